@@ -1,0 +1,1 @@
+"""Self-consistent stochastic interpolants in JAX."""

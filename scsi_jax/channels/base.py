@@ -1,0 +1,121 @@
+"""What a channel is, and how a batch passes through one."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Shaped
+
+from scsi_jax.errors import InputError
+
+Latent = PyTree[Array]
+"""What is known about one corruption: ``None``, an array, or a tuple of arrays."""
+
+
+class Observation(NamedTuple):
+    """A measurement ``y``, and what is known about how it was corrupted."""
+
+    y: Float[Array, "*observed"]
+    latent: Latent = None
+
+
+Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
+Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
+Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
+
+
+def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
+    """The embedding of a channel whose observations already lie in the signal's space."""
+    return observation.y
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What the library knows about its own channels. Not part of the public interface.
+
+    Attributes:
+        pointwise: Each value is corrupted on its own, and there is no latent but a mask.
+        masked: The last array of the latent is 1 where ``y`` was seen and 0 elsewhere.
+        exact: What was seen equals the signal.
+        spec: JSON from which the channel can be built again, if it holds no user code.
+        stages: The parts of a chain.
+        in_units: ``in_units(shift, scale)`` gives a ``simulate`` that takes and returns
+            standardised values, for a simulator that can convert them in float64.
+    """
+
+    pointwise: bool = False
+    masked: bool = False
+    exact: bool = False
+    spec: dict[str, Any] | None = None
+    stages: tuple["Channel", ...] = ()
+    in_units: Callable[[np.ndarray, np.ndarray], Simulate] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    """A random corruption, as pure functions of one example.
+
+    Attributes:
+        simulate: ``simulate(key, x) -> Observation``, in the units of the data.
+        embed: ``embed(key, observation)`` places an observation in the signal's space, where the
+            interpolant ends. A model hands it standardised values, so unit noise fits any data.
+        guess: Optional. ``guess(x, latent)`` is a cheap first estimate of the signal from a
+            standardised point of the interpolant. Small networks learn a correction to it.
+    """
+
+    simulate: Simulate
+    embed: Embed = as_observed
+    guess: Guess | None = None
+    _traits: Traits = dataclasses.field(default=Traits(), repr=False, compare=False)
+
+
+def traits(channel: Channel) -> Traits:
+    return channel._traits
+
+
+def require_channel(channel: Any) -> None:
+    if not isinstance(channel, Channel):
+        raise InputError(
+            f"Expected a channel, but got {type(channel).__name__}. Call a factory such as "
+            "scsi.channels.gaussian_noise(0.5), or wrap your own function with "
+            "scsi.channels.from_numpy or from_jax."
+        )
+
+
+def simulate_batch(
+    key: PRNGKeyArray, channel: Channel, x: Float[Array, "batch *signal"]
+) -> Observation:
+    return jax.vmap(channel.simulate)(jax.random.split(key, len(x)), x)
+
+
+def embed_batch(
+    key: PRNGKeyArray, channel: Channel, observations: Observation
+) -> Float[Array, "batch *signal"]:
+    return jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
+
+
+def observe(
+    key: PRNGKeyArray, channel: Channel, x: Shaped[ArrayLike, "batch *signal"]
+) -> Observation:
+    """Pass a batch through a channel, with independent randomness for each example.
+
+    Args:
+        key: A JAX random key.
+        channel: The corruption.
+        x: Examples along the first axis. ``uint8`` is read as value / 255.
+
+    Returns:
+        The pair ``(y, latents)``.
+    """
+    require_channel(channel)
+    x = jnp.asarray(x)
+    if x.ndim < 2:
+        raise InputError(
+            f"x has shape {x.shape}, but observe takes a batch with examples along the first "
+            "axis. Use x[None] for one example, or x[:, None] for examples of one value each."
+        )
+    x = x / 255 if x.dtype == jnp.uint8 else x.astype(jnp.result_type(x, jnp.float32))
+    return simulate_batch(key, channel, x)

@@ -1,0 +1,83 @@
+"""Channels applied one after another."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from scsi_jax.channels.base import (
+    Channel,
+    Latent,
+    Observation,
+    Traits,
+    as_observed,
+    require_channel,
+    traits,
+)
+from scsi_jax.errors import InputError
+
+
+def pack(arrays: list[Array]) -> Latent:
+    """Arrays as a latent: ``None``, the one array, or a tuple."""
+    return tuple(arrays) if len(arrays) > 1 else arrays[0] if arrays else None
+
+
+def _last(latent: Latent) -> Latent:
+    return pack(jax.tree.leaves(latent)[-1:])
+
+
+def chain(*channels: Channel) -> Channel:
+    """Apply channels from left to right, each with its own randomness.
+
+    The latent lists the stages' latents in order: ``None`` if there is none, an array if there
+    is one, and otherwise a tuple. Masks that only noise or other masks follow are multiplied into
+    one, which comes last.
+
+    The chain embeds and guesses as that mask does or, without one, as its last stage other than
+    noise does. Earlier stages no longer describe what is observed.
+    """
+    if not channels:
+        raise InputError("chain() got no channels. Give it one or more.")
+    for channel in channels:
+        require_channel(channel)
+    stages = [stage for channel in channels for stage in traits(channel).stages or (channel,)]
+    if len(stages) == 1:
+        return stages[0]
+
+    kinds = [traits(stage) for stage in stages]
+    mixing = [i for i, kind in enumerate(kinds) if not kind.pointwise]
+    masks = [i for i, kind in enumerate(kinds) if kind.masked and i > max(mixing, default=-1)]
+    lead = (masks or mixing or [0])[-1]
+    embed, guess = stages[lead].embed, stages[lead].guess
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        latents, kept = [], jnp.ones((), x.dtype)
+        for i, stage in enumerate(stages):
+            x, latent = stage.simulate(jax.random.fold_in(key, i), x)
+            arrays = jax.tree.leaves(latent)
+            if i == lead and len(arrays) > 1 and (embed is not as_observed or guess):
+                raise InputError(
+                    "In a chain, a channel with its own embed or guess may have only one array "
+                    "as its latent. Stack its latents, or write the whole chain as one Channel."
+                )
+            if i in masks:
+                kept = kept * latent
+            else:
+                latents += arrays
+        if masks:
+            return Observation(jnp.where(kept > 0, x, 0), pack([*latents, kept]))
+        return Observation(x, pack(latents))
+
+    def embed_last(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
+        return embed(key, Observation(observation.y, _last(observation.latent)))
+
+    return Channel(
+        simulate,
+        as_observed if embed is as_observed else embed_last,
+        None if guess is None else lambda x, latent: guess(x, _last(latent)),
+        Traits(
+            pointwise=not mixing,
+            masked=bool(masks),
+            exact=all(kind.exact for kind in kinds),
+            stages=tuple(stages),
+        ),
+    )

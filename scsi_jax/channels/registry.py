@@ -1,0 +1,64 @@
+"""Channels as JSON, so that a saved model can rebuild its channel without running any code."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NoReturn, ParamSpec
+
+import numpy as np
+
+from scsi_jax.channels.base import Channel, as_observed, traits
+from scsi_jax.channels.compose import chain
+from scsi_jax.errors import InputError
+
+P = ParamSpec("P")
+
+FACTORIES: dict[str, Callable[..., Channel]] = {}
+_USER_CODE = "user_code"
+
+
+def built_in(factory: Callable[P, Channel]) -> Callable[P, Channel]:
+    """Register a factory whose arguments are plain values, and record them in its channels."""
+    signature = inspect.signature(factory)
+
+    @functools.wraps(factory)
+    def record(*args: P.args, **kwargs: P.kwargs) -> Channel:
+        channel = factory(*args, **kwargs)
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        arguments = {name: np.asarray(value).tolist() for name, value in bound.arguments.items()}
+        spec = {"name": factory.__name__, "arguments": arguments}
+        return dataclasses.replace(channel, _traits=dataclasses.replace(traits(channel), spec=spec))
+
+    FACTORIES[factory.__name__] = record
+    return record
+
+
+def describe(channel: Channel) -> list[dict[str, Any]]:
+    """One JSON object for each stage. User code is noted, not stored."""
+
+    def user_code(stage: Channel) -> dict[str, Any]:
+        restores_alone = stage.embed is as_observed and stage.guess is None
+        return {"name": _USER_CODE, "needed_to_restore": not restores_alone}
+
+    return [traits(stage).spec or user_code(stage) for stage in traits(channel).stages or [channel]]
+
+
+def rebuild(stages: list[dict[str, Any]]) -> Channel:
+    """The channel that `describe` described. User code becomes a stage that asks for it."""
+
+    def ask(*_: Any) -> NoReturn:
+        raise InputError(
+            "This needs the model's simulator, and a saved model holds no code. "
+            "Open it with scsi.load(path, channel=your_channel)."
+        )
+
+    def build(stage: dict[str, Any]) -> Channel:
+        if stage["name"] == _USER_CODE:
+            return ask() if stage["needed_to_restore"] else Channel(ask)
+        if stage["name"] not in FACTORIES:
+            raise InputError(f"Unknown channel {stage['name']!r}. Upgrade scsi-jax.")
+        return FACTORIES[stage["name"]](**stage["arguments"])
+
+    return chain(*map(build, stages))

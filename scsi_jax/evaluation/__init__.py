@@ -1,0 +1,1 @@
+"""Metrics, the self-consistency check and pictures."""

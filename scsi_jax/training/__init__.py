@@ -1,0 +1,1 @@
+"""From a recipe to trained weights: the loop, sharding, checkpoints and logs."""
