@@ -1,1 +1,48 @@
-"""Self-consistent stochastic interpolants in JAX."""
+"""Learn to restore corrupted measurements from them and a simulator, with no clean data.
+
+Names are imported on first use, so that the command line can print its help without JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scsi_jax import channels, core
+    from scsi_jax.channels.base import Channel, Observation, observe
+    from scsi_jax.errors import InputError
+    from scsi_jax.fitting import fit
+    from scsi_jax.model import Model, load
+
+__all__ = [
+    "Channel",
+    "InputError",
+    "Model",
+    "Observation",
+    "channels",
+    "core",
+    "fit",
+    "load",
+    "observe",
+]
+
+_HOMES = {
+    "Channel": "channels.base",
+    "InputError": "errors",
+    "Model": "model",
+    "Observation": "channels.base",
+    "fit": "fitting",
+    "load": "model",
+    "observe": "channels.base",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -46,6 +46,11 @@ def require_integer(least: int, /, **values: Any) -> None:
             raise InputError(f"{name} is {value!r}. Give a whole number that is {least} or more.")
 
 
+def require_seed(seed: Any) -> None:
+    require_integer(0, seed=seed)
+    require_between(0, 2**32 - 2, "[]", seed=seed)
+
+
 def require_choice(choices: Collection[str], /, **values: Any) -> None:
     for name, value in values.items():
         if value not in choices:

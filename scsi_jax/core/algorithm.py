@@ -1,0 +1,180 @@
+"""Self-consistent training, and the oracle that it is measured against.
+
+Each step restores some observations, corrupts restored examples again, and regresses:
+
+    x̂ = Φ(y),    ŷ = F(x̂),    I_t = α_t x̂ + β_t ŷ + γ_t z
+
+At a fixed point ``F(x̂)`` has the law of ``y``.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from scsi_jax.channels.base import Channel, Observation, embed_batch, simulate_batch
+from scsi_jax.core import pool as pools
+from scsi_jax.core import regression as regress
+from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
+from scsi_jax.core.transport import Transport, solve
+from scsi_jax.errors import require_between, require_integer
+
+Augment = Callable[[PRNGKeyArray, Float[Array, "batch *signal"]], Float[Array, "batch *signal"]]
+"""A random map of a batch that leaves the law of clean data unchanged, such as a flip."""
+
+
+class Algorithm(NamedTuple):
+    """Pure ``init(key, params, batch) -> State`` and ``step(key, state, batch)``."""
+
+    init: Callable[..., State]
+    step: Callable[..., tuple[State, Info]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How restoring and regressing alternate.
+
+    Attributes:
+        pool_draws: How many examples each step draws from the pool. With 0 there is no pool,
+            and a step trains on the batch that it has just restored, as in the paper.
+        corruptions: How many times each drawn example is corrupted.
+        mixing: The paper's ``p``: the chance that a pair ends at a simulated observation and
+            not at the real one that it was restored from.
+        hold_steps: The paper's ``T_tr``: for how many steps the restoring weights are held.
+    """
+
+    pool_draws: int = 0
+    corruptions: int = 1
+    mixing: float = 0.9
+    hold_steps: int = 1
+
+    def __post_init__(self) -> None:
+        require_integer(0, pool_draws=self.pool_draws)
+        require_integer(1, corruptions=self.corruptions, hold_steps=self.hold_steps)
+        require_between(0, 1, "(]", mixing=self.mixing)
+
+
+class Restored(NamedTuple):
+    x: Float[Array, "batch *signal"]
+    source: Observation
+
+
+def restore(
+    key: PRNGKeyArray,
+    transport: Transport,
+    apply: Apply,
+    params: Params,
+    channel: Channel,
+    observations: Observation,
+) -> Float[Array, "batch *signal"]:
+    """``x̂ = Φ(y)``: embed a batch of observations and carry it to ``t = 0``."""
+    embed_key, solve_key = jax.random.split(key)
+    x1 = embed_batch(embed_key, channel, observations)
+    return solve(solve_key, transport, lambda x, t: apply(params, x, t, observations.latent), x1)
+
+
+def _corrupt(
+    key: PRNGKeyArray, channel: Channel, x: Float[Array, "batch *signal"], augment: Augment | None
+) -> Restored:
+    augment_key, simulate_key = jax.random.split(key)
+    x = x if augment is None else augment(augment_key, x)
+    return Restored(x, simulate_batch(simulate_key, channel, x))
+
+
+def _regress(
+    key: PRNGKeyArray, regression: Regression, channel: Channel, state: State, pairs: Restored
+) -> tuple[State, Info]:
+    embed_key, update_key = jax.random.split(key)
+    x1 = embed_batch(embed_key, channel, pairs.source)
+    return regress.update(update_key, regression, state, Pairs(pairs.x, x1, pairs.source.latent))
+
+
+def init(
+    key: PRNGKeyArray,
+    params: Params,
+    observations: Observation,
+    *,
+    regression: Regression,
+    channel: Channel,
+    schedule: Schedule,
+) -> State:
+    """Start from the identity transport: the pool holds ``observations``, merely embedded."""
+    state = regress.init(regression, params)
+    if schedule.pool_draws:
+        pool = Restored(embed_batch(key, channel, observations), observations)
+        state = state._replace(pool=jax.tree.map(jnp.copy, pool))
+    if schedule.hold_steps > 1:
+        state = state._replace(frozen=jax.tree.map(jnp.copy, params))
+    return state
+
+
+def step(
+    key: PRNGKeyArray,
+    state: State,
+    observations: Observation,
+    *,
+    regression: Regression,
+    channel: Channel,
+    schedule: Schedule,
+    augment: Augment | None = None,
+) -> tuple[State, Info]:
+    """Restore ``observations``, corrupt restored examples again, and regress once."""
+    restore_key, pool_key, corrupt_key, mix_key, regress_key = jax.random.split(key, 5)
+
+    params = state.params
+    if schedule.hold_steps > 1:
+        due = state.step % schedule.hold_steps == 0
+        params = jax.tree.map(functools.partial(jnp.where, due), params, state.frozen)
+        state = state._replace(frozen=params)
+    x = restore(restore_key, regression.transport, regression.apply, params, channel, observations)
+    real = Restored(x, observations)
+
+    if schedule.pool_draws:
+        state = state._replace(pool=pools.push(state.pool, real, state.step))
+        real = pools.sample(pool_key, state.pool, schedule.pool_draws)
+    real = jax.tree.map(lambda a: jnp.concatenate([a] * schedule.corruptions), real)
+
+    simulated = _corrupt(corrupt_key, channel, real.x, augment)
+    use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))
+    pairs = pools.select(use_simulated, simulated, real)
+    state, info = _regress(regress_key, regression, channel, state, pairs)
+
+    finite = info.finite & jnp.isfinite(x).all()
+    if regression.axis_name is not None:
+        finite = jax.lax.pmin(finite.astype(jnp.int32), regression.axis_name) > 0
+    return state, info._replace(finite=finite)
+
+
+def self_consistent(
+    regression: Regression, channel: Channel, schedule: Schedule, augment: Augment | None = None
+) -> Algorithm:
+    """Learn to invert ``channel`` from batches of observations alone.
+
+    The batch given to ``init`` sets the size of the pool. The batch given to ``step`` is
+    restored, so with a pool it can be far smaller than ``schedule.pool_draws``.
+    """
+    return Algorithm(
+        functools.partial(init, regression=regression, channel=channel, schedule=schedule),
+        functools.partial(
+            step, regression=regression, channel=channel, schedule=schedule, augment=augment
+        ),
+    )
+
+
+def supervised(
+    regression: Regression, channel: Channel, augment: Augment | None = None
+) -> Algorithm:
+    """The oracle: the same regression on batches of clean examples, corrupted afresh."""
+
+    def supervised_step(
+        key: PRNGKeyArray, state: State, x: Float[Array, "batch *signal"]
+    ) -> tuple[State, Info]:
+        corrupt_key, regress_key = jax.random.split(key)
+        pairs = _corrupt(corrupt_key, channel, x, augment)
+        return _regress(regress_key, regression, channel, state, pairs)
+
+    return Algorithm(lambda key, params, x: regress.init(regression, params), supervised_step)

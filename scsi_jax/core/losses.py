@@ -1,0 +1,74 @@
+"""The least-squares losses whose minimisers are the fields of an interpolant.
+
+    drift           b(t, x) = E[dI_t/dt | I_t = x]
+    denoiser        g(t, x) = E[z | I_t = x]
+    combined drift  v(t, x) = b(t, x) + (ε_t / γ_t) g(t, x)
+
+Where a target grows without bound towards an end, its time gets less weight. That tames the
+gradient and leaves the minimiser as it is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from scsi_jax.core.interpolants import (
+    EDGE,
+    Interpolant,
+    derivative,
+    epsilon_over_gamma,
+    interpolate,
+    per_example,
+)
+
+
+class Draw(NamedTuple):
+    """A batch of points ``I_t`` on an interpolant, with their velocities and their noise."""
+
+    t: Float[Array, " batch"]
+    point: Float[Array, "batch *signal"]
+    velocity: Float[Array, "batch *signal"]
+    z: Float[Array, "batch *signal"]
+
+
+def draw(
+    key: PRNGKeyArray,
+    interpolant: Interpolant,
+    x0: Float[Array, "batch *signal"],
+    x1: Float[Array, "batch *signal"],
+    endpoint_share: float = 0.0,
+) -> Draw:
+    """Draw a point between each pair, at stratified uniform times.
+
+    A share ``endpoint_share`` of the times is exactly 1, where the posterior mean is read.
+    """
+    time_key, noise_key = jax.random.split(key)
+    u = (jax.random.uniform(time_key) + jnp.arange(len(x0)) / len(x0)) % 1
+    t = jnp.clip(u / (1 - endpoint_share), EDGE, 1)
+    z = jax.random.normal(noise_key, x0.shape)
+    return Draw(t, *interpolate(interpolant, t, x0, x1, z), z)
+
+
+def _squared_error(error: Float[Array, "batch *signal"], size: Float[Array, " batch"]) -> Scalar:
+    return jnp.mean((error / per_example(jnp.maximum(jnp.abs(size), 1), error)) ** 2)
+
+
+def drift_loss(b: Float[Array, "batch *signal"], sample: Draw, interpolant: Interpolant) -> Scalar:
+    """``E |b(t, I_t) − dI_t/dt|²``."""
+    return _squared_error(b - sample.velocity, derivative(interpolant.beta, sample.t))
+
+
+def denoiser_loss(g: Float[Array, "batch *signal"], sample: Draw) -> Scalar:
+    """``E |g(t, I_t) − z|²``."""
+    return jnp.mean((g - sample.z) ** 2)
+
+
+def combined_drift_loss(
+    v: Float[Array, "batch *signal"], sample: Draw, interpolant: Interpolant
+) -> Scalar:
+    """``E |v(t, I_t) − dI_t/dt − (ε_t / γ_t) z|²``."""
+    ratio = epsilon_over_gamma(interpolant, sample.t)
+    target = sample.velocity + per_example(ratio, v) * sample.z
+    return _squared_error(v - target, jnp.maximum(ratio, derivative(interpolant.beta, sample.t)))

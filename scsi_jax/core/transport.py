@@ -1,0 +1,114 @@
+"""The backward transport Φ, from ``t = 1`` to ``t = 0``.
+
+    ODE   dX = b(t, X) dt
+    SDE   dX = [b(t, X) + (ε_t / γ_t) g(t, X)] dt + √(2 ε_t) dW
+
+Diffrax integrates forwards in ``s = 1 − t``.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+import lineax
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from scsi_jax.core.interpolants import (
+    Interpolant,
+    derivative,
+    epsilon_over_gamma,
+    linear_interpolant,
+)
+from scsi_jax.core.losses import Draw, combined_drift_loss, denoiser_loss, drift_loss
+from scsi_jax.errors import require_choice, require_integer
+
+SOLVERS = {"midpoint": diffrax.Midpoint, "euler": diffrax.Euler, "heun": diffrax.Heun}
+DYNAMICS = ("ode", "sde", "sde_separate")
+
+Field = Callable[[Float[Array, "batch *signal"], Float[Array, " batch"]], Any]
+"""``field(x, t)``: an array like ``x``, or the pair ``(b, g)`` for ``"sde_separate"``."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Transport:
+    """Which equation carries observations to ``t = 0``, and how it is solved.
+
+    Attributes:
+        interpolant: The path whose fields are learnt.
+        dynamics: ``"ode"`` learns the drift, ``"sde"`` the combined drift, and
+            ``"sde_separate"`` the drift and the denoiser.
+        solver: ``"midpoint"``, ``"euler"`` or ``"heun"``. The outer loop amplifies a solver's
+            bias, so Euler needs many more network calls than midpoint for the same result.
+        steps: The number of equal steps.
+    """
+
+    interpolant: Interpolant = dataclasses.field(default_factory=linear_interpolant)
+    dynamics: str = "ode"
+    solver: str = "midpoint"
+    steps: int = 8
+
+    def __post_init__(self) -> None:
+        require_choice(DYNAMICS, dynamics=self.dynamics)
+        require_choice(SOLVERS, solver=self.solver)
+        require_integer(1, steps=self.steps)
+
+
+def field_loss(transport: Transport, output: Any, sample: Draw) -> Scalar:
+    """The loss whose minimiser is the field that this transport needs."""
+    if transport.dynamics == "ode":
+        return drift_loss(output, sample, transport.interpolant)
+    if transport.dynamics == "sde":
+        return combined_drift_loss(output, sample, transport.interpolant)
+    b, g = output
+    return drift_loss(b, sample, transport.interpolant) + denoiser_loss(g, sample)
+
+
+def solve(
+    key: PRNGKeyArray, transport: Transport, field: Field, x1: Float[Array, "batch *signal"]
+) -> Float[Array, "batch *signal"]:
+    """Carry a batch from ``t = 1`` to ``t = 0``. The ODE ignores ``key``."""
+
+    def drift(s: Any, x: Float[Array, " flat"], _: Any) -> Float[Array, " flat"]:
+        v = field(x.reshape(x1.shape), jnp.full(len(x1), 1 - s, x1.dtype))
+        if transport.dynamics == "sde_separate":
+            b, g = v
+            v = b + epsilon_over_gamma(transport.interpolant, 1 - s) * g
+        return -v.ravel()
+
+    def diffusion(s: Any, x: Float[Array, " flat"], _: Any) -> lineax.DiagonalLinearOperator:
+        # A plain vector would be contracted with the noise, giving all coordinates one draw.
+        epsilon = jnp.maximum(transport.interpolant.epsilon(1 - s), 0)
+        return lineax.DiagonalLinearOperator(jnp.full_like(x, jnp.sqrt(2 * epsilon)))
+
+    terms: Any = diffrax.ODETerm(drift)
+    if transport.dynamics != "ode":
+        noise = diffrax.UnsafeBrownianPath((x1.size,), key)
+        terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(diffusion, noise))
+    solution = diffrax.diffeqsolve(
+        terms,
+        SOLVERS[transport.solver](),
+        t0=0.0,
+        t1=1.0,
+        dt0=1 / transport.steps,
+        y0=x1.ravel(),
+        adjoint=diffrax.ForwardMode(),  # what UnsafeBrownianPath needs; nothing is differentiated
+        max_steps=transport.steps,
+        throw=False,  # fixed steps cannot fail, and the check would cost a host callback
+    )
+    return solution.ys.reshape(x1.shape)
+
+
+def posterior_mean(
+    transport: Transport, field: Field, x1: Float[Array, "batch *signal"]
+) -> Float[Array, "batch *signal"]:
+    """``E[x_0 | x_1]`` in one call, from ``b(1, x_1) = α'_1 E[x_0 | x_1] + β'_1 x_1``.
+
+    The combined drift equals ``b`` at ``t = 1`` only if ``ε_1 = 0``.
+    """
+    one = jnp.ones((), x1.dtype)
+    b = field(x1, jnp.full(len(x1), one))
+    b = b[0] if transport.dynamics == "sde_separate" else b
+    alpha, beta, _, _ = transport.interpolant
+    return (b - derivative(beta, one) * x1) / derivative(alpha, one)

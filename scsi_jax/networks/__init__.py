@@ -1,0 +1,1 @@
+"""Flax modules with one signature: ``network(x, t, condition, train)``, channels last."""

@@ -1,0 +1,30 @@
+"""What a network is told beside its input: the time, and what is known about the corruption."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Condition(NamedTuple):
+    """A batch of latents, sorted by how they enter a network.
+
+    Attributes:
+        image: Latents with one value or more for each position, such as a mask.
+        vector: All other latents, flattened.
+    """
+
+    image: Float[Array, "batch *grid features"] | None = None
+    vector: Float[Array, "batch features"] | None = None
+
+
+def sinusoids(
+    t: Float[Array, " batch"], frequencies: Float[Array, " n"]
+) -> Float[Array, "batch 2*n"]:
+    angles = t[:, None] * frequencies
+    return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
+
+
+def time_features(t: Float[Array, " batch"]) -> Float[Array, "batch 8"]:
+    """A few smooth functions of time, which is all that a small network needs."""
+    return sinusoids(t, jnp.pi * jnp.array([0.5, 1.0, 2.0, 3.0]))

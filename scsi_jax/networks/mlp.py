@@ -1,0 +1,37 @@
+"""A perceptron, for the rows of a table."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from scsi_jax.networks.conditioning import Condition, time_features
+
+
+class MLP(nn.Module):
+    """Hidden layers on the flattened example, the time and the latents. It starts at zero.
+
+    Attributes:
+        outputs: The number of values for each position of the input.
+        width: Units in each hidden layer.
+        depth: The number of hidden layers.
+    """
+
+    outputs: int
+    width: int = 128
+    depth: int = 3
+
+    @nn.compact
+    def __call__(
+        self,
+        x: Float[Array, "batch *grid features"],
+        t: Float[Array, " batch"],
+        condition: Condition,
+        train: bool = False,
+    ) -> Float[Array, "batch *grid outputs"]:
+        inputs = [a for a in (x, time_features(t), *condition) if a is not None]
+        h = jnp.concatenate([a.reshape(len(x), -1) for a in inputs], axis=-1)
+        for _ in range(self.depth):
+            h = nn.silu(nn.Dense(self.width)(h))
+        size = x[0, ..., 0].size * self.outputs
+        h = nn.Dense(size, kernel_init=nn.initializers.zeros)(h)
+        return h.reshape(*x.shape[:-1], self.outputs)

@@ -1,0 +1,141 @@
+"""The paper's U-Net (after Dhariwal and Nichol, 2021), for signals and images of any size."""
+
+import math
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from scsi_jax.networks.conditioning import Condition, sinusoids
+from scsi_jax.networks.resampling import (
+    Features,
+    crop,
+    downsample,
+    pad_to_multiple,
+    per_feature,
+    upsample,
+)
+
+_HEAD_WIDTH = 64
+_ATTENTION_SIDES = range(8, 33)
+_LATENT_WIDTH = 8
+_LONGEST_PERIOD = 2.0
+
+_default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+
+
+def _dense(x: Array, width: int, zero: bool = False) -> Array:
+    return nn.Dense(width, kernel_init=nn.initializers.zeros if zero else _default_init)(x)
+
+
+def _conv(x: Features, width: int, zero: bool = False) -> Features:
+    init = nn.initializers.zeros if zero else _default_init
+    return nn.Conv(width, (3,) * (x.ndim - 2), kernel_init=init)(x)
+
+
+def _norm(x: Features) -> Features:
+    width = x.shape[-1]
+    groups = max(n for n in range(1, 33) if n == 1 or (width % n == 0 and width // n >= 4))
+    return nn.GroupNorm(groups, epsilon=1e-5)(x)
+
+
+class Attention(nn.Module):
+    """Residual self-attention over all positions."""
+
+    @nn.compact
+    def __call__(self, x: Features) -> Features:
+        width = x.shape[-1]
+        heads = math.gcd(width, width // _HEAD_WIDTH)
+        qkv = _dense(_norm(x), 3 * width).reshape(len(x), -1, 3, heads, width // heads)
+        h = nn.dot_product_attention(qkv[:, :, 0], qkv[:, :, 1], qkv[:, :, 2])
+        return x + _dense(h.reshape(x.shape), width, zero=True)
+
+
+class Block(nn.Module):
+    """A residual block whose embedding scales and shifts the normalised features."""
+
+    width: int
+    dropout: float = 0.0
+    resample: str = ""
+    attention: bool = False
+
+    @nn.compact
+    def __call__(
+        self, x: Features, embedding: Float[Array, "batch features"] | None, train: bool
+    ) -> Features:
+        h = nn.silu(_norm(x))
+        if self.resample:
+            h, x = map({"up": upsample, "down": downsample}[self.resample], (h, x))
+        h = _norm(_conv(h, self.width))
+        if embedding is not None:
+            scale, shift = jnp.split(per_feature(_dense(embedding, 2 * self.width), h), 2, -1)
+            h = h * (1 + scale) + shift
+        h = nn.Dropout(self.dropout, deterministic=not train)(nn.silu(h))
+        h = _conv(h, self.width, zero=True)
+        x = h + (x if x.shape[-1] == self.width else _dense(x, self.width))
+        return Attention()(x) if self.attention and self.width >= _HEAD_WIDTH else x
+
+
+class UNet(nn.Module):
+    """Image-shaped latents join the input, and vector latents join the time embedding.
+
+    Attributes:
+        outputs: The number of output channels.
+        width: Channels at full resolution.
+        depth: Blocks at each resolution.
+        multipliers: The width at each resolution, relative to the first.
+        dropout: The dropout rate in training.
+    """
+
+    outputs: int
+    width: int = 64
+    depth: int = 3
+    multipliers: tuple[float, ...] = (1, 2, 3, 4)
+    dropout: float = 0.1
+
+    @nn.compact
+    def __call__(
+        self, x: Features, t: Float[Array, " batch"], condition: Condition, train: bool = False
+    ) -> Features:
+        grid = x.shape[1:-1]
+        embedding = self._embed(t, condition.vector)
+        if condition.image is not None:
+            h = Block(_LATENT_WIDTH)(_conv(condition.image, _LATENT_WIDTH), None, train)
+            x = jnp.concatenate([x, _conv(h, condition.image.shape[-1])], axis=-1)
+
+        def block(h: Features, width: int, resample: str = "", attend: bool = False) -> Features:
+            return Block(width, self.dropout, resample, attend)(h, embedding, train)
+
+        def attends(h: Features) -> bool:
+            return max(h.shape[1:-1]) in _ATTENTION_SIDES
+
+        widths = [round(self.width * m) for m in self.multipliers]
+        h = _conv(pad_to_multiple(x, 2 ** (len(widths) - 1)), widths[0])
+        skips = [h]
+        for level, width in enumerate(widths):
+            if level:
+                skips.append(h := block(h, h.shape[-1], "down"))
+            for _ in range(self.depth):
+                skips.append(h := block(h, width, attend=attends(h)))
+
+        h = block(block(h, widths[-1], attend=True), widths[-1])
+
+        for level, width in reversed(list(enumerate(widths))):
+            for _ in range(self.depth + 1):
+                h = block(jnp.concatenate([h, skips.pop()], axis=-1), width, attend=attends(h))
+            if level:
+                h = block(h, width, "up")
+        return crop(_conv(nn.silu(_norm(h)), self.outputs, zero=True), grid)
+
+    @nn.nowrap
+    def _embed(
+        self, t: Float[Array, " batch"], vector: Float[Array, "batch latent"] | None
+    ) -> Float[Array, "batch features"]:
+        size = 4 * self.width
+        frequencies = _LONGEST_PERIOD ** -jnp.linspace(0, 1, self.width // 2, endpoint=False)
+        embedding = _dense(nn.silu(_dense(sinusoids(t, frequencies), size)), size)
+        if vector is not None:
+            for _ in range(2):
+                vector = nn.silu(nn.Dense(size, use_bias=False)(vector))
+            embedding += nn.Dense(size, use_bias=False)(vector)
+        return nn.silu(embedding)

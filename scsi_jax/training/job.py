@@ -1,0 +1,153 @@
+"""A recipe and its data, assembled into something that the loop can run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, self_consistent, supervised
+from scsi_jax.core.pool import select
+from scsi_jax.shapes import grid_shape
+from scsi_jax.training.drift import Drift
+from scsi_jax.training.observations import Observations, to_float
+from scsi_jax.training.order import shuffled_rows
+from scsi_jax.training.recipe import TrainRecipe
+from scsi_jax.training.scaling import to_batch
+from scsi_jax.training.sharding import AXIS, compile_steps, make_mesh
+
+# A step of a perceptron is so short that calling it from Python would double its cost.
+_STEPS_PER_CALL_OF_MLP = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One model's training.
+
+    Attributes:
+        drift: The model, without weights.
+        algorithm: What a step does.
+        mesh: The devices.
+        read: The batch made of the given rows of the data.
+        size: The number of rows.
+        rows_per_step: The size of the batch that ``algorithm.step`` takes.
+        initial_rows: The size of the batch that ``algorithm.init`` takes.
+        seed: The source of all randomness.
+    """
+
+    drift: Drift
+    algorithm: Algorithm
+    mesh: Mesh
+    read: Callable[[Int[np.ndarray, " n"]], Any]
+    size: int
+    rows_per_step: int
+    initial_rows: int
+    seed: int
+
+    @property
+    def steps(self) -> int:
+        return self.drift.recipe.train.steps
+
+    @property
+    def steps_per_call(self) -> int:
+        return _STEPS_PER_CALL_OF_MLP if self.drift.recipe.network.name == "mlp" else 1
+
+    def initial_state(self) -> State:
+        @jax.jit
+        def init(batch: Any) -> State:
+            network_key, pool_key, _ = self._keys()
+            return self.algorithm.init(pool_key, self.drift.init(network_key), batch)
+
+        return init(self.read(shuffled_rows(self.seed + 1, self.size, 0, self.initial_rows)))
+
+    def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:
+        """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
+        stack, n = self.steps_per_call, self.rows_per_step
+        batch = self.read(shuffled_rows(self.seed, self.size, step * n, stack * n))
+        batches = jax.tree.map(lambda a: a.reshape(stack, n, *a.shape[1:]), batch)
+        return self.compiled(state, batches, count)
+
+    def raise_if_simulator_failed(self) -> None:
+        raise_if_failed(self.drift.channel)
+
+    @functools.cached_property
+    def compiled(self) -> Callable[[State, Any, int], tuple[State, Info]]:
+        return compile_steps(self.algorithm, self.mesh, self._keys()[2])
+
+    def _keys(self) -> PRNGKeyArray:
+        return jax.random.split(jax.random.key(self.seed), 3)
+
+
+def learning_rate(train: TrainRecipe) -> optax.Schedule:
+    """A linear warm-up, then a cosine decay to zero."""
+    warmup = int(train.warmup * train.steps)
+    start = train.learning_rate / (warmup + 1)
+    return optax.warmup_cosine_decay_schedule(
+        start, train.learning_rate, warmup, max(train.steps, 1)
+    )
+
+
+def _regression(drift: Drift) -> Regression:
+    train = drift.recipe.train
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(train.clip),
+        optax.adamw(learning_rate(train), b2=0.99, weight_decay=train.weight_decay),
+    )
+    return Regression(
+        drift.apply,
+        optimizer,
+        drift.recipe.transport.build(),
+        train.ema_decay,
+        train.endpoint_share,
+        train_apply=drift.apply,
+        axis_name=AXIS,
+    )
+
+
+def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
+    mirrored = jnp.flip(x, axis=len(grid_shape(x.shape[1:])))
+    return select(jax.random.bernoulli(key, shape=(len(x),)), mirrored, x)
+
+
+def self_consistent_job(drift: Drift, observations: Observations, seed: int) -> Job:
+    """Train on observations alone."""
+    plan, train = drift.recipe.schedule, drift.recipe.train
+    renewed = max(1, round(plan.renewal * train.batch_size)) if plan.turnover else train.batch_size
+    pool_size = plan.turnover * renewed
+    mesh = make_mesh(train.batch_size, pool_size)
+    draws = train.batch_size // mesh.size if plan.turnover else 0
+    schedule = Schedule(draws, plan.corruptions, plan.mixing, plan.hold_steps)
+    augment = _flip if train.flip else None
+    return Job(
+        drift,
+        self_consistent(_regression(drift), drift.standard_channel, schedule, augment),
+        mesh,
+        read=lambda rows: to_batch(drift.units, *observations.take(rows)),
+        size=len(observations),
+        rows_per_step=renewed + -renewed % mesh.size,
+        initial_rows=max(1, pool_size),
+        seed=seed,
+    )
+
+
+def oracle_job(drift: Drift, clean: Any, seed: int) -> Job:
+    """Train the same network, for as many steps on as many pairs, on clean examples."""
+    train = drift.recipe.train
+    batch_size = train.batch_size * drift.recipe.schedule.corruptions
+    return Job(
+        drift,
+        supervised(_regression(drift), drift.standard_channel, _flip if train.flip else None),
+        make_mesh(batch_size),
+        read=lambda rows: drift.units.standardise(to_float(np.asarray(clean[rows]))),
+        size=len(clean),
+        rows_per_step=batch_size,
+        initial_rows=1,
+        seed=seed,
+    )

@@ -1,0 +1,163 @@
+"""A user's arrays, checked against a channel and read a few rows at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from scsi_jax.channels.base import Channel, Observation, simulate_batch, traits
+from scsi_jax.channels.compose import pack
+from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape, has_channel_axis
+
+Locate = Callable[[int, int], str]
+"""Names a value by its row and its flat position in the row, for an error message."""
+
+_VALUES_PER_READ = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The shape of one observation, and the shape and dtype of each of its latents."""
+
+    shape: Shape
+    latents: tuple[tuple[Shape, str], ...]
+    masked: bool
+
+
+def layout_of(channel: Channel, shape: Shape) -> Layout:
+    """Trace the channel on examples of this shape, without running it."""
+    x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
+    y, latent = jax.eval_shape(lambda x: simulate_batch(jax.random.key(0), channel, x), x)
+    if y.shape != x.shape:
+        raise InputError(
+            f"The channel turns an example of shape {shape} into one of shape {y.shape[1:]}. "
+            "It must keep the shape of the observations."
+        )
+    leaves = jax.tree.leaves(latent)
+    if jax.tree.structure(latent) != jax.tree.structure(pack(leaves)):
+        raise InputError("A channel's latent must be None, one array or a flat tuple of arrays.")
+    latents = tuple((leaf.shape[1:], leaf.dtype.name) for leaf in leaves)
+    return Layout(shape, latents, traits(channel).masked)
+
+
+def as_examples(values: Any, name: str) -> Any:
+    """``values`` as an array of real numbers, left on disk if that is where they are."""
+    if not all(hasattr(values, a) for a in ("shape", "dtype")) or isinstance(values, jax.Array):
+        if isinstance(values, Observation):
+            raise InputError(f"{name} is an Observation. Pass its y, and its latent as latents=.")
+        try:
+            values = np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"The examples in {name} differ in shape. Give one array.") from error
+    elif isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.nan, to_float(values.data))
+    elif hasattr(values, "to_numpy"):
+        values = values.to_numpy()
+    if not (values.dtype.kind in "biuf" or jnp.issubdtype(values.dtype, jnp.floating)):
+        raise InputError(f"{name} holds {values.dtype} values. Give an array of real numbers.")
+    if not values.shape or 0 in values.shape:
+        raise InputError(f"{name} has shape {values.shape}: no examples. Give one or more.")
+    return values
+
+
+def to_float(values: np.ndarray) -> Float[np.ndarray, "..."]:
+    """``uint8`` as value / 255, and other numbers as they are."""
+    return values / 255 if values.dtype == np.uint8 else values.astype(np.float64)
+
+
+def example_shape(y: Any) -> Shape:
+    if len(y.shape) < 2:
+        raise InputError(
+            f"The observations have shape {y.shape}, but need examples along the first axis. "
+            "Use y[:, None] for one value an example, or y[None] for a single example."
+        )
+    return tuple(y.shape[1:])
+
+
+class Observations:
+    """Observations with their latents. Creating one checks every value."""
+
+    def __init__(self, y: Any, latents: Any, layout: Layout, locate: Locate | None = None):
+        self.y, self.layout = as_examples(y, "The observations"), layout
+        if tuple(self.y.shape[1:]) != layout.shape:
+            wanted = ", ".join(map(str, ("N", *layout.shape)))
+            raise InputError(
+                f"The observations have shape {self.y.shape}, but the model needs ({wanted}): "
+                "examples along the first axis, channels along the last."
+            )
+        self._latents = self._match_latents(latents)
+        self._locate = locate or (lambda row, _: f"Observation {row}")
+        for rows in self.blocks():
+            self._check_values(rows)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def blocks(self, size: int | None = None) -> Iterator[Int[np.ndarray, " n"]]:
+        size = size or max(1, _VALUES_PER_READ // math.prod(self.layout.shape))
+        return (np.arange(i, min(i + size, len(self))) for i in range(0, len(self), size))
+
+    def take(self, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Some observations in float64, with NaN where unseen, and the arrays of their latents."""
+        y = to_float(np.asarray(self.y[rows]))
+        latents = [
+            np.asarray(values[rows]).reshape(len(rows), *shape).astype(dtype)
+            for values, (shape, dtype) in zip(self._latents, self.layout.latents, strict=False)
+        ]
+        if self.layout.masked:
+            missing = np.isnan(y)
+            seen = ~(missing.any(-1, keepdims=True) if has_channel_axis(y.shape[1:]) else missing)
+            if len(latents) == len(self.layout.latents):
+                seen &= latents.pop() > 0
+            y, latents = np.where(seen, y, np.nan), [*latents, seen.astype(np.float32)]
+        return y, latents
+
+    def _match_latents(self, latents: Any) -> list[Any]:
+        given = [] if latents is None else list(latents) if type(latents) is tuple else [latents]
+        given = [as_examples(values, "The latents") for values in given]
+        shapes = [(len(self), *shape) for shape, _ in self.layout.latents]
+        if given and not shapes:
+            raise InputError("Latents were given, but this channel has none. Leave them out.")
+        fits = all(
+            len(values) == len(self) and _squeezed(values.shape[1:]) == _squeezed(shape[1:])
+            for values, shape in zip(given, shapes, strict=False)
+        )
+        if not fits or len(given) not in (len(shapes), len(shapes) - self.layout.masked):
+            found = " and ".join(str(values.shape) for values in given) or "none"
+            raise InputError(
+                f"This channel needs latents of shape {' and '.join(map(str, shapes))}, one for "
+                f"each observation, but got {found}. Give them as latents= in Python, as "
+                "data.latents when training, or as --latents when restoring."
+            )
+        return given
+
+    def _check_values(self, rows: Int[np.ndarray, " n"]) -> None:
+        for i, values in enumerate(self._latents):
+            block = np.asarray(values[rows])
+            if not np.isfinite(block).all():
+                raise InputError("The latents hold NaN or infinite values. Remove those examples.")
+            is_mask = self.layout.masked and i == len(self.layout.latents) - 1
+            if is_mask and not np.isin(block, (0, 1)).all():
+                raise InputError("The mask holds other values than 1 (seen) and 0 (not seen).")
+        y = self.take(rows)[0].reshape(len(rows), -1)
+        if (found := np.argwhere(np.isinf(y))).size:
+            raise InputError(
+                f"{self._locate(int(rows[found[0, 0]]), int(found[0, 1]))}: an infinite value. "
+                "Remove the example, or write NaN there and use a mask channel."
+            )
+        if not self.layout.masked and (found := np.argwhere(np.isnan(y))).size:
+            raise InputError(
+                f"{self._locate(int(rows[found[0, 0]]), int(found[0, 1]))}: a missing value. "
+                "Missing values need a channel that ends in a mask: train with "
+                "--config.channel.missing=RATE, or chain(channel, random_mask(rate)) in Python."
+            )
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(size for size in shape if size != 1)

@@ -1,0 +1,76 @@
+"""Standardised units, measured on the observations alone."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from scsi_jax.channels.base import Channel, Observation, traits
+from scsi_jax.channels.compose import pack
+from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape, grid_shape, has_channel_axis
+
+# Float32 resolves a spread of this share of the mean into about a hundred levels.
+_FINEST_RELATIVE_SPREAD = 1e-5
+
+
+class Units(NamedTuple):
+    """The map between a quantity and its standardised form, in float64."""
+
+    shift: Float[np.ndarray, "..."]
+    scale: Float[np.ndarray, "..."]
+
+    def standardise(self, values: np.ndarray) -> Float[np.ndarray, "..."]:
+        return ((values - self.shift) / self.scale).astype(np.float32)
+
+    def unstandardise(self, values: np.ndarray) -> Float[np.ndarray, "..."]:
+        return values * self.scale + self.shift
+
+
+def measure_units(sample: Float[np.ndarray, "n *signal"], per_value: bool) -> Units:
+    """The mean and spread of each value, or of each channel. NaN is left out."""
+    grid = () if per_value else grid_shape(sample.shape[1:])
+    axes = tuple(range(1 + len(grid)))
+    values = np.ma.masked_invalid(sample.astype(np.float64))
+    shift, scale = (np.ma.filled(moment, 0.0) for moment in (values.mean(axes), values.std(axes)))
+    constant = scale <= 1e-13 * np.abs(shift)
+    return Units(np.asarray(shift), np.where(constant, np.where(shift, np.abs(shift), 1), scale))
+
+
+def is_image_shaped(latent: Shape, signal: Shape) -> bool:
+    """Whether a latent has one value, or a few, at each position of the signal."""
+    grid = grid_shape(signal)
+    return latent == grid or (latent[:-1] == grid and has_channel_axis(latent))
+
+
+def to_batch(units: Units, y: np.ndarray, latents: list[np.ndarray]) -> Observation:
+    """Observations as the model takes them: standardised, and 0 where unseen."""
+    return Observation(np.nan_to_num(units.standardise(y)), pack(latents))  # type: ignore[arg-type]
+
+
+def standardised(channel: Channel, units: Units) -> Channel:
+    """The same channel, taking and returning standardised values."""
+    if in_units := traits(channel).in_units:
+        return dataclasses.replace(channel, simulate=in_units(*units))
+    shift, scale = (moment.astype(np.float32) for moment in units)
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        y, latent = channel.simulate(key, x * scale + shift)
+        return Observation(((y - shift) / scale).astype(x.dtype), latent)
+
+    return dataclasses.replace(channel, simulate=simulate)
+
+
+def require_resolvable(channel: Channel, units: Units) -> None:
+    """Refuse data that a channel computing in float32 would flatten."""
+    limits = np.finfo(np.float32)
+    fine = units.scale < _FINEST_RELATIVE_SPREAD * np.abs(units.shift)
+    beyond = (units.scale < 1e4 * limits.tiny) | (units.scale > 1e-4 * limits.max)
+    if np.any(bad := fine | beyond) and not traits(channel).in_units:
+        at = np.argmax(bad)
+        raise InputError(
+            f"Values near {units.shift.flat[at]:.9g} with a spread of {units.scale.flat[at]:.3g} "
+            "are lost in float32, in which this channel computes. Shift or rescale them, or "
+            "write the whole channel as one from_numpy function, which gets float64."
+        )

@@ -1,0 +1,80 @@
+"""One compiled step over all devices. Batches and the pool are split, and weights are copied."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from scsi_jax.core import Algorithm, Info, State
+
+AXIS = "examples"
+
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
+_STATE: Any = State(_WHOLE, _WHOLE, _WHOLE, _WHOLE, _SPLIT, _WHOLE)  # type: ignore[arg-type]
+
+
+def make_mesh(*sizes: int) -> Mesh:
+    """As many devices as divide all the sizes evenly."""
+    devices, common = jax.local_devices(), math.gcd(*sizes)
+    count = max(n for n in range(1, len(devices) + 1) if common % n == 0)
+    return Mesh(np.array(devices[:count]), (AXIS,))
+
+
+def place_state(state: State, mesh: Mesh) -> State:
+    return jax.device_put(state, State(*(NamedSharding(mesh, spec) for spec in _STATE)))
+
+
+def place_batch(batch: Any, mesh: Mesh) -> Any:
+    return jax.device_put(batch, NamedSharding(mesh, _SPLIT))
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """XLA's YNNPACK path takes a convolution's weight gradient on one core, and Eigen on all."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
+    except Exception:  # an experimental option, which other versions of XLA need not know
+        return {}
+    return options
+
+
+def compile_steps(
+    algorithm: Algorithm, mesh: Mesh, key: PRNGKeyArray
+) -> Callable[[State, Any, int], tuple[State, Info]]:
+    """``run(state, batches, n)`` takes a step on each of the first ``n`` stacked batches.
+
+    It donates the state, and reports the mean over the steps, with ``finite`` as a share. Each
+    step's randomness depends only on ``key``, the step count and the device.
+    """
+
+    def one_step(i: Any, carry: tuple[State, Any], batches: Any) -> tuple[State, Any]:
+        state, total = carry
+        step_key = jax.random.fold_in(jax.random.fold_in(key, state.step), jax.lax.axis_index(AXIS))
+        state, info = algorithm.step(step_key, state, jax.tree.map(lambda a: a[i], batches))
+        return state, total + jnp.where(info.finite, jnp.array(info, jnp.float32), 0)
+
+    def run(state: State, batches: Any, n: Int[Array, ""]) -> tuple[State, Info]:
+        body, carry = functools.partial(one_step, batches=batches), (state, jnp.zeros(3))
+        # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
+        single = len(jax.tree.leaves(batches)[0]) == 1
+        state, (loss, norm, good) = (
+            body(0, carry) if single else jax.lax.fori_loop(0, n, body, carry)
+        )
+        return state, Info(loss / jnp.maximum(good, 1), norm / jnp.maximum(good, 1), good / n)
+
+    sharded = jax.shard_map(
+        run,
+        mesh=mesh,
+        in_specs=(_STATE, PartitionSpec(None, AXIS), _WHOLE),
+        out_specs=(_STATE, _WHOLE),
+        check_vma=False,
+    )
+    options = _cpu_options() if mesh.devices.flat[0].platform == "cpu" else {}
+    return jax.jit(sharded, donate_argnums=0, compiler_options=options)
