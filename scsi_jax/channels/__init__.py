@@ -3,15 +3,28 @@
 from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
 from scsi_jax.channels.compose import chain
-from scsi_jax.channels.masks import random_mask
-from scsi_jax.channels.noise import gaussian_noise
+from scsi_jax.channels.compression import jpeg
+from scsi_jax.channels.jax_simulator import from_jax
+from scsi_jax.channels.masks import block_mask, random_mask
+from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
+from scsi_jax.channels.numpy_simulator import from_numpy
+from scsi_jax.channels.projection import random_projection
+from scsi_jax.channels.spectra import spectrograph
 
 __all__ = [
     "Channel",
     "Observation",
+    "additive_poisson_noise",
+    "block_mask",
     "chain",
+    "from_jax",
+    "from_numpy",
     "gaussian_blur",
     "gaussian_noise",
+    "jpeg",
     "motion_blur",
+    "poisson_noise",
     "random_mask",
+    "random_projection",
+    "spectrograph",
 ]

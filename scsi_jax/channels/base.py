@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,16 @@ def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*s
     return observation.y
 
 
+class Host(Protocol):
+    """A simulator that runs outside XLA, where it can neither be traced nor raise."""
+
+    def prepare(self, x: Float[np.ndarray, "*signal"]) -> None:
+        """Learn the shapes of the outputs from one example."""
+
+    def raise_if_failed(self) -> None:
+        """Raise and forget the first failure since the last call."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Traits:
     """What the library knows about its own channels. Not part of the public interface.
@@ -44,6 +54,9 @@ class Traits:
         stages: The parts of a chain.
         in_units: ``in_units(shift, scale)`` gives a ``simulate`` that takes and returns
             standardised values, for a simulator that can convert them in float64.
+        source: The user's function, which error messages point to.
+        hosts: The simulators that ``simulate`` calls on the host.
+        functions: The ``simulate``, ``embed`` and ``guess`` of which all this is true.
     """
 
     pointwise: bool = False
@@ -52,6 +65,9 @@ class Traits:
     spec: dict[str, Any] | None = None
     stages: tuple["Channel", ...] = ()
     in_units: Callable[[np.ndarray, np.ndarray], Simulate] | None = None
+    source: Callable[..., Any] | None = None
+    hosts: tuple[Host, ...] = ()
+    functions: tuple[Simulate, Embed, Guess | None] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +86,15 @@ class Channel:
     embed: Embed = as_observed
     guess: Guess | None = None
     _traits: Traits = dataclasses.field(default=Traits(), repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        # dataclasses.replace copies the traits. Drop those that the new functions may not have.
+        known, functions = self._traits, (self.simulate, self.embed, self.guess)
+        if known.functions is not None and known.functions[0] is not self.simulate:
+            known = Traits(hosts=known.hosts)
+        elif known.functions not in (None, functions):
+            known = dataclasses.replace(known, spec=None, stages=())
+        object.__setattr__(self, "_traits", dataclasses.replace(known, functions=functions))
 
 
 def traits(channel: Channel) -> Traits:
@@ -108,7 +133,7 @@ def observe(
         x: Examples along the first axis. ``uint8`` is read as value / 255.
 
     Returns:
-        The pair ``(y, latents)``.
+        The pair ``(y, latents)``. Inside `jax.jit`, a NumPy simulator that fails gives NaN.
     """
     require_channel(channel)
     x = jnp.asarray(x)
@@ -118,4 +143,15 @@ def observe(
             "axis. Use x[None] for one example, or x[:, None] for examples of one value each."
         )
     x = x / 255 if x.dtype == jnp.uint8 else x.astype(jnp.result_type(x, jnp.float32))
-    return simulate_batch(key, channel, x)
+    hosts = traits(channel).hosts
+    first = traits((traits(channel).stages or (channel,))[0])
+    if first.hosts and first.source and len(x) and not isinstance(x, jax.core.Tracer):
+        example = np.asarray(x)[0]
+        if np.isfinite(example).all():
+            first.hosts[0].prepare(example)
+    observation = simulate_batch(key, channel, x)
+    if hosts and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(observation)):
+        jax.block_until_ready(observation)
+        for host in hosts:
+            host.raise_if_failed()
+    return observation

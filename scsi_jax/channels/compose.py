@@ -79,5 +79,6 @@ def chain(*channels: Channel) -> Channel:
             masked=bool(masks),
             exact=all(kind.exact for kind in kinds),
             stages=tuple(stages),
+            hosts=tuple(host for kind in kinds for host in kind.hosts),
         ),
     )

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from scsi_jax.channels.base import Channel, Observation, Traits
+from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
-from scsi_jax.errors import require_between, require_choice
+from scsi_jax.errors import InputError, require_between, require_choice, require_integer
 from scsi_jax.shapes import Shape, grid_shape, has_channel_axis
 
 # The weight of a neighbour along one axis, by offset. The tails bridge holes up to 6 pixels wide.
@@ -74,4 +75,31 @@ def random_mask(rate: float, *, fill: str = "guess") -> Channel:
             ``"noise"`` is unit noise, as in the paper.
     """
     require_between(0, 1, "[)", rate=rate)
+    require_scalar(rate=rate)
     return mask_channel(lambda key, grid: jax.random.uniform(key, grid) >= rate, fill)
+
+
+@built_in
+def block_mask(size: int, count: int = 1, *, fill: str = "guess") -> Channel:
+    """Hide squares of an image, or stretches of a 1-D signal.
+
+    Each block lies wholly inside the example, at a uniformly random place. Blocks may overlap.
+
+    Args:
+        size: The side of a block, in pixels.
+        count: The number of blocks.
+        fill: As in `random_mask`.
+    """
+    require_integer(1, size=size, count=count)
+
+    def draw(key: PRNGKeyArray, grid: Shape) -> Bool[Array, "*grid"]:
+        if not grid or size > min(grid) or size == max(grid):
+            raise InputError(
+                f"A block of size {size} must fit in an example and leave some of it seen, but "
+                f"an example's sides are {grid}. Give a smaller size."
+            )
+        corners = jax.random.randint(key, (count, len(grid)), 0, jnp.array(grid) - size + 1)
+        offsets = jnp.indices(grid) - corners.reshape(corners.shape + (1,) * len(grid))
+        return ~((offsets >= 0) & (offsets < size)).all(axis=1).any(axis=0)
+
+    return mask_channel(draw, fill)

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.base import Channel, Observation, Traits
+from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
-from scsi_jax.errors import InputError, require_non_negative
+from scsi_jax.errors import InputError, require_non_negative, require_positive
 from scsi_jax.shapes import Shape
+
+# Below this mean, this many terms of the Poisson distribution function are summed.
+_FEW, _TERMS = 10, 32
 
 
 def _fit_to(shape: Shape, name: str, value: float | Sequence[float]) -> Float[np.ndarray, "..."]:
@@ -36,3 +42,63 @@ def gaussian_noise(std: float | Sequence[float]) -> Channel:
         return Observation(x + _fit_to(x.shape, "std", std) * jax.random.normal(key, x.shape))
 
     return Channel(simulate, _traits=Traits(pointwise=True, exact=not np.any(std)))
+
+
+def _poisson_quantile(u: Float[Array, "*signal"], mean: Float[Array, "..."]) -> Array:
+    """The inverse of the Poisson distribution function, to about 1e-4 in probability."""
+    term = total = jnp.exp(-mean)
+    few = jnp.zeros_like(u)
+    for k in range(1, _TERMS):
+        few += (u > total) & ((term > 1e-8) | (k < mean))  # Rounding can keep the total below u.
+        term *= mean / k
+        total += term
+    # The Cornish-Fisher expansion, with a correction for continuity.
+    z, std = ndtri(u), jnp.sqrt(jnp.maximum(mean, _FEW))
+    many = std * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * std)
+    many += (3 * z**4 + 7 * z**2 - 16) / (810 * std**2)
+    return jnp.where(mean < _FEW, few, jnp.floor(jnp.maximum(mean + many, 0)))
+
+
+def _poisson(key: PRNGKeyArray, mean: Float[Array, "..."], shape: Shape) -> Float[Array, "*signal"]:
+    """Draw counts. On a CPU, the loops of `jax.random.poisson` cost more than a training step."""
+    return _poisson_quantile(jax.random.uniform(key, shape, minval=2**-24), mean)
+
+
+@built_in
+def poisson_noise(peak: float | Sequence[float]) -> Channel:
+    """Photon noise: ``y = Poisson(peak * x) / peak``. A negative value gives no photons.
+
+    Counts have no derivative, so gradients are those of the mean, ``max(x, 0)``.
+
+    Args:
+        peak: The mean count at intensity 1: one number, or one for each column or colour.
+    """
+    require_positive(peak=peak)
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        gain, mean = _fit_to(x.shape, "peak", peak), jnp.maximum(x, 0)
+        fixed = jax.lax.stop_gradient(mean)
+        return Observation(_poisson(key, gain * fixed, x.shape) / gain + (mean - fixed))
+
+    return Channel(simulate, _traits=Traits(pointwise=True))
+
+
+@built_in
+def additive_poisson_noise(rate: float, scale: float | Sequence[float] = 1.0) -> Channel:
+    """The paper's Poisson noise, which ignores the signal: ``y = x + scale * Poisson(rate)``.
+
+    Args:
+        rate: The mean count.
+        scale: What one count adds, in the units of the data: one number, or one for each column
+            or colour. The paper's is the standard deviation of each colour.
+    """
+    require_non_negative(rate=rate, scale=scale)
+    require_scalar(rate=rate)
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        counts = _poisson(key, jnp.asarray(rate, x.dtype), x.shape)
+        return Observation(x + _fit_to(x.shape, "scale", scale) * counts)
+
+    return Channel(
+        simulate, _traits=Traits(pointwise=True, exact=not np.any(rate * np.array(scale)))
+    )

@@ -1,0 +1,66 @@
+"""JPEG compression, with the real codec."""
+
+import io
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
+from PIL import Image
+
+from scsi_jax.channels.base import Channel, Observation
+from scsi_jax.channels.checks import require_ordered
+from scsi_jax.channels.host import CORES, call_on_host, share_out
+from scsi_jax.channels.registry import built_in
+from scsi_jax.errors import InputError, require_between, require_integer
+from scsi_jax.shapes import is_image, with_channel_axis
+
+_LONGEST_SIDE = 65_500  # The codec's limit.
+
+
+def _round_trip(
+    images: UInt8[np.ndarray, "batch *image"], qualities: Int[np.ndarray, " batch"]
+) -> list[UInt8[np.ndarray, "batch *image"]]:
+    decoded = np.empty_like(images)
+
+    def work(part: range) -> None:
+        for i in part:
+            file = io.BytesIO()
+            Image.fromarray(images[i]).save(file, "JPEG", quality=int(qualities[i]))
+            decoded[i] = Image.open(file, formats=["JPEG"])
+
+    share_out(work, len(images), CORES)
+    return [decoded]
+
+
+@built_in
+def jpeg(min_quality: int, max_quality: int) -> Channel:
+    """Save a grey or RGB image as a JPEG with Pillow's defaults, and open it again.
+
+    Values are clipped to [0, 1] and rounded to 8 bits first. The latent is the quality.
+
+    Args:
+        min_quality: The lowest quality, from 1 to 100.
+        max_quality: The highest. Each whole number in the range is equally likely.
+    """
+    require_integer(1, min_quality=min_quality, max_quality=max_quality)
+    require_between(1, 100, min_quality=min_quality, max_quality=max_quality)
+    require_ordered(min_quality=min_quality, max_quality=max_quality)
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        colours = with_channel_axis(x.shape)[-1]
+        if not is_image(x.shape) or colours not in (1, 3) or max(x.shape) > _LONGEST_SIDE:
+            raise InputError(
+                "jpeg needs images of shape (H, W), (H, W, 1) or (H, W, 3), with at most "
+                f"{_LONGEST_SIDE} pixels a side, but an example has shape {x.shape}."
+            )
+        quality = jax.random.randint(key, (), min_quality, max_quality + 1)
+        image = jnp.round(255 * jnp.clip(x, 0, 1)).astype(jnp.uint8)
+        image = image.reshape(x.shape[:2]) if colours == 1 else image
+        result = jax.ShapeDtypeStruct(image.shape, image.dtype)
+        (decoded,) = call_on_host(_round_trip, [result], image, quality)
+        y = decoded.reshape(x.shape).astype(x.dtype) / 255
+        # Rounding to integers must not hide an earlier failure.
+        return Observation(jnp.where(jnp.isnan(x), jnp.nan, y), quality.astype(x.dtype))
+
+    return Channel(simulate)

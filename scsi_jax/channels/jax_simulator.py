@@ -1,0 +1,40 @@
+"""A user's JAX function as a channel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from scsi_jax.channels.base import Channel, Observation, Traits
+from scsi_jax.channels.compose import pack
+from scsi_jax.channels.user_code import as_real, blame, name_of, require_simulator, unpack
+from scsi_jax.errors import InputError
+
+
+def from_jax(fn: Callable[[PRNGKeyArray, Array], Any], *, batched: bool = False) -> Channel:
+    """The channel of a function that JAX can trace. It is compiled into the training step.
+
+    Args:
+        fn: ``fn(key, x)`` returns ``y`` or ``(y, latent)``. The latent is a number, an array, or
+            a tuple or dict of them. All are converted to the floating type of ``x``.
+        batched: ``fn`` takes and returns arrays with a leading batch axis. It is traced on a batch
+            of one and vectorised, so that each example has its own key.
+    """
+    require_simulator(fn, "key")
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        try:
+            output = fn(key, x[None] if batched else x)
+        except Exception as error:
+            raise blame(fn, error) from error
+        arrays = [as_real(fn, value, jnp.asarray).astype(x.dtype) for value in unpack(fn, output)]
+        if batched and any(array.shape[:1] != (1,) for array in arrays):
+            raise InputError(
+                f"{name_of(fn)} returned shapes {[array.shape for array in arrays]} for a batch "
+                "of 1. With batched=True, y and each latent need the batch as their first axis."
+            )
+        y, *latents = [array[0] for array in arrays] if batched else arrays
+        return Observation(y, pack(latents))
+
+    return Channel(simulate, _traits=Traits(source=fn))

@@ -1,0 +1,208 @@
+"""A user's NumPy function as a channel. It runs on the host, a batch per callback."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from scsi_jax.channels.base import Channel, Observation, Simulate, Traits
+from scsi_jax.channels.compose import pack
+from scsi_jax.channels.host import CORES, call_on_host, separate_jax, share_out
+from scsi_jax.channels.user_code import (
+    STAY_FINITE,
+    as_real,
+    blame,
+    name_of,
+    not_finite,
+    require_simulator,
+    unpack,
+)
+from scsi_jax.errors import InputError, require_integer
+from scsi_jax.shapes import Shape
+
+Function = Callable[[np.random.Generator, np.ndarray], Any]
+
+# Threads pay off for a function that takes longer than this on one example, in seconds.
+_SLOW = 5e-4
+# More than the cores, since a slow simulator often waits for another program.
+_DEFAULT_WORKERS = max(16, CORES)
+
+
+class _Generator(np.random.Generator):
+    """A generator that can jump to an example's own stream, far faster than one is built."""
+
+    def __init__(self) -> None:
+        super().__init__(np.random.PCG64(0))
+        self._start: Any = self.bit_generator.state
+
+    def jump_to(self, high: int, low: int) -> None:
+        self._start["state"]["state"] = high << 64 | low
+        self.bit_generator.state = self._start
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.default_rng(self.integers(2**63, size=2)).spawn(n_children)
+
+
+class _Simulator:
+    """Runs the function, and holds its first failure until someone asks for it."""
+
+    def __init__(self, fn: Function, batched: bool, workers: int | None) -> None:
+        self._fn, self._batched, self._workers = fn, batched, workers
+        self._plans: dict[Shape, tuple[list[Shape], int]] = {}
+        self._failure: BaseException | None = None
+        self._lock = threading.Lock()
+
+    def prepare(self, x: Float[np.ndarray, "*signal"]) -> None:
+        """Learn the shapes of the outputs, and the number of workers, from one example."""
+        if x.shape not in self._plans:
+            with ThreadPoolExecutor(1) as thread:  # A new thread is outside any mesh or vmap.
+                self._plans[x.shape] = thread.submit(self._plan, x).result()
+
+    def raise_if_failed(self) -> None:
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+
+    def simulate(
+        self, key: PRNGKeyArray, x: Float[Array, "*signal"], shift: Any = 0.0, scale: Any = 1.0
+    ) -> Observation:
+        self.prepare(np.random.default_rng(0).uniform(0.25, 0.75, x.shape) * scale + shift)
+        shapes, _ = self._plans[x.shape]
+        if shapes[0] != x.shape and max(np.size(shift), np.size(scale)) > 1:
+            raise InputError(
+                f"{name_of(self._fn)} returned y of shape {shapes[0]} for x of shape {x.shape}. "
+                "Return the shape of x."
+            )
+        y, *latents = call_on_host(
+            functools.partial(self._callback, shift, scale, x.dtype),
+            [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes],
+            jax.random.bits(key, (4,), np.uint32),
+            x,
+        )
+        return Observation(y, pack(latents))
+
+    def _plan(self, x: Float[np.ndarray, "*signal"]) -> tuple[list[Shape], int]:
+        example, seconds = np.stack([x, x]) if self._batched else x, []
+        for _ in range(2):  # The first call may import or compile something.
+            with separate_jax(), np.errstate(all="ignore"):
+                rng, start = _Generator(), time.perf_counter()
+                values = self._call(rng, example.astype(np.float64))
+                seconds.append(time.perf_counter() - start)
+        shapes = [as_real(self._fn, value, np.asarray).shape for value in values]
+        if not self._batched:
+            return shapes, self._workers or (_DEFAULT_WORKERS if min(seconds) > _SLOW else 1)
+        if any(shape[:1] != (2,) for shape in shapes):
+            raise InputError(
+                f"{name_of(self._fn)} returned shapes {shapes} for a batch of 2. With "
+                "batched=True, y and each latent need the batch as their first axis."
+            )
+        return [shape[1:] for shape in shapes], 1
+
+    def _call(self, rng: np.random.Generator, x: np.ndarray) -> list[Any]:
+        try:
+            output = self._fn(rng, x)
+        except (Exception, SystemExit) as error:
+            advice = STAY_FINITE if isinstance(error, ValueError | ArithmeticError) else ""
+            raise blame(self._fn, error, advice) from error
+        return unpack(self._fn, output)
+
+    def _callback(
+        self,
+        shift: Any,
+        scale: Any,
+        dtype: np.dtype,
+        seeds: UInt32[np.ndarray, "batch 4"],
+        x: Float[np.ndarray, "batch *signal"],
+    ) -> list[np.ndarray]:
+        """Never raises: an error in a callback would destroy the arrays of the whole step."""
+        shapes, workers = self._plans[x.shape[1:]]
+        outputs = [np.zeros((len(x), *shape)) for shape in shapes]
+        try:
+            # Several devices call back at once, and one worker promises one call at a time.
+            with self._lock if workers == 1 else contextlib.nullcontext():
+                skipped = self._fill(outputs, seeds, x.astype(np.float64) * scale + shift, workers)
+            with np.errstate(over="ignore"):
+                outputs[0] = (outputs[0] - shift) / scale
+                outputs = [output.astype(dtype) for output in outputs]
+            outputs[0][skipped] = 0
+            self._require_finite(outputs, x, shift, scale)
+            outputs[0][skipped] = np.nan
+            return outputs
+        except BaseException as error:  # Also Ctrl-C, which the caller gets a moment later.
+            failure = blame(self._fn, error) if isinstance(error, Exception) else error
+            self._failure = self._failure or failure
+            return [np.full_like(outputs[0], np.nan), *map(np.zeros_like, outputs[1:])]
+
+    def _fill(
+        self, outputs: list[np.ndarray], seeds: np.ndarray, x: np.ndarray, workers: int
+    ) -> np.ndarray:
+        """Simulate into ``outputs``. Skip and mark the examples that were not finite to begin."""
+        finite = np.isfinite(x).reshape(len(x), -1).all(axis=1)
+        rows = np.flatnonzero(finite).tolist()
+        streams = np.ascontiguousarray(seeds).view(np.uint64).tolist()
+        calls: list[Any] = [rows] if self._batched and rows else rows
+        expected = [o[rows].shape if self._batched else o.shape[1:] for o in outputs]
+
+        def work(part: range) -> None:
+            rng = _Generator()
+            with separate_jax():
+                for i in part:
+                    rng.jump_to(*streams[rows[i]])
+                    values = [np.asarray(value) for value in self._call(rng, x[calls[i]])]
+                    if (shapes := [value.shape for value in values]) != expected:
+                        raise InputError(
+                            f"{name_of(self._fn)} returned shapes {shapes} where {expected} were "
+                            "expected. Return the same shapes on every call."
+                        )
+                    for output, value in zip(outputs, values, strict=True):
+                        output[calls[i]] = value
+
+        share_out(work, len(calls), workers)
+        return ~finite
+
+    def _require_finite(
+        self, outputs: list[np.ndarray], x: np.ndarray, shift: Any, scale: Any
+    ) -> None:
+        for output in outputs:
+            if not np.isfinite(output).all():
+                culprit = x[np.argwhere(~np.isfinite(output))[0, 0]] * scale + shift
+                raise not_finite(self._fn, culprit)
+
+
+def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = None) -> Channel:
+    """The channel of any Python function. It runs on the host, and need not be differentiable.
+
+    ``fn`` gets its own float64 copy of ``x``. It may change that, and it may call ``jax.numpy``.
+    If all its randomness comes from ``rng``, the same key gives the same result with any number
+    of workers. It is also called twice beforehand, to learn the shapes that it returns.
+
+    If it raises, or returns NaN or infinity, compiled code carries on with NaN for that batch's
+    ``y``. Training and `observe` then raise an error that points into ``fn``.
+
+    Args:
+        fn: ``fn(rng, x)`` returns ``y`` or ``(y, latent)``; ``rng`` is a `numpy.random.Generator`.
+            The latent is a number, an array, or a tuple or dict of them. All are converted to
+            JAX's floating type.
+        batched: ``fn`` takes and returns arrays with a leading batch axis. It gets each device's
+            whole batch in one call, so ``workers`` has no effect.
+        workers: The number of threads that call ``fn``. By default one if it is fast, and
+            otherwise 16 or one for each core. Give 1 if ``fn`` is not thread-safe.
+    """
+    require_simulator(fn, "rng")
+    if workers is not None:
+        require_integer(1, workers=workers)
+    simulator = _Simulator(fn, batched, workers)
+
+    def in_units(shift: np.ndarray, scale: np.ndarray) -> Simulate:
+        shift, scale = np.array(shift, np.float64), np.array(scale, np.float64)
+        return functools.partial(simulator.simulate, shift=shift, scale=scale)
+
+    traits = Traits(in_units=in_units, source=fn, hosts=(simulator,))
+    return Channel(simulator.simulate, _traits=traits)

@@ -1,0 +1,93 @@
+"""Finding a simulator's faults: before training, and while it runs."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax.channels.base import Channel, Observation, require_channel, simulate_batch, traits
+from scsi_jax.channels.loading import load_simulator
+from scsi_jax.channels.user_code import blame, name_of, not_finite
+from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape
+
+__all__ = ["load_simulator", "probe", "raise_if_failed"]
+
+_EXAMPLES = 4
+# In standard deviations: how far out the trials go, and how near zero must be to be crossed.
+_FAR_OUT, _ZERO_IN_REACH = 5, 100
+
+
+def raise_if_failed(channel: Channel) -> None:
+    """Raise, once, the first failure of a NumPy simulator in the steps that have run so far."""
+    for host in traits(channel).hosts:
+        host.raise_if_failed()
+
+
+def _centre_and_spread(x: Float[np.ndarray, "batch *signal"]) -> tuple[np.ndarray, np.ndarray]:
+    axes = tuple(range(max(x.ndim - 1, 1)))
+    centre, spread = x.mean(axes), x.std(axes)
+    return centre, np.where(spread > 0, spread, np.where(centre != 0, abs(centre) / 10, 1))
+
+
+def _trials(x: Float[np.ndarray, "batch *signal"]) -> Float[np.ndarray, "trials *signal"]:
+    """Observations, and what an untrained network may make of them."""
+    centre, spread = _centre_and_spread(x)
+    x = x[:_EXAMPLES]
+    noise = centre + spread * np.random.default_rng(0).normal(size=x.shape)
+    negative = np.where(centre < _ZERO_IN_REACH * spread, -abs(x) - spread / 10, x)
+    return np.concatenate([x, noise, x - _FAR_OUT * spread, x + _FAR_OUT * spread, negative])
+
+
+def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
+    kind, key = traits(stage), jax.random.key(0)
+    source = kind.source or stage.simulate
+    simulate, shift, scale = stage.simulate, np.zeros(()), np.ones(())
+    try:
+        if kind.in_units is not None:  # As in training, so that no precision is lost.
+            kind.hosts[0].prepare(x[0])
+            if jax.eval_shape(simulate, key, x[0]).y.shape == x.shape[1:]:
+                shift, scale = _centre_and_spread(x)
+                simulate = kind.in_units(shift, scale)
+        run = jax.jit(lambda x: simulate_batch(key, Channel(simulate), x))
+        observation = jax.device_get(run((x - shift) / scale))
+    except Exception as error:
+        raise blame(source, error) from error
+    raise_if_failed(stage)
+    if not isinstance(observation, Observation):
+        raise InputError(
+            f"{name_of(source)} returned a {type(observation).__name__}. A Channel's simulate "
+            "returns Observation(y, latent); from_jax wraps a function that returns y."
+        )
+    for array in jax.tree.leaves(observation):
+        if not np.isfinite(array).all():
+            raise not_finite(source, x[np.argwhere(~np.isfinite(array))[0, 0]])
+    return observation.y * scale + shift
+
+
+def probe(
+    channel: Channel, x: Float[np.ndarray, "batch *signal"], *, observed_shape: Shape | None = None
+) -> None:
+    """Try a channel on a few examples, and on negative and out-of-range variations of them.
+
+    Args:
+        channel: The corruption.
+        x: Finite examples, in the units of the data.
+        observed_shape: The shape that ``y`` must have, if it is not that of an example.
+
+    Raises:
+        InputError: For an exception, NaN, infinity or a wrong shape, with the file and the line.
+    """
+    require_channel(channel)
+    y = _trials(np.asarray(x, np.float64))
+    culprit = channel
+    for stage in traits(channel).stages or (channel,):
+        before, y = y, _try(stage, y)
+        culprit = stage if y.shape != before.shape else culprit
+    wanted = x.shape[1:] if observed_shape is None else tuple(observed_shape)
+    if y.shape[1:] != wanted:
+        raise InputError(
+            f"{name_of(traits(culprit).source or culprit.simulate)} returned y of shape "
+            f"{y.shape[1:]} for x of shape {x.shape[1:]}, but an observation has shape {wanted}. "
+            "Return that shape or, if signals and observations differ in shape, give the right "
+            "signal_shape."
+        )

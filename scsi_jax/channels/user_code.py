@@ -1,0 +1,116 @@
+"""Reading what a user's simulator returns, and pointing to where it went wrong."""
+
+import functools
+import inspect
+import sysconfig
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from scsi_jax.errors import InputError
+
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    str(Path(__file__).parents[1]),
+)
+STAY_FINITE = (
+    "A simulator is fed a network's raw output, which can be negative or out of range. "
+    "If it cannot take such values, clip them first, as in x = x.clip(0, None)."
+)
+
+
+def _code(fn: Any) -> Any:
+    while isinstance(fn := inspect.unwrap(fn), functools.partial):
+        fn = fn.func
+    return getattr(fn, "__code__", None) or getattr(type(fn).__call__, "__code__", None)
+
+
+def name_of(fn: Callable[..., Any]) -> str:
+    """As in ``The simulator observe (instrument.py:3)``."""
+    code = _code(fn)
+    where = f"{code.co_name} ({code.co_filename}:{code.co_firstlineno})" if code else repr(fn)
+    return f"The simulator {where}"
+
+
+def locate(error: BaseException, home: str | None = None) -> str:
+    """The error, and the innermost line that it crossed in ``home`` or outside any library."""
+    summary = type(error).__name__ + ": ".join(["", *str(error).strip().splitlines()[:1]])
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename == home
+        or (Path(frame.filename).is_file() and not frame.filename.startswith(_LIBRARIES))
+    ]
+    if not frames:
+        return summary
+    return f"{summary}\n  at {frames[-1].filename}:{frames[-1].lineno}: {frames[-1].line}"
+
+
+def blame(fn: Callable[..., Any], error: BaseException, advice: str = "") -> InputError:
+    """The message for an exception that came out of ``fn``."""
+    if isinstance(error, InputError):
+        return error
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        advice = "JAX cannot trace it. Wrap a function that uses NumPy or `if` with from_numpy."
+    place = locate(error, getattr(_code(fn), "co_filename", None))
+    failure = InputError(f"{name_of(fn)} raised {place}\n{advice}".strip())
+    failure.__cause__ = error
+    return failure
+
+
+def not_finite(fn: Callable[..., Any], x: np.ndarray) -> InputError:
+    """The message for NaN or infinity that ``fn`` made of the example ``x``."""
+    return InputError(
+        f"{name_of(fn)} returned NaN or infinity for an x with values from {x.min():.7g} to "
+        f"{x.max():.7g}.\n{STAY_FINITE}"
+    )
+
+
+def require_simulator(fn: Any, first_argument: str) -> None:
+    wanted = f"Give a function fn({first_argument}, x) that returns y or (y, latent)."
+    if not callable(fn):
+        raise InputError(f"The simulator is a {type(fn).__name__}, not a function. {wanted}")
+    try:
+        inspect.signature(fn, follow_wrapped=False).bind(None, None)
+    except TypeError:
+        raise InputError(f"{name_of(fn)} cannot be called with two arguments. {wanted}") from None
+    except ValueError:
+        pass  # A compiled function need not have a signature.
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        value = tuple(value[name] for name in sorted(value))
+    if isinstance(value, tuple):
+        return [part for item in value for part in _parts(item)]
+    return [] if value is None else [value]
+
+
+def unpack(fn: Callable[..., Any], output: Any) -> list[Any]:
+    """``y``, and then each array of the latent. A list counts as one array."""
+    if not isinstance(output, tuple):
+        output = output, None
+    if len(output) != 2 or output[0] is None:
+        found = "None for y" if len(output) == 2 else f"a tuple of {len(output)} values"
+        raise InputError(f"{name_of(fn)} returned {found}. Return an array y, or (y, latent).")
+    y, latent = output
+    return [y] if latent is None else [y, *_parts(latent)]
+
+
+def as_real(fn: Callable[..., Any], value: Any, asarray: Callable[[Any], Any]) -> Any:
+    """One of `unpack`'s values as an array of real numbers."""
+    try:
+        array = asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind in "cOSUMm":
+        found = getattr(value, "dtype", type(value).__name__)
+        raise InputError(
+            f"{name_of(fn)} returned a value of type {found}. Return arrays of real numbers; "
+            "give complex ones as their real and imaginary parts."
+        )
+    return array
