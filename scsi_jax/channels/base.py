@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Shaped
 
 from scsi_jax.errors import InputError
 
-Latent = PyTree[Array]
+Latent: TypeAlias = PyTree[Array]
 """What is known about one corruption: ``None``, an array, or a tuple of arrays."""
 
 

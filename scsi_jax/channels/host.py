@@ -83,14 +83,15 @@ def share_out(work: Callable[[range], None], count: int, workers: int) -> None:
 @functools.cache
 def _separate_runtime() -> tuple[Any, Any]:
     """A CPU device that shares no threads with JAX's own, and an eager trace that stays on it."""
-    device = xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    (device,) = client.devices()
 
     def adopt(value: Any) -> Any:
         # JAX would copy a constant that the function closes over on the pool. NumPy does not.
         if not isinstance(value, jax.Array) or value.devices() == {device}:
             return value
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            data = np.asarray(jax.random.key_data(value))
+            data = adopt(jax.random.key_data(value))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
         return jax.device_put(np.asarray(value))
 

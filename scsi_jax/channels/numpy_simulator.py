@@ -73,7 +73,7 @@ class _Simulator:
     def simulate(
         self, key: PRNGKeyArray, x: Float[Array, "*signal"], shift: Any = 0.0, scale: Any = 1.0
     ) -> Observation:
-        self.prepare(np.random.default_rng(0).uniform(0.25, 0.75, x.shape) * scale + shift)
+        self._prepare_without_data(x.shape, shift, scale)
         shapes, _ = self._plans[x.shape]
         if shapes[0] != x.shape and max(np.size(shift), np.size(scale)) > 1:
             raise InputError(
@@ -87,6 +87,16 @@ class _Simulator:
             x,
         )
         return Observation(y, pack(latents))
+
+    def _prepare_without_data(self, shape: Shape, shift: Any, scale: Any) -> None:
+        """Under a trace there are no values, and the function may refuse those that we make up."""
+        made_up, errors = np.random.default_rng(0).uniform(0.25, 0.75, shape), []
+        for magnitude in (1, 0, 1e3, 1e6):
+            try:
+                return self.prepare(magnitude * made_up * scale + shift)
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
 
     def _plan(self, x: Float[np.ndarray, "*signal"]) -> tuple[list[Shape], int]:
         example, seconds = np.stack([x, x]) if self._batched else x, []
@@ -123,57 +133,55 @@ class _Simulator:
     ) -> list[np.ndarray]:
         """Never raises: an error in a callback would destroy the arrays of the whole step."""
         shapes, workers = self._plans[x.shape[1:]]
-        outputs = [np.zeros((len(x), *shape)) for shape in shapes]
+        results = [np.zeros((len(x), *shape), dtype) for shape in shapes]
+        results[0][...] = np.nan
+        # An example that is not finite to begin with is no fault of the function's.
+        rows = np.flatnonzero(np.isfinite(x).reshape(len(x), -1).all(axis=1))
         try:
             # Several devices call back at once, and one worker promises one call at a time.
             with self._lock if workers == 1 else contextlib.nullcontext():
-                skipped = self._fill(outputs, seeds, x.astype(np.float64) * scale + shift, workers)
+                y, *latents = self._run(seeds[rows], x[rows].astype(np.float64) * scale + shift)
             with np.errstate(over="ignore"):
-                outputs[0] = (outputs[0] - shift) / scale
-                outputs = [output.astype(dtype) for output in outputs]
-            outputs[0][skipped] = 0
-            self._require_finite(outputs, x, shift, scale)
-            outputs[0][skipped] = np.nan
-            return outputs
+                arrays = [array.astype(dtype) for array in ((y - shift) / scale, *latents)]
+            for array in arrays:
+                if not np.isfinite(array).all():
+                    culprit = rows[np.argwhere(~np.isfinite(array))[0, 0]]
+                    raise not_finite(self._fn, x[culprit] * scale + shift)
+            for result, array in zip(results, arrays, strict=True):
+                result[rows] = array
         except BaseException as error:  # Also Ctrl-C, which the caller gets a moment later.
             failure = blame(self._fn, error) if isinstance(error, Exception) else error
             self._failure = self._failure or failure
-            return [np.full_like(outputs[0], np.nan), *map(np.zeros_like, outputs[1:])]
+        return results
 
-    def _fill(
-        self, outputs: list[np.ndarray], seeds: np.ndarray, x: np.ndarray, workers: int
-    ) -> np.ndarray:
-        """Simulate into ``outputs``. Skip and mark the examples that were not finite to begin."""
-        finite = np.isfinite(x).reshape(len(x), -1).all(axis=1)
-        rows = np.flatnonzero(finite).tolist()
-        streams = np.ascontiguousarray(seeds).view(np.uint64).tolist()
-        calls: list[Any] = [rows] if self._batched and rows else rows
-        expected = [o[rows].shape if self._batched else o.shape[1:] for o in outputs]
+    def _run(
+        self, seeds: UInt32[np.ndarray, "batch 4"], x: Float[np.ndarray, "batch *signal"]
+    ) -> list[np.ndarray]:
+        """``y`` and the latents in float64."""
+        shapes, workers = self._plans[x.shape[1:]]
+        outputs = [np.empty((len(x), *shape)) for shape in shapes]
+        streams = seeds.view(np.uint64).tolist()
+        # To a batched function, the whole batch is one example.
+        inputs, slots = (x[None], [o[None] for o in outputs]) if self._batched else (x, outputs)
+        expected = [slot.shape[1:] for slot in slots]
 
         def work(part: range) -> None:
             rng = _Generator()
             with separate_jax():
                 for i in part:
-                    rng.jump_to(*streams[rows[i]])
-                    values = [np.asarray(value) for value in self._call(rng, x[calls[i]])]
-                    if (shapes := [value.shape for value in values]) != expected:
+                    rng.jump_to(*streams[i])
+                    values = self._call(rng, inputs[i])
+                    if (found := list(map(np.shape, values))) != expected:
                         raise InputError(
-                            f"{name_of(self._fn)} returned shapes {shapes} where {expected} were "
+                            f"{name_of(self._fn)} returned shapes {found} where {expected} were "
                             "expected. Return the same shapes on every call."
                         )
-                    for output, value in zip(outputs, values, strict=True):
-                        output[calls[i]] = value
+                    for j, value in enumerate(values):
+                        slots[j][i] = value
 
-        share_out(work, len(calls), workers)
-        return ~finite
-
-    def _require_finite(
-        self, outputs: list[np.ndarray], x: np.ndarray, shift: Any, scale: Any
-    ) -> None:
-        for output in outputs:
-            if not np.isfinite(output).all():
-                culprit = x[np.argwhere(~np.isfinite(output))[0, 0]] * scale + shift
-                raise not_finite(self._fn, culprit)
+        if len(x):
+            share_out(work, len(inputs), workers)
+        return outputs
 
 
 def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = None) -> Channel:
@@ -181,7 +189,7 @@ def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = Non
 
     ``fn`` gets its own float64 copy of ``x``. It may change that, and it may call ``jax.numpy``.
     If all its randomness comes from ``rng``, the same key gives the same result with any number
-    of workers. It is also called twice beforehand, to learn the shapes that it returns.
+    of workers. It is also called a few times beforehand, to learn the shapes that it returns.
 
     If it raises, or returns NaN or infinity, compiled code carries on with NaN for that batch's
     ``y``. Training and `observe` then raise an error that points into ``fn``.

@@ -61,7 +61,7 @@ def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
     for array in jax.tree.leaves(observation):
         if not np.isfinite(array).all():
             raise not_finite(source, x[np.argwhere(~np.isfinite(array))[0, 0]])
-    return observation.y * scale + shift
+    return np.asarray(observation.y) * scale + shift
 
 
 def probe(
