@@ -1,0 +1,30 @@
+import jax
+import numpy as np
+import pytest
+
+from scsi_jax.channels.base import observe
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly():
+    """These programs are tiny, so optimising them takes longer than running them."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def run():
+    """`observe` as one compiled program, with NumPy results."""
+
+    def run(channel, x, seed=0):
+        compiled = jax.jit(lambda key, x: observe(key, channel, x))
+        return jax.device_get(compiled(jax.random.key(seed), x))
+
+    return run

@@ -1,0 +1,141 @@
+"""What every channel promises."""
+
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+
+from scsi_jax import channels as c
+from scsi_jax.channels.base import Observation, embed_batch, simulate_batch, traits
+from scsi_jax.channels.registry import FACTORIES, describe, rebuild
+from scsi_jax.errors import InputError
+
+IMAGE, ROW = (9, 11, 3), (40,)
+BUILT_IN = {
+    "gaussian_noise": (c.gaussian_noise([0.1, 0.2, 0.3]), IMAGE),
+    "poisson_noise": (c.poisson_noise(30), IMAGE),
+    "additive_poisson_noise": (c.additive_poisson_noise(0.5, 0.2), IMAGE),
+    "random_mask": (c.random_mask(0.5, fill="noise"), IMAGE),
+    "block_mask": (c.block_mask(3, 4), IMAGE),
+    "gaussian_blur": (c.gaussian_blur(1.0), IMAGE),
+    "motion_blur": (c.motion_blur(3), IMAGE),
+    "jpeg": (c.jpeg(1, 100), IMAGE),
+    "random_projection": (c.random_projection(3), ROW),
+    "spectrograph": (c.spectrograph(50, 1, 2, tilt=0.1), ROW),
+    "chain": (c.chain(c.motion_blur(3), c.jpeg(5, 95), c.random_mask(0.2)), IMAGE),
+}
+ALL = BUILT_IN | {
+    "from_jax": (c.from_jax(lambda key, x: x + jax.random.normal(key, x.shape)), ROW),
+    "from_numpy": (c.from_numpy(lambda rng, x: (x + rng.normal(size=x.shape), rng.random())), ROW),
+}
+
+
+def test_every_factory_is_covered():
+    assert set(ALL) == {name for name in c.__all__ if name.islower()}
+    assert set(FACTORIES) == set(BUILT_IN) - {"chain"}
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_contract(name, rng):
+    channel, shape = ALL[name]
+
+    def per_device(key, x):
+        key = jax.random.fold_in(key, jax.lax.axis_index("devices"))
+        observation = simulate_batch(key, channel, x)
+        assert all(
+            jax.typeof(array).manual_axis_type.varying for array in jax.tree.leaves(observation)
+        )
+        embedded = embed_batch(key, channel, observation)
+        guess = channel.guess and jax.vmap(channel.guess)(embedded, observation.latent)
+        return observation, embedded, guess
+
+    mesh, split = Mesh(jax.devices()[:2], "devices"), PartitionSpec("devices")
+    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+    sharded = jax.jit(jax.shard_map(per_device, mesh=mesh, **specs))
+
+    def step(seed, x):
+        return jax.device_get(sharded(jax.random.key(seed), x))
+
+    x = np.tile(rng.random(shape, np.float32), (4, *[1] * len(shape)))
+    (y, _), embedded, guess = step(0, x)
+    assert y.shape == embedded.shape == x.shape
+    assert y.dtype == embedded.dtype == np.float32
+    assert guess is None or guess.shape == x.shape
+    np.testing.assert_array_equal(step(0, x)[0].y, y)
+
+    # Two examples on each of two devices, in two steps.
+    distinct = {example.tobytes() for example in [*y, *step(1, x)[0].y]}
+    assert len(distinct) == (1 if name == "gaussian_blur" else 8)
+
+    wild = (x - 0.5) * np.float32([0, -1, 10, 1e4]).reshape(-1, *[1] * len(shape))
+    assert all(np.isfinite(array).all() for array in jax.tree.leaves(step(0, wild)))
+    assert np.isnan(step(0, x * np.nan)[0].y).any()
+
+
+@pytest.mark.parametrize("name", ["jpeg", "from_numpy"])
+def test_host_channels_agree_alone_and_under_nested_vmap(name, rng):
+    channel, shape = ALL[name]
+    keys, x = jax.random.split(jax.random.key(0), (2, 3)), rng.random((3, *shape), np.float32)
+    y, latent = jax.jit(jax.vmap(jax.vmap(channel.simulate), (0, None)))(keys, x)
+    alone = jax.jit(channel.simulate)(keys[1, 2], x[2])
+    np.testing.assert_array_equal(y[1, 2], alone.y)
+    assert latent[1, 2] == alone.latent
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_rebuilt_channel_is_the_same_program(name):
+    channel, shape = BUILT_IN[name]
+    rebuilt = rebuild(json.loads(json.dumps(describe(channel))))
+    assert describe(rebuilt) == describe(channel)
+    if name not in ("jpeg", "chain"):  # A callback prints as its address.
+        first, second = (
+            jax.make_jaxpr(each.simulate)(jax.random.key(0), np.zeros(shape, np.float32))
+            for each in (channel, rebuilt)
+        )
+        assert str(first) == str(second)
+        np.testing.assert_equal(*(list(map(np.asarray, each.consts)) for each in (first, second)))
+
+
+def test_rebuilt_user_code_asks_for_the_channel():
+    rebuilt = rebuild(describe(c.chain(ALL["from_numpy"][0], c.random_mask(0.5))))
+    assert traits(rebuilt).masked
+    with pytest.raises(InputError, match="channel=your_channel"):
+        rebuilt.simulate(jax.random.key(0), np.zeros(3, np.float32))
+
+
+@pytest.mark.parametrize("name", ["random_mask", "chain", "from_numpy"])
+def test_replacing_simulate_forgets_what_was_known(name):
+    changed = dataclasses.replace(ALL[name][0], simulate=lambda key, x: Observation(2 * x))
+    assert [stage["name"] for stage in describe(changed)] == ["user_code"]
+    known = traits(changed)
+    assert not any([known.pointwise, known.masked, known.exact, known.stages, known.in_units])
+
+
+@pytest.mark.parametrize("name", ["random_mask", "chain"])
+def test_replacing_embed_forgets_only_the_spec(name):
+    channel = ALL[name][0]
+    changed = dataclasses.replace(channel, embed=lambda key, observation: 2 * observation.y)
+    assert describe(changed) == [{"name": "user_code", "needed_to_restore": True}]
+    assert traits(changed).masked
+    assert describe(dataclasses.replace(channel)) == describe(channel)
+
+
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if "noise" in name])
+def test_gradient_of_noise_is_the_identity(name):
+    channel, shape = BUILT_IN[name]
+    gradient = jax.grad(lambda x: channel.simulate(jax.random.key(0), x).y.sum())
+    np.testing.assert_array_equal(jax.jit(gradient)(np.full(shape, 0.5, np.float32)), 1)
+
+
+@pytest.mark.parametrize(
+    "name", ["gaussian_blur", "motion_blur", "random_mask", "block_mask", "random_projection"]
+)
+def test_gradient_of_a_linear_channel_is_its_adjoint(name, rng):
+    channel, shape = BUILT_IN[name]
+    x, w = rng.random((2, *shape), np.float32)
+    product = jax.value_and_grad(lambda x: (w * channel.simulate(jax.random.key(0), x).y).sum())
+    value, gradient = jax.device_get(jax.jit(product)(x))
+    assert np.vdot(gradient, x) == pytest.approx(value, rel=1e-4)
