@@ -1,6 +1,6 @@
 """What every reader returns, and the options that it takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -45,18 +45,31 @@ class ReadOptions:
     encoding: str = ""
 
 
+DETECT = ReadOptions()
+
+
 def setting(name: str) -> str:
     """A field of :class:`ReadOptions`, as a message names it."""
     return f"data.{name} (--{name} when restoring)"
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """How a text table is spelt."""
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of a table, in their order.
 
-    delimiter: str = ","
-    decimal: str = "."
-    header: bool = True
+    Attributes:
+        names: Of the value and ID columns together. Without a header they are positions from 1.
+        ids: The cells of the columns that label the rows, by position in ``names``.
+        has_header: Whether the file gave the names.
+    """
+
+    names: tuple[str, ...]
+    ids: Mapping[int, Shaped[np.ndarray, " n"]] = field(default_factory=dict)
+    has_header: bool = True
+
+    @property
+    def value_names(self) -> tuple[str, ...]:
+        return tuple(name for i, name in enumerate(self.names) if i not in self.ids)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,94 +80,51 @@ class Dataset:
         values: The examples. NaN marks a missing value.
         source: Where they were read.
         latents: What the files say about their corruption: the quality of each JPEG.
-        columns: The names of a table's value columns.
         notes: Sentences that say what was assumed, and how to change it.
-        ids: The columns that label the rows, by name.
-        order: The names of the value and ID columns together, as the table has them.
+        layout: The columns of a table. A single value column may hold whole arrays.
         lines: The line of each example in a text table.
         files: The file of each example in a folder.
         key: The name of the array inside the file.
-        dialect: The spelling of a text table.
+        bits: The depth of image files.
+        is_flat: Whether the stored array has one axis, which became one column.
     """
 
     values: Rows
     source: Path
     latents: Int[np.ndarray, " n"] | None = None
-    columns: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
-    ids: Mapping[str, Shaped[np.ndarray, " n"]] = field(default_factory=dict)
-    order: tuple[str, ...] = ()
+    layout: Layout | None = None
     lines: Int[np.ndarray, " n"] | None = None
     files: tuple[str, ...] = ()
     key: str = ""
-    dialect: Dialect | None = None
+    bits: int = 8
+    is_flat: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the value columns, where the file gives them."""
+        return self._labels() if self.layout and self.layout.has_header else None
+
+    def _labels(self) -> tuple[str, ...] | None:
+        names = self.layout.value_names if self.layout else ()
+        return names if self.values.shape[1:] == (len(names),) else None
 
     def locate(self, row: int, column: int | None = None) -> str:
-        """Where a user finds a value. ``column`` indexes the flattened example; both count from 0."""
+        """Where a user finds a value. Both count from 0, ``column`` in the flattened example."""
         if self.files:
             place = str(self.source / self.files[row])
         elif self.lines is not None:
             place = f"{self.source}, line {self.lines[row]}"
-        elif self.columns:
-            place = f"{self.source}, row {row + 1}"
         else:
             place = f"{self.source}, example {row}"
         if column is None:
             return place
-        if self.columns:
-            return f"{place}, column {self.columns[column]}"
+        if labels := self._labels():
+            return f"{place}, column {labels[column]}"
         return f"{place}, index {[int(i) for i in np.unravel_index(column, self.values.shape[1:])]}"
 
 
-@dataclass(frozen=True, eq=False)
-class LazyRows:
-    """An array whose examples are fetched when they are indexed.
-
-    Attributes:
-        fetch: Gives the examples at positions that are increasing and distinct.
-    """
-
-    shape: Shape
-    dtype: np.dtype
-    fetch: Callable[[Int[np.ndarray, " k"]], Shaped[np.ndarray, "k ..."]]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        first, *rest = index if isinstance(index, tuple) else (index,)
-        if first is Ellipsis:
-            return self[:][index]
-        rows = self._positions(first)
-        distinct, inverse = np.unique(rows, return_inverse=True)
-        block = self.fetch(distinct) if rows.size else np.empty((0, *self.shape[1:]))
-        block = np.asarray(block, self.dtype)
-        return block[(slice(None) if _is_forward_slice(first) else inverse, *rest)]
-
-    def _positions(self, index: Any) -> Int[np.ndarray, "..."]:
-        if isinstance(index, slice):
-            return np.arange(*index.indices(len(self)))
-        rows = np.asarray(index)
-        if rows.dtype == bool:
-            return np.arange(len(self))[rows]
-        if np.any((rows < -len(self)) | (rows >= len(self))):
-            raise IndexError(f"An index is out of range for {len(self)} examples.")
-        return rows.astype(np.intp) % max(len(self), 1)
-
-
-def _is_forward_slice(index: Any) -> bool:
-    return isinstance(index, slice) and (index.step or 1) > 0
-
-
-def select(values: Rows, rows: Int[np.ndarray, " k"]) -> Rows:
-    """Some of the examples, without reading those that are not in memory yet."""
-    if type(values) is np.ndarray:
-        return values[rows]
-    return LazyRows((len(rows), *values.shape[1:]), values.dtype, lambda at: values[rows[at]])
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, cut short where they are many."""
+    words = [str(name) or '""' for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")

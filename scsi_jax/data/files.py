@@ -1,36 +1,213 @@
 """Reading and writing, in the format that a path asks for."""
 
+import dataclasses
 import os
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.data.dataset import Dataset, ReadOptions
+from scsi_jax.data import arrays, atomic, delimited, fits, folders, hdf5, images, npy, sdss
+from scsi_jax.data.dataset import DETECT, Dataset, ReadOptions
+from scsi_jax.data.failures import reading
+from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
 
 __all__ = ["Dataset", "ReadOptions", "check_output", "read", "read_latents", "write"]
 
 
-def read(path: str | Path, options: ReadOptions = ReadOptions()) -> Dataset:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise InputError(f"{path} does not exist. Check the path.")
-    return Dataset(np.load(path, mmap_mode="r"), path)
+class _Format(NamedTuple):
+    suffixes: tuple[str, ...]
+    read: Callable[[Path, ReadOptions], Dataset]
+    write: Callable[[Path, Iterable[np.ndarray], Shape, Dataset | None], None] | None = None
+    can_hold: Callable[[Shape], bool] = lambda shape: True
+    holds: str = ""
+    library: Callable[[], object] = lambda: None
+
+
+_PICTURES = "grey or colour images"
+_FOLDER = _Format((), folders.read, images.write_folder, images.can_hold, _PICTURES)
+_FORMATS = (
+    _Format((".npy",), npy.read_npy, npy.write_npy),
+    _Format((".npz",), npy.read_npz, npy.write_npz),
+    _Format(
+        (".csv", ".tsv", ".tab", ".txt", ".dat"),
+        delimited.read,
+        delimited.write,
+        lambda shape: len(shape) <= 2,
+        "one row of numbers for each example",
+    ),
+    _Format((".h5", ".hdf5", ".hdf"), hdf5.read, hdf5.write, library=hdf5.library),
+    _Format((".fits", ".fit", ".fts"), fits.read, fits.write, library=fits.library),
+    _Format((".tif", ".tiff"), images.read, images.write_tiff, images.can_hold, _PICTURES),
+    _Format(
+        (".png",),
+        images.read,
+        images.write_png,
+        lambda shape: shape[0] == 1 and images.can_hold(shape),
+        "one image (a name without a suffix gives a folder of them)",
+    ),
+    _Format(fits.SUFFIXES, fits.read),
+    _Format(images.SUFFIXES, images.read),
+)
+_KNOWN = ".npy, .npz, .csv, .tsv, .h5, .fits, .tif or .png"
+
+
+def read(path: str | Path, options: ReadOptions = DETECT) -> Dataset:
+    """The examples in a file or folder. A flat array is read as one column.
+
+    Raises:
+        InputError: If the path is missing, empty, damaged, ambiguous or past a limit.
+    """
+    dataset = _read(existing(path), options)
+    flat = dataset.values
+    if len(flat.shape) > 1:
+        return dataset
+    column = LazyRows((len(flat), 1), flat.dtype, lambda rows: flat[rows][:, None])
+    values = flat[:, None] if isinstance(flat, np.ndarray) else column
+    note = f"{dataset.source} has one axis, and was read as {len(flat)} examples of one value."
+    return dataclasses.replace(dataset, values=values, notes=(*dataset.notes, note), is_flat=True)
 
 
 def read_latents(path: str | Path) -> np.ndarray | tuple[np.ndarray, ...]:
-    return np.asarray(read(path).values)
+    """What is known about each corruption.
+
+    An ``.npz`` file of several arrays gives a tuple in stored order, and a table of one column
+    gives shape ``(n,)``.
+    """
+    path = existing(path)
+    if path.suffix.lower() == ".npz" and len(stored := npy.open_npz(path)) > 1:
+        with reading(path, "an .npz file"):
+            return tuple(arrays.from_array(a, path, DETECT).values[:] for a in stored.values())
+    dataset = _read(path, DETECT)
+    values = dataset.values[:]
+    return values[:, 0] if dataset.layout and values.shape[1:] == (1,) else values
+
+
+def existing(path: str | Path) -> Path:
+    """The path with ``~`` expanded, provided that something is there."""
+    if not str(path):
+        raise InputError("The path of the data is empty. Name a file or a folder.")
+    path = _expand(path)
+    with reading(path, "a path"):
+        if not path.exists():
+            start = "" if path.is_absolute() else f", which starts from {Path.cwd()}"
+            raise InputError(f"{path} does not exist. Check the path{start}.")
+    return path
+
+
+def _expand(path: str | Path) -> Path:
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib raises on a name like ~old.csv)
+
+
+def _format(path: Path) -> _Format | None:
+    return next((f for f in _FORMATS if path.name.lower().endswith(f.suffixes)), None)
+
+
+def _read(path: Path, options: ReadOptions) -> Dataset:
+    if path.is_dir():
+        return folders.read(path, options)
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty. Copy or save it again.")
+    if not (found := _format(path)):
+        raise InputError(f"{path} is not in a format that can be read. Save it as {_KNOWN}.")
+    if found.read is fits.read and sdss.are_spectra([path.name]) and not options.columns:
+        return sdss.read_folder(path.parent, [path.name], options)
+    return found.read(path, options)
 
 
 def check_output(path: str | Path, shape: Shape, inputs: Sequence[str | Path] = ()) -> None:
-    path = Path(path).expanduser()
-    if path.exists() and any(os.path.samefile(path, Path(i).expanduser()) for i in inputs):
-        raise InputError(f"{path} is an input. Give the output another name.")
+    """Refuse, before any long work, an output that :func:`write` could not or must not make."""
+    path = _expand(path)
+    try:
+        target = Path(os.path.realpath(path))
+        for source in filter(None, inputs):
+            _refuse_overwriting(target, _expand(source))
+        _output_format(path, shape)
+        if target.is_dir() and (path.suffix or any(target.iterdir())):
+            raise InputError(f"{path} is a folder in use. Remove it, or give another name.")
+        if os.path.lexists(target) and not (target.is_file() if path.suffix else target.is_dir()):
+            raise InputError(f"{path} exists, and cannot be replaced. Give another name.")
+        nearest = next(folder for folder in target.parents if folder.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _refuse_overwriting(path: Path, source: Path) -> None:
+    if not (path.exists() and source.exists()):
+        return
+    inside = folders.members(source)[0] if source.is_dir() else []
+    if any(path.samefile(file) for file in [source, *(source / name for name in inside)]):
+        raise InputError(
+            f"The output {path} would overwrite the input {source}. Give another name."
+        )
+
+
+def _output_format(path: Path, shape: Shape) -> _Format:
+    found = _format(path) if path.suffix else _FOLDER
+    if not found or not found.write:
+        raise InputError(
+            f"{path} is not in a format that can be written. End the name with {_KNOWN}, or "
+            "with no suffix for a folder of PNG files."
+        )
+    if not found.can_hold(shape):
+        kind = (
+            f"A {path.suffix} file" if path.suffix else "A name without a suffix is a folder, and"
+        )
+        raise InputError(
+            f"{path} cannot hold results of shape {shape}. {kind} holds {found.holds}. "
+            "End the name with .npy instead."
+        )
+    found.library()
+    return found
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{path} cannot be written ({error.strerror or error}). Give a path in a folder that you "
+        "may write to and that has room."
+    )
 
 
 def write(
     path: str | Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None = None
 ) -> None:
-    np.save(Path(path).expanduser(), np.concatenate(list(batches)).reshape(shape))
+    """Write results batch by batch. The output appears only once it is whole.
+
+    Args:
+        path: Its suffix picks the format. Without one it is a folder of PNG files.
+        batches: Consecutive parts of the results, along their first axis.
+        shape: Of all the results together.
+        like: The input, whose column names, IDs and file names are kept where they fit.
+    """
+    path, shape = _expand(path), tuple(map(int, shape))
+    check_output(path, shape, [like.source] if like else [])
+    writer = _output_format(path, shape).write
+    assert writer is not None
+    if like and like.is_flat and shape[1:] == (1,):
+        batches, shape = map(np.ravel, batches), shape[:1]
+    try:
+        with atomic.replacing(path) as draft:
+            writer(draft, _checked(batches, shape), shape, like)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _checked(batches: Iterable[np.ndarray], shape: Shape) -> Iterator[np.ndarray]:
+    """NumPy arrays of one type that add up to ``shape``, which is written before them."""
+    count, dtype = 0, None
+    for batch in batches:
+        batch = np.asarray(batch, dtype)
+        count, dtype = count + len(batch), batch.dtype
+        if batch.shape[1:] != shape[1:] or count > shape[0]:
+            raise ValueError(f"A batch of shape {batch.shape} does not fit results of {shape}.")
+        if len(batch):
+            yield batch
+    if count != shape[0] or not count:
+        raise ValueError(f"The batches hold {count} examples, for results of shape {shape}.")

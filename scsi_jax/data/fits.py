@@ -1,0 +1,167 @@
+"""FITS images and tables, through Astropy."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from scsi_jax.data import limits, tables
+from scsi_jax.data.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
+from scsi_jax.data.failures import reading
+from scsi_jax.data.lazy import LazyRows, load_if_small
+from scsi_jax.errors import InputError, import_extra
+from scsi_jax.shapes import Shape
+
+SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz")
+
+_BLOCK_BYTES = 2880
+_MOST_COLUMNS = 999
+
+
+def library() -> Any:
+    return import_extra("astropy.io.fits", "fits", "A FITS file")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """The HDUs of a file. Arrays that are mapped from it outlive the block."""
+    fits = library()
+    with reading(path, "a FITS file"), fits.open(path, do_not_scale_image_data=True) as hdus:
+        yield hdus
+
+
+def read(path: Path, options: ReadOptions) -> Dataset:
+    with opened(path) as hdus:
+        hdu, notes = _choose_hdu(hdus, path, options.key)
+        if hdu.is_image:
+            dataset = Dataset(load_if_small(_image(hdu, path)), path)
+            notes.append(
+                f"{path}: read the image as {hdu.shape[0]} examples of shape {hdu.shape[1:]}. "
+                "For whole images as examples, give a folder with one in each file."
+            )
+        else:
+            dataset = tables.from_columns(_columns(hdu), path, options)
+    return dataclasses.replace(dataset, notes=(*notes, *dataset.notes))
+
+
+def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dataset:
+    """One example from each file."""
+    first = read(folder / files[0], options).values
+
+    def example(name: str) -> np.ndarray:
+        values = read(folder / name, options).values
+        if (values.shape, values.dtype) != (first.shape, first.dtype):
+            raise InputError(
+                f"{folder} has mixed sizes or types: {files[0]} is {first.shape} {first.dtype} "
+                f"and {name} is {values.shape} {values.dtype}. Give files that are alike."
+            )
+        return values[:]
+
+    shape = (len(files), *first.shape)
+    limits.check_shape(shape, folder)
+    values = LazyRows(shape, first.dtype, lambda rows: np.stack([example(files[i]) for i in rows]))
+    return Dataset(load_if_small(values), folder, files=tuple(files))
+
+
+def _choose_hdu(hdus: Any, path: Path, key: str) -> tuple[Any, list[str]]:
+    filled = {i: hdu for i, hdu in enumerate(hdus) if hdu.size}
+    if not filled:
+        raise InputError(f"{path} holds no image and no table with rows. Copy or save it again.")
+    found = listing(f"{i} {hdu.name}".strip() for i, hdu in filled.items())
+    matches = [i for i, hdu in filled.items() if key.upper() in ("", str(i), hdu.name.upper())]
+    if not matches:
+        raise InputError(
+            f"{path} has no data in HDU {key}. Set {setting('key')} to one of: {found}."
+        )
+    hdu, notes = filled[matches[0]], []
+    if len(matches) > 1:
+        notes.append(
+            f"{path}: read HDU {matches[0]} of {found}. For another, set {setting('key')}."
+        )
+    if path.suffix.lower() == ".gz" or isinstance(hdu, library().CompImageHDU):
+        limits.check_bytes(hdu.size, limits.LOADED_BYTES, path)
+    return hdu, notes
+
+
+def _image(hdu: Any, path: Path) -> Rows:
+    """Physical values. They are scaled batch by batch, where Astropy would load them all."""
+    limits.check_shape(hdu.shape, path)
+    scale, zero = hdu.header.get("BSCALE", 1), hdu.header.get("BZERO", 0)
+    blank, stored = hdu.header.get("BLANK"), hdu.data
+    if (scale, zero, blank) == (1, 0, None):
+        return LazyRows(stored.shape, stored.dtype.newbyteorder("="), stored.__getitem__)
+
+    def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
+        block = stored[rows]
+        return np.where(block == blank, np.nan, block * np.float64(scale) + zero)
+
+    return LazyRows(stored.shape, np.dtype(float), fetch)
+
+
+def _columns(hdu: Any) -> dict[str, Rows]:
+    columns = {}
+    for column in hdu.columns:
+        cells = hdu.data[column.name]
+        has_null = column.null is not None and cells.dtype.kind == "i" and column.null in cells
+        if has_null and not tables.is_label(column.name, cells.ravel()[:1000]):
+            cells = np.where(cells == column.null, np.nan, cells)
+        columns[column.name] = cells
+    return columns
+
+
+def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None) -> None:
+    """A binary table where the input had columns or IDs, else an image."""
+    layout = tables.layout_for(shape, like) if like and like.layout else None
+    with path.open("wb") as file:
+        if layout:
+            _write_table(file, batches, shape[0], layout)
+        else:
+            _write_image(file, batches, shape)
+        file.write(bytes(-file.tell() % _BLOCK_BYTES))
+
+
+def _write_image(file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape) -> None:
+    for number, batch in enumerate(batches):
+        dtype = batch.dtype if batch.dtype in (np.uint8, np.float32) else np.dtype(float)
+        if number == 0:
+            header = library().PrimaryHDU(np.zeros((1, *shape[1:]), dtype)).header
+            header[f"NAXIS{len(shape)}"] = shape[0]
+            file.write(header.tostring().encode())
+        file.write(batch.astype(dtype.newbyteorder(">")).tobytes())
+
+
+def _write_table(
+    file: IO[bytes], batches: Iterable[np.ndarray], count: int, layout: Layout
+) -> None:
+    fits = library()
+    ids = {i: _storable(cells) for i, cells in layout.ids.items()}
+    layout = dataclasses.replace(layout, ids=ids)
+    if len(layout.names) > _MOST_COLUMNS:
+        layout = Layout((*(layout.names[i] for i in ids), "value"), dict(enumerate(ids.values())))
+    names = tables.distinct_names(name.decode()[:60] for name in _storable(np.array(layout.names)))
+    file.write(fits.PrimaryHDU().header.tostring().encode())
+    for number, columns in enumerate(tables.with_ids(map(_storable, batches), layout)):
+        fields = [(n, c.dtype, c.shape[1:]) for n, c in zip(names, columns, strict=True)]
+        records = np.rec.fromarrays(columns, dtype=np.dtype(fields))
+        if number == 0:
+            header = fits.BinTableHDU(records[:1].copy()).header
+            header["NAXIS2"] = count
+            file.write(header.tostring().encode())
+        for name, dtype, _ in fields:
+            if dtype == np.uint64:  # Stored as signed, with an offset that the header gives.
+                records[name] ^= np.uint64(2**63)
+        file.write(records.astype(records.dtype.newbyteorder(">")).tobytes())
+
+
+def _storable(cells: np.ndarray) -> np.ndarray:
+    """In a type that FITS has. Its text is ASCII."""
+    if cells.dtype.kind == "U":
+        return np.char.encode(cells, "ascii", "backslashreplace")
+    if cells.dtype.kind == "f":
+        return cells.astype(np.promote_types(cells.dtype, np.float32))
+    is_stored = cells.dtype in (np.uint8, np.int16, np.int32, np.uint64)
+    return cells if is_stored else cells.astype(np.int64)

@@ -1,0 +1,269 @@
+"""PNG, JPEG and TIFF images, alone or in a folder."""
+
+import functools
+import io
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int, Shaped
+from PIL import ExifTags, Image, ImageOps
+
+from scsi_jax.data import limits
+from scsi_jax.data.dataset import Dataset, ReadOptions
+from scsi_jax.data.failures import reading
+from scsi_jax.data.lazy import LazyRows, load_if_small
+from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape, is_image, with_channel_axis
+
+_FORMATS = ("PNG", "JPEG")
+_TIFF_SUFFIXES = (".tif", ".tiff")
+SUFFIXES = (".png", ".jpg", ".jpeg", *_TIFF_SUFFIXES)
+
+Pixels = Shaped[np.ndarray, "height width colours"]
+
+
+class _Header(NamedTuple):
+    size: tuple[int, int]
+    is_colour: bool
+    has_alpha: bool
+    bits: int
+    pages: int = 1
+    quality: int = 0
+
+
+def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dataset:
+    headers = [_header(folder / name) for name in files]
+    for name, header in zip(files, headers, strict=True):
+        if header.pages > 1:
+            raise InputError(
+                f"{folder / name} is a stack of {header.pages} images. Give that file itself, or "
+                "a folder with one image in each file."
+            )
+        if header.size != headers[0].size:
+            sizes = ["{1}x{0}".format(*h.size) for h in (headers[0], header)]
+            raise InputError(
+                f"{folder} has images of mixed sizes: {files[0]} is {sizes[0]} and {name} is "
+                f"{sizes[1]}. Crop or resize them to one size."
+            )
+    return _dataset(folder, [(folder / name, 0) for name in files], headers, tuple(files))
+
+
+def read(path: Path, options: ReadOptions) -> Dataset:
+    """One image, or the pages of a TIFF stack."""
+    header = _header(path)
+    return _dataset(path, [(path, page) for page in range(header.pages)], [header], ())
+
+
+def _dataset(
+    source: Path, pages: list[tuple[Path, int]], headers: list[_Header], files: tuple[str, ...]
+) -> Dataset:
+    colours = 3 if any(h.is_colour for h in headers) else 1
+    bits = max(h.bits for h in headers)
+    shape = (len(pages), *headers[0].size, colours)
+    limits.check_shape(shape, source)
+
+    def example(path: Path, page: int) -> Pixels:
+        with reading(path, "an image"):
+            pixels = _decode_tiff(path, page) if _is_tiff(path) else _decode(path)
+            if bits > 8 and pixels.dtype in (np.uint8, np.uint16):
+                pixels = pixels / np.float32(np.iinfo(pixels.dtype).max)
+            return np.broadcast_to(pixels, shape[1:])
+
+    dtype = np.dtype(np.uint8 if bits == 8 else np.float32)
+    values = LazyRows(shape, dtype, lambda rows: np.stack([example(*pages[i]) for i in rows]))
+    qualities = np.array([h.quality for h in headers])
+    remarks = {
+        "grey images were repeated over three colours": len({h.is_colour for h in headers}) > 1,
+        "transparency was dropped": any(h.has_alpha for h in headers),
+        "16-bit values were divided by 65535": any(h.bits == 16 for h in headers),
+        "each JPEG's quality was read from its quantisation table": qualities.all(),
+        "not every file is a JPEG, so no qualities were read": 0 < np.mean(qualities > 0) < 1,
+    }
+    return Dataset(
+        load_if_small(values),
+        source,
+        latents=qualities if qualities.all() else None,
+        notes=tuple(f"{source}: {remark}." for remark, applies in remarks.items() if applies),
+        files=files,
+        bits=bits,
+    )
+
+
+def _is_tiff(path: Path) -> bool:
+    return path.suffix.lower() in _TIFF_SUFFIXES
+
+
+def _header(path: Path) -> _Header:
+    with reading(path, "an image"):
+        if _is_tiff(path):
+            return _tiff_header(path)
+        try:
+            image = Image.open(path, formats=_FORMATS)
+        except Image.DecompressionBombError as error:
+            raise InputError(
+                f"{path} is past the limit of {limits.EXAMPLE_VALUES:,} values. Cut it into tiles."
+            ) from error
+        with image:
+            limits.check_shape((1, image.height, image.width), path)
+            turned = image.getexif().get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
+            return _Header(
+                size=image.size if turned else image.size[::-1],
+                is_colour=_is_colour(image),
+                has_alpha=image.has_transparency_data,
+                bits=16 if _png_depth(path) == 16 else 8,
+                quality=_quality(image) if hasattr(image, "quantization") else 0,
+            )
+
+
+def _png_depth(path: Path) -> int:
+    with path.open("rb") as file:
+        start = file.read(25)
+    return start[24] if start.startswith(b"\x89PNG") else 0
+
+
+def _is_colour(image: Image.Image) -> bool:
+    if image.mode == "P":
+        return bool(np.ptp(np.reshape(image.getpalette() or [], (-1, 3)), axis=1).any())
+    return Image.getmodebase(image.mode) != "L"
+
+
+def _decode(path: Path) -> Pixels:
+    with Image.open(path, formats=_FORMATS) as image:
+        raw_mode = image.tile[0].args
+        pixels = _upright_pixels(image)
+    if raw_mode in ("RGB;16B", "RGBA;16B"):
+        # Pillow keeps the high bytes of 16-bit colour. In the other byte order it keeps the low.
+        with Image.open(path, formats=_FORMATS) as image:
+            image.tile = [image.tile[0]._replace(args=f"{raw_mode[:-1]}L")]
+            return pixels.astype(np.uint16) << 8 | _upright_pixels(image)
+    return pixels
+
+
+def _upright_pixels(image: Image.Image) -> Pixels:
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith("I"):
+        return np.asarray(image).astype(np.uint16)[..., None]
+    return np.atleast_3d(np.asarray(image.convert("RGB" if _is_colour(image) else "L")))
+
+
+def _tiff_header(path: Path) -> _Header:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page: Any = tiff.pages.first
+        size = (page.imagelength, page.imagewidth)
+        limits.check_shape((1, *size, page.samplesperpixel), path)
+        samples = page.samplesperpixel - len(page.extrasamples)
+        if page.samplesperpixel > 4:
+            raise InputError(f"{path} has {page.samplesperpixel} bands. Save them in a .npy file.")
+        return _Header(
+            size=size[::-1] if page.tags.valueof("Orientation", 1) > 4 else size,
+            is_colour=samples > 1 or page.colormap is not None,
+            has_alpha=bool(page.extrasamples),
+            bits={"bool": 8, "uint8": 8, "uint16": 16}.get(page.dtype.name, 32),
+            pages=len(tiff.pages),
+        )
+
+
+def _decode_tiff(path: Path, number: int) -> Pixels:
+    """Pillow has the codecs and colour spaces of 8-bit files, tifffile the deeper types."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page: Any = tiff.pages[number]
+        is_shallow = page.dtype in (bool, np.uint8)
+        if not is_shallow and (page.samplesperpixel > 1 or _tifffile_decodes(page)):
+            pixels = page.asarray()
+            pixels = np.atleast_3d(np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels)
+            pixels = pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
+            return _orient(pixels, page.tags.valueof("Orientation", 1))
+    with path.open("rb") as file, Image.open(file, formats=["TIFF"]) as image:
+        image.seek(number)
+        if is_shallow:
+            return _upright_pixels(image)
+        return np.atleast_3d(np.asarray(ImageOps.exif_transpose(image), page.dtype))
+
+
+def _tifffile_decodes(page: Any) -> bool:
+    import tifffile
+
+    return page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor < 3
+
+
+def _orient(pixels: Pixels, orientation: int) -> Pixels:
+    """Apply an EXIF orientation, 1 to 8."""
+    if orientation > 4:
+        pixels = pixels.swapaxes(0, 1)
+    return np.flip(pixels, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
+
+
+def _quality(image: Any) -> int:
+    """The quality whose standard luminance table is nearest to the file's."""
+    table = image.quantization[min(image.quantization)]
+    return 1 + int(np.abs(_standard_tables() - table).sum(axis=1).argmin())
+
+
+@functools.cache
+def _standard_tables() -> Int[np.ndarray, "100 64"]:
+    tables = []
+    for quality in range(1, 101):
+        file = io.BytesIO()
+        Image.new("L", (8, 8)).save(file, "JPEG", quality=quality)
+        image: Any = Image.open(file)
+        tables.append(image.quantization[0])
+    return np.array(tables)
+
+
+def can_hold(shape: Shape) -> bool:
+    """Whether each example of this many is a grey or colour image."""
+    return is_image(shape[1:]) and with_channel_axis(shape[1:])[-1] in (1, 3)
+
+
+def write_folder(
+    folder: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
+) -> None:
+    """PNG files. Results for floating-point images, which PNG would clip, are TIFF files."""
+    suffix, save = (".tif", write_tiff) if like and like.bits > 16 else (".png", write_png)
+    names = _file_names(like.files if like else (), shape[0], suffix)
+    for name, pixels in zip(names, itertools.chain.from_iterable(batches), strict=True):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        save(folder / name, [pixels[None]], (1, *shape[1:]), like)
+
+
+def _file_names(inputs: Sequence[str], count: int, suffix: str) -> list[str]:
+    """Those of the inputs, with the old suffix kept where it alone tells two apart."""
+    if len(inputs) != count:
+        return [f"{i:0{len(str(count))}}{suffix}" for i in range(count)]
+    stems = [name.rpartition(".")[0] for name in inputs]
+    uses = Counter(stem.lower() for stem in stems)
+    pairs = zip(stems, inputs, strict=True)
+    return [(stem if uses[stem.lower()] == 1 else name) + suffix for stem, name in pairs]
+
+
+def write_png(
+    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
+) -> None:
+    (pixels,) = itertools.chain.from_iterable(batches)
+    pixels = pixels.squeeze(-1) if pixels.shape[-1] == 1 else pixels
+    if pixels.dtype != np.uint8:
+        dtype = np.uint16 if like and like.bits > 8 and pixels.ndim == 2 else np.uint8
+        pixels = np.rint(np.clip(np.nan_to_num(pixels), 0, 1) * np.iinfo(dtype).max).astype(dtype)
+    Image.fromarray(pixels).save(path, "PNG")
+
+
+def write_tiff(
+    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
+) -> None:
+    """One page for each example, with its values neither clipped nor rounded."""
+    import tifffile
+
+    with tifffile.TiffWriter(path, bigtiff=math.prod(shape) * 8 >= 2**32) as tiff:
+        for pixels in itertools.chain.from_iterable(batches):
+            pixels = pixels.squeeze(-1) if pixels.shape[-1] == 1 else pixels
+            photometric = "rgb" if pixels.ndim == 3 else "minisblack"
+            tiff.write(pixels, photometric=photometric, contiguous=True)

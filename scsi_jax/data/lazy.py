@@ -1,0 +1,81 @@
+"""Arrays that are read a few examples at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from scsi_jax.data.dataset import Rows
+from scsi_jax.shapes import Shape
+
+SMALL_BYTES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class LazyRows:
+    """An array whose examples are fetched when they are indexed.
+
+    Attributes:
+        fetch: Gives the examples at positions that are increasing and distinct.
+    """
+
+    shape: Shape
+    dtype: np.dtype
+    fetch: Callable[[Int[np.ndarray, " k"]], Shaped[np.ndarray, "k ..."]]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        if first is Ellipsis:
+            return self[:][index]
+        rows = self._positions(first)
+        distinct, inverse = np.unique(rows, return_inverse=True)
+        block = self.fetch(distinct) if rows.size else np.empty((0, *self.shape[1:]))
+        block = np.asarray(block, self.dtype)
+        return block[(slice(None) if _is_forward_slice(first) else inverse, *rest)]
+
+    def _positions(self, index: Any) -> Int[np.ndarray, "..."]:
+        if isinstance(index, slice):
+            return np.arange(*index.indices(len(self)))
+        rows = np.asarray(index)
+        if rows.dtype == bool:
+            return np.arange(len(self))[rows]
+        if np.any((rows < -len(self)) | (rows >= len(self))):
+            raise IndexError(f"An index is out of range for {len(self)} examples.")
+        return rows.astype(np.intp) % max(len(self), 1)
+
+
+def _is_forward_slice(index: Any) -> bool:
+    return isinstance(index, slice) and (index.step or 1) > 0
+
+
+def select(values: Rows, rows: Int[np.ndarray, " k"]) -> Rows:
+    """Some of the examples, without reading those that are not in memory yet."""
+    if type(values) is np.ndarray:
+        return values[rows]
+    return LazyRows((len(rows), *values.shape[1:]), values.dtype, lambda at: values[rows[at]])
+
+
+def load_if_small(values: Rows) -> Rows:
+    """Read a small array at once, so that damage shows early and no file stays open."""
+    is_small = math.prod(values.shape) * values.dtype.itemsize <= SMALL_BYTES
+    return values[:] if is_small and isinstance(values, LazyRows) else values
+
+
+def blocks(values: Rows, size: int = 2**20) -> Iterator[np.ndarray]:
+    """All the examples in order, about ``size`` values at a time."""
+    step = max(1, size // math.prod(values.shape[1:]))
+    for start in range(0, len(values), step):
+        yield values[start : start + step]

@@ -1,0 +1,92 @@
+"""The encoding of a text file, and the numbers that people write in one."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+from scsi_jax.data.dataset import setting
+from scsi_jax.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."}
+_PLAIN = str.maketrans("−–－＋．，Dd\u00a0\u202f\u2009’", "---+.,ee   '")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d+|(?=[{mark}]\d))"
+        rf"([{mark}]\d*)?([eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_FORTRAN_OR_PLAIN = re.compile(r"[^dD]*|.*[.,]\d*[dD][+-]?\d+")
+
+
+def detect_encoding(path: Path, given: str) -> tuple[str, list[str]]:
+    """The encoding, and a note if it is a guess."""
+    if given:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise InputError(
+                f"{setting('encoding')} is {given!r}. Give a name such as utf-8 or cp1252."
+            ) from None
+        if not _decodes(path, given):
+            raise InputError(f"{path} is not {given} text. Change or unset {setting('encoding')}.")
+        return given, []
+    with path.open("rb") as file:
+        start = file.read(4096)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding, []
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 5 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le", []
+    if even or odd:
+        raise InputError(
+            f"{path} is not text. If it is a workbook or an archive, save the table as CSV."
+        )
+    if _decodes(path, "utf-8"):
+        return "utf-8", []
+    encoding = "cp1252" if _decodes(path, "cp1252") else "latin-1"
+    return encoding, [
+        f"{path} is not UTF-8, and was read as {encoding}. If names or IDs look wrong, set "
+        f"{setting('encoding')}."
+    ]
+
+
+def _decodes(path: Path, encoding: str) -> bool:
+    try:
+        with path.open(encoding=encoding) as file:
+            while file.read(2**20):
+                pass
+    except UnicodeError:
+        return False
+    return True
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """The value of a trimmed cell: NaN if it is missing, ``None`` if it is text."""
+    if is_missing(cell):
+        return math.nan
+    plain = cell.translate(_PLAIN)
+    if _NUMBER[decimal].fullmatch(plain) and _FORTRAN_OR_PLAIN.fullmatch(cell):
+        digits = re.sub("[, ']" if decimal == "." else "[. ']", "", plain)
+        return float(digits.replace(",", "."))
+    if plain.lower() in ("inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "-nan"):
+        return float(plain)
+    return None
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return not is_missing(cell) and any(to_number(cell, mark) is not None for mark in ".,")
