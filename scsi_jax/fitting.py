@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from scsi_jax.channels.base import Channel, require_channel
-from scsi_jax.channels.probe import probe
+from scsi_jax.channels.probe import probe, raise_if_failed
 from scsi_jax.errors import InputError, require_seed
 from scsi_jax.model import Model
 from scsi_jax.training.defaults import default_recipe
@@ -56,6 +56,7 @@ def prepare(
     typical = np.ma.masked_invalid(y).mean(axis=0).filled(np.nanmean(y))
     probe(channel, np.where(np.isnan(y[:8]), typical, y[:8]))
     drift = measure_drift(jax.random.key(seed), recipe, channel, layout, y, latents)
+    raise_if_failed(channel)
     require_resolvable(channel, drift.units)
     return drift
 

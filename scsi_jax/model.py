@@ -17,7 +17,7 @@ from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_seed
 from scsi_jax.evaluation.consistency import Verdict, compare
 from scsi_jax.training.drift import Drift
-from scsi_jax.training.observations import Observations
+from scsi_jax.training.observations import Observations, row_blocks
 from scsi_jax.training.scaling import to_batch
 from scsi_jax.training.sharding import make_mesh, place_batch
 
@@ -114,7 +114,7 @@ class Model:
         size = min(2 ** int(math.log2(most)), 2 ** math.ceil(math.log2(len(observations))))
         mesh = make_mesh(size)
         params = jax.device_put(self._params, jax.NamedSharding(mesh, jax.P()))
-        for i, rows in enumerate(observations.blocks(size)):
+        for i, rows in enumerate(row_blocks(observations.y.shape, size)):
             batch = to_batch(self._drift.units, *observations.take(np.resize(rows, size)))
             key = jax.random.fold_in(jax.random.key(seed), i)
             yield np.asarray(function(key, params, place_batch(batch, mesh)))[: len(rows)]

@@ -4,14 +4,12 @@ The archive holds plain arrays: ``header`` is JSON text, and the rest are the we
 paths. Opening it runs no code.
 """
 
-import contextlib
 import dataclasses
 import json
 import os
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +18,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from scsi_jax.channels.base import Channel, require_channel
 from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.core.regression import Params
+from scsi_jax.data.atomic import replacing
 from scsi_jax.errors import InputError
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.observations import Layout, layout_of
@@ -31,20 +30,6 @@ MODEL_FILE = "model.npz"
 CONFIG_FILE = "config.json"
 
 _MOST_BYTES = 64 * 2**30
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of ``path`` only once it is whole."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def require_readable(version: int, path: Path) -> None:
@@ -76,7 +61,6 @@ def save(path: str | os.PathLike[str], drift: Drift, params: Params) -> None:
         kind = "a file" if folder.is_file() else "a work directory"
         raise InputError(f"{folder} is {kind}. Save the model into a folder of its own.")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         write_model(folder, drift, params)
     except OSError as error:
         raise InputError(f"Cannot save into {folder}: {error}. Choose another folder.") from error

@@ -10,7 +10,7 @@ At a fixed point ``F(x̂)`` has the law of ``y``.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from scsi_jax.channels.base import Channel, Observation, embed_batch, simulate_b
 from scsi_jax.core import pool as pools
 from scsi_jax.core import regression as regress
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
-from scsi_jax.core.transport import Transport, solve
+from scsi_jax.core.transport import Transport, posterior_mean, solve
 from scsi_jax.errors import require_between, require_integer
 
 Augment = Callable[[PRNGKeyArray, Float[Array, "batch *signal"]], Float[Array, "batch *signal"]]
@@ -45,16 +45,21 @@ class Schedule:
         mixing: The paper's ``p``: the chance that a pair ends at a simulated observation and
             not at the real one that it was restored from.
         hold_steps: The paper's ``T_tr``: for how many steps the restoring weights are held.
+        shrink: How far training pulls restored examples towards their posterior mean. With
+            finite data the exact fixed point explains sampling noise with stray mass. A pull of
+            a few percent removes that, and narrows the law a little.
     """
 
     pool_draws: int = 0
     corruptions: int = 1
     mixing: float = 0.9
     hold_steps: int = 1
+    shrink: float = 0.0
 
     def __post_init__(self) -> None:
         require_integer(0, pool_draws=self.pool_draws)
         require_integer(1, corruptions=self.corruptions, hold_steps=self.hold_steps)
+        require_between(0, 1, "[]", shrink=self.shrink)
         require_between(0, 1, "(]", mixing=self.mixing)
 
 
@@ -70,11 +75,20 @@ def restore(
     params: Params,
     channel: Channel,
     observations: Observation,
+    shrink: float = 0.0,
 ) -> Float[Array, "batch *signal"]:
-    """``x̂ = Φ(y)``: embed a batch of observations and carry it to ``t = 0``."""
+    """``x̂ = Φ(y)``: embed a batch of observations and carry it to ``t = 0``.
+
+    With ``shrink``, the result is moved that share of the way to the posterior mean.
+    """
+
+    def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
+        return apply(params, x, t, observations.latent)
+
     embed_key, solve_key = jax.random.split(key)
     x1 = embed_batch(embed_key, channel, observations)
-    return solve(solve_key, transport, lambda x, t: apply(params, x, t, observations.latent), x1)
+    x = solve(solve_key, transport, field, x1)
+    return x + shrink * (posterior_mean(transport, field, x1) - x) if shrink else x
 
 
 def _corrupt(
@@ -130,7 +144,8 @@ def step(
         due = state.step % schedule.hold_steps == 0
         params = jax.tree.map(functools.partial(jnp.where, due), params, state.frozen)
         state = state._replace(frozen=params)
-    x = restore(restore_key, regression.transport, regression.apply, params, channel, observations)
+    transport, apply = regression.transport, regression.apply
+    x = restore(restore_key, transport, apply, params, channel, observations, schedule.shrink)
     real = Restored(x, observations)
 
     if schedule.pool_draws:

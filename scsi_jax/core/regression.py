@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from scsi_jax.core.losses import draw
 from scsi_jax.core.transport import Transport, field_loss
 from scsi_jax.errors import require_between
 
-Params = PyTree[Array]
+Params: TypeAlias = PyTree[Array]
 Apply = Callable[..., Any]
 """``apply(params, x, t, condition)`` on a batch, with one time for each example."""
 

@@ -1,7 +1,7 @@
 """A U-Net that trains on a CPU.
 
-There, moving large feature maps costs as much as convolving them. So this network folds patches
-of its input into channels, and has neither normalisation nor attention.
+There, moving large feature maps costs as much as convolving them. So this network has neither
+normalisation nor attention, and can fold patches of its input into channels.
 """
 
 import flax.linen as nn
@@ -27,7 +27,7 @@ class CompactBlock(nn.Module):
         width = x.shape[-1]
         modulation = nn.Dense(2 * width, kernel_init=nn.initializers.zeros)(embedding)
         scale, shift = jnp.split(per_feature(modulation, x), 2, axis=-1)
-        return x + _conv(nn.silu(_conv(x, width) * (1 + scale) + shift), width, gain=0.5)
+        return x + _conv(nn.relu(_conv(x, width) * (1 + scale) + shift), width, gain=0.5)
 
 
 class CompactUNet(nn.Module):
@@ -74,4 +74,5 @@ class CompactUNet(nn.Module):
         for skip in reversed(skips):
             h = blocks(skip + unfold(nn.Dense(skip.shape[-1] * 2 ** len(grid))(h), 2))
         h = nn.Dense(self.outputs * self.patch ** len(grid), kernel_init=nn.initializers.zeros)(h)
-        return crop(unfold(h, self.patch), grid)
+        offset = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(embedding)
+        return crop(unfold(h, self.patch), grid) + per_feature(offset, h)

@@ -6,6 +6,8 @@ from jaxtyping import Array, Float
 
 from scsi_jax.networks.conditioning import Condition, time_features
 
+G = [1.0, 0.0]
+
 
 class MLP(nn.Module):
     """Hidden layers on the flattened example, the time and the latents. It starts at zero.
@@ -30,7 +32,14 @@ class MLP(nn.Module):
     ) -> Float[Array, "batch *grid outputs"]:
         inputs = [a for a in (x, time_features(t), *condition) if a is not None]
         h = jnp.concatenate([a.reshape(len(x), -1) for a in inputs], axis=-1)
-        for _ in range(self.depth):
+        h = nn.silu(
+            nn.Dense(
+                self.width,
+                kernel_init=nn.initializers.variance_scaling(G[0] ** 2, "fan_in", "normal"),
+                bias_init=nn.initializers.normal(G[1]),
+            )(h)
+        )
+        for _ in range(self.depth - 1):
             h = nn.silu(nn.Dense(self.width)(h))
         size = x[0, ..., 0].size * self.outputs
         h = nn.Dense(size, kernel_init=nn.initializers.zeros)(h)

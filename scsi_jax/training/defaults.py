@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape, grid_shape
-from scsi_jax.training.recipe import NetworkRecipe, Recipe, ScheduleRecipe, TrainRecipe
+from scsi_jax.training.recipe import NetworkRecipe, Recipe, ScheduleRecipe, TrainRecipe, TransportRecipe
 
 _SHORTEST_SIGNAL = 64
 _SMALLEST_IMAGE = 8
@@ -48,8 +48,9 @@ def _for_signal(count: int) -> Recipe:
 def _for_image(count: int) -> Recipe:
     width, batch_size = (32, 32) if jax.default_backend() == "cpu" else (96, 128)
     return Recipe(
-        NetworkRecipe("compact", width, 1, (1, 1.5), patch=2, precondition=True),
-        train=TrainRecipe(steps=min(3 * count, 10_000), batch_size=batch_size, learning_rate=2e-3),
+        NetworkRecipe("compact", width, 2, (1,), patch=1, precondition=True),
+        TransportRecipe(steps=4),
+        train=TrainRecipe(min(3 * count, 10_000), batch_size, "muon", 1e-2, endpoint_share=0.25),
     )
 
 

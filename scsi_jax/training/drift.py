@@ -23,19 +23,20 @@ from scsi_jax.core.regression import Params
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition
 from scsi_jax.networks.mlp import MLP
-from scsi_jax.networks.preconditioning import local_mean, preconditioned
+from scsi_jax.networks.preconditioning import GATES, local_mean, preconditioned
 from scsi_jax.networks.resampling import Features
 from scsi_jax.networks.unet import UNet
 from scsi_jax.shapes import grid_shape, with_channel_axis
 from scsi_jax.training.observations import Layout
 from scsi_jax.training.recipe import NetworkRecipe, Recipe
 from scsi_jax.training.scaling import Units, is_image_shaped, measure_units, standardised, to_batch
+from scsi_jax.training.sharding import jit_once
 
 _SMALLEST_SCALE = 0.05
 
 
 def _network(recipe: NetworkRecipe, channels: int) -> nn.Module:
-    size = channels * (2 if recipe.precondition else 1), recipe.width, recipe.depth
+    size = channels + GATES * recipe.precondition, recipe.width, recipe.depth
     if recipe.name == "mlp":
         return MLP(*size)
     if recipe.name == "compact":
@@ -134,9 +135,7 @@ class Drift:
             if not self.recipe.network.precondition:
                 return scale * network(self._on_grid(x))
             guess = self.guess(x, latent)
-            return preconditioned(
-                network, self._on_grid(x), guess, scale, self.residual_scale, mask
-            )
+            return preconditioned(network, self._on_grid(x), guess, scale, self.residual_scale)
 
         b = field("drift", self.drift_scale)
         if dynamics == "sde_separate":
@@ -162,7 +161,7 @@ def measure_drift(
     per_value = recipe.network.name == "mlp" and len(grid_shape(layout.shape)) == 1
     drift = Drift(recipe, channel, layout, measure_units(y, per_value), latent_units)
 
-    @jax.jit
+    @jit_once
     def scales(observations: Observation) -> tuple[Array, Array]:
         keys, channel = jax.random.split(key, 3), drift.standard_channel
         x = embed_batch(keys[0], channel, observations)

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -18,10 +17,10 @@ from scsi_jax.core.pool import select
 from scsi_jax.shapes import grid_shape
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.observations import Observations, to_float
+from scsi_jax.training.optimizers import make_optimizer
 from scsi_jax.training.order import shuffled_rows
-from scsi_jax.training.recipe import TrainRecipe
 from scsi_jax.training.scaling import to_batch
-from scsi_jax.training.sharding import AXIS, compile_steps, make_mesh
+from scsi_jax.training.sharding import AXIS, compile_steps, jit_once, make_mesh
 
 # A step of a perceptron is so short that calling it from Python would double its cost.
 _STEPS_PER_CALL_OF_MLP = 50
@@ -60,7 +59,7 @@ class Job:
         return _STEPS_PER_CALL_OF_MLP if self.drift.recipe.network.name == "mlp" else 1
 
     def initial_state(self) -> State:
-        @jax.jit
+        @jit_once
         def init(batch: Any) -> State:
             network_key, pool_key, _ = self._keys()
             return self.algorithm.init(pool_key, self.drift.init(network_key), batch)
@@ -85,24 +84,11 @@ class Job:
         return jax.random.split(jax.random.key(self.seed), 3)
 
 
-def learning_rate(train: TrainRecipe) -> optax.Schedule:
-    """A linear warm-up, then a cosine decay to zero."""
-    warmup = int(train.warmup * train.steps)
-    start = train.learning_rate / (warmup + 1)
-    return optax.warmup_cosine_decay_schedule(
-        start, train.learning_rate, warmup, max(train.steps, 1)
-    )
-
-
 def _regression(drift: Drift) -> Regression:
     train = drift.recipe.train
-    optimizer = optax.chain(
-        optax.clip_by_global_norm(train.clip),
-        optax.adamw(learning_rate(train), b2=0.99, weight_decay=train.weight_decay),
-    )
     return Regression(
         drift.apply,
-        optimizer,
+        make_optimizer(train),
         drift.recipe.transport.build(),
         train.ema_decay,
         train.endpoint_share,
@@ -123,7 +109,7 @@ def self_consistent_job(drift: Drift, observations: Observations, seed: int) -> 
     pool_size = plan.turnover * renewed
     mesh = make_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
-    schedule = Schedule(draws, plan.corruptions, plan.mixing, plan.hold_steps)
+    schedule = Schedule(draws, plan.corruptions, plan.mixing, plan.hold_steps, plan.shrink)
     augment = _flip if train.flip else None
     return Job(
         drift,

@@ -90,8 +90,6 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
     state = job.initial_state()
     state = place_state(recorder.resume(state) if recorder else state, job.mesh)
     step, saved_at = int(state.step), time.monotonic()
-    if step >= job.steps:
-        return state
 
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     bar = tqdm(
@@ -99,7 +97,7 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
         total=job.steps,
         initial=step,
         unit="step",
-        disable=not progress,
+        disable=not progress or step >= job.steps,
         mininterval=0.2 if interactive else 20,
         maxinterval=60,
         smoothing=0.05,

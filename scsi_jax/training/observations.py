@@ -1,5 +1,6 @@
 """A user's arrays, checked against a channel and read a few rows at a time."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from jaxtyping import Float, Int
 
 from scsi_jax.channels.base import Channel, Observation, simulate_batch, traits
 from scsi_jax.channels.compose import pack
+from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape, has_channel_axis
 
@@ -29,6 +31,11 @@ class Layout:
     latents: tuple[tuple[Shape, str], ...]
     masked: bool
 
+    @property
+    def needs_latents(self) -> bool:
+        """Whether there are latents beside a mask, which NaN can stand for."""
+        return len(self.latents) > self.masked
+
 
 def layout_of(channel: Channel, shape: Shape) -> Layout:
     """Trace the channel on examples of this shape, without running it."""
@@ -40,7 +47,7 @@ def layout_of(channel: Channel, shape: Shape) -> Layout:
             "It must keep the shape of the observations."
         )
     leaves = jax.tree.leaves(latent)
-    if jax.tree.structure(latent) != jax.tree.structure(pack(leaves)):
+    if len({jax.tree.structure(tree) for tree in (latent, pack(leaves))}) > 1:
         raise InputError("A channel's latent must be None, one array or a flat tuple of arrays.")
     latents = tuple((leaf.shape[1:], leaf.dtype.name) for leaf in leaves)
     return Layout(shape, latents, traits(channel).masked)
@@ -71,6 +78,12 @@ def to_float(values: np.ndarray) -> Float[np.ndarray, "..."]:
     return values / 255 if values.dtype == np.uint8 else values.astype(np.float64)
 
 
+def row_blocks(shape: Shape, size: int | None = None) -> Iterator[Int[np.ndarray, " n"]]:
+    """The rows of an array of this shape, by default as many at a time as fit in a few MB."""
+    size = size or max(1, _VALUES_PER_READ // math.prod(shape[1:]))
+    return (np.arange(i, min(i + size, shape[0])) for i in range(0, shape[0], size))
+
+
 def example_shape(y: Any) -> Shape:
     if len(y.shape) < 2:
         raise InputError(
@@ -91,24 +104,42 @@ class Observations:
                 f"The observations have shape {self.y.shape}, but the model needs ({wanted}): "
                 "examples along the first axis, channels along the last."
             )
-        self._latents = self._match_latents(latents)
+        self.latents = self._match_latents(latents)
         self._locate = locate or (lambda row, _: f"Observation {row}")
-        for rows in self.blocks():
+        for rows in row_blocks(self.y.shape):
             self._check_values(rows)
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def blocks(self, size: int | None = None) -> Iterator[Int[np.ndarray, " n"]]:
-        size = size or max(1, _VALUES_PER_READ // math.prod(self.layout.shape))
-        return (np.arange(i, min(i + size, len(self))) for i in range(0, len(self), size))
+    def subset(self, rows: Int[np.ndarray, " n"]) -> "Observations":
+        """A few of the observations, read into memory."""
+        latents = tuple(values[rows] for values in self.latents)
+        return Observations(self.y[rows], latents, self.layout)
+
+    def split(self, count: int) -> tuple["Observations", "Observations | None"]:
+        """All but ``count`` observations, and those, spread evenly in case the rows are sorted."""
+        if not count:
+            return self, None
+        held = np.arange(count) * len(self) // count
+        kept_before = held - np.arange(count)
+
+        def without_held(values: Any) -> LazyRows:
+            def read(rows: np.ndarray) -> np.ndarray:
+                return values[rows + np.searchsorted(kept_before, rows, side="right")]
+
+            return LazyRows((len(self) - count, *values.shape[1:]), values.dtype, read)
+
+        rest = copy.copy(self)
+        rest.y, *rest.latents = map(without_held, (self.y, *self.latents))
+        return rest, self.subset(held)
 
     def take(self, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, list[np.ndarray]]:
         """Some observations in float64, with NaN where unseen, and the arrays of their latents."""
         y = to_float(np.asarray(self.y[rows]))
         latents = [
             np.asarray(values[rows]).reshape(len(rows), *shape).astype(dtype)
-            for values, (shape, dtype) in zip(self._latents, self.layout.latents, strict=False)
+            for values, (shape, dtype) in zip(self.latents, self.layout.latents, strict=False)
         ]
         if self.layout.masked:
             missing = np.isnan(y)
@@ -138,7 +169,7 @@ class Observations:
         return given
 
     def _check_values(self, rows: Int[np.ndarray, " n"]) -> None:
-        for i, values in enumerate(self._latents):
+        for i, values in enumerate(self.latents):
             block = np.asarray(values[rows])
             if not np.isfinite(block).all():
                 raise InputError("The latents hold NaN or infinite values. Remove those examples.")

@@ -60,12 +60,14 @@ class ScheduleRecipe:
     corruptions: int = 1
     mixing: float = 0.9
     hold_steps: int = 1
+    shrink: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
 class TrainRecipe:
     steps: int = 10_000
     batch_size: int = 128
+    optimizer: str = "adam"
     learning_rate: float = 5e-4
     warmup: float = 0.05
     clip: float = 1.0
@@ -131,8 +133,10 @@ _CHECKS: dict[str, Any] = {
     "schedule.corruptions": _COUNT,
     "schedule.mixing": _CHANCE,
     "schedule.hold_steps": _COUNT,
+    "schedule.shrink": _SHARE,
     "train.steps": functools.partial(require_integer, 0),
     "train.batch_size": _COUNT,
+    "train.optimizer": functools.partial(require_choice, ("adam", "muon")),
     "train.learning_rate": require_positive,
     "train.warmup": _SHARE,
     "train.clip": require_positive,

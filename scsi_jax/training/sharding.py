@@ -27,16 +27,23 @@ def make_mesh(*sizes: int) -> Mesh:
 
 
 def place_state(state: State, mesh: Mesh) -> State:
-    return jax.device_put(state, State(*(NamedSharding(mesh, spec) for spec in _STATE)))
+    return jax.device_put(state, jax.tree.map(functools.partial(NamedSharding, mesh), _STATE))
 
 
 def place_batch(batch: Any, mesh: Mesh) -> Any:
     return jax.device_put(batch, NamedSharding(mesh, _SPLIT))
 
 
+def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that runs once, so that compiling is most of its cost."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
+def convolution_options() -> dict[str, Any]:
     """XLA's YNNPACK path takes a convolution's weight gradient on one core, and Eigen on all."""
+    if jax.default_backend() != "cpu":
+        return {}
     options = {"xla_cpu_experimental_ynn_fusion_type": ""}
     try:
         jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
@@ -76,5 +83,4 @@ def compile_steps(
         out_specs=(_STATE, _WHOLE),
         check_vma=False,
     )
-    options = _cpu_options() if mesh.devices.flat[0].platform == "cpu" else {}
-    return jax.jit(sharded, donate_argnums=0, compiler_options=options)
+    return jax.jit(sharded, donate_argnums=0, compiler_options=convolution_options())

@@ -1,0 +1,19 @@
+"""CelebA compressed as JPEG at a known, random quality. ``data.path`` takes any images.
+
+To test on unseen qualities, train with ``channel.max_quality=50``, then evaluate with
+``channel.min_quality=60`` and ``channel.max_quality=100``.
+"""
+
+from ml_collections import ConfigDict
+
+from scsi_jax.config import image_config
+
+
+def get_config(size: str = "") -> ConfigDict:
+    config = image_config(size, steps=50_000)
+    config.data.update(name="celeb_a", crop=178, size=32 if size == "small" else 64)
+    config.channel.update(name="jpeg", min_quality=10, max_quality=100)
+    config.channel.update(noise=0.01, noise_unit=(0.25,))
+    config.train.flip = True
+    config.evaluate.baselines = ("wiener", "oracle")
+    return config

@@ -1,0 +1,156 @@
+"""The baselines of ``scsi evaluate``, each run on an experiment's test set."""
+
+import dataclasses
+import functools
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from ml_collections import ConfigDict
+
+from scsi_jax.baselines import dps
+from scsi_jax.baselines.inpainting import biharmonic
+from scsi_jax.baselines.wiener import fit_wiener
+from scsi_jax.commands.datasets import TestSet, corrupt, make_test_set
+from scsi_jax.commands.report import estimates
+from scsi_jax.commands.train import train_in
+from scsi_jax.commands.workdir import locked
+from scsi_jax.config.channels import build_channel
+from scsi_jax.core.regression import Params
+from scsi_jax.data.dataset import Rows
+from scsi_jax.errors import require_integer, require_non_negative
+from scsi_jax.evaluation.metrics import mse
+from scsi_jax.model import Model
+from scsi_jax.shapes import Shape, is_image
+from scsi_jax.training.drift import Drift, measure_drift
+from scsi_jax.training.job import oracle_job
+from scsi_jax.training.observations import Observations, layout_of, row_blocks, to_float
+from scsi_jax.training.recipe import TransportRecipe
+from scsi_jax.training.scaling import standardised
+from scsi_jax.training.sharding import convolution_options
+
+_LOG = logging.getLogger(__name__)
+_VALUES_FOR_WIENER = 2**24
+_VALUES_PER_DPS_BATCH = 2**16
+_DIFFERENTIABLE = (
+    "",
+    "random_mask",
+    "block_mask",
+    "gaussian_blur",
+    "motion_blur",
+    "random_projection",
+)
+
+
+class Experiment(NamedTuple):
+    """What a baseline may use. Those that train keep their checkpoints under ``folder``."""
+
+    folder: Path
+    config: ConfigDict
+    drift: Drift
+    clean: Rows
+    test: TestSet
+
+
+class Baseline(NamedTuple):
+    run: Callable[[Experiment], dict[str, np.ndarray]]
+    saw_clean_data: bool
+    applies: Callable[[ConfigDict, Shape], bool] = lambda config, shape: True
+    needs: str = ""
+
+
+def _zero_filled(observations: Observations) -> np.ndarray:
+    return np.nan_to_num(observations.take(np.arange(len(observations)))[0])
+
+
+def _wiener(experiment: Experiment) -> dict[str, np.ndarray]:
+    _, config, _, clean, test = experiment
+    count = _VALUES_FOR_WIENER // math.prod(clean.shape[1:])
+    x = to_float(clean[:count])
+    observed = corrupt(x, build_channel(config), config.seed)
+    return {"wiener": fit_wiener(x, _zero_filled(observed))(_zero_filled(test.observations))}
+
+
+def _biharmonic(experiment: Experiment) -> dict[str, np.ndarray]:
+    observations = experiment.test.observations
+    return {"biharmonic": biharmonic(_zero_filled(observations), observations.latents[-1])}
+
+
+def _train_on_clean(experiment: Experiment, name: str, drift: Drift) -> Model:
+    folder = experiment.folder / "baselines" / f"{name}-{drift.recipe.train.steps}"
+    _LOG.info("Training the %s on clean data, in %s.", name, folder)
+    with locked(folder):
+        job = oracle_job(drift, experiment.clean, experiment.config.seed)
+        return train_in(folder, job, experiment.config)
+
+
+def _oracle(experiment: Experiment) -> dict[str, np.ndarray]:
+    oracle = _train_on_clean(experiment, "oracle", experiment.drift)
+    found = estimates(oracle, experiment.test.observations)
+    return {f"oracle {name}": x for name, x in found.items() if name != "observed"}
+
+
+def _train_prior(experiment: Experiment) -> Model:
+    recipe = dataclasses.replace(experiment.drift.recipe, transport=TransportRecipe())
+    width = experiment.config.evaluate.dps_width
+    recipe = recipe.override({"network.width": width, "train.endpoint_share": 0.0})
+    channel, sample = dps.prior_channel(), to_float(experiment.clean[:1024])
+    layout = layout_of(channel, sample.shape[1:])
+    drift = measure_drift(jax.random.key(0), recipe, channel, layout, sample, [])
+    return _train_on_clean(experiment, f"prior-{recipe.network.width}", drift)
+
+
+def _dps(experiment: Experiment) -> dict[str, np.ndarray]:
+    _, config, _, clean, test = experiment
+    steps, strengths = config.evaluate.dps_steps, config.evaluate.dps_strengths
+    prior = _train_prior(experiment)
+    units = prior._drift.units
+    noiseless = standardised(build_channel(config, noiseless=True), units)
+    size = max(8, _VALUES_PER_DPS_BATCH // math.prod(clean.shape[1:]))
+
+    @functools.partial(jax.jit, compiler_options=convolution_options())
+    def guided(params: Params, keys: PRNGKeyArray, y: Array, strength: float) -> Array:
+        def operator(x: Array) -> Array:  # an observation's own key draws its latent again
+            return jax.vmap(noiseless.simulate)(keys, x).y
+
+        drift = functools.partial(prior._drift.apply, params, latent=None)
+        return dps.sample(jax.random.fold_in(keys[0], 2**31), drift, operator, y, strength, steps)
+
+    def restore(examples: TestSet, strength: float) -> np.ndarray:
+        y, found = units.standardise(_zero_filled(examples.observations)), []
+        for rows in row_blocks(y.shape, size):
+            full = np.resize(rows, size)
+            found.append(guided(prior._params, examples.keys[full], y[full], strength)[: len(rows)])
+        return units.unstandardise(np.concatenate(found))
+
+    search = make_test_set(config, clean[:size], build_channel(config))
+    errors = [mse(restore(search, float(s)), search.truth) for s in strengths]
+    best = float(strengths[np.argmin(np.nan_to_num(errors, nan=np.inf))])
+    _LOG.info(
+        "DPS: the MSE on training examples by strength is %s.",
+        dict(zip(strengths, errors, strict=True)),
+    )
+    return {f"dps (strength {best:g})": restore(test, best)}
+
+
+def _has_mask(config: ConfigDict, shape: Shape) -> bool:
+    return is_image(shape) and layout_of(build_channel(config), shape).masked
+
+
+def _is_differentiable(config: ConfigDict, shape: Shape) -> bool:
+    require_integer(1, **{"evaluate.dps_steps": config.evaluate.dps_steps})
+    require_non_negative(**{"evaluate.dps_strengths": config.evaluate.dps_strengths})
+    return config.channel.name in _DIFFERENTIABLE and not config.channel.simulator
+
+
+BASELINES = {
+    "wiener": Baseline(_wiener, True),
+    "biharmonic": Baseline(_biharmonic, False, _has_mask, "images with a mask"),
+    "oracle": Baseline(_oracle, True),
+    "dps": Baseline(_dps, True, _is_differentiable, "a differentiable channel with known latents"),
+}

@@ -1,0 +1,109 @@
+"""``scsi evaluate``: a table and a picture of a trained model beside the baselines."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from scsi_jax import storage
+from scsi_jax.commands import report
+from scsi_jax.commands.baselines import BASELINES, Experiment
+from scsi_jax.commands.datasets import clean_splits, make_test_set
+from scsi_jax.commands.workdir import read_run, write_json
+from scsi_jax.config.channels import build_channel
+from scsi_jax.config.loading import apply_overrides
+from scsi_jax.errors import InputError, require_choice
+from scsi_jax.evaluation.metrics import wasserstein
+from scsi_jax.evaluation.perceptual import load_metric
+from scsi_jax.model import Model
+from scsi_jax.shapes import Shape, is_image
+from scsi_jax.training.observations import layout_of, to_float
+
+_OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.tfds_dir")
+_BETWEEN_SETS = ("wasserstein", "fid", "fd_dinov2")
+_CLEAN_MARK = " *"
+
+
+def _extra_metrics(config: ConfigDict, shape: Shape) -> dict[str, report.Metric]:
+    chosen: dict[str, report.Metric] = {}
+    for name in config.evaluate.metrics:
+        require_choice(("lpips", *_BETWEEN_SETS), **{"An entry of evaluate.metrics": name})
+        if name == "wasserstein":
+            chosen[name] = wasserstein
+        elif is_image(shape):
+            chosen[name] = load_metric(name, config.evaluate[f"{name}_weights"])
+        else:
+            raise InputError(f"{name} compares images. Remove it from evaluate.metrics.")
+    return chosen
+
+
+def _baselines(config: ConfigDict, shape: Shape, typed: bool) -> list[str]:
+    """The baselines to run. One that the user typed must apply, and others are left out."""
+    names = []
+    for name in config.evaluate.baselines:
+        require_choice(BASELINES, **{"An entry of evaluate.baselines": name})
+        if BASELINES[name].applies(config, shape):
+            names.append(name)
+        elif typed:
+            raise InputError(
+                f"The baseline {name} needs {BASELINES[name].needs}. "
+                "Remove it from evaluate.baselines."
+            )
+    return names
+
+
+def _output_name(overrides: Mapping[str, str]) -> str:
+    """Tests under a changed channel are kept apart from the test under the run's own."""
+    changes = [f"-{k[8:]}={Path(v).name}" for k, v in overrides.items() if k.startswith("channel.")]
+    return "evaluation" + "".join(sorted(changes))
+
+
+def run(workdir: str, overrides: Mapping[str, str]) -> None:
+    folder = Path(workdir).expanduser()
+    trained, config = read_run(folder).config, read_run(folder).config
+    apply_overrides(config, overrides)
+    if fixed := [key for key in overrides if not key.startswith(_OVERRIDABLE)]:
+        raise InputError(f"{fixed[0]} was fixed by training. Override evaluate.* or channel.*.")
+    if not (config.data.path or config.data.name):
+        raise InputError(
+            f"{folder} has no clean data to score against. Its metrics.json holds the verdict, "
+            "which needs none. If you have clean examples, add --config.data.path=FILE."
+        )
+    drift, params = storage.load(folder, build_channel(trained))
+    shape, channel = drift.layout.shape, build_channel(config)
+    if layout_of(channel, shape) != drift.layout:
+        raise InputError("This channel's latents differ from those the model was trained with.")
+    extra = _extra_metrics(config, shape)
+    names = _baselines(config, shape, typed="evaluate.baselines" in overrides)
+    clean = clean_splits(config)
+    if clean.test.shape[1:] != shape:
+        raise InputError(
+            f"The clean examples have shape {clean.test.shape[1:]}, but the model's have {shape}. "
+            "Give another data.path."
+        )
+
+    test = make_test_set(config, clean.test, channel)
+    found = report.estimates(Model(drift, params), test.observations)
+    for name in names:
+        mark = _CLEAN_MARK * BASELINES[name].saw_clean_data
+        results = BASELINES[name].run(Experiment(folder, config, drift, clean.train, test))
+        found |= {label + mark: x for label, x in results.items()}
+    scores = report.score(found, test, report.basic_metrics(config, shape) | extra)
+    count = len(test.truth)
+    if between := {name: metric for name, metric in extra.items() if name in _BETWEEN_SETS}:
+        other = to_float(np.asarray(clean.train[:count]))
+        label = f"floor: {len(other):,} other clean examples{_CLEAN_MARK}"
+        scores[label] = {name: metric(other, test.truth) for name, metric in between.items()}
+
+    output = folder / _output_name(overrides)
+    split = "validation" if config.data.validation else "test"
+    table = f"{report.format_table(scores)}\n\n{count:,} {split} examples. * Saw clean data.\n"
+    report.save_picture(output / "comparison.png", {**found, "truth": test.truth})
+    rows = {
+        label.removesuffix(_CLEAN_MARK): {"saw_clean_data": label.endswith(_CLEAN_MARK), **row}
+        for label, row in scores.items()
+    }
+    write_json(output / "metrics.json", {"split": split, "count": count, "scores": rows})
+    (output / "table.md").write_text(table, encoding="utf-8")
+    print(f"{table}Picture: {output / 'comparison.png'}")

@@ -1,0 +1,99 @@
+"""Scores and pictures of a trained model."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from scsi_jax.commands.datasets import RunData, TestSet
+from scsi_jax.data.synthetic import moons_width
+from scsi_jax.evaluation import metrics
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, compare
+from scsi_jax.evaluation.plots import plot_examples
+from scsi_jax.model import Model
+from scsi_jax.shapes import Shape, grid_shape, is_image
+from scsi_jax.training.defaults import is_table
+from scsi_jax.training.observations import Observations
+
+Metric = Callable[[np.ndarray, np.ndarray], float]
+Scores = dict[str, dict[str, float]]
+
+_PICTURED_VALUES = 2**16
+_SSIM_WINDOW = 7
+
+
+def basic_metrics(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
+    """The metrics that suit the data and cost next to nothing."""
+    chosen: dict[str, Metric] = {"mse": metrics.mse}
+    if is_image(shape) and min(grid_shape(shape)) >= _SSIM_WINDOW:
+        chosen |= {"psnr": metrics.psnr, "ssim": metrics.ssim, "sharpness": metrics.sharpness}
+    if config.data.name == "two_moons" and not config.data.path:
+        chosen["arm_width"] = lambda estimate, truth: moons_width(estimate) / moons_width(truth)
+    return chosen
+
+
+def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
+    """The observations, with NaN where unseen, then a sample and the mean for each."""
+    found = {"observed": observations.take(np.arange(len(observations)))[0]}
+    for name in ("sample", "mean") if model._has_mean else ("sample",):
+        found[name] = np.concatenate(list(model._estimates(observations, name, seed=0)))
+    return found
+
+
+def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, Metric]) -> Scores:
+    """Each metric of each estimate. Unseen values of the observations count as zero."""
+    filled = {**found, "observed": np.nan_to_num(found["observed"])}
+    return {
+        row: {name: float(metric(x, test.truth)) for name, metric in chosen.items()}
+        for row, x in filled.items()
+    }
+
+
+def format_table(scores: Scores) -> str:
+    """A Markdown table that also reads well as plain text."""
+    names = list(dict.fromkeys(name for row in scores.values() for name in row))
+    rows = [["", *names]] + [
+        [label, *(f"{row[name]:.4g}" if name in row else "" for name in names)]
+        for label, row in scores.items()
+    ]
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
+
+
+def save_picture(
+    path: Path, panels: dict[str, np.ndarray], columns: tuple[str, ...] | None = None
+) -> None:
+    first = panels["observed"]
+    kind = "points" if is_table(first) else "images" if is_image(first.shape[1:]) else "curves"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    plot_examples(path, panels, kind=kind, columns=columns)
+
+
+def report_check(folder: Path, model: Model, data: RunData) -> tuple[dict[str, Any] | None, str]:
+    """The verdict on the held-out observations, for ``metrics.json`` and to print."""
+    if data.held_out is None or len(data.held_out) < FEWEST_PAIRS:
+        return None, f"No verdict: it needs {FEWEST_PAIRS} held-out observations or more."
+    pair = model._resimulate(data.held_out, seed=0)
+    observed, simulated = map(model._drift.units.unstandardise, pair)
+    panels = {"observed": observed, "restored, then simulated": simulated}
+    save_picture(folder / "pictures" / "check.png", panels, data.columns)
+    verdict = compare(*pair)
+    return dataclasses.asdict(verdict), str(verdict)
+
+
+def report_restoration(folder: Path, model: Model, data: RunData, config: ConfigDict) -> Scores:
+    """Picture what the model restores, and score it if the run knows a truth."""
+    picture, shape = folder / "pictures" / "restored.png", data.train.layout.shape
+    if data.test is None:
+        count = min(len(data.train), max(10, _PICTURED_VALUES // math.prod(shape)))
+        shown = data.train.subset(np.arange(count) * len(data.train) // count)
+        save_picture(picture, estimates(model, shown), data.columns)
+        return {}
+    found = estimates(model, data.test.observations)
+    save_picture(picture, {**found, "truth": data.test.truth}, data.columns)
+    return score(found, data.test, basic_metrics(config, shape))

@@ -1,0 +1,62 @@
+"""``scsi restore``: a file of observations in, a file of estimates out, in flat memory."""
+
+import dataclasses
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from scsi_jax import storage
+from scsi_jax.commands.datasets import read_file, read_options, with_latents
+from scsi_jax.commands.workdir import read_run
+from scsi_jax.data import files
+from scsi_jax.data.dataset import Dataset, ReadOptions
+from scsi_jax.errors import InputError
+from scsi_jax.model import load
+
+
+def _read_like_training(path: str, typed: Mapping[str, str], folder: Path) -> Dataset:
+    """A file of the kind that was trained on is read with that run's options, unless overridden."""
+    if not (folder / storage.CONFIG_FILE).is_file():
+        return read_file(path, ReadOptions(**typed))
+    run = read_run(folder)
+    same_kind = Path(run.config.data.observations).suffix.lower() == Path(path).suffix.lower()
+    options = read_options(run.config) if same_kind else ReadOptions()
+    dataset = read_file(path, dataclasses.replace(options, **typed))
+    found, trained = dataset.columns, run.columns
+    if found and trained and found != trained and set(found) & set(trained):
+        raise InputError(
+            f"{path} has the columns {', '.join(found)}, but the model was trained on "
+            f"{', '.join(trained)}. Give the same columns in the same order."
+        )
+    return dataset
+
+
+def run(
+    workdir: str,
+    source: str,
+    output: str,
+    latents: str,
+    estimate: str,
+    seed: int,
+    options: Mapping[str, str],
+) -> None:
+    folder = Path(workdir).expanduser()
+    model = load(folder)
+    dataset = _read_like_training(source, options, folder)
+    shape = dataset.values.shape
+    files.check_output(output, shape, [source, latents, folder / storage.MODEL_FILE])
+    batches = model._estimates(with_latents(dataset, latents, model._drift.layout), estimate, seed)
+
+    def with_progress() -> Iterator[np.ndarray]:
+        with tqdm(
+            desc="Restoring", total=shape[0], delay=2, disable=not sys.stderr.isatty()
+        ) as bar:
+            for batch in batches:
+                bar.update(len(batch))
+                yield batch
+
+    files.write(output, with_progress(), shape, like=dataset)
+    print(f"Wrote {shape[0]:,} restored examples to {output}.")

@@ -1,0 +1,107 @@
+"""``scsi train``: from a config to a work directory with a model, metrics and pictures."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+import jax
+from ml_collections import ConfigDict
+
+from scsi_jax.commands import report
+from scsi_jax.commands.datasets import load_run_data
+from scsi_jax.commands.workdir import Run, earlier_run, locked, write_json, write_run
+from scsi_jax.config.channels import build_channel
+from scsi_jax.config.loading import apply_overrides, from_values, load_config, split_name
+from scsi_jax.config.schema import flatten, recipe_overrides
+from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
+from scsi_jax.evaluation import gaussian_study
+from scsi_jax.fitting import prepare
+from scsi_jax.model import Model
+from scsi_jax.training.checkpoints import FolderRecorder, require_no_later_checkpoint
+from scsi_jax.training.forecast import expected_cpu_seconds
+from scsi_jax.training.job import Job, self_consistent_job
+from scsi_jax.training.loop import train
+from scsi_jax.training.recipe import Recipe
+
+_LOG = logging.getLogger(__name__)
+
+
+def train_in(folder: Path, job: Job, config: ConfigDict) -> Model:
+    """Run or resume a job whose checkpoints are in ``folder``."""
+    recorder = FolderRecorder(folder, job.drift, config.checkpoint_minutes)
+    with contextlib.closing(recorder):
+        return Model(job.drift, train(job, recorder).ema)
+
+
+def _warn_of_cpu(job: Job, name: str) -> None:
+    file, size = split_name(name)
+    network = job.drift.recipe.network.name
+    if jax.default_backend() == "cpu" and size != "small" and (size or network == "unet"):
+        minutes = expected_cpu_seconds(job) / 60
+        days, hours = minutes / 1440, minutes / 60
+        amount, unit = (
+            (days, "days") if days > 2 else (hours, "hours") if hours > 2 else (minutes, "minutes")
+        )
+        _LOG.warning(
+            "This size is meant for an accelerator, and JAX found none. Expect it to take about "
+            "%.0f %s on this CPU. For a CPU, use --config=%s:small.",
+            *(max(amount, 1), unit, file),
+        )
+
+
+def _run_study(folder: Path, config: ConfigDict) -> None:
+    require_seed(config.seed)
+    require_integer(2, **{f"study.{key}": value for key, value in config.study.items()})
+    if folder.exists() and not (folder / "study.json").exists() and any(folder.glob("[!.]*")):
+        raise InputError(f"{folder} holds other files. Give another --workdir.")
+    with locked(folder):
+        write_json(folder / "study.json", flatten(config))
+        figures = gaussian_study.run(folder / "pictures", seed=config.seed, **config.study)
+        write_json(folder / "metrics.json", figures)
+    print(report.format_table({name: {"value": value} for name, value in figures.items()}))
+    print(f"Pictures: {folder / 'pictures'}")
+
+
+def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
+    started = time.monotonic()
+    config = load_config(name)
+    apply_overrides(config, overrides)
+    file, size = split_name(name)
+    default = Path("runs", Path(file).stem + (size and f"-{size}"))
+    folder = Path(workdir).expanduser() if workdir else default
+    if "study" in config:
+        return _run_study(folder, config)
+
+    require_seed(config.seed)
+    require_non_negative(checkpoint_minutes=config.checkpoint_minutes)
+    settings = recipe_overrides(config)
+    Recipe().override(settings)
+    channel = build_channel(config)
+    earlier = earlier_run(folder, config)
+    data = load_run_data(config, channel)
+    if earlier:
+        if earlier.fingerprint != data.fingerprint:
+            raise InputError(f"{folder} holds a run on other data. Give another --workdir.")
+        settings = recipe_overrides(earlier.config) | settings
+    drift = prepare(data.train, channel, settings, config.seed)
+    job = self_consistent_job(drift, data.train, config.seed)
+    _warn_of_cpu(job, name)
+
+    with locked(folder):
+        earlier_run(folder, config)  # in case one began while the data was read
+        resolved = from_values(flatten(config) | drift.recipe.flatten())
+        require_no_later_checkpoint(folder, job.steps)
+        write_run(folder, Run(resolved, data.fingerprint, data.columns))
+        _LOG.info("Training on %s observations, in %s.", f"{len(data.train):,}", folder)
+        model = train_in(folder, job, config)
+        scores = report.report_restoration(folder, model, data, config)
+        check, verdict = report.report_check(folder, model, data)
+        summary = {"steps": job.steps, "seconds": round(time.monotonic() - started, 1)}
+        write_json(folder / "metrics.json", {**summary, "scores": scores, "check": check})
+    if scores:
+        print(report.format_table(scores))
+    print(verdict)
+    print(f"Picture: {folder / 'pictures' / 'restored.png'}")
+    return None

@@ -1,0 +1,104 @@
+"""A work directory: which run it holds, and who may write to it."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+from ml_collections import ConfigDict
+
+from scsi_jax import storage
+from scsi_jax.config.loading import from_values
+from scsi_jax.config.schema import flatten, recipe_overrides
+from scsi_jax.data.atomic import replacing
+from scsi_jax.errors import InputError
+from scsi_jax.training.recipe import Recipe
+
+_OUTPUTS = (storage.MODEL_FILE, "checkpoints", "metrics.json", "logs", "pictures")
+_PATHS = ("data.path", "data.observations", "data.latents", "data.tfds_dir")
+# These may change between starts of one run. Its fingerprint stands for the data's paths.
+_FREE = (*_PATHS, "train.steps", "checkpoint_minutes", "channel.workers", "evaluate.")
+
+
+class Run(NamedTuple):
+    """What ``config.json`` holds: the resolved config, and the data's hash and column names."""
+
+    config: ConfigDict
+    fingerprint: str
+    columns: tuple[str, ...] | None
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def read_run(folder: Path) -> Run:
+    file = folder / storage.CONFIG_FILE
+    if not file.is_file():
+        raise InputError(f"{folder} is not a work directory. Give the --workdir of a training.")
+    try:
+        content = json.loads(file.read_bytes())
+        storage.require_readable(content["format_version"], file)
+        columns = tuple(content["columns"] or ()) or None
+        return Run(from_values(content["config"]), content["fingerprint"], columns)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{file} is damaged or was not written by scsi-jax. Give another --workdir."
+        ) from error
+
+
+def write_run(folder: Path, run: Run) -> None:
+    values = flatten(run.config)
+    for key in _PATHS:  # so that later verbs find the data from any folder
+        values[key] = values[key] and str(Path(values[key]).expanduser().resolve())
+    file, colon, function = values["channel.simulator"].rpartition(":")
+    if file.endswith(".py"):
+        values["channel.simulator"] = f"{Path(file).expanduser().resolve()}{colon}{function}"
+    header = {"format_version": storage.FORMAT_VERSION, "fingerprint": run.fingerprint}
+    write_json(folder / storage.CONFIG_FILE, {**header, "columns": run.columns, "config": values})
+
+
+def earlier_run(folder: Path, config: ConfigDict) -> Run | None:
+    """The run in ``folder``, if there is one. Refuses it unless ``config`` continues it."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder as --workdir.")
+    if not (folder / storage.CONFIG_FILE).exists():
+        if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
+            raise InputError(f"{folder} already holds {taken[0]}. Give another --workdir.")
+        return None
+    run = read_run(folder)
+    old, new = flatten(run.config), flatten(config)
+    for values in (old, new):
+        values["channel.simulator"] = Path(values["channel.simulator"]).name
+    automatic = Recipe().flatten().keys() - recipe_overrides(config).keys()
+    for key, value in new.items():
+        if value != old[key] and key not in automatic and not key.startswith(_FREE):
+            raise InputError(
+                f"{folder} holds another run: its {key} is {old[key]!r}, not {value!r}. "
+                "Give another --workdir, or the same settings to resume it."
+            )
+    return run
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create the folder, and keep other processes from training in it."""
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is working in {folder}. Wait for it, or give another --workdir."
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error}. Give another --workdir.") from error
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,74 @@
+"""The channel that a config describes: a corruption, then noise, then missing values."""
+
+import inspect
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from scsi_jax import channels
+from scsi_jax.channels.probe import load_simulator
+from scsi_jax.channels.registry import FACTORIES
+from scsi_jax.config.schema import CHANNEL_ARGUMENTS
+from scsi_jax.errors import (
+    InputError,
+    require_between,
+    require_choice,
+    require_non_negative,
+    require_positive,
+)
+
+
+def _corruption(config: ConfigDict) -> list[channels.Channel]:
+    given = {key: config[key] for key in CHANNEL_ARGUMENTS if config[key] is not None}
+    if config.name:
+        require_choice(sorted(FACTORIES), **{"channel.name": config.name})
+    wanted = inspect.signature(FACTORIES[config.name]).parameters if config.name else {}
+    for key in given:
+        if key not in wanted:
+            raise InputError(
+                f"channel.{key} is set, but channel.name is {config.name!r}, which does not use "
+                f"it. Set channel.{key}=None, or change channel.name. The level of added "
+                "Gaussian noise is channel.noise."
+            )
+    for key, parameter in wanted.items():
+        if parameter.default is parameter.empty and key not in given:
+            raise InputError(f"The channel {config.name} needs channel.{key}. Set it.")
+    try:
+        return [FACTORIES[config.name](**given)] if config.name else []
+    except InputError as error:
+        raise InputError(f"In the config's channel: {error}") from error
+
+
+def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Channel:
+    """The channel of ``config.channel``.
+
+    Args:
+        config: The whole config.
+        noiseless: Keep the noise's stages, at level zero, so that a key draws the same latent.
+    """
+    config = config.channel
+    require_non_negative(**{"channel.noise": config.noise, "channel.poisson": config.poisson})
+    require_positive(**{"channel.noise_unit": config.noise_unit})
+    require_between(0, 1, "[)", **{"channel.missing": config.missing})
+    unit, silent = np.squeeze(config.noise_unit), channels.gaussian_noise(0.0)
+
+    stages = _corruption(config)
+    if config.simulator:
+        simulator = load_simulator(config.simulator)
+        stages.append(
+            channels.from_numpy(simulator, batched=config.batched, workers=config.workers)
+        )
+    if config.noise:
+        noise = channels.gaussian_noise((config.noise * unit).tolist())
+        stages.append(silent if noiseless else noise)
+    if config.poisson:
+        noise = channels.additive_poisson_noise(config.poisson, unit.tolist())
+        stages.append(silent if noiseless else noise)
+    if config.missing:
+        stages.append(channels.random_mask(config.missing))
+    if not stages:
+        raise InputError(
+            "The config has no channel. Name your simulator with "
+            "--config.channel.simulator=file.py:function, or set channel.name or channel.noise."
+        )
+    return channels.chain(*stages)

@@ -1,0 +1,109 @@
+"""Finding a config file, and applying ``--config.key=value`` to it."""
+
+import inspect
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from scsi_jax.config.schema import default_config, flatten
+from scsi_jax.errors import InputError
+from scsi_jax.training.recipe import require_known_keys
+
+_PACKAGE = Path(__file__).parents[1]
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_KINDS = {int: "a whole number", float: "a number", bool: "true or false"}
+
+
+def shipped_configs() -> dict[str, Path]:
+    """A wheel holds the configs inside the package, and a checkout beside it."""
+    folder = (
+        _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+    )
+    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """``configs/a.py:small`` as the file and the size. A drive's colon is left alone."""
+    file, colon, size = name.rpartition(":")
+    return (file, size) if colon and (size.isalnum() or not size) else (name, "")
+
+
+def load_config(name: str) -> ConfigDict:
+    """The config in a file, or shipped under a bare name, at the size after the colon."""
+    file, size = split_name(name)
+    path, shipped = Path(file).expanduser(), shipped_configs()
+    if not path.is_file():
+        if path.parent not in (Path(), Path("configs")) or path.stem not in shipped:
+            raise InputError(
+                f"There is no config {file}. Give a Python file, or one of: {', '.join(shipped)}."
+            )
+        path = shipped[path.stem]
+    try:
+        get_config = runpy.run_path(str(path)).get("get_config")
+        if not callable(get_config):
+            raise InputError(f"{path} defines no get_config(). See docs/configs.md.")
+        if size and not inspect.signature(get_config).parameters:
+            raise InputError(f"{path} has one size only. Leave out :{size}.")
+        config = get_config(size) if size else get_config()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The config {path} failed: {error!r}. Correct that file.") from error
+    if not isinstance(config, ConfigDict):
+        raise InputError(f"get_config() in {path} must return a ConfigDict. See docs/configs.md.")
+    return config if "study" in config else from_values(flatten(config))
+
+
+def _locate(config: ConfigDict, key: str) -> tuple[Any, str]:
+    group, _, field = key.rpartition(".")
+    return config[group] if group else config, field
+
+
+def from_values(values: Mapping[str, Any]) -> ConfigDict:
+    """The default config with these values by dotted key, as a work directory stores them."""
+    config = default_config()
+    require_known_keys(values, flatten(config))
+    for key, value in values.items():
+        try:
+            group, field = _locate(config, key)
+            group[field] = tuple(value) if isinstance(value, list) else value
+        except TypeError as error:
+            raise InputError(f"{key} is {value!r}, which is of the wrong type: {error}") from error
+    return config
+
+
+def _parse_item(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text.strip("'\"")
+
+
+def _parse(key: str, text: str, kind: type, optional: bool) -> Any:
+    if optional and text.lower() == "none":
+        return None
+    if kind is str:
+        return text
+    if kind is tuple:
+        return tuple(_parse_item(item) for item in text.strip("()[]").replace(",", " ").split())
+    value = _BOOLEANS.get(text.lower()) if kind is bool else _parse_item(text)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not isinstance(value, (int, float) if kind is float else kind):
+        raise InputError(f"{key} is {text!r}. Give {_KINDS[kind]}.")
+    return kind(value)
+
+
+def apply_overrides(config: ConfigDict, overrides: Mapping[str, str]) -> None:
+    """Set dotted keys from the text that was typed for them."""
+    require_known_keys(overrides, flatten(config))
+    defaults = flatten(default_config())
+    for key, text in overrides.items():
+        group, field = _locate(config, key)
+        optional = defaults.get(key, "") is None
+        group[field] = _parse(key, text, group.get_type(field), optional)

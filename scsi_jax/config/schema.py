@@ -1,0 +1,86 @@
+"""Every key of a config, with its type and default. ``None`` is chosen from the data."""
+
+import dataclasses
+from typing import Any
+
+from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
+
+from scsi_jax.data.dataset import ReadOptions
+from scsi_jax.training.recipe import Recipe
+
+CHANNEL_ARGUMENTS: dict[str, type] = {
+    "std": float,
+    "rate": float,
+    "fill": str,
+    "size": int,
+    "count": int,
+    "rank": int,
+    "peak": float,
+    "min_quality": int,
+    "max_quality": int,
+    "resolution": float,
+    "min_snr": float,
+    "max_snr": float,
+}
+
+
+def default_config() -> ConfigDict:
+    """A config with no data and no channel. docs/configs.md explains each key."""
+    recipe = {
+        group: {key: placeholder(type(value)) for key, value in fields.items()}
+        for group, fields in dataclasses.asdict(Recipe()).items()
+    }
+    data = {
+        "name": "",
+        "path": "",
+        "tfds_dir": "",
+        "count": 0,
+        "crop": 0,
+        "size": 0,
+        "validation": 0,
+        "observations": "",
+        "latents": "",
+        "held_out": 0.1,
+        **dataclasses.asdict(ReadOptions()),
+    }
+    channel = {
+        "name": "",
+        **{name: placeholder(kind) for name, kind in CHANNEL_ARGUMENTS.items()},
+        "simulator": "",
+        "batched": False,
+        "workers": placeholder(int),
+        "noise": 0.0,
+        "poisson": 0.0,
+        "noise_unit": (1.0,),
+        "missing": 0.0,
+    }
+    evaluate = {
+        "count": 10_000,
+        "baselines": ("wiener", "biharmonic", "oracle"),
+        "metrics": (),
+        "lpips_weights": "",
+        "fid_weights": "",
+        "fd_dinov2_weights": "",
+        "dps_width": placeholder(int),
+        "dps_steps": 100,
+        "dps_strengths": (0.1, 0.3, 1.0, 3.0),
+    }
+    groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
+    return ConfigDict({"seed": 0, "checkpoint_minutes": 2.0, **groups}).lock()
+
+
+def flatten(config: ConfigDict) -> dict[str, Any]:
+    """The values by dotted key."""
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, ConfigDict):
+            flat.update({f"{key}.{inner}": v for inner, v in flatten(value).items()})
+        else:
+            flat[key] = value
+    return flat
+
+
+def recipe_overrides(config: ConfigDict) -> dict[str, Any]:
+    flat = flatten(config)
+    return {key: flat[key] for key in Recipe().flatten() if flat[key] is not None}

@@ -1,0 +1,53 @@
+"""The three sizes of an experiment.
+
+==========  ============================================================
+plain       the paper's network on the fast schedule, for an accelerator
+``small``   the network and the budget that `fit` picks, for two CPU cores
+``paper``   the paper's network on its exact schedule
+==========  ============================================================
+"""
+
+from ml_collections import ConfigDict
+
+from scsi_jax.config.schema import default_config
+from scsi_jax.errors import InputError
+
+# The paper gives noise levels in units of these, CIFAR-10's standard deviations by colour.
+_CIFAR_STD = (0.2470, 0.2435, 0.2616)
+
+
+def require_size(size: str) -> None:
+    if size not in ("", "small", "paper"):
+        raise InputError(f"There is no size :{size}. Use :small, :paper, or none.")
+
+
+def use_paper_schedule(config: ConfigDict) -> None:
+    """No pool, 64 Euler steps, two corruptions of each restored example, and uniform times."""
+    config.schedule.update(turnover=0, corruptions=2, mixing=0.9, hold_steps=1, shrink=0.0)
+    config.transport.update(solver="euler", steps=64)
+    config.train.endpoint_share = 0.0
+
+
+def image_config(size: str, steps: int) -> ConfigDict:
+    """A config for images or spectra, whose full sizes train the paper's U-Net for ``steps``."""
+    require_size(size)
+    config = default_config()
+    if size != "small":
+        config.network.update(name="unet", width=64, depth=3, multipliers=(1, 2, 3, 4), dropout=0.1)
+        config.network.precondition = False
+        config.train.update(steps=steps, batch_size=128, optimizer="adam", learning_rate=5e-4)
+        config.train.update(weight_decay=0.0, ema_decay=0.999)
+        config.transport.steps = 8
+        config.evaluate.update(dps_width=96, dps_steps=1000)
+    if size == "paper":
+        use_paper_schedule(config)
+    return config
+
+
+def cifar_config(size: str, steps: int) -> ConfigDict:
+    """`image_config` on CIFAR-10, with flips, and with noise in the paper's units."""
+    config = image_config(size, steps)
+    config.data.name = "cifar10"
+    config.channel.noise_unit = _CIFAR_STD
+    config.train.flip = True
+    return config

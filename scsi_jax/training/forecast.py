@@ -1,0 +1,38 @@
+"""How long a job would take on this machine's CPU, worked out before anything is compiled."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scsi_jax.channels.compose import pack
+from scsi_jax.training.job import Job
+
+# The share of a large matrix product's speed that XLA reaches on these networks.
+_EFFICIENCY = 0.4
+_FORWARDS_IN_A_GRADIENT = 3
+
+
+def _flops_per_second() -> float:
+    size, times = 1024, []
+    matrix = np.ones((size, size), np.float32)
+    for _ in range(3):
+        start = time.perf_counter()
+        matrix @ matrix
+        times.append(time.perf_counter() - start)
+    return 2 * size**3 / min(times)
+
+
+def expected_cpu_seconds(job: Job) -> float:
+    drift, recipe = job.drift, job.drift.recipe
+    x = jnp.zeros((1, *drift.layout.shape))
+    latent = pack([jnp.zeros((1, *shape), dtype) for shape, dtype in drift.layout.latents])
+    params = jax.eval_shape(drift.init, jax.random.key(0))
+    cost: Any = jax.jit(drift.apply).lower(params, x, jnp.zeros(1), latent).cost_analysis()
+
+    calls = recipe.transport.steps * (1 if recipe.transport.solver == "euler" else 2)
+    trained = recipe.train.batch_size * recipe.schedule.corruptions
+    forwards = calls * job.rows_per_step + _FORWARDS_IN_A_GRADIENT * trained
+    return job.steps * forwards * cost["flops"] / (_EFFICIENCY * _flops_per_second())

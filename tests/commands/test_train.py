@@ -1,0 +1,203 @@
+import json
+import signal
+import subprocess
+import sys
+
+import filelock
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from scsi_jax.config.channels import build_channel
+from scsi_jax.config.loading import load_config, shipped_configs
+from scsi_jax.config.schema import recipe_overrides
+from scsi_jax.training import checkpoints, job
+from scsi_jax.training.recipe import Recipe
+
+MOONS = [
+    "train",
+    "--config=two_moons:small",
+    "--config.train.steps=20",
+    "--config.train.batch_size=32",
+    "--config.network.width=8",
+    "--config.data.count=200",
+    "--config.evaluate.count=50",
+]
+
+
+def weights(workdir):
+    with np.load(workdir / "model.npz") as archive:
+        return {name: archive[name] for name in archive if name != "header"}
+
+
+def contents(folder):
+    return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != ".lock"}
+
+
+def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
+    folder = masked_run.workdir
+    config = json.loads((folder / "config.json").read_text())
+    assert config["format_version"] == 1
+    assert config["config"]["network.name"] == "compact"
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert metrics["scores"]["mean"]["psnr"] > metrics["scores"]["observed"]["psnr"] + 15
+    assert 0 < metrics["check"]["p_value"] <= 1
+    assert b"train/loss" in next((folder / "logs").iterdir()).read_bytes()
+    assert {p.name for p in (folder / "pictures").iterdir()} == {"restored.png", "check.png"}
+    assert "Warning" not in masked_run.result.err
+
+
+def test_ten_steps_a_restart_and_ten_more_equal_twenty(scsi, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(job, "_STEPS_PER_CALL_OF_MLP", 5)
+    assert scsi(*MOONS, f"--workdir={tmp_path / 'whole'}").status == 0
+
+    advance = job.Job.advance
+
+    def interrupt_at_ten(self, state, step, count):
+        if step + count == 10:
+            signal.raise_signal(signal.SIGINT)
+        return advance(self, state, step, count)
+
+    broken = tmp_path / "broken"
+    with monkeypatch.context() as patch:
+        patch.setattr(job.Job, "advance", interrupt_at_ten)
+        assert scsi(*MOONS, f"--workdir={broken}").status == 130
+    assert "Resuming from step 10" in scsi(*MOONS, f"--workdir={broken}").err
+    np.testing.assert_equal(weights(broken), weights(tmp_path / "whole"))
+
+    for file in (broken / "checkpoints" / "20").rglob("*"):
+        if file.is_file():
+            file.write_bytes(b"")
+    result = scsi(*MOONS, f"--workdir={broken}")
+    assert "Skipping the damaged checkpoint 20" in result.err
+    np.testing.assert_equal(weights(broken), weights(tmp_path / "whole"))
+
+
+def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run):
+    result = scsi(*masked_run.command, f"--workdir={moved_run}")
+    assert result.status == 0
+    assert "Training:" not in result.err
+    np.testing.assert_equal(weights(moved_run), weights(masked_run.workdir))
+
+
+def test_a_failed_save_is_loud_and_keeps_the_last_checkpoint(
+    scsi, masked_run, moved_run, monkeypatch
+):
+    def full(*args, **kwargs):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(checkpoints.ocp.CheckpointManager, "save", full)
+    result = scsi(*masked_run.command, "--config.train.steps=61", f"--workdir={moved_run}")
+    assert result.status == 1
+    assert "No space left" in result.err
+    assert [p.name for p in (moved_run / "checkpoints").iterdir()] == ["60"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--config.channel.rate=0.25", "channel.rate is 0.5, not 0.25"),
+        ("--config.seed=1", "holds another run"),
+        ("--config=two_moons", "holds another run"),
+        ("--config.train.steps=5", "already trained for 60 steps"),
+    ],
+)
+def test_another_run_is_not_overwritten(refused, masked_run, moved_run, change, message):
+    before = contents(moved_run)
+    assert message in refused(*masked_run.command, change, f"--workdir={moved_run}")
+    assert contents(moved_run) == before
+
+
+def test_a_run_on_other_data_is_not_continued(refused, masked_run, moved_run, tmp_path):
+    for split in ("train.npy", "test.npy"):
+        np.save(tmp_path / split, 255 - np.load(masked_run.data / split))
+    other = f"--config.data.path={tmp_path}"
+    assert "other data" in refused(*masked_run.command, other, f"--workdir={moved_run}")
+
+
+def test_a_work_directory_in_use_is_refused(refused, masked_run, moved_run):
+    with filelock.FileLock(moved_run / ".lock"):
+        assert "Another process" in refused(*masked_run.command, f"--workdir={moved_run}")
+
+
+@pytest.mark.parametrize("name", ["config.json", "metrics.json"])
+def test_a_strangers_files_are_not_overwritten(refused, tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    assert "another --workdir" in refused(*MOONS, f"--workdir={tmp_path}")
+    assert (tmp_path / name).read_text() == "{}"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--config.train.stpes=5", "Did you mean train.steps?"),
+        ("--config.train.steps=many", "Give a whole number"),
+        ("--config.train.steps", "has no value"),
+        ("--config.train.batch_size=0", "train.batch_size is 0"),
+        ("--config.channel.noise=-1", "channel.noise is -1.0"),
+        ("--config.channel.noise=nan", "channel.noise is nan"),
+        ("--config.channel.std=1", "does not use it"),
+        ("--config.channel.name=jpeg", "needs channel.min_quality"),
+        ("--config.transport.solver=rk4", "midpoint, euler, heun"),
+        ("--config.data.path=nowhere", "nowhere does not exist"),
+        ("--config.data.observations=empty.npy", "empty.npy is empty"),
+        ("--config.data.observations=infinite.npy", "example 3, index [1]: an infinite value"),
+        ("--config.data.observations=missing.npy", "channel.missing"),
+        ("--config.data.path=infinite.npy", "NaN or infinite"),
+        ("--config.data.observations=volumes.npy", "(N, H, W, C)"),
+        ("--config=two_moons:huge", "There is no size :huge"),
+        ("--config=three_moons", "There is no config three_moons"),
+        ("--wrokdir=x", "unrecognized arguments"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(
+    refused, tmp_path, monkeypatch, change, message
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty.npy").touch()
+    np.save("volumes.npy", np.random.default_rng(0).random((20, 2, 2, 2, 2)))
+    for name, value in (("infinite", np.inf), ("missing", np.nan)):
+        np.save(f"{name}.npy", np.where(np.arange(40) == 7, value, 1.0).reshape(20, 2))
+    assert message in refused(*MOONS, change, "--workdir=run")
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("size", ["", ":small", ":paper"])
+@pytest.mark.parametrize("name", sorted(shipped_configs().keys() - {"gaussian", "custom"}))
+def test_every_experiment_has_three_sizes(name, size):
+    config = load_config(name + size)
+    build_channel(config)
+    recipe = Recipe().override(recipe_overrides(config))
+    if size == ":paper":
+        assert (recipe.transport.solver, recipe.transport.steps) == ("euler", 64)
+        plan = recipe.schedule
+        assert (plan.turnover, plan.corruptions, plan.mixing, plan.shrink) == (0, 2, 0.9, 0)
+    if name != "two_moons":
+        assert (recipe.network.name == "unet") == (size != ":small")
+
+
+def test_a_full_size_on_a_cpu_says_how_long_it_takes(scsi, masked_run, tmp_path, monkeypatch):
+    def stop(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(job.Job, "initial_state", stop)
+    result = scsi(
+        "--config=cifar_mask", f"--config.data.path={masked_run.data}", "--workdir", tmp_path
+    )
+    assert "Expect it to take about" in result.err
+    assert "--config=cifar_mask:small" in result.err
+
+
+def test_the_gaussian_study_draws_both_figures(scsi, tmp_path):
+    sizes = ["--config.study.dimension=4", "--config.study.pairs=5"]
+    assert scsi("--config=gaussian:small", *sizes, f"--workdir={tmp_path}").status == 0
+    names = sorted(p.name for p in (tmp_path / "pictures").iterdir())
+    assert_array_equal(names, ["contraction.png", "convergence.png"])
+
+
+def test_help_needs_no_jax():
+    code = "import sys, scsi_jax.main; assert 'jax' not in sys.modules; scsi_jax.main.main(['-h'])"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "restore" in result.stdout

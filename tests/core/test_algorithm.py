@@ -1,0 +1,105 @@
+"""The algorithm with a hand-written field and a plain Optax optimiser: no Flax, no config."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import scsi_jax as scsi
+from scsi_jax import core
+
+KEY = jax.random.key(0)
+CHANNEL = scsi.channels.gaussian_noise(1.0)
+PARAMS = {"log_variance": jnp.array(1.5)}
+
+
+def gaussian_drift(params, x, t, condition):
+    """The exact drift under unit noise, if the signal is a centred Gaussian."""
+    return t[:, None] * x / (jnp.exp(params["log_variance"]) + t[:, None] ** 2)
+
+
+def observations(key, n, variance=0.5):
+    return scsi.Observation(np.sqrt(variance + 1) * jax.random.normal(key, (n, 4)))
+
+
+def run(algorithm, batch, steps, initial):
+    def step(state, key):
+        batch_key, step_key = jax.random.split(key)
+        return algorithm.step(step_key, state, batch(batch_key))
+
+    return jax.lax.scan(step, algorithm.init(KEY, PARAMS, initial), jax.random.split(KEY, steps))
+
+
+@pytest.mark.parametrize(
+    ("schedule", "restored"),
+    [
+        (core.Schedule(pool_draws=256, mixing=1.0), 32),
+        (core.Schedule(corruptions=2, mixing=1.0), 128),
+        (core.Schedule(corruptions=2, mixing=1.0, hold_steps=10), 128),
+    ],
+    ids=["pool", "no pool", "held"],
+)
+def test_the_fixed_point_is_the_clean_law(schedule, restored):
+    """Without mixing, because real pairs would take the drift out of this one-number family."""
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 2000))
+    algorithm = core.self_consistent(core.Regression(gaussian_drift, optimizer), CHANNEL, schedule)
+    state, _ = run(algorithm, lambda key: observations(key, restored), 2000, observations(KEY, 512))
+    # About 10^5 values set the last iterates, so the observed variance is known to 0.007.
+    assert np.exp(state.ema["log_variance"]) == pytest.approx(0.5, abs=0.03)
+
+
+def test_the_oracle_learns_the_variance_of_its_clean_examples():
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
+    algorithm = core.supervised(core.Regression(gaussian_drift, optimizer), CHANNEL)
+    state, _ = run(algorithm, lambda key: 0.5 * jax.random.normal(key, (256, 4)), 1000, None)
+    assert np.exp(state.ema["log_variance"]) == pytest.approx(0.25, abs=0.015)
+
+
+def test_restoring_weights_are_held_for_the_given_number_of_steps():
+    regression = core.Regression(gaussian_drift, optax.sgd(1.0))
+    algorithm = core.self_consistent(regression, CHANNEL, core.Schedule(hold_steps=3))
+    batch, step = observations(KEY, 8), jax.jit(algorithm.step)
+    states = [algorithm.init(KEY, PARAMS, batch)]
+    for i in range(7):
+        states.append(step(jax.random.key(i), states[-1], batch)[0])
+    for i, state in enumerate(states[1:]):
+        chex.assert_trees_all_equal(state.frozen, states[i - i % 3].params)
+
+
+def test_one_pair_in_ten_keeps_its_real_observation_and_latent():
+    """Real observations end at 1 with latent 0, simulated ones at 3 with latent 1."""
+    channel = scsi.Channel(lambda key, x: scsi.Observation(x + 2, jnp.ones(())))
+    batch = scsi.Observation(jnp.ones((20_000, 1)), jnp.zeros(20_000))
+    losses = {}
+    for slope in (0.0, 2.0):
+        regression = core.Regression(
+            lambda params, x, t, latent, slope=slope: slope * latent[:, None], optax.sgd(0.0)
+        )
+        algorithm = core.self_consistent(regression, channel, core.Schedule(mixing=0.9))
+        losses[slope] = algorithm.step(KEY, algorithm.init(KEY, PARAMS, batch), batch)[1].loss
+    assert losses[0.0] == pytest.approx(0.9 * 2**2, abs=4 * 4 * np.sqrt(0.09 / 20_000))
+    assert losses[2.0] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_non_finite_step_changes_neither_the_weights_nor_the_pool():
+    regression = core.Regression(gaussian_drift, optax.adam(0.1))
+    broken = scsi.Channel(lambda key, x: scsi.Observation(x / 0))
+    algorithm = core.self_consistent(regression, broken, core.Schedule(pool_draws=8))
+    before = algorithm.init(KEY, PARAMS, observations(KEY, 8))
+    after, info = algorithm.step(KEY, before, scsi.Observation(jnp.full((2, 4), jnp.nan)))
+    assert not info.finite
+    assert_array_equal(after.step, 1)
+    chex.assert_trees_all_close(after._replace(step=before.step), before)
+
+
+def test_the_moving_average_follows_its_definition():
+    regression = core.Regression(gaussian_drift, optax.sgd(1.0), ema_decay=0.05)
+    algorithm = core.supervised(regression, CHANNEL)
+    state, _ = algorithm.step(KEY, algorithm.init(KEY, PARAMS, None), jnp.ones((8, 4)))
+    assert state.params["log_variance"] != 1.5
+    assert_allclose(
+        state.ema["log_variance"], 0.05 * 1.5 + 0.95 * state.params["log_variance"], 1e-6
+    )

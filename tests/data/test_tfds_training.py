@@ -1,0 +1,21 @@
+import json
+
+from scsi_jax.main import main
+
+
+def test_a_config_trains_on_cifar_10_from_tfds(served_cifar, tmp_path):
+    status = main(
+        [
+            "--config=cifar_mask:small",
+            f"--config.data.tfds_dir={served_cifar.tfds_dir}",
+            "--config.train.steps=2",
+            "--config.train.batch_size=4",
+            "--config.network.width=4",
+            "--config.network.depth=1",
+            f"--workdir={tmp_path / 'run'}",
+        ]
+    )
+    assert status == 0
+    observed = json.loads((tmp_path / "run" / "metrics.json").read_text())["scores"]["observed"]
+    half_of_the_power = ((served_cifar.test / 255) ** 2).mean() / 2
+    assert abs(observed["mse"] / half_of_the_power - 1) < 0.05

@@ -1,0 +1,30 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from scsi_jax.training.observations import Layout, Observations
+from scsi_jax.training.scaling import measure_units
+
+
+@given(size=st.integers(2, 200), share=st.floats(0, 0.99))
+def test_holding_out_loses_and_repeats_nothing(size, share):
+    values, count = np.arange(size), max(1, int(share * size))
+    layout = Layout((1,), (((), "float32"),), masked=False)
+    parts = Observations(values[:, None], -values, layout).split(count)
+    assert len(parts[1]) == count
+    taken = [part.take(np.arange(len(part))) for part in parts]
+    y = np.concatenate([y[:, 0] for y, _ in taken])
+    assert_array_equal(np.sort(y), values)
+    assert_array_equal(np.concatenate([latents[0] for _, latents in taken]), -y)
+
+
+def test_bytes_are_read_as_value_over_255_and_other_integers_as_they_are():
+    layout, rows = Layout((1,), (), masked=False), np.arange(1)
+    assert Observations(np.uint8([[51]]), None, layout).take(rows)[0] == 0.2
+    assert Observations(np.int16([[51]]), None, layout).take(rows)[0] == 51
+
+
+def test_units_ignore_what_is_unseen_and_survive_constant_columns():
+    sample = np.array([[1.0, 5.0, 0.0], [3.0, 5.0, 0.0], [np.nan, 5.0, np.nan]])
+    assert_allclose(measure_units(sample, per_value=True), [[2, 5, 0], [1, 5, 1]])
