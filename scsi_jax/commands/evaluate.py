@@ -19,6 +19,7 @@ from scsi_jax.evaluation.perceptual import load_metric
 from scsi_jax.model import Model
 from scsi_jax.shapes import Shape, is_image
 from scsi_jax.training.observations import layout_of, to_float
+from scsi_jax.training.sharding import split_cpu
 
 _OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.tfds_dir")
 _BETWEEN_SETS = ("wasserstein", "fid", "fd_dinov2")
@@ -70,6 +71,7 @@ def run(workdir: str, overrides: Mapping[str, str]) -> None:
             f"{folder} has no clean data to score against. Its metrics.json holds the verdict, "
             "which needs none. If you have clean examples, add --config.data.path=FILE."
         )
+    split_cpu(config.cpu_devices)
     drift, params = storage.load(folder, build_channel(trained))
     shape, channel = drift.layout.shape, build_channel(config)
     if layout_of(channel, shape) != drift.layout:

@@ -24,6 +24,7 @@ from scsi_jax.training.forecast import expected_cpu_seconds
 from scsi_jax.training.job import Job, self_consistent_job
 from scsi_jax.training.loop import train
 from scsi_jax.training.recipe import Recipe
+from scsi_jax.training.sharding import split_cpu
 
 _LOG = logging.getLogger(__name__)
 
@@ -76,6 +77,7 @@ def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
 
     require_seed(config.seed)
     require_non_negative(checkpoint_minutes=config.checkpoint_minutes)
+    split_cpu(config.cpu_devices)
     settings = recipe_overrides(config)
     Recipe().override(settings)
     channel = build_channel(config)

@@ -67,7 +67,7 @@ def default_config() -> ConfigDict:
         "dps_strengths": (0.1, 0.3, 1.0, 3.0),
     }
     groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
-    return ConfigDict({"seed": 0, "checkpoint_minutes": 2.0, **groups}).lock()
+    return ConfigDict({"seed": 0, "checkpoint_minutes": 2.0, "cpu_devices": 1, **groups}).lock()
 
 
 def flatten(config: ConfigDict) -> dict[str, Any]:

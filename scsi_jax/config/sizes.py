@@ -32,7 +32,9 @@ def image_config(size: str, steps: int) -> ConfigDict:
     """A config for images or spectra, whose full sizes train the paper's U-Net for ``steps``."""
     require_size(size)
     config = default_config()
-    if size != "small":
+    if size == "small":
+        config.cpu_devices = 2
+    else:
         config.network.update(name="unet", width=64, depth=3, multipliers=(1, 2, 3, 4), dropout=0.1)
         config.network.precondition = False
         config.train.update(steps=steps, batch_size=128, optimizer="adam", learning_rate=5e-4)

@@ -27,6 +27,9 @@ Augment = Callable[[PRNGKeyArray, Float[Array, "batch *signal"]], Float[Array, "
 """A random map of a batch that leaves the law of clean data unchanged, such as a flip."""
 
 
+EMA = [0]
+
+
 class Algorithm(NamedTuple):
     """Pure ``init(key, params, batch) -> State`` and ``step(key, state, batch)``."""
 
@@ -139,7 +142,7 @@ def step(
     """Restore ``observations``, corrupt restored examples again, and regress once."""
     restore_key, pool_key, corrupt_key, mix_key, regress_key = jax.random.split(key, 5)
 
-    params = state.params
+    params = state.ema if EMA[0] else state.params
     if schedule.hold_steps > 1:
         due = state.step % schedule.hold_steps == 0
         params = jax.tree.map(functools.partial(jnp.where, due), params, state.frozen)

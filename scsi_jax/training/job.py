@@ -66,12 +66,15 @@ class Job:
 
         return init(self.read(shuffled_rows(self.seed + 1, self.size, 0, self.initial_rows)))
 
-    def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:
-        """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
+    def batches(self, step: int) -> Any:
+        """The batches of `steps_per_call` steps from ``step`` on, stacked."""
         stack, n = self.steps_per_call, self.rows_per_step
         batch = self.read(shuffled_rows(self.seed, self.size, step * n, stack * n))
-        batches = jax.tree.map(lambda a: a.reshape(stack, n, *a.shape[1:]), batch)
-        return self.compiled(state, batches, count)
+        return jax.tree.map(lambda a: a.reshape(stack, n, *a.shape[1:]), batch)
+
+    def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:
+        """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
+        return self.compiled(state, self.batches(step), count)
 
     def raise_if_simulator_failed(self) -> None:
         raise_if_failed(self.drift.channel)

@@ -1,7 +1,9 @@
 """One compiled step over all devices. Batches and the pool are split, and weights are copied."""
 
+import contextlib
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +13,24 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from scsi_jax.channels.host import CORES
 from scsi_jax.core import Algorithm, Info, State
 
 AXIS = "examples"
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 _STATE: Any = State(_WHOLE, _WHOLE, _WHOLE, _WHOLE, _SPLIT, _WHOLE)  # type: ignore[arg-type]
+
+
+def split_cpu(devices: int) -> None:
+    """Offer the CPU as several devices, unless the user chose a number or JAX has started.
+
+    XLA shares a narrow convolution badly between cores. Giving each its own examples is faster.
+    """
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if devices > 1 and not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", min(devices, CORES))
 
 
 def make_mesh(*sizes: int) -> Mesh:
@@ -83,4 +97,5 @@ def compile_steps(
         out_specs=(_STATE, _WHOLE),
         check_vma=False,
     )
-    return jax.jit(sharded, donate_argnums=0, compiler_options=convolution_options())
+    options = convolution_options() if mesh.size == 1 else {}
+    return jax.jit(sharded, donate_argnums=0, compiler_options=options)

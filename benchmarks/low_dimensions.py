@@ -1,0 +1,90 @@
+"""The accuracy of `fit`, with its defaults, on laws whose right answer is known.
+
+Run it as ``python benchmarks/low_dimensions.py moons gaussian clusters verdict``. Each seed draws
+its own training data, and each figure is taken on fresh examples.
+"""
+
+import argparse
+import time
+
+import numpy as np
+
+import scsi_jax as scsi
+from scsi_jax.data.synthetic import moons_width, two_moons
+
+
+def _fit(y: np.ndarray, channel: scsi.Channel, seed: int, steps: int | None = None) -> scsi.Model:
+    return scsi.fit(y, channel, steps=steps, seed=seed, progress=False)
+
+
+def _noisy_moons(count: int, noise: float, rng: np.random.Generator) -> np.ndarray:
+    return two_moons(count, int(rng.integers(2**31))) + noise * rng.normal(size=(count, 2))
+
+
+def _arm_width(model: scsi.Model, noise: float, rng: np.random.Generator) -> str:
+    restored = model.restore(_noisy_moons(20_000, noise, rng))
+    return f"arm width {moons_width(restored) / moons_width(two_moons(100_000, 0)):.3f}"
+
+
+def moons(rng: np.random.Generator, seed: int, noise: float = 1.0) -> str:
+    """Two moons under noise 1: the arms' width as a share of the truth's."""
+    model = _fit(_noisy_moons(10_000, noise, rng), scsi.channels.gaussian_noise(noise), seed)
+    return _arm_width(model, noise, rng)
+
+
+def verdict(rng: np.random.Generator, seed: int) -> str:
+    """Two moons under noise 0.5: the width, and the check of a good and of two bad models."""
+    y, held_out = (_noisy_moons(count, 0.5, rng) for count in (10_000, 2_000))
+    right, wrong = map(scsi.channels.gaussian_noise, (0.5, 1.5))
+    models = {
+        "good": _fit(y, right, seed),
+        "untrained": _fit(y, right, seed, steps=0),
+        "wrong simulator": _fit(y, wrong, seed),
+    }
+    p_values = [f"{name} p={model.check(held_out).p_value:.3f}" for name, model in models.items()]
+    return ", ".join([_arm_width(models["good"], 0.5, rng), *p_values])
+
+
+def gaussian(rng: np.random.Generator, seed: int) -> str:
+    """An 8-D Gaussian under noise 1: the covariance's error, and the mean's against Bayes."""
+    root = np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.sqrt(np.geomspace(0.25, 4, 8))
+    cov, x = root @ root.T, rng.normal(size=(70_000, 8)) @ root.T
+    y = x + rng.normal(size=x.shape)
+    model = _fit(y[:20_000], scsi.channels.gaussian_noise(1.0), seed)
+    x, y = x[20_000:], y[20_000:]
+    error = np.linalg.norm(np.cov(model.restore(y).T) - cov) / np.linalg.norm(cov)
+    bayes = np.mean((y @ np.linalg.solve(cov + np.eye(8), cov) - x) ** 2)
+    ratio = np.mean((model.posterior_mean(y) - x) ** 2) / bayes
+    return f"covariance error {error:.3f}, squared error {ratio:.3f} of Bayes"
+
+
+def clusters(rng: np.random.Generator, seed: int) -> str:
+    """Two clusters through a NumPy simulator: the left one's weight, and all four widths."""
+
+    def instrument(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+        return x + 0.1 * x**3 + rng.laplace(0, 0.5, x.shape)
+
+    x = 0.4 * rng.normal(size=(30_000, 2))
+    x[:, 0] += rng.choice([-1.5, 1.5], len(x), p=[0.6, 0.4])
+    y = instrument(rng, x)
+    restored = _fit(y[:10_000], scsi.channels.from_numpy(instrument), seed).restore(y[10_000:])
+    left = restored[:, 0] < 0
+    widths = np.concatenate([restored[side].std(axis=0) for side in (left, ~left)]) / 0.4
+    return f"weight {left.mean():.3f} (truly 0.6), widths {np.round(widths, 3)}"
+
+
+def main() -> None:
+    tasks = {task.__name__: task for task in (moons, verdict, gaussian, clusters)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="+", choices=tasks)
+    parser.add_argument("--seeds", type=int, default=3, help="how many, counting from 0")
+    args = parser.parse_args()
+    for name in args.tasks:
+        for seed in range(args.seeds):
+            start = time.perf_counter()
+            result = tasks[name](np.random.default_rng([2025, seed]), seed)
+            print(f"{name}, seed {seed}: {result} ({time.perf_counter() - start:.0f} s)", flush=True)
+
+
+if __name__ == "__main__":
+    main()
