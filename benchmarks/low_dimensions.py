@@ -83,7 +83,9 @@ def main() -> None:
         for seed in range(args.seeds):
             start = time.perf_counter()
             result = tasks[name](np.random.default_rng([2025, seed]), seed)
-            print(f"{name}, seed {seed}: {result} ({time.perf_counter() - start:.0f} s)", flush=True)
+            print(
+                f"{name}, seed {seed}: {result} ({time.perf_counter() - start:.0f} s)", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from scsi_jax.config import cifar_config
 
 
 def get_config(size: str = "") -> ConfigDict:
-    config = cifar_config(size, steps=50_000)
+    config = cifar_config(size, steps=50_000, small_steps=5_000)
     config.channel.update(
         name="random_mask", rate=0.5, fill="noise" if size == "paper" else "guess"
     )

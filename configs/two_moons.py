@@ -14,8 +14,8 @@ def get_config(size: str = "") -> ConfigDict:
     config.evaluate.update(baselines=("wiener", "oracle"), metrics=("wasserstein",))
     if size != "small":
         config.network.update(name="mlp", width=256, depth=3)
-        config.train.update(steps=5_000, batch_size=512, learning_rate=3e-3)
+        config.train.update(steps=10_000, optimizer="adam", learning_rate=3e-3)
     if size == "paper":
         use_paper_schedule(config)
-        config.train.update(batch_size=2000, optimizer="adam")
+        config.train.update(steps=5_000, batch_size=2000)
     return config

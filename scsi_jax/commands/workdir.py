@@ -19,7 +19,14 @@ from scsi_jax.training.recipe import Recipe
 _OUTPUTS = (storage.MODEL_FILE, "checkpoints", "metrics.json", "logs", "pictures")
 _PATHS = ("data.path", "data.observations", "data.latents", "data.tfds_dir")
 # These may change between starts of one run. Its fingerprint stands for the data's paths.
-_FREE = (*_PATHS, "train.steps", "checkpoint_minutes", "cpu_devices", "channel.workers", "evaluate.")
+_FREE = (
+    *_PATHS,
+    "train.steps",
+    "checkpoint_minutes",
+    "cpu_devices",
+    "channel.workers",
+    "evaluate.",
+)
 
 
 class Run(NamedTuple):

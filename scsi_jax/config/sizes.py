@@ -2,7 +2,7 @@
 
 ==========  ============================================================
 plain       the paper's network on the fast schedule, for an accelerator
-``small``   the network and the budget that `fit` picks, for two CPU cores
+``small``   the network that `fit` picks, on a budget for two CPU cores
 ``paper``   the paper's network on its exact schedule
 ==========  ============================================================
 """
@@ -23,22 +23,23 @@ def require_size(size: str) -> None:
 
 def use_paper_schedule(config: ConfigDict) -> None:
     """No pool, 64 Euler steps, two corruptions of each restored example, and uniform times."""
-    config.schedule.update(turnover=0, corruptions=2, mixing=0.9, hold_steps=1, shrink=0.0)
+    config.schedule.update(turnover=0, corruptions=2, mixing=0.9, shrink=0.0, jitter=0.0)
     config.transport.update(solver="euler", steps=64)
     config.train.endpoint_share = 0.0
 
 
-def image_config(size: str, steps: int) -> ConfigDict:
+def image_config(size: str, steps: int, small_steps: int | None = None) -> ConfigDict:
     """A config for images or spectra, whose full sizes train the paper's U-Net for ``steps``."""
     require_size(size)
     config = default_config()
     if size == "small":
-        config.cpu_devices = 2
+        config.cpu_devices, config.train.steps = 2, small_steps
     else:
         config.network.update(name="unet", width=64, depth=3, multipliers=(1, 2, 3, 4), dropout=0.1)
         config.network.precondition = False
         config.train.update(steps=steps, batch_size=128, optimizer="adam", learning_rate=5e-4)
-        config.train.update(weight_decay=0.0, ema_decay=0.999)
+        config.train.update(weight_decay=0.0, ema_decay=0.999, endpoint_share=0.1)
+        config.schedule.update(renewal=1 / 16, turnover=32)
         config.transport.steps = 8
         config.evaluate.update(dps_width=96, dps_steps=1000)
     if size == "paper":
@@ -46,9 +47,9 @@ def image_config(size: str, steps: int) -> ConfigDict:
     return config
 
 
-def cifar_config(size: str, steps: int) -> ConfigDict:
+def cifar_config(size: str, steps: int, small_steps: int | None = None) -> ConfigDict:
     """`image_config` on CIFAR-10, with flips, and with noise in the paper's units."""
-    config = image_config(size, steps)
+    config = image_config(size, steps, small_steps)
     config.data.name = "cifar10"
     config.channel.noise_unit = _CIFAR_STD
     config.train.flip = True

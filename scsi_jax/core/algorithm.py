@@ -21,13 +21,10 @@ from scsi_jax.core import pool as pools
 from scsi_jax.core import regression as regress
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
 from scsi_jax.core.transport import Transport, posterior_mean, solve
-from scsi_jax.errors import require_between, require_integer
+from scsi_jax.errors import require_between, require_integer, require_non_negative
 
 Augment = Callable[[PRNGKeyArray, Float[Array, "batch *signal"]], Float[Array, "batch *signal"]]
 """A random map of a batch that leaves the law of clean data unchanged, such as a flip."""
-
-
-EMA = [0]
 
 
 class Algorithm(NamedTuple):
@@ -51,6 +48,9 @@ class Schedule:
         shrink: How far training pulls restored examples towards their posterior mean. With
             finite data the exact fixed point explains sampling noise with stray mass. A pull of
             a few percent removes that, and narrows the law a little.
+        jitter: The noise that training adds to restored examples, as a share of how far the
+            transport moved them. A law that collapses onto a curve feels no force back from the
+            data, and a little noise prevents that.
     """
 
     pool_draws: int = 0
@@ -58,11 +58,13 @@ class Schedule:
     mixing: float = 0.9
     hold_steps: int = 1
     shrink: float = 0.0
+    jitter: float = 0.0
 
     def __post_init__(self) -> None:
         require_integer(0, pool_draws=self.pool_draws)
         require_integer(1, corruptions=self.corruptions, hold_steps=self.hold_steps)
         require_between(0, 1, "[]", shrink=self.shrink)
+        require_non_negative(jitter=self.jitter)
         require_between(0, 1, "(]", mixing=self.mixing)
 
 
@@ -78,20 +80,25 @@ def restore(
     params: Params,
     channel: Channel,
     observations: Observation,
+    *,
     shrink: float = 0.0,
+    jitter: float = 0.0,
 ) -> Float[Array, "batch *signal"]:
     """``x̂ = Φ(y)``: embed a batch of observations and carry it to ``t = 0``.
 
-    With ``shrink``, the result is moved that share of the way to the posterior mean.
+    Training may regularise the result (see `Schedule`), to
+    ``x̂ + shrink · (E[x | y] − x̂) + jitter · (y − x̂) z``.
     """
 
     def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
         return apply(params, x, t, observations.latent)
 
-    embed_key, solve_key = jax.random.split(key)
+    embed_key, solve_key, jitter_key = jax.random.split(key, 3)
     x1 = embed_batch(embed_key, channel, observations)
     x = solve(solve_key, transport, field, x1)
-    return x + shrink * (posterior_mean(transport, field, x1) - x) if shrink else x
+    pull = shrink * (posterior_mean(transport, field, x1) - x) if shrink else 0
+    noise = jitter * (x1 - x) * jax.random.normal(jitter_key, x.shape) if jitter else 0
+    return x + pull + noise
 
 
 def _corrupt(
@@ -142,13 +149,13 @@ def step(
     """Restore ``observations``, corrupt restored examples again, and regress once."""
     restore_key, pool_key, corrupt_key, mix_key, regress_key = jax.random.split(key, 5)
 
-    params = state.ema if EMA[0] else state.params
+    params = state.params
     if schedule.hold_steps > 1:
         due = state.step % schedule.hold_steps == 0
         params = jax.tree.map(functools.partial(jnp.where, due), params, state.frozen)
         state = state._replace(frozen=params)
-    transport, apply = regression.transport, regression.apply
-    x = restore(restore_key, transport, apply, params, channel, observations, schedule.shrink)
+    model = regression.transport, regression.apply, params, channel
+    x = restore(restore_key, *model, observations, shrink=schedule.shrink, jitter=schedule.jitter)
     real = Restored(x, observations)
 
     if schedule.pool_draws:

@@ -6,7 +6,9 @@ from jaxtyping import Array, Float
 
 from scsi_jax.networks.conditioning import Condition, time_features
 
-G = [1.0, 0.0]
+# Steep, scattered units in the first layer resolve structure much finer than the data's spread.
+_STEEP = nn.initializers.variance_scaling(16, "fan_in", "normal")
+_SCATTERED = nn.initializers.normal(2)
 
 
 class MLP(nn.Module):
@@ -32,13 +34,7 @@ class MLP(nn.Module):
     ) -> Float[Array, "batch *grid outputs"]:
         inputs = [a for a in (x, time_features(t), *condition) if a is not None]
         h = jnp.concatenate([a.reshape(len(x), -1) for a in inputs], axis=-1)
-        h = nn.silu(
-            nn.Dense(
-                self.width,
-                kernel_init=nn.initializers.variance_scaling(G[0] ** 2, "fan_in", "normal"),
-                bias_init=nn.initializers.normal(G[1]),
-            )(h)
-        )
+        h = nn.silu(nn.Dense(self.width, kernel_init=_STEEP, bias_init=_SCATTERED)(h))
         for _ in range(self.depth - 1):
             h = nn.silu(nn.Dense(self.width)(h))
         size = x[0, ..., 0].size * self.outputs

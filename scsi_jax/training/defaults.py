@@ -7,12 +7,19 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.errors import InputError
-from scsi_jax.shapes import Shape, grid_shape
-from scsi_jax.training.recipe import NetworkRecipe, Recipe, ScheduleRecipe, TrainRecipe, TransportRecipe
+from scsi_jax.shapes import grid_shape
+from scsi_jax.training.recipe import (
+    NetworkRecipe,
+    Recipe,
+    ScheduleRecipe,
+    TrainRecipe,
+    TransportRecipe,
+)
 
 _SHORTEST_SIGNAL = 64
 _SMALLEST_IMAGE = 8
 _WIDEST_SPREAD_OF_SIGNAL = 30.0
+_SHORT_TRANSPORT = TransportRecipe(steps=4)
 
 
 def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
@@ -29,28 +36,37 @@ def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
     return bool(np.any(jumps > math.log(_WIDEST_SPREAD_OF_SIGNAL)))
 
 
-def _for_table(shape: Shape) -> Recipe:
-    width = 128 if math.prod(shape) <= 16 else 256
+def _for_table(columns: int, count: int) -> Recipe:
+    width = 64 if columns <= 8 else 128 if columns <= 32 else 256
+    shrink = min(0.08, 6 / math.sqrt(count))  # in step with the sampling noise
+    steps = min(max(5 * count // 4, 2_000), 12_000)
     return Recipe(
         NetworkRecipe("mlp", width, depth=3),
-        schedule=ScheduleRecipe(),
-        train=TrainRecipe(steps=10_000, batch_size=512, learning_rate=3e-3),
+        _SHORT_TRANSPORT,
+        ScheduleRecipe(shrink=shrink, jitter=0.35 * math.sqrt(shrink)),
+        TrainRecipe(steps, 512, "muon", 8e-3),
     )
 
 
 def _for_signal(count: int) -> Recipe:
+    steps = min(max(5 * count, 500), 10_000)  # a few hundred signals are soon learnt by heart
     return Recipe(
-        NetworkRecipe("compact", 24, 1, (1, 1, 1, 1), patch=4, precondition=True),
-        train=TrainRecipe(steps=min(10 * count, 10_000), batch_size=32, learning_rate=2e-3),
+        NetworkRecipe("compact", 16, 1, (1, 1, 1, 1), patch=4, precondition=True),
+        _SHORT_TRANSPORT,
+        ScheduleRecipe(renewal=1 / 8, turnover=16, shrink=min(0.15, 1.5 / math.sqrt(count))),
+        TrainRecipe(steps, 16, "muon", 5e-3, endpoint_share=0.25),
     )
 
 
 def _for_image(count: int) -> Recipe:
-    width, batch_size = (32, 32) if jax.default_backend() == "cpu" else (96, 128)
+    on_cpu = jax.default_backend() == "cpu"
+    levels, batch_size = ((1,), 32) if on_cpu else ((2, 3, 4), 128)
+    steps = min(max(count, 500), 5_000 if on_cpu else 20_000)
     return Recipe(
-        NetworkRecipe("compact", width, 2, (1,), patch=1, precondition=True),
-        TransportRecipe(steps=4),
-        train=TrainRecipe(min(3 * count, 10_000), batch_size, "muon", 1e-2, endpoint_share=0.25),
+        NetworkRecipe("compact", 32, 2, levels, precondition=True),
+        _SHORT_TRANSPORT,
+        ScheduleRecipe(),
+        TrainRecipe(steps, batch_size, "muon", 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
     )
 
 
@@ -63,5 +79,5 @@ def default_recipe(sample: Float[np.ndarray, "n *signal"], count: int) -> Recipe
             "(N, H, W, C), with examples along the first axis and channels along the last."
         )
     if is_table(sample):
-        return _for_table(shape)
+        return _for_table(math.prod(shape), count)
     return _for_signal(count) if len(grid_shape(shape)) == 1 else _for_image(count)

@@ -112,7 +112,9 @@ def self_consistent_job(drift: Drift, observations: Observations, seed: int) -> 
     pool_size = plan.turnover * renewed
     mesh = make_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
-    schedule = Schedule(draws, plan.corruptions, plan.mixing, plan.hold_steps, plan.shrink)
+    schedule = Schedule(
+        draws, plan.corruptions, plan.mixing, plan.hold_steps, plan.shrink, plan.jitter
+    )
     augment = _flip if train.flip else None
     return Job(
         drift,

@@ -61,6 +61,7 @@ class ScheduleRecipe:
     mixing: float = 0.9
     hold_steps: int = 1
     shrink: float = 0.0
+    jitter: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,6 +135,7 @@ _CHECKS: dict[str, Any] = {
     "schedule.mixing": _CHANCE,
     "schedule.hold_steps": _COUNT,
     "schedule.shrink": _SHARE,
+    "schedule.jitter": require_non_negative,
     "train.steps": functools.partial(require_integer, 0),
     "train.batch_size": _COUNT,
     "train.optimizer": functools.partial(require_choice, ("adam", "muon")),

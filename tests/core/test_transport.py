@@ -104,3 +104,25 @@ def test_the_posterior_mean_is_the_bayes_estimate():
     )
     assert_allclose(linear, bayes, rtol=1e-6)
     assert_allclose(root, bayes, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("solver", "steps", "width"),
+    [
+        ("euler", 16, 0),
+        ("euler", 64, 0.87),
+        ("heun", 8, 1.07),
+        ("midpoint", 4, 0.98),
+        ("midpoint", 8, 0.997),
+    ],
+)
+def test_the_fixed_point_amplifies_a_solvers_bias(solver, steps, width):
+    def outer_update(_, variance):
+        def field(x, t):
+            return t[:, None] * x / (variance + t[:, None] ** 2 + 1e-12)
+
+        gain = core.solve(KEY, core.Transport(solver=solver, steps=steps), field, jnp.ones((1, 1)))
+        return gain[0, 0] ** 2 * (0.4**2 + 1)
+
+    variance = jax.lax.fori_loop(0, 1000, outer_update, 1.0)
+    assert np.sqrt(variance) / 0.4 == pytest.approx(width, abs=0.005)
