@@ -8,7 +8,6 @@ from scsi_jax.channels.base import Channel, Observation, require_channel, simula
 from scsi_jax.channels.loading import load_simulator
 from scsi_jax.channels.user_code import blame, name_of, not_finite
 from scsi_jax.errors import InputError
-from scsi_jax.shapes import Shape
 
 __all__ = ["load_simulator", "probe", "raise_if_failed"]
 
@@ -64,15 +63,12 @@ def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
     return np.asarray(observation.y) * scale + shift
 
 
-def probe(
-    channel: Channel, x: Float[np.ndarray, "batch *signal"], *, observed_shape: Shape | None = None
-) -> None:
+def probe(channel: Channel, x: Float[np.ndarray, "batch *signal"]) -> None:
     """Try a channel on a few examples, and on negative and out-of-range variations of them.
 
     Args:
         channel: The corruption.
         x: Finite examples, in the units of the data.
-        observed_shape: The shape that ``y`` must have, if it is not that of an example.
 
     Raises:
         InputError: For an exception, NaN, infinity or a wrong shape, with the file and the line.
@@ -83,11 +79,9 @@ def probe(
     for stage in traits(channel).stages or (channel,):
         before, y = y, _try(stage, y)
         culprit = stage if y.shape != before.shape else culprit
-    wanted = x.shape[1:] if observed_shape is None else tuple(observed_shape)
-    if y.shape[1:] != wanted:
+    if y.shape[1:] != x.shape[1:]:
         raise InputError(
             f"{name_of(traits(culprit).source or culprit.simulate)} returned y of shape "
-            f"{y.shape[1:]} for x of shape {x.shape[1:]}, but an observation has shape {wanted}. "
-            "Return that shape or, if signals and observations differ in shape, give the right "
-            "signal_shape."
+            f"{y.shape[1:]} for x of shape {x.shape[1:]}. Return one observation with the shape "
+            "of x."
         )

@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 from scsi_jax.baselines import dps
 from scsi_jax.baselines.inpainting import biharmonic
 from scsi_jax.baselines.wiener import fit_wiener
-from scsi_jax.commands.datasets import TestSet, corrupt, make_test_set
+from scsi_jax.commands.datasets import TestSet, corrupt, fingerprint, make_test_set
 from scsi_jax.commands.report import estimates
 from scsi_jax.commands.train import train_in
 from scsi_jax.commands.workdir import locked
@@ -82,7 +82,8 @@ def _biharmonic(experiment: Experiment) -> dict[str, np.ndarray]:
 
 
 def _train_on_clean(experiment: Experiment, name: str, drift: Drift) -> Model:
-    folder = experiment.folder / "baselines" / f"{name}-{drift.recipe.train.steps}"
+    data = fingerprint(experiment.clean)[:8]
+    folder = experiment.folder / "baselines" / f"{name}-{drift.recipe.train.steps}-{data}"
     _LOG.info("Training the %s on clean data, in %s.", name, folder)
     with locked(folder):
         job = oracle_job(drift, experiment.clean, experiment.config.seed)

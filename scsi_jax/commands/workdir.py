@@ -79,6 +79,8 @@ def earlier_run(folder: Path, config: ConfigDict) -> Run | None:
             raise InputError(f"{folder} already holds {taken[0]}. Give another --workdir.")
         return None
     run = read_run(folder)
+    if not any(folder.glob("checkpoints/*")) and not (folder / storage.MODEL_FILE).exists():
+        return None  # it stopped before it had anything to lose
     old, new = flatten(run.config), flatten(config)
     for values in (old, new):
         values["channel.simulator"] = Path(values["channel.simulator"]).name

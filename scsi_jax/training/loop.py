@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 import signal
 import sys
 import threading
@@ -46,6 +47,7 @@ def _deferred_signals() -> Iterator[list[int]]:
     def note(number: int, _: object) -> None:
         received.append(number)
         restore()
+        os.write(2, b"\nStopping after this step. A second signal stops at once, unsaved.\n")
 
     for number in previous:
         signal.signal(number, note)

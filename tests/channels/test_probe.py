@@ -46,7 +46,6 @@ def test_probe_points_to_the_fault(channel, message):
 def test_probe_accepts_sound_simulators():
     # Zero is so far from these data that a model never offers it.
     probe(c.from_numpy(lambda rng, x: x + np.exp(1e3 * (1e6 - x))), 1e6 + 1e-4 * X)
-    probe(c.from_numpy(lambda rng, x: x[:2]), X, observed_shape=(2,))
 
 
 @pytest.fixture
