@@ -15,6 +15,7 @@ from scsi_jax.model import Model
 from scsi_jax.training.defaults import default_recipe
 from scsi_jax.training.drift import Drift, measure_drift
 from scsi_jax.training.job import self_consistent_job
+from scsi_jax.training.latents import require_like_simulated
 from scsi_jax.training.loop import train
 from scsi_jax.training.observations import (
     Locate,
@@ -25,7 +26,7 @@ from scsi_jax.training.observations import (
 )
 from scsi_jax.training.order import shuffled_rows
 from scsi_jax.training.recipe import Recipe
-from scsi_jax.training.scaling import require_resolvable
+from scsi_jax.training.scaling import require_resolvable, to_batch
 
 _VALUES_FOR_STATISTICS = 2**22
 _FEWEST_OBSERVATIONS = 2
@@ -48,16 +49,18 @@ def prepare(
     if count < _FEWEST_OBSERVATIONS:
         raise InputError("A law cannot be learnt from one observation. Give hundreds or more.")
     size = min(count, max(64, _VALUES_FOR_STATISTICS // math.prod(layout.shape)))
-    y, latents = observations.take(np.sort(shuffled_rows(0, count, 0, size)))
+    y, latents = observations.take(shuffled_rows(0, count, 0, size))
     if np.isnan(y).all():
         raise InputError("Every value of the observations is missing or masked. Check the mask.")
-    recipe = default_recipe(y, count).override(overrides)
+    recipe = default_recipe(y, count, overrides.get("network.name")).override(overrides)
 
     typical = np.ma.masked_invalid(y).mean(axis=0).filled(np.nanmean(y))
     probe(channel, np.where(np.isnan(y[:8]), typical, y[:8]))
     drift = measure_drift(jax.random.key(seed), recipe, channel, layout, y, latents)
     raise_if_failed(channel)
     require_resolvable(channel, drift.units)
+    batch = to_batch(drift.units, y[:256], [values[:256] for values in latents])
+    require_like_simulated(drift.standard_channel, batch, layout.masked)
     return drift
 
 

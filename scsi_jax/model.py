@@ -17,6 +17,7 @@ from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_seed
 from scsi_jax.evaluation.consistency import Verdict, compare
 from scsi_jax.training.drift import Drift
+from scsi_jax.training.latents import require_like_training
 from scsi_jax.training.observations import Observations, row_blocks
 from scsi_jax.training.scaling import to_batch
 from scsi_jax.training.sharding import make_mesh, place_batch
@@ -79,11 +80,12 @@ class Model:
         self, observations: Observations, estimate: str, seed: int
     ) -> Iterator[Float[np.ndarray, "batch *signal"]]:
         """Samples or means, a batch at a time."""
-        if estimate == "mean" and not self._has_mean:
+        if estimate == "mean" and not self._drift.recipe.transport.has_mean:
             raise InputError(
                 "A combined drift with a constant transport.epsilon does not hold the posterior "
                 "mean. Use samples, or train with transport.epsilon=0 or the sde_separate dynamics."
             )
+        require_like_training(observations, self._drift.latent_units)
         function = self._mean if estimate == "mean" else self._sample
         dtype = np.float64 if observations.y.dtype == np.float64 else np.float32
         batches = self._map(function, observations, seed)
@@ -118,11 +120,6 @@ class Model:
             batch = to_batch(self._drift.units, *observations.take(np.resize(rows, size)))
             key = jax.random.fold_in(jax.random.key(seed), i)
             yield np.asarray(function(key, params, place_batch(batch, mesh)))[: len(rows)]
-
-    @property
-    def _has_mean(self) -> bool:
-        transport = self._drift.recipe.transport
-        return transport.dynamics != "sde" or not transport.epsilon
 
     @functools.cached_property
     def _sample(self) -> Callable[..., Array]:

@@ -115,6 +115,8 @@ def test_the_papers_unet_trains_with_dropout_and_both_kinds_of_latent():
     mean = model.posterior_mean(y, (angle, mask))
     assert_array_equal(model.posterior_mean(np.where(mask, y, np.nan), angle), mean)
     assert not np.array_equal(model.posterior_mean(y, (angle + 1, mask)), mean)
+    with pytest.raises(scsi.InputError, match="radians"):
+        model.restore(y, (angle + 180, mask))
 
 
 def test_persistent_nan_stops_training_with_its_likely_cause():
@@ -134,13 +136,25 @@ def test_persistent_nan_stops_training_with_its_likely_cause():
     ],
 )
 def test_the_network_follows_from_the_shape(shape, network):
-    sample = np.random.default_rng(0).normal(size=(50, *shape))
+    sample = np.random.default_rng(0).normal(size=(50, *shape)).cumsum(axis=1)
     assert default_recipe(sample, 50).network.name == network
 
 
-def test_a_wide_table_of_mixed_units_is_not_taken_for_a_signal():
-    sample = np.random.default_rng(0).normal(size=(50, 100)) * np.tile([1e-17, 1e6], 50)
-    assert default_recipe(sample, 50).network.name == "mlp"
+def test_a_wide_table_is_not_taken_for_a_signal():
+    independent = np.random.default_rng(0).normal(size=(50, 100))
+    smooth = independent.cumsum(axis=1)
+    for sample in (independent, smooth * np.tile([1e-17, 1e6], 50), smooth + np.tile([0, 1e4], 50)):
+        assert default_recipe(sample, 50).network.name == "mlp"
+    assert default_recipe(smooth, 50, "mlp") == default_recipe(independent, 50)
+
+
+def test_a_simulator_that_spoils_most_steps_stops_training():
+    def rarely_nan(key, x):
+        return jax.numpy.where(jax.random.uniform(key) < 0.003, np.nan, x + 1)
+
+    channel, overrides = scsi.channels.from_jax(rarely_nan), {**TINY, "train.batch_size": 1024}
+    with pytest.raises(scsi.InputError, match="of the 50 steps up to step 50 met NaN"):
+        scsi.fit(draw(500, 0)[1], channel, steps=100, overrides=overrides)
 
 
 ROWS = np.random.default_rng(0).normal(size=(20, 2))
@@ -167,6 +181,10 @@ IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
         ({"y": IMAGES, "channel": scsi.channels.motion_blur(3)}, r"shape \(4,\).*got none"),
         ({"y": IMAGES, "channel": scsi.channels.motion_blur(3), "latents": [1, 2]}, r"got \(2,\)"),
         ({"channel": scsi.channels.random_mask(0.5), "latents": ROWS}, "other values than 1"),
+        ({"y": ROWS * (ROWS > 0), "channel": scsi.channels.random_mask(0.5)}, "mask seems to be"),
+        ({"y": IMAGES, "channel": scsi.channels.random_mask(0.5)}, "the channel hides 50%"),
+        ({"y": IMAGES, "channel": scsi.channels.motion_blur(3), "latents": [90] * 4}, "radians"),
+        ({"overrides": {"transport.dynamics": "sde", "transport.epsilon": 0.1}}, "shrink=0"),
         ({"steps": -1}, "train.steps is -1"),
         ({"seed": 0.5}, "seed is 0.5"),
         ({"overrides": {"network.widht": 3}}, "Did you mean network.width"),

@@ -5,6 +5,7 @@ import hashlib
 import logging
 import math
 import tempfile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -108,6 +109,9 @@ def clean_splits(config: ConfigDict) -> Splits:
     """The clean data. With ``data.validation``, the end of the training split is the test."""
     data = config.data
     require_integer(0, **{f"data.{k}": data[k] for k in ("validation", "count", "crop", "size")})
+    if data.observations and not (Path(data.path).expanduser() / "train.npy").exists():
+        values = files.read(data.path).values  # a user's few clean examples are all for scoring
+        return Splits(values[:0], values)
     keys = ("path", "name", "count", "crop", "size", "tfds_dir")
     train, test = load_clean(seed=config.seed, **{key: data[key] for key in keys})
     if not data.validation:
@@ -158,7 +162,11 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
     if config.data.observations:
         return _from_observations(config, channel)
     if not (config.data.path or config.data.name):
-        raise InputError("The config has no data. Set --config.data.observations=FILE.")
+        raise InputError(
+            "The config has no data. Give measurements as --config.data.observations=FILE. For "
+            "an experiment, give clean data to corrupt as --config.data.path, or a set such as "
+            "synthetic_spectra as --config.data.name."
+        )
     if config.data.latents:
         raise InputError("data.latents describes data.observations, which is not set. Set both.")
     return _from_clean(config, channel)

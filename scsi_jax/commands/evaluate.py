@@ -13,6 +13,7 @@ from scsi_jax.commands.datasets import clean_splits, make_test_set
 from scsi_jax.commands.workdir import read_run, write_json
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides
+from scsi_jax.data.clean import Splits
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.evaluation.metrics import wasserstein
 from scsi_jax.evaluation.perceptual import load_metric
@@ -39,17 +40,21 @@ def _extra_metrics(config: ConfigDict, shape: Shape) -> dict[str, report.Metric]
     return chosen
 
 
-def _baselines(config: ConfigDict, shape: Shape, typed: bool) -> list[str]:
+def _baselines(config: ConfigDict, clean: Splits, typed: bool) -> list[str]:
     """The baselines to run. One that the user typed must apply, and others are left out."""
     names = []
     for name in config.evaluate.baselines:
         require_choice(BASELINES, **{"An entry of evaluate.baselines": name})
-        if BASELINES[name].applies(config, shape):
+        baseline, lacks = BASELINES[name], ""
+        if not baseline.applies(config, clean.test.shape[1:]):
+            lacks = baseline.needs
+        elif baseline.saw_clean_data and not len(clean.train):
+            lacks = "a data.path with train.npy and test.npy"
+        if not lacks:
             names.append(name)
         elif typed:
             raise InputError(
-                f"The baseline {name} needs {BASELINES[name].needs}. "
-                "Remove it from evaluate.baselines."
+                f"The baseline {name} needs {lacks}. Remove it from evaluate.baselines."
             )
     return names
 
@@ -77,13 +82,13 @@ def run(workdir: str, overrides: Mapping[str, str]) -> None:
     if layout_of(channel, shape) != drift.layout:
         raise InputError("This channel's latents differ from those the model was trained with.")
     extra = _extra_metrics(config, shape)
-    names = _baselines(config, shape, typed="evaluate.baselines" in overrides)
     clean = clean_splits(config)
     if clean.test.shape[1:] != shape:
         raise InputError(
             f"The clean examples have shape {clean.test.shape[1:]}, but the model's have {shape}. "
             "Give another data.path."
         )
+    names = _baselines(config, clean, typed="evaluate.baselines" in overrides)
 
     test = make_test_set(config, clean.test, channel)
     found = report.estimates(Model(drift, params), test.observations)
@@ -93,7 +98,8 @@ def run(workdir: str, overrides: Mapping[str, str]) -> None:
         found |= {label + mark: x for label, x in results.items()}
     scores = report.score(found, test, report.basic_metrics(config, shape) | extra)
     count = len(test.truth)
-    if between := {name: metric for name, metric in extra.items() if name in _BETWEEN_SETS}:
+    between = {name: metric for name, metric in extra.items() if name in _BETWEEN_SETS}
+    if between and len(clean.train):
         other = to_float(np.asarray(clean.train[:count]))
         label = f"floor: {len(other):,} other clean examples{_CLEAN_MARK}"
         scores[label] = {name: metric(other, test.truth) for name, metric in between.items()}

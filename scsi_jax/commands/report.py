@@ -39,7 +39,7 @@ def basic_metrics(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
 def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
     """The observations, with NaN where unseen, then a sample and the mean for each."""
     found = {"observed": observations.take(np.arange(len(observations)))[0]}
-    for name in ("sample", "mean") if model._has_mean else ("sample",):
+    for name in ("sample", "mean") if model._drift.recipe.transport.has_mean else ("sample",):
         found[name] = np.concatenate(list(model._estimates(observations, name, seed=0)))
     return found
 

@@ -1,6 +1,7 @@
 """``scsi train``: from a config to a work directory with a model, metrics and pictures."""
 
 import contextlib
+import json
 import logging
 import time
 from collections.abc import Mapping
@@ -55,10 +56,12 @@ def _warn_of_cpu(job: Job, name: str) -> None:
 def _run_study(folder: Path, config: ConfigDict) -> None:
     require_seed(config.seed)
     require_integer(2, **{f"study.{key}": value for key, value in config.study.items()})
-    if folder.exists() and not (folder / "study.json").exists() and any(folder.glob("[!.]*")):
-        raise InputError(f"{folder} holds other files. Give another --workdir.")
+    file, values = folder / "study.json", flatten(config)
+    repeated = file.is_file() and file.read_text() == json.dumps(values, indent=2) + "\n"
+    if any(folder.glob("[!.]*")) and not repeated:
+        raise InputError(f"{folder} holds another run or other files. Give another --workdir.")
     with locked(folder):
-        write_json(folder / "study.json", flatten(config))
+        write_json(file, values)
         figures = gaussian_study.run(folder / "pictures", seed=config.seed, **config.study)
         write_json(folder / "metrics.json", figures)
     print(report.format_table({name: {"value": value} for name, value in figures.items()}))
@@ -80,13 +83,15 @@ def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
     split_cpu(config.cpu_devices)
     settings = recipe_overrides(config)
     Recipe().override(settings)
+    automatic = sorted(Recipe().flatten().keys() - settings.keys())
     channel = build_channel(config)
     earlier = earlier_run(folder, config)
     data = load_run_data(config, channel)
     if earlier:
         if earlier.fingerprint != data.fingerprint:
             raise InputError(f"{folder} holds a run on other data. Give another --workdir.")
-        settings = recipe_overrides(earlier.config) | settings
+        chosen = recipe_overrides(earlier.config)  # again, even on other hardware
+        settings = {key: chosen[key] for key in earlier.automatic} | settings
     drift = prepare(data.train, channel, settings, config.seed)
     job = self_consistent_job(drift, data.train, config.seed)
     _warn_of_cpu(job, name)
@@ -95,8 +100,13 @@ def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
         earlier_run(folder, config)  # in case one began while the data was read
         resolved = from_values(flatten(config) | drift.recipe.flatten())
         require_no_later_checkpoint(folder, job.steps)
-        write_run(folder, Run(resolved, data.fingerprint, data.columns))
-        _LOG.info("Training on %s observations, in %s.", f"{len(data.train):,}", folder)
+        write_run(folder, Run(resolved, automatic, data.fingerprint, data.columns))
+        _LOG.info(
+            "Training the %s network on %s observations, in %s.",
+            drift.recipe.network.name,
+            f"{len(data.train):,}",
+            folder,
+        )
         model = train_in(folder, job, config)
         scores = report.report_restoration(folder, model, data, config)
         check, verdict = report.report_check(folder, model, data)

@@ -11,10 +11,9 @@ from ml_collections import ConfigDict
 
 from scsi_jax import storage
 from scsi_jax.config.loading import from_values
-from scsi_jax.config.schema import flatten, recipe_overrides
+from scsi_jax.config.schema import flatten
 from scsi_jax.data.atomic import replacing
 from scsi_jax.errors import InputError
-from scsi_jax.training.recipe import Recipe
 
 _OUTPUTS = (storage.MODEL_FILE, "checkpoints", "metrics.json", "logs", "pictures")
 _PATHS = ("data.path", "data.observations", "data.latents", "data.tfds_dir")
@@ -30,9 +29,17 @@ _FREE = (
 
 
 class Run(NamedTuple):
-    """What ``config.json`` holds: the resolved config, and the data's hash and column names."""
+    """What ``config.json`` holds.
+
+    Attributes:
+        config: The resolved config.
+        automatic: Its keys whose values were chosen from the data.
+        fingerprint: A hash of the data.
+        columns: The names of the data's columns.
+    """
 
     config: ConfigDict
+    automatic: list[str]
     fingerprint: str
     columns: tuple[str, ...] | None
 
@@ -50,7 +57,9 @@ def read_run(folder: Path) -> Run:
         content = json.loads(file.read_bytes())
         storage.require_readable(content["format_version"], file)
         columns = tuple(content["columns"] or ()) or None
-        return Run(from_values(content["config"]), content["fingerprint"], columns)
+        return Run(
+            from_values(content["config"]), content["automatic"], content["fingerprint"], columns
+        )
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -66,8 +75,8 @@ def write_run(folder: Path, run: Run) -> None:
     file, colon, function = values["channel.simulator"].rpartition(":")
     if file.endswith(".py"):
         values["channel.simulator"] = f"{Path(file).expanduser().resolve()}{colon}{function}"
-    header = {"format_version": storage.FORMAT_VERSION, "fingerprint": run.fingerprint}
-    write_json(folder / storage.CONFIG_FILE, {**header, "columns": run.columns, "config": values})
+    content = {"format_version": storage.FORMAT_VERSION, **run._asdict(), "config": values}
+    write_json(folder / storage.CONFIG_FILE, content)
 
 
 def earlier_run(folder: Path, config: ConfigDict) -> Run | None:
@@ -79,16 +88,22 @@ def earlier_run(folder: Path, config: ConfigDict) -> Run | None:
             raise InputError(f"{folder} already holds {taken[0]}. Give another --workdir.")
         return None
     run = read_run(folder)
-    if not any(folder.glob("checkpoints/*")) and not (folder / storage.MODEL_FILE).exists():
+    if not any(path.name.isdigit() for path in folder.glob("checkpoints/*")):
+        if (folder / storage.MODEL_FILE).exists():
+            raise InputError(
+                f"{folder} holds a model but no checkpoints, so training would start again and "
+                "replace it. Give another --workdir."
+            )
         return None  # it stopped before it had anything to lose
     old, new = flatten(run.config), flatten(config)
     for values in (old, new):
         values["channel.simulator"] = Path(values["channel.simulator"]).name
-    automatic = Recipe().flatten().keys() - recipe_overrides(config).keys()
     for key, value in new.items():
-        if value != old[key] and key not in automatic and not key.startswith(_FREE):
+        chosen_again = value is None and key in run.automatic
+        if value != old[key] and not chosen_again and not key.startswith(_FREE):
+            wanted = "left to the default" if value is None else repr(value)
             raise InputError(
-                f"{folder} holds another run: its {key} is {old[key]!r}, not {value!r}. "
+                f"{folder} holds another run: its {key} is {old[key]!r}, not {wanted}. "
                 "Give another --workdir, or the same settings to resume it."
             )
     return run

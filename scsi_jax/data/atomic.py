@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all."""
 
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -15,6 +16,9 @@ def replacing(path: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as folder:
         draft = Path(folder, path.name or target.name)
         yield draft
+        if draft.is_file():
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())  # or a power cut could leave the name and lose the contents
         if target.exists():
             shutil.copymode(target, draft)
         if target.is_dir():

@@ -18,7 +18,7 @@ from scsi_jax.training.recipe import (
 
 _SHORTEST_SIGNAL = 64
 _SMALLEST_IMAGE = 8
-_WIDEST_SPREAD_OF_SIGNAL = 30.0
+_LARGEST_JUMP = 30.0  # between neighbours in a signal, in units of their spread
 _SHORT_TRANSPORT = TransportRecipe(steps=4)
 
 
@@ -30,10 +30,17 @@ def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
         return min(grid) < _SMALLEST_IMAGE
     if grid[0] < _SHORTEST_SIGNAL:
         return True
-    # Along a signal, neighbours have like spreads. Columns in different units do not.
-    spread = np.ma.masked_invalid(sample).std(axis=0).filled(0).reshape(grid[0], -1)[:, 0]
-    jumps = np.abs(np.diff(np.log(spread[spread > 0])))
-    return bool(np.any(jumps > math.log(_WIDEST_SPREAD_OF_SIGNAL)))
+    # Along a signal, neighbours are correlated and alike. The columns of a table need not be.
+    values = np.ma.masked_invalid(sample).reshape(len(sample), grid[0], -1)[..., 0]
+    values = values[:, values.std(axis=0).filled(0) > 0]
+    if values.shape[1] < _SHORTEST_SIGNAL // 2:
+        return True
+    mean, spread = values.mean(axis=0), values.std(axis=0)
+    narrower, wider = np.minimum(spread[1:], spread[:-1]), np.maximum(spread[1:], spread[:-1])
+    unlike = np.any(np.maximum(wider, np.abs(np.diff(mean))) > _LARGEST_JUMP * narrower)
+    scores = (values - mean) / spread
+    products = (scores[:, 1:] * scores[:, :-1]).filled(0)
+    return bool(unlike or products.mean() < 4 / math.sqrt(products.size))
 
 
 def _for_table(columns: int, count: int) -> Recipe:
@@ -70,14 +77,19 @@ def _for_image(count: int) -> Recipe:
     )
 
 
-def default_recipe(sample: Float[np.ndarray, "n *signal"], count: int) -> Recipe:
-    """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen."""
+def default_recipe(
+    sample: Float[np.ndarray, "n *signal"], count: int, network: str | None = None
+) -> Recipe:
+    """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen.
+
+    A ``network`` that the user named decides whether they are treated as a table.
+    """
     shape = sample.shape[1:]
     if len(shape) > 3:
         raise InputError(
             f"One example has shape {shape}. Give tables (N, d), signals (N, L, C) or images "
             "(N, H, W, C), with examples along the first axis and channels along the last."
         )
-    if is_table(sample):
+    if network == "mlp" if network else is_table(sample):
         return _for_table(math.prod(shape), count)
     return _for_signal(count) if len(grid_shape(shape)) == 1 else _for_image(count)

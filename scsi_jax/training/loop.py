@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import logging
 import os
 import signal
 import sys
@@ -20,7 +21,8 @@ from scsi_jax.training.sharding import place_state
 
 # The host runs this many calls ahead of the devices, so that reading a loss never stalls them.
 _CALLS_IN_FLIGHT = 2
-_MOST_BAD_STEPS_IN_A_ROW = 50
+_STEPS_TO_JUDGE = 50
+_LOG = logging.getLogger(__name__)
 
 
 class Recorder(Protocol):
@@ -63,7 +65,7 @@ class _Monitor:
     def __init__(self, job: Job, recorder: Recorder | None, bar: tqdm):
         self._job, self._recorder, self._bar = job, recorder, bar
         self._pending: collections.deque[tuple[int, int, Info]] = collections.deque()
-        self._bad_steps = 0
+        self._recent_steps = self._recent_bad = self.bad_steps = 0
 
     def add(self, step: int, count: int, info: Info) -> None:
         self._pending.append((step, count, info))
@@ -73,18 +75,25 @@ class _Monitor:
         while len(self._pending) > leave:
             step, count, info = jax.device_get(self._pending.popleft())
             self._job.raise_if_simulator_failed()
-            self._bad_steps = 0 if info.finite > 0 else self._bad_steps + count
-            if self._bad_steps >= min(_MOST_BAD_STEPS_IN_A_ROW, self._job.steps):
-                raise InputError(
-                    f"Every step up to step {step} met NaN or infinite values, "
-                    f"{self._bad_steps} times in a row. Most likely the simulator returns them "
-                    "for negative or out-of-range input, or train.learning_rate is too high."
-                )
+            self._count_bad_steps(step, count, round(count * (1 - float(info.finite))))
             if info.finite > 0:
                 self._bar.set_postfix(loss=f"{info.loss:.4g}", refresh=False)
                 if self._recorder:
                     self._recorder.log(step, info)
             self._bar.update(count)
+
+    def _count_bad_steps(self, step: int, count: int, bad: int) -> None:
+        self.bad_steps += bad
+        self._recent_bad += bad
+        self._recent_steps += count
+        if self._recent_steps >= min(_STEPS_TO_JUDGE, self._job.steps):
+            if self._recent_bad > self._recent_steps / 2:
+                raise InputError(
+                    f"{self._recent_bad} of the {self._recent_steps} steps up to step {step} met "
+                    "NaN or infinite values. Most likely the simulator returns them for negative "
+                    "or out-of-range input, or train.learning_rate is too high."
+                )
+            self._recent_steps = self._recent_bad = 0
 
 
 def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> State:
@@ -122,6 +131,8 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
             raise
         if recorder:
             recorder.save(state)
+    if monitor.bad_steps:
+        _LOG.warning("%d steps met NaN or infinite values, which were left out.", monitor.bad_steps)
     for number in signals:
         signal.raise_signal(number)
     return state

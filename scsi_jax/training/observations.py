@@ -21,6 +21,7 @@ Locate = Callable[[int, int], str]
 """Names a value by its row and its flat position in the row, for an error message."""
 
 _VALUES_PER_READ = 2**20
+_MOST_ZEROS_WITHOUT_A_MASK = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,20 +109,23 @@ class Observations:
         self._locate = locate or (lambda row, _: f"Observation {row}")
         for rows in row_blocks(self.y.shape):
             self._check_values(rows)
+        if layout.masked and len(self.latents) < len(layout.latents):
+            self._require_marked_gaps()
 
     def __len__(self) -> int:
         return len(self.y)
 
     def subset(self, rows: Int[np.ndarray, " n"]) -> "Observations":
         """A few of the observations, read into memory."""
-        latents = tuple(values[rows] for values in self.latents)
-        return Observations(self.y[rows], latents, self.layout)
+        return self._map(lambda values: values[rows])
 
     def split(self, count: int) -> tuple["Observations", "Observations | None"]:
-        """All but ``count`` observations, and those, spread evenly in case the rows are sorted."""
+        """All but ``count`` observations, and those: one at random from each stretch of rows."""
         if not count:
             return self, None
-        held = np.arange(count) * len(self) // count
+        edges = np.arange(count + 1) * len(self) // count
+        # Unlike a Generator, a RandomState gives the same stream in every version of NumPy.
+        held = np.random.RandomState(0).randint(edges[:-1], edges[1:])
         kept_before = held - np.arange(count)
 
         def without_held(values: Any) -> LazyRows:
@@ -130,9 +134,12 @@ class Observations:
 
             return LazyRows((len(self) - count, *values.shape[1:]), values.dtype, read)
 
-        rest = copy.copy(self)
-        rest.y, *rest.latents = map(without_held, (self.y, *self.latents))
-        return rest, self.subset(held)
+        return self._map(without_held), self.subset(held)
+
+    def _map(self, function: Callable[[Any], Any]) -> "Observations":
+        result = copy.copy(self)
+        result.y, *result.latents = map(function, (self.y, *self.latents))
+        return result
 
     def take(self, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, list[np.ndarray]]:
         """Some observations in float64, with NaN where unseen, and the arrays of their latents."""
@@ -167,6 +174,21 @@ class Observations:
                 "data.latents when training, or as --latents when restoring."
             )
         return given
+
+    def _require_marked_gaps(self) -> None:
+        """A simulator writes 0 where it hides a value, and only its mask says so."""
+        zeros = 0.0
+        for rows in row_blocks(self.y.shape):
+            y = self.take(rows)[0]
+            if np.isnan(y).any():
+                return
+            zeros += np.mean(y == 0) * len(rows) / len(self)
+        if zeros > _MOST_ZEROS_WITHOUT_A_MASK:
+            raise InputError(
+                f"{zeros:.0%} of the values are 0 and none is NaN, so the mask seems to be "
+                "missing. Write NaN where nothing was seen, or give the mask as the latents "
+                "(all ones, if every value was seen)."
+            )
 
     def _check_values(self, rows: Int[np.ndarray, " n"]) -> None:
         for i, values in enumerate(self.latents):

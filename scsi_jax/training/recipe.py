@@ -43,6 +43,11 @@ class TransportRecipe:
     solver: str = "midpoint"
     steps: int = 8
 
+    @property
+    def has_mean(self) -> bool:
+        """Whether the learnt field at ``t = 1`` holds the posterior mean."""
+        return self.dynamics != "sde" or not self.epsilon
+
     def build(self) -> Transport:
         if self.dynamics != "ode":
             interpolant = noisy_interpolant(self.gamma, self.epsilon or None)
@@ -154,6 +159,11 @@ def _validate(recipe: Recipe) -> None:
         check(**{key: values[key]})
     if not isinstance(recipe.network.multipliers, tuple):
         raise InputError("network.multipliers needs one number for each level, as in (1, 2).")
+    if recipe.schedule.shrink and not recipe.transport.has_mean:
+        raise InputError(
+            "schedule.shrink needs the posterior mean, which a combined drift with a constant "
+            "transport.epsilon does not hold. Set schedule.shrink=0 or transport.epsilon=0."
+        )
     if recipe.transport.interpolant == "square_root" and recipe.transport.dynamics != "ode":
         raise InputError(
             "The square_root interpolant adds no noise of its own, so it has no SDE. "

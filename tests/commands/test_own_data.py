@@ -52,6 +52,7 @@ def test_clean_data_for_scoring_leaves_the_weights_identical(scsi, refused, tmp_
     np.testing.assert_equal(weights("blind"), weights("scored"))
     assert json.loads((tmp_path / "scored/metrics.json").read_text())["scores"]["mean"]["mse"] > 0
     assert "no clean data" in refused("evaluate", "--workdir=blind")
+    assert "300 test examples" in scsi("evaluate", "--workdir=scored").out
 
     (tmp_path / "instrument.py").unlink()  # restoring needs no simulator
     assert scsi("restore", "--workdir=blind", "--input=table.csv", "--output=out.csv").status == 0

@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -108,6 +109,16 @@ def test_another_run_is_not_overwritten(refused, masked_run, moved_run, change, 
     assert contents(moved_run) == before
 
 
+def test_a_dropped_override_is_another_run(refused, masked_run, moved_run):
+    message = refused(*masked_run.command[:-1], f"--workdir={moved_run}")
+    assert "network.depth is 1, not left to the default" in message
+
+
+def test_a_model_without_its_checkpoints_is_not_trained_over(refused, masked_run, moved_run):
+    shutil.rmtree(moved_run / "checkpoints")
+    assert "no checkpoints" in refused(*masked_run.command, f"--workdir={moved_run}")
+
+
 def test_a_run_on_other_data_is_not_continued(refused, masked_run, moved_run, tmp_path):
     for split in ("train.npy", "test.npy"):
         np.save(tmp_path / split, 255 - np.load(masked_run.data / split))
@@ -171,7 +182,8 @@ def test_every_experiment_has_three_sizes(name, size):
     if size == ":paper":
         assert (recipe.transport.solver, recipe.transport.steps) == ("euler", 64)
         plan = recipe.schedule
-        assert (plan.turnover, plan.corruptions, plan.mixing, plan.shrink) == (0, 2, 0.9, 0)
+        assert (plan.turnover, plan.corruptions, plan.mixing, plan.jitter) == (0, 2, 0.9, 0)
+        assert plan.shrink == 0
     if name != "two_moons":
         assert (recipe.network.name == "unet") == (size != ":small")
 
@@ -188,11 +200,12 @@ def test_a_full_size_on_a_cpu_says_how_long_it_takes(scsi, masked_run, tmp_path,
     assert "--config=cifar_mask:small" in result.err
 
 
-def test_the_gaussian_study_draws_both_figures(scsi, tmp_path):
+def test_the_gaussian_study_draws_both_figures(scsi, refused, tmp_path):
     sizes = ["--config.study.dimension=4", "--config.study.pairs=5"]
     assert scsi("--config=gaussian:small", *sizes, f"--workdir={tmp_path}").status == 0
     names = sorted(p.name for p in (tmp_path / "pictures").iterdir())
     assert_array_equal(names, ["contraction.png", "convergence.png"])
+    assert "another run" in refused("--config=gaussian:small", f"--workdir={tmp_path}")
 
 
 def test_help_needs_no_jax():

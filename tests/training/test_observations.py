@@ -19,6 +19,11 @@ def test_holding_out_loses_and_repeats_nothing(size, share):
     assert_array_equal(np.concatenate([latents[0] for _, latents in taken]), -y)
 
 
+def test_holding_out_does_not_follow_a_period_in_the_rows():
+    _, held = Observations(np.arange(10_000)[:, None], None, Layout((1,), (), False)).split(1000)
+    assert abs(np.mean(held.y % 2) - 0.5) < 4 * np.sqrt(0.25 / 1000)
+
+
 def test_bytes_are_read_as_value_over_255_and_other_integers_as_they_are():
     layout, rows = Layout((1,), (), masked=False), np.arange(1)
     assert Observations(np.uint8([[51]]), None, layout).take(rows)[0] == 0.2
