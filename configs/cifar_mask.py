@@ -9,9 +9,12 @@ from scsi_jax.config import cifar_config
 
 
 def get_config(size: str = "") -> ConfigDict:
-    config = cifar_config(size, steps=50_000, small_steps=5_000)
+    config = cifar_config(size, steps=50_000, small_steps=4_000)
     config.channel.update(
         name="random_mask", rate=0.5, fill="noise" if size == "paper" else "guess"
     )
     config.evaluate.baselines = ("biharmonic", "oracle", "dps")
+    if size == "small":
+        config.network.depth = 3
+        config.schedule.shrink = 0.06  # what was seen stays exact, so masks bear a stronger pull
     return config

@@ -2,7 +2,7 @@
 
 ==========  ============================================================
 plain       the paper's network on the fast schedule, for an accelerator
-``small``   the network that `fit` picks, on a budget for two CPU cores
+``small``   a network like that which `fit` picks, on a budget for two CPU cores
 ``paper``   the paper's network on its exact schedule
 ==========  ============================================================
 """

@@ -72,7 +72,7 @@ def _for_image(count: int) -> Recipe:
     return Recipe(
         NetworkRecipe("compact", 32, 2, levels, precondition=True),
         _SHORT_TRANSPORT,
-        ScheduleRecipe(),
+        ScheduleRecipe(shrink=min(0.03, 1.1 / math.sqrt(count))),
         TrainRecipe(steps, batch_size, "muon", 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
     )
 
