@@ -1,6 +1,6 @@
 """The accuracy of `fit`, with its defaults, on laws whose right answer is known.
 
-Run it as ``python benchmarks/low_dimensions.py moons gaussian clusters verdict``. Each seed draws
+Run it as ``python benchmarks/low_dimensions.py moons gaussian verdict``. Each seed draws
 its own training data, and each figure is taken on fresh examples.
 """
 
@@ -58,23 +58,8 @@ def gaussian(rng: np.random.Generator, seed: int) -> str:
     return f"covariance error {error:.3f}, squared error {ratio:.3f} of Bayes"
 
 
-def clusters(rng: np.random.Generator, seed: int) -> str:
-    """Two clusters through a NumPy simulator: the left one's weight, and all four widths."""
-
-    def instrument(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
-        return x + 0.1 * x**3 + rng.laplace(0, 0.5, x.shape)
-
-    x = 0.4 * rng.normal(size=(30_000, 2))
-    x[:, 0] += rng.choice([-1.5, 1.5], len(x), p=[0.6, 0.4])
-    y = instrument(rng, x)
-    restored = _fit(y[:10_000], scsi.channels.from_numpy(instrument), seed).restore(y[10_000:])
-    left = restored[:, 0] < 0
-    widths = np.concatenate([restored[side].std(axis=0) for side in (left, ~left)]) / 0.4
-    return f"weight {left.mean():.3f} (truly 0.6), widths {np.round(widths, 3)}"
-
-
 def main() -> None:
-    tasks = {task.__name__: task for task in (moons, verdict, gaussian, clusters)}
+    tasks = {task.__name__: task for task in (moons, verdict, gaussian)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="+", choices=tasks)
     parser.add_argument("--seeds", type=int, default=3, help="how many, counting from 0")

@@ -110,8 +110,9 @@ def test_another_run_is_not_overwritten(refused, masked_run, moved_run, change, 
 
 
 def test_a_dropped_override_is_another_run(refused, masked_run, moved_run):
-    message = refused(*masked_run.command[:-1], f"--workdir={moved_run}")
-    assert "network.depth is 1, not left to the default" in message
+    command = [word for word in masked_run.command if "network.width" not in word]
+    message = refused(*command, f"--workdir={moved_run}")
+    assert "network.width is 8, not left to the default" in message
 
 
 def test_a_model_without_its_checkpoints_is_not_trained_over(refused, masked_run, moved_run):
