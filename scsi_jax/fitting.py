@@ -18,7 +18,6 @@ from scsi_jax.training.job import self_consistent_job
 from scsi_jax.training.latents import require_like_simulated
 from scsi_jax.training.loop import train
 from scsi_jax.training.observations import (
-    Locate,
     Observations,
     as_examples,
     example_shape,
@@ -32,12 +31,10 @@ _VALUES_FOR_STATISTICS = 2**22
 _FEWEST_OBSERVATIONS = 2
 
 
-def read_observations(
-    y: ArrayLike, latents: Any, channel: Channel, locate: Locate | None = None
-) -> Observations:
+def read_observations(y: ArrayLike, latents: Any, channel: Channel) -> Observations:
     require_channel(channel)
     y = as_examples(y, "The observations")
-    return Observations(y, latents, layout_of(channel, example_shape(y)), locate)
+    return Observations(y, latents, layout_of(channel, example_shape(y)))
 
 
 def prepare(
