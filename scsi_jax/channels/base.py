@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Shaped
 
 from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape
 
 Latent: TypeAlias = PyTree[Array]
 """What is known about one corruption: ``None``, an array, or a tuple of arrays."""
@@ -25,6 +26,7 @@ class Observation(NamedTuple):
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
 Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
+BackProject = Callable[[Observation, Shape], Float[Array, "*signal"]]
 
 
 def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
@@ -56,6 +58,8 @@ class Traits:
             standardised values, for a simulator that can convert them in float64.
         source: The user's function, which error messages point to.
         hosts: The simulators that ``simulate`` calls on the host.
+        back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
+            of one signal of that shape, where ``y`` has another. Both are in the units of the data.
         functions: The ``simulate``, ``embed`` and ``guess`` of which all this is true.
     """
 
@@ -67,6 +71,7 @@ class Traits:
     in_units: Callable[[np.ndarray, np.ndarray], Simulate] | None = None
     source: Callable[..., Any] | None = None
     hosts: tuple[Host, ...] = ()
+    back_project: BackProject | None = None
     functions: tuple[Simulate, Embed, Guess | None] | None = None
 
 

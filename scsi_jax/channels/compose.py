@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.base import (
+    BackProject,
     Channel,
     Latent,
     Observation,
@@ -14,6 +15,7 @@ from scsi_jax.channels.base import (
     traits,
 )
 from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape
 
 
 def pack(arrays: list[Array]) -> Latent:
@@ -23,6 +25,26 @@ def pack(arrays: list[Array]) -> Latent:
 
 def _last(latent: Latent) -> Latent:
     return pack(jax.tree.leaves(latent)[-1:])
+
+
+def _back_projection(stages: list[Channel], masked: bool) -> BackProject | None:
+    """That of the one stage that has one, if only pointwise stages follow it."""
+    found = [(i, f) for i, stage in enumerate(stages) if (f := traits(stage).back_project)]
+    if len(found) != 1:
+        return None
+    i, of_stage = found[0]
+    if not all(traits(stage).pointwise for stage in stages[i + 1 :]):
+        return None
+
+    def back_project(observation: Observation, shape: Shape) -> Float[Array, "*signal"]:
+        x = jax.ShapeDtypeStruct(shape, jnp.float32)
+        own = jax.tree.structure(jax.eval_shape(stages[i].simulate, jax.random.key(0), x).latent)
+        arrays = jax.tree.leaves(observation.latent)
+        end = len(arrays) - masked
+        latent = jax.tree.unflatten(own, arrays[end - own.num_leaves : end])
+        return of_stage(Observation(observation.y, latent), shape)
+
+    return back_project
 
 
 def chain(*channels: Channel) -> Channel:
@@ -80,5 +102,6 @@ def chain(*channels: Channel) -> Channel:
             exact=all(kind.exact for kind in kinds),
             stages=tuple(stages),
             hosts=tuple(host for kind in kinds for host in kind.hosts),
+            back_project=_back_projection(stages, bool(masks)),
         ),
     )
