@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.textpath import TextPath
 
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape, grid_shape, is_image
@@ -17,13 +18,16 @@ Range = tuple[float, float]
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#785EF0", "#8C510A")
 GREY = "#737D89"
 BLACK = "#1A1A1A"
+DPI = 150
 
 _UNSEEN = 0.5
+_CELL_INCHES = 0.92
+_GAP_INCHES = 0.04
 
 
 def save(figure: Figure, path: Path | str) -> None:
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=150)
+    figure.savefig(path, dpi=DPI)
 
 
 def finite(x: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
@@ -78,6 +82,15 @@ def shared_or_own_range(images: Sequence[np.ndarray], shared: Range) -> Range:
     return shared if any(_fits(x, shared) for x in _bulk_ranges(images)) else display_range(images)
 
 
+def observed_range(observed: Examples, shared: Range) -> Range:
+    """For observations of the signal's shape: the shared range, unless their mean is far outside.
+
+    Noise leaves the mean in place, whereas the sums in a square sinogram do not.
+    """
+    seen = (observed[~np.isnan(observed)] - shared[0]) / (shared[1] - shared[0])
+    return display_range([observed]) if seen.size and abs(seen.mean() - 0.5) > 1 else shared
+
+
 def _bulk_ranges(arrays: Sequence[np.ndarray]) -> list[Float[np.ndarray, "2"]]:
     return [np.nanquantile(x, [0.005, 0.995]) for x in arrays if not np.isnan(x).all()]
 
@@ -107,20 +120,37 @@ def to_rgb(x: Float[np.ndarray, "*shape"], shown: Range) -> Float[np.ndarray, "h
 
 
 def image_cells(
-    figure: Figure, labels: Sequence[str], count: int, signal: Float[np.ndarray, "*shape"]
+    figure: Figure,
+    labels: Sequence[str],
+    count: int,
+    signal: Float[np.ndarray, "*shape"],
+    right: float = _GAP_INCHES,
 ) -> Shaped[np.ndarray, "label count"]:
-    """A labelled row of bare axes for each label, all in the proportions of one signal."""
-    height, width = as_image(signal).shape[:2]
-    margin = 0.3 + 0.085 * max(map(len, labels))
-    aspect = np.clip(height / width, 0.3, 2)
-    figure.set_size_inches(margin + 0.95 * count, 0.1 + 0.95 * aspect * len(labels))
-    figure.set_layout_engine("constrained", w_pad=0.02, h_pad=0.02, wspace=0, hspace=0)
-    grid = figure.subplots(len(labels), count, squeeze=False)
+    """A labelled row of bare axes for each label, all in the proportions of one signal.
+
+    ``right`` is the margin on that side, in inches. A very long or tall signal is compressed.
+    """
+    down, across = as_image(signal).shape[:2]
+    cell, gap = _CELL_INCHES * np.array([1, np.clip(down / across, 0.25, 4)]), _GAP_INCHES
+    lines = [plain(line) for label in labels for line in label.splitlines() if line.strip()]
+    ends = [TextPath((0, 0), line, size=10).vertices[:, 0].max() / 72 for line in lines]
+    left = 0.25 + 1.03 * max(ends, default=0)
+    width, height = (cell + gap) * (count, len(labels)) + (left + right - gap, gap)
+    figure.set_layout_engine("none")
+    figure.set_size_inches(width, height)
+    spacing = {
+        "left": left / width,
+        "right": 1 - right / width,
+        "bottom": gap / height,
+        "top": 1 - gap / height,
+        "wspace": gap / cell[0],
+        "hspace": gap / cell[1],
+    }
+    grid = figure.subplots(len(labels), count, squeeze=False, gridspec_kw=spacing)
     for row, label in zip(grid, labels, strict=True):
         for axes in row:
             axes.set(xticks=[], yticks=[], frame_on=False)
-            axes.set_box_aspect(height / width if height > 1 else aspect)
-        row[0].set_ylabel(plain(label), rotation=0, ha="right", va="center", labelpad=8)
+        row[0].set_ylabel(plain(label), rotation=0, ha="right", va="center", labelpad=8, size=10)
     return grid
 
 

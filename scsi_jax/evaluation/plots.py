@@ -1,24 +1,27 @@
 """Pictures that set several versions of the same examples side by side."""
 
+import math
+from collections import Counter
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
-from matplotlib.axes import Axes
+from jaxtyping import Float, Shaped
 from matplotlib.figure import Figure
 
 from scsi_jax.errors import InputError, require_choice
-from scsi_jax.shapes import grid_shape, with_channel_axis
+from scsi_jax.evaluation import drawing
+from scsi_jax.shapes import Shape, with_channel_axis
 
 Panels = dict[str, Float[np.ndarray, "n *shape"]]
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#785EF0", "#8C510A")
-_RESERVED = {"observ": "#737D89", "truth": "#1A1A1A", "clean": "#1A1A1A"}
-_UNSEEN = 0.5
+_RESERVED = {"observ": drawing.GREY, "truth": drawing.BLACK, "clean": drawing.BLACK}
 _SHOWN = {"points": 4000, "curves": 4, "images": 10}
 _MOST_PAIRS_OF_COLUMNS = 3
+_MOST_TILES = 100
+_TILE_PIXELS = 96
+_GAP_PIXELS = 2
 
 
 def plot_examples(
@@ -29,7 +32,9 @@ def plot_examples(
     Args:
         path: The picture's file, whose suffix sets the format.
         panels: Examples by label, in any units, with NaN where not seen. Labels that start with
-            "observ" are drawn in grey, and with "truth" or "clean" in black.
+            "observ" are drawn in grey, and with "truth" or "clean" in black. The signal's shape
+            is the commonest among those that are not observations. A panel of another shape gets
+            its own axes, or its own brightness if its values need that.
         kind: ``"points"`` for the rows of a table, ``"curves"`` or ``"images"``.
         columns: The names of a table's columns.
     """
@@ -40,8 +45,7 @@ def plot_examples(
     for label, x in panels.items():
         count = min(len(x), _SHOWN[kind])
         rows = np.arange(count) * len(x) // count if kind == "points" else np.arange(count)
-        values = np.asarray(x[rows], np.float64)
-        shown[label] = np.where(np.isfinite(values), values, np.nan)
+        shown[label] = drawing.finite(x[rows])
 
     figure = Figure(layout="constrained")
     if kind == "points":
@@ -50,27 +54,53 @@ def plot_examples(
         _curves(figure, shown)
     else:
         _images(figure, shown)
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=150)
+    drawing.save(figure, path)
+
+
+def plot_grid(path: Path | str, images: Shaped[np.ndarray, "n *shape"]) -> None:
+    """Save the first 100 images as one tight square grid, on one scale of brightness.
+
+    Args:
+        path: The picture's file, whose suffix sets the format.
+        images: Grey or colour images in any units. ``uint8`` is read as value / 255.
+    """
+    if np.ndim(images) < 3 or not math.prod(images.shape):
+        raise InputError(f"The images have shape {np.shape(images)}. Give one image or more.")
+    drawing.require_images("The grid", images.shape[1:])
+    x = drawing.finite(images[:_MOST_TILES]) / (255 if images.dtype == np.uint8 else 1)
+    shown = drawing.display_range([x])
+    across = math.ceil(math.sqrt(len(x)))
+    zoom = math.ceil(_TILE_PIXELS / max(x.shape[1:3]))
+    height, width = (zoom * side + _GAP_PIXELS for side in x.shape[1:3])
+    size = (math.ceil(len(x) / across) * height + _GAP_PIXELS, across * width + _GAP_PIXELS)
+    sheet = np.full((*size, 3), 255, np.uint8)
+    for i, image in enumerate(x):
+        tile = np.rint(255 * drawing.to_rgb(image, shown)).repeat(zoom, 0).repeat(zoom, 1)
+        top, left = i // across * height, i % across * width
+        sheet[top + _GAP_PIXELS : top + height, left + _GAP_PIXELS : left + width] = tile
+    figure = Figure(dpi=drawing.DPI)
+    figure.figimage(sheet, resize=True)
+    drawing.save(figure, path)
 
 
 def _points(figure: Figure, panels: Panels, columns: Sequence[str] | None) -> None:
     """One column of plots for each panel, and one row for each pair of the table's columns."""
     width = max(x.shape[1] for x in panels.values())
-    given = [] if columns is None else [_plain(name) for name in columns]
-    names = [*given, *(f"Column {i + 1}" for i in range(len(given), width))]
+    signal = _signal_shape(panels)
     pairs = range(0, width, 2)[:_MOST_PAIRS_OF_COLUMNS]
     figure.set_size_inches(0.6 + 3.2 * len(panels), 0.4 + 2.7 * len(pairs))
     grid = figure.subplots(len(pairs), len(panels), squeeze=False)
     for stack, (label, x), colour in zip(grid.T, panels.items(), _colours(panels), strict=True):
-        stack[0].set_title(_plain(label))
+        stack[0].set_title(drawing.plain(label))
+        is_signal = _shape(x) == signal or not _is_observed(label)
+        names = drawing.column_names(columns if is_signal else None, x.shape[1])
         alike = [other for other in panels.values() if other.shape[1] == x.shape[1]]
         for axes, i in zip(stack, pairs, strict=True):
             if i >= x.shape[1]:
                 axes.set_axis_off()
                 continue
-            _tidy(axes)
-            limits = _limits([other[:, i] for other in alike])
+            drawing.tidy(axes)
+            limits = drawing.limits([other[:, i] for other in alike])
             axes.set(xlim=limits, xlabel=names[i])
             if x.shape[1] == 1:
                 counts, edges = np.histogram(x[~np.isnan(x)], 50, limits)
@@ -80,7 +110,7 @@ def _points(figure: Figure, panels: Panels, columns: Sequence[str] | None) -> No
                 j = (i + 1) % x.shape[1]
                 size = np.clip(10_000 / len(x), 3, 16)
                 axes.scatter(x[:, i], x[:, j], size, color=colour, alpha=0.45, linewidths=0)
-                axes.set(ylim=_limits([other[:, j] for other in alike]), ylabel=names[j])
+                axes.set(ylim=drawing.limits([other[:, j] for other in alike]), ylabel=names[j])
     if len({x.shape[1] for x in panels.values()}) == 1:
         for row in grid:
             top = max(axes.get_ylim()[1] for axes in row)
@@ -93,97 +123,54 @@ def _points(figure: Figure, panels: Panels, columns: Sequence[str] | None) -> No
 def _curves(figure: Figure, panels: Panels) -> None:
     """One row for each example. The roughest panel lies at the back, so it hides no other."""
     count = min(len(x) for x in panels.values())
-    panels = {label: x.reshape(*x.shape[:2], -1) for label, x in panels.items()}
-    roughness = [np.nansum(np.abs(np.diff(x[:count], axis=1))) for x in panels.values()]
+    signal, colours = _signal_shape(panels), dict(zip(panels, _colours(panels), strict=True))
+    apart = {label: x for label, x in panels.items() if _shape(x) != signal}
+    curves = {label: drawing.as_curves(x) for label, x in panels.items() if label not in apart}
+    roughness = [np.nansum(np.abs(np.diff(x[:count], axis=1))) for x in curves.values()]
     depths = np.argsort(np.argsort(roughness))
-    length = max(x.shape[1] for x in panels.values())
-    figure.set_size_inches(10, 0.8 + 1.7 * count)
-    for row, axes in enumerate(figure.subplots(count, sharex=True, squeeze=False)[:, 0]):
-        _tidy(axes)
-        for (label, x), colour, depth in zip(panels.items(), _colours(panels), depths, strict=True):
-            positions, faint = np.linspace(0, length - 1, x.shape[1]), colour == _RESERVED["observ"]
-            lines = axes.plot(positions, x[row], color=colour, lw=1, zorder=-depth)
-            for line in lines:
-                line.set(alpha=0.45 if faint else 0.9)
-                if np.isnan(x[row]).any():  # A value between two gaps has no line to show it.
-                    line.set(marker=".", markersize=2)
-            lines[0].set_label(_plain(label) if row == 0 else None)
-        axes.set(ylim=_limits([x[row] for x in panels.values()]), xmargin=0)
-    axes.set_xlabel("Index")
-    legend = figure.legend(loc="outside upper center", ncols=min(len(panels), 6), frameon=False)
-    for line in legend.get_lines():
-        line.set_linewidth(2.5)
+    for row, axes in enumerate(drawing.curve_rows(figure, count, apart)):
+        for (label, x), depth in zip(curves.items(), depths, strict=True):
+            drawing.show_curve(axes, x[row], label, colours[label], depth)
+        axes.set(ylim=drawing.limits([x[row] for x in curves.values()]), xmargin=0)
+    drawing.legend(figure)
 
 
 def _images(figure: Figure, panels: Panels) -> None:
-    """One row for each panel, on one scale of brightness."""
+    """One row for each panel. Those of the signal's shape set the layout and the brightness."""
     for label, x in panels.items():
-        if len(grid_shape(x.shape[1:])) > 2:
-            raise InputError(f"{label} has shape {x.shape}. Images need two axes of pixels.")
-    low, high = _display_range(list(panels.values()))
+        if not _is_observed(label):
+            drawing.require_images(label, x.shape[1:])
+    signal = _signal_shape(panels)
+    signals = [x for x in panels.values() if _shape(x) == signal]
+    shared = drawing.display_range(signals)
     count = max(len(x) for x in panels.values())
-    height, width = _to_rgb(next(iter(panels.values()))[0]).shape[:2]
-    margin = 0.3 + 0.085 * max(map(len, panels))
-    aspect = np.clip(height / width, 0.3, 2)
-    figure.set_size_inches(margin + 0.95 * count, 0.1 + 0.95 * aspect * len(panels))
-    figure.set_layout_engine("constrained", w_pad=0.02, h_pad=0.02, wspace=0, hspace=0)
-    grid = figure.subplots(len(panels), count, squeeze=False)
+    grid = drawing.image_cells(figure, list(panels), count, signals[0][0])
     for row, (label, x) in zip(grid, panels.items(), strict=True):
-        for axes in row:
-            axes.set(xticks=[], yticks=[], frame_on=False)
-        for axes, image in zip(row, x, strict=False):
-            axes.imshow(_to_rgb((image - low) / (high - low)), interpolation="nearest")
-        row[0].set_ylabel(_plain(label), rotation=0, ha="right", va="center", labelpad=8)
+        if _shape(x) != signal:
+            alike = [other for other in panels.values() if _shape(other) == _shape(x)]
+            shown = drawing.shared_or_own_range(alike, shared)
+        else:
+            shown = drawing.observed_range(x, shared) if _is_observed(label) else shared
+        drawing.show_images(row, x, shown)
 
 
-def _to_rgb(image: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "height width 3"]:
-    """The first three channels as colours, or the first one as a grey level."""
-    image = image.reshape(with_channel_axis(image.shape))
-    image = image.reshape(-1, *image.shape[-2:])
-    rgb = image[..., :3] if image.shape[-1] >= 3 else image[..., [0, 0, 0]]
-    return np.nan_to_num(rgb.clip(0, 1), nan=_UNSEEN)
+def _is_observed(label: str) -> bool:
+    return label.lower().startswith("observ")
 
 
-def _display_range(images: list[np.ndarray]) -> tuple[float, float]:
-    """[0, 1] if some panel fits that range, however noisy the others are. Else the data's own."""
-    ranges = [np.nanquantile(x, [0.005, 0.995]) for x in images if not np.isnan(x).all()]
-    if not ranges or any(low >= -0.25 and 0.25 <= high <= 1.25 for low, high in ranges):
-        return 0.0, 1.0
-    low, high = np.median(ranges, axis=0)
-    return (low, high) if low < high else _limits(images)
+def _shape(x: Float[np.ndarray, "n *shape"]) -> Shape:
+    return with_channel_axis(x.shape[1:])
 
 
-def _limits(arrays: list[np.ndarray]) -> tuple[float, float]:
-    """A range with a margin that holds every array, apart from its far outliers."""
-    lows, highs = [], []
-    for x in arrays:
-        if not np.isnan(x).all():
-            least, low, high, most = np.nanquantile(x, [0, 0.01, 0.99, 1])
-            reach = (high - low) or np.inf
-            lows.append(max(least, low - reach))
-            highs.append(min(most, high + reach))
-    low, high = min(lows, default=0.0), max(highs, default=1.0)
-    margin = 0.04 * ((high - low) or abs(high) or 1.0)
-    return low - margin, high + margin
+def _signal_shape(panels: Panels) -> Shape:
+    signals = [x for label, x in panels.items() if not _is_observed(label)]
+    return Counter(map(_shape, signals or panels.values())).most_common(1)[0][0]
 
 
 def _colours(panels: Panels) -> list[str]:
     colours: list[str] = []
-    free = cycle(_COLOURS)
+    free = cycle(drawing.COLOURS)
     for label in panels:
         reserved = [c for start, c in _RESERVED.items() if label.lower().startswith(start)]
         colours.append(reserved[0] if reserved and reserved[0] not in colours else next(free))
     return colours
-
-
-def _tidy(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=8)
-    axes.ticklabel_format(scilimits=(-3, 4), useMathText=True)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.get_offset_text().set_fontsize(8)
-
-
-def _plain(text: str) -> str:
-    """Keep Matplotlib from reading a user's label as a formula."""
-    return text.replace("$", r"\$")

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from scsi_jax.errors import InputError
-from scsi_jax.evaluation.plots import plot_examples
+from scsi_jax.evaluation.plots import plot_examples, plot_grid
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -78,6 +78,51 @@ def test_images_in_other_units_fill_the_range_of_brightness(draw, unit):
     ramp = np.linspace(0, 1, 64).reshape(1, 8, 8)
     (axes,) = draw({"x": (ramp + 3) * unit}, kind="images")
     np.testing.assert_allclose(axes.images[0].get_array()[..., 0], ramp[0], atol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(5, 24), (8, 8), (6, 3), (40,)])
+def test_a_sinogram_has_its_own_brightness_and_leaves_the_layout_alone(rng, draw, shape):
+    x, ramp = rng.uniform(0.2, 0.7, (1, 8, 8)), np.linspace(0, 1, np.prod(shape))
+    top, bottom = draw({"observed": 20 * ramp.reshape(1, *shape), "sample": x}, kind="images")
+    np.testing.assert_allclose(top.images[0].get_array()[..., 0].ravel(), ramp, atol=0.01)
+    np.testing.assert_allclose(bottom.images[0].get_array()[..., 0], x[0])
+    np.testing.assert_allclose([*top.bbox.size, *bottom.bbox.size], bottom.bbox.width)
+
+
+def test_a_smaller_image_shares_the_brightness_of_the_signal(rng, draw):
+    x = rng.uniform(100, 200, (1, 16, 16))
+    x[0, :2, :2] = 170
+    small = x.reshape(1, 8, 2, 8, 2).mean(axis=(2, 4))
+    top, bottom = draw({"observed": small, "truth": x}, kind="images")
+    np.testing.assert_allclose(top.images[0].get_array()[0, 0], bottom.images[0].get_array()[0, 0])
+
+
+@pytest.mark.parametrize("shape", [(), (7,), (6, 9), (5, 5, 5, 2)])
+def test_observations_of_another_shape_get_their_own_axes(rng, draw, shape):
+    panels = {"observed": 50 + rng.random((1, *shape)), "sample": rng.random((1, 30))}
+    left, right = draw(panels, kind="curves")
+    assert left.get_title() == "observed"
+    assert left.has_data()
+    assert len(right.lines) == 1
+    assert right.get_ylim()[1] < 2
+    left, right, *_ = draw(panels, kind="points", columns=["flux"])
+    assert (left.get_xlabel(), right.get_xlabel()) == ("Column 1", "flux")
+
+
+@pytest.mark.parametrize(("count", "down", "across"), [(1, 1, 1), (7, 3, 3), (130, 10, 10)])
+def test_a_grid_holds_the_first_images_in_reading_order(tmp_path, count, down, across):
+    levels = np.arange(100, 100 + count, dtype=np.uint8)
+    plot_grid(tmp_path / "grid.png", np.tile(levels[:, None, None], (1, 8, 8)))
+    with Image.open(tmp_path / "grid.png") as picture:
+        centres = np.asarray(picture.convert("L").resize((across, down), Image.Resampling.NEAREST))
+        assert picture.width == picture.height
+    np.testing.assert_array_equal(centres.ravel()[:count], levels[:100])
+
+
+def test_a_grid_needs_images(tmp_path):
+    for shape in ((0, 8, 8), (5, 8), (1, 5, 5, 5, 1)):
+        with pytest.raises(InputError, match="shape"):
+            plot_grid(tmp_path / "grid.png", np.zeros(shape))
 
 
 def test_bad_input(draw):
