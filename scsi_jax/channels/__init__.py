@@ -4,12 +4,14 @@ from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
+from scsi_jax.channels.downsampling import downsample
 from scsi_jax.channels.jax_simulator import from_jax
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
 from scsi_jax.channels.numpy_simulator import from_numpy
 from scsi_jax.channels.projection import random_projection
 from scsi_jax.channels.spectra import spectrograph
+from scsi_jax.channels.tomography import tomography
 
 __all__ = [
     "Channel",
@@ -17,6 +19,7 @@ __all__ = [
     "additive_poisson_noise",
     "block_mask",
     "chain",
+    "downsample",
     "from_jax",
     "from_numpy",
     "gaussian_blur",
@@ -27,4 +30,5 @@ __all__ = [
     "random_mask",
     "random_projection",
     "spectrograph",
+    "tomography",
 ]

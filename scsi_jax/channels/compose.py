@@ -38,10 +38,10 @@ def _back_projection(stages: list[Channel], masked: bool) -> BackProject | None:
 
     def back_project(observation: Observation, shape: Shape) -> Float[Array, "*signal"]:
         x = jax.ShapeDtypeStruct(shape, jnp.float32)
-        own = jax.tree.structure(jax.eval_shape(stages[i].simulate, jax.random.key(0), x).latent)
+        own = jax.eval_shape(stages[i].simulate, jax.random.key(0), x).latent
         arrays = jax.tree.leaves(observation.latent)
         end = len(arrays) - masked
-        latent = jax.tree.unflatten(own, arrays[end - own.num_leaves : end])
+        latent = pack(arrays[max(end - len(jax.tree.leaves(own)), 0) : end])
         return of_stage(Observation(observation.y, latent), shape)
 
     return back_project
@@ -55,7 +55,8 @@ def chain(*channels: Channel) -> Channel:
     one, which comes last.
 
     The chain embeds and guesses as that mask does or, without one, as its last stage other than
-    noise does. Earlier stages no longer describe what is observed.
+    noise does. Earlier stages no longer describe what is observed. A stage that changes the
+    shape keeps its back-projection if only noise and masks follow it.
     """
     if not channels:
         raise InputError("chain() got no channels. Give it one or more.")

@@ -4,6 +4,7 @@ import pytest
 
 from scsi_jax import channels as c
 from scsi_jax.channels.base import observe, traits
+from scsi_jax.channels.compose import pack
 
 
 def test_chain_runs_from_left_to_right_and_lists_latents(run):
@@ -39,6 +40,26 @@ def test_noise_leaves_the_embedding_to_the_stage_before():
     seen, unseen = jax.jit(channel.embed)(jax.random.key(0), observation)
     assert seen == pytest.approx(3)
     assert unseen != pytest.approx(4)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("dither", [False, True])
+def test_back_projection_gets_only_its_own_latent(dither, masked):
+    stage = c.downsample(2, dither=dither)
+    after = [c.random_mask(0.5)] * masked + [c.gaussian_noise(1)]
+    channel = c.chain(c.from_jax(lambda key, x: (x, 7.0)), stage, *after)
+    y, shift = np.float32([1, 4, 2]), np.float32([-1]) if dither else None
+    latent = pack([np.float32(7), *[shift] * dither, *[np.ones(3, np.float32)] * masked])
+    np.testing.assert_array_equal(
+        traits(channel).back_project(c.Observation(y, latent), (6,)),
+        traits(stage).back_project(c.Observation(y, shift), (6,)),
+    )
+
+
+def test_back_projection_is_dropped_where_it_no_longer_applies():
+    assert traits(c.chain(c.downsample(2), c.gaussian_blur(1))).back_project is None
+    assert traits(c.chain(c.downsample(2), c.tomography(4))).back_project is None
+    assert traits(c.chain(c.gaussian_blur(1), c.gaussian_noise(1))).back_project is None
 
 
 @pytest.mark.parametrize(("dtype", "expected"), [(np.uint8, 0.2), (np.int32, 51), (float, 51)])

@@ -25,8 +25,11 @@ BUILT_IN = {
     "jpeg": (c.jpeg(1, 100), IMAGE),
     "random_projection": (c.random_projection(3), ROW),
     "spectrograph": (c.spectrograph(50, 1, 2, tilt=0.1), ROW),
+    "downsample": (c.downsample(3, dither=True), (9, 12, 3)),
+    "tomography": (c.tomography(4), IMAGE),
     "chain": (c.chain(c.motion_blur(3), c.jpeg(5, 95), c.random_mask(0.2)), IMAGE),
 }
+OBSERVED_SHAPES = {"downsample": (3, 4, 3), "tomography": (4, 16, 3)}
 ALL = BUILT_IN | {
     "from_jax": (c.from_jax(lambda key, x: x + jax.random.normal(key, x.shape)), ROW),
     "from_numpy": (c.from_numpy(lambda rng, x: (x + rng.normal(size=x.shape), rng.random())), ROW),
@@ -41,6 +44,8 @@ def test_every_factory_is_covered():
 @pytest.mark.parametrize("name", ALL)
 def test_contract(name, rng):
     channel, shape = ALL[name]
+    back_project = traits(channel).back_project
+    assert (back_project is not None) == (name in OBSERVED_SHAPES)
 
     def per_device(key, x):
         key = jax.random.fold_in(key, jax.lax.axis_index("devices"))
@@ -48,6 +53,8 @@ def test_contract(name, rng):
         assert all(
             jax.typeof(array).manual_axis_type.varying for array in jax.tree.leaves(observation)
         )
+        if back_project:
+            return observation, jax.vmap(lambda each: back_project(each, shape))(observation), None
         embedded = embed_batch(key, channel, observation)
         guess = channel.guess and jax.vmap(channel.guess)(embedded, observation.latent)
         return observation, embedded, guess
@@ -60,15 +67,20 @@ def test_contract(name, rng):
         return jax.device_get(sharded(jax.random.key(seed), x))
 
     x = np.tile(rng.random(shape, np.float32), (4, *[1] * len(shape)))
-    (y, _), embedded, guess = step(0, x)
-    assert y.shape == embedded.shape == x.shape
+    (y, latent), embedded, guess = step(0, x)
+    assert y.shape == (4, *OBSERVED_SHAPES.get(name, shape))
+    assert embedded.shape == x.shape
     assert y.dtype == embedded.dtype == np.float32
     assert guess is None or guess.shape == x.shape
     np.testing.assert_array_equal(step(0, x)[0].y, y)
 
     # Two examples on each of two devices, in two steps.
-    distinct = {example.tobytes() for example in [*y, *step(1, x)[0].y]}
-    assert len(distinct) == (1 if name == "gaussian_blur" else 8)
+    again = step(1, x)[0]
+    distinct = {example.tobytes() for example in [*y, *again.y]}
+    if name == "downsample":  # There are only nine shifts, so some repeat.
+        assert len(distinct) == len(np.unique([*latent, *again.latent], axis=0)) > 2
+    else:
+        assert len(distinct) == (1 if name == "gaussian_blur" else 8)
 
     wild = (x - 0.5) * np.float32([0, -1, 10, 1e4]).reshape(-1, *[1] * len(shape))
     assert all(np.isfinite(array).all() for array in jax.tree.leaves(step(0, wild)))
@@ -131,11 +143,19 @@ def test_gradient_of_noise_is_the_identity(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["gaussian_blur", "motion_blur", "random_mask", "block_mask", "random_projection"]
+    "name",
+    [
+        "gaussian_blur",
+        "motion_blur",
+        "random_mask",
+        "block_mask",
+        "random_projection",
+        *OBSERVED_SHAPES,
+    ],
 )
 def test_gradient_of_a_linear_channel_is_its_adjoint(name, rng):
     channel, shape = BUILT_IN[name]
-    x, w = rng.random((2, *shape), np.float32)
+    x, w = rng.random(shape, np.float32), rng.random(OBSERVED_SHAPES.get(name, shape), np.float32)
     product = jax.value_and_grad(lambda x: (w * channel.simulate(jax.random.key(0), x).y).sum())
     value, gradient = jax.device_get(jax.jit(product)(x))
     assert np.vdot(gradient, x) == pytest.approx(value, rel=1e-4)
