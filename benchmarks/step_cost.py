@@ -13,8 +13,9 @@ import scsi_jax as scsi
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config
 from scsi_jax.config.schema import recipe_overrides
-from scsi_jax.fitting import prepare, read_observations
+from scsi_jax.fitting import read_observations
 from scsi_jax.training.job import self_consistent_job
+from scsi_jax.training.preparation import prepare
 from scsi_jax.training.sharding import place_state
 
 

@@ -11,27 +11,38 @@ if TYPE_CHECKING:
     from scsi_jax.channels.base import Channel, Observation, observe
     from scsi_jax.errors import InputError
     from scsi_jax.fitting import fit
-    from scsi_jax.model import Model, load
+    from scsi_jax.generator import Generator, fit_generator
+    from scsi_jax.loading import load
+    from scsi_jax.model import Model
+    from scsi_jax.posterior import Posterior, fit_posterior
 
 __all__ = [
     "Channel",
+    "Generator",
     "InputError",
     "Model",
     "Observation",
+    "Posterior",
     "channels",
     "core",
     "fit",
+    "fit_generator",
+    "fit_posterior",
     "load",
     "observe",
 ]
 
 _HOMES = {
     "Channel": "channels.base",
+    "Generator": "generator",
     "InputError": "errors",
     "Model": "model",
     "Observation": "channels.base",
+    "Posterior": "posterior",
     "fit": "fitting",
-    "load": "model",
+    "fit_generator": "generator",
+    "fit_posterior": "posterior",
+    "load": "loading",
     "observe": "channels.base",
 }
 

@@ -1,64 +1,102 @@
 """From observations and a channel to a trained model."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from scsi_jax import storage
 from scsi_jax.channels.base import Channel, require_channel
-from scsi_jax.channels.probe import probe, raise_if_failed
-from scsi_jax.errors import InputError, require_seed
-from scsi_jax.model import Model
-from scsi_jax.training.defaults import default_recipe
-from scsi_jax.training.drift import Drift, measure_drift
-from scsi_jax.training.job import self_consistent_job
-from scsi_jax.training.latents import require_like_simulated
+from scsi_jax.errors import InputError
+from scsi_jax.loading import trained
+from scsi_jax.shapes import Shape
+from scsi_jax.trained import Trained
+from scsi_jax.training.job import Job, self_consistent_job
 from scsi_jax.training.loop import train
 from scsi_jax.training.observations import (
     Observations,
     as_examples,
     example_shape,
     layout_of,
+    read_examples,
 )
-from scsi_jax.training.order import shuffled_rows
-from scsi_jax.training.recipe import Recipe
-from scsi_jax.training.scaling import require_resolvable, to_batch
+from scsi_jax.training.preparation import prepare, settings
+from scsi_jax.training.warm_start import WarmStart
 
-_VALUES_FOR_STATISTICS = 2**22
-_FEWEST_OBSERVATIONS = 2
+_MOST_CLEAN_VALUES = 2**24
 
 
-def read_observations(y: ArrayLike, latents: Any, channel: Channel) -> Observations:
+def read_shape(signal_shape: Any) -> Shape | None:
+    if signal_shape is None:
+        return None
+    shape = tuple(np.ravel(np.array(signal_shape, object)))
+    if not 1 <= len(shape) <= 3 or not all(isinstance(n, Integral) and n > 0 for n in shape):
+        raise InputError(
+            f"signal_shape is {signal_shape!r}. Give the shape of one clean example, as one to "
+            "three whole numbers above zero, such as (2,) or (28, 28, 1)."
+        )
+    return tuple(map(int, shape))
+
+
+def read_observations(
+    y: ArrayLike, latents: Any, channel: Channel, signal_shape: Shape | None = None
+) -> Observations:
     require_channel(channel)
     y = as_examples(y, "The observations")
-    return Observations(y, latents, layout_of(channel, example_shape(y)))
+    return Observations(y, latents, layout_of(channel, example_shape(y), signal_shape))
 
 
-def prepare(
-    observations: Observations, channel: Channel, overrides: Mapping[str, Any], seed: int
-) -> Drift:
-    """Choose the recipe, try the simulator and measure the units. Bad input fails here."""
-    require_seed(seed)
-    count, layout = len(observations), observations.layout
-    if count < _FEWEST_OBSERVATIONS:
-        raise InputError("A law cannot be learnt from one observation. Give hundreds or more.")
-    size = min(count, max(64, _VALUES_FOR_STATISTICS // math.prod(layout.shape)))
-    y, latents = observations.take(shuffled_rows(0, count, 0, size))
-    if np.isnan(y).all():
-        raise InputError("Every value of the observations is missing or masked. Check the mask.")
-    recipe = default_recipe(y, count, overrides.get("network.name")).override(overrides)
+def read_warm_start(source: Any) -> WarmStart | None:
+    if source is None:
+        return None
+    if isinstance(source, Trained):
+        return WarmStart(source._drift, source._params)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"warm_start is a {type(source).__name__}. Give a model or its folder.")
+    return WarmStart(*storage.load(source, weights_only=True))
 
-    typical = np.ma.masked_invalid(y).mean(axis=0).filled(np.nanmean(y))
-    probe(channel, np.where(np.isnan(y[:8]), typical, y[:8]))
-    drift = measure_drift(jax.random.key(seed), recipe, channel, layout, y, latents)
-    raise_if_failed(channel)
-    require_resolvable(channel, drift.units)
-    batch = to_batch(drift.units, y[:256], [values[:256] for values in latents])
-    require_like_simulated(drift.standard_channel, batch, layout.masked)
-    return drift
+
+def _read_clean(clean: Any, shape: Shape) -> np.ndarray:
+    examples = read_examples(clean, "The clean examples")
+    if examples.layout.shape != shape:
+        raise InputError(
+            f"The clean examples have shape {examples.layout.shape}, but signals have {shape}. "
+            "Give examples of that shape along the first axis."
+        )
+    if len(examples) > (most := _MOST_CLEAN_VALUES // math.prod(shape)):
+        raise InputError(
+            f"{len(examples):,} clean examples are too many to keep on the device. Give up to "
+            f"{most:,}, or train on them alone with fit_posterior."
+        )
+    return examples.take(np.arange(len(examples)))[0]
+
+
+def plan(
+    observations: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    seed: int,
+    *,
+    signal_shape: Shape | None = None,
+    clean: Any = None,
+    warm_start: WarmStart | None = None,
+) -> Job:
+    """The self-consistent training of these observations. Bad input fails here."""
+    if clean is not None:
+        clean = _read_clean(clean, signal_shape or observations.layout.shape)
+    overrides = warm_start.settings(overrides) if warm_start else overrides
+    drift = prepare(observations, channel, overrides, seed, signal_shape)
+    clean_examples = 0 if clean is None else len(clean)
+    if warm_start:
+        warm_start.require_fit(drift)
+        clean_examples = max(clean_examples, warm_start.drift.clean_examples)
+    drift = dataclasses.replace(drift, clean_examples=clean_examples)
+    return self_consistent_job(drift, observations, seed, clean, warm_start and warm_start.params)
 
 
 def fit(
@@ -68,9 +106,12 @@ def fit(
     steps: int | None = None,
     seed: int = 0,
     *,
+    signal_shape: Sequence[int] | None = None,
+    clean: ArrayLike | None = None,
+    warm_start: Trained | str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     progress: bool = True,
-) -> Model:
+) -> Any:
     """Learn to restore observations, from them and their channel alone.
 
     The network and the budget follow from the shape and the number of the observations.
@@ -82,12 +123,21 @@ def fit(
         latents: What is known about each corruption, if the channel has latents.
         steps: The number of training steps, in place of the default.
         seed: The same seed gives the same model.
+        signal_shape: The shape of one clean example, which may differ from an observation's.
+            Training is then lifted, and each seed of ``restore`` gives a posterior draw.
+        clean: A few clean examples to mix into training. They settle what the channel destroys,
+            such as a sign. The model records their number.
+        warm_start: A model, or its folder, whose network and weights training starts from.
         overrides: Other settings by their config keys, as in ``{"network.width": 64}``.
         progress: Whether to show a progress bar.
+
+    Returns:
+        A `Model`, which is a `Posterior` if there is a ``signal_shape``.
     """
-    overrides = {**(overrides or {}), **({} if steps is None else {"train.steps": steps})}
-    Recipe().override(overrides)  # a misspelt key fails before any data is read
-    observations = read_observations(y, latents, channel)
-    drift = prepare(observations, channel, overrides, seed)
-    state = train(self_consistent_job(drift, observations, seed), progress=progress)
-    return Model(drift, state.ema)
+    overrides, shape = settings(overrides, steps), read_shape(signal_shape)
+    observations = read_observations(y, latents, channel, shape)
+    warm = read_warm_start(warm_start)
+    job = plan(
+        observations, channel, overrides, seed, signal_shape=shape, clean=clean, warm_start=warm
+    )
+    return trained(job.drift, train(job, progress=progress).ema)

@@ -23,6 +23,14 @@ _VERBS = {
         "Score a trained model and the baselines against clean test data.",
         "scsi evaluate --workdir=runs/mask --config.evaluate.baselines=biharmonic,oracle",
     ),
+    "generate": (
+        "Write new clean examples. The first call trains a generator on the restored data.",
+        "scsi generate --workdir=runs/mask --count=1000 --output=new.npy",
+    ),
+    "posterior": (
+        "Write posterior draws and error bars. The first call trains a posterior model.",
+        "scsi posterior --workdir=runs/mask --input=masked.npy --count=100 --output=draws.npy",
+    ),
 }
 _READ_OPTIONS = {
     "key": "the array in an .npz or HDF5 file, or the HDU of a FITS file",
@@ -44,7 +52,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="scsi", description="Restore corrupted data without clean examples.")
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
-    train, restore, evaluate = (
+    train, restore, evaluate, generate, posterior = (
         verbs.add_parser(
             verb,
             help=summary,
@@ -62,24 +70,40 @@ def _parser() -> argparse.ArgumentParser:
         help="a config file or a shipped name such as two_moons; the sizes are :small and :paper",
     )
     train.add_argument("--workdir", help="where the run is kept (default: runs/NAME)")
-    for verb in (restore, evaluate):
+    for verb in (restore, evaluate, generate, posterior):
         verb.add_argument("--workdir", required=True, help="the work directory of a training")
-    for verb in (train, evaluate):
+    for verb in (generate, posterior):
+        verb.add_argument("--count", type=int, required=True, help="how many samples to draw")
+        verb.add_argument(
+            "--config", default="", metavar="NAME[:SIZE]", help="the sampler's config"
+        )
+    for verb in (train, evaluate, generate, posterior):
         verb.add_argument(f"{_OVERRIDE}KEY", metavar="VALUE", help="override a key of the config")
 
-    restore.add_argument("--input", required=True, help="observations; NaN means not seen")
-    restore.add_argument("--output", required=True, help="its suffix picks the format")
-    restore.add_argument("--latents", default="", help="what is known about each corruption")
+    for verb in (restore, posterior):
+        verb.add_argument("--input", required=True, help="observations; NaN means not seen")
+        verb.add_argument("--latents", default="", help="what is known about each corruption")
+        reading = verb.add_argument_group("how to read the input, if it is not detected")
+        for name, text in _READ_OPTIONS.items():
+            reading.add_argument(f"--{name}", help=text)
+    for verb in (restore, generate, posterior):
+        verb.add_argument("--output", required=True, help="its suffix picks the format")
+        verb.add_argument("--seed", type=int, default=0, help="the seed of the samples")
     restore.add_argument(
         "--estimate",
         choices=("sample", "mean"),
         default="sample",
         help="a clean-looking sample (default), or the mean, which has the least squared error",
     )
-    restore.add_argument("--seed", type=int, default=0, help="the seed of the samples")
-    reading = restore.add_argument_group("how to read the input, if it is not detected")
-    for name, text in _READ_OPTIONS.items():
-        reading.add_argument(f"--{name}", help=text)
+    generate.add_argument(
+        "--route",
+        choices=("restored", "observations"),
+        default="restored",
+        help="model the restored data (default), or model the observations and restore new ones",
+    )
+    posterior.add_argument(
+        "--quantiles", default="0.05,0.5,0.95", help="the levels to write (default: %(default)s)"
+    )
     return parser
 
 
@@ -106,16 +130,23 @@ def _run(words: Sequence[str]) -> None:
         others.insert(0, "train")
     args = _parser().parse_args(others or ["--help"])
     command: Any = importlib.import_module(f"scsi_jax.commands.{args.verb}")
+    options = {k: v for k in _READ_OPTIONS if (v := getattr(args, k, None)) is not None}
     if args.verb == "train":
         command.run(args.config, overrides, args.workdir)
     elif args.verb == "evaluate":
         command.run(args.workdir, overrides)
+    elif args.verb == "generate":
+        sampling = args.count, args.output, args.seed, args.route
+        command.run(args.workdir, *sampling, args.config, overrides)
+    elif args.verb == "posterior":
+        files = args.input, args.output, args.latents
+        sampling = args.count, args.seed, args.quantiles, options
+        command.run(args.workdir, files, *sampling, args.config, overrides)
     elif overrides:
         raise InputError("restore takes no --config overrides. See scsi restore --help.")
     else:
-        options = {k: v for k in _READ_OPTIONS if (v := getattr(args, k)) is not None}
-        files = args.workdir, args.input, args.output, args.latents
-        command.run(*files, args.estimate, args.seed, options)
+        files = args.input, args.output, args.latents
+        command.run(args.workdir, *files, args.estimate, args.seed, options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

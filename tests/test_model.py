@@ -6,10 +6,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
-from scsi_jax.fitting import prepare, read_observations
+from scsi_jax.fitting import read_observations
 from scsi_jax.training.defaults import default_recipe
 from scsi_jax.training.job import self_consistent_job
 from scsi_jax.training.loop import train
+from scsi_jax.training.preparation import prepare
 
 COV, NOISE = np.array([[2.0, 0.8], [0.8, 1.0]]), 0.8
 CHANNEL = scsi.channels.gaussian_noise(NOISE)

@@ -55,7 +55,8 @@ class Traits:
         spec: JSON from which the channel can be built again, if it holds no user code.
         stages: The parts of a chain.
         in_units: ``in_units(shift, scale)`` gives a ``simulate`` that takes and returns
-            standardised values, for a simulator that can convert them in float64.
+            standardised values, for a simulator that can convert them in float64. A second
+            shift and scale are those of ``y``, if they differ.
         source: The user's function, which error messages point to.
         hosts: The simulators that ``simulate`` calls on the host.
         back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
@@ -68,7 +69,7 @@ class Traits:
     exact: bool = False
     spec: dict[str, Any] | None = None
     stages: tuple["Channel", ...] = ()
-    in_units: Callable[[np.ndarray, np.ndarray], Simulate] | None = None
+    in_units: Callable[..., Simulate] | None = None
     source: Callable[..., Any] | None = None
     hosts: tuple[Host, ...] = ()
     back_project: BackProject | None = None

@@ -113,14 +113,17 @@ def _deconvolve(y: Float[Array, "H W C"], kernel: Float[Array, "k k"]) -> Float[
 
 
 @built_in
-def motion_blur(size: int) -> Channel:
+def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
     """Smear an image along a line in a random direction, with zeros beyond the border.
 
     The latent is the line's angle in radians, anticlockwise from the horizontal and uniform on
-    [-π, π). The guess is a regularised deconvolution.
+    [-π, π).
 
     Args:
         size: The length of the line in pixels, an odd number.
+        deconvolve: End the interpolant at a regularised deconvolution, and not at ``y`` as the
+            paper does. The blur inverts some frequencies. An ODE cannot turn their sign back, so
+            a small network's samples would ring.
     """
     require_integer(1, size=size)
     if size % 2 == 0:
@@ -140,4 +143,7 @@ def motion_blur(size: int) -> Channel:
         image, kernel = x.reshape(with_channel_axis(x.shape)), _line(size, angle.reshape(()))
         return _deconvolve(_restore_border(image, kernel), kernel).reshape(x.shape)
 
-    return Channel(simulate, guess=guess)
+    def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
+        return guess(*observation)
+
+    return Channel(simulate, embed) if deconvolve else Channel(simulate, guess=guess)

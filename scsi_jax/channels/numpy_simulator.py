@@ -71,17 +71,18 @@ class _Simulator:
             raise failure
 
     def simulate(
-        self, key: PRNGKeyArray, x: Float[Array, "*signal"], shift: Any = 0.0, scale: Any = 1.0
+        self, key: PRNGKeyArray, x: Float[Array, "*signal"], units: tuple[Any, ...] = (0.0, 1.0)
     ) -> Observation:
-        self._prepare_without_data(x.shape, shift, scale)
+        """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ."""
+        self._prepare_without_data(x.shape, *units[:2])
         shapes, _ = self._plans[x.shape]
-        if shapes[0] != x.shape and max(np.size(shift), np.size(scale)) > 1:
+        if shapes[0] != x.shape and len(units) == 2 and max(map(np.size, units)) > 1:
             raise InputError(
                 f"{name_of(self._fn)} returned y of shape {shapes[0]} for x of shape {x.shape}. "
                 "Return the shape of x."
             )
         y, *latents = call_on_host(
-            functools.partial(self._callback, shift, scale, x.dtype),
+            functools.partial(self._callback, units, x.dtype),
             [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes],
             jax.random.bits(key, (4,), np.uint32),
             x,
@@ -125,14 +126,14 @@ class _Simulator:
 
     def _callback(
         self,
-        shift: Any,
-        scale: Any,
+        units: tuple[Any, ...],
         dtype: np.dtype,
         seeds: UInt32[np.ndarray, "batch 4"],
         x: Float[np.ndarray, "batch *signal"],
     ) -> list[np.ndarray]:
         """Never raises: an error in a callback would destroy the arrays of the whole step."""
         shapes, workers = self._plans[x.shape[1:]]
+        (shift, scale), (y_shift, y_scale) = units[:2], units[-2:]
         results = [np.zeros((len(x), *shape), dtype) for shape in shapes]
         results[0][...] = np.nan
         # An example that is not finite to begin with is no fault of the function's.
@@ -142,7 +143,7 @@ class _Simulator:
             with self._lock if workers == 1 else contextlib.nullcontext():
                 y, *latents = self._run(seeds[rows], x[rows].astype(np.float64) * scale + shift)
             with np.errstate(over="ignore"):
-                arrays = [array.astype(dtype) for array in ((y - shift) / scale, *latents)]
+                arrays = [array.astype(dtype) for array in ((y - y_shift) / y_scale, *latents)]
             for array in arrays:
                 if not np.isfinite(array).all():
                     culprit = rows[np.argwhere(~np.isfinite(array))[0, 0]]
@@ -208,9 +209,9 @@ def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = Non
         require_integer(1, workers=workers)
     simulator = _Simulator(fn, batched, workers)
 
-    def in_units(shift: np.ndarray, scale: np.ndarray) -> Simulate:
-        shift, scale = np.array(shift, np.float64), np.array(scale, np.float64)
-        return functools.partial(simulator.simulate, shift=shift, scale=scale)
+    def in_units(*units: np.ndarray) -> Simulate:
+        moments = tuple(np.array(moment, np.float64) for moment in units)
+        return functools.partial(simulator.simulate, units=moments)
 
     traits = Traits(in_units=in_units, source=fn, hosts=(simulator,))
     return Channel(simulator.simulate, _traits=traits)

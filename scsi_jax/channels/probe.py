@@ -8,6 +8,7 @@ from scsi_jax.channels.base import Channel, Observation, require_channel, simula
 from scsi_jax.channels.loading import load_simulator
 from scsi_jax.channels.user_code import blame, name_of, not_finite
 from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape
 
 __all__ = ["load_simulator", "probe", "raise_if_failed"]
 
@@ -63,12 +64,15 @@ def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
     return np.asarray(observation.y) * scale + shift
 
 
-def probe(channel: Channel, x: Float[np.ndarray, "batch *signal"]) -> None:
+def probe(
+    channel: Channel, x: Float[np.ndarray, "batch *signal"], observed: Shape | None = None
+) -> None:
     """Try a channel on a few examples, and on negative and out-of-range variations of them.
 
     Args:
         channel: The corruption.
         x: Finite examples, in the units of the data.
+        observed: The shape of an observation, if it is not that of an example.
 
     Raises:
         InputError: For an exception, NaN, infinity or a wrong shape, with the file and the line.
@@ -79,9 +83,9 @@ def probe(channel: Channel, x: Float[np.ndarray, "batch *signal"]) -> None:
     for stage in traits(channel).stages or (channel,):
         before, y = y, _try(stage, y)
         culprit = stage if y.shape != before.shape else culprit
-    if y.shape[1:] != x.shape[1:]:
+    if y.shape[1:] != (observed or x.shape[1:]):
         raise InputError(
             f"{name_of(traits(culprit).source or culprit.simulate)} returned y of shape "
             f"{y.shape[1:]} for x of shape {x.shape[1:]}. Return one observation with the shape "
-            "of x."
+            "of x, or give a signal_shape."
         )

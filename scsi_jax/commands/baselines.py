@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 
 from scsi_jax.baselines import dps
 from scsi_jax.baselines.inpainting import biharmonic
+from scsi_jax.baselines.resampling import bicubic, filtered_back_projection
 from scsi_jax.baselines.wiener import fit_wiener
 from scsi_jax.commands.datasets import TestSet, corrupt, fingerprint, make_test_set
 from scsi_jax.commands.report import estimates
@@ -29,7 +30,7 @@ from scsi_jax.model import Model
 from scsi_jax.shapes import Shape, is_image
 from scsi_jax.training.drift import Drift, measure_drift
 from scsi_jax.training.job import oracle_job
-from scsi_jax.training.observations import Observations, layout_of, row_blocks, to_float
+from scsi_jax.training.observations import Observations, row_blocks, to_float, trace_layout
 from scsi_jax.training.recipe import TransportRecipe
 from scsi_jax.training.scaling import standardised
 from scsi_jax.training.sharding import convolution_options
@@ -81,6 +82,17 @@ def _biharmonic(experiment: Experiment) -> dict[str, np.ndarray]:
     return {"biharmonic": biharmonic(_zero_filled(observations), observations.latents[-1])}
 
 
+def _resampling(name: str) -> Callable[[Experiment], dict[str, np.ndarray]]:
+    invert = {"fbp": filtered_back_projection, "bicubic": bicubic}[name]
+
+    def run(experiment: Experiment) -> dict[str, np.ndarray]:
+        truth, observations, _ = experiment.test
+        latent = observations.latents[0] if observations.layout.needs_latents else None
+        return {name: invert(_zero_filled(observations), latent, truth.shape[1:])}
+
+    return run
+
+
 def _train_on_clean(experiment: Experiment, name: str, drift: Drift) -> Model:
     data = fingerprint(experiment.clean)[:8]
     folder = experiment.folder / "baselines" / f"{name}-{drift.recipe.train.steps}-{data}"
@@ -101,7 +113,7 @@ def _train_prior(experiment: Experiment) -> Model:
     width = experiment.config.evaluate.dps_width
     recipe = recipe.override({"network.width": width, "train.endpoint_share": 0.0})
     channel, sample = dps.prior_channel(), to_float(experiment.clean[:1024])
-    layout = layout_of(channel, sample.shape[1:])
+    layout = trace_layout(channel, sample.shape[1:])
     drift = measure_drift(jax.random.key(0), recipe, channel, layout, sample, [])
     return _train_on_clean(experiment, f"prior-{recipe.network.width}", drift)
 
@@ -140,7 +152,16 @@ def _dps(experiment: Experiment) -> dict[str, np.ndarray]:
 
 
 def _has_mask(config: ConfigDict, shape: Shape) -> bool:
-    return is_image(shape) and layout_of(build_channel(config), shape).masked
+    masked = trace_layout(build_channel(config), shape).masked
+    return is_image(shape) and masked and _keeps_shape(config, shape)
+
+
+def _keeps_shape(config: ConfigDict, shape: Shape) -> bool:
+    return trace_layout(build_channel(config), shape).shape == shape
+
+
+def _only(name: str) -> Callable[[ConfigDict, Shape], bool]:
+    return lambda config, shape: config.channel.name == name and not config.channel.simulator
 
 
 def _is_differentiable(config: ConfigDict, shape: Shape) -> bool:
@@ -150,7 +171,11 @@ def _is_differentiable(config: ConfigDict, shape: Shape) -> bool:
 
 
 BASELINES = {
-    "wiener": Baseline(_wiener, True),
+    "wiener": Baseline(_wiener, True, _keeps_shape, "observations of the signal's shape"),
+    "fbp": Baseline(_resampling("fbp"), False, _only("tomography"), "the tomography channel"),
+    "bicubic": Baseline(
+        _resampling("bicubic"), False, _only("downsample"), "the downsample channel"
+    ),
     "biharmonic": Baseline(_biharmonic, False, _has_mask, "images with a mask"),
     "oracle": Baseline(_oracle, True),
     "dps": Baseline(_dps, True, _is_differentiable, "a differentiable channel with known latents"),

@@ -21,7 +21,16 @@ from scsi_jax.data.clean import Splits, load_clean
 from scsi_jax.data.dataset import Dataset, ReadOptions, Rows
 from scsi_jax.data.lazy import select
 from scsi_jax.errors import InputError, require_between, require_integer
-from scsi_jax.training.observations import Layout, Observations, layout_of, row_blocks, to_float
+from scsi_jax.fitting import read_shape
+from scsi_jax.shapes import Shape
+from scsi_jax.training.observations import (
+    Layout,
+    Observations,
+    layout_of,
+    row_blocks,
+    to_float,
+    trace_layout,
+)
 
 _LOG = logging.getLogger(__name__)
 _MOST_HELD_OUT = 2000
@@ -42,6 +51,8 @@ class RunData(NamedTuple):
     test: TestSet | None
     fingerprint: str
     columns: tuple[str, ...] | None = None
+    signal_shape: Shape | None = None
+    clean: Rows | None = None
 
 
 def read_options(config: ConfigDict) -> ReadOptions:
@@ -85,7 +96,7 @@ def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def corrupt(clean: Rows, channel: Channel, seed: int, stream: int = 0) -> Observations:
     """One observation of each clean example, the same at every start."""
-    layout, count = layout_of(channel, clean.shape[1:]), len(clean)
+    layout, count = trace_layout(channel, clean.shape[1:]), len(clean)
     parts = [_empty((count, *s), dtype) for s, dtype in ((layout.shape, "f4"), *layout.latents)]
     simulate = jax.jit(
         lambda rows, x: jax.vmap(channel.simulate)(_example_keys(seed, stream, rows), x)
@@ -98,7 +109,7 @@ def corrupt(clean: Rows, channel: Channel, seed: int, stream: int = 0) -> Observ
                 "values. Remove it. Data that is already corrupted goes in data.observations."
             )
         if rows[0] == 0:
-            probe(channel, x[:8])
+            probe(channel, x[:8], layout.shape)
         for part, values in zip(parts, jax.tree.leaves(simulate(rows, x)), strict=True):
             part[rows] = values
         raise_if_failed(channel)
@@ -130,37 +141,58 @@ def make_test_set(config: ConfigDict, clean: Rows, channel: Channel) -> TestSet:
 
 
 def _from_clean(config: ConfigDict, channel: Channel) -> RunData:
-    clean = clean_splits(config)
+    _require_data(config)
+    clean, asked = clean_splits(config), read_shape(config.data.signal_shape or None)
+    shape = tuple(clean.test.shape[1:])
+    if asked not in (None, shape):
+        raise InputError(
+            f"data.signal_shape is {asked}, but the clean data has {shape}. Give that."
+        )
     test = make_test_set(config, clean.test, channel)
     train = corrupt(clean.train, channel, config.seed)
     held_out = test.observations.subset(np.arange(min(len(test.truth), _MOST_HELD_OUT)))
-    return RunData(train, held_out, test, fingerprint(clean.train))
+    lifted = asked or train.layout.shape != shape
+    return RunData(train, held_out, test, fingerprint(clean.train), None, shape if lifted else None)
 
 
 def _from_observations(config: ConfigDict, channel: Channel) -> RunData:
     data = config.data
     require_between(0, 1, "[)", **{"data.held_out": data.held_out})
     dataset = read_file(data.observations, read_options(config))
-    layout = layout_of(channel, dataset.values.shape[1:])
+    signal_shape = read_shape(data.signal_shape or None)
+    layout = layout_of(channel, dataset.values.shape[1:], signal_shape)
     everything = with_latents(dataset, data.latents, layout)
     train, held_out = everything.split(min(int(data.held_out * len(everything)), _MOST_HELD_OUT))
 
     test = None
     if data.path:
         truth = clean_splits(config).test
-        if truth.shape[1:] != layout.shape:
+        if truth.shape[1:] != (shape := signal_shape or layout.shape):
             raise InputError(
-                f"Examples have shape {truth.shape[1:]} in data.path but {layout.shape} in "
-                "data.observations. Give clean examples like the observations, or no data.path."
+                f"Examples have shape {truth.shape[1:]} in data.path, but signals have {shape}. "
+                "Give clean examples of that shape, or no data.path."
             )
         test = make_test_set(config, truth, channel)
     digest = fingerprint(everything.y, *everything.latents)
-    return RunData(train, held_out, test, digest, dataset.columns)
+    return RunData(train, held_out, test, digest, dataset.columns, signal_shape)
 
 
 def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
-    if config.data.observations:
-        return _from_observations(config, channel)
+    clean = read_file(config.data.clean, ReadOptions()) if config.data.clean else None
+    data = (_from_observations if config.data.observations else _from_clean)(config, channel)
+    if clean is None:
+        return data
+    if clean.columns and data.columns and not data.signal_shape and clean.columns != data.columns:
+        raise InputError(
+            f"{clean.source} has the columns {', '.join(clean.columns)}, but the observations have "
+            f"{', '.join(data.columns)}. Give the same columns in the same order."
+        )
+    return data._replace(
+        clean=clean.values, fingerprint=data.fingerprint + fingerprint(clean.values)
+    )
+
+
+def _require_data(config: ConfigDict) -> None:
     if not (config.data.path or config.data.name):
         raise InputError(
             "The config has no data. Give measurements as --config.data.observations=FILE. For "
@@ -169,4 +201,3 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
         )
     if config.data.latents:
         raise InputError("data.latents describes data.observations, which is not set. Set both.")
-    return _from_clean(config, channel)

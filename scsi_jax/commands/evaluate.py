@@ -19,7 +19,7 @@ from scsi_jax.evaluation.metrics import wasserstein
 from scsi_jax.evaluation.perceptual import load_metric
 from scsi_jax.model import Model
 from scsi_jax.shapes import Shape, is_image
-from scsi_jax.training.observations import layout_of, to_float
+from scsi_jax.training.observations import to_float
 from scsi_jax.training.sharding import split_cpu
 
 _OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.tfds_dir")
@@ -67,7 +67,7 @@ def _output_name(overrides: Mapping[str, str]) -> str:
 
 def run(workdir: str, overrides: Mapping[str, str]) -> None:
     folder = Path(workdir).expanduser()
-    trained, config = read_run(folder).config, read_run(folder).config
+    config = read_run(folder).config
     apply_overrides(config, overrides)
     if fixed := [key for key in overrides if not key.startswith(_OVERRIDABLE)]:
         raise InputError(f"{fixed[0]} was fixed by training. Override evaluate.* or channel.*.")
@@ -77,10 +77,9 @@ def run(workdir: str, overrides: Mapping[str, str]) -> None:
             "which needs none. If you have clean examples, add --config.data.path=FILE."
         )
     split_cpu(config.cpu_devices)
-    drift, params = storage.load(folder, build_channel(trained))
-    shape, channel = drift.layout.shape, build_channel(config)
-    if layout_of(channel, shape) != drift.layout:
-        raise InputError("This channel's latents differ from those the model was trained with.")
+    drift, params = storage.load(folder, build_channel(read_run(folder).config))
+    shape, channel = drift.shape, build_channel(config)
+    storage.require_same_layout(channel, drift.layout, shape)
     extra = _extra_metrics(config, shape)
     clean = clean_splits(config)
     if clean.test.shape[1:] != shape:
@@ -92,6 +91,8 @@ def run(workdir: str, overrides: Mapping[str, str]) -> None:
 
     test = make_test_set(config, clean.test, channel)
     found = report.estimates(Model(drift, params), test.observations)
+    if drift.clean_examples:
+        found = {k if k == "observed" else k + _CLEAN_MARK: x for k, x in found.items()}
     for name in names:
         mark = _CLEAN_MARK * BASELINES[name].saw_clean_data
         results = BASELINES[name].run(Experiment(folder, config, drift, clean.train, test))

@@ -11,10 +11,12 @@ from ml_collections import ConfigDict
 
 from scsi_jax.commands.datasets import RunData, TestSet
 from scsi_jax.data.synthetic import moons_width
+from scsi_jax.errors import InputError
 from scsi_jax.evaluation import metrics
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, compare
 from scsi_jax.evaluation.plots import plot_examples
 from scsi_jax.model import Model
+from scsi_jax.posterior import Posterior
 from scsi_jax.shapes import Shape, grid_shape, is_image
 from scsi_jax.training.defaults import is_table
 from scsi_jax.training.observations import Observations
@@ -47,6 +49,8 @@ def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]
 def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, Metric]) -> Scores:
     """Each metric of each estimate. Unseen values of the observations count as zero."""
     filled = {**found, "observed": np.nan_to_num(found["observed"])}
+    if filled["observed"].shape != test.truth.shape:
+        del filled["observed"]
     return {
         row: {name: float(metric(x, test.truth)) for name, metric in chosen.items()}
         for row, x in filled.items()
@@ -65,11 +69,16 @@ def format_table(scores: Scores) -> str:
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
 
 
+def kind_of(x: np.ndarray) -> str:
+    """How examples like these are drawn."""
+    return "points" if is_table(x) else "images" if is_image(x.shape[1:]) else "curves"
+
+
 def save_picture(
     path: Path, panels: dict[str, np.ndarray], columns: tuple[str, ...] | None = None
 ) -> None:
-    first = panels["observed"]
-    kind = "points" if is_table(first) else "images" if is_image(first.shape[1:]) else "curves"
+    first, *_, last = panels.values()
+    kind = kind_of(first if first.shape[1:] == last.shape[1:] else last)
     path.parent.mkdir(parents=True, exist_ok=True)
     plot_examples(path, panels, kind=kind, columns=columns)
 
@@ -79,21 +88,33 @@ def report_check(folder: Path, model: Model, data: RunData) -> tuple[dict[str, A
     if data.held_out is None or len(data.held_out) < FEWEST_PAIRS:
         return None, f"No verdict: it needs {FEWEST_PAIRS} held-out observations or more."
     pair = model._resimulate(data.held_out, seed=0)
-    observed, simulated = map(model._drift.units.unstandardise, pair)
+    observed, simulated = map(model._drift.observed_units.unstandardise, pair)
     panels = {"observed": observed, "restored, then simulated": simulated}
     save_picture(folder / "pictures" / "check.png", panels, data.columns)
     verdict = compare(*pair)
     return dataclasses.asdict(verdict), str(verdict)
 
 
+def report_calibration(folder: Path, posterior: Posterior, restored: Any) -> tuple[Any, str]:
+    """The calibration on examples of the learnt prior, for ``metrics.json`` and to print."""
+    try:
+        found = posterior.calibrate(restored)
+    except InputError as error:
+        return None, f"No calibration report. {error}"
+    (folder / "pictures").mkdir(exist_ok=True)
+    found.plot(folder / "pictures" / "calibration.png")
+    return dataclasses.asdict(found), str(found)
+
+
 def report_restoration(folder: Path, model: Model, data: RunData, config: ConfigDict) -> Scores:
     """Picture what the model restores, and score it if the run knows a truth."""
-    picture, shape = folder / "pictures" / "restored.png", data.train.layout.shape
+    picture, shape = folder / "pictures" / "restored.png", model._drift.shape
+    columns = data.columns if shape == data.train.layout.shape else None
     if data.test is None:
         count = min(len(data.train), max(10, _PICTURED_VALUES // math.prod(shape)))
         shown = data.train.subset(np.arange(count) * len(data.train) // count)
-        save_picture(picture, estimates(model, shown), data.columns)
+        save_picture(picture, estimates(model, shown), columns)
         return {}
     found = estimates(model, data.test.observations)
-    save_picture(picture, {**found, "truth": data.test.truth}, data.columns)
+    save_picture(picture, {**found, "truth": data.test.truth}, columns)
     return score(found, data.test, basic_metrics(config, shape))

@@ -1,23 +1,21 @@
 """``scsi restore``: a file of observations in, a file of estimates out, in flat memory."""
 
 import dataclasses
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-
-import numpy as np
-from tqdm import tqdm
 
 from scsi_jax import storage
 from scsi_jax.commands.datasets import read_file, read_options, with_latents
+from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.workdir import read_run
 from scsi_jax.data import files
 from scsi_jax.data.dataset import Dataset, ReadOptions
 from scsi_jax.errors import InputError
-from scsi_jax.model import load
+from scsi_jax.loading import load
+from scsi_jax.model import Model
 
 
-def _read_like_training(path: str, typed: Mapping[str, str], folder: Path) -> Dataset:
+def read_like_training(path: str, typed: Mapping[str, str], folder: Path) -> Dataset:
     """A file of the kind that was trained on is read with that run's options, unless overridden."""
     if not (folder / storage.CONFIG_FILE).is_file():
         return read_file(path, ReadOptions(**typed))
@@ -45,18 +43,11 @@ def run(
 ) -> None:
     folder = Path(workdir).expanduser()
     model = load(folder)
-    dataset = _read_like_training(source, options, folder)
-    shape = dataset.values.shape
+    if not isinstance(model, Model):
+        raise InputError(f"{folder} holds a generator, which restores nothing. Use scsi generate.")
+    dataset = read_like_training(source, options, folder)
+    shape = len(dataset.values), *model._drift.shape
     files.check_output(output, shape, [source, latents, folder / storage.MODEL_FILE])
     batches = model._estimates(with_latents(dataset, latents, model._drift.layout), estimate, seed)
-
-    def with_progress() -> Iterator[np.ndarray]:
-        with tqdm(
-            desc="Restoring", total=shape[0], delay=2, disable=not sys.stderr.isatty()
-        ) as bar:
-            for batch in batches:
-                bar.update(len(batch))
-                yield batch
-
-    files.write(output, with_progress(), shape, like=dataset)
+    files.write(output, with_progress(batches, shape[0], "Restoring"), shape, like=dataset)
     print(f"Wrote {shape[0]:,} restored examples to {output}.")

@@ -6,10 +6,13 @@ import logging
 import time
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 from ml_collections import ConfigDict
 
+from scsi_jax import storage
 from scsi_jax.commands import report
 from scsi_jax.commands.datasets import load_run_data
 from scsi_jax.commands.workdir import Run, earlier_run, locked, write_json, write_run
@@ -18,26 +21,28 @@ from scsi_jax.config.loading import apply_overrides, from_values, load_config, s
 from scsi_jax.config.schema import flatten, recipe_overrides
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
 from scsi_jax.evaluation import gaussian_study
-from scsi_jax.fitting import prepare
-from scsi_jax.model import Model
+from scsi_jax.fitting import plan, read_warm_start
+from scsi_jax.loading import trained
+from scsi_jax.posterior import Posterior
 from scsi_jax.training.checkpoints import FolderRecorder, require_no_later_checkpoint
 from scsi_jax.training.forecast import expected_cpu_seconds
-from scsi_jax.training.job import Job, self_consistent_job
+from scsi_jax.training.job import Job
 from scsi_jax.training.loop import train
 from scsi_jax.training.recipe import Recipe
 from scsi_jax.training.sharding import split_cpu
 
 _LOG = logging.getLogger(__name__)
+_MOST_CALIBRATED = 2000
 
 
-def train_in(folder: Path, job: Job, config: ConfigDict) -> Model:
+def train_in(folder: Path, job: Job, config: ConfigDict) -> Any:
     """Run or resume a job whose checkpoints are in ``folder``."""
     recorder = FolderRecorder(folder, job.drift, config.checkpoint_minutes)
     with contextlib.closing(recorder):
-        return Model(job.drift, train(job, recorder).ema)
+        return trained(job.drift, train(job, recorder).ema)
 
 
-def _warn_of_cpu(job: Job, name: str) -> None:
+def warn_of_cpu(job: Job, name: str) -> None:
     file, size = split_name(name)
     network = job.drift.recipe.network.name
     if jax.default_backend() == "cpu" and size != "small" and (size or network == "unet"):
@@ -48,9 +53,17 @@ def _warn_of_cpu(job: Job, name: str) -> None:
         )
         _LOG.warning(
             "This size is meant for an accelerator, and JAX found none. Expect it to take about "
-            "%.0f %s on this CPU. For a CPU, use --config=%s:small.",
-            *(max(amount, 1), unit, file),
+            "%.0f %s on this CPU.%s",
+            *(max(amount, 1), unit, file and f" For a CPU, use --config={file}:small."),
         )
+
+
+def _warm_source(folder: Path, config: ConfigDict, resumed: bool) -> Path | None:
+    """A resumed run has its weights, so it needs the model that it started from no longer."""
+    if not config.warm_start:
+        return None
+    own = resumed and (folder / storage.MODEL_FILE).is_file()
+    return folder if own else Path(config.warm_start)
 
 
 def _run_study(folder: Path, config: ConfigDict) -> None:
@@ -75,6 +88,8 @@ def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
     file, size = split_name(name)
     default = Path("runs", Path(file).stem + (size and f"-{size}"))
     folder = Path(workdir).expanduser() if workdir else default
+    if "study" not in config and config.transport.interpolant == "edm":
+        raise InputError(f"{file} describes a generator. Run scsi generate --config={name}.")
     if "study" in config:
         return _run_study(folder, config)
 
@@ -92,9 +107,14 @@ def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
             raise InputError(f"{folder} holds a run on other data. Give another --workdir.")
         chosen = recipe_overrides(earlier.config)  # again, even on other hardware
         settings = {key: chosen[key] for key in earlier.automatic} | settings
-    drift = prepare(data.train, channel, settings, config.seed)
-    job = self_consistent_job(drift, data.train, config.seed)
-    _warn_of_cpu(job, name)
+    job = plan(
+        *(data.train, channel, settings, config.seed),
+        signal_shape=data.signal_shape,
+        clean=data.clean,
+        warm_start=read_warm_start(_warm_source(folder, config, resumed=bool(earlier))),
+    )
+    drift = job.drift
+    warn_of_cpu(job, name)
 
     with locked(folder):
         earlier_run(folder, config)  # in case one began while the data was read
@@ -110,8 +130,17 @@ def run(name: str, overrides: Mapping[str, str], workdir: str | None) -> None:
         model = train_in(folder, job, config)
         scores = report.report_restoration(folder, model, data, config)
         check, verdict = report.report_check(folder, model, data)
+        results = {"clean_examples": drift.clean_examples, "scores": scores, "check": check}
+        if isinstance(model, Posterior):
+            source = data.held_out or data.train
+            some = source.subset(np.arange(min(len(source), _MOST_CALIBRATED)))
+            restored = np.concatenate(list(model._estimates(some, "sample", seed=1)))
+            results["calibration"], sentence = report.report_calibration(folder, model, restored)
+            verdict += f"\n{sentence}"
+        if drift.clean_examples:
+            verdict += f"\nThis model saw {drift.clean_examples:,} clean examples."
         summary = {"steps": job.steps, "seconds": round(time.monotonic() - started, 1)}
-        write_json(folder / "metrics.json", {**summary, "scores": scores, "check": check})
+        write_json(folder / "metrics.json", summary | results)
     if scores:
         print(report.format_table(scores))
     print(verdict)

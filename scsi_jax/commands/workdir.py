@@ -16,7 +16,14 @@ from scsi_jax.data.atomic import replacing
 from scsi_jax.errors import InputError
 
 _OUTPUTS = (storage.MODEL_FILE, "checkpoints", "metrics.json", "logs", "pictures")
-_PATHS = ("data.path", "data.observations", "data.latents", "data.tfds_dir")
+_PATHS = (
+    "data.path",
+    "data.observations",
+    "data.latents",
+    "data.tfds_dir",
+    "data.clean",
+    "warm_start",
+)
 # These may change between starts of one run. Its fingerprint stands for the data's paths.
 _FREE = (
     *_PATHS,
@@ -52,10 +59,12 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def read_run(folder: Path) -> Run:
     file = folder / storage.CONFIG_FILE
     if not file.is_file():
-        raise InputError(f"{folder} is not a work directory. Give the --workdir of a training.")
+        raise InputError(f"{folder} is not a work directory. Give the --workdir of scsi train.")
     try:
         content = json.loads(file.read_bytes())
         storage.require_readable(content["format_version"], file)
+        if content["format_version"] == 1 and content["config"]["channel.name"] == "motion_blur":
+            content["config"].setdefault("channel.deconvolve", False)
         columns = tuple(content["columns"] or ()) or None
         return Run(
             from_values(content["config"]), content["automatic"], content["fingerprint"], columns
@@ -98,6 +107,11 @@ def earlier_run(folder: Path, config: ConfigDict) -> Run | None:
     old, new = flatten(run.config), flatten(config)
     for values in (old, new):
         values["channel.simulator"] = Path(values["channel.simulator"]).name
+    if bool(old["warm_start"]) != bool(new["warm_start"]):
+        raise InputError(
+            f"{folder} holds a run {'with' if old['warm_start'] else 'without'} a warm_start. "
+            "Give another --workdir, or the same settings to resume it."
+        )
     for key, value in new.items():
         chosen_again = value is None and key in run.automatic
         if value != old[key] and not chosen_again and not key.startswith(_FREE):

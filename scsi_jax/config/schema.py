@@ -15,6 +15,10 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "fill": str,
     "size": int,
     "count": int,
+    "deconvolve": bool,
+    "factor": int,
+    "dither": bool,
+    "rotate": bool,
     "rank": int,
     "peak": float,
     "min_quality": int,
@@ -42,6 +46,8 @@ def default_config() -> ConfigDict:
         "observations": "",
         "latents": "",
         "held_out": 0.1,
+        "signal_shape": (),
+        "clean": "",
         **dataclasses.asdict(ReadOptions()),
     }
     channel = {
@@ -57,7 +63,7 @@ def default_config() -> ConfigDict:
     }
     evaluate = {
         "count": 10_000,
-        "baselines": ("wiener", "biharmonic", "oracle"),
+        "baselines": ("wiener", "biharmonic", "fbp", "bicubic", "oracle"),
         "metrics": (),
         "lpips_weights": "",
         "fid_weights": "",
@@ -67,7 +73,8 @@ def default_config() -> ConfigDict:
         "dps_strengths": (0.1, 0.3, 1.0, 3.0),
     }
     groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
-    return ConfigDict({"seed": 0, "checkpoint_minutes": 2.0, "cpu_devices": 1, **groups}).lock()
+    run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}
+    return ConfigDict(run | groups).lock()
 
 
 def flatten(config: ConfigDict) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Self-consistent training, and the oracle that it is measured against.
+"""Self-consistent training, and the same regression on given examples.
 
 Each step restores some observations, corrupts restored examples again, and regresses:
 
@@ -121,16 +121,21 @@ def init(
     key: PRNGKeyArray,
     params: Params,
     observations: Observation,
+    warm: bool = False,
     *,
     regression: Regression,
     channel: Channel,
     schedule: Schedule,
 ) -> State:
-    """Start from the identity transport: the pool holds ``observations``, merely embedded."""
+    """Fill the pool with ``observations``: merely embedded, or restored if the weights are warm."""
     state = regress.init(regression, params)
     if schedule.pool_draws:
-        pool = Restored(embed_batch(key, channel, observations), observations)
-        state = state._replace(pool=jax.tree.map(jnp.copy, pool))
+        x = embed_batch(key, channel, observations)
+        if warm:
+            model = regression.transport, regression.apply, params, channel
+            restored = restore(key, *model, observations)
+            x = pools.select(pools.is_finite(restored), restored, x)
+        state = state._replace(pool=jax.tree.map(jnp.copy, Restored(x, observations)))
     if schedule.hold_steps > 1:
         state = state._replace(frozen=jax.tree.map(jnp.copy, params))
     return state
@@ -193,7 +198,7 @@ def self_consistent(
 def supervised(
     regression: Regression, channel: Channel, augment: Augment | None = None
 ) -> Algorithm:
-    """The oracle: the same regression on batches of clean examples, corrupted afresh."""
+    """The oracle, and the posterior model: regress on given examples, corrupted afresh."""
 
     def supervised_step(
         key: PRNGKeyArray, state: State, x: Float[Array, "batch *signal"]
@@ -203,3 +208,16 @@ def supervised(
         return _regress(regress_key, regression, channel, state, pairs)
 
     return Algorithm(lambda key, params, x: regress.init(regression, params), supervised_step)
+
+
+def generative(
+    regression: Regression, channel: Channel, augment: Augment | None = None
+) -> Algorithm:
+    """A generator: regress on batches ``Observation(x, condition)``, whose embedding is noise."""
+
+    def generative_step(key: PRNGKeyArray, state: State, batch: Observation) -> tuple[State, Info]:
+        augment_key, regress_key = jax.random.split(key)
+        x = batch.y if augment is None else augment(augment_key, batch.y)
+        return _regress(regress_key, regression, channel, state, Restored(x, batch))
+
+    return Algorithm(lambda key, params, x: regress.init(regression, params), generative_step)

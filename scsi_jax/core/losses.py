@@ -8,6 +8,7 @@ Where a target grows without bound towards an end, its time gets less weight. Th
 gradient and leaves the minimiser as it is.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from scsi_jax.core.interpolants import (
     EDGE,
+    Coefficient,
     Interpolant,
     derivative,
     epsilon_over_gamma,
@@ -33,22 +35,37 @@ class Draw(NamedTuple):
     z: Float[Array, "batch *signal"]
 
 
+class Emphasis(NamedTuple):
+    """Which times are trained, as ``times(key, n)``, and how an error at each is weighted."""
+
+    times: Callable[[PRNGKeyArray, int], Float[Array, " batch"]]
+    weight: Coefficient
+
+
 def draw(
     key: PRNGKeyArray,
     interpolant: Interpolant,
     x0: Float[Array, "batch *signal"],
     x1: Float[Array, "batch *signal"],
     endpoint_share: float = 0.0,
+    emphasis: Emphasis | None = None,
 ) -> Draw:
-    """Draw a point between each pair, at stratified uniform times.
+    """Draw a point between each pair, at stratified uniform times or those of ``emphasis``.
 
     A share ``endpoint_share`` of the times is exactly 1, where the posterior mean is read.
     """
     time_key, noise_key = jax.random.split(key)
     u = (jax.random.uniform(time_key) + jnp.arange(len(x0)) / len(x0)) % 1
     t = jnp.clip(u / (1 - endpoint_share), EDGE, 1)
+    t = t if emphasis is None else emphasis.times(time_key, len(x0))
     z = jax.random.normal(noise_key, x0.shape)
     return Draw(t, *interpolate(interpolant, t, x0, x1, z), z)
+
+
+def weighted(emphasis: Emphasis, b: Array, sample: Draw) -> tuple[Array, Draw]:
+    """A drift and its target, both scaled by the weight of their time."""
+    weight = per_example(emphasis.weight(sample.t), b)
+    return weight * b, sample._replace(velocity=weight * sample.velocity)
 
 
 def _squared_error(error: Float[Array, "batch *signal"], size: Float[Array, " batch"]) -> Scalar:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
-from scsi_jax.core.losses import draw
+from scsi_jax.core.losses import Emphasis, draw, weighted
 from scsi_jax.core.transport import Transport, field_loss
 from scsi_jax.errors import require_between
 
@@ -68,6 +68,7 @@ class Regression:
         train_apply: ``train_apply(params, x, t, condition, key)`` replaces ``apply`` in the
             loss, for a network with dropout.
         axis_name: The axis to average over, when the step runs inside ``jax.shard_map``.
+        emphasis: Other times and weights than uniform ones, for the ODE.
     """
 
     apply: Apply
@@ -77,6 +78,8 @@ class Regression:
     endpoint_share: float = 0.1
     train_apply: Apply | None = None
     axis_name: str | None = None
+    emphasis: Emphasis | None = None
+    microbatches: int = 1
 
     def __post_init__(self) -> None:
         require_between(0, 1, "[)", ema_decay=self.ema_decay, endpoint_share=self.endpoint_share)
@@ -93,14 +96,19 @@ def update(
 ) -> tuple[State, Info]:
     """Take one optimiser step. A non-finite loss or gradient leaves the weights as they were."""
     draw_key, dropout_key = jax.random.split(key)
-    transport = regression.transport
-    sample = draw(draw_key, transport.interpolant, pairs.x0, pairs.x1, regression.endpoint_share)
+    transport, emphasis = regression.transport, regression.emphasis
+    ends = pairs.x0, pairs.x1
+    sample = draw(draw_key, transport.interpolant, *ends, regression.endpoint_share, emphasis)
 
     def loss_fn(params: Params) -> Scalar:
         inputs = params, sample.point, sample.t, pairs.condition
         if regression.train_apply is None:
-            return field_loss(transport, regression.apply(*inputs), sample)
-        return field_loss(transport, regression.train_apply(*inputs, dropout_key), sample)
+            output = regression.apply(*inputs)
+        else:
+            output = regression.train_apply(*inputs, dropout_key)
+        if emphasis is None:
+            return field_loss(transport, output, sample)
+        return field_loss(transport, *weighted(emphasis, output, sample))
 
     loss, gradient = jax.value_and_grad(loss_fn)(state.params)
     if regression.axis_name is not None:

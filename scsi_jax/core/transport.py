@@ -22,7 +22,7 @@ from scsi_jax.core.interpolants import (
     linear_interpolant,
 )
 from scsi_jax.core.losses import Draw, combined_drift_loss, denoiser_loss, drift_loss
-from scsi_jax.errors import require_choice, require_integer
+from scsi_jax.errors import InputError, require_choice, require_integer
 
 SOLVERS = {"midpoint": diffrax.Midpoint, "euler": diffrax.Euler, "heun": diffrax.Heun}
 DYNAMICS = ("ode", "sde", "sde_separate")
@@ -41,18 +41,24 @@ class Transport:
             ``"sde_separate"`` the drift and the denoiser.
         solver: ``"midpoint"``, ``"euler"`` or ``"heun"``. The outer loop amplifies a solver's
             bias, so Euler needs many more network calls than midpoint for the same result.
-        steps: The number of equal steps.
+        steps: The number of steps.
+        times: Their ``steps + 1`` ends, falling from 1 to 0. By default they are evenly spaced.
     """
 
     interpolant: Interpolant = dataclasses.field(default_factory=linear_interpolant)
     dynamics: str = "ode"
     solver: str = "midpoint"
     steps: int = 8
+    times: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         require_choice(DYNAMICS, dynamics=self.dynamics)
         require_choice(SOLVERS, solver=self.solver)
         require_integer(1, steps=self.steps)
+        if self.times is not None and (len(self.times), self.times[:1], self.times[-1:]) != (
+            (self.steps + 1, (1,), (0,))
+        ):
+            raise InputError(f"times is {self.times}. Give {self.steps + 1}, falling from 1 to 0.")
 
 
 def field_loss(transport: Transport, output: Any, sample: Draw) -> Scalar:
@@ -86,16 +92,20 @@ def solve(
     if transport.dynamics != "ode":
         noise = diffrax.UnsafeBrownianPath((x1.size,), key)
         terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(diffusion, noise))
+    stepping: dict[str, Any] = {"dt0": 1 / transport.steps}
+    if transport.times is not None:
+        controller = diffrax.StepTo(1 - jnp.array(transport.times))
+        stepping = {"dt0": None, "stepsize_controller": controller}
     solution = diffrax.diffeqsolve(
         terms,
         SOLVERS[transport.solver](),
         t0=0.0,
         t1=1.0,
-        dt0=1 / transport.steps,
         y0=x1.ravel(),
         adjoint=diffrax.ForwardMode(),  # what UnsafeBrownianPath needs; nothing is differentiated
         max_steps=transport.steps,
         throw=False,  # fixed steps cannot fail, and the check would cost a host callback
+        **stepping,
     )
     return solution.ys.reshape(x1.shape)
 

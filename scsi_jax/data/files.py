@@ -139,6 +139,12 @@ def check_output(path: str | Path, shape: Shape, inputs: Sequence[str | Path] = 
         raise _unwritable(path, error) from error
 
 
+def can_hold(path: str | Path, shape: Shape) -> bool:
+    """Whether the format that this name picks has room for results of this shape."""
+    found = _format(Path(path)) if Path(path).suffix else _FOLDER
+    return found is None or found.can_hold(shape)
+
+
 def _refuse_overwriting(path: Path, source: Path) -> None:
     if not (path.exists() and source.exists()):
         return

@@ -17,6 +17,16 @@ class Condition(NamedTuple):
     image: Float[Array, "batch *grid features"] | None = None
     vector: Float[Array, "batch features"] | None = None
 
+    def with_image(self, image: Float[Array, "batch *grid more"]) -> "Condition":
+        return self._replace(image=_join(image, self.image))
+
+    def with_vector(self, vector: Float[Array, "batch more"]) -> "Condition":
+        return self._replace(vector=_join(vector, self.vector))
+
+
+def _join(features: Array, others: Array | None) -> Array:
+    return features if others is None else jnp.concatenate([features, others], axis=-1)
+
 
 def sinusoids(
     t: Float[Array, " batch"], frequencies: Float[Array, " n"]

@@ -11,6 +11,7 @@ to copy them through its layers.
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from scsi_jax.networks.resampling import Features
 from scsi_jax.stencils import correlate
@@ -37,3 +38,24 @@ def preconditioned(
     output = network(jnp.concatenate([guess, r / residual_scale, d / residual_scale], axis=-1))
     u, a, c = jnp.split(output, [x.shape[-1], x.shape[-1] + 1], axis=-1)
     return drift_scale * u + a * r + c * d
+
+
+def around_gaussian(
+    network: Callable[[Features], Features], r: Features, t: Float[Array, " batch"], guess: Features
+) -> Features:
+    """The drift from unit noise, as a correction to that of a standard Gaussian.
+
+        v = (1 − t)² + t²,    b = ((2t − 1) / v) r + network(r / √v) / √v
+
+    For a standard Gaussian signal, ``r`` has variance ``v``, the first term is exact, and what is
+    left of the target has variance ``1 / v``. Gates, if the network has them, scale its input and
+    the guess.
+    """
+    t = t.reshape(-1, *[1] * (r.ndim - 1))
+    std = jnp.hypot(1 - t, t)
+    h = r / std
+    output = network(h)
+    if output.shape[-1] > r.shape[-1]:
+        u, a, c = jnp.split(output, [r.shape[-1], r.shape[-1] + 1], axis=-1)
+        output = u + a * h + c * guess
+    return ((2 * t - 1) * h + output) / std

@@ -19,7 +19,6 @@ from scsi_jax.networks.resampling import (
 _HEAD_WIDTH = 64
 _ATTENTION_SIDES = range(8, 33)
 _LATENT_WIDTH = 8
-_LONGEST_PERIOD = 2.0
 
 _default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
@@ -85,6 +84,7 @@ class UNet(nn.Module):
         depth: Blocks at each resolution.
         multipliers: The width at each resolution, relative to the first.
         dropout: The dropout rate in training.
+        longest_period: Of the time's sinusoids, in units of 2π.
     """
 
     outputs: int
@@ -92,6 +92,7 @@ class UNet(nn.Module):
     depth: int = 3
     multipliers: tuple[float, ...] = (1, 2, 3, 4)
     dropout: float = 0.1
+    longest_period: float = 2.0
 
     @nn.compact
     def __call__(
@@ -132,7 +133,7 @@ class UNet(nn.Module):
         self, t: Float[Array, " batch"], vector: Float[Array, "batch latent"] | None
     ) -> Float[Array, "batch features"]:
         size = 4 * self.width
-        frequencies = _LONGEST_PERIOD ** -jnp.linspace(0, 1, self.width // 2, endpoint=False)
+        frequencies = self.longest_period ** -jnp.linspace(0, 1, self.width // 2, endpoint=False)
         embedding = _dense(nn.silu(_dense(sinusoids(t, frequencies), size)), size)
         if vector is not None:
             for _ in range(2):

@@ -1,5 +1,6 @@
 """The network and the budget that suit data of a given shape and size."""
 
+import dataclasses
 import math
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.errors import InputError
-from scsi_jax.shapes import grid_shape
+from scsi_jax.shapes import Shape, grid_shape
 from scsi_jax.training.recipe import (
     NetworkRecipe,
     Recipe,
@@ -22,14 +23,18 @@ _LARGEST_JUMP = 30.0  # between neighbours in a signal, in units of their spread
 _SHORT_TRANSPORT = TransportRecipe(steps=4)
 
 
+def is_small(shape: Shape) -> bool:
+    """Whether an example has too few values along its grid to convolve."""
+    grid = grid_shape(shape)
+    return min(grid) < (_SMALLEST_IMAGE if len(grid) > 1 else _SHORTEST_SIGNAL)
+
+
 def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
     """Whether the values of an example are separate quantities, not samples along a grid."""
     shape = sample.shape[1:]
     grid = grid_shape(shape)
-    if len(grid) > 1:
-        return min(grid) < _SMALLEST_IMAGE
-    if grid[0] < _SHORTEST_SIGNAL:
-        return True
+    if len(grid) > 1 or is_small(shape):
+        return is_small(shape)
     # Along a signal, neighbours are correlated and alike. The columns of a table need not be.
     values = np.ma.masked_invalid(sample).reshape(len(sample), grid[0], -1)[..., 0]
     values = values[:, values.std(axis=0).filled(0) > 0]
@@ -77,19 +82,60 @@ def _for_image(count: int) -> Recipe:
     )
 
 
-def default_recipe(
-    sample: Float[np.ndarray, "n *signal"], count: int, network: str | None = None
-) -> Recipe:
-    """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen.
-
-    A ``network`` that the user named decides whether they are treated as a table.
-    """
-    shape = sample.shape[1:]
+def _form(shape: Shape, network: str | None, table: bool) -> str:
+    """A ``network`` that the user named decides whether examples are treated as a table."""
     if len(shape) > 3:
         raise InputError(
             f"One example has shape {shape}. Give tables (N, d), signals (N, L, C) or images "
             "(N, H, W, C), with examples along the first axis and channels along the last."
         )
-    if network == "mlp" if network else is_table(sample):
+    if network == "mlp" if network else table:
+        return "table"
+    return "signal" if len(grid_shape(shape)) == 1 else "image"
+
+
+def default_recipe(
+    sample: Float[np.ndarray, "n *signal"], count: int, network: str | None = None
+) -> Recipe:
+    """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen."""
+    shape = sample.shape[1:]
+    form = _form(shape, network, is_table(sample))
+    if form == "table":
         return _for_table(math.prod(shape), count)
-    return _for_signal(count) if len(grid_shape(shape)) == 1 else _for_image(count)
+    return _for_signal(count) if form == "signal" else _for_image(count)
+
+
+def _levels(side: int) -> int:
+    """How many halvings bring a grid, once folded into patches, down to about four a side."""
+    return int(np.clip(math.ceil(math.log2(side / 4)), 1, 6))
+
+
+def sampler_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+    """A recipe for a generator or a posterior model, which must see a whole example at once."""
+    form, side = _form(shape, network, table), max(grid_shape(shape))
+    if form == "table":
+        layers = _for_table(math.prod(shape), count).network
+        train = TrainRecipe(min(max(count, 2_000), 8_000), 512, "muon", 4e-3)
+    elif form == "signal":
+        layers = NetworkRecipe("compact", 32, 1, (1,) * _levels(side // 2), 4, precondition=True)
+        train = TrainRecipe(min(max(5 * count, 500), 10_000), 32, "muon", 5e-3)
+    else:
+        widths = tuple(min(level + 1, 4) for level in range(_levels(side)))
+        if jax.default_backend() == "cpu":
+            layers = NetworkRecipe("compact", 32, 1, widths, 2, precondition=True)
+            train = TrainRecipe(min(max(count // 2, 500), 6_000), 64, "muon", 6e-3)
+        else:
+            layers = NetworkRecipe("compact", 96, 2, widths, 2, precondition=True)
+            train = TrainRecipe(min(max(2 * count, 2_000), 50_000), 128, "muon", 2e-3)
+    return Recipe(layers, TransportRecipe(steps=12), train=train)
+
+
+def lifted_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+    """A sampler's network, trained self-consistently."""
+    recipe = sampler_recipe(shape, count, network, table)
+    if recipe.network.name == "mlp":
+        train = dataclasses.replace(recipe.train, steps=_for_table(1, count).train.steps)
+        return Recipe(recipe.network, TransportRecipe(steps=8), ScheduleRecipe(), train)
+    batch_size = recipe.train.batch_size // (2 if jax.default_backend() == "cpu" else 1)
+    train = dataclasses.replace(recipe.train, batch_size=batch_size, endpoint_share=0.25)
+    return Recipe(recipe.network, _SHORT_TRANSPORT, ScheduleRecipe(renewal=1 / 8), train)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -26,22 +27,33 @@ from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.preconditioning import GATES, local_mean, preconditioned
 from scsi_jax.networks.resampling import Features
 from scsi_jax.networks.unet import UNet
-from scsi_jax.shapes import grid_shape, with_channel_axis
+from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
 from scsi_jax.training.observations import Layout
-from scsi_jax.training.recipe import NetworkRecipe, Recipe
-from scsi_jax.training.scaling import Units, is_image_shaped, measure_units, standardised, to_batch
+from scsi_jax.training.recipe import Recipe
+from scsi_jax.training.scaling import (
+    Units,
+    is_image_shaped,
+    measure_latents,
+    measure_units,
+    standardised,
+    to_batch,
+)
 from scsi_jax.training.sharding import jit_once
 
 _SMALLEST_SCALE = 0.05
 
+Call = Callable[..., Any]
+"""``call(name, *inputs)`` runs the network of that name."""
 
-def _network(recipe: NetworkRecipe, channels: int) -> nn.Module:
-    size = channels + GATES * recipe.precondition, recipe.width, recipe.depth
-    if recipe.name == "mlp":
+
+def _network(recipe: Recipe, channels: int) -> nn.Module:
+    network, diffusion = recipe.network, recipe.transport.interpolant == "edm"
+    size = channels + GATES * (network.precondition and not diffusion), network.width, network.depth
+    if network.name == "mlp":
         return MLP(*size)
-    if recipe.name == "compact":
-        return CompactUNet(*size, recipe.multipliers, recipe.patch)
-    return UNet(*size, recipe.multipliers, recipe.dropout)
+    if network.name == "compact":
+        return CompactUNet(*size, network.multipliers, network.patch)
+    return UNet(*size, network.multipliers, network.dropout, 10_000.0 if diffusion else 2.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,8 +68,10 @@ class Drift:
         latent_units: The standardisation of each latent.
         drift_scale: The typical size of the drift.
         residual_scale: The typical distance of the interpolant from the first guess.
+        clean_examples: How many clean examples were mixed into its training.
     """
 
+    kind: ClassVar[str] = "restorer"
     recipe: Recipe
     channel: Channel
     layout: Layout
@@ -65,20 +79,39 @@ class Drift:
     latent_units: tuple[Units, ...]
     drift_scale: float = 1.0
     residual_scale: float = 1.0
+    clean_examples: int = 0
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one signal."""
+        return self.layout.shape
+
+    @property
+    def observed_units(self) -> Units:
+        return self.units
 
     @functools.cached_property
     def standard_channel(self) -> Channel:
         return standardised(self.channel, self.units)
 
+    def lift(self, batch: Observation) -> Observation:
+        """Real observations, as `standard_channel` would have given them."""
+        return batch
+
+    def example(self) -> tuple[Array, Latent]:
+        """A batch of one signal and its latent, all zero."""
+        latents = [jnp.zeros((1, *shape), dtype) for shape, dtype in self.layout.latents]
+        return jnp.zeros((1, *self.shape)), pack(latents)
+
     def init(self, key: PRNGKeyArray) -> Params:
-        x = jnp.zeros((1, *self.layout.shape))
-        latent = pack([jnp.zeros((1, *shape), dtype) for shape, dtype in self.layout.latents])
+        x, latent = self.example()
         params: dict[str, Params] = {}
 
         def initialise(name: str, *inputs: Any) -> Features:
             network_key = jax.random.fold_in(key, len(params))
-            output, variables = self._network.init_with_output(network_key, *inputs)
-            params[name] = variables["params"]
+            output, variables = self._module(name).init_with_output(network_key, *inputs)
+            if variables:
+                params[name] = variables["params"]
             return output
 
         self._fields(initialise, x, jnp.zeros(1), latent)
@@ -96,7 +129,8 @@ class Drift:
         rngs = None if dropout_key is None else {"dropout": dropout_key}
 
         def call(name: str, *inputs: Any) -> Any:
-            return self._network.apply({"params": params[name]}, *inputs, bool(rngs), rngs=rngs)
+            variables = {"params": params.get(name, {})}
+            return self._module(name).apply(variables, *inputs, bool(rngs), rngs=rngs)
 
         return self._fields(call, x, t, latent)
 
@@ -105,24 +139,23 @@ class Drift:
             return local_mean(self._on_grid(x))
         return self._on_grid(jax.vmap(self.channel.guess)(x, latent))
 
-    @property
-    def _network(self) -> nn.Module:
-        return _network(self.recipe.network, with_channel_axis(self.layout.shape)[-1])
+    def _module(self, name: str) -> nn.Module:
+        return _network(self.recipe, with_channel_axis(self.shape)[-1])
 
     def _on_grid(self, x: Array) -> Features:
-        return x.reshape(len(x), *grid_shape(self.layout.shape), -1)
+        return x.reshape(len(x), *grid_shape(self.shape), -1)
 
     def _condition(self, latents: list[Array]) -> Condition:
         images, vectors = [], []
         for latent, (shift, scale) in zip(latents, self.latent_units, strict=True):
             latent = ((latent - shift) / scale).astype(jnp.float32)
-            if is_image_shaped(latent.shape[1:], self.layout.shape):
+            if is_image_shaped(latent.shape[1:], self.shape):
                 images.append(self._on_grid(latent))
             else:
                 vectors.append(latent.reshape(len(latent), -1))
         return Condition(*(jnp.concatenate(a, axis=-1) if a else None for a in (images, vectors)))
 
-    def _fields(self, call: Any, x: Array, t: Float[Array, " batch"], latent: Latent) -> Any:
+    def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], latent: Latent) -> Any:
         latents = jax.tree.leaves(latent)
         condition = self._condition(latents)
         mask = self._on_grid(latents[-1]) if self.layout.masked else None
@@ -154,10 +187,7 @@ def measure_drift(
     latents: list[np.ndarray],
 ) -> Drift:
     """Take every scale from a sample of observations, and from corrupting them once more."""
-    latent_units = tuple(
-        measure_units(values, per_value=not is_image_shaped(values.shape[1:], layout.shape))
-        for values in latents
-    )
+    latent_units = measure_latents(latents, layout.shape)
     per_value = recipe.network.name == "mlp" and len(grid_shape(layout.shape)) == 1
     drift = Drift(recipe, channel, layout, measure_units(y, per_value), latent_units)
 

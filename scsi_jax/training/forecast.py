@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsi_jax.channels.compose import pack
 from scsi_jax.training.job import Job
 
 # The share of a large matrix product's speed that XLA reaches on these networks.
@@ -27,12 +26,12 @@ def _flops_per_second() -> float:
 
 def expected_cpu_seconds(job: Job) -> float:
     drift, recipe = job.drift, job.drift.recipe
-    x = jnp.zeros((1, *drift.layout.shape))
-    latent = pack([jnp.zeros((1, *shape), dtype) for shape, dtype in drift.layout.latents])
+    x, latent = drift.example()
     params = jax.eval_shape(drift.init, jax.random.key(0))
     cost: Any = jax.jit(drift.apply).lower(params, x, jnp.zeros(1), latent).cost_analysis()
 
     calls = recipe.transport.steps * (1 if recipe.transport.solver == "euler" else 2)
     trained = recipe.train.batch_size * recipe.schedule.corruptions
-    forwards = calls * job.rows_per_step + _FORWARDS_IN_A_GRADIENT * trained
+    restored = job.rows_per_step if job.restores else 0
+    forwards = calls * restored + _FORWARDS_IN_A_GRADIENT * trained
     return job.steps * forwards * cost["flops"] / (_EFFICIENCY * _flops_per_second())

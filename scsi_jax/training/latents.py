@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
-from scsi_jax.channels.base import Channel, Observation, simulate_batch
+from scsi_jax.channels.base import Channel, Latent, simulate_batch
 from scsi_jax.errors import InputError
 from scsi_jax.training.observations import Observations
 from scsi_jax.training.scaling import Units
@@ -16,12 +17,14 @@ _FARTHEST_EXTRAPOLATION = 30  # standard deviations
 _REMEDY = "Check their units, such as radians for angles and 1 to 100 for JPEG qualities."
 
 
-def require_like_simulated(channel: Channel, batch: Observation, masked: bool) -> None:
-    """Refuse latents far from those that the standardised ``channel`` draws for this batch."""
-    given = jax.tree.leaves(batch.latent)
+def require_like_simulated(
+    channel: Channel, x: Float[ArrayLike, "n *signal"], latent: Latent, masked: bool
+) -> None:
+    """Refuse latents far from those that the standardised ``channel`` draws for signals ``x``."""
+    given = jax.tree.leaves(latent)
     if not given:
         return
-    x = np.resize(batch.y, (max(len(batch.y), 64), *batch.y.shape[1:]))
+    x = np.resize(x, (max(np.shape(x)[0], 64), *np.shape(x)[1:]))
     draw = jit_once(lambda x: simulate_batch(jax.random.key(0), channel, x).latent)
     drawn = jax.tree.leaves(jax.device_get(draw(x)))
     if masked:

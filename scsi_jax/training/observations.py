@@ -22,6 +22,7 @@ Locate = Callable[[int, int], str]
 
 _VALUES_PER_READ = 2**20
 _MOST_ZEROS_WITHOUT_A_MASK = 0.05
+_SIGNAL_SHAPE = "the shape of a clean example as signal_shape= or --config.data.signal_shape"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,20 +39,35 @@ class Layout:
         return len(self.latents) > self.masked
 
 
-def layout_of(channel: Channel, shape: Shape) -> Layout:
+def trace_layout(channel: Channel, signal_shape: Shape) -> Layout:
     """Trace the channel on examples of this shape, without running it."""
-    x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
+    x = jax.ShapeDtypeStruct((1, *signal_shape), jnp.float32)
     y, latent = jax.eval_shape(lambda x: simulate_batch(jax.random.key(0), channel, x), x)
-    if y.shape != x.shape:
-        raise InputError(
-            f"The channel turns an example of shape {shape} into one of shape {y.shape[1:]}. "
-            "It must keep the shape of the observations."
-        )
+    if y.ndim < 2:
+        raise InputError("The channel returns a bare number. Return y with shape (1,) instead.")
     leaves = jax.tree.leaves(latent)
     if len({jax.tree.structure(tree) for tree in (latent, pack(leaves))}) > 1:
         raise InputError("A channel's latent must be None, one array or a flat tuple of arrays.")
     latents = tuple((leaf.shape[1:], leaf.dtype.name) for leaf in leaves)
-    return Layout(shape, latents, traits(channel).masked)
+    return Layout(y.shape[1:], latents, traits(channel).masked)
+
+
+def layout_of(channel: Channel, shape: Shape, signal_shape: Shape | None = None) -> Layout:
+    """The layout of a channel that must make observations of ``shape``."""
+    if signal_shape is None and traits(channel).back_project:
+        raise InputError(f"This channel changes the shape of an example. Give {_SIGNAL_SHAPE}.")
+    layout = trace_layout(channel, signal_shape or shape)
+    if layout.shape != shape:
+        remedy = (
+            f"The observations have shape {shape}. Correct signal_shape or the channel."
+            if signal_shape
+            else f"It must keep the shape of the observations, unless you give {_SIGNAL_SHAPE}."
+        )
+        raise InputError(
+            f"The channel turns an example of shape {signal_shape or shape} into one of shape "
+            f"{layout.shape}. {remedy}"
+        )
+    return layout
 
 
 def as_examples(values: Any, name: str) -> Any:
@@ -210,6 +226,23 @@ class Observations:
                 "Missing values need a channel that ends in a mask: train with "
                 "--config.channel.missing=RATE, or chain(channel, random_mask(rate)) in Python."
             )
+
+
+def read_examples(x: Any, name: str, latents: Any = None) -> Observations:
+    """Complete examples with any latents of their own, to be read as observations are."""
+    x = as_examples(x, name)
+    if len(x.shape) < 2:
+        raise InputError(f"{name} have shape {x.shape}. Use x[:, None] for one value an example.")
+    for rows in row_blocks(x.shape):
+        if len(bad := np.argwhere(~np.isfinite(np.asarray(x[rows])))):
+            raise InputError(
+                f"{name} hold NaN or infinite values, first in row {rows[bad[0, 0]]}. Give "
+                "complete examples, such as those that restore returns."
+            )
+    given = [] if latents is None else list(latents) if type(latents) is tuple else [latents]
+    shapes = [tuple(as_examples(values, "The latents").shape[1:]) for values in given]
+    layout = Layout(tuple(x.shape[1:]), tuple((shape, "float32") for shape in shapes), False)
+    return Observations(x, latents, layout)
 
 
 def _squeezed(shape: Shape) -> Shape:

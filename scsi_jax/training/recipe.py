@@ -8,6 +8,7 @@ from typing import Any
 
 from scsi_jax.core import (
     Transport,
+    edm,
     linear_interpolant,
     noisy_interpolant,
     square_root_interpolant,
@@ -49,6 +50,8 @@ class TransportRecipe:
         return self.dynamics != "sde" or not self.epsilon
 
     def build(self) -> Transport:
+        if self.interpolant == "edm":
+            return edm.transport(self.solver, self.steps)
         if self.dynamics != "ode":
             interpolant = noisy_interpolant(self.gamma, self.epsilon or None)
         elif self.interpolant == "square_root":
@@ -67,12 +70,14 @@ class ScheduleRecipe:
     hold_steps: int = 1
     shrink: float = 0.0
     jitter: float = 0.0
+    clean_share: float = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
 class TrainRecipe:
     steps: int = 10_000
     batch_size: int = 128
+    microbatches: int = 1
     optimizer: str = "adam"
     learning_rate: float = 5e-4
     warmup: float = 0.05
@@ -129,7 +134,7 @@ _CHECKS: dict[str, Any] = {
     "network.patch": _COUNT,
     "network.dropout": _SHARE,
     "transport.dynamics": functools.partial(require_choice, DYNAMICS),
-    "transport.interpolant": functools.partial(require_choice, ("linear", "square_root")),
+    "transport.interpolant": functools.partial(require_choice, ("linear", "square_root", "edm")),
     "transport.gamma": require_positive,
     "transport.epsilon": require_non_negative,
     "transport.solver": functools.partial(require_choice, SOLVERS),
@@ -141,8 +146,10 @@ _CHECKS: dict[str, Any] = {
     "schedule.hold_steps": _COUNT,
     "schedule.shrink": _SHARE,
     "schedule.jitter": require_non_negative,
+    "schedule.clean_share": _CHANCE,
     "train.steps": functools.partial(require_integer, 0),
     "train.batch_size": _COUNT,
+    "train.microbatches": _COUNT,
     "train.optimizer": functools.partial(require_choice, ("adam", "muon")),
     "train.learning_rate": require_positive,
     "train.warmup": _SHARE,
@@ -164,8 +171,8 @@ def _validate(recipe: Recipe) -> None:
             "schedule.shrink needs the posterior mean, which a combined drift with a constant "
             "transport.epsilon does not hold. Set schedule.shrink=0 or transport.epsilon=0."
         )
-    if recipe.transport.interpolant == "square_root" and recipe.transport.dynamics != "ode":
+    if recipe.transport.interpolant != "linear" and recipe.transport.dynamics != "ode":
         raise InputError(
-            "The square_root interpolant adds no noise of its own, so it has no SDE. "
+            f"The {recipe.transport.interpolant} interpolant has no SDE. "
             "Set transport.dynamics to ode, or transport.interpolant to linear."
         )

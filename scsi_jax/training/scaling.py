@@ -13,6 +13,7 @@ from scsi_jax.shapes import Shape, grid_shape, has_channel_axis
 
 # Float32 resolves a spread of this share of the mean into about a hundred levels.
 _FINEST_RELATIVE_SPREAD = 1e-5
+_FINEST_SPREAD_IN_RESULTS = 1e-3
 
 
 class Units(NamedTuple):
@@ -26,6 +27,18 @@ class Units(NamedTuple):
 
     def unstandardise(self, values: np.ndarray) -> Float[np.ndarray, "..."]:
         return values * self.scale + self.shift
+
+    def single(self) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
+        """The shift and the scale in float32."""
+        return self.shift.astype(np.float32), self.scale.astype(np.float32)
+
+    @property
+    def dtype(self) -> type:
+        """The narrowest type in which values of this mean and spread keep their detail."""
+        limits = np.finfo(np.float32)
+        fine = self.scale < _FINEST_SPREAD_IN_RESULTS * np.abs(self.shift)
+        beyond = (self.scale < 1e4 * limits.tiny) | (self.scale > 1e-4 * limits.max)
+        return np.float64 if np.any(fine | beyond) else np.float32
 
 
 def measure_units(sample: Float[np.ndarray, "n *signal"], per_value: bool) -> Units:
@@ -44,20 +57,24 @@ def is_image_shaped(latent: Shape, signal: Shape) -> bool:
     return latent == grid or (latent[:-1] == grid and has_channel_axis(latent))
 
 
+def measure_latents(latents: list[np.ndarray], signal: Shape) -> tuple[Units, ...]:
+    return tuple(measure_units(a, not is_image_shaped(a.shape[1:], signal)) for a in latents)
+
+
 def to_batch(units: Units, y: np.ndarray, latents: list[np.ndarray]) -> Observation:
     """Observations as the model takes them: standardised, and 0 where unseen."""
     return Observation(np.nan_to_num(units.standardise(y)), pack(latents))  # type: ignore[arg-type]
 
 
-def standardised(channel: Channel, units: Units) -> Channel:
-    """The same channel, taking and returning standardised values."""
+def standardised(channel: Channel, units: Units, observed: Units | None = None) -> Channel:
+    """The same channel on standardised values. ``y`` has the signal's units, or ``observed``."""
     if in_units := traits(channel).in_units:
-        return dataclasses.replace(channel, simulate=in_units(*units))
-    shift, scale = (moment.astype(np.float32) for moment in units)
+        return dataclasses.replace(channel, simulate=in_units(*units, *(observed or ())))
+    (shift, scale), (y_shift, y_scale) = units.single(), (observed or units).single()
 
     def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
         y, latent = channel.simulate(key, x * scale + shift)
-        return Observation(((y - shift) / scale).astype(x.dtype), latent)
+        return Observation(((y - y_shift) / y_scale).astype(x.dtype), latent)
 
     return dataclasses.replace(channel, simulate=simulate)
 

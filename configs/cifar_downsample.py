@@ -1,0 +1,12 @@
+"""CIFAR-10 at half its resolution, on a known, random grid. It is lifted."""
+
+from ml_collections import ConfigDict
+
+from scsi_jax.config import cifar_config
+
+
+def get_config(size: str = "") -> ConfigDict:
+    config = cifar_config(size, steps=50_000, small_steps=2_000)
+    config.channel.update(name="downsample", factor=2, dither=True)
+    config.evaluate.baselines = ("bicubic", "oracle")
+    return config

@@ -1,0 +1,13 @@
+"""MNIST seen only through 8 parallel-beam projections, at a known, random offset. It is lifted."""
+
+from ml_collections import ConfigDict
+
+from scsi_jax.config import image_config
+
+
+def get_config(size: str = "") -> ConfigDict:
+    config = image_config(size, steps=20_000, small_steps=3_000)
+    config.data.name = "mnist"
+    config.channel.update(name="tomography", count=8)
+    config.evaluate.baselines = ("fbp", "oracle")
+    return config

@@ -1,0 +1,93 @@
+"""The mean and spread of signals that nobody has seen, from their observations alone."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax.channels.base import Channel, Observation, simulate_batch, traits
+from scsi_jax.channels.compose import pack
+from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
+from scsi_jax.training.scaling import Units, measure_units
+
+_EXAMPLES = 256
+_MOST_SEPARATE_VALUES = 16
+_COARSENESS = 4  # the side of the patches over which a made-up image or spectrum is smooth
+_PULL_TO_START = 0.02
+_FAR = 1e6
+
+
+def _made_up(shape: Shape, per_value: bool) -> Float[np.ndarray, "n *signal"]:
+    full, axes = with_channel_axis(shape), 0 if per_value else len(grid_shape(shape))
+    z = np.random.RandomState(0).normal(size=(_EXAMPLES, *full))
+    z = z[np.ix_(range(_EXAMPLES), *(np.arange(side) // _COARSENESS for side in full[:axes]))]
+    return ((z - z.mean(axis=0)) / z.std(axis=0)).reshape(_EXAMPLES, *shape)
+
+
+def _mismatch(
+    channel: Channel, shape: Shape, y: np.ndarray, per_value: bool
+) -> Callable[[Units], Float[np.ndarray, " moments"]]:
+    """How far the moments of ``F(shift + scale · z)`` lie from those of ``y``."""
+    z, target = _made_up(shape, per_value), measure_units(y, per_value=True)
+    simulate = jax.jit(lambda x: simulate_batch(jax.random.key(0), channel, x))
+
+    def mismatch(units: Units) -> Float[np.ndarray, " moments"]:
+        simulated, latent = jax.device_get(simulate(units.unstandardise(z)))
+        raise_if_failed(channel)
+        if traits(channel).masked:
+            simulated = np.where(jax.tree.leaves(latent)[-1] > 0, simulated, np.nan)
+        found = measure_units(simulated, per_value=True)
+        gaps = (found.shift - target.shift) / target.scale, np.log(found.scale / target.scale)
+        return np.clip(np.nan_to_num(np.ravel(gaps), nan=_FAR), -_FAR, _FAR) / y[0].size ** 0.5
+
+    return mismatch
+
+
+def _match_moments(channel: Channel, shape: Shape, y: np.ndarray, per_value: bool) -> Units:
+    """Least squares with finite differences, so the simulator stays a black box."""
+    from scipy.optimize import least_squares
+
+    mismatch = _mismatch(channel, shape, y, per_value)
+    size = shape if per_value and math.prod(shape) <= _MOST_SEPARATE_VALUES else ()
+    mean, spread = np.nanmean(y), np.nanstd(y) or 1.0
+    starts = [Units(np.full(size, a), np.full(size, b)) for a, b in ((0.0, 1.0), (mean, spread))]
+    units = min(starts, key=lambda units: np.sum(mismatch(units) ** 2))
+
+    def moved(start: Units, step: np.ndarray) -> Units:
+        shift, log_scale = step.reshape(2, *size)
+        return Units(start.shift + start.scale * shift, start.scale * np.exp(log_scale))
+
+    def residuals(step: np.ndarray, start: Units) -> np.ndarray:
+        # The pull settles what the observations leave open. Each round renews its centre.
+        step = step - 1
+        return np.concatenate([mismatch(moved(start, step)), _PULL_TO_START * np.arcsinh(step)])
+
+    for _ in range(3):
+        # Steps count from 1, since SciPy's differences are relative.
+        ones = np.ones(2 * math.prod(size))
+        found = least_squares(
+            residuals, ones, diff_step=0.02, ftol=0.01, max_nfev=10, args=(units,)
+        )
+        units = moved(units, found.x - 1)
+    return Units(*map(np.asarray, units))
+
+
+def signal_units(
+    channel: Channel,
+    shape: Shape,
+    y: Float[np.ndarray, "n *observed"],
+    latents: list[np.ndarray],
+    per_value: bool,
+) -> Units:
+    """Those of the back-projections, or of ``y`` if it has this shape, or else matched moments."""
+    if back_project := traits(channel).back_project:
+        filled = np.where(np.isnan(y), np.nanmean(y), y).astype(np.float32)
+        batch = Observation(filled, pack(latents))  # type: ignore[arg-type]
+        x = jax.jit(jax.vmap(lambda observation: back_project(observation, shape)))(batch)
+        return measure_units(np.asarray(x), per_value)
+    if y.shape[1:] == shape:
+        return measure_units(y, per_value)
+    return _match_moments(channel, shape, y, per_value)
