@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,6 +49,10 @@ def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
     return bool(unlike or products.mean() < 4 / math.sqrt(products.size))
 
 
+def _muon(steps: int, batch_size: int, learning_rate: float, **others: Any) -> TrainRecipe:
+    return TrainRecipe(steps, batch_size, optimizer="muon", learning_rate=learning_rate, **others)
+
+
 def _for_table(columns: int, count: int) -> Recipe:
     width = 64 if columns <= 8 else 128 if columns <= 32 else 256
     shrink = min(0.08, 6 / math.sqrt(count))  # in step with the sampling noise
@@ -56,7 +61,7 @@ def _for_table(columns: int, count: int) -> Recipe:
         NetworkRecipe("mlp", width, depth=3),
         _SHORT_TRANSPORT,
         ScheduleRecipe(shrink=shrink, jitter=0.35 * math.sqrt(shrink)),
-        TrainRecipe(steps, 512, "muon", 8e-3),
+        _muon(steps, 512, 8e-3),
     )
 
 
@@ -66,7 +71,7 @@ def _for_signal(count: int) -> Recipe:
         NetworkRecipe("compact", 16, 1, (1, 1, 1, 1), patch=4, precondition=True),
         _SHORT_TRANSPORT,
         ScheduleRecipe(renewal=1 / 8, turnover=16, shrink=min(0.15, 1.5 / math.sqrt(count))),
-        TrainRecipe(steps, 16, "muon", 5e-3, endpoint_share=0.25),
+        _muon(steps, 16, 5e-3, endpoint_share=0.25),
     )
 
 
@@ -78,7 +83,7 @@ def _for_image(count: int) -> Recipe:
         NetworkRecipe("compact", 32, 2, levels, precondition=True),
         _SHORT_TRANSPORT,
         ScheduleRecipe(shrink=min(0.03, 1.1 / math.sqrt(count))),
-        TrainRecipe(steps, batch_size, "muon", 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
+        _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
     )
 
 
@@ -115,18 +120,18 @@ def sampler_recipe(shape: Shape, count: int, network: str | None, table: bool) -
     form, side = _form(shape, network, table), max(grid_shape(shape))
     if form == "table":
         layers = _for_table(math.prod(shape), count).network
-        train = TrainRecipe(min(max(count, 2_000), 8_000), 512, "muon", 4e-3)
+        train = _muon(min(max(count, 2_000), 8_000), 512, 4e-3)
     elif form == "signal":
         layers = NetworkRecipe("compact", 32, 1, (1,) * _levels(side // 2), 4, precondition=True)
-        train = TrainRecipe(min(max(5 * count, 500), 10_000), 32, "muon", 5e-3)
+        train = _muon(min(max(5 * count, 500), 10_000), 32, 5e-3)
     else:
         widths = tuple(min(level + 1, 4) for level in range(_levels(side)))
         if jax.default_backend() == "cpu":
             layers = NetworkRecipe("compact", 32, 1, widths, 2, precondition=True)
-            train = TrainRecipe(min(max(count // 2, 500), 6_000), 64, "muon", 6e-3)
+            train = _muon(min(max(count // 2, 500), 6_000), 64, 6e-3)
         else:
             layers = NetworkRecipe("compact", 96, 2, widths, 2, precondition=True)
-            train = TrainRecipe(min(max(2 * count, 2_000), 50_000), 128, "muon", 2e-3)
+            train = _muon(min(max(2 * count, 2_000), 50_000), 128, 2e-3)
     return Recipe(layers, TransportRecipe(steps=12), train=train)
 
 
