@@ -29,50 +29,55 @@ def _made_up(shape: Shape, per_value: bool) -> Float[np.ndarray, "n *signal"]:
 
 def _mismatch(
     channel: Channel, shape: Shape, y: np.ndarray, per_value: bool
-) -> Callable[[Units], Float[np.ndarray, " moments"]]:
-    """How far the moments of ``F(shift + scale · z)`` lie from those of ``y``."""
+) -> Callable[[Units], Float[np.ndarray, "2 values"]]:
+    """How far the means and the spreads of ``F(shift + scale · z)`` lie from those of ``y``."""
     z, target = _made_up(shape, per_value), measure_units(y, per_value=True)
     simulate = jax.jit(lambda x: simulate_batch(jax.random.key(0), channel, x))
 
-    def mismatch(units: Units) -> Float[np.ndarray, " moments"]:
+    def mismatch(units: Units) -> Float[np.ndarray, "2 values"]:
         simulated, latent = jax.device_get(simulate(units.unstandardise(z)))
         raise_if_failed(channel)
         if traits(channel).masked:
             simulated = np.where(jax.tree.leaves(latent)[-1] > 0, simulated, np.nan)
         found = measure_units(simulated, per_value=True)
         gaps = (found.shift - target.shift) / target.scale, np.log(found.scale / target.scale)
-        return np.clip(np.nan_to_num(np.ravel(gaps), nan=_FAR), -_FAR, _FAR) / y[0].size ** 0.5
+        return (
+            np.clip(np.nan_to_num(np.reshape(gaps, (2, -1)), nan=_FAR), -_FAR, _FAR)
+            / y[0].size ** 0.5
+        )
 
     return mismatch
 
 
-def _match_moments(channel: Channel, shape: Shape, y: np.ndarray, per_value: bool) -> Units:
-    """Least squares with finite differences, so the simulator stays a black box."""
+def _closer(gaps: Callable[[np.ndarray], np.ndarray], size: Shape, stride: float) -> np.ndarray:
+    """The step that closes the gaps, by finite differences, so the simulator stays a black box."""
     from scipy.optimize import least_squares
 
+    def residuals(point: np.ndarray) -> np.ndarray:
+        step = stride * (point - 1)  # SciPy's differences and first move are relative to the start
+        pull = _PULL_TO_START * np.arcsinh(step)  # settles what the observations leave open
+        return np.concatenate([gaps(step.reshape(size)), pull])
+
+    start = np.ones(math.prod(size))
+    found = least_squares(residuals, start, diff_step=0.02 / stride, max_nfev=8)
+    return stride * (found.x - 1).reshape(size)
+
+
+def _match_moments(channel: Channel, shape: Shape, y: np.ndarray, per_value: bool) -> Units:
+    """In turns, shift the signals to match the means, and scale them to match the spreads."""
     mismatch = _mismatch(channel, shape, y, per_value)
     size = shape if per_value and math.prod(shape) <= _MOST_SEPARATE_VALUES else ()
     mean, spread = np.nanmean(y), np.nanstd(y) or 1.0
+
+    def improve(units: Units) -> Units:
+        start, unit = units
+        step = _closer(lambda step: mismatch(Units(start + unit * step, unit))[0], size, 1e3)
+        shift = start + unit * step
+        step = _closer(lambda step: mismatch(Units(shift, unit * np.exp(step)))[1], size, 0.5)
+        return Units(np.asarray(shift), np.asarray(unit * np.exp(step)))
+
     starts = [Units(np.full(size, a), np.full(size, b)) for a, b in ((0.0, 1.0), (mean, spread))]
-    units = min(starts, key=lambda units: np.sum(mismatch(units) ** 2))
-
-    def moved(start: Units, step: np.ndarray) -> Units:
-        shift, log_scale = step.reshape(2, *size)
-        return Units(start.shift + start.scale * shift, start.scale * np.exp(log_scale))
-
-    def residuals(step: np.ndarray, start: Units) -> np.ndarray:
-        # The pull settles what the observations leave open. Each round renews its centre.
-        step = step - 1
-        return np.concatenate([mismatch(moved(start, step)), _PULL_TO_START * np.arcsinh(step)])
-
-    for _ in range(3):
-        # Steps count from 1, since SciPy's differences are relative.
-        ones = np.ones(2 * math.prod(size))
-        found = least_squares(
-            residuals, ones, diff_step=0.02, ftol=0.01, max_nfev=10, args=(units,)
-        )
-        units = moved(units, found.x - 1)
-    return Units(*map(np.asarray, units))
+    return improve(improve(improve(min(starts, key=lambda units: np.sum(mismatch(units) ** 2)))))
 
 
 def signal_units(

@@ -40,10 +40,14 @@ def test_motion_blur_matches_scipy(shape, size, run, rng):
 
 def test_guess_undoes_much_of_motion_blur_in_standardised_units(run):
     x = data.astronaut().reshape(4, 32, 4, 4, 32, 4, 3).mean((2, 5)).swapaxes(1, 2) / 255
-    x, channel = x.reshape(16, 32, 32, 3), c.motion_blur(5)
+    x, channel = x.reshape(16, 32, 32, 3), c.motion_blur(5, deconvolve=False)
     y, angles = run(channel, x)
     x, y = (x - 0.5) / 0.25, (y - 0.5) / 0.25
     guess = np.asarray(jax.jit(jax.vmap(channel.guess))(y, angles))
     assert np.mean((guess - x) ** 2) < 0.6 * np.mean((y - x) ** 2)
     inner = np.s_[:, 4:-4, 4:-4]  # Away from the dark border, it still gains 1 dB.
     assert np.mean((guess - x)[inner] ** 2) < 0.8 * np.mean((y - x)[inner] ** 2)
+    embedded = jax.vmap(c.motion_blur(5).embed, (None, 0))(
+        jax.random.key(0), c.Observation(y, angles)
+    )
+    np.testing.assert_allclose(embedded, guess, atol=1e-3)

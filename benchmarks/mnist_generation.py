@@ -1,0 +1,63 @@
+"""Digits generated without clean data, against the same generator trained on clean digits.
+
+    python benchmarks/mnist_generation.py MNIST generated.npy
+
+``MNIST`` holds train.npy, test.npy and their *_labels.npy. The features are the 128 hidden units
+of a perceptron that scikit-learn trains on the labelled training digits. Images are clipped to
+[0, 1].
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+from sklearn.neural_network import MLPClassifier
+
+import scsi_jax as scsi
+from scsi_jax.evaluation.perceptual import frechet_distance
+
+
+def pixels(images: np.ndarray) -> np.ndarray:
+    return np.clip(images / 255 if images.dtype == np.uint8 else images, 0, 1).reshape(-1, 784)
+
+
+def main(folder: Path, generated: list[Path], reference: Path) -> None:
+    train, test = (np.load(folder / f"{split}.npy") for split in ("train", "test"))
+    if not reference.exists():
+        scsi.fit_generator(train).save(reference)
+    classifier = MLPClassifier((128,), early_stopping=True, random_state=0)
+    classifier.fit(pixels(train), np.load(folder / "train_labels.npy"))
+    accuracy = classifier.score(pixels(test), np.load(folder / "test_labels.npy"))
+    print(f"The classifier gets {accuracy:.1%} of the {len(test):,} test digits right.")
+
+    def features(images: np.ndarray) -> np.ndarray:
+        return np.maximum(pixels(images) @ classifier.coefs_[0] + classifier.intercepts_[0], 0)
+
+    sets = {str(path): np.load(path) for path in generated}
+    count = min(map(len, sets.values()))
+    sets = {"trained on clean": scsi.load(reference).sample(count), **sets, "training set": train}
+    distances = {k: frechet_distance(features(x[:count]), features(test)) for k, x in sets.items()}
+    for name, images in sets.items():
+        chances = classifier.predict_proba(pixels(images[:count]))
+        shares = np.bincount(chances.argmax(axis=1), minlength=10) / count
+        print(
+            f"{name}: Fréchet distance {distances[name]:.3f}, "
+            f"ratio {distances[name] / distances['trained on clean']:.2f}; "
+            f"{np.mean(chances.max(axis=1) > 0.9):.0%} of {count:,} classified with over 90% "
+            f"confidence; each digit makes up {shares.min():.1%} to {shares.max():.1%}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("generated", type=Path, nargs="+")
+    parser.add_argument(
+        "--reference",
+        type=Path,
+        default=Path("runs/mnist-clean-generator"),
+        help="where the generator trained on clean digits is kept",
+    )
+    jax.config.update("jax_num_cpu_devices", 2)  # as the :small configs do
+    main(**vars(parser.parse_args()))
