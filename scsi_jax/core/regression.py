@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
-from scsi_jax.core.losses import Emphasis, draw, weighted
+from scsi_jax.core.losses import Draw, Emphasis, draw, weighted
 from scsi_jax.core.transport import Transport, field_loss
-from scsi_jax.errors import require_between
+from scsi_jax.errors import require_between, require_integer
 
 Params: TypeAlias = PyTree[Array]
 Apply = Callable[..., Any]
@@ -69,6 +69,8 @@ class Regression:
             loss, for a network with dropout.
         axis_name: The axis to average over, when the step runs inside ``jax.shard_map``.
         emphasis: Other times and weights than uniform ones, for the ODE.
+        microbatches: In how many equal parts, one after another, a step takes its gradient.
+            If the batch does not divide, the next number that divides it is used.
     """
 
     apply: Apply
@@ -83,6 +85,7 @@ class Regression:
 
     def __post_init__(self) -> None:
         require_between(0, 1, "[)", ema_decay=self.ema_decay, endpoint_share=self.endpoint_share)
+        require_integer(1, microbatches=self.microbatches)
 
 
 def init(regression: Regression, params: Params) -> State:
@@ -91,36 +94,58 @@ def init(regression: Regression, params: Params) -> State:
     return State(jnp.zeros((), jnp.int32), params, ema, regression.optimizer.init(params))
 
 
+def _loss(
+    params: Params, regression: Regression, key: PRNGKeyArray, sample: Draw, condition: Any
+) -> Scalar:
+    inputs = params, sample.point, sample.t, condition
+    if regression.train_apply is None:
+        output = regression.apply(*inputs)
+    else:
+        output = regression.train_apply(*inputs, key)
+    if regression.emphasis is not None:
+        output, sample = weighted(regression.emphasis, output, sample)
+    return field_loss(regression.transport, output, sample)
+
+
+def _loss_and_gradient(
+    params: Params, regression: Regression, key: PRNGKeyArray, sample: Draw, condition: Any
+) -> tuple[Scalar, Params]:
+    of_part, n = functools.partial(jax.value_and_grad(_loss), params, regression), len(sample.t)
+    count = next(k for k in range(min(regression.microbatches, n), n + 1) if n % k == 0)
+    if count == 1:
+        return of_part(key, sample, condition)
+
+    def add(total: Any, part: Any) -> tuple[Any, None]:
+        total, part = jax.lax.optimization_barrier((total, part))  # one part's memory at a time
+        return optax.tree.add_scale(total, 1 / count, of_part(*part)), None
+
+    parts = jax.tree.map(lambda a: a.reshape(count, n // count, *a.shape[1:]), (sample, condition))
+    zero = jnp.zeros(()), optax.tree.zeros_like(params)
+    # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
+    unroll = jax.default_backend() == "cpu"
+    return jax.lax.scan(add, zero, (jax.random.split(key, count), *parts), unroll=unroll)[0]
+
+
 def update(
     key: PRNGKeyArray, regression: Regression, state: State, pairs: Pairs
 ) -> tuple[State, Info]:
-    """Take one optimiser step. A non-finite loss or gradient leaves the weights as they were."""
+    """Take one optimiser step. It is dropped if the loss, gradient or result is not finite."""
     draw_key, dropout_key = jax.random.split(key)
     transport, emphasis = regression.transport, regression.emphasis
     ends = pairs.x0, pairs.x1
     sample = draw(draw_key, transport.interpolant, *ends, regression.endpoint_share, emphasis)
-
-    def loss_fn(params: Params) -> Scalar:
-        inputs = params, sample.point, sample.t, pairs.condition
-        if regression.train_apply is None:
-            output = regression.apply(*inputs)
-        else:
-            output = regression.train_apply(*inputs, dropout_key)
-        if emphasis is None:
-            return field_loss(transport, output, sample)
-        return field_loss(transport, *weighted(emphasis, output, sample))
-
-    loss, gradient = jax.value_and_grad(loss_fn)(state.params)
+    loss, gradient = _loss_and_gradient(
+        state.params, regression, dropout_key, sample, pairs.condition
+    )
     if regression.axis_name is not None:
         loss, gradient = jax.lax.pmean((loss, gradient), regression.axis_name)
     norm = optax.tree.norm(gradient)
-    finite = jnp.isfinite(loss + norm)
 
     updates, opt_state = regression.optimizer.update(gradient, state.opt_state, state.params)
-    params, opt_state = jax.tree.map(
-        functools.partial(jnp.where, finite),
-        (optax.apply_updates(state.params, updates), opt_state),
-        (state.params, state.opt_state),
+    params = optax.apply_updates(state.params, updates)
+    finite = jnp.isfinite(loss + norm + optax.tree.norm(params))
+    params, opt_state = optax.tree.where(
+        finite, (params, opt_state), (state.params, state.opt_state)
     )
     decay = jnp.minimum(regression.ema_decay, (1 + state.step) / (10 + state.step))
     ema = optax.incremental_update(params, state.ema, 1 - decay)

@@ -6,6 +6,7 @@ normalisation nor attention, and can fold patches of its input into channels.
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from scsi_jax.networks.conditioning import Condition, time_features
@@ -16,7 +17,7 @@ _EMBEDDING_WIDTH = 64
 
 def _conv(x: Features, width: int, gain: float = 1.0) -> Features:
     init = nn.initializers.variance_scaling(gain**2, "fan_in", "normal")
-    return nn.Conv(width, (3,) * (x.ndim - 2), kernel_init=init, use_bias=False)(x)
+    return nn.Conv(width, (3,) * (x.ndim - 2), dtype=x.dtype, kernel_init=init, use_bias=False)(x)
 
 
 class CompactBlock(nn.Module):
@@ -27,7 +28,8 @@ class CompactBlock(nn.Module):
         width = x.shape[-1]
         modulation = nn.Dense(2 * width, kernel_init=nn.initializers.zeros)(embedding)
         scale, shift = jnp.split(per_feature(modulation, x), 2, axis=-1)
-        return x + _conv(nn.relu(_conv(x, width) * (1 + scale) + shift), width, gain=0.5)
+        h = nn.relu(_conv(x, width) * (1 + scale) + shift)
+        return x + _conv(h.astype(x.dtype), width, gain=0.5)
 
 
 class CompactUNet(nn.Module):
@@ -39,6 +41,8 @@ class CompactUNet(nn.Module):
         depth: Blocks at each resolution, on the way down and again on the way up.
         multipliers: The width at each resolution, relative to the first.
         patch: The side of the patches that are folded into channels.
+        dtype: The type of the feature maps. Weights, the embedding and the output are float32.
+        remat: Whether the backward pass computes each block again, to save memory.
     """
 
     outputs: int
@@ -46,6 +50,8 @@ class CompactUNet(nn.Module):
     depth: int = 1
     multipliers: tuple[float, ...] = (1, 1.5)
     patch: int = 2
+    dtype: DTypeLike = jnp.float32
+    remat: bool = False
 
     @nn.compact
     def __call__(
@@ -60,19 +66,22 @@ class CompactUNet(nn.Module):
         if condition.image is not None:
             x = jnp.concatenate([x, condition.image], axis=-1)
 
+        run = nn.remat(CompactBlock.__call__) if self.remat else CompactBlock.__call__
+
         def blocks(h: Features) -> Features:
             for _ in range(self.depth):
-                h = CompactBlock()(h, embedding)
+                h = run(CompactBlock(), h, embedding)
             return h
 
         widths = [round(self.width * m) for m in self.multipliers]
-        x = pad_to_multiple(x, self.patch * 2 ** (len(widths) - 1))
+        x = pad_to_multiple(x.astype(self.dtype), self.patch * 2 ** (len(widths) - 1))
         h, skips = blocks(_conv(fold(x, self.patch), widths[0])), []
         for width in widths[1:]:
             skips.append(h)
-            h = blocks(nn.Dense(width)(fold(h, 2)))
+            h = blocks(nn.Dense(width, dtype=h.dtype)(fold(h, 2)))
         for skip in reversed(skips):
-            h = blocks(skip + unfold(nn.Dense(skip.shape[-1] * 2 ** len(grid))(h), 2))
+            h = nn.Dense(skip.shape[-1] * 2 ** len(grid), dtype=h.dtype)(h)
+            h = blocks(skip + unfold(h, 2))
         h = nn.Dense(self.outputs * self.patch ** len(grid), kernel_init=nn.initializers.zeros)(h)
         offset = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(embedding)
         return crop(unfold(h, self.patch), grid) + per_feature(offset, h)

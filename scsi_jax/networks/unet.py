@@ -3,7 +3,9 @@
 import math
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from scsi_jax.networks.conditioning import Condition, sinusoids
@@ -24,18 +26,19 @@ _default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
 
 def _dense(x: Array, width: int, zero: bool = False) -> Array:
-    return nn.Dense(width, kernel_init=nn.initializers.zeros if zero else _default_init)(x)
+    init = nn.initializers.zeros if zero else _default_init
+    return nn.Dense(width, dtype=x.dtype, kernel_init=init)(x)
 
 
 def _conv(x: Features, width: int, zero: bool = False) -> Features:
     init = nn.initializers.zeros if zero else _default_init
-    return nn.Conv(width, (3,) * (x.ndim - 2), kernel_init=init)(x)
+    return nn.Conv(width, (3,) * (x.ndim - 2), dtype=x.dtype, kernel_init=init)(x)
 
 
 def _norm(x: Features) -> Features:
     width = x.shape[-1]
     groups = max(n for n in range(1, 33) if n == 1 or (width % n == 0 and width // n >= 4))
-    return nn.GroupNorm(groups, epsilon=1e-5)(x)
+    return nn.GroupNorm(groups, epsilon=1e-5, dtype=x.dtype)(x)
 
 
 class Attention(nn.Module):
@@ -46,7 +49,10 @@ class Attention(nn.Module):
         width = x.shape[-1]
         heads = math.gcd(width, width // _HEAD_WIDTH)
         qkv = _dense(_norm(x), 3 * width).reshape(len(x), -1, 3, heads, width // heads)
-        h = nn.dot_product_attention(qkv[:, :, 0], qkv[:, :, 1], qkv[:, :, 2])
+        q, k, v = qkv.transpose(2, 0, 3, 1, 4)
+        logits = jnp.einsum("bhqc,bhkc->bhqk", q * q.shape[-1] ** -0.5, k)
+        weights = jax.nn.softmax(logits.astype(jnp.float32)).astype(x.dtype)
+        h = jnp.einsum("bhqk,bhkc->bqhc", weights, v)
         return x + _dense(h.reshape(x.shape), width, zero=True)
 
 
@@ -57,19 +63,18 @@ class Block(nn.Module):
     dropout: float = 0.0
     resample: str = ""
     attention: bool = False
+    train: bool = False
 
     @nn.compact
-    def __call__(
-        self, x: Features, embedding: Float[Array, "batch features"] | None, train: bool
-    ) -> Features:
+    def __call__(self, x: Features, embedding: Float[Array, "batch features"] | None) -> Features:
         h = nn.silu(_norm(x))
         if self.resample:
             h, x = map({"up": upsample, "down": downsample}[self.resample], (h, x))
         h = _norm(_conv(h, self.width))
         if embedding is not None:
             scale, shift = jnp.split(per_feature(_dense(embedding, 2 * self.width), h), 2, -1)
-            h = h * (1 + scale) + shift
-        h = nn.Dropout(self.dropout, deterministic=not train)(nn.silu(h))
+            h = (h * (1 + scale) + shift).astype(x.dtype)
+        h = nn.Dropout(self.dropout, deterministic=not self.train)(nn.silu(h))
         h = _conv(h, self.width, zero=True)
         x = h + (x if x.shape[-1] == self.width else _dense(x, self.width))
         return Attention()(x) if self.attention and self.width >= _HEAD_WIDTH else x
@@ -85,6 +90,8 @@ class UNet(nn.Module):
         multipliers: The width at each resolution, relative to the first.
         dropout: The dropout rate in training.
         longest_period: Of the time's sinusoids, in units of 2π.
+        dtype: The type of the feature maps. Weights, the embedding and the output are float32.
+        remat: Whether the backward pass computes each block again, to save memory.
     """
 
     outputs: int
@@ -93,19 +100,24 @@ class UNet(nn.Module):
     multipliers: tuple[float, ...] = (1, 2, 3, 4)
     dropout: float = 0.1
     longest_period: float = 2.0
+    dtype: DTypeLike = jnp.float32
+    remat: bool = False
 
     @nn.compact
     def __call__(
         self, x: Features, t: Float[Array, " batch"], condition: Condition, train: bool = False
     ) -> Features:
-        grid = x.shape[1:-1]
+        grid, x = x.shape[1:-1], x.astype(self.dtype)
         embedding = self._embed(t, condition.vector)
+        # Wrapping the class in `remat` would rename its weights.
+        run = nn.remat(Block.__call__) if self.remat else Block.__call__
         if condition.image is not None:
-            h = Block(_LATENT_WIDTH)(_conv(condition.image, _LATENT_WIDTH), None, train)
+            h = _conv(condition.image.astype(self.dtype), _LATENT_WIDTH)
+            h = run(Block(_LATENT_WIDTH), h, None)
             x = jnp.concatenate([x, _conv(h, condition.image.shape[-1])], axis=-1)
 
         def block(h: Features, width: int, resample: str = "", attend: bool = False) -> Features:
-            return Block(width, self.dropout, resample, attend)(h, embedding, train)
+            return run(Block(width, self.dropout, resample, attend, train), h, embedding)
 
         def attends(h: Features) -> bool:
             return max(h.shape[1:-1]) in _ATTENTION_SIDES
@@ -126,7 +138,7 @@ class UNet(nn.Module):
                 h = block(jnp.concatenate([h, skips.pop()], axis=-1), width, attend=attends(h))
             if level:
                 h = block(h, width, "up")
-        return crop(_conv(nn.silu(_norm(h)), self.outputs, zero=True), grid)
+        return crop(_conv(nn.silu(_norm(h)), self.outputs, zero=True), grid).astype(jnp.float32)
 
     @nn.nowrap
     def _embed(

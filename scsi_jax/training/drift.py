@@ -49,11 +49,13 @@ Call = Callable[..., Any]
 def _network(recipe: Recipe, channels: int) -> nn.Module:
     network, diffusion = recipe.network, recipe.transport.interpolant == "edm"
     size = channels + GATES * (network.precondition and not diffusion), network.width, network.depth
+    options = jnp.dtype(network.precision), network.remat
     if network.name == "mlp":
-        return MLP(*size)
+        return MLP(*size, *options)
     if network.name == "compact":
-        return CompactUNet(*size, network.multipliers, network.patch)
-    return UNet(*size, network.multipliers, network.dropout, 10_000.0 if diffusion else 2.0)
+        return CompactUNet(*size, network.multipliers, network.patch, *options)
+    longest_period = 10_000.0 if diffusion else 2.0
+    return UNet(*size, network.multipliers, network.dropout, longest_period, *options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

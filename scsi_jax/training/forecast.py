@@ -24,14 +24,20 @@ def _flops_per_second() -> float:
     return 2 * size**3 / min(times)
 
 
-def expected_cpu_seconds(job: Job) -> float:
+def flops_per_step(job: Job) -> float:
+    """The network's operations in a step. XLA counts a loop's body once, so this counts calls."""
     drift, recipe = job.drift, job.drift.recipe
     x, latent = drift.example()
     params = jax.eval_shape(drift.init, jax.random.key(0))
     cost: Any = jax.jit(drift.apply).lower(params, x, jnp.zeros(1), latent).cost_analysis()
 
     calls = recipe.transport.steps * (1 if recipe.transport.solver == "euler" else 2)
+    calls += recipe.schedule.shrink > 0  # the posterior mean
     trained = recipe.train.batch_size * recipe.schedule.corruptions
     restored = job.rows_per_step if job.restores else 0
-    forwards = calls * restored + _FORWARDS_IN_A_GRADIENT * trained
-    return job.steps * forwards * cost["flops"] / (_EFFICIENCY * _flops_per_second())
+    forwards = calls * restored + (_FORWARDS_IN_A_GRADIENT + recipe.network.remat) * trained
+    return forwards * cost["flops"]
+
+
+def expected_cpu_seconds(job: Job) -> float:
+    return job.steps * flops_per_step(job) / (_EFFICIENCY * _flops_per_second())

@@ -33,6 +33,8 @@ class NetworkRecipe:
     patch: int = 1
     dropout: float = 0.0
     precondition: bool = False
+    precision: str = "float32"
+    remat: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +135,7 @@ _CHECKS: dict[str, Any] = {
     "network.multipliers": require_positive,
     "network.patch": _COUNT,
     "network.dropout": _SHARE,
+    "network.precision": functools.partial(require_choice, ("float32", "bfloat16")),
     "transport.dynamics": functools.partial(require_choice, DYNAMICS),
     "transport.interpolant": functools.partial(require_choice, ("linear", "square_root", "edm")),
     "transport.gamma": require_positive,
@@ -166,6 +169,8 @@ def _validate(recipe: Recipe) -> None:
         check(**{key: values[key]})
     if not isinstance(recipe.network.multipliers, tuple):
         raise InputError("network.multipliers needs one number for each level, as in (1, 2).")
+    if recipe.network.remat not in (True, False):
+        raise InputError(f"network.remat is {recipe.network.remat!r}. Give True or False.")
     if recipe.schedule.shrink and not recipe.transport.has_mean:
         raise InputError(
             "schedule.shrink needs the posterior mean, which a combined drift with a constant "
