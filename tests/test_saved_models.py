@@ -4,6 +4,7 @@ Each folder holds a tiny model, and ``expected.npz`` with inputs and what it mad
 write these again: if one fails, a change needs a migration.
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,33 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
+from scsi_jax.main import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.mark.parametrize("name", ["format-1-table", "format-1-masked-images"])
-def test_a_saved_model_still_gives_its_results(name):
-    model = scsi.load(FIXTURES / name)
-    with np.load(FIXTURES / name / "expected.npz") as expected:
-        assert_allclose(model.posterior_mean(expected["y"]), expected["mean"], atol=1e-4)
-        assert_allclose(model.restore(expected["y"]), expected["sample"], atol=1e-4)
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("*/expected.npz")), ids=lambda f: f.parent.name
+)
+def test_a_saved_model_still_gives_its_results(file):
+    model = scsi.load(file.parent)
+    with np.load(file) as expected:
+        if isinstance(model, scsi.Generator):
+            assert_allclose(model.sample(2), expected["sample"], atol=1e-4)
+            return
+        observations = expected["y"], expected.get("latents")
+        assert_allclose(model.posterior_mean(*observations), expected["mean"], atol=1e-4)
+        assert_allclose(model.restore(*observations), expected["sample"], atol=1e-4)
+
+
+def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
+    run = shutil.copytree(FIXTURES / "format-1-workdir", tmp_path / "run")
+    before = scsi.load(run).posterior_mean(np.eye(2))
+    settings = (
+        "train.steps=20 train.batch_size=32 network.width=4 network.depth=1 schedule.turnover=4 "
+        "data.count=200 evaluate.count=50"
+    )
+    overrides = [f"--config.{setting}" for setting in settings.split()]
+    assert main(["--config=two_moons:small", f"--workdir={run}", *overrides]) == 0
+    assert "Resuming from step 20" in capsys.readouterr().err
+    assert_allclose(scsi.load(run).posterior_mean(np.eye(2)), before, atol=1e-6)
