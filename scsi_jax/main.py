@@ -70,6 +70,15 @@ def _parser() -> argparse.ArgumentParser:
         help="a config file or a shipped name such as two_moons; the sizes are :small and :paper",
     )
     train.add_argument("--workdir", help="where the run is kept (default: runs/NAME)")
+    several = train.add_argument_group("several hosts: run the same command on each")
+    several.add_argument(
+        "--distributed",
+        action="store_true",
+        help="find the other processes through Slurm, Open MPI or a TPU pod",
+    )
+    several.add_argument("--coordinator", metavar="HOST:PORT", help="or meet them at process 0")
+    several.add_argument("--process_count", type=int, metavar="N", help="with --coordinator")
+    several.add_argument("--process_id", type=int, metavar="I", help="this one, from 0 to N - 1")
     for verb in (restore, evaluate, generate, posterior):
         verb.add_argument("--workdir", required=True, help="the work directory of a training")
     for verb in (generate, posterior):
@@ -122,17 +131,21 @@ def _split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     return others, overrides
 
 
-def _run(words: Sequence[str]) -> None:
+def _run(words: Sequence[str], cache: bool) -> None:
     others, overrides = _split_overrides(words)
     if (overrides and not others) or (
         others and others[0].startswith("--") and others[0] != "--help"
     ):
         others.insert(0, "train")
     args = _parser().parse_args(others or ["--help"])
+    if cache:
+        importlib.import_module("scsi_jax.commands.cache").keep_compilations()
     command: Any = importlib.import_module(f"scsi_jax.commands.{args.verb}")
     options = {k: v for k in _READ_OPTIONS if (v := getattr(args, k, None)) is not None}
     if args.verb == "train":
-        command.run(args.config, overrides, args.workdir)
+        cluster = args.coordinator, args.process_count, args.process_id
+        several = args.distributed or cluster != (None, None, None)
+        command.run(args.config, overrides, args.workdir, cluster if several else None)
     elif args.verb == "evaluate":
         command.run(args.workdir, overrides)
     elif args.verb == "generate":
@@ -150,13 +163,16 @@ def _run(words: Sequence[str]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
+    """Run the command line, and return its exit status.
+
+    Given ``argv``, it is part of another program, and leaves JAX's compilation cache to that.
+    """
     log, handler = logging.getLogger("scsi_jax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        _run(sys.argv[1:] if argv is None else argv)
+        _run(sys.argv[1:] if argv is None else argv, cache=argv is None)
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1

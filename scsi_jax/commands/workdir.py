@@ -140,3 +140,10 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def require_unused(folder: Path) -> None:
+    """Refuse a folder that `locked` would refuse now, without creating anything."""
+    if (folder / ".lock").exists():
+        with locked(folder):
+            pass

@@ -131,6 +131,7 @@ def init(
     state = regress.init(regression, params)
     if schedule.pool_draws:
         x = embed_batch(key, channel, observations)
+        x = jnp.where(jnp.isfinite(x), x, 0)
         if warm:
             model = regression.transport, regression.apply, params, channel
             restored = restore(key, *model, observations)

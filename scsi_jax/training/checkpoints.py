@@ -1,17 +1,21 @@
 """A run's checkpoints, logs and current model, in one folder."""
 
+import contextlib
 import logging
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
-from tensorboardX import SummaryWriter
 
 from scsi_jax import storage
 from scsi_jax.core import Info, State
 from scsi_jax.errors import InputError
 from scsi_jax.training.drift import Drift
+from scsi_jax.training.events import EventFile
 
 _LOG = logging.getLogger(__name__)
 _CHECKPOINTS_KEPT = 2
@@ -21,6 +25,28 @@ _LOGGED_POINTS = 1000
 def _by_path(state: State) -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> int:
+    """Orbax notices a missing or short file, but not a changed value."""
+    checksum = 0
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].tobytes(), checksum)
+    return checksum
+
+
+def _manager(folder: Path) -> ocp.CheckpointManager:
+    alone = ocp.options.MultiprocessingOptions(active_processes={0})
+    options = ocp.CheckpointManagerOptions(
+        max_to_keep=_CHECKPOINTS_KEPT,
+        enable_async_checkpointing=False,
+        create=False,
+        multiprocessing_options=alone,
+    )
+    # In its packed format, Orbax takes the path for a pattern. With brackets it finds no arrays.
+    packed = "[" not in str(folder)
+    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone, use_ocdbt=packed)
+    return ocp.CheckpointManager(folder, options=options, item_handlers=handler)
 
 
 def require_no_later_checkpoint(folder: Path, steps: int) -> None:
@@ -43,21 +69,21 @@ class FolderRecorder:
         self.folder, self._drift = folder.resolve(), drift
         self._losses: list[float] = []
         self._next_log = 0
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=_CHECKPOINTS_KEPT,
-            enable_async_checkpointing=False,
-            cleanup_tmp_directories=True,
-        )
-        self._manager = ocp.CheckpointManager(self.folder / "checkpoints", options=options)
-        self._writer: SummaryWriter | None = None
+        self._events: EventFile | None = None
+        with self._writing():
+            (self.folder / "checkpoints").mkdir(parents=True, exist_ok=True)
+        self._remove_drafts()
+        self._manager = _manager(self.folder / "checkpoints")
 
-    def resume(self, initial: State) -> State:
-        """The newest checkpoint that opens, or ``initial`` if there is none."""
+    def resume(self, blank: Callable[[], State]) -> State | None:
+        """The newest sound checkpoint, in the shapes of ``blank()``, if any was ever saved."""
         steps = sorted(self._manager.all_steps(), reverse=True)
-        target = _by_path(jax.device_get(initial))
+        if not steps:
+            return None
+        like = blank()
         for i, step in enumerate(steps):
             try:
-                found = self._manager.restore(step, args=ocp.args.StandardRestore(target))
+                state = self._read(step, like)
             except Exception as error:  # each layer below Orbax has errors of its own
                 _LOG.warning("Skipping the damaged checkpoint %d (%.200s).", step, error)
                 continue
@@ -65,38 +91,56 @@ class FolderRecorder:
                 self._manager.delete(damaged)
             _LOG.info("Resuming from step %d.", step)
             self._next_log = step
-            return jax.tree.unflatten(jax.tree.structure(initial), [found[k] for k in target])
-        if steps:
-            raise InputError(
-                f"No checkpoint in {self.folder} opens. To train again from the start, delete its "
-                "checkpoints folder or give another --workdir."
-            )
-        return initial
+            return state
+        raise InputError(
+            f"No checkpoint in {self.folder} opens. Copy them again, or give another --workdir "
+            "to train from the start."
+        )
 
     def log(self, step: int, info: Info) -> None:
         self._losses.append(float(info.loss))
         total = self._drift.recipe.train.steps
         if step >= min(self._next_log, total):
-            if self._writer is None:  # hides what a killed run logged after its last checkpoint
-                self._writer = SummaryWriter(str(self.folder / "logs"), purge_step=step)
-            self._writer.add_scalar("train/loss", np.mean(self._losses), step)
-            self._writer.add_scalar("train/gradient_norm", float(info.gradient_norm), step)
+            loss, norm = float(np.mean(self._losses)), float(info.gradient_norm)
+            with self._writing():
+                self._events = self._events or EventFile(self.folder / "logs", step)
+                self._events.add(step, {"train/loss": loss, "train/gradient_norm": norm})
             self._losses, self._next_log = [], step + total // _LOGGED_POINTS
 
     def save(self, state: State) -> None:
         state = jax.device_get(state)
-        try:
-            if int(state.step) not in self._manager.all_steps():
-                arguments = ocp.args.StandardSave(_by_path(state))
-                self._manager.save(int(state.step), args=arguments, force=True)
+        step, arrays = int(state.step), _by_path(state)
+        with self._writing():
+            if step not in self._manager.all_steps():
+                notes = {"crc32": _checksum(arrays)}
+                arguments = ocp.args.StandardSave(arrays)
+                self._manager.save(step, args=arguments, force=True, custom_metadata=notes)
             storage.write_model(self.folder, self._drift, state.ema)
-        except (OSError, ValueError) as error:
-            raise OSError(
-                f"Saving into {self.folder} failed ({error}). Free some space, and run the same "
-                "command to resume from the last good checkpoint."
-            ) from error
 
     def close(self) -> None:
         self._manager.close()
-        if self._writer:
-            self._writer.close()
+
+    def _read(self, step: int, like: State) -> State:
+        target = _by_path(like)
+        found = self._manager.restore(step, args=ocp.args.StandardRestore(target))
+        notes = self._manager.metadata(step).custom_metadata or {}
+        if "crc32" in notes and notes["crc32"] != _checksum(found):
+            raise ValueError("its values have changed since it was saved")
+        return jax.tree.unflatten(jax.tree.structure(like), [found[name] for name in target])
+
+    def _remove_drafts(self) -> None:
+        """Free the space of saves that failed or were killed."""
+        models = (file.parent for file in self.folder.glob(f".partial-*/{storage.MODEL_FILE}"))
+        for draft in (*self.folder.glob("checkpoints/*.orbax-checkpoint-tmp*"), *models):
+            shutil.rmtree(draft, ignore_errors=True)
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
+            self._remove_drafts()
+            raise OSError(
+                f"Saving into {self.folder} failed ({error!s:.300}). Free some space, and run "
+                "the same command to resume from the last good checkpoint."
+            ) from error

@@ -12,20 +12,24 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.channels.registry import describe
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
 from scsi_jax.core.algorithm import Augment, generative, self_consistent, supervised
 from scsi_jax.core.pool import select
 from scsi_jax.core.regression import Params
+from scsi_jax.errors import InputError
 from scsi_jax.shapes import grid_shape
+from scsi_jax.training import hosts
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.observations import Observations, to_float
 from scsi_jax.training.optimizers import make_optimizer
 from scsi_jax.training.order import shuffled_rows
 from scsi_jax.training.scaling import to_batch
-from scsi_jax.training.sharding import AXIS, compile_steps, jit_once, make_mesh
+from scsi_jax.training.sharding import AXIS, compile_steps, jit_once, join_batches, training_mesh
 
 # A step of a perceptron is so short that calling it from Python would double its cost.
 _STEPS_PER_CALL_OF_MLP = 50
+_ROWS_COMPARED = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,20 +69,25 @@ class Job:
         return _STEPS_PER_CALL_OF_MLP if self.drift.recipe.network.name == "mlp" else 1
 
     def initial_state(self) -> State:
-        @jit_once
-        def init(weights: Params, batch: Any) -> State:
-            network_key, pool_key, _ = self._keys()
-            params = self.drift.init(network_key) if weights is None else weights
-            return self.algorithm.init(pool_key, params, batch)
+        return jit_once(self._init)(self.weights, self._initial_batch())
 
-        rows = shuffled_rows(self.seed + 1, self.size, 0, self.initial_rows)
-        return init(self.weights, self.read(rows))
+    def blank_state(self) -> State:
+        """Zeros in the shapes of the state, found without compiling."""
+        shapes = jax.eval_shape(self._init, self.weights, self._initial_batch())
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
     def batches(self, step: int) -> Any:
-        """The batches of `steps_per_call` steps from ``step`` on, stacked."""
+        """The batches of `steps_per_call` steps from ``step`` on, stacked.
+
+        Each process reads only the rows that go to its own devices.
+        """
         stack, n = self.steps_per_call, self.rows_per_step
-        batch = self.read(shuffled_rows(self.seed, self.size, step * n, stack * n))
-        return jax.tree.map(lambda a: a.reshape(stack, n, *a.shape[1:]), batch)
+        rows = shuffled_rows(self.seed, self.size, step * n, stack * n).reshape(stack, n)
+        share = n // self.mesh.size * len(self.mesh.local_devices)
+        start = self.mesh.devices.tolist().index(self.mesh.local_devices[0]) * n // self.mesh.size
+        batch = self.read(rows[:, start : start + share].ravel())
+        own = jax.tree.map(lambda a: a.reshape(stack, share, *a.shape[1:]), batch)
+        return join_batches(own, self.mesh)
 
     def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:
         """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
@@ -87,9 +96,34 @@ class Job:
     def raise_if_simulator_failed(self) -> None:
         raise_if_failed(self.drift.channel)
 
+    def require_same_in_all_processes(self) -> None:
+        if not hosts.several():
+            return
+        own = {"seed": self.seed, "number of examples": self.size, **self.drift.recipe.flatten()}
+        own["channel"] = describe(self.drift.channel)
+        rows = shuffled_rows(0, self.size, 0, _ROWS_COMPARED)
+        size = sum(np.abs(a).mean(dtype=float) for a in jax.tree.leaves(self.read(rows)))
+        (first, first_size), *others = hosts.exchange((own, size))
+        for index, (other, size) in enumerate(others, start=1):
+            differing = [key for key in first if first[key] != other[key]]
+            # Processors of different kinds round differently.
+            if differing or not np.isclose(size, first_size, rtol=1e-5):
+                raise InputError(
+                    f"Processes 0 and {index} differ in their {[*differing, 'data'][0]}. Give "
+                    "every process the same settings and all of the data."
+                )
+
     @functools.cached_property
     def compiled(self) -> Callable[[State, Any, int], tuple[State, Info]]:
         return compile_steps(self.algorithm, self.mesh, self._keys()[2])
+
+    def _init(self, weights: Params, batch: Any) -> State:
+        network_key, pool_key, _ = self._keys()
+        params = self.drift.init(network_key) if weights is None else weights
+        return self.algorithm.init(pool_key, params, batch)
+
+    def _initial_batch(self) -> Any:
+        return self.read(shuffled_rows(self.seed + 1, self.size, 0, self.initial_rows))
 
     def _keys(self) -> PRNGKeyArray:
         return jax.random.split(jax.random.key(self.seed), 3)
@@ -142,7 +176,7 @@ def self_consistent_job(
     plan, train = drift.recipe.schedule, drift.recipe.train
     renewed = max(1, round(plan.renewal * train.batch_size)) if plan.turnover else train.batch_size
     pool_size = plan.turnover * renewed
-    mesh = make_mesh(train.batch_size, pool_size)
+    mesh = training_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
     schedule = Schedule(
         draws, plan.corruptions, plan.mixing, plan.hold_steps, plan.shrink, plan.jitter
@@ -173,7 +207,7 @@ def oracle_job(drift: Drift, clean: Any, seed: int) -> Job:
     return Job(
         drift,
         supervised(_regression(drift), drift.standard_channel, _augmentation(drift)),
-        make_mesh(batch_size),
+        training_mesh(batch_size),
         read=lambda rows: drift.units.standardise(to_float(np.asarray(clean[rows]))),
         size=len(clean),
         rows_per_step=batch_size,
@@ -187,7 +221,7 @@ def generator_job(drift: Drift, examples: Observations, seed: int) -> Job:
     return Job(
         drift,
         generative(_regression(drift), drift.standard_channel, _augmentation(drift)),
-        make_mesh(batch_size),
+        training_mesh(batch_size),
         read=lambda rows: to_batch(drift.units, *examples.take(rows)),
         size=len(examples),
         rows_per_step=batch_size,

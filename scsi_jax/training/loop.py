@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import jax
@@ -16,11 +16,14 @@ from tqdm.auto import tqdm
 
 from scsi_jax.core import Info, State
 from scsi_jax.errors import InputError
+from scsi_jax.training import hosts
 from scsi_jax.training.job import Job
-from scsi_jax.training.sharding import place_state
+from scsi_jax.training.sharding import gather_state, place_state
 
 # The host runs this many calls ahead of the devices, so that reading a loss never stalls them.
 _CALLS_IN_FLIGHT = 2
+# Agreeing to save or to stop does stall them, so several processes do it only this often.
+_CALLS_BETWEEN_VOTES = 10
 _STEPS_TO_JUDGE = 50
 _LOG = logging.getLogger(__name__)
 
@@ -30,7 +33,7 @@ class Recorder(Protocol):
 
     seconds_between_saves: float
 
-    def resume(self, initial: State) -> State: ...
+    def resume(self, blank: Callable[[], State]) -> State | None: ...
     def log(self, step: int, info: Info) -> None: ...
     def save(self, state: State) -> None: ...
 
@@ -60,12 +63,13 @@ def _deferred_signals() -> Iterator[list[int]]:
 
 
 class _Monitor:
-    """Reads each call's report once the devices have moved on, and stops a broken run."""
+    """Reads each call's report once the devices have moved on, and notes why a run is broken."""
 
     def __init__(self, job: Job, recorder: Recorder | None, bar: tqdm):
         self._job, self._recorder, self._bar = job, recorder, bar
         self._pending: collections.deque[tuple[int, int, Info]] = collections.deque()
         self._recent_steps = self._recent_bad = self.bad_steps = 0
+        self.failure: Exception | None = None
 
     def add(self, step: int, count: int, info: Info) -> None:
         self._pending.append((step, count, info))
@@ -73,14 +77,20 @@ class _Monitor:
 
     def read(self, leave: int = 0) -> None:
         while len(self._pending) > leave:
-            step, count, info = jax.device_get(self._pending.popleft())
-            self._job.raise_if_simulator_failed()
-            self._count_bad_steps(step, count, round(count * (1 - float(info.finite))))
-            if info.finite > 0:
-                self._bar.set_postfix(loss=f"{info.loss:.4g}", refresh=False)
-                if self._recorder:
-                    self._recorder.log(step, info)
-            self._bar.update(count)
+            report = jax.device_get(self._pending.popleft())
+            try:
+                self._take(*report)
+            except (InputError, OSError) as error:  # other processes need this one until they vote
+                self.failure = self.failure or error
+
+    def _take(self, step: int, count: int, info: Info) -> None:
+        self._job.raise_if_simulator_failed()
+        self._count_bad_steps(step, count, round(count * (1 - float(info.finite))))
+        if info.finite > 0:
+            self._bar.set_postfix(loss=f"{info.loss:.4g}", refresh=False)
+            if self._recorder:
+                self._recorder.log(step, info)
+        self._bar.update(count)
 
     def _count_bad_steps(self, step: int, count: int, bad: int) -> None:
         self.bad_steps += bad
@@ -96,43 +106,75 @@ class _Monitor:
             self._recent_steps = self._recent_bad = 0
 
 
-def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> State:
-    """Run a job to its last step, from the recorder's latest checkpoint if it has one."""
-    state = job.initial_state()
-    state = place_state(recorder.resume(state) if recorder else state, job.mesh)
-    step, saved_at = int(state.step), time.monotonic()
+def _start(job: Job, recorder: Recorder | None) -> State:
+    job.require_same_in_all_processes()
+    with hosts.together():
+        state = recorder.resume(job.blank_state) if recorder else None
+        if state is None:
+            state = job.initial_state() if hosts.leads() else job.blank_state()
+    return place_state(hosts.from_leader(state), job.mesh)
 
+
+def _save(state: State, recorder: Recorder | None) -> None:
+    whole = gather_state(state)
+    with hosts.together():
+        if recorder:
+            recorder.save(whole)
+
+
+def _progress_bar(step: int, steps: int, shown: bool) -> tqdm:
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    bar = tqdm(
+    return tqdm(
         desc="Training",
-        total=job.steps,
+        total=steps,
         initial=step,
         unit="step",
-        disable=not progress or step >= job.steps,
+        disable=not shown or step >= steps,
         mininterval=0.2 if interactive else 20,
         maxinterval=60,
         smoothing=0.05,
     )
+
+
+def _pass_on(signals: list[int]) -> None:
+    """Let a signal that reached any process take its course in all."""
+    for number in max(hosts.exchange(signals)):
+        if signal.getsignal(number) == signal.SIG_DFL:
+            jax.distributed.shutdown()  # or the others would report this one as crashed
+        signal.raise_signal(number)
+
+
+def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> State:
+    """Run a job to its last step, from the recorder's latest checkpoint if it has one.
+
+    Of several processes all must call this, and only the leader may have a recorder.
+    """
+    state = _start(job, recorder)
+    step, saved_at = int(state.step), time.monotonic()
+    bar = _progress_bar(step, job.steps, progress and hosts.leads())
     monitor = _Monitor(job, recorder, bar)
     with _deferred_signals() as signals, bar:
-        try:
-            while step < job.steps and not signals:
-                count = min(job.steps_per_call, job.steps - step)
-                state, info = job.advance(state, step, count)
-                step += count
-                monitor.add(step, count, info)
-                if recorder and time.monotonic() - saved_at > recorder.seconds_between_saves:
-                    recorder.save(state)
-                    saved_at = time.monotonic()
-            monitor.read()
-        except InputError:
-            if recorder:
-                recorder.save(state)
-            raise
-        if recorder:
-            recorder.save(state)
-    if monitor.bad_steps:
+        for call, first in enumerate(range(step, job.steps, job.steps_per_call), start=1):
+            count = min(job.steps_per_call, job.steps - first)
+            state, info = job.advance(state, first, count)
+            monitor.add(first + count, count, info)
+            if hosts.several():
+                if call % _CALLS_BETWEEN_VOTES:
+                    continue
+                monitor.read()
+            due = bool(recorder and time.monotonic() - saved_at >= recorder.seconds_between_saves)
+            votes = hosts.exchange((bool(signals or monitor.failure), due))
+            if any(stop for stop, _ in votes):
+                break
+            if any(save for _, save in votes):
+                _save(state, recorder)
+                saved_at = time.monotonic()
+        monitor.read()
+        _save(state, recorder)
+    with hosts.together():
+        if monitor.failure:
+            raise monitor.failure
+    if monitor.bad_steps and hosts.leads():
         _LOG.warning("%d steps met NaN or infinite values, which were left out.", monitor.bad_steps)
-    for number in signals:
-        signal.raise_signal(number)
+    _pass_on(signals)
     return state

@@ -10,15 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from scsi_jax.channels.host import CORES
 from scsi_jax.core import Algorithm, Info, State
+from scsi_jax.errors import InputError
+from scsi_jax.training import hosts
 
 AXIS = "examples"
 
-_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(AXIS)
+_WHOLE, _SPLIT, _STACKED = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
 _STATE: Any = State(_WHOLE, _WHOLE, _WHOLE, _WHOLE, _SPLIT, _WHOLE)  # type: ignore[arg-type]
 
 
@@ -34,14 +37,52 @@ def split_cpu(devices: int) -> None:
 
 
 def make_mesh(*sizes: int) -> Mesh:
-    """As many devices as divide all the sizes evenly."""
+    """As many of this process's devices as divide all the sizes evenly."""
     devices, common = jax.local_devices(), math.gcd(*sizes)
     count = max(n for n in range(1, len(devices) + 1) if common % n == 0)
     return Mesh(np.array(devices[:count]), (AXIS,))
 
 
+def training_mesh(batch_size: int, pool_size: int = 0) -> Mesh:
+    """`make_mesh` in a lone process. Several use all their devices, in the order of processes."""
+    if not hosts.several():
+        return make_mesh(batch_size, pool_size)
+    devices = sorted(jax.devices(), key=lambda device: device.process_index)
+    if batch_size % len(devices) or pool_size % len(devices):
+        raise InputError(
+            f"{len(devices)} devices cannot share a batch of {batch_size} and a pool of "
+            f"{pool_size} evenly. Make train.batch_size a multiple of {len(devices)}, and "
+            "schedule.turnover too if the pool does not divide."
+        )
+    return Mesh(np.array(devices), (AXIS,))
+
+
 def place_state(state: State, mesh: Mesh) -> State:
-    return jax.device_put(state, jax.tree.map(functools.partial(NamedSharding, mesh), _STATE))
+    """Spread a whole state, of which every process has a copy."""
+
+    def place(spec: PartitionSpec, part: Any) -> Any:
+        sharding = NamedSharding(mesh, spec)
+        if not hosts.several():
+            return jax.device_put(part, sharding)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), part
+        )
+
+    return jax.tree.map(place, _STATE, state)
+
+
+def gather_state(state: State) -> State:
+    """The state with the other processes' parts of the pool, so that this one can read it all."""
+    if not hosts.several():
+        return state
+    return state._replace(pool=multihost_utils.process_allgather(state.pool, tiled=True))
+
+
+def join_batches(own: Any, mesh: Mesh) -> Any:
+    """Stacked batches, from each process's own rows of them."""
+    if not hosts.several():
+        return own
+    return jax.make_array_from_process_local_data(NamedSharding(mesh, _STACKED), own)
 
 
 def place_batch(batch: Any, mesh: Mesh) -> Any:
@@ -93,7 +134,7 @@ def compile_steps(
     sharded = jax.shard_map(
         run,
         mesh=mesh,
-        in_specs=(_STATE, PartitionSpec(None, AXIS), _WHOLE),
+        in_specs=(_STATE, _STACKED, _WHOLE),
         out_specs=(_STATE, _WHOLE),
         check_vma=False,
     )

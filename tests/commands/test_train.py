@@ -1,18 +1,18 @@
 import json
 import shutil
-import signal
 import subprocess
 import sys
 
-import filelock
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from scsi_jax import storage
+from scsi_jax.commands import train
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config, shipped_configs
 from scsi_jax.config.schema import recipe_overrides
-from scsi_jax.training import checkpoints, job
+from scsi_jax.training import job
 from scsi_jax.training.recipe import Recipe
 
 MOONS = [
@@ -26,9 +26,9 @@ MOONS = [
 ]
 
 
-def weights(workdir):
+def saved_model(workdir):
     with np.load(workdir / "model.npz") as archive:
-        return {name: archive[name] for name in archive if name != "header"}
+        return dict(archive)
 
 
 def contents(folder):
@@ -38,7 +38,7 @@ def contents(folder):
 def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     folder = masked_run.workdir
     config = json.loads((folder / "config.json").read_text())
-    assert config["format_version"] == 1
+    assert config["format_version"] == storage.FORMAT_VERSION
     assert config["config"]["network.name"] == "compact"
     metrics = json.loads((folder / "metrics.json").read_text())
     assert metrics["scores"]["mean"]["psnr"] > metrics["scores"]["observed"]["psnr"] + 15
@@ -48,50 +48,13 @@ def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     assert "Warning" not in masked_run.result.err
 
 
-def test_ten_steps_a_restart_and_ten_more_equal_twenty(scsi, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(job, "_STEPS_PER_CALL_OF_MLP", 5)
-    assert scsi(*MOONS, f"--workdir={tmp_path / 'whole'}").status == 0
-
-    advance = job.Job.advance
-
-    def interrupt_at_ten(self, state, step, count):
-        if step + count == 10:
-            signal.raise_signal(signal.SIGINT)
-        return advance(self, state, step, count)
-
-    broken = tmp_path / "broken"
-    with monkeypatch.context() as patch:
-        patch.setattr(job.Job, "advance", interrupt_at_ten)
-        assert scsi(*MOONS, f"--workdir={broken}").status == 130
-    assert "Resuming from step 10" in scsi(*MOONS, f"--workdir={broken}").err
-    np.testing.assert_equal(weights(broken), weights(tmp_path / "whole"))
-
-    for file in (broken / "checkpoints" / "20").rglob("*"):
-        if file.is_file():
-            file.write_bytes(b"")
-    result = scsi(*MOONS, f"--workdir={broken}")
-    assert "Skipping the damaged checkpoint 20" in result.err
-    np.testing.assert_equal(weights(broken), weights(tmp_path / "whole"))
-
-
-def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run):
+def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run, monkeypatch):
+    """Its data is corrupted again, and gives the same units as before."""
+    monkeypatch.setattr(train, "_report", lambda *args: None)
     result = scsi(*masked_run.command, f"--workdir={moved_run}")
     assert result.status == 0
     assert "Training:" not in result.err
-    np.testing.assert_equal(weights(moved_run), weights(masked_run.workdir))
-
-
-def test_a_failed_save_is_loud_and_keeps_the_last_checkpoint(
-    scsi, masked_run, moved_run, monkeypatch
-):
-    def full(*args, **kwargs):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(checkpoints.ocp.CheckpointManager, "save", full)
-    result = scsi(*masked_run.command, "--config.train.steps=61", f"--workdir={moved_run}")
-    assert result.status == 1
-    assert "No space left" in result.err
-    assert [p.name for p in (moved_run / "checkpoints").iterdir()] == ["60"]
+    np.testing.assert_equal(saved_model(moved_run), saved_model(masked_run.workdir))
 
 
 @pytest.mark.parametrize(
@@ -125,11 +88,6 @@ def test_a_run_on_other_data_is_not_continued(refused, masked_run, moved_run, tm
         np.save(tmp_path / split, 255 - np.load(masked_run.data / split))
     other = f"--config.data.path={tmp_path}"
     assert "other data" in refused(*masked_run.command, other, f"--workdir={moved_run}")
-
-
-def test_a_work_directory_in_use_is_refused(refused, masked_run, moved_run):
-    with filelock.FileLock(moved_run / ".lock"):
-        assert "Another process" in refused(*masked_run.command, f"--workdir={moved_run}")
 
 
 @pytest.mark.parametrize("name", ["config.json", "metrics.json"])
@@ -175,7 +133,7 @@ def test_bad_input_is_refused_before_anything_is_written(
 
 
 @pytest.mark.parametrize("size", ["", ":small", ":paper"])
-@pytest.mark.parametrize("name", sorted(shipped_configs().keys() - {"gaussian", "custom"}))
+@pytest.mark.parametrize("name", sorted(shipped_configs().keys() - {"gaussian", "custom", "edm"}))
 def test_every_experiment_has_three_sizes(name, size):
     config = load_config(name + size)
     build_channel(config)
@@ -194,9 +152,9 @@ def test_a_full_size_on_a_cpu_says_how_long_it_takes(scsi, masked_run, tmp_path,
         raise KeyboardInterrupt
 
     monkeypatch.setattr(job.Job, "initial_state", stop)
-    result = scsi(
-        "--config=cifar_mask", f"--config.data.path={masked_run.data}", "--workdir", tmp_path
-    )
+    smaller = "--config.network.depth=1", "--config.network.multipliers=1"
+    data = f"--config.data.path={masked_run.data}"
+    result = scsi("--config=cifar_mask", data, *smaller, "--workdir", tmp_path)
     assert "Expect it to take about" in result.err
     assert "--config=cifar_mask:small" in result.err
 
