@@ -15,7 +15,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 @pytest.mark.parametrize(
     ("page", "last_name"),
-    [("your-data.md", "same"), ("channels.md", "saturated"), ("method.md", "info")],
+    [("your-data.md", "same"), ("channels.md", "saturated"), ("method.md", "info"), ("generation.md", "draws")],
 )
 def test_a_page_runs_from_top_to_bottom(page, last_name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

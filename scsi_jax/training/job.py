@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from scsi_jax.channels.base import Observation
 from scsi_jax.channels.probe import raise_if_failed
 from scsi_jax.channels.registry import describe
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
@@ -30,6 +31,7 @@ from scsi_jax.training.sharding import AXIS, compile_steps, jit_once, join_batch
 # A step of a perceptron is so short that calling it from Python would double its cost.
 _STEPS_PER_CALL_OF_MLP = 50
 _ROWS_COMPARED = 16
+_CLEAN_START = 0.25  # of the steps, over which the share of clean examples falls from 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,16 +151,21 @@ def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "
     return select(jax.random.bernoulli(key, shape=(len(x),)), mirrored, x)
 
 
-def _augmentation(drift: Drift, clean: np.ndarray | None = None) -> Augment | None:
+def _augmentation(
+    drift: Drift, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
+) -> Augment | None:
     """What happens to examples before they are corrupted: swaps for clean ones, then flips."""
     flip = _flip if drift.recipe.train.flip else None
     if clean is None:
         return flip
     known = drift.units.standardise(clean)
+    # At first all are clean. A small share would take many turnovers to outweigh a wrong start.
+    fade = _CLEAN_START * max(drift.recipe.train.steps, 1)
+    share = jnp.maximum(1 - step / fade, drift.recipe.schedule.clean_share)
 
     def mix(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
         swap_key, choice_key, flip_key = jax.random.split(key, 3)
-        swapped = jax.random.bernoulli(swap_key, drift.recipe.schedule.clean_share, (len(x),))
+        swapped = jax.random.bernoulli(swap_key, share, (len(x),))
         x = select(swapped, jax.random.choice(choice_key, known, (len(x),)), x)
         return x if flip is None else flip(flip_key, x)
 
@@ -181,14 +188,18 @@ def self_consistent_job(
     schedule = Schedule(
         draws, plan.corruptions, plan.mixing, plan.hold_steps, plan.shrink, plan.jitter
     )
-    augment = _augmentation(drift, clean)
-    init, step = self_consistent(_regression(drift), drift.standard_channel, schedule, augment)
+    algorithm = self_consistent(_regression(drift), drift.standard_channel, schedule)
+
+    def init(key: PRNGKeyArray, params: Params, batch: Observation) -> State:
+        return algorithm.init(key, params, drift.lift(batch), warm=weights is not None)
+
+    def step(key: PRNGKeyArray, state: State, batch: Observation) -> tuple[State, Info]:
+        augment = _augmentation(drift, clean, state.step)
+        return algorithm.step(key, state, drift.lift(batch), augment=augment)
+
     return Job(
         drift,
-        Algorithm(
-            lambda key, params, batch: init(key, params, drift.lift(batch), weights is not None),
-            lambda key, state, batch: step(key, state, drift.lift(batch)),
-        ),
+        Algorithm(init, step),
         mesh,
         read=lambda rows: to_batch(drift.observed_units, *observations.take(rows)),
         size=len(observations),

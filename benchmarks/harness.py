@@ -1,0 +1,57 @@
+"""What the benchmarks of speed share: jobs on random data, and timing side by side."""
+
+import itertools
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+import scsi_jax as scsi
+from scsi_jax.config.channels import build_channel
+from scsi_jax.config.loading import load_config
+from scsi_jax.config.schema import recipe_overrides
+from scsi_jax.fitting import plan, read_observations
+from scsi_jax.shapes import Shape
+from scsi_jax.training.job import Job
+from scsi_jax.training.observations import Observations
+from scsi_jax.training.sharding import place_state
+
+IMAGE = (32, 32, 3)
+
+
+def random_job(
+    name: str, overrides: Mapping[str, Any], shape: Shape = IMAGE
+) -> tuple[Job, Observations]:
+    """The training of a config on random examples, of which only the shape matters."""
+    config = load_config(name)
+    channel = build_channel(config)
+    x = np.random.default_rng(0).random((256, *shape))
+    observations = read_observations(*scsi.observe(jax.random.key(0), channel, x), channel)
+    return plan(observations, channel, {**recipe_overrides(config), **overrides}, 0), observations
+
+
+def stepper(job: Job) -> Callable[[], Any]:
+    """A function that advances the job by one call, reading its batches as training does."""
+    state = place_state(job.initial_state(), job.mesh)
+    steps = itertools.count(0, job.steps_per_call)
+    job.compiled.lower(state, job.batches(0), 1).compile()
+
+    def advance() -> Any:
+        nonlocal state
+        state, _ = job.advance(state, next(steps), job.steps_per_call)
+        return state
+
+    return advance
+
+
+def fastest(functions: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """The least seconds of each function. They take turns, so that a busy spell hits them all."""
+    least = dict.fromkeys(functions, np.inf)
+    for _ in range(repeats):
+        for name, function in functions.items():
+            start = time.perf_counter()
+            jax.block_until_ready(function())
+            least[name] = min(least[name], time.perf_counter() - start)
+    return least

@@ -1,0 +1,57 @@
+"""The error and the time of a trained image model's solvers, against the paper's 64 Euler steps.
+
+Run it as ``python benchmarks/restoring.py --workdir=DIR --clean=test.npy``. The error is the RMS
+distance to a solve with 64 midpoint steps from the same start, in the units of the data.
+"""
+
+import argparse
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from harness import fastest
+
+from scsi_jax import core, storage
+from scsi_jax.channels.base import simulate_batch
+from scsi_jax.evaluation.metrics import mse, psnr, sharpness
+from scsi_jax.training.observations import to_float
+
+FINE, PAPER = ("midpoint", 64), ("euler", 64)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workdir", required=True, help="a trained restorer")
+    parser.add_argument("--clean", required=True, help="an .npy file of test images")
+    parser.add_argument("--count", type=int, default=32)
+    parser.add_argument("--repeats", type=int, default=2)
+    args = parser.parse_args()
+    drift, params = storage.load(args.workdir)
+    truth = to_float(np.load(args.clean)[: args.count]).reshape(-1, *drift.shape)
+    channel, keys = drift.standard_channel, jax.random.split(jax.random.key(0))
+    batch = simulate_batch(keys[0], channel, drift.units.standardise(truth))
+
+    def restore(solver: str, steps: int, params: Any, batch: Any) -> Any:
+        transport = dataclasses.replace(drift.recipe.transport, solver=solver, steps=steps).build()
+        return core.restore(keys[1], transport, drift.apply, params, channel, batch)
+
+    compiled = jax.jit(restore, static_argnums=(0, 1))
+    fine = drift.units.unstandardise(np.asarray(compiled(*FINE, params, batch)))
+    runs = {
+        f"{solver} {steps}": functools.partial(compiled, solver, steps, params, batch)
+        for solver, steps in (PAPER, ("euler", 16), ("midpoint", 8), ("midpoint", 4))
+    }
+    results = {name: drift.units.unstandardise(np.asarray(run())) for name, run in runs.items()}
+    seconds = fastest(runs, args.repeats)
+    print(f"fine: PSNR {psnr(fine, truth):.2f}, sharpness {sharpness(fine, truth):.3f}")
+    for name, x in results.items():
+        print(
+            f"{name}: error {mse(x, fine) ** 0.5:.5f}, PSNR {psnr(x, truth):.2f}, sharpness "
+            f"{sharpness(x, truth):.3f}, {seconds['euler 64'] / seconds[name]:.2f} times as fast"
+        )
+
+
+if __name__ == "__main__":
+    main()
