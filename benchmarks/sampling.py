@@ -65,7 +65,7 @@ def clusters(seed: int) -> dict[str, object]:
 
 
 def sign(seed: int) -> dict[str, object]:
-    """``y = |x| + noise``, for clusters at −2 and 1, lifted, with 0 and 20 clean examples."""
+    """``y = |x| + noise``, for clusters at −2 and 1, with 0 and with 20 clean examples."""
     rng = np.random.default_rng(seed)
     x = np.where(rng.random((COUNT + 2020, 1)) < 0.7, -2.0, 1.0)
     x += 0.15 * rng.normal(size=x.shape)
@@ -73,8 +73,7 @@ def sign(seed: int) -> dict[str, object]:
     y, _ = scsi.observe(jax.random.key(seed), channel, x)
     found, test = {}, slice(COUNT, -20)
     for name, clean in (("none", None), ("20", x[-20:])):
-        settings = {"seed": seed, "clean": clean, "signal_shape": (1,), "progress": False}
-        model = scsi.fit(y[:COUNT], channel, **settings)
+        model = scsi.fit(y[:COUNT], channel, seed=seed, clean=clean, progress=False)
         found[f"right sign with {name} clean"] = np.mean(model.restore(y[test]) * x[test] > 0)
     return found
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from scsi_jax import storage
 from scsi_jax.channels.base import Channel, require_channel
 from scsi_jax.errors import InputError
 from scsi_jax.loading import trained
 from scsi_jax.shapes import Shape
 from scsi_jax.trained import Trained
+from scsi_jax.training import storage
 from scsi_jax.training.job import Job, self_consistent_job
 from scsi_jax.training.loop import train
 from scsi_jax.training.observations import (
@@ -26,6 +26,7 @@ from scsi_jax.training.observations import (
     read_examples,
 )
 from scsi_jax.training.preparation import prepare, settings
+from scsi_jax.training.recipe import Recipe
 from scsi_jax.training.warm_start import WarmStart
 
 _MOST_CLEAN_VALUES = 2**24
@@ -76,6 +77,18 @@ def _read_clean(clean: Any, shape: Shape) -> np.ndarray:
     return examples.take(np.arange(len(examples)))[0]
 
 
+def _lifts(overrides: Mapping[str, Any], clean: bool, warm_start: WarmStart | None) -> bool:
+    """Whether to lift a training that has no ``signal_shape``.
+
+    A transport from ``y`` cannot reverse the order of points, so it would lose a sign again that
+    clean examples had settled.
+    """
+    if warm_start:
+        return warm_start.drift.kind == "posterior"
+    transport = Recipe().override(overrides).transport
+    return clean and (transport.dynamics, transport.interpolant) == ("ode", "linear")
+
+
 def plan(
     observations: Observations,
     channel: Channel,
@@ -89,6 +102,8 @@ def plan(
     """The self-consistent training of these observations. Bad input fails here."""
     if clean is not None:
         clean = _read_clean(clean, signal_shape or observations.layout.shape)
+    if signal_shape is None and _lifts(overrides, clean is not None, warm_start):
+        signal_shape = observations.layout.shape
     overrides = warm_start.settings(overrides) if warm_start else overrides
     drift = prepare(observations, channel, overrides, seed, signal_shape)
     clean_examples = 0 if clean is None else len(clean)
@@ -126,13 +141,13 @@ def fit(
         signal_shape: The shape of one clean example, which may differ from an observation's.
             Training is then lifted, and each seed of ``restore`` gives a posterior draw.
         clean: A few clean examples to mix into training. They settle what the channel destroys,
-            such as a sign. The model records their number.
+            such as a sign. Training is then lifted too, and the model records their number.
         warm_start: A model, or its folder, whose network and weights training starts from.
         overrides: Other settings by their config keys, as in ``{"network.width": 64}``.
         progress: Whether to show a progress bar.
 
     Returns:
-        A `Model`, which is a `Posterior` if there is a ``signal_shape``.
+        A `Model`, which is a `Posterior` if training was lifted.
     """
     overrides, shape = settings(overrides, steps), read_shape(signal_shape)
     observations = read_observations(y, latents, channel, shape)

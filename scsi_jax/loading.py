@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
-from scsi_jax import storage
 from scsi_jax.channels.base import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.generator import Generator
 from scsi_jax.model import Model
 from scsi_jax.posterior import Posterior
+from scsi_jax.training import storage
 from scsi_jax.training.drift import Drift
 
 _CLASSES = {"restorer": Model, "posterior": Posterior, "generator": Generator}

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from scsi_jax import core, storage
+from scsi_jax import core
 from scsi_jax.channels.base import Observation
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import require_seed
+from scsi_jax.training import storage
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.observations import row_blocks
 from scsi_jax.training.sharding import make_mesh, place_batch

@@ -20,6 +20,8 @@ def helped():
 
 def test_ten_clean_examples_settle_the_sign_and_are_recorded(helped, tmp_path):
     alone = scsi.fit(Y, UNSIGNED, steps=2000, overrides=SMALL, progress=False)
+    with pytest.raises(scsi.InputError, match="signal_shape"):
+        scsi.fit(Y, UNSIGNED, warm_start=alone, signal_shape=(1,))
     assert np.mean(alone.restore(Y) < 0) < 0.1
     assert np.mean(helped.restore(Y) < 0) > 0.9
     helped.save(tmp_path)
@@ -42,7 +44,6 @@ def test_a_warm_start_carries_the_sign_to_a_changed_channel(helped, tmp_path):
     [
         (Y, {"overrides": {"network.width": 8}}, "has network.width=16, not 8"),
         (Y.reshape(-1, 2), {}, r"takes examples of shape \(1,\).*has examples of shape \(2,\)"),
-        (Y, {"signal_shape": (1,)}, "a model without a signal_shape"),
         (Y, {"clean": np.ones((3, 2))}, r"clean examples have shape \(2,\)"),
         (Y, {"clean": [[np.nan]]}, "clean examples hold NaN"),
     ],

@@ -14,7 +14,7 @@ from scsi_jax.training.preparation import prepare
 
 COV, NOISE = np.array([[2.0, 0.8], [0.8, 1.0]]), 0.8
 CHANNEL = scsi.channels.gaussian_noise(NOISE)
-TINY = {"network.width": 8, "network.depth": 1, "train.batch_size": 32}
+TINY = {"network.width": 8, "network.depth": 1, "train.batch_size": 32, "train.optimizer": "adam"}
 
 
 def draw(n, seed):

@@ -11,6 +11,17 @@ from the observation at ``s = 0`` to the signal at ``s = 1``. Every iterate stay
 import numpy as np
 from jaxtyping import Float
 
+__all__ = [
+    "condition_number_bound",
+    "em_update",
+    "rate_bound",
+    "score",
+    "solution_map",
+    "transport_cost",
+    "update",
+    "wasserstein",
+]
+
 Vector = Float[np.ndarray, " d"]
 Matrix = Float[np.ndarray, "d d"]
 

@@ -116,29 +116,6 @@ def require_channel(channel: Any) -> None:
         )
 
 
-def require_flag(**values: Any) -> None:
-    for name, value in values.items():
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} is {value!r}. Give True or False.")
-
-
-def require_observed(
-    name: str, observation: Observation, shape: Shape, observed: Shape, latent_size: int
-) -> None:
-    """Require what a channel makes of a signal: a ``y`` of shape ``observed``, and its latent."""
-    if observation.y.shape != observed:
-        raise InputError(
-            f"{name} turns a signal of shape {shape} into an observation of shape {observed}, but "
-            f"this one has shape {observation.y.shape}. Check signal_shape and the channel."
-        )
-    found = sum(np.size(array) for array in jax.tree.leaves(observation.latent))
-    if found != latent_size:
-        raise InputError(
-            f"The latent of {name} has size {latent_size} for each example, but this one has size "
-            f"{found}. Give the latents that came with the observations, and the same channel."
-        )
-
-
 def simulate_batch(
     key: PRNGKeyArray, channel: Channel, x: Float[Array, "batch *signal"]
 ) -> Observation:
@@ -163,6 +140,13 @@ def observe(
 
     Returns:
         The pair ``(y, latents)``. Inside `jax.jit`, a NumPy simulator that fails gives NaN.
+
+    Examples:
+        >>> import jax, numpy as np, scsi_jax as scsi
+        >>> images = np.ones((4, 8, 8, 3))
+        >>> y, masks = scsi.observe(jax.random.key(0), scsi.channels.random_mask(0.5), images)
+        >>> y.shape, masks.shape
+        ((4, 8, 8, 3), (4, 8, 8, 1))
     """
     require_channel(channel)
     x = jnp.asarray(x)

@@ -57,6 +57,13 @@ def chain(*channels: Channel) -> Channel:
     The chain embeds and guesses as that mask does or, without one, as its last stage other than
     noise does. Earlier stages no longer describe what is observed. A stage that changes the
     shape keeps its back-projection if only noise and masks follow it.
+
+    Examples:
+        >>> import jax, numpy as np, scsi_jax as scsi
+        >>> twice = scsi.channels.chain(*[scsi.channels.random_mask(0.5)] * 2)
+        >>> _, masks = scsi.observe(jax.random.key(0), twice, np.ones((10_000, 10)))
+        >>> round(float(masks.mean()), 2)
+        0.25
     """
     if not channels:
         raise InputError("chain() got no channels. Give it one or more.")

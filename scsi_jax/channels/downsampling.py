@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, Traits, require_flag, require_observed
+from scsi_jax.channels.base import Channel, Observation, Traits
+from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import built_in
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.shapes import Shape, grid_shape

@@ -203,6 +203,16 @@ def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = Non
             whole batch in one call, so ``workers`` has no effect.
         workers: The number of threads that call ``fn``. By default one if it is fast, and
             otherwise 16 or one for each core. Give 1 if ``fn`` is not thread-safe.
+
+    Examples:
+        >>> import jax, numpy as np, scsi_jax as scsi
+        >>> def instrument(rng, x):
+        ...     error_bar = rng.uniform(0.1, 0.5)
+        ...     return x + error_bar * rng.normal(size=x.shape), error_bar
+        >>> channel = scsi.channels.from_numpy(instrument)
+        >>> y, error_bars = scsi.observe(jax.random.key(0), channel, np.zeros((5, 2)))
+        >>> y.shape, error_bars.shape
+        ((5, 2), (5,))
     """
     require_simulator(fn, "rng")
     if workers is not None:

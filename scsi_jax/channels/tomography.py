@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 
-from scsi_jax.channels.base import Channel, Observation, Traits, require_flag, require_observed
+from scsi_jax.channels.base import Channel, Observation, Traits
+from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import built_in
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.shapes import Shape, is_image, with_channel_axis

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax import storage
 from scsi_jax.commands import report
 from scsi_jax.commands.baselines import BASELINES, Experiment
 from scsi_jax.commands.datasets import clean_splits, make_test_set
@@ -19,6 +18,7 @@ from scsi_jax.evaluation.metrics import wasserstein
 from scsi_jax.evaluation.perceptual import load_metric
 from scsi_jax.model import Model
 from scsi_jax.shapes import Shape, is_image
+from scsi_jax.training import storage
 from scsi_jax.training.observations import to_float
 from scsi_jax.training.sharding import split_cpu
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax import storage
 from scsi_jax.commands import report
 from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.stages import Parent, Stage, finished, saved_sampler, typed_settings
@@ -21,6 +20,7 @@ from scsi_jax.errors import InputError, require_integer, require_seed
 from scsi_jax.evaluation.nearness import nearest, nearness
 from scsi_jax.evaluation.plots import plot_grid
 from scsi_jax.generator import Generator
+from scsi_jax.training import storage
 from scsi_jax.training.job import Job, generator_job
 from scsi_jax.training.observations import Observations, read_examples
 from scsi_jax.training.preparation import prepare_generator

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax import storage
 from scsi_jax.commands import report
 from scsi_jax.commands.datasets import with_latents
 from scsi_jax.commands.progress import with_progress
@@ -22,6 +21,7 @@ from scsi_jax.errors import InputError, require_between, require_integer, requir
 from scsi_jax.evaluation.posterior_plots import plot_posterior
 from scsi_jax.posterior import Posterior
 from scsi_jax.shapes import Shape
+from scsi_jax.training import storage
 from scsi_jax.training.job import Job, oracle_job
 from scsi_jax.training.latents import require_like_training
 from scsi_jax.training.observations import Observations, read_examples

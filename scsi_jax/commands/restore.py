@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from scsi_jax import storage
 from scsi_jax.commands.datasets import read_file, read_options, with_latents
 from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.workdir import read_run
@@ -13,6 +12,7 @@ from scsi_jax.data.dataset import Dataset, ReadOptions
 from scsi_jax.errors import InputError
 from scsi_jax.loading import load
 from scsi_jax.model import Model
+from scsi_jax.training import storage
 
 
 def read_like_training(path: str, typed: Mapping[str, str], folder: Path) -> Dataset:

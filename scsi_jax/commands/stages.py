@@ -15,7 +15,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax import storage
 from scsi_jax.channels.base import Channel
 from scsi_jax.commands.datasets import RunData, fingerprint, load_run_data
 from scsi_jax.commands.progress import with_progress
@@ -29,6 +28,7 @@ from scsi_jax.data.dataset import Rows
 from scsi_jax.errors import InputError, require_non_negative, require_seed
 from scsi_jax.loading import load
 from scsi_jax.model import Model
+from scsi_jax.training import storage
 from scsi_jax.training.checkpoints import require_no_later_checkpoint
 from scsi_jax.training.job import Job
 from scsi_jax.training.observations import Observations

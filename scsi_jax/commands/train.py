@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax import storage
 from scsi_jax.commands import report
 from scsi_jax.commands.datasets import RunData, load_run_data
 from scsi_jax.commands.workdir import (
@@ -31,7 +30,7 @@ from scsi_jax.evaluation import gaussian_study
 from scsi_jax.fitting import plan, read_warm_start
 from scsi_jax.loading import trained
 from scsi_jax.posterior import Posterior
-from scsi_jax.training import hosts
+from scsi_jax.training import hosts, storage
 from scsi_jax.training.checkpoints import FolderRecorder, require_no_later_checkpoint
 from scsi_jax.training.forecast import expected_cpu_seconds
 from scsi_jax.training.job import Job

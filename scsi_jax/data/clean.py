@@ -12,6 +12,8 @@ from scsi_jax.data.lazy import load_if_small, select
 from scsi_jax.data.resizing import shrink_all
 from scsi_jax.errors import InputError, require_integer
 
+__all__ = ["load_clean"]
+
 # How to draw each set, and its default sizes for training and test.
 _SYNTHETIC = {
     "two_moons": (synthetic.two_moons, 10_000, 4_000),
@@ -42,13 +44,16 @@ def load_clean(
 
     Args:
         path: A folder with ``train.npy`` and ``test.npy``, SDSS spectra, or anything else that
-            :func:`scsi_jax.data.files.read` opens. It wins over ``name``.
+            ``scsi restore`` reads. It wins over ``name``.
         name: ``two_moons``, ``synthetic_spectra`` or the name of a TFDS set of images.
         count: The most examples to train on. Zero takes all, or a synthetic set's default.
         seed: Of a synthetic set. Real data is split in the same way for every seed.
         crop: The side of the central square to cut from each image, or zero.
         size: The side to which larger images are then resized, or zero.
         tfds_dir: Where TFDS keeps its files, if not in its usual place.
+
+    Returns:
+        The pair ``(train, test)``. Large sets stay on disk until they are indexed.
     """
     require_integer(0, count=count, seed=seed, crop=crop, size=size)
     if path:

@@ -20,6 +20,8 @@ from matplotlib.ticker import PercentFormatter
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.evaluation import drawing
 
+__all__ = ["Calibration"]
+
 _BINS = 20
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _JUDGED = (0.5, 0.9)

@@ -32,6 +32,8 @@ from scsi_jax.evaluation.summaries import (
     typical_distance,
 )
 
+__all__ = ["Verdict"]
+
 LEVEL = 0.01
 FEWEST_PAIRS = 10  # With fewer, there are too few patterns of signs to reject anything.
 

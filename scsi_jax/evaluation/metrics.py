@@ -9,6 +9,8 @@ from jaxtyping import Float
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import grid_shape, with_channel_axis
 
+__all__ = ["mse", "psnr", "sharpness", "ssim", "wasserstein"]
+
 Examples = Float[np.ndarray, "n *signal"]
 
 _SMALLEST_ERROR = 1e-10  # Caps PSNR at 100 dB, so that one perfect image leaves the mean finite.

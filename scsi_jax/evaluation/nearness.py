@@ -15,6 +15,8 @@ from scsi_jax.data.lazy import blocks
 from scsi_jax.errors import InputError, require_positive
 from scsi_jax.shapes import Shape
 
+__all__ = ["Nearness"]
+
 Scale = float | Float[np.ndarray, "..."]
 Points = Float[np.ndarray, "n value"]
 

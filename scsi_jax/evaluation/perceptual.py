@@ -11,6 +11,8 @@ from scsi_jax.evaluation import pretrained
 from scsi_jax.evaluation.metrics import as_pairs
 from scsi_jax.shapes import is_image, with_channel_axis
 
+__all__ = ["load_metric"]
+
 Images = Float[np.ndarray, "n *image"]
 Metric = Callable[[Images, Images], float]
 

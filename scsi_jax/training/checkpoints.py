@@ -11,9 +11,9 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from scsi_jax import storage
 from scsi_jax.core import Info, State
 from scsi_jax.errors import InputError
+from scsi_jax.training import storage
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.events import EventFile
 

@@ -128,7 +128,7 @@ def sampler_recipe(shape: Shape, count: int, network: str | None, table: bool) -
         widths = tuple(min(level + 1, 4) for level in range(_levels(side)))
         if jax.default_backend() == "cpu":
             layers = NetworkRecipe("compact", 32, 1, widths, 2, precondition=True)
-            train = _muon(min(max(count // 2, 500), 4_000), 64, 6e-3)
+            train = _muon(min(max(count // 2, 500), 3_000), 64, 6e-3)
         else:
             layers = NetworkRecipe("compact", 96, 2, widths, 2, precondition=True)
             train = _muon(min(max(2 * count, 2_000), 50_000), 128, 2e-3)

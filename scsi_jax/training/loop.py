@@ -43,7 +43,9 @@ def _deferred_signals() -> Iterator[list[int]]:
     """Collect Ctrl-C and SIGTERM, so that the loop can save first. A second one acts at once."""
     received: list[int] = []
     in_main = threading.current_thread() is threading.main_thread()
-    previous = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
+    handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
+    # A shell has its background jobs ignore Ctrl-C.
+    previous = {n: handler for n, handler in handlers.items() if handler != signal.SIG_IGN}
 
     def restore() -> None:
         for number, handler in previous.items():
@@ -142,6 +144,7 @@ def _pass_on(signals: list[int]) -> None:
         if signal.getsignal(number) == signal.SIG_DFL:
             jax.distributed.shutdown()  # or the others would report this one as crashed
         signal.raise_signal(number)
+        raise KeyboardInterrupt  # its handler returned, but the model must not pass for finished
 
 
 def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> State:

@@ -27,6 +27,8 @@ TRAIN = [
     "--config.train.steps=100",
     "--config.train.batch_size=32",
     "--config.network.width=8",
+    "--config.network.depth=1",
+    "--config.train.optimizer=adam",
 ]
 
 

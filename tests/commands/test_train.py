@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from scsi_jax import storage
 from scsi_jax.commands import train
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config, shipped_configs
 from scsi_jax.config.schema import recipe_overrides
-from scsi_jax.training import job
+from scsi_jax.training import job, storage
 from scsi_jax.training.recipe import Recipe
 
 MOONS = [

@@ -12,6 +12,9 @@ def test_a_config_trains_on_cifar_10_from_tfds(served_cifar, tmp_path):
             "--config.train.batch_size=4",
             "--config.network.width=4",
             "--config.network.depth=1",
+            "--config.channel.fill=noise",
+            "--config.network.precondition=false",
+            "--config.train.optimizer=adam",
             f"--workdir={tmp_path / 'run'}",
         ]
     )

@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -17,14 +16,6 @@ def harness():
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(HERE)
         return importlib.import_module("harness")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compilation():
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session")
@@ -43,7 +34,6 @@ def python():
             "PYTHONPATH": os.pathsep.join([str(HERE), *sys.path]),
             "JAX_PLATFORMS": "cpu",
             "JAX_NUM_CPU_DEVICES": str(devices),
-            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         }
         env = {key: value for key, value in env.items() if not key.lower().endswith("_proxy")}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}

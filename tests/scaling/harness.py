@@ -42,6 +42,8 @@ def ctrl_c():
 class Training:
     """``scsi train`` on ``observations``, in calls of five steps."""
 
+    on_ctrl_c = signal.default_int_handler
+
     def __init__(self, observations, *words):
         recipe = (f"--config.{key}={value}" for key, value in RECIPE.items())
         self.words = ["--config=custom", f"--config.data.observations={observations}"]
@@ -62,6 +64,7 @@ class Training:
             states.append(_on_host(state))
             return state, info
 
+        signal.signal(signal.SIGINT, self.on_ctrl_c)  # a background job inherits SIG_IGN
         with (
             mock.patch.object(job, "_STEPS_PER_CALL_OF_MLP", 5),
             mock.patch.object(loop, "_CALLS_BETWEEN_VOTES", 2),

@@ -75,6 +75,17 @@ def test_sigterm_saves_before_it_takes_its_course(harness, training, finish, tmp
     finish(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("handler", "status", "step"), [(signal.SIG_IGN, 0, 20), (lambda *_: None, 130, 10)]
+)
+def test_a_stopped_run_never_passes_for_finished(
+    harness, training, tmp_path, monkeypatch, handler, status, step
+):
+    monkeypatch.setattr(training, "on_ctrl_c", handler)
+    assert training(tmp_path, at={5: harness.ctrl_c}).status == status
+    assert harness.saved_steps(tmp_path) == [step]
+
+
 def test_a_second_ctrl_c_stops_at_once(harness, training, tmp_path):
     assert training(tmp_path, at={5: lambda: (harness.ctrl_c(), harness.ctrl_c())}).status == 130
     assert harness.saved_steps(tmp_path) == []
