@@ -6,7 +6,7 @@ from scsi_jax.config import image_config
 
 
 def get_config(size: str = "") -> ConfigDict:
-    config = image_config(size, steps=20_000, small_steps=3_000)
+    config = image_config(size, steps=20_000, small_steps=1_500)
     config.data.name = "mnist"
     config.channel.update(name="tomography", count=8)
     config.evaluate.baselines = ("fbp", "oracle")

@@ -36,7 +36,7 @@ def read_shape(signal_shape: Any) -> Shape | None:
     if signal_shape is None:
         return None
     shape = tuple(np.ravel(np.array(signal_shape, object)))
-    if not 1 <= len(shape) <= 3 or not all(isinstance(n, Integral) and n > 0 for n in shape):
+    if not 1 <= len(shape) <= 3 or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
         raise InputError(
             f"signal_shape is {signal_shape!r}. Give the shape of one clean example, as one to "
             "three whole numbers above zero, such as (2,) or (28, 28, 1)."

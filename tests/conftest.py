@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -19,3 +20,26 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("SCSI_TEST_DATA does not name a folder of real data")
     return Path(folder)
+
+
+@pytest.fixture
+def tiny_budget(monkeypatch):
+    """Whatever is trained in this process gets a few steps of a tiny network."""
+    from scsi_jax.training.recipe import Recipe
+
+    override = Recipe.override
+    tiny = {"train.steps": 4, "train.batch_size": 16, "train.optimizer": "adam"}
+    tiny |= {"network.width": 4, "network.depth": 1, "network.multipliers": (1,)}
+    tiny |= {"transport.steps": 1, "transport.solver": "euler"}
+    monkeypatch.setattr(Recipe, "override", lambda self, values: override(self, {**values, **tiny}))
+
+
+@pytest.fixture
+def image_folder(tmp_path):
+    """Smooth random images, as ``train.npy`` and ``test.npy``."""
+    folder, rng = tmp_path / "FOLDER", np.random.default_rng(0)
+    folder.mkdir()
+    for split, count in (("train", 64), ("test", 16)):
+        steps = rng.normal(0, 8, (count, 8, 8, 3))
+        np.save(folder / f"{split}.npy", (128 + steps.cumsum(1)).clip(0, 255).astype(np.uint8))
+    return folder

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from scsi_jax.channels.tomography import sinogram_shape
+from scsi_jax.channels.radon import sinogram_shape
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape, grid_shape
 

@@ -10,8 +10,8 @@ from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
 from scsi_jax.channels.numpy_simulator import from_numpy
 from scsi_jax.channels.projection import random_projection
+from scsi_jax.channels.radon import tomography
 from scsi_jax.channels.spectra import spectrograph
-from scsi_jax.channels.tomography import tomography
 
 __all__ = [
     "Channel",

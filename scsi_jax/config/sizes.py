@@ -17,6 +17,7 @@ _CIFAR_STD = (0.2470, 0.2435, 0.2616)
 
 
 def require_size(size: str) -> None:
+    """Refuse any size but ``""``, ``"small"`` and ``"paper"``."""
     if size not in ("", "small", "paper"):
         raise InputError(f"There is no size :{size}. Use :small, :paper, or none.")
 

@@ -133,8 +133,8 @@ def prepare(
     require_resolvable(channel, drift.units)
     require_resolvable(channel, drift.observed_units)
     batch = to_batch(drift.observed_units, y[:_SIMULATED], _first(latents))
-    x = np.random.default_rng(0).normal(size=(len(batch.y), *drift.shape)).astype(np.float32)
-    x = batch.y if drift.shape == layout.shape else x
+    noise = np.random.default_rng(0).normal(size=(len(batch.y), *drift.shape)).astype(np.float32)
+    x = batch.y if drift.shape == layout.shape else noise
     standard = standardised(channel, drift.units, drift.observed_units)
     require_like_simulated(standard, x, batch.latent, layout.masked)
     return drift

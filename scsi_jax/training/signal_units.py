@@ -23,7 +23,7 @@ _FAR = 1e6
 def _made_up(shape: Shape, per_value: bool) -> Float[np.ndarray, "n *signal"]:
     full, axes = with_channel_axis(shape), 0 if per_value else len(grid_shape(shape))
     z = np.random.RandomState(0).normal(size=(_EXAMPLES, *full))
-    z = z[np.ix_(range(_EXAMPLES), *(np.arange(side) // _COARSENESS for side in full[:axes]))]
+    z = z[np.ix_(np.arange(_EXAMPLES), *(np.arange(side) // _COARSENESS for side in full[:axes]))]
     return ((z - z.mean(axis=0)) / z.std(axis=0)).reshape(_EXAMPLES, *shape)
 
 

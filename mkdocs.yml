@@ -1,0 +1,41 @@
+site_name: scsi-jax
+site_description: Restore corrupted measurements from a simulator and no clean data.
+use_directory_urls: false  # so that the built pages also open from the disk
+theme:
+  name: readthedocs
+
+nav:
+  - Overview: index.md
+  - Your data: your-data.md
+  - Files: files.md
+  - Channels: channels.md
+  - Generation and posteriors: generation.md
+  - Configs: configs.md
+  - Method: method.md
+  - Metrics: metrics.md
+  - Scaling: scaling.md
+  - Results: results.md
+  - Performance: performance.md
+  - Troubleshooting: troubleshooting.md
+  - API reference: api.md
+  - Contributing: contributing.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            inherited_members: [save]
+            filters: public
+            docstring_section_style: list
+            separate_signature: true
