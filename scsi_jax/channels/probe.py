@@ -5,12 +5,9 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.channels.base import Channel, Observation, require_channel, simulate_batch, traits
-from scsi_jax.channels.loading import load_simulator
 from scsi_jax.channels.user_code import blame, name_of, not_finite
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
-
-__all__ = ["load_simulator", "probe", "raise_if_failed"]
 
 _EXAMPLES = 4
 # In standard deviations: how far out the trials go, and how near zero must be to be crossed.

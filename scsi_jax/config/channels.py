@@ -6,7 +6,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import channels
-from scsi_jax.channels.probe import load_simulator
+from scsi_jax.channels.loading import load_simulator
 from scsi_jax.channels.registry import FACTORIES
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS
 from scsi_jax.errors import (

@@ -16,8 +16,6 @@ from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
 
-__all__ = ["Dataset", "ReadOptions", "check_output", "read", "read_latents", "write"]
-
 
 class _Format(NamedTuple):
     suffixes: tuple[str, ...]

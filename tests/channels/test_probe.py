@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from scsi_jax import channels as c
-from scsi_jax.channels.probe import load_simulator, probe
+from scsi_jax.channels.loading import load_simulator
+from scsi_jax.channels.probe import probe
 from scsi_jax.errors import InputError
 
 X = np.random.default_rng(0).uniform(10, 11, (8, 3))

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from scsi_jax.data.files import ReadOptions, read, read_latents, write
+from scsi_jax.data.dataset import ReadOptions
+from scsi_jax.data.files import read, read_latents, write
 from scsi_jax.errors import InputError
 
 TABLE = "name,débit,y\nZoë,1.5,-2.25\nb c,1234.5,3e-17\nd,0.125,4\n"

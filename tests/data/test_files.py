@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from scsi_jax.data import lazy, limits, npy
-from scsi_jax.data.files import ReadOptions, check_output, read, read_latents, write
+from scsi_jax.data.dataset import ReadOptions
+from scsi_jax.data.files import check_output, read, read_latents, write
 from scsi_jax.errors import InputError
 
 BINARY = [".npy", ".npz", ".h5", ".fits"]

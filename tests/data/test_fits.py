@@ -4,7 +4,8 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scsi_jax.data.files import ReadOptions, read, write
+from scsi_jax.data.dataset import ReadOptions
+from scsi_jax.data.files import read, write
 from scsi_jax.errors import InputError
 
 

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from scsi_jax.data.files import ReadOptions, read, write
+from scsi_jax.data.dataset import ReadOptions
+from scsi_jax.data.files import read, write
 from scsi_jax.errors import InputError
 
 VALUES = np.arange(12.0).reshape(4, 3) / 2
