@@ -7,6 +7,7 @@ its own training data, and each figure is taken on fresh examples.
 import argparse
 import time
 
+import jax
 import numpy as np
 
 import scsi_jax as scsi
@@ -58,14 +59,29 @@ def gaussian(rng: np.random.Generator, seed: int) -> str:
     return f"covariance error {error:.3f}, squared error {ratio:.3f} of Bayes"
 
 
+def instrument(rng: np.random.Generator, seed: int) -> str:
+    """The two clusters and the distorting instrument of docs/your-data.md."""
+    channel = scsi.channels.from_jax(
+        lambda key, x: x + 0.1 * x**3 + 0.5 * jax.random.laplace(key, x.shape)
+    )
+    x = 0.4 * rng.normal(size=(30_000, 2))
+    x[:, 0] += rng.choice([-1.5, 1.5], len(x), p=[0.6, 0.4])
+    y = x + 0.1 * x**3 + rng.laplace(0, 0.5, x.shape)
+    restored = _fit(y[:10_000], channel, seed).restore(y[10_000:])
+    left = restored[:, 0] < 0
+    widths = np.concatenate([restored[left].std(axis=0), restored[~left].std(axis=0)]) / 0.4
+    return f"weight {left.mean():.3f}, widths {np.round(widths, 3)}"
+
+
 def main() -> None:
-    tasks = {task.__name__: task for task in (moons, verdict, gaussian)}
+    tasks = {task.__name__: task for task in (moons, verdict, gaussian, instrument)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="+", choices=tasks)
-    parser.add_argument("--seeds", type=int, default=3, help="how many, counting from 0")
+    parser.add_argument("--seeds", type=int, default=3, help="how many")
+    parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()
     for name in args.tasks:
-        for seed in range(args.seeds):
+        for seed in range(args.first_seed, args.first_seed + args.seeds):
             start = time.perf_counter()
             result = tasks[name](np.random.default_rng([2025, seed]), seed)
             print(

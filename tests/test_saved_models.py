@@ -4,6 +4,7 @@ Each folder holds a tiny model, and ``expected.npz`` with inputs and what it mad
 write these again: if one fails, a change needs a migration.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -41,4 +42,5 @@ def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
     overrides = [f"--config.{setting}" for setting in settings.split()]
     assert main(["--config=two_moons:small", f"--workdir={run}", *overrides]) == 0
     assert "Resuming from step 20" in capsys.readouterr().err
+    assert not json.loads((run / "config.json").read_text())["config"]["schedule.keep_spread"]
     assert_allclose(scsi.load(run).posterior_mean(np.eye(2)), before, atol=1e-6)

@@ -56,6 +56,14 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         draft.write_text(json.dumps(content, indent=2) + "\n")
 
 
+def _upgrade(values: dict[str, Any], automatic: list[str]) -> None:
+    """Format 1 lacks two keys, and trained as if both were off."""
+    if values["channel.name"] == "motion_blur":
+        values["channel.deconvolve"] = False
+    values["schedule.keep_spread"] = False
+    automatic.append("schedule.keep_spread")
+
+
 def read_run(folder: Path) -> Run:
     file = folder / storage.CONFIG_FILE
     if not file.is_file():
@@ -63,8 +71,8 @@ def read_run(folder: Path) -> Run:
     try:
         content = json.loads(file.read_bytes())
         storage.require_readable(content["format_version"], file)
-        if content["format_version"] == 1 and content["config"]["channel.name"] == "motion_blur":
-            content["config"].setdefault("channel.deconvolve", False)
+        if content["format_version"] == 1:
+            _upgrade(content["config"], content["automatic"])
         columns = tuple(content["columns"] or ()) or None
         return Run(
             from_values(content["config"]), content["automatic"], content["fingerprint"], columns

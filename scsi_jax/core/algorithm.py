@@ -51,6 +51,8 @@ class Schedule:
         jitter: The noise that training adds to restored examples, as a share of how far the
             transport moved them. A law that collapses onto a curve feels no force back from the
             data, and a little noise prevents that.
+        keep_spread: Whether the pull spares each value's variance over the batch, so that it
+            changes only the shape of the law. That needs several examples in each batch.
     """
 
     pool_draws: int = 0
@@ -59,6 +61,7 @@ class Schedule:
     hold_steps: int = 1
     shrink: float = 0.0
     jitter: float = 0.0
+    keep_spread: bool = False
 
     def __post_init__(self) -> None:
         require_integer(0, pool_draws=self.pool_draws)
@@ -73,6 +76,17 @@ class Restored(NamedTuple):
     source: Observation
 
 
+def _less_linear_part(
+    pull: Float[Array, "batch *signal"], x: Float[Array, "batch *signal"]
+) -> Float[Array, "batch *signal"]:
+    """What is left of ``pull`` after regressing it on ``x``, for each value apart."""
+    finite = jnp.isfinite(pull + x)
+    centred = jnp.where(finite, x - jnp.mean(x, axis=0, where=finite), 0)
+    variance = jnp.sum(centred**2, axis=0)
+    slope = jnp.sum(pull * centred, axis=0, where=finite) / jnp.where(variance > 0, variance, 1)
+    return pull - slope * centred
+
+
 def restore(
     key: PRNGKeyArray,
     transport: Transport,
@@ -83,6 +97,7 @@ def restore(
     *,
     shrink: float = 0.0,
     jitter: float = 0.0,
+    keep_spread: bool = False,
 ) -> Float[Array, "batch *signal"]:
     """``x̂ = Φ(y)``: embed a batch of observations and carry it to ``t = 0``.
 
@@ -96,7 +111,8 @@ def restore(
     embed_key, solve_key, jitter_key = jax.random.split(key, 3)
     x1 = embed_batch(embed_key, channel, observations)
     x = solve(solve_key, transport, field, x1)
-    pull = shrink * (posterior_mean(transport, field, x1) - x) if shrink else 0
+    pull = shrink * (posterior_mean(transport, field, x1) - x) if shrink else jnp.zeros_like(x)
+    pull = _less_linear_part(pull, x) if keep_spread else pull
     noise = jitter * (x1 - x) * jax.random.normal(jitter_key, x.shape) if jitter else 0
     return x + pull + noise
 
@@ -161,7 +177,14 @@ def step(
         params = jax.tree.map(functools.partial(jnp.where, due), params, state.frozen)
         state = state._replace(frozen=params)
     model = regression.transport, regression.apply, params, channel
-    x = restore(restore_key, *model, observations, shrink=schedule.shrink, jitter=schedule.jitter)
+    x = restore(
+        restore_key,
+        *model,
+        observations,
+        shrink=schedule.shrink,
+        jitter=schedule.jitter,
+        keep_spread=schedule.keep_spread,
+    )
     real = Restored(x, observations)
 
     if schedule.pool_draws:

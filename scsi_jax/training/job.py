@@ -186,7 +186,13 @@ def self_consistent_job(
     mesh = training_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
     schedule = Schedule(
-        draws, plan.corruptions, plan.mixing, plan.hold_steps, plan.shrink, plan.jitter
+        draws,
+        plan.corruptions,
+        plan.mixing,
+        plan.hold_steps,
+        plan.shrink,
+        plan.jitter,
+        plan.keep_spread,
     )
     algorithm = self_consistent(_regression(drift), drift.standard_channel, schedule)
 

@@ -72,6 +72,7 @@ class ScheduleRecipe:
     hold_steps: int = 1
     shrink: float = 0.0
     jitter: float = 0.0
+    keep_spread: bool = False
     clean_share: float = 0.1
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -102,7 +103,7 @@ def test_summaries_are_the_same_in_any_blocks(monkeypatch, budget):
 
 def test_bad_requests_are_refused_before_any_training(refused, table, tmp_path):
     run = shutil.copytree(table.run, tmp_path / "run", ignore=shutil.ignore_patterns("gen*", "po*"))
-    scsi_jax.load(run).save(tmp_path / "saved")
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/format-1-table", tmp_path / "saved")
     np.save(tmp_path / "wide.npy", np.ones((4, 3)))
     few, out = f"--input={table.folder / 'few.csv'}", f"--output={tmp_path / 'out.npy'}"
     generate, draw = ((verb, f"--workdir={run}", "--count=3") for verb in ("generate", "posterior"))

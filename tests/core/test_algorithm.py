@@ -51,6 +51,17 @@ def test_the_fixed_point_is_the_clean_law(schedule, restored):
     assert np.exp(state.ema["log_variance"]) == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.parametrize("count", [1, 50])
+def test_shrinking_can_spare_the_variance(count):
+    """A Gaussian's pull is linear, so none of it is left. A spoilt example spoils no other."""
+    y = observations(KEY, count + 1).y.at[0].set(jnp.inf)
+    model = KEY, core.Transport(), gaussian_drift, PARAMS, CHANNEL, scsi.Observation(y)
+    x, mean = core.restore(*model)[1:], y[1:] / (1 + np.exp(-PARAMS["log_variance"]))
+    assert_allclose(core.restore(*model, shrink=0.5)[1:], (x + mean) / 2, atol=1e-5)
+    kept = core.restore(*model, shrink=0.5, keep_spread=True)[1:]
+    assert_allclose(kept - kept.mean(axis=0), x - x.mean(axis=0), atol=1e-5)
+
+
 def test_the_oracle_learns_the_variance_of_its_clean_examples():
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
     algorithm = core.supervised(core.Regression(gaussian_drift, optimizer), CHANNEL)
