@@ -20,6 +20,7 @@ from scsi_jax.networks.resampling import (
 
 _HEAD_WIDTH = 64
 _ATTENTION_SIDES = range(8, 33)
+_MOST_POSITIONS_AT_ONCE = 256
 _LATENT_WIDTH = 8
 
 _default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
@@ -35,10 +36,38 @@ def _conv(x: Features, width: int, zero: bool = False) -> Features:
     return nn.Conv(width, (3,) * (x.ndim - 2), dtype=x.dtype, kernel_init=init)(x)
 
 
+class GroupNorm(nn.Module):
+    """Flax's, with its weights' names. Averaging over positions first is faster on a CPU."""
+
+    groups: int
+
+    @nn.compact
+    def __call__(self, x: Features) -> Features:
+        width, h = x.shape[-1], x.astype(jnp.float32)
+
+        def group_mean(values: Features) -> Features:
+            means = values.reshape(len(x), -1, width).mean(axis=1)
+            means = means.reshape(len(x), self.groups, -1).mean(axis=-1)
+            return per_feature(jnp.repeat(means, width // self.groups, axis=-1), x)
+
+        mean = group_mean(h)
+        variance = jnp.maximum(group_mean(h**2) - mean**2, 0)
+        scale = self.param("scale", nn.initializers.ones, (width,))
+        bias = self.param("bias", nn.initializers.zeros, (width,))
+        return ((h - mean) * (scale * jax.lax.rsqrt(variance + 1e-5)) + bias).astype(x.dtype)
+
+
 def _norm(x: Features) -> Features:
     width = x.shape[-1]
     groups = max(n for n in range(1, 33) if n == 1 or (width % n == 0 and width // n >= 4))
-    return nn.GroupNorm(groups, epsilon=1e-5, dtype=x.dtype)(x)
+    return GroupNorm(groups)(x)
+
+
+def _attend(qkv: Float[Array, "3 heads positions c"]) -> Float[Array, "positions heads c"]:
+    q, k, v = qkv
+    logits = jnp.einsum("hqc,hkc->hqk", q * q.shape[-1] ** -0.5, k)
+    weights = jax.nn.softmax(logits.astype(jnp.float32)).astype(v.dtype)
+    return jnp.einsum("hqk,hkc->qhc", weights, v)
 
 
 class Attention(nn.Module):
@@ -49,10 +78,11 @@ class Attention(nn.Module):
         width = x.shape[-1]
         heads = math.gcd(width, width // _HEAD_WIDTH)
         qkv = _dense(_norm(x), 3 * width).reshape(len(x), -1, 3, heads, width // heads)
-        q, k, v = qkv.transpose(2, 0, 3, 1, 4)
-        logits = jnp.einsum("bhqc,bhkc->bhqk", q * q.shape[-1] ** -0.5, k)
-        weights = jax.nn.softmax(logits.astype(jnp.float32)).astype(x.dtype)
-        h = jnp.einsum("bhqk,bhkc->bqhc", weights, v)
+        positions, qkv = qkv.shape[1], qkv.transpose(0, 2, 3, 1, 4)
+        if jax.default_backend() == "cpu" and positions > _MOST_POSITIONS_AT_ONCE:
+            h = jax.lax.map(jax.checkpoint(_attend), qkv)  # one example's weights fit the cache
+        else:
+            h = jax.vmap(_attend)(qkv)
         return x + _dense(h.reshape(x.shape), width, zero=True)
 
 

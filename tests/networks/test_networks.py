@@ -1,3 +1,4 @@
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition
 from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.preconditioning import local_mean
-from scsi_jax.networks.unet import UNet
+from scsi_jax.networks.unet import Attention, GroupNorm, UNet
 
 KEY = jax.random.key(0)
 NETWORKS = {
@@ -74,3 +75,22 @@ def test_the_local_mean_matches_scipy():
     x = np.random.default_rng(0).normal(size=(2, 5, 6, 3))
     kernel = np.outer([1, 2, 1], [1, 2, 1])[None, :, :, None] / 16
     assert_allclose(local_mean(x), ndimage.correlate(x, kernel, mode="nearest"), atol=1e-6)
+
+
+def test_group_norm_is_flaxs():
+    rng = np.random.default_rng(0)
+    x = rng.normal(1, 2, (3, 5, 6, 12))
+    variables = {"params": {"scale": rng.normal(size=12), "bias": rng.normal(size=12)}}
+    expected = nn.GroupNorm(3, epsilon=1e-5).apply(variables, x)
+    assert_allclose(GroupNorm(3).apply(variables, jnp.asarray(x)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("positions", [16, 300], ids=["at once", "one example at a time"])
+def test_attention_is_jaxs(positions):
+    x = jax.random.normal(KEY, (2, positions, 128))
+    params = Attention().init(KEY, x)["params"]
+    params["Dense_1"]["kernel"] = jnp.eye(128)
+    h = nn.GroupNorm(32, epsilon=1e-5).apply({"params": params["GroupNorm_0"]}, x)
+    qkv = (h @ params["Dense_0"]["kernel"]).reshape(2, positions, 3, 2, 64)
+    expected = x + jax.nn.dot_product_attention(*jnp.unstack(qkv, axis=2)).reshape(x.shape)
+    assert_allclose(Attention().apply({"params": params}, x), expected, atol=1e-5)
