@@ -3,8 +3,9 @@
     python benchmarks/mnist_generation.py MNIST generated.npy
 
 ``MNIST`` holds train.npy, test.npy and their *_labels.npy. The features are the 128 hidden units
-of a perceptron that scikit-learn trains on the labelled training digits. Images are clipped to
-[0, 1].
+of a perceptron that scikit-learn trains on the first half of the labelled training digits. Images
+are clipped to [0, 1]. MNIST's first test digits differ from its training digits, so distances are
+taken to both. Other clean training digits give the floor.
 """
 
 import argparse
@@ -27,7 +28,8 @@ def main(folder: Path, generated: list[Path], reference: Path) -> None:
     if not reference.exists():
         scsi.fit_generator(train).save(reference)
     classifier = MLPClassifier((128,), early_stopping=True, random_state=0)
-    classifier.fit(pixels(train), np.load(folder / "train_labels.npy"))
+    half = len(train) // 2
+    classifier.fit(pixels(train[:half]), np.load(folder / "train_labels.npy")[:half])
     accuracy = classifier.score(pixels(test), np.load(folder / "test_labels.npy"))
     print(f"The classifier gets {accuracy:.1%} of the {len(test):,} test digits right.")
 
@@ -36,14 +38,20 @@ def main(folder: Path, generated: list[Path], reference: Path) -> None:
 
     sets = {str(path): np.load(path) for path in generated}
     count = min(map(len, sets.values()))
-    sets = {"trained on clean": scsi.load(reference).sample(count), **sets, "training set": train}
-    distances = {k: frechet_distance(features(x[:count]), features(test)) for k, x in sets.items()}
+    others = np.random.default_rng(0).permutation(train[half:])
+    sets = {"trained on clean": scsi.load(reference).sample(count), **sets, "clean": others}
+    distances = {
+        name: np.array(
+            [frechet_distance(features(x[:count]), features(to)) for to in (test, others[count:])]
+        )
+        for name, x in sets.items()
+    }
     for name, images in sets.items():
         chances = classifier.predict_proba(pixels(images[:count]))
         shares = np.bincount(chances.argmax(axis=1), minlength=10) / count
         print(
-            f"{name}: Fréchet distance {distances[name]:.3f}, "
-            f"ratio {distances[name] / distances['trained on clean']:.2f}; "
+            f"{name}: Fréchet distances to test and training digits {distances[name].round(2)}, "
+            f"ratios {(distances[name] / distances['trained on clean']).round(2)}; "
             f"{np.mean(chances.max(axis=1) > 0.9):.0%} of {count:,} classified with over 90% "
             f"confidence; each digit makes up {shares.min():.1%} to {shares.max():.1%}"
         )
