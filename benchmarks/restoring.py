@@ -42,7 +42,7 @@ def main() -> None:
     fine = drift.units.unstandardise(np.asarray(compiled(*FINE, params, batch)))
     runs = {
         f"{solver} {steps}": functools.partial(compiled, solver, steps, params, batch)
-        for solver, steps in (PAPER, ("euler", 16), ("midpoint", 8), ("midpoint", 4))
+        for solver, steps in (PAPER, ("euler", 16), *(("midpoint", n) for n in (8, 6, 4)))
     }
     results = {name: drift.units.unstandardise(np.asarray(run())) for name, run in runs.items()}
     seconds = fastest(runs, args.repeats)

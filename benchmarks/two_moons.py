@@ -1,7 +1,8 @@
 """The wall time of ``scsi train`` on two moons, start-up included, and the W2² that it reaches.
 
 Run it as ``python benchmarks/two_moons.py``. W2² is between 4,000 restored fresh observations and
-4,000 other clean points. It varies much between draws, so it is averaged, and its floor is given.
+4,000 other clean points. Both are scikit-learn's, as the authors' are, whose even spacing along the
+arcs lowers the floor. It varies much between draws, so it is averaged, and its floor is given.
 """
 
 import argparse
@@ -11,12 +12,16 @@ import tempfile
 import time
 
 import numpy as np
+from sklearn.datasets import make_moons
 
 import scsi_jax as scsi
-from scsi_jax.data.synthetic import two_moons
 from scsi_jax.evaluation.metrics import wasserstein
 
 POINTS, NOISE = 4000, 0.5
+
+
+def two_moons(rng: np.random.Generator) -> np.ndarray:
+    return 4 * (make_moons(POINTS, noise=0.1, random_state=rng.integers(2**31))[0] - 0.5)
 
 
 def main() -> None:
@@ -34,7 +39,7 @@ def main() -> None:
             seconds, model = time.perf_counter() - start, scsi.load(folder)
         rng, distances = np.random.default_rng([2025, seed]), []
         for _ in range(args.draws):
-            x, other = (two_moons(POINTS, int(rng.integers(2**31))) for _ in range(2))
+            x, other = two_moons(rng), two_moons(rng)
             restored = model.restore(x + NOISE * rng.normal(size=x.shape))
             distances.append([wasserstein(restored, other), wasserstein(x, other)])
         distance, floor = np.mean(distances, axis=0)
