@@ -49,7 +49,7 @@ class Schedule:
             finite data the exact fixed point explains sampling noise with stray mass. A pull of
             a few percent removes that, and narrows the law a little.
         jitter: The noise that training adds to restored examples, as a share of how far the
-            transport moved them. A law that collapses onto a curve feels no force back from the
+            transport moved the batch. A law that collapses onto a curve feels no force back from the
             data, and a little noise prevents that.
         keep_spread: Whether the pull spares each value's variance over the batch, so that it
             changes only the shape of the law. That needs several examples in each batch.
@@ -87,6 +87,14 @@ def _less_linear_part(
     return pull - slope * centred
 
 
+def _typical(move: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
+    """Each value's RMS over the batch, and 0 for one that stayed put.
+
+    Noise in step with each example's own move would gather mass in false peaks where that is small.
+    """
+    return (move != 0) * jnp.sqrt(jnp.mean(move**2, axis=0, where=jnp.isfinite(move)))
+
+
 def restore(
     key: PRNGKeyArray,
     transport: Transport,
@@ -102,7 +110,7 @@ def restore(
     """``x̂ = Φ(y)``: embed a batch of observations and carry it to ``t = 0``.
 
     Training may regularise the result (see `Schedule`), to
-    ``x̂ + shrink · (E[x | y] − x̂) + jitter · (y − x̂) z``.
+    ``x̂ + shrink · (E[x | y] − x̂) + jitter · rms(y − x̂) z``.
     """
 
     def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
@@ -113,7 +121,7 @@ def restore(
     x = solve(solve_key, transport, field, x1)
     pull = shrink * (posterior_mean(transport, field, x1) - x) if shrink else jnp.zeros_like(x)
     pull = _less_linear_part(pull, x) if keep_spread else pull
-    noise = jitter * (x1 - x) * jax.random.normal(jitter_key, x.shape) if jitter else 0
+    noise = jitter * _typical(x1 - x) * jax.random.normal(jitter_key, x.shape) if jitter else 0
     return x + pull + noise
 
 

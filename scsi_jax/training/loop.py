@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from scsi_jax.core import Info, State
 from scsi_jax.errors import InputError

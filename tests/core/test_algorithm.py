@@ -62,6 +62,14 @@ def test_shrinking_can_spare_the_variance(count):
     assert_allclose(kept - kept.mean(axis=0), x - x.mean(axis=0), atol=1e-5)
 
 
+def test_jitter_is_as_strong_where_the_transport_barely_moves():
+    y = observations(KEY, 5000)
+    model = jax.random.key(1), core.Transport(), gaussian_drift, PARAMS, CHANNEL, y
+    x = core.restore(*model)
+    noise = core.restore(*model, jitter=0.1) - x
+    assert noise[abs(y.y) < 0.3].std() == pytest.approx(0.1 * (y.y - x).std(), rel=0.05)
+
+
 def test_the_oracle_learns_the_variance_of_its_clean_examples():
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
     algorithm = core.supervised(core.Regression(gaussian_drift, optimizer), CHANNEL)
