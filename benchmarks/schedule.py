@@ -38,7 +38,7 @@ PAPER = {
 }
 SWEEP = {
     "renewal 1/4": {"schedule.renewal": 1 / 4},
-    "turnover 8": {"schedule.turnover": 8},
+    "turnover 16": {"schedule.turnover": 16},
     "turnover 128": {"schedule.turnover": 128},
     "midpoint 2": {"transport.steps": 2},
     "midpoint 8": {"transport.steps": 8},
@@ -81,12 +81,12 @@ def train(x: np.ndarray, channel: scsi.Channel, steps: int, overrides: dict[str,
     )
 
 
-def against_paper(x: np.ndarray, steps: int) -> None:
+def against_paper(x: np.ndarray, steps: int, turnover: int | None) -> None:
     channel = CHANNELS["mask"]()
     paper = train(x, channel, steps, PAPER)
     print(f"The paper's schedule, {steps} steps: {paper}", flush=True)
     for budget in (steps, 3 * steps // 2, 2 * steps, 3 * steps, 4 * steps):
-        ours = train(x, channel, budget, {})
+        ours = train(x, channel, budget, {"schedule.turnover": turnover})
         print(
             f"The default, {budget} steps: {ours}; {paper.seconds / ours.seconds:.1f} times faster"
         )
@@ -114,11 +114,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("task", choices=("paper", *CHANNELS))
-    parser.add_argument("--steps", type=int, help="by default 200 for paper, and otherwise 800")
+    parser.add_argument("--steps", type=int, help="by default 200 for paper, and otherwise 400")
+    parser.add_argument("--turnover", type=int, help="for paper, in place of the default")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 2)  # as the :small configs do
     images = np.load(args.folder / "train.npy")
     if args.task == "paper":
-        against_paper(images, args.steps or 200)
+        against_paper(images, args.steps or 200, args.turnover)
     else:
-        sweep(images[:, 8:24, 8:24], CHANNELS[args.task](), args.steps or 800)
+        sweep(images[:, 8:24, 8:24], CHANNELS[args.task](), args.steps or 400)

@@ -49,8 +49,8 @@ class Schedule:
             finite data the exact fixed point explains sampling noise with stray mass. A pull of
             a few percent removes that, and narrows the law a little.
         jitter: The noise that training adds to restored examples, as a share of how far the
-            transport moved the batch. A law that collapses onto a curve feels no force back from the
-            data, and a little noise prevents that.
+            transport moved the batch. A law that collapses onto a curve feels no force back from
+            the data, and a little noise prevents that.
         keep_spread: Whether the pull spares each value's variance over the batch, so that it
             changes only the shape of the law. That needs several examples in each batch.
     """

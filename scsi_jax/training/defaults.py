@@ -60,7 +60,7 @@ def _for_table(columns: int, count: int) -> Recipe:
     return Recipe(
         NetworkRecipe("mlp", width, depth=3),
         _SHORT_TRANSPORT,
-        ScheduleRecipe(shrink=shrink, jitter=0.35 * math.sqrt(shrink), keep_spread=True),
+        ScheduleRecipe(shrink=shrink, jitter=0.27 * math.sqrt(shrink), keep_spread=True),
         _muon(steps, 512, 8e-3),
     )
 
