@@ -185,7 +185,16 @@ IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
         ({"y": ROWS * (ROWS > 0), "channel": scsi.channels.random_mask(0.5)}, "mask seems to be"),
         ({"y": IMAGES, "channel": scsi.channels.random_mask(0.5)}, "the channel hides 50%"),
         ({"y": IMAGES, "channel": scsi.channels.motion_blur(3), "latents": [90] * 4}, "radians"),
-        ({"overrides": {"transport.dynamics": "sde", "transport.epsilon": 0.1}}, "shrink=0"),
+        (
+            {
+                "overrides": {
+                    "transport.dynamics": "sde",
+                    "transport.epsilon": 0.1,
+                    "schedule.shrink": 0.1,
+                }
+            },
+            "shrink=0",
+        ),
         ({"steps": -1}, "train.steps is -1"),
         ({"seed": 0.5}, "seed is 0.5"),
         ({"overrides": {"network.widht": 3}}, "Did you mean network.width"),
@@ -194,3 +203,10 @@ IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(scsi.InputError, match=message):
         scsi.fit(**{"y": ROWS, "channel": CHANNEL, **arguments})
+
+
+def test_an_sde_on_a_table_takes_more_steps_and_is_not_shrunk():
+    sample = np.random.default_rng(0).normal(size=(50, 2))
+    assert default_recipe(sample, 50).schedule.shrink > 0
+    recipe = default_recipe(sample, 50, dynamics="sde")
+    assert (recipe.transport.steps, recipe.schedule.shrink, recipe.schedule.jitter) == (16, 0, 0)

@@ -145,9 +145,14 @@ def _dps(experiment: Experiment) -> dict[str, np.ndarray]:
     errors = [mse(restore(search, float(s)), search.truth) for s in strengths]
     best = float(strengths[np.argmin(np.nan_to_num(errors, nan=np.inf))])
     _LOG.info(
-        "DPS: the MSE on training examples by strength is %s.",
-        dict(zip(strengths, errors, strict=True)),
+        "DPS: the MSE on training examples is %s.",
+        ", ".join(f"{e:.3g} at strength {s:g}" for s, e in zip(strengths, errors, strict=True)),
     )
+    if len(strengths) > 1 and best in (min(strengths), max(strengths)):
+        _LOG.warning(
+            "DPS's best strength is at the end of its search, so a better one may lie beyond. "
+            "Widen --config.evaluate.dps_strengths."
+        )
     return {f"dps (strength {best:g})": restore(test, best)}
 
 

@@ -65,7 +65,7 @@ def warn_of_cpu(job: Job, name: str) -> None:
         _LOG.warning(
             "This size is meant for an accelerator, and JAX found none. Expect it to take about "
             "%.0f %s on this CPU.%s",
-            *(max(amount, 1), unit, file and f" For a CPU, use --config={file}:small."),
+            *(max(amount, 2), unit, file and f" For a CPU, use --config={file}:small."),
         )
 
 

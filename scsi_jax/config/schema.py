@@ -70,7 +70,7 @@ def default_config() -> ConfigDict:
         "fd_dinov2_weights": "",
         "dps_width": placeholder(int),
         "dps_steps": 100,
-        "dps_strengths": (0.1, 0.3, 1.0, 3.0),
+        "dps_strengths": (0.1, 0.3, 1.0, 3.0, 10.0),
     }
     groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}

@@ -62,6 +62,14 @@ def draw(
     return Draw(t, *interpolate(interpolant, t, x0, x1, z), z)
 
 
+def mirrored(interpolant: Interpolant, sample: Draw) -> Draw:
+    """The same draw with ``−z`` for ``z``."""
+    t, point, velocity, z = sample
+    zero = jnp.zeros_like(z)
+    shift, change = interpolate(interpolant, t, zero, zero, -2 * z)
+    return Draw(t, point + shift, velocity + change, -z)
+
+
 def weighted(emphasis: Emphasis, b: Array, sample: Draw) -> tuple[Array, Draw]:
     """A drift and its target, both scaled by the weight of their time."""
     weight = per_example(emphasis.weight(sample.t), b)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
-from scsi_jax.core.losses import Draw, Emphasis, draw, weighted
+from scsi_jax.core.losses import Draw, Emphasis, draw, mirrored, weighted
 from scsi_jax.core.transport import Transport, field_loss
 from scsi_jax.errors import require_between, require_integer
 
@@ -134,9 +134,11 @@ def update(
     transport, emphasis = regression.transport, regression.emphasis
     ends = pairs.x0, pairs.x1
     sample = draw(draw_key, transport.interpolant, *ends, regression.endpoint_share, emphasis)
-    loss, gradient = _loss_and_gradient(
-        state.params, regression, dropout_key, sample, pairs.condition
-    )
+    batch = sample, pairs.condition
+    if transport.dynamics != "ode":  # z swamps the rest of an SDE's target, and cancels with −z
+        mirror = mirrored(transport.interpolant, sample), pairs.condition
+        batch = jax.tree.map(lambda *halves: jnp.concatenate(halves), batch, mirror)
+    loss, gradient = _loss_and_gradient(state.params, regression, dropout_key, *batch)
     if regression.axis_name is not None:
         loss, gradient = jax.lax.pmean((loss, gradient), regression.axis_name)
     norm = optax.tree.norm(gradient)

@@ -55,12 +55,12 @@ def _muon(steps: int, batch_size: int, learning_rate: float, **others: Any) -> T
 
 def _for_table(columns: int, count: int) -> Recipe:
     width = 64 if columns <= 8 else 128 if columns <= 32 else 256
-    shrink = min(0.08, 6 / math.sqrt(count))  # in step with the sampling noise
+    shrink = min(0.15, 12 / math.sqrt(count))  # in step with the sampling noise
     steps = min(max(5 * count // 4, 2_000), 12_000)
     return Recipe(
         NetworkRecipe("mlp", width, depth=3),
         _SHORT_TRANSPORT,
-        ScheduleRecipe(shrink=shrink, jitter=0.27 * math.sqrt(shrink), keep_spread=True),
+        ScheduleRecipe(shrink=shrink, jitter=0.19 * math.sqrt(shrink), keep_spread=True),
         _muon(steps, 512, 8e-3),
     )
 
@@ -100,13 +100,19 @@ def _form(shape: Shape, network: str | None, table: bool) -> str:
 
 
 def default_recipe(
-    sample: Float[np.ndarray, "n *signal"], count: int, network: str | None = None
+    sample: Float[np.ndarray, "n *signal"],
+    count: int,
+    network: str | None = None,
+    dynamics: str = "ode",
 ) -> Recipe:
     """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen."""
     shape = sample.shape[1:]
     form = _form(shape, network, is_table(sample))
     if form == "table":
-        return _for_table(math.prod(shape), count)
+        recipe = _for_table(math.prod(shape), count)
+        # A pull narrows an SDE's law by a third, and in a few steps it collapses onto curves.
+        sde = Recipe(recipe.network, TransportRecipe(steps=16), ScheduleRecipe(), recipe.train)
+        return recipe if dynamics == "ode" else sde
     return _for_signal(count) if form == "signal" else _for_image(count)
 
 

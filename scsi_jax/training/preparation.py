@@ -124,8 +124,8 @@ def prepare(
     if signal_shape:
         drift: Drift = _lifted(observations, channel, overrides, signal_shape, y, latents)
     else:
-        recipe = defaults.default_recipe(y, len(observations), overrides.get("network.name"))
-        recipe = recipe.override(overrides)
+        choices = overrides.get("network.name"), overrides.get("transport.dynamics") or "ode"
+        recipe = defaults.default_recipe(y, len(observations), *choices).override(overrides)
         _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
         probe(channel, _filled(y))
         drift = measure_drift(jax.random.key(seed), recipe, channel, layout, y, latents)

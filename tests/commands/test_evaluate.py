@@ -13,6 +13,7 @@ def test_the_table_has_every_baseline_and_marks_those_that_saw_clean_data(scsi, 
         "--config.evaluate.dps_strengths=0,1",
     )
     assert result.status == 0, result.err
+    assert "Widen --config.evaluate.dps_strengths" in result.err
     scores = json.loads((moved_run / "evaluation" / "metrics.json").read_text())["scores"]
     assert {name: row["saw_clean_data"] for name, row in scores.items()} == {
         "observed": False,

@@ -67,7 +67,9 @@ def test_jitter_is_as_strong_where_the_transport_barely_moves():
     model = jax.random.key(1), core.Transport(), gaussian_drift, PARAMS, CHANNEL, y
     x = core.restore(*model)
     noise = core.restore(*model, jitter=0.1) - x
-    assert noise[abs(y.y) < 0.3].std() == pytest.approx(0.1 * (y.y - x).std(), rel=0.05)
+    assert float(noise[abs(y.y) < 0.3].std()) == pytest.approx(
+        float(0.1 * (y.y - x).std()), rel=0.05
+    )
 
 
 def test_the_oracle_learns_the_variance_of_its_clean_examples():
@@ -122,3 +124,20 @@ def test_the_moving_average_follows_its_definition():
     assert_allclose(
         state.ema["log_variance"], 0.05 * 1.5 + 0.95 * state.params["log_variance"], 1e-6
     )
+
+
+@pytest.mark.parametrize("dynamics", ["sde", "sde_separate"])
+def test_the_noise_in_an_sdes_target_cancels_in_the_gradient(dynamics):
+    """With x0 = x1 and a constant field, the mean of z is all that could move the weights."""
+
+    def constant(params, x, t, condition):
+        field = jnp.broadcast_to(params, x.shape)
+        return field if dynamics == "sde" else (field, field)
+
+    transport = core.Transport(core.noisy_interpolant(0.05), dynamics)
+    regression = core.Regression(constant, optax.sgd(1.0), transport=transport)
+    algorithm = core.supervised(regression, scsi.channels.from_jax(lambda key, x: x))
+    x = jnp.ones((16, 4))
+    state, info = algorithm.step(KEY, algorithm.init(KEY, jnp.zeros(4), x), x)
+    assert info.loss > 0.5
+    assert_allclose(state.params, 0, atol=1e-6)

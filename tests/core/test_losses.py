@@ -58,3 +58,12 @@ def test_each_loss_is_least_at_the_exact_field(field):
     slopes = [-1.0, 0.0, 1.0]
     parabola = np.polyfit(slopes, [loss(slope * sample.point) for slope in slopes], 2)
     assert -parabola[1] / (2 * parabola[0]) == pytest.approx(exact, abs=4 * 2 / np.sqrt(n))
+
+
+@pytest.mark.parametrize("interpolant", INTERPOLANTS.values(), ids=INTERPOLANTS)
+def test_a_mirrored_draw_has_the_opposite_noise(interpolant):
+    x0, x1 = np.random.default_rng(0).normal(size=(2, 8, 3))
+    sample = losses.draw(jax.random.key(0), interpolant, x0, x1)
+    expected = sample.t, *interpolate(interpolant, sample.t, x0, x1, -sample.z), -sample.z
+    for found, value in zip(losses.mirrored(interpolant, sample), expected, strict=True):
+        assert_allclose(found, value, atol=1e-5)
