@@ -40,7 +40,9 @@ def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
         "data.count=200 evaluate.count=50"
     )
     overrides = [f"--config.{setting}" for setting in settings.split()]
-    assert main(["--config=two_moons:small", f"--workdir={run}", *overrides]) == 0
-    assert "Resuming from step 20" in capsys.readouterr().err
-    assert not json.loads((run / "config.json").read_text())["config"]["schedule.keep_spread"]
+    for _ in range(2):  # the first start writes the present format
+        assert main(["--config=two_moons:small", f"--workdir={run}", *overrides]) == 0
+        assert "Resuming from step 20" in capsys.readouterr().err
+    config = json.loads((run / "config.json").read_text())["config"]
+    assert (config["schedule.keep_spread"], config["transport.gamma"]) == (False, 1.0)
     assert_allclose(scsi.load(run).posterior_mean(np.eye(2)), before, atol=1e-6)

@@ -57,11 +57,11 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def _upgrade(values: dict[str, Any], automatic: list[str]) -> None:
-    """Format 1 lacks two keys, and trained as if both were off."""
+    """Format 1 lacks two keys, and trained as if both were off. Its ``two_moons`` set a gamma."""
     if values["channel.name"] == "motion_blur":
         values["channel.deconvolve"] = False
     values["schedule.keep_spread"] = False
-    automatic.append("schedule.keep_spread")
+    automatic[:] = sorted({*automatic, "schedule.keep_spread", "transport.gamma"})
 
 
 def read_run(folder: Path) -> Run:
