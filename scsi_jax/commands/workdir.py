@@ -61,7 +61,7 @@ def _upgrade(values: dict[str, Any], automatic: list[str]) -> None:
     if values["channel.name"] == "motion_blur":
         values["channel.deconvolve"] = False
     values["schedule.keep_spread"] = False
-    automatic[:] = sorted({*automatic, "schedule.keep_spread", "transport.gamma"})
+    automatic.extend(("schedule.keep_spread", "transport.gamma"))
 
 
 def read_run(folder: Path) -> Run:
