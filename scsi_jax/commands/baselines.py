@@ -23,9 +23,9 @@ from scsi_jax.commands.train import train_in
 from scsi_jax.commands.workdir import locked
 from scsi_jax.config.channels import build_channel
 from scsi_jax.core.regression import Params
-from scsi_jax.data.dataset import Rows
 from scsi_jax.errors import require_integer, require_non_negative
 from scsi_jax.evaluation.metrics import mse
+from scsi_jax.io.dataset import Rows
 from scsi_jax.model import Model
 from scsi_jax.shapes import Shape, is_image
 from scsi_jax.training.drift import Drift, measure_drift

@@ -16,12 +16,12 @@ from ml_collections import ConfigDict
 from scsi_jax.channels.base import Channel
 from scsi_jax.channels.compose import pack
 from scsi_jax.channels.probe import probe, raise_if_failed
-from scsi_jax.data import files
 from scsi_jax.data.clean import Splits, load_clean
-from scsi_jax.data.dataset import Dataset, ReadOptions, Rows
-from scsi_jax.data.lazy import select
 from scsi_jax.errors import InputError, require_between, require_integer
 from scsi_jax.fitting import read_shape
+from scsi_jax.io import files
+from scsi_jax.io.dataset import Dataset, ReadOptions, Rows
+from scsi_jax.io.lazy import select
 from scsi_jax.shapes import Shape
 from scsi_jax.training.observations import (
     Layout,

@@ -13,13 +13,13 @@ from scsi_jax.commands import report
 from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.stages import Parent, Stage, finished, saved_sampler, typed_settings
 from scsi_jax.config.loading import split_name
-from scsi_jax.data import files
-from scsi_jax.data.dataset import Dataset, Layout, Rows
-from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError, require_integer, require_seed
 from scsi_jax.evaluation.nearness import nearest, nearness
 from scsi_jax.evaluation.plots import plot_grid
 from scsi_jax.generator import Generator
+from scsi_jax.io import files
+from scsi_jax.io.dataset import Dataset, Layout, Rows
+from scsi_jax.io.lazy import LazyRows
 from scsi_jax.training import storage
 from scsi_jax.training.job import Job, generator_job
 from scsi_jax.training.observations import Observations, read_examples

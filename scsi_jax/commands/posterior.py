@@ -14,11 +14,11 @@ from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.restore import read_like_training
 from scsi_jax.commands.stages import Parent, Stage, finished, saved_sampler, typed_settings
 from scsi_jax.config.loading import split_name
-from scsi_jax.data import files
-from scsi_jax.data.dataset import Dataset, Rows
-from scsi_jax.data.lazy import blocks
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
 from scsi_jax.evaluation.posterior_plots import plot_posterior
+from scsi_jax.io import files
+from scsi_jax.io.dataset import Dataset, Rows
+from scsi_jax.io.lazy import blocks
 from scsi_jax.posterior import Posterior
 from scsi_jax.shapes import Shape
 from scsi_jax.training import storage

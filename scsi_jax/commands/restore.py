@@ -7,9 +7,9 @@ from pathlib import Path
 from scsi_jax.commands.datasets import read_file, read_options, with_latents
 from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.workdir import read_run
-from scsi_jax.data import files
-from scsi_jax.data.dataset import Dataset, ReadOptions
 from scsi_jax.errors import InputError
+from scsi_jax.io import files
+from scsi_jax.io.dataset import Dataset, ReadOptions
 from scsi_jax.loading import load
 from scsi_jax.model import Model
 from scsi_jax.training import storage

@@ -23,9 +23,9 @@ from scsi_jax.commands.workdir import locked, read_run, write_json
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
-from scsi_jax.data import files
-from scsi_jax.data.dataset import Rows
 from scsi_jax.errors import InputError, require_non_negative, require_seed
+from scsi_jax.io import files
+from scsi_jax.io.dataset import Rows
 from scsi_jax.loading import load
 from scsi_jax.model import Model
 from scsi_jax.training import storage

@@ -11,8 +11,8 @@ from ml_collections import ConfigDict
 
 from scsi_jax.config.loading import from_values
 from scsi_jax.config.schema import flatten
-from scsi_jax.data.atomic import replacing
 from scsi_jax.errors import InputError
+from scsi_jax.io.atomic import replacing
 from scsi_jax.training import storage
 
 _OUTPUTS = (storage.MODEL_FILE, "checkpoints", "metrics.json", "logs", "pictures")

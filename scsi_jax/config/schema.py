@@ -6,7 +6,7 @@ from typing import Any
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from scsi_jax.data.dataset import ReadOptions
+from scsi_jax.io.dataset import ReadOptions
 from scsi_jax.training.recipe import Recipe
 
 CHANNEL_ARGUMENTS: dict[str, type] = {

@@ -1,1 +1,1 @@
-"""Readers and writers of files, TFDS, and synthetic data sets."""
+"""Named data sets: TFDS and synthetic."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.data import files, folders, npy, sdss, synthetic, tfds
-from scsi_jax.data.dataset import Rows
-from scsi_jax.data.failures import reading
-from scsi_jax.data.lazy import load_if_small, select
+from scsi_jax.data import synthetic, tfds
 from scsi_jax.data.resizing import shrink_all
 from scsi_jax.errors import InputError, require_integer
+from scsi_jax.io import files, folders, npy, sdss
+from scsi_jax.io.dataset import Rows
+from scsi_jax.io.failures import reading
+from scsi_jax.io.lazy import load_if_small, select
 
 __all__ = ["load_clean"]
 

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Shaped
 from PIL import Image
 
-from scsi_jax.data.dataset import Rows
-from scsi_jax.data.lazy import LazyRows, load_if_small
+from scsi_jax.io.dataset import Rows
+from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.shapes import is_image
 
 

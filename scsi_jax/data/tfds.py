@@ -21,9 +21,9 @@ from unittest import mock
 import numpy as np
 from PIL import Image
 
-from scsi_jax.data import atomic, npy
 from scsi_jax.data.resizing import shrink
 from scsi_jax.errors import InputError
+from scsi_jax.io import atomic, npy
 
 _REMEDY = "Set data.path to a folder with train.npy and test.npy, or with images."
 _CONNECT_AND_READ_SECONDS = (5, 60)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from scsi_jax.data.dataset import Rows
-from scsi_jax.data.lazy import blocks
 from scsi_jax.errors import InputError, require_positive
+from scsi_jax.io.dataset import Rows
+from scsi_jax.io.lazy import blocks
 from scsi_jax.shapes import Shape
 
 __all__ = ["Nearness"]

@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from scsi_jax.channels.base import Channel, Observation, simulate_batch, traits
 from scsi_jax.channels.compose import pack
-from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
+from scsi_jax.io.lazy import LazyRows
 from scsi_jax.shapes import Shape, has_channel_axis
 
 Locate = Callable[[int, int], str]

@@ -18,8 +18,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from scsi_jax.channels.base import Channel, require_channel
 from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.core.regression import Params
-from scsi_jax.data.atomic import replacing
 from scsi_jax.errors import InputError
+from scsi_jax.io.atomic import replacing
 from scsi_jax.shapes import Shape
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.generative import UNCORRUPTED, GenerativeDrift

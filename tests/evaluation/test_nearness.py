@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
-from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
 from scsi_jax.evaluation.nearness import nearest, nearness
+from scsi_jax.io.lazy import LazyRows
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,11 +9,11 @@ from typing import IO, Any
 import numpy as np
 from jaxtyping import Int
 
-from scsi_jax.data import limits, tables
-from scsi_jax.data.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
-from scsi_jax.data.failures import reading
-from scsi_jax.data.lazy import LazyRows, load_if_small
 from scsi_jax.errors import InputError, import_extra
+from scsi_jax.io import limits, tables
+from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
+from scsi_jax.io.failures import reading
+from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.shapes import Shape
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz")

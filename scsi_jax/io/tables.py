@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Shaped
 
-from scsi_jax.data import limits
-from scsi_jax.data.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
-from scsi_jax.data.lazy import LazyRows, load_if_small
 from scsi_jax.errors import InputError
+from scsi_jax.io import limits
+from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
+from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.shapes import Shape
 
 _ID_NAME = re.compile(

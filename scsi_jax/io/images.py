@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Int, Shaped
 from PIL import ExifTags, Image, ImageOps
 
-from scsi_jax.data import limits
-from scsi_jax.data.dataset import Dataset, ReadOptions
-from scsi_jax.data.failures import reading
-from scsi_jax.data.lazy import LazyRows, load_if_small
 from scsi_jax.errors import InputError
+from scsi_jax.io import limits
+from scsi_jax.io.dataset import Dataset, ReadOptions
+from scsi_jax.io.failures import reading
+from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.shapes import Shape, is_image, with_channel_axis
 
 _FORMATS = ("PNG", "JPEG")

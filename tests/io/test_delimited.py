@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from scsi_jax.data.dataset import ReadOptions
-from scsi_jax.data.files import read, read_latents, write
 from scsi_jax.errors import InputError
+from scsi_jax.io.dataset import ReadOptions
+from scsi_jax.io.files import read, read_latents, write
 
 TABLE = "name,débit,y\nZoë,1.5,-2.25\nb c,1234.5,3e-17\nd,0.125,4\n"
 VALUES = [[1.5, -2.25], [1234.5, 3e-17], [0.125, 4]]

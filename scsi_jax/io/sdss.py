@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from scsi_jax.data import fits
-from scsi_jax.data.dataset import Dataset, Layout, ReadOptions, setting
 from scsi_jax.errors import InputError, require_choice
+from scsi_jax.io import fits
+from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, setting
 
 LOG_WAVELENGTHS = np.linspace(np.log10(4000), np.log10(6500), 1024)
 

@@ -4,9 +4,9 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scsi_jax.data.dataset import ReadOptions
-from scsi_jax.data.files import read, write
 from scsi_jax.errors import InputError
+from scsi_jax.io.dataset import ReadOptions
+from scsi_jax.io.files import read, write
 
 
 def test_a_table_keeps_its_columns(tmp_path):

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from scsi_jax.data.dataset import ReadOptions
-from scsi_jax.data.files import read, write
 from scsi_jax.errors import InputError
+from scsi_jax.io.dataset import ReadOptions
+from scsi_jax.io.files import read, write
 
 VALUES = np.arange(12.0).reshape(4, 3) / 2
 

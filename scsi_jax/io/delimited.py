@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from scsi_jax.data import dialects, headers, limits, tables, text
-from scsi_jax.data.dataset import Dataset, Layout, ReadOptions, listing, setting
-from scsi_jax.data.dialects import Row
-from scsi_jax.data.failures import reading
 from scsi_jax.errors import InputError
+from scsi_jax.io import dialects, headers, limits, tables, text
+from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, listing, setting
+from scsi_jax.io.dialects import Row
+from scsi_jax.io.failures import reading
 from scsi_jax.shapes import Shape
 
 _SAMPLE_LINES = 200

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from scsi_jax.data import lazy, limits, npy
-from scsi_jax.data.dataset import ReadOptions
-from scsi_jax.data.files import check_output, read, read_latents, write
 from scsi_jax.errors import InputError
+from scsi_jax.io import lazy, limits, npy
+from scsi_jax.io.dataset import ReadOptions
+from scsi_jax.io.files import check_output, read, read_latents, write
 
 BINARY = [".npy", ".npz", ".h5", ".fits"]
 VALUES = np.random.default_rng(0).normal(size=(6, 8, 5, 3)).astype(np.float32)

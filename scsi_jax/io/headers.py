@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.data.dataset import listing, setting
-from scsi_jax.data.dialects import Row, usual_width
-from scsi_jax.data.tables import is_id_name
-from scsi_jax.data.text import is_missing, is_number, to_number
 from scsi_jax.errors import InputError
+from scsi_jax.io.dataset import listing, setting
+from scsi_jax.io.dialects import Row, usual_width
+from scsi_jax.io.tables import is_id_name
+from scsi_jax.io.text import is_missing, is_number, to_number
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|[kcmnµμu]?(m|s|g|V|A|K|Hz|Jy|Pa)(/\w+)?|deg|mag|°C?|%")
 _DAMAGED_NUMBER = re.compile(r"^#[A-Z/0]+[!?]$|\d[.,]\d|^\W*\d+\W*$")

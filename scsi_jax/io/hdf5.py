@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from scsi_jax.data import arrays
-from scsi_jax.data.dataset import Dataset, ReadOptions, Rows
-from scsi_jax.data.failures import reading
-from scsi_jax.data.lazy import LazyRows, load_if_small
 from scsi_jax.errors import import_extra
+from scsi_jax.io import arrays
+from scsi_jax.io.dataset import Dataset, ReadOptions, Rows
+from scsi_jax.io.failures import reading
+from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.shapes import Shape
 
 

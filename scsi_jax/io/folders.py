@@ -3,10 +3,10 @@
 import dataclasses
 from pathlib import Path
 
-from scsi_jax.data import fits, images, sdss
-from scsi_jax.data.dataset import Dataset, ReadOptions, listing
-from scsi_jax.data.failures import reading
 from scsi_jax.errors import InputError
+from scsi_jax.io import fits, images, sdss
+from scsi_jax.io.dataset import Dataset, ReadOptions, listing
+from scsi_jax.io.failures import reading
 
 
 def members(folder: Path) -> tuple[list[str], list[str]]:

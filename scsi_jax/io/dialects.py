@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from scsi_jax.data.dataset import setting
-from scsi_jax.data.text import is_missing, is_number, to_number
 from scsi_jax.errors import InputError
+from scsi_jax.io.dataset import setting
+from scsi_jax.io.text import is_missing, is_number, to_number
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "semicolon": ";", "comma": ",", "space": " "}
 _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from scsi_jax.data import limits, tables
-from scsi_jax.data.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
-from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
+from scsi_jax.io import limits, tables
+from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
+from scsi_jax.io.lazy import LazyRows
 from scsi_jax.shapes import Shape
 
 _COLUMN_NAMES = "columns"

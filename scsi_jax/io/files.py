@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.data import arrays, atomic, delimited, fits, folders, hdf5, images, npy, sdss
-from scsi_jax.data.dataset import DETECT, Dataset, ReadOptions
-from scsi_jax.data.failures import reading
-from scsi_jax.data.lazy import LazyRows
 from scsi_jax.errors import InputError
+from scsi_jax.io import arrays, atomic, delimited, fits, folders, hdf5, images, npy, sdss
+from scsi_jax.io.dataset import DETECT, Dataset, ReadOptions
+from scsi_jax.io.failures import reading
+from scsi_jax.io.lazy import LazyRows
 from scsi_jax.shapes import Shape
 
 

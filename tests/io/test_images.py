@@ -7,8 +7,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import ExifTags, Image, ImageOps
 
-from scsi_jax.data.files import check_output, read, read_latents, write
 from scsi_jax.errors import InputError
+from scsi_jax.io.files import check_output, read, read_latents, write
 
 DEEP = np.random.default_rng(0).integers(0, 2**16, (6, 9, 3), np.uint16)
 RGB = (DEEP >> 8).astype(np.uint8)

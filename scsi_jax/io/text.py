@@ -5,8 +5,8 @@ import math
 import re
 from pathlib import Path
 
-from scsi_jax.data.dataset import setting
 from scsi_jax.errors import InputError
+from scsi_jax.io.dataset import setting
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

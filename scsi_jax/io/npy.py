@@ -12,11 +12,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from scsi_jax.data import arrays, limits
-from scsi_jax.data.dataset import Dataset, ReadOptions, Rows
-from scsi_jax.data.failures import reading
-from scsi_jax.data.lazy import SMALL_BYTES
 from scsi_jax.errors import InputError
+from scsi_jax.io import arrays, limits
+from scsi_jax.io.dataset import Dataset, ReadOptions, Rows
+from scsi_jax.io.failures import reading
+from scsi_jax.io.lazy import SMALL_BYTES
 from scsi_jax.shapes import Shape
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from scsi_jax.data.dataset import Rows
+from scsi_jax.io.dataset import Rows
 from scsi_jax.shapes import Shape
 
 SMALL_BYTES = 2**26

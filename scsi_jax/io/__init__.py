@@ -1,0 +1,1 @@
+"""File formats: reading what users hold, and writing results like it."""
