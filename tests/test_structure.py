@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "scsi_jax"
 # Each part may import only those after it.
 ORDER = """
 __init__ main commands config fitting loading posterior generator model trained training
-evaluation baselines data io core channels networks stencils shapes errors
+evaluation baselines data io core channels networks stencils internals shapes errors
 """
 TREES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))

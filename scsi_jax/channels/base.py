@@ -119,7 +119,8 @@ def require_channel(channel: Any) -> None:
 def simulate_batch(
     key: PRNGKeyArray, channel: Channel, x: Float[Array, "batch *signal"]
 ) -> Observation:
-    return jax.vmap(channel.simulate)(jax.random.split(key, len(x)), x)
+    with jax.default_matmul_precision("highest"):  # Also for a Channel that a user wrote.
+        return jax.vmap(channel.simulate)(jax.random.split(key, len(x)), x)
 
 
 def embed_batch(

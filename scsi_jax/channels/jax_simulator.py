@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,6 +16,9 @@ from scsi_jax.errors import InputError
 def from_jax(fn: Callable[[PRNGKeyArray, Array], Any], *, batched: bool = False) -> Channel:
     """The channel of a function that JAX can trace. It is compiled into the training step.
 
+    Its matrix products and convolutions run in full precision, unless it asks for another. An
+    accelerator's default, TF32 or bfloat16, keeps only two or three digits.
+
     Args:
         fn: ``fn(key, x)`` returns ``y`` or ``(y, latent)``. The latent is a number, an array, or
             a tuple or dict of them. All are converted to the floating type of ``x``.
@@ -25,7 +29,8 @@ def from_jax(fn: Callable[[PRNGKeyArray, Array], Any], *, batched: bool = False)
 
     def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
         try:
-            output = fn(key, x[None] if batched else x)
+            with jax.default_matmul_precision("highest"):
+                output = fn(key, x[None] if batched else x)
         except Exception as error:
             raise blame(fn, error) from error
         arrays = [as_real(fn, value, jnp.asarray).astype(x.dtype) for value in unpack(fn, output)]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from scsi_jax.channels.base import Channel, Observation, Simulate, Traits
 from scsi_jax.channels.compose import pack
-from scsi_jax.channels.host import CORES, call_on_host, separate_jax, share_out
+from scsi_jax.channels.host import CORES, call_on_host, share_out
 from scsi_jax.channels.user_code import (
     STAY_FINITE,
     as_real,
@@ -25,6 +25,7 @@ from scsi_jax.channels.user_code import (
     unpack,
 )
 from scsi_jax.errors import InputError, require_integer
+from scsi_jax.internals import separate_jax
 from scsi_jax.shapes import Shape
 
 Function = Callable[[np.random.Generator, np.ndarray], Any]

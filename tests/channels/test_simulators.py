@@ -1,3 +1,4 @@
+import re
 import threading
 
 import jax
@@ -146,3 +147,19 @@ def test_ctrl_c_waits_until_the_step_has_ended(run):
     assert np.isnan(run(channel, np.full((2, 1), 10.0)).y).all()
     with pytest.raises(KeyboardInterrupt):
         raise_if_failed(channel)
+
+
+def test_a_jax_simulator_multiplies_in_full_precision():
+    def fn(key, x):
+        return jnp.convolve(x @ jnp.eye(4), jnp.ones(3), "same")
+
+    def precisions(function, x):
+        with jax.default_matmul_precision("bfloat16"):
+            return re.findall(
+                r"precision=\(Precision\.(\w+)", str(jax.make_jaxpr(function)(KEY, x))
+            )
+
+    own = c.Channel(lambda key, x: c.Observation(fn(key, x)))
+    assert "HIGHEST" not in precisions(fn, np.ones(4))
+    assert precisions(c.from_jax(fn).simulate, np.ones(4)) == ["HIGHEST"] * 2
+    assert precisions(lambda key, x: observe(key, own, x), np.ones((1, 4))) == ["HIGHEST"] * 2

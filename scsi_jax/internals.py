@@ -1,0 +1,103 @@
+"""All that we use of JAX beyond its stable interface, each part with a public fallback.
+
+On a CPU, XLA runs programs and copies arrays on one pool with a thread for each core or device.
+A callback holds one of those threads, and each other device may hold another while it waits. So a
+callback that needs the pool can wait for ever. `jax.pure_callback` itself needs it, to copy large
+arguments, and so does any JAX operation in the callback. `callback` avoids the first, and
+`separate_jax` the second. Their fallbacks give the same results, but bring that risk back.
+"""
+
+import contextlib
+import functools
+import importlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+# What an import or a call raises once its library has moved or changed it.
+_GONE = (ImportError, AttributeError, TypeError)
+
+
+def _warn_of_fallback(error: Exception) -> None:
+    warnings.warn(
+        f"JAX {jax.__version__} lacks something that scsi-jax uses to call simulators on the host "
+        f"({error}). Results are the same, but a run on very few CPU cores may hang. If it does, "
+        "upgrade scsi-jax or install an earlier JAX.",
+        stacklevel=2,
+    )
+
+
+def callback(
+    function: Callable[..., Sequence[np.ndarray]],
+    results: list[jax.ShapeDtypeStruct],
+    *arguments: Array,
+) -> list[Array]:
+    """As `jax.pure_callback` with ``vmap_method="broadcast_all"``."""
+
+    def fill(context: Any, outputs: list[Any], *buffers: Any) -> None:
+        for output, value in zip(outputs, function(*buffers), strict=True):
+            np.asarray(output)[...] = value
+
+    if jax.default_backend() == "cpu":
+        try:
+            from jax.experimental.buffer_callback import buffer_callback
+
+            return buffer_callback(fill, results, vmap_method="broadcast_all")(*arguments)
+        except _GONE as error:
+            _warn_of_fallback(error)
+    return jax.pure_callback(function, results, *arguments, vmap_method="broadcast_all")
+
+
+def _new_runtime() -> tuple[Any, Callable[[], contextlib.AbstractContextManager[Any]]]:
+    """A CPU device that shares no threads with JAX's own, and a way to run eagerly on it."""
+    from jaxlib import xla_client
+
+    traces = importlib.import_module("jax.extend.core")
+    if not hasattr(traces, "take_current_trace"):
+        traces = jax.core
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    (device,) = client.devices()
+
+    def adopt(value: Any) -> Any:
+        # JAX would copy a constant that the function closes over on the pool. NumPy does not.
+        if not isinstance(value, jax.Array) or value.devices() == {device}:
+            return value
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            data = adopt(jax.random.key_data(value))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
+        return jax.device_put(np.asarray(value))
+
+    with jax.core.eval_context(), traces.take_current_trace() as eager:
+
+        class Adopting(type(eager)):  # type: ignore[misc]
+            def process_primitive(self, primitive: Any, args: Any, params: Any, /) -> Any:
+                # Adopting a key is itself a JAX operation, which must not come back here.
+                with traces.set_current_trace(eager):
+                    args = [adopt(argument) for argument in args]
+                return super().process_primitive(primitive, args, params)
+
+    enter = functools.partial(traces.set_current_trace, Adopting())
+    with jax.default_device(device), enter():
+        jax.device_put(np.zeros(()))  # If any of this has changed, fail here and not in a callback.
+    return device, enter
+
+
+@functools.cache
+def _runtime() -> tuple[Any, Callable[[], contextlib.AbstractContextManager[Any]]]:
+    try:
+        return _new_runtime()
+    except _GONE as error:
+        _warn_of_fallback(error)
+        return jax.local_devices(backend="cpu")[0], contextlib.nullcontext
+
+
+@contextlib.contextmanager
+def separate_jax() -> Iterator[None]:
+    """Run this thread's JAX operations at once, apart from any running program or open trace."""
+    device, eagerly = _runtime()
+    with jax.default_device(device), eagerly():
+        yield
