@@ -27,7 +27,8 @@ def test_a_saved_model_still_gives_its_results(file):
         if isinstance(model, scsi.Generator):
             assert_allclose(model.sample(2), expected["sample"], atol=1e-4)
             return
-        observations = expected["y"], expected.get("latents")
+        several = tuple(expected[name] for name in sorted(expected) if name.startswith("latent_"))
+        observations = expected["y"], several or expected.get("latents")
         assert_allclose(model.posterior_mean(*observations), expected["mean"], atol=1e-4)
         assert_allclose(model.restore(*observations), expected["sample"], atol=1e-4)
 
@@ -46,3 +47,42 @@ def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
     config = json.loads((run / "config.json").read_text())["config"]
     assert (config["schedule.keep_spread"], config["transport.gamma"]) == (False, 1.0)
     assert_allclose(scsi.load(run).posterior_mean(np.eye(2)), before, atol=1e-6)
+
+
+TINY = "train.batch_size=16 network.width=4 network.depth=1 train.optimizer=adam transport.steps=1"
+
+
+def scsi_command(words, settings=""):
+    assert main([*words.split(), *(f"--config.{setting}" for setting in settings.split())]) == 0
+
+
+def test_a_finished_run_of_format_2_keeps_its_model_and_its_samplers(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "format-2-workdir", tmp_path / "run"))
+    expected = np.load("expected.npz")
+    np.save("y.npy", expected["y"])
+    sizes = "train.steps=20 schedule.turnover=4 data.count=200 evaluate.count=50"
+    scsi_command("train --config=two_moons:small --workdir=.", f"{TINY} {sizes}")
+    scsi_command("generate --workdir=. --count=4 --output=new.npy")
+    scsi_command("posterior --workdir=. --count=4 --input=y.npy --output=draws.npy")
+    assert "Training:" not in capsys.readouterr().err
+    assert_allclose(scsi.load(".").restore(expected["y"]), expected["sample"], atol=1e-4)
+    assert_allclose(np.load("new.npy"), expected["generated"], atol=1e-4)
+    assert_allclose(np.load("draws.npy"), expected["draws"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"), [("run", ""), ("lifted", "channel.missing=0.01 data.signal_shape=2")]
+)
+def test_a_half_finished_run_of_format_2_ends_as_it_did_then(
+    name, settings, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "format-2-half-finished", tmp_path / "copy"))
+    scsi_command(
+        f"train --config=custom --workdir={name}",
+        f"{TINY} {settings} train.steps=100 schedule.turnover=4 data.observations=table.csv "
+        "data.latents=errors.npy channel.simulator=instrument.py:observe",
+    )
+    assert "Resuming from step 50" in capsys.readouterr().err
+    expected = np.load("finished.npz")
+    found = scsi.load(name).posterior_mean(expected["y"], expected["latents"])
+    assert_allclose(found, expected[name], atol=1e-4)
