@@ -14,7 +14,7 @@ import numpy as np
 from harness import fastest
 
 from scsi_jax import core
-from scsi_jax.channels.base import simulate_batch
+from scsi_jax.core.channel import simulate_batch
 from scsi_jax.evaluation.metrics import mse, psnr, sharpness
 from scsi_jax.training import storage
 from scsi_jax.training.observations import to_float

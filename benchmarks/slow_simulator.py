@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from scsi_jax.channels import Channel, from_numpy
-from scsi_jax.channels.base import observe
+from scsi_jax.core.channel import observe
 
 BATCH = 128
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scsi_jax import channels, core
-    from scsi_jax.channels.base import Channel, Observation, observe
+    from scsi_jax.core.channel import Channel, Observation, observe
     from scsi_jax.errors import InputError
     from scsi_jax.fitting import fit
     from scsi_jax.generator import Generator, fit_generator
@@ -33,17 +33,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Channel": "channels.base",
+    "Channel": "core.channel",
     "Generator": "generator",
     "InputError": "errors",
     "Model": "model",
-    "Observation": "channels.base",
+    "Observation": "core.channel",
     "Posterior": "posterior",
     "fit": "fitting",
     "fit_generator": "generator",
     "fit_posterior": "posterior",
     "load": "loading",
-    "observe": "channels.base",
+    "observe": "core.channel",
 }
 
 

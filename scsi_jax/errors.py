@@ -1,6 +1,7 @@
 """The errors that users can act on, and the checks of parameters that raise them."""
 
 import importlib
+import sys
 from collections.abc import Collection
 from numbers import Integral
 from types import ModuleType
@@ -16,8 +17,16 @@ class InputError(ValueError):
     """
 
 
+def is_traced(*values: Any) -> bool:
+    """Whether JAX is tracing any of these settings, which then has no value to look at."""
+    jax = sys.modules.get("jax")  # the command line prints its help without importing JAX
+    return jax is not None and any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(values))
+
+
 def _require(values: dict[str, Any], wanted: str, low: float, high: float, ends: str) -> None:
     for name, value in values.items():
+        if is_traced(value):
+            continue
         array = np.asarray(value)
         if array.dtype.kind in "iuf" and array.size:
             above = array >= low if ends[0] == "[" else array > low

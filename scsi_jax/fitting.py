@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from scsi_jax.channels.base import Channel, require_channel
+from scsi_jax.core.channel import Channel, require_channel
 from scsi_jax.errors import InputError
 from scsi_jax.loading import trained
 from scsi_jax.shapes import Shape

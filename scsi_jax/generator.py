@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from scsi_jax.channels.base import Observation
-from scsi_jax.channels.compose import pack
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import Observation
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.evaluation.nearness import Nearness, nearness
 from scsi_jax.trained import Batches, Trained

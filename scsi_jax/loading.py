@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from scsi_jax.channels.base import Channel
+from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.generator import Generator
 from scsi_jax.model import Model

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from scsi_jax import core
-from scsi_jax.channels.base import Observation, as_observed, embed_batch, simulate_batch
-from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.core.channel import Observation, as_observed, embed_batch, simulate_batch
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.evaluation.consistency import Verdict, compare
+from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.trained import Batches, Trained
 from scsi_jax.training.latents import require_like_training
 from scsi_jax.training.observations import Observations

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from scsi_jax.channels.base import Channel, require_channel
+from scsi_jax.core.channel import Channel, require_channel
 from scsi_jax.errors import InputError, require_integer, require_seed
 from scsi_jax.evaluation.calibration import Calibration, calibration
 from scsi_jax.model import Model

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from scsi_jax import core
-from scsi_jax.channels.base import Observation
+from scsi_jax.core.channel import Observation
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import require_seed
 from scsi_jax.training import storage

@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "scsi_jax"
 # Each part may import only those after it.
 ORDER = """
 __init__ main commands config fitting loading posterior generator model trained training
-evaluation baselines data io core channels networks stencils internals shapes errors
+evaluation baselines data io channels simulators core networks stencils internals shapes errors
 """
 TREES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))
@@ -44,7 +44,7 @@ def test_the_core_knows_no_files_configs_or_networks():
         if name.startswith("core."):
             assert {other.split(".")[0] for other in imports(tree)} <= {
                 "core",
-                "channels",
+                "shapes",
                 "errors",
             }
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from scsi_jax.channels.base import Channel, Observation
+from scsi_jax.core.channel import Channel, Observation
 from scsi_jax.core.transport import Field
 
 Batch = Float[Array, "batch *signal"]

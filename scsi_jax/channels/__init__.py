@@ -1,17 +1,17 @@
 """Corruptions. Each factory adds only its own: blur plus noise is a `chain`."""
 
-from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
-from scsi_jax.channels.jax_simulator import from_jax
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
-from scsi_jax.channels.numpy_simulator import from_numpy
 from scsi_jax.channels.projection import random_projection
 from scsi_jax.channels.radon import tomography
 from scsi_jax.channels.spectra import spectrograph
+from scsi_jax.core.channel import Channel, Observation
+from scsi_jax.simulators.jax_simulator import from_jax
+from scsi_jax.simulators.numpy_simulator import from_numpy
 
 __all__ = [
     "Channel",

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch, Observation, named
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer, require_positive
 from scsi_jax.shapes import grid_shape, is_image, with_channel_axis
 
@@ -129,7 +130,7 @@ def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
     if size % 2 == 0:
         raise InputError(f"size is {size}. Give an odd number, so that the line has a centre.")
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         if not is_image(x.shape) or size > min(x.shape[:2]):
             raise InputError(
                 f"motion_blur({size}) needs images of shape (H, W) or (H, W, C) with {size} or "
@@ -137,7 +138,7 @@ def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
             )
         angle = jax.random.uniform(key, (), x.dtype, -jnp.pi, jnp.pi)
         y = _correlate(x.reshape(with_channel_axis(x.shape)), _line(size, angle))
-        return Observation(y.reshape(x.shape), angle)
+        return Batch(y.reshape(x.shape), latents=named(angle, "angle"))
 
     def guess(x: Float[Array, "*signal"], angle: Float[Array, ""]) -> Float[Array, "*signal"]:
         image, kernel = x.reshape(with_channel_axis(x.shape)), _line(size, angle.reshape(()))
@@ -146,4 +147,4 @@ def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
     def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         return guess(*observation)
 
-    return Channel(simulate, embed) if deconvolve else Channel(simulate, guess=guess)
+    return described(Traits(draw), embed) if deconvolve else described(Traits(draw), guess=guess)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsi_jax.channels.base import Observation
+from scsi_jax.core.batch import Observation
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
 

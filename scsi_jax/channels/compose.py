@@ -4,23 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import (
+from scsi_jax.core.batch import Batch, Latent, Observation, joined, pack
+from scsi_jax.core.channel import (
     BackProject,
     Channel,
-    Latent,
-    Observation,
     Traits,
     as_observed,
+    described,
     require_channel,
     traits,
 )
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
-
-
-def pack(arrays: list[Array]) -> Latent:
-    """Arrays as a latent: ``None``, the one array, or a tuple."""
-    return tuple(arrays) if len(arrays) > 1 else arrays[0] if arrays else None
 
 
 def _last(latent: Latent) -> Latent:
@@ -79,32 +74,30 @@ def chain(*channels: Channel) -> Channel:
     lead = (masks or mixing or [0])[-1]
     embed, guess = stages[lead].embed, stages[lead].guess
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         latents, kept = [], jnp.ones((), x.dtype)
-        for i, stage in enumerate(stages):
-            x, latent = stage.simulate(jax.random.fold_in(key, i), x)
-            arrays = jax.tree.leaves(latent)
-            if i == lead and len(arrays) > 1 and (embed is not as_observed or guess):
+        for i, kind in enumerate(kinds):
+            batch = kind.draw(jax.random.fold_in(key, i), x)
+            x = batch.y
+            if i == lead and len(batch.drawn) > 1 and (embed is not as_observed or guess):
                 raise InputError(
                     "In a chain, a channel with its own embed or guess may have only one array "
                     "as its latent. Stack its latents, or write the whole chain as one Channel."
                 )
             if i in masks:
-                kept = kept * latent
+                kept = kept * batch.mask
             else:
-                latents += arrays
+                latents += [batch.latents, {"inner_mask": batch.mask} if kind.masked else {}]
         if masks:
-            return Observation(jnp.where(kept > 0, x, 0), pack([*latents, kept]))
-        return Observation(x, pack(latents))
+            return Batch(jnp.where(kept > 0, x, 0), kept, joined(*latents))
+        return Batch(x, latents=joined(*latents))
 
     def embed_last(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         return embed(key, Observation(observation.y, _last(observation.latent)))
 
-    return Channel(
-        simulate,
-        as_observed if embed is as_observed else embed_last,
-        None if guess is None else lambda x, latent: guess(x, _last(latent)),
+    return described(
         Traits(
+            draw,
             pointwise=not mixing,
             masked=bool(masks),
             exact=all(kind.exact for kind in kinds),
@@ -112,4 +105,6 @@ def chain(*channels: Channel) -> Channel:
             hosts=tuple(host for kind in kinds for host in kind.hosts),
             back_project=_back_projection(stages, bool(masks)),
         ),
+        as_observed if embed is as_observed else embed_last,
+        None if guess is None else lambda x, latent: guess(x, _last(latent)),
     )

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 from PIL import Image
 
-from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.checks import require_ordered
-from scsi_jax.channels.host import CORES, call_on_host, share_out
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch, named
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_between, require_integer
 from scsi_jax.shapes import is_image, with_channel_axis
+from scsi_jax.simulators.host import CORES, call_on_host, share_out
 
 _LONGEST_SIDE = 65_500  # The codec's limit.
 
@@ -47,7 +48,7 @@ def jpeg(min_quality: int, max_quality: int) -> Channel:
     require_between(1, 100, min_quality=min_quality, max_quality=max_quality)
     require_ordered(min_quality=min_quality, max_quality=max_quality)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         colours = with_channel_axis(x.shape)[-1]
         if not is_image(x.shape) or colours not in (1, 3) or max(x.shape) > _LONGEST_SIDE:
             raise InputError(
@@ -61,6 +62,7 @@ def jpeg(min_quality: int, max_quality: int) -> Channel:
         (decoded,) = call_on_host(_round_trip, [result], image, quality)
         y = decoded.reshape(x.shape).astype(x.dtype) / 255
         # Rounding to integers must not hide an earlier failure.
-        return Observation(jnp.where(jnp.isnan(x), jnp.nan, y), quality.astype(x.dtype))
+        y = jnp.where(jnp.isnan(x), jnp.nan, y)
+        return Batch(y, latents=named(quality.astype(x.dtype), "quality"))
 
-    return Channel(simulate)
+    return described(Traits(draw))

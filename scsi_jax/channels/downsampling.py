@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, Traits
 from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch, Observation, named
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.shapes import Shape, grid_shape
 
@@ -61,7 +62,7 @@ def downsample(factor: int, *, dither: bool = False) -> Channel:
     require_integer(1, factor=factor)
     require_flag(dither=dither)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         _coarse_shape(factor, x.shape)
         axes, shifts = len(grid_shape(x.shape)), None
         if dither:
@@ -69,7 +70,7 @@ def downsample(factor: int, *, dither: bool = False) -> Channel:
         for axis in range(axes):
             shift = None if shifts is None else shifts[axis]
             x = _block_means(x.swapaxes(0, axis), factor, shift).swapaxes(0, axis)
-        return Observation(x, shifts)
+        return Batch(x, latents=named(shifts, "shift"))
 
     def back_project(observation: Observation, shape: Shape) -> Float[Array, "*signal"]:
         axes, observed = len(grid_shape(shape)), _coarse_shape(factor, shape)
@@ -80,4 +81,4 @@ def downsample(factor: int, *, dither: bool = False) -> Channel:
             x = _interpolate(x.swapaxes(0, axis), factor, shifts[axis]).swapaxes(0, axis)
         return x
 
-    return Channel(simulate, _traits=Traits(back_project=back_project))
+    return described(Traits(draw, back_project=back_project))

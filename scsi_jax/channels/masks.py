@@ -6,22 +6,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, Traits
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.filling import interpolate, typical_error
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch, Observation
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_between, require_choice, require_integer
 from scsi_jax.shapes import Shape, grid_shape, has_channel_axis
 
 
-def mask_channel(draw: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], fill: str) -> Channel:
-    """The channel that keeps the positions which ``draw(key, grid_shape)`` marks."""
+def mask_channel(keep: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], fill: str) -> Channel:
+    """The channel that keeps the positions which ``keep(key, grid_shape)`` marks."""
     require_choice(("guess", "noise"), fill=fill)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
-        kept = draw(key, grid_shape(x.shape))
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
+        kept = keep(key, grid_shape(x.shape))
         kept = kept[..., None] if has_channel_axis(x.shape) else kept
-        return Observation(jnp.where(kept, x, 0), kept.astype(x.dtype))
+        return Batch(jnp.where(kept, x, 0), mask=kept.astype(x.dtype))
 
     def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         y, mask = observation
@@ -29,7 +30,7 @@ def mask_channel(draw: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], fi
             return jnp.where(mask > 0, y, interpolate(y, mask) + typical_error(key, y.shape, mask))
         return jnp.where(mask > 0, y, jax.random.normal(key, y.shape))
 
-    return Channel(simulate, embed, interpolate, Traits(pointwise=True, masked=True, exact=True))
+    return described(Traits(draw, pointwise=True, masked=True, exact=True), embed, interpolate)
 
 
 @built_in
@@ -60,7 +61,7 @@ def block_mask(size: int, count: int = 1, *, fill: str = "guess") -> Channel:
     """
     require_integer(1, size=size, count=count)
 
-    def draw(key: PRNGKeyArray, grid: Shape) -> Bool[Array, "*grid"]:
+    def keep(key: PRNGKeyArray, grid: Shape) -> Bool[Array, "*grid"]:
         if not grid or size > min(grid) or size == max(grid):
             raise InputError(
                 f"A block of size {size} must fit in an example and leave some of it seen, but "
@@ -70,4 +71,4 @@ def block_mask(size: int, count: int = 1, *, fill: str = "guess") -> Channel:
         offsets = jnp.indices(grid) - corners.reshape(corners.shape + (1,) * len(grid))
         return ~((offsets >= 0) & (offsets < size)).all(axis=1).any(axis=0)
 
-    return mask_channel(draw, fill)
+    return mask_channel(keep, fill)

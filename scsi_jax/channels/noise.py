@@ -8,19 +8,24 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, Traits
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
-from scsi_jax.errors import InputError, require_non_negative, require_positive
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.errors import InputError, is_traced, require_non_negative, require_positive
 from scsi_jax.shapes import Shape
 
 # Below this mean, this many terms of the Poisson distribution function are summed.
 _FEW, _TERMS = 10, 32
 
 
-def _fit_to(shape: Shape, name: str, value: float | Sequence[float]) -> Float[np.ndarray, "..."]:
+def _is_zero(value: float | Sequence[float]) -> bool:
+    return not is_traced(value) and not np.any(value)
+
+
+def _fit_to(shape: Shape, name: str, value: float | Sequence[float]) -> Float[Array, "..."]:
     try:
-        return np.broadcast_to(np.asarray(value, np.float32), shape)
+        return jnp.broadcast_to(jnp.asarray(value, np.float32), shape)
     except ValueError:
         raise InputError(
             f"{name} has shape {np.shape(value)}, which does not fit examples of shape {shape}. "
@@ -38,10 +43,10 @@ def gaussian_noise(std: float | Sequence[float]) -> Channel:
     """
     require_non_negative(std=std)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
-        return Observation(x + _fit_to(x.shape, "std", std) * jax.random.normal(key, x.shape))
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
+        return Batch(x + _fit_to(x.shape, "std", std) * jax.random.normal(key, x.shape))
 
-    return Channel(simulate, _traits=Traits(pointwise=True, exact=not np.any(std)))
+    return described(Traits(draw, pointwise=True, exact=_is_zero(std)))
 
 
 def _poisson_quantile(u: Float[Array, "*signal"], mean: Float[Array, "..."]) -> Array:
@@ -75,12 +80,12 @@ def poisson_noise(peak: float | Sequence[float]) -> Channel:
     """
     require_positive(peak=peak)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         gain, mean = _fit_to(x.shape, "peak", peak), jnp.maximum(x, 0)
         fixed = jax.lax.stop_gradient(mean)
-        return Observation(_poisson(key, gain * fixed, x.shape) / gain + (mean - fixed))
+        return Batch(_poisson(key, gain * fixed, x.shape) / gain + (mean - fixed))
 
-    return Channel(simulate, _traits=Traits(pointwise=True))
+    return described(Traits(draw, pointwise=True))
 
 
 @built_in
@@ -95,10 +100,8 @@ def additive_poisson_noise(rate: float, scale: float | Sequence[float] = 1.0) ->
     require_non_negative(rate=rate, scale=scale)
     require_scalar(rate=rate)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         counts = _poisson(key, jnp.asarray(rate, x.dtype), x.shape)
-        return Observation(x + _fit_to(x.shape, "scale", scale) * counts)
+        return Batch(x + _fit_to(x.shape, "scale", scale) * counts)
 
-    return Channel(
-        simulate, _traits=Traits(pointwise=True, exact=not np.any(rate * np.array(scale)))
-    )
+    return described(Traits(draw, pointwise=True, exact=_is_zero(rate) or _is_zero(scale)))

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch, Observation, named
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer
 
 _LARGEST_BASIS = 2**20
@@ -28,7 +29,7 @@ def random_projection(rank: int) -> Channel:
     """
     require_integer(1, rank=rank)
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         if rank > x.size:
             raise InputError(
                 f"rank is {rank}, but an example of shape {x.shape} has only {x.size} values. "
@@ -42,7 +43,7 @@ def random_projection(rank: int) -> Channel:
             )
         q, r = jnp.linalg.qr(jax.random.normal(key, (x.size, rank), x.dtype))
         basis = jnp.where(jnp.diag(r) < 0, -q, q).T  # QR's own signs are not uniform.
-        return Observation(_project(basis, x), basis)
+        return Batch(_project(basis, x), latents=named(basis, "basis"))
 
     def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         # Standardising and later noise both move y off the subspace, so it is projected again.
@@ -50,4 +51,4 @@ def random_projection(rank: int) -> Channel:
         noise = jax.random.normal(key, y.shape, y.dtype)
         return noise + _project(basis, y - noise)
 
-    return Channel(simulate, embed)
+    return described(Traits(draw), embed)

@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 
-from scsi_jax.channels.base import Channel, Observation, Traits
 from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch, Observation, named
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.shapes import Shape, is_image, with_channel_axis
 
@@ -137,12 +138,12 @@ def tomography(count: int, *, rotate: bool = True) -> Channel:
         even = jnp.asarray(spacing * np.arange(count), dtype)
         return even if offset is None else even + jnp.asarray(offset, dtype).reshape(())
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         observed = sinogram_shape(count, x.shape)
         offset = jax.random.uniform(key, (), x.dtype, 0, spacing) if rotate else None
         colours = x.reshape(with_channel_axis(x.shape))
         y = jax.vmap(_project, (2, None), 2)(colours, angles(offset, x.dtype))
-        return Observation(y.reshape(observed), offset)
+        return Batch(y.reshape(observed), latents=named(offset, "offset"))
 
     def back_project(observation: Observation, shape: Shape) -> Float[Array, "*signal"]:
         observed = sinogram_shape(count, shape)
@@ -151,4 +152,4 @@ def tomography(count: int, *, rotate: bool = True) -> Channel:
         theta = angles(observation.latent, y.dtype)
         return jax.vmap(lambda y: _reconstruct(y, theta, shape[:2]), 2, 2)(y).reshape(shape)
 
-    return Channel(simulate, _traits=Traits(back_project=back_project))
+    return described(Traits(draw, back_project=back_project))

@@ -8,9 +8,9 @@ from typing import Any, NoReturn, ParamSpec
 
 import numpy as np
 
-from scsi_jax.channels.base import Channel, as_observed, traits
 from scsi_jax.channels.compose import chain
-from scsi_jax.errors import InputError
+from scsi_jax.core.channel import Channel, as_observed, described, traits
+from scsi_jax.errors import InputError, is_traced
 
 P = ParamSpec("P")
 
@@ -27,9 +27,12 @@ def built_in(factory: Callable[P, Channel]) -> Callable[P, Channel]:
         channel = factory(*args, **kwargs)
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
+        if is_traced(*bound.arguments.values()):  # under jax.vmap there is no one value to record
+            return channel
         arguments = {name: np.asarray(value).tolist() for name, value in bound.arguments.items()}
         spec = {"name": factory.__name__, "arguments": arguments}
-        return dataclasses.replace(channel, _traits=dataclasses.replace(traits(channel), spec=spec))
+        known = dataclasses.replace(traits(channel), spec=spec)
+        return described(known, channel.embed, channel.guess)
 
     FACTORIES[factory.__name__] = record
     return record

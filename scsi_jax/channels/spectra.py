@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation
 from scsi_jax.channels.checks import require_ordered, require_scalar
 from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Observation
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, require_between, require_positive
 
 

@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
-from scsi_jax.channels.base import Channel
-from scsi_jax.channels.compose import pack
-from scsi_jax.channels.probe import probe, raise_if_failed
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import Channel
 from scsi_jax.data.clean import Splits, load_clean
 from scsi_jax.errors import InputError, require_between, require_integer
 from scsi_jax.fitting import read_shape
@@ -23,6 +22,7 @@ from scsi_jax.io import files
 from scsi_jax.io.dataset import Dataset, ReadOptions, Rows
 from scsi_jax.io.lazy import select
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.probe import probe, raise_if_failed
 from scsi_jax.training.observations import (
     Layout,
     Observations,

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax.channels.base import Channel
 from scsi_jax.commands.datasets import RunData, fingerprint, load_run_data
 from scsi_jax.commands.progress import with_progress
 from scsi_jax.commands.train import train_in, warn_of_cpu
@@ -23,6 +22,7 @@ from scsi_jax.commands.workdir import locked, read_run, write_json
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, require_non_negative, require_seed
 from scsi_jax.io import files
 from scsi_jax.io.dataset import Rows

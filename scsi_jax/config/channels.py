@@ -6,7 +6,6 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import channels
-from scsi_jax.channels.loading import load_simulator
 from scsi_jax.channels.registry import FACTORIES
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS
 from scsi_jax.errors import (
@@ -16,6 +15,7 @@ from scsi_jax.errors import (
     require_non_negative,
     require_positive,
 )
+from scsi_jax.simulators.loading import load_simulator
 
 
 def _corruption(config: ConfigDict) -> list[channels.Channel]:

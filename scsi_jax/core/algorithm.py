@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, embed_batch, simulate_batch
 from scsi_jax.core import pool as pools
 from scsi_jax.core import regression as regress
+from scsi_jax.core.channel import Channel, Observation, embed_batch, simulate_batch
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
 from scsi_jax.core.transport import Transport, posterior_mean, solve
 from scsi_jax.errors import require_between, require_integer, require_non_negative

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import (
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import (
     Channel,
     Latent,
     Observation,
@@ -19,7 +20,6 @@ from scsi_jax.channels.base import (
     simulate_batch,
     traits,
 )
-from scsi_jax.channels.compose import pack
 from scsi_jax.core.regression import Params
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Latent, Observation
 from scsi_jax.core import edm
+from scsi_jax.core.channel import Channel, Latent, Observation
 from scsi_jax.networks.preconditioning import around_gaussian
 from scsi_jax.training.drift import Call, Drift
 

@@ -11,15 +11,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from scsi_jax.channels.base import Observation
-from scsi_jax.channels.probe import raise_if_failed
 from scsi_jax.channels.registry import describe
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
 from scsi_jax.core.algorithm import Augment, generative, self_consistent, supervised
+from scsi_jax.core.channel import Observation
 from scsi_jax.core.pool import select
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import grid_shape
+from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.training import hosts
 from scsi_jax.training.drift import Drift
 from scsi_jax.training.observations import Observations, to_float

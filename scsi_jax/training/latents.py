@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from scsi_jax.channels.base import Channel, Latent, simulate_batch
+from scsi_jax.core.channel import Channel, Latent, simulate_batch
 from scsi_jax.errors import InputError
 from scsi_jax.training.observations import Observations
 from scsi_jax.training.scaling import Units

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Latent, Observation, traits
+from scsi_jax.core.channel import Channel, Latent, Observation, traits
 from scsi_jax.networks.preconditioning import around_gaussian
 from scsi_jax.networks.spread import Spread
 from scsi_jax.shapes import Shape, grid_shape, with_channel_axis

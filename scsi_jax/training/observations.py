@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from scsi_jax.channels.base import Channel, Observation, simulate_batch, traits
-from scsi_jax.channels.compose import pack
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import Channel, Observation, simulate_batch, traits
 from scsi_jax.errors import InputError
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.shapes import Shape, has_channel_axis

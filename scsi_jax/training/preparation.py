@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsi_jax.channels.base import Channel, simulate_batch, traits
-from scsi_jax.channels.probe import probe, raise_if_failed
+from scsi_jax.core.channel import Channel, simulate_batch, traits
 from scsi_jax.errors import InputError, require_seed
 from scsi_jax.shapes import Shape, grid_shape
+from scsi_jax.simulators.probe import probe, raise_if_failed
 from scsi_jax.training import defaults
 from scsi_jax.training.drift import Drift, measure_drift
 from scsi_jax.training.generative import UNCORRUPTED, GenerativeDrift

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, traits
-from scsi_jax.channels.compose import pack
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import Channel, Observation, Traits, described, traits
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape, grid_shape, has_channel_axis
 
@@ -69,7 +69,9 @@ def to_batch(units: Units, y: np.ndarray, latents: list[np.ndarray]) -> Observat
 def standardised(channel: Channel, units: Units, observed: Units | None = None) -> Channel:
     """The same channel on standardised values. ``y`` has the signal's units, or ``observed``."""
     if in_units := traits(channel).in_units:
-        return dataclasses.replace(channel, simulate=in_units(*units, *(observed or ())))
+        return dataclasses.replace(
+            channel, simulate=described(Traits(in_units(*units, *(observed or ())))).simulate
+        )
     (shift, scale), (y_shift, y_scale) = units.single(), (observed or units).single()
 
     def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:

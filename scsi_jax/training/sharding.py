@@ -14,9 +14,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from scsi_jax.channels.host import CORES
 from scsi_jax.core import Algorithm, Info, State
 from scsi_jax.errors import InputError
+from scsi_jax.simulators.host import CORES
 from scsi_jax.training import hosts
 
 AXIS = "examples"

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from scsi_jax.channels.base import Channel, Observation, simulate_batch, traits
-from scsi_jax.channels.compose import pack
-from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import Channel, Observation, simulate_batch, traits
 from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
+from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.training.scaling import Units, measure_units
 
 _EXAMPLES = 256

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from scsi_jax.channels.base import Channel, require_channel
 from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.core.channel import Channel, require_channel
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.io.atomic import replacing

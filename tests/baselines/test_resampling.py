@@ -5,7 +5,7 @@ from skimage.transform import resize
 
 from scsi_jax import channels as c
 from scsi_jax.baselines.resampling import bicubic, filtered_back_projection
-from scsi_jax.channels.base import observe
+from scsi_jax.core.channel import observe
 from scsi_jax.errors import InputError
 
 

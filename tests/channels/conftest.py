@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from scsi_jax.channels.base import observe
+from scsi_jax.core.channel import observe
 
 
 @pytest.fixture(autouse=True)

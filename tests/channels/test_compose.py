@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from scsi_jax import channels as c
-from scsi_jax.channels.base import observe, traits
-from scsi_jax.channels.compose import pack
+from scsi_jax.core.batch import pack
+from scsi_jax.core.channel import observe, traits
 
 
 def test_chain_runs_from_left_to_right_and_lists_latents(run):
@@ -12,6 +12,15 @@ def test_chain_runs_from_left_to_right_and_lists_latents(run):
     y, latents = run(c.chain(add, c.chain(double, add)), np.ones((1, 1)))
     assert y == 5
     np.testing.assert_array_equal(latents, [[5], [6], [7], [5]])
+
+
+def test_latents_have_names_and_a_final_mask_stands_apart():
+    own = c.from_numpy(lambda rng, x: (x, {"gain": 2.0, "error": (3.0, 4.0)}))
+    blur, mask = c.motion_blur(3), c.random_mask(0.5)
+    draw = traits(c.chain(mask, blur, own, blur, mask)).draw
+    batch = jax.eval_shape(draw, jax.random.key(0), np.zeros((5, 5), np.float32))
+    assert list(batch.latents) == ["inner_mask", "angle", "error_0", "error_1", "gain", "angle_2"]
+    assert batch.mask.shape == (5, 5)
 
 
 def test_stages_have_their_own_noise(run):

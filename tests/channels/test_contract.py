@@ -9,8 +9,8 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from scsi_jax import channels as c
-from scsi_jax.channels.base import Observation, embed_batch, simulate_batch, traits
 from scsi_jax.channels.registry import FACTORIES, describe, rebuild
+from scsi_jax.core.channel import Observation, embed_batch, observe, simulate_batch, traits
 from scsi_jax.errors import InputError
 
 IMAGE, ROW = (9, 11, 3), (40,)
@@ -133,6 +133,19 @@ def test_replacing_embed_forgets_only_the_spec(name):
     assert describe(changed) == [{"name": "user_code", "needed_to_restore": True}]
     assert traits(changed).masked
     assert describe(dataclasses.replace(channel)) == describe(channel)
+
+
+def test_a_channel_without_its_guess_or_with_anothers_embed_is_not_rebuilt():
+    mask, other = c.random_mask(0.5), c.random_mask(0.5, fill="noise")
+    for changes in ({"guess": None}, {"embed": other.embed}):
+        assert describe(dataclasses.replace(mask, **changes))[0]["name"] == "user_code"
+
+
+def test_a_wrapped_simulator_still_reports_its_failure():
+    inner = c.from_numpy(lambda rng, x: x if x[0] < 9 else 1 / 0)
+    wrapped = dataclasses.replace(inner, simulate=lambda key, x: inner.simulate(key, 2 * x))
+    with pytest.raises(InputError, match="ZeroDivisionError"):
+        observe(jax.random.key(0), wrapped, np.float32([[1], [5]]))
 
 
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if "noise" in name])

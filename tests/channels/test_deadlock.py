@@ -14,8 +14,8 @@ os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 import jax, jax.numpy as jnp, numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from scsi_jax import channels as c
-from scsi_jax.channels.base import simulate_batch
-from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.core.channel import simulate_batch
+from scsi_jax.simulators.probe import raise_if_failed
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", devices)

@@ -5,7 +5,7 @@ from PIL import Image
 from skimage.transform import downscale_local_mean
 
 from scsi_jax import channels as c
-from scsi_jax.channels.base import traits
+from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 
 

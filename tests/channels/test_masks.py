@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 from scsi_jax import channels as c
-from scsi_jax.channels.base import Observation, embed_batch
+from scsi_jax.core.channel import Observation, embed_batch
 
 
 def embed(channel, observation):

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from scsi_jax import channels as c
-from scsi_jax.channels.base import observe, simulate_batch, traits
-from scsi_jax.channels.probe import raise_if_failed
+from scsi_jax.core.channel import observe, simulate_batch, traits
 from scsi_jax.errors import InputError
+from scsi_jax.simulators.probe import raise_if_failed
 
 KEY = jax.random.key(0)
 
@@ -89,7 +89,9 @@ def test_workers_run_side_by_side():
 def test_in_units_converts_in_float64(rng):
     shift, scale = np.array([1e6, 1e-17]), np.array([1e-3, 1e-18])
     channel = c.from_numpy(lambda rng, x: (shift + 2 * (x - shift), x[0]))
-    standardised = c.Channel(traits(channel).in_units(shift, scale))
+    standardised = c.Channel(
+        lambda key, x: traits(channel).in_units(shift, scale)(key, x).observation()
+    )
     x = rng.normal(size=(5, 2)).astype(np.float32)
     y, latent = jax.jit(lambda x: simulate_batch(KEY, standardised, x))(x)
     np.testing.assert_allclose(y, 2 * x, atol=1e-6)

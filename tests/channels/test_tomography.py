@@ -5,7 +5,7 @@ from scipy import ndimage, stats
 from skimage.transform import iradon, radon
 
 from scsi_jax import channels as c
-from scsi_jax.channels.base import traits
+from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 
 norm = np.linalg.norm

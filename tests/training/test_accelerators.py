@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax import channels
-from scsi_jax.channels.base import simulate_batch
 from scsi_jax.core import edm
 from scsi_jax.core import regression as regress
+from scsi_jax.core.channel import simulate_batch
 from scsi_jax.core.regression import Pairs, Regression
 from scsi_jax.errors import InputError
 from scsi_jax.training.drift import Drift

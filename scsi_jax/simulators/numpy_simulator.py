@@ -12,11 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from scsi_jax.channels.base import Channel, Observation, Simulate, Traits
-from scsi_jax.channels.compose import pack
-from scsi_jax.channels.host import CORES, call_on_host, share_out
-from scsi_jax.channels.user_code import (
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, Draw, Traits, described
+from scsi_jax.errors import InputError, require_integer
+from scsi_jax.internals import separate_jax
+from scsi_jax.shapes import Shape
+from scsi_jax.simulators.host import CORES, call_on_host, share_out
+from scsi_jax.simulators.user_code import (
     STAY_FINITE,
+    as_batch,
     as_real,
     blame,
     name_of,
@@ -24,9 +28,6 @@ from scsi_jax.channels.user_code import (
     require_simulator,
     unpack,
 )
-from scsi_jax.errors import InputError, require_integer
-from scsi_jax.internals import separate_jax
-from scsi_jax.shapes import Shape
 
 Function = Callable[[np.random.Generator, np.ndarray], Any]
 
@@ -57,6 +58,7 @@ class _Simulator:
     def __init__(self, fn: Function, batched: bool, workers: int | None) -> None:
         self._fn, self._batched, self._workers = fn, batched, workers
         self._plans: dict[Shape, tuple[list[Shape], int]] = {}
+        self._names: dict[Shape, list[str]] = {}
         self._failure: BaseException | None = None
         self._lock = threading.Lock()
 
@@ -71,9 +73,9 @@ class _Simulator:
         if failure is not None:
             raise failure
 
-    def simulate(
+    def draw(
         self, key: PRNGKeyArray, x: Float[Array, "*signal"], units: tuple[Any, ...] = (0.0, 1.0)
-    ) -> Observation:
+    ) -> Batch:
         """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ."""
         self._prepare_without_data(x.shape, *units[:2])
         shapes, _ = self._plans[x.shape]
@@ -82,13 +84,13 @@ class _Simulator:
                 f"{name_of(self._fn)} returned y of shape {shapes[0]} for x of shape {x.shape}. "
                 "Return the shape of x."
             )
-        y, *latents = call_on_host(
+        arrays = call_on_host(
             functools.partial(self._callback, units, x.dtype),
             [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes],
             jax.random.bits(key, (4,), np.uint32),
             x,
         )
-        return Observation(y, pack(latents))
+        return as_batch(arrays, self._names[x.shape])
 
     def _prepare_without_data(self, shape: Shape, shift: Any, scale: Any) -> None:
         """Under a trace there are no values, and the function may refuse those that we make up."""
@@ -105,7 +107,7 @@ class _Simulator:
         for _ in range(2):  # The first call may import or compile something.
             with separate_jax(), np.errstate(all="ignore"):
                 rng, start = _Generator(), time.perf_counter()
-                values = self._call(rng, example.astype(np.float64))
+                values, self._names[x.shape] = self._call(rng, example.astype(np.float64))
                 seconds.append(time.perf_counter() - start)
         shapes = [as_real(self._fn, value, np.asarray).shape for value in values]
         if not self._batched:
@@ -117,7 +119,7 @@ class _Simulator:
             )
         return [shape[1:] for shape in shapes], 1
 
-    def _call(self, rng: np.random.Generator, x: np.ndarray) -> list[Any]:
+    def _call(self, rng: np.random.Generator, x: np.ndarray) -> tuple[list[Any], list[str]]:
         try:
             output = self._fn(rng, x)
         except (Exception, SystemExit) as error:
@@ -172,7 +174,7 @@ class _Simulator:
             with separate_jax():
                 for i in part:
                     rng.jump_to(*streams[i])
-                    values = self._call(rng, inputs[i])
+                    values, _ = self._call(rng, inputs[i])
                     if (found := list(map(np.shape, values))) != expected:
                         raise InputError(
                             f"{name_of(self._fn)} returned shapes {found} where {expected} were "
@@ -220,9 +222,8 @@ def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = Non
         require_integer(1, workers=workers)
     simulator = _Simulator(fn, batched, workers)
 
-    def in_units(*units: np.ndarray) -> Simulate:
+    def in_units(*units: np.ndarray) -> Draw:
         moments = tuple(np.array(moment, np.float64) for moment in units)
-        return functools.partial(simulator.simulate, units=moments)
+        return functools.partial(simulator.draw, units=moments)
 
-    traits = Traits(in_units=in_units, source=fn, hosts=(simulator,))
-    return Channel(simulator.simulate, _traits=traits)
+    return described(Traits(simulator.draw, in_units=in_units, source=fn, hosts=(simulator,)))

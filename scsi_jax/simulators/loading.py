@@ -8,8 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from scsi_jax.channels.user_code import locate
 from scsi_jax.errors import InputError
+from scsi_jax.simulators.user_code import locate
 
 _FORMS = "Write path/to/file.py:function or package.module:function."
 

@@ -4,13 +4,15 @@ import functools
 import inspect
 import sysconfig
 import traceback
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from scsi_jax.core.batch import Batch, named
 from scsi_jax.errors import InputError
 
 _LIBRARIES = (
@@ -82,23 +84,21 @@ def require_simulator(fn: Any, first_argument: str) -> None:
         pass  # A compiled function need not have a signature.
 
 
-def _parts(value: Any) -> list[Any]:
-    if isinstance(value, Mapping):
-        value = tuple(value[name] for name in sorted(value))
-    if isinstance(value, tuple):
-        return [part for item in value for part in _parts(item)]
-    return [] if value is None else [value]
-
-
-def unpack(fn: Callable[..., Any], output: Any) -> list[Any]:
-    """``y``, and then each array of the latent. A list counts as one array."""
+def unpack(fn: Callable[..., Any], output: Any) -> tuple[list[Any], list[str]]:
+    """``y`` and then each array of the latent, and the latents' names. A list is one array."""
     if not isinstance(output, tuple):
         output = output, None
     if len(output) != 2 or output[0] is None:
         found = "None for y" if len(output) == 2 else f"a tuple of {len(output)} values"
         raise InputError(f"{name_of(fn)} returned {found}. Return an array y, or (y, latent).")
     y, latent = output
-    return [y] if latent is None else [y, *_parts(latent)]
+    latents = {} if latent is None else named(latent)
+    return [y, *latents.values()], list(latents)
+
+
+def as_batch(arrays: Sequence[Any], names: Sequence[str]) -> Batch:
+    """The inverse of `unpack`."""
+    return Batch(arrays[0], latents=OrderedDict(zip(names, arrays[1:], strict=True)))
 
 
 def as_real(fn: Callable[..., Any], value: Any, asarray: Callable[[Any], Any]) -> Any:

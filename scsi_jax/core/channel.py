@@ -2,28 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
+from scsi_jax.core.batch import Batch, Latent, Observation, named
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
 
-Latent: TypeAlias = PyTree[Array]
-"""What is known about one corruption: ``None``, an array, or a tuple of arrays."""
-
-
-class Observation(NamedTuple):
-    """A measurement ``y``, and what is known about how it was corrupted."""
-
-    y: Float[Array, "*observed"]
-    latent: Latent = None
-
-
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
+Draw = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Batch]
 Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
 BackProject = Callable[[Observation, Shape], Float[Array, "*signal"]]
@@ -45,38 +36,6 @@ class Host(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Traits:
-    """What the library knows about its own channels. Not part of the public interface.
-
-    Attributes:
-        pointwise: Each value is corrupted on its own, and there is no latent but a mask.
-        masked: The last array of the latent is 1 where ``y`` was seen and 0 elsewhere.
-        exact: What was seen equals the signal.
-        spec: JSON from which the channel can be built again, if it holds no user code.
-        stages: The parts of a chain.
-        in_units: ``in_units(shift, scale)`` gives a ``simulate`` that takes and returns
-            standardised values, for a simulator that can convert them in float64. A second
-            shift and scale are those of ``y``, if they differ.
-        source: The user's function, which error messages point to.
-        hosts: The simulators that ``simulate`` calls on the host.
-        back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
-            of one signal of that shape, where ``y`` has another. Both are in the units of the data.
-        functions: The ``simulate``, ``embed`` and ``guess`` of which all this is true.
-    """
-
-    pointwise: bool = False
-    masked: bool = False
-    exact: bool = False
-    spec: dict[str, Any] | None = None
-    stages: tuple["Channel", ...] = ()
-    in_units: Callable[..., Simulate] | None = None
-    source: Callable[..., Any] | None = None
-    hosts: tuple[Host, ...] = ()
-    back_project: BackProject | None = None
-    functions: tuple[Simulate, Embed, Guess | None] | None = None
-
-
-@dataclasses.dataclass(frozen=True)
 class Channel:
     """A random corruption, as pure functions of one example.
 
@@ -91,20 +50,84 @@ class Channel:
     simulate: Simulate
     embed: Embed = as_observed
     guess: Guess | None = None
-    _traits: Traits = dataclasses.field(default=Traits(), repr=False, compare=False)
+    # A simulate that replaces this one may still call it, so its failures are still looked for.
+    _hosts: tuple[Host, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
-    def __post_init__(self) -> None:
-        # dataclasses.replace copies the traits. Drop those that the new functions may not have.
-        known, functions = self._traits, (self.simulate, self.embed, self.guess)
-        if known.functions is not None and known.functions[0] is not self.simulate:
-            known = Traits(hosts=known.hosts)
-        elif known.functions not in (None, functions):
-            known = dataclasses.replace(known, spec=None, stages=())
-        object.__setattr__(self, "_traits", dataclasses.replace(known, functions=functions))
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What the library knows about a channel. Its functions carry this, so it leaves with them.
+
+    Attributes:
+        draw: ``draw(key, x)`` is ``simulate``, with the latents and any mask by name.
+        pointwise: Each value is corrupted on its own, and there is no latent but a mask.
+        masked: It ends in a mask.
+        exact: What was seen equals the signal.
+        spec: JSON from which the channel can be built again, if it holds no user code.
+        stages: The parts of a chain.
+        in_units: ``in_units(shift, scale)`` gives a ``draw`` that takes and returns standardised
+            values, for a simulator that can convert them in float64. A second shift and scale
+            are those of ``y``, if they differ.
+        source: The user's function, which error messages point to.
+        hosts: The simulators that ``draw`` calls on the host.
+        back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
+            of one signal of that shape, where ``y`` has another. Both are in the units of the data.
+        helpers: How many of ``embed`` and ``guess`` were made together with ``draw``.
+    """
+
+    draw: Draw
+    pointwise: bool = False
+    masked: bool = False
+    exact: bool = False
+    spec: dict[str, Any] | None = None
+    stages: tuple[Channel, ...] = ()
+    in_units: Callable[..., Draw] | None = None
+    source: Callable[..., Any] | None = None
+    hosts: tuple[Host, ...] = ()
+    back_project: BackProject | None = None
+    helpers: int = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Described:
+    """One of a channel's functions, with the traits of the channel that it was made for."""
+
+    function: Callable[..., Any]
+    traits: Traits
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
+def _helpers(embed: Embed, guess: Guess | None) -> list[Any]:
+    return [function for function in (embed, guess) if function not in (as_observed, None)]
+
+
+def described(known: Traits, embed: Embed = as_observed, guess: Guess | None = None) -> Channel:
+    """The channel that has these traits."""
+    known = dataclasses.replace(known, helpers=len(_helpers(embed, guess)))
+    return Channel(
+        _Described(lambda key, x: known.draw(key, x).observation(), known),
+        embed if embed is as_observed else _Described(embed, known),
+        guess and _Described(guess, known),
+        known.hosts,
+    )
 
 
 def traits(channel: Channel) -> Traits:
-    return channel._traits
+    """Those of ``simulate``. With another ``embed`` or ``guess``, a channel is the user's own."""
+    if not isinstance(channel.simulate, _Described):
+
+        def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
+            y, latent = channel.simulate(key, x)
+            return Batch(y, latents=named(latent))
+
+        return Traits(draw, hosts=channel._hosts)
+    known = channel.simulate.traits
+    found = [getattr(helper, "traits", None) for helper in _helpers(channel.embed, channel.guess)]
+    if found == [known] * known.helpers:
+        return known
+    return dataclasses.replace(known, spec=None, stages=())
 
 
 def require_channel(channel: Any) -> None:
@@ -121,6 +144,10 @@ def simulate_batch(
 ) -> Observation:
     with jax.default_matmul_precision("highest"):  # Also for a Channel that a user wrote.
         return jax.vmap(channel.simulate)(jax.random.split(key, len(x)), x)
+
+
+def draw_batch(key: PRNGKeyArray, draw: Draw, x: Float[Array, "batch *signal"]) -> Batch:
+    return jax.vmap(draw)(jax.random.split(key, len(x)), x)
 
 
 def embed_batch(

@@ -4,10 +4,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from scsi_jax.channels.base import Channel, Observation, require_channel, simulate_batch, traits
-from scsi_jax.channels.user_code import blame, name_of, not_finite
+from scsi_jax.core.channel import (
+    Channel,
+    Observation,
+    Traits,
+    described,
+    require_channel,
+    simulate_batch,
+    traits,
+)
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.user_code import blame, name_of, not_finite
 
 _EXAMPLES = 4
 # In standard deviations: how far out the trials go, and how near zero must be to be crossed.
@@ -44,7 +52,7 @@ def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
             kind.hosts[0].prepare(x[0])
             if jax.eval_shape(simulate, key, x[0]).y.shape == x.shape[1:]:
                 shift, scale = _centre_and_spread(x)
-                simulate = kind.in_units(shift, scale)
+                simulate = described(Traits(kind.in_units(shift, scale))).simulate
         run = jax.jit(lambda x: simulate_batch(key, Channel(simulate), x))
         observation = jax.device_get(run((x - shift) / scale))
     except Exception as error:

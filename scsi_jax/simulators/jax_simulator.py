@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.base import Channel, Observation, Traits
-from scsi_jax.channels.compose import pack
-from scsi_jax.channels.user_code import as_real, blame, name_of, require_simulator, unpack
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError
+from scsi_jax.simulators.user_code import (
+    as_batch,
+    as_real,
+    blame,
+    name_of,
+    require_simulator,
+    unpack,
+)
 
 
 def from_jax(fn: Callable[[PRNGKeyArray, Array], Any], *, batched: bool = False) -> Channel:
@@ -27,19 +34,19 @@ def from_jax(fn: Callable[[PRNGKeyArray, Array], Any], *, batched: bool = False)
     """
     require_simulator(fn, "key")
 
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         try:
             with jax.default_matmul_precision("highest"):
                 output = fn(key, x[None] if batched else x)
         except Exception as error:
             raise blame(fn, error) from error
-        arrays = [as_real(fn, value, jnp.asarray).astype(x.dtype) for value in unpack(fn, output)]
+        values, names = unpack(fn, output)
+        arrays = [as_real(fn, value, jnp.asarray).astype(x.dtype) for value in values]
         if batched and any(array.shape[:1] != (1,) for array in arrays):
             raise InputError(
                 f"{name_of(fn)} returned shapes {[array.shape for array in arrays]} for a batch "
                 "of 1. With batched=True, y and each latent need the batch as their first axis."
             )
-        y, *latents = [array[0] for array in arrays] if batched else arrays
-        return Observation(y, pack(latents))
+        return as_batch([array[0] for array in arrays] if batched else arrays, names)
 
-    return Channel(simulate, _traits=Traits(source=fn))
+    return described(Traits(draw, source=fn))

@@ -1,0 +1,1 @@
+"""Users' code as channels: calling it on the host, probing it, and pointing to its faults."""
