@@ -18,8 +18,8 @@ from scsi_jax.evaluation.nearness import nearest, nearness
 from scsi_jax.evaluation.plots import plot_grid
 from scsi_jax.generator import Generator
 from scsi_jax.io import files
-from scsi_jax.io.dataset import Dataset, Layout, Rows
-from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io.lazy import LazyRows, Rows
+from scsi_jax.io.table import named
 from scsi_jax.training import storage
 from scsi_jax.training.job import Job, generator_job
 from scsi_jax.training.observations import Observations, read_examples
@@ -139,7 +139,7 @@ def run(
 
     like = None
     if parent and (columns := parent.model_columns):
-        like = Dataset(np.empty((0, len(columns))), folder, layout=Layout(columns))
+        like = named(np.empty((0, len(columns))), columns)
     batches = _draw(parent, generator, route)(count, seed)
     files.write(output, with_progress(batches, count, "Generating"), shape, like)
     print(f"{summary}Wrote {count:,} new examples to {output}.")

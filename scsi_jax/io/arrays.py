@@ -7,22 +7,26 @@ from pathlib import Path
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import limits, tables
-from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
-from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io import assembly, limits, results, roles
+from scsi_jax.io.columns import Column, as_cells, distinct_names, without
+from scsi_jax.io.lazy import LazyRows, Rows, mapped
+from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.table import Table, named
 from scsi_jax.shapes import Shape
 
 _COLUMN_NAMES = "columns"
+_UNITS = "units"
 _RESULT = "restored"
+_FEWEST_PIXELS = 64
 
 
-def from_array(array: Rows, path: Path, options: ReadOptions) -> Dataset:
+def from_array(array: Rows, path: Path, options: ReadOptions) -> Table:
     """One array, of numbers or of records."""
     limits.check_shape(array.shape, path)
     if array.dtype.names:
         limits.check_bytes(len(array) * array.dtype.itemsize, limits.LOADED_BYTES, path)
         records = array[:]
-        return tables.from_columns({n: records[n] for n in array.dtype.names}, path, options)
+        return _from_columns({n: records[n] for n in array.dtype.names}, path, options)
     if array.dtype.kind not in "biuf":
         remedy = "Save real numbers"
         if array.dtype.kind == "c":
@@ -30,10 +34,43 @@ def from_array(array: Rows, path: Path, options: ReadOptions) -> Dataset:
         raise InputError(f"{path} holds values of type {array.dtype}. {remedy}.")
     if not array.dtype.isnative:
         array = LazyRows(array.shape, array.dtype.newbyteorder("="), array.__getitem__)
-    return Dataset(array, path)
+    return from_numbers(array, path, options)
 
 
-def from_archive(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -> Dataset:
+def from_numbers(array: Rows, source: Path | str, options: ReadOptions, unit: str = "") -> Table:
+    """An array without names. A flat one is one column."""
+    is_flat = len(array.shape) == 1
+    if is_flat:
+        array = mapped(array, lambda block: block[:, None])
+    if array.dtype == np.uint8 and len(array.shape) == 2 and array.shape[1] < _FEWEST_PIXELS:
+        array = mapped(array, lambda block: block.astype(float))  # counts, which keep their scale
+    markers = options.markers()
+    is_picked = options.columns not in ("", "*") or options.id_columns or markers.keys() - {""}
+    if is_picked and len(array.shape) == 2 and isinstance(source, str):
+        numbered = named(array, [str(j + 1) for j in range(array.shape[1])], [unit]).fields
+        columns = [column.replace(role="other") for column in numbered]
+        return assembly.from_columns(columns, source, options, has_header=False)
+    if markers.get("") and array.dtype == np.uint8 and len(array.shape) > 2:
+        pixels = without(array, markers[""])
+        array = mapped(pixels, lambda block: block / 255)  # as they are without NaN
+    else:
+        array = without(array, markers.get("", ()))
+    return Table(array, source, units=(unit,) if unit else None, is_flat=is_flat)
+
+
+def _from_columns(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -> Table:
+    """Astropy saves the mask of a column ``a`` beside it, as ``a.mask``."""
+    columns = []
+    for name, cells in arrays.items():
+        if name.endswith(".mask") and name.removesuffix(".mask") in arrays:
+            continue
+        if f"{name}.mask" in arrays:
+            cells = as_cells(np.ma.array(cells[:], mask=arrays[f"{name}.mask"][:]), path)
+        columns.append(Column(name, cells))
+    return assembly.from_columns(columns, path, options)
+
+
+def from_archive(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -> Table:
     """Named arrays: one holds the examples, or each is a column of one table."""
     if not arrays:
         raise InputError(f"{path} holds no arrays. Save the examples in it as one array.")
@@ -53,50 +90,71 @@ def from_archive(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -
             raise InputError(f"{path} {problem}. Set {setting('key')} to one of: {found}.")
         if len(inside) > 1:
             notes.append(f"{path}: read the array {key}. For another, set {setting('key')}.")
-    dataset = from_array(arrays[key], path, options)
-    layout = dataset.layout or _layout_beside(arrays, key)
-    return dataclasses.replace(dataset, key=key, layout=layout, notes=(*notes, *dataset.notes))
+    table = from_array(arrays[key], path, options)
+    if not table.fields:
+        table = _with_arrays_beside(table, arrays, key, options)
+    return dataclasses.replace(table, key=key, notes=(*notes, *table.notes))
 
 
-def _from_group(
-    arrays: Mapping[str, Rows], prefix: str, path: Path, options: ReadOptions
-) -> Dataset:
+def _from_group(arrays: Mapping[str, Rows], prefix: str, path: Path, options: ReadOptions) -> Table:
     columns = {name.removeprefix(prefix): a for name, a in arrays.items() if a.shape}
-    dataset = tables.from_columns(columns, path, options)
+    table = _from_columns(columns, path, options)
     note = (
         f"{path}: read the arrays {listing(columns)} as the columns of one table. "
         f"For one alone, set {setting('key')}."
     )
-    return dataclasses.replace(dataset, notes=(note, *dataset.notes))
+    return dataclasses.replace(table, notes=(note, *table.notes))
 
 
-def _layout_beside(arrays: Mapping[str, Rows], key: str) -> Layout | None:
-    """The IDs and column names that are stored next to the examples."""
+def _with_arrays_beside(
+    table: Table, arrays: Mapping[str, Rows], key: str, options: ReadOptions
+) -> Table:
+    """With the IDs, column names and units that are stored next to the examples."""
     shape = arrays[key].shape
-    ids = {
-        name: tables.as_cells(array[:])
+    names, units = (_words(arrays.get(name), shape[1:], table) for name in (_COLUMN_NAMES, _UNITS))
+    flat = {
+        name: array
         for name, array in arrays.items()
-        if name not in (key, _COLUMN_NAMES)
-        and array.shape == shape[:1]
-        and tables.is_label(name.rpartition("/")[2], array[:1000])
+        if name not in (key, _COLUMN_NAMES, _UNITS) and array.shape == shape[:1]
     }
-    names: tuple[str, ...] = (key,)
-    stored = arrays.get(_COLUMN_NAMES)
-    if stored is not None and stored.shape == shape[1:] and stored.dtype.kind in "OSU":
-        names = tuple(tables.as_cells(stored[:]).tolist())
-    elif not ids:
+    others = []
+    for name, array in flat.items():
+        is_id = roles.is_label(name.rpartition("/")[2], array[:1000])
+        if is_id or names:
+            limits.check_bytes(len(array) * array.dtype.itemsize, limits.LOADED_BYTES, table.source)
+            others.append(
+                Column(name, as_cells(array[:], table.source), role="id" if is_id else "other")
+            )
+    if not names and not others:
+        return table
+    found = named(table.values, names or [key], units, others, table.source)
+    if not names:
+        return dataclasses.replace(found, is_flat=table.is_flat)
+    fields = [c.replace(role="other") if c.role == "signal" else c for c in found.fields]
+    chosen = dataclasses.replace(options, columns=options.columns or names)
+    whole = assembly.from_columns(fields, table.source, chosen)
+    return (
+        whole
+        if options.columns or options.markers()
+        else dataclasses.replace(whole, values=table.values)
+    )
+
+
+def _words(stored: Rows | None, shape: Shape, table: Table) -> list[str] | None:
+    if stored is None or len(shape) != 1 or stored.shape != shape or stored.dtype.kind not in "OSU":
         return None
-    return Layout((*ids, *names), dict(enumerate(ids.values())))
+    limits.check_bytes(len(stored) * stored.dtype.itemsize, limits.LOADED_BYTES, table.source)
+    return as_cells(stored[:], table.source).tolist()
 
 
-def archive_contents(shape: Shape, like: Dataset | None) -> tuple[str, dict[str, np.ndarray]]:
-    """The name for an array of results, and the IDs and column names to store next to it."""
+def archive_contents(shape: Shape, like: Table | None) -> tuple[str, dict[str, np.ndarray]]:
+    """The name for an array of results, and the other columns, names and units to store by it."""
     key = like.key if like and like.key else _RESULT
-    layout = tables.layout_for(shape, like)
-    beside = {}
-    if layout:
-        names = tables.distinct_names([key, _COLUMN_NAMES, *(layout.names[i] for i in layout.ids)])
-        beside = dict(zip(names[2:], layout.ids.values(), strict=True))
-        if like and like.columns and shape[1:] == like.values.shape[1:]:
-            beside[names[1]] = np.array(like.columns)
+    others = results.layout_for(shape, like, flat=True).others
+    names = distinct_names([key, _COLUMN_NAMES, _UNITS, *(column.name for column in others)])
+    beside = {name: as_cells(c.cells[:]) for name, c in zip(names[3:], others, strict=True)}
+    if like and like.columns and shape[1:] == like.shape[1:]:
+        beside[names[1]] = np.array(like.columns)
+        if like.units:
+            beside[names[2]] = np.array(like.units)
     return key, beside

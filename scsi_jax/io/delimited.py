@@ -5,15 +5,18 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import dialects, headers, limits, tables, text
-from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, listing, setting
+from scsi_jax.io import assembly, dialects, headers, limits, results, roles, text
+from scsi_jax.io.columns import Column, Role, as_text
 from scsi_jax.io.dialects import Row
 from scsi_jax.io.failures import reading
+from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
 
 _SAMPLE_LINES = 200
@@ -21,10 +24,11 @@ _SAMPLE_CHARACTERS = 2**16
 _BLOCK_CELLS = 2**16
 _QUANTITY = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?\d[\d.,]*( ?[%$€£°]| [^\W\d]\S{0,5})")
 _FORMULA = re.compile(r"\s*([=@]|[+-].*[^\W\d_eE])", re.DOTALL)
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average):?", re.IGNORECASE)
 
 
-def read(path: Path, options: ReadOptions) -> Dataset:
+def read(path: Path, options: ReadOptions) -> Table:
     with reading(path, "a text table"):
         limits.check_bytes(path.stat().st_size, limits.TEXT_BYTES, path)
         encoding, notes = text.detect_encoding(path, options.encoding)
@@ -59,52 +63,88 @@ def _parse(
     notes: list[str],
     path: Path,
     options: ReadOptions,
-) -> Dataset:
+) -> Table:
     decimal, said = dialects.detect_decimal(sample, delimiter, path, options.decimal)
-    header = headers.find_header(sample, decimal, path, options.header)
+    header = headers.find_header(sample, decimal, path, options.answer("header"))
     names = header.names or [str(i + 1) for i in range(dialects.usual_width(sample))]
     sample = list(_data_rows(sample[header.start :], names, path))
     if not sample:
         raise InputError(f"{path} has a header and no data. Give one example per row.")
-    chosen = _choose_values(sample, names, decimal, path, options)
+    markers = assembly.markers_by_column(names, path, options)
+    chosen, ids = _choose_signal(sample, names, markers, decimal, path, options)
 
     rows = itertools.chain(sample, _data_rows(rest, names, path))
-    labels: dict[int, list[str]] = {i: [] for i in sorted(set(range(len(names))) - set(chosen))}
-    blocks, lines = [], []
-    while block := list(itertools.islice(rows, 1 + _BLOCK_CELLS // len(names))):
-        blocks.append(_numbers(block, chosen, names, decimal, path))
-        lines.append(np.array([row.line for row in block]))
-        for i, cells in labels.items():
-            cells.extend(row.cells[i] for row in block)
-    if any(_SUMMARY.fullmatch(cells[-1]) for cells in labels.values()):
-        raise InputError(f"{path}, line {lines[-1][-1]} sums up the rows above it. Delete it.")
+    columns, lines = _columns(rows, names, chosen, ids, markers, decimal, path)
+    if any(c.is_text and _SUMMARY.fullmatch(c.cells[-1]) for c in columns):
+        raise InputError(f"{path}, line {lines[-1]} sums up the rows above it. Delete it.")
 
-    values = np.concatenate(blocks)
-    is_empty = np.isnan(values).all(axis=0)
-    if not options.columns and is_empty.any() and not is_empty.all():
-        labels |= {i: [""] * len(values) for i in itertools.compress(chosen, is_empty)}
-        values = values[:, ~is_empty]
-    kept = [
-        i
-        for i, name in enumerate(names)
-        if i not in labels or any(labels[i]) or (header.names and name)
-    ]
-    layout = Layout(
-        tuple(names[i] for i in kept),
-        {at: _id_cells(labels[i], names[i], path) for at, i in enumerate(kept) if i in labels},
-        has_header=header.names is not None,
-    )
-    notes = [*notes, *said, *header.notes, *tables.id_notes(layout, path, options)]
-    starts = np.concatenate(lines)
-    if (gaps := starts[:-1][np.diff(starts) > 1]).size:
+    empty = {i for i, column in enumerate(columns) if _is_empty(column)}
+    if not options.columns and not empty.issuperset(chosen):
+        chosen = [i for i in chosen if i not in empty]
+    # A delimiter at the end of each line makes a last column with no name and no cells.
+    while len(columns) - 1 in empty.difference(chosen) and not (header.names and columns[-1].name):
+        columns.pop()
+    notes = [*notes, *said, *header.notes]
+    if (gaps := lines[:-1][np.diff(lines) > 1]).size:
         notes.append(f"{path}: no example starts on line {listing(gaps + 1, 3)}.")
-    return Dataset(values, path, notes=tuple(notes), layout=layout, lines=starts)
+    has_header = header.names is not None
+    return assembly.assemble(
+        columns, chosen, path, options, notes, lines=lines, has_header=has_header
+    )
 
 
-def _id_cells(cells: list[str], name: str, path: Path) -> np.ndarray:
-    size = 4 * len(cells) * max(map(len, cells))
-    limits.check_bytes(size, limits.LOADED_BYTES, f"{path}, column {name}")
-    return np.array(cells)
+def _is_empty(column: Column) -> bool:
+    cells = column.cells[:]
+    return bool(np.all(cells == "") if column.is_text else np.isnan(cells).all())
+
+
+def _columns(
+    rows: Iterator[Row],
+    names: list[str],
+    chosen: list[int],
+    ids: set[int],
+    markers: list[list[str]],
+    decimal: str,
+    path: Path,
+) -> tuple[list[Column], Int[np.ndarray, " n"]]:
+    """The signal as numbers, the others as what they turn out to be, and the line of each row."""
+    signal, lines = set(chosen), []
+    parts: list[list[Any]] = [[] for _ in names]
+    while block := list(itertools.islice(rows, max(64, _BLOCK_CELLS // len(names)))):
+        lines.append(np.array([row.line for row in block]))
+        for i, cells in zip(
+            range(len(names)), zip(*(row.cells for row in block), strict=False), strict=False
+        ):
+            if i not in signal:
+                parts[i] += cells
+                continue
+            numbers, marks, faults = text.to_numbers(cells, decimal, markers[i])
+            if faults:
+                raise _not_a_number(block[faults[0]], i, names, decimal, path)
+            parts[i].append((numbers, np.zeros(len(block), np.int8) if marks is None else marks))
+    columns = []
+    for i, name in enumerate(names):
+        part, parts[i] = parts[i], []
+        if i in signal:
+            numbers, marks = map(np.concatenate, zip(*part, strict=True))
+            columns.append(Column(name, numbers, limits=marks if marks.any() else None))
+        else:
+            columns.append(_other(name, part, i in ids, markers[i], decimal, path))
+    return columns, np.concatenate(lines)
+
+
+def _other(
+    name: str, cells: list[str], is_id: bool, markers: list[str], decimal: str, path: Path
+) -> Column:
+    """A column that is only carried along. Nothing of an ID's spelling is lost."""
+    role: Role = "id" if is_id else "other"
+    if all(map(_INTEGER.fullmatch, cells)):
+        return Column(name, np.array(cells, np.int64), role=role)
+    if not is_id:
+        numbers, marks, faults = text.to_numbers(cells, decimal, markers)
+        if not faults and marks is None:
+            return Column(name, numbers)
+    return Column(name, as_text(cells, f"{path}, column {name}"), role=role)
 
 
 def _data_rows(rows: Iterable[Row], names: list[str], path: Path) -> Iterator[Row]:
@@ -123,13 +163,20 @@ def _data_rows(rows: Iterable[Row], names: list[str], path: Path) -> Iterator[Ro
         yield row
 
 
-def _choose_values(
-    sample: Sequence[Row], names: list[str], decimal: str, path: Path, options: ReadOptions
-) -> list[int]:
+def _choose_signal(
+    sample: Sequence[Row],
+    names: list[str],
+    markers: list[list[str]],
+    decimal: str,
+    path: Path,
+    options: ReadOptions,
+) -> tuple[list[int], set[int]]:
+    """The positions of the signal, and of the IDs."""
     words, labels, quantities = set(), set(), []
     for i, name in enumerate(names):
-        cells = [row.cells[i] for row in sample if not text.is_missing(row.cells[i])]
-        if cells and not headers.is_numeric(cells):
+        cells = [row.cells[i] for row in sample]
+        cells = [cell for cell in cells if not text.is_missing(cell) and cell not in markers[i]]
+        if cells and not text.is_numeric(cells):
             words.add(i)
             if all(map(_QUANTITY.fullmatch, cells)):
                 quantities.append(f'"{cells[0]}" in column {name}')
@@ -140,58 +187,42 @@ def _choose_values(
             f"{path}: {quantities[0]} is a number with a unit. Remove the unit from the cells, or "
             f"name the column in {setting('id_columns')}."
         )
-    return tables.choose_values(names, words, labels, path, options)
+    chosen = roles.choose_signal(names, words, labels, path, options)
+    ids = roles.positions(options.id_columns, names, path, "id_columns")
+    return chosen, words | labels | set(ids)
 
 
 def _is_label(name: str, cells: list[str], decimal: str) -> bool:
     is_whole = all(map(str.isdecimal, cells))
     if is_whole and any(len(cell) > 15 or re.match(r"0\d", cell) for cell in cells):
         return True
-    return tables.is_label(name, np.array([text.to_number(c, decimal) for c in cells], float))
+    return roles.is_label(name, text.to_numbers(cells, decimal)[0])
 
 
-def _numbers(
-    rows: list[Row], chosen: list[int], names: list[str], decimal: str, path: Path
-) -> Float[np.ndarray, "rows chosen"]:
-    cells = [row.cells[i] for row in rows for i in chosen]
-    joined = "".join(cells)
-    try:
-        # Python's float is fast, but it also takes 1_000, and knows no other decimal mark.
-        if "_" not in joined and (decimal == "." or "." not in joined):
-            plain = cells if decimal == "." else (cell.replace(",", ".") for cell in cells)
-            return np.fromiter(map(float, plain), float).reshape(len(rows), -1)
-    except ValueError:
-        pass
-    numbers = [text.to_number(cell, decimal) for cell in cells]
-    if None in numbers:
-        row, column = divmod(at := numbers.index(None), len(chosen))
-        remedy = f"Correct it, or name the column in {setting('id_columns')}"
-        if names[chosen[column]] == str(chosen[column] + 1):
-            remedy = f"Correct it, or set {setting('header')} to yes if the line holds names"
-        if text.is_number(cells[at]):
-            remedy = f'Other cells mark decimals with "{decimal}". Use one mark throughout'
-        raise InputError(
-            f'{path}, line {rows[row].line}: "{cells[at][:40]}" in column {names[chosen[column]]} '
-            f"is not a number. {remedy}."
-        )
-    return np.reshape(np.array(numbers), (len(rows), -1))
+def _not_a_number(row: Row, i: int, names: list[str], decimal: str, path: Path) -> InputError:
+    remedy = (
+        f"Correct it, add it to {setting('missing')}, or name the column in {setting('id_columns')}"
+    )
+    if names[i] == str(i + 1):
+        remedy = f"Correct it, or set {setting('header')} to yes if the line holds names"
+    if text.is_number(row.cells[i]):
+        remedy = f'Other cells mark decimals with "{decimal}". Use one mark throughout'
+    return InputError(
+        f'{path}, line {row.line}: "{row.cells[i][:40]}" in column {names[i]} is not a number. '
+        f"{remedy}."
+    )
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None) -> None:
+def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     """UTF-8 with decimal points, and with as many digits as read back to the same number."""
-    layout = tables.layout_for(shape, like) or Layout(("value",), has_header=False)
+    layout = results.layout_for(shape, like)
     delimiter = "," if path.suffix.lower() == ".csv" else "\t"
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        for number, columns in enumerate(tables.with_ids(batches, layout)):
+        for number, columns in enumerate(results.filled(batches, layout, spread=True)):
             if number == 0 and layout.has_header:
-                writer.writerow(map(_as_text, _spread_names(layout.names, columns)))
-            writer.writerows(np.column_stack([_cells(column) for column in columns]).tolist())
-
-
-def _spread_names(names: Sequence[str], columns: Sequence[np.ndarray]) -> Iterator[str]:
-    for name, column in zip(names, columns, strict=True):
-        yield from [name] if column.ndim == 1 else (f"{name}_{i}" for i in range(column.shape[1]))
+                writer.writerow(_as_text(column.name) for column in columns)
+            writer.writerows(zip(*(_cells(column.cells[:]) for column in columns), strict=True))
 
 
 def _cells(column: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.dataset import setting
+from scsi_jax.io.options import setting
 from scsi_jax.io.text import is_missing, is_number, to_number
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "semicolon": ";", "comma": ",", "space": " "}

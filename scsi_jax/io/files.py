@@ -11,16 +11,16 @@ import numpy as np
 
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, atomic, delimited, fits, folders, hdf5, images, npy, sdss
-from scsi_jax.io.dataset import DETECT, Dataset, ReadOptions
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io.options import DETECT, ReadOptions
+from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
 
 
 class _Format(NamedTuple):
     suffixes: tuple[str, ...]
-    read: Callable[[Path, ReadOptions], Dataset]
-    write: Callable[[Path, Iterable[np.ndarray], Shape, Dataset | None], None] | None = None
+    read: Callable[[Path, ReadOptions], Table]
+    write: Callable[[Path, Iterable[np.ndarray], Shape, Table | None], None] | None = None
     can_hold: Callable[[Shape], bool] = lambda shape: True
     holds: str = ""
     library: Callable[[], object] = lambda: None
@@ -54,20 +54,20 @@ _FORMATS = (
 _KNOWN = ".npy, .npz, .csv, .tsv, .h5, .fits, .tif or .png"
 
 
-def read(path: str | Path, options: ReadOptions = DETECT) -> Dataset:
+def read(path: str | Path, options: ReadOptions = DETECT) -> Table:
     """The examples in a file or folder. A flat array is read as one column.
 
     Raises:
         InputError: If the path is missing, empty, damaged, ambiguous or past a limit.
     """
-    dataset = _read(existing(path), options)
-    flat = dataset.values
-    if len(flat.shape) > 1:
-        return dataset
-    column = LazyRows((len(flat), 1), flat.dtype, lambda rows: flat[rows][:, None])
-    values = flat[:, None] if isinstance(flat, np.ndarray) else column
-    note = f"{dataset.source} has one axis, and was read as {len(flat)} examples of one value."
-    return dataclasses.replace(dataset, values=values, notes=(*dataset.notes, note), is_flat=True)
+    table = _read(existing(path), options)
+    if not table.fields and not table.is_flat and (options.markers() or len(table.shape) <= 2):
+        found = arrays.from_numbers(table.values, table.source, options)
+        table = dataclasses.replace(table, values=found.values, is_flat=found.is_flat)
+    if table.is_flat:
+        note = f"{table.source} has one axis, and was read as {len(table)} examples of one value."
+        table = dataclasses.replace(table, notes=(*table.notes, note))
+    return table
 
 
 def read_latents(path: str | Path) -> np.ndarray | tuple[np.ndarray, ...]:
@@ -79,10 +79,13 @@ def read_latents(path: str | Path) -> np.ndarray | tuple[np.ndarray, ...]:
     path = existing(path)
     if path.suffix.lower() == ".npz" and len(stored := npy.open_npz(path)) > 1:
         with reading(path, "an .npz file"):
-            return tuple(arrays.from_array(a, path, DETECT).values[:] for a in stored.values())
-    dataset = _read(path, DETECT)
-    values = dataset.values[:]
-    return values[:, 0] if dataset.layout and values.shape[1:] == (1,) else values
+            return tuple(_latent(arrays.from_array(a, path, DETECT)) for a in stored.values())
+    return _latent(_read(path, DETECT))
+
+
+def _latent(table: Table) -> np.ndarray:
+    values = table.values[:]
+    return values[:, 0] if table.is_flat or (table.fields and table.shape[1:] == (1,)) else values
 
 
 def existing(path: str | Path) -> Path:
@@ -105,7 +108,7 @@ def _format(path: Path) -> _Format | None:
     return next((f for f in _FORMATS if path.name.lower().endswith(f.suffixes)), None)
 
 
-def _read(path: Path, options: ReadOptions) -> Dataset:
+def _read(path: Path, options: ReadOptions) -> Table:
     if path.is_dir():
         return folders.read(path, options)
     if not path.is_file():
@@ -180,7 +183,7 @@ def _unwritable(path: Path, error: OSError) -> InputError:
 
 
 def write(
-    path: str | Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None = None
+    path: str | Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None = None
 ) -> None:
     """Write results batch by batch. The output appears only once it is whole.
 
@@ -191,9 +194,11 @@ def write(
         like: The input, whose column names, IDs and file names are kept where they fit.
     """
     path, shape = _expand(path), tuple(map(int, shape))
-    check_output(path, shape, [like.source] if like else [])
+    check_output(path, shape, [like.source] if like and isinstance(like.source, Path) else [])
     writer = _output_format(path, shape).write
     assert writer is not None
+    if like and like.match:
+        batches, like = map(like.unmatched, batches), like.match.table
     if like and like.is_flat and shape[1:] == (1,):
         batches, shape = map(np.ravel, batches), shape[:1]
     try:

@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import limits, tables
-from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, Rows, listing, setting
+from scsi_jax.io import assembly, limits, results
+from scsi_jax.io.columns import Column, as_cells, distinct_names
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import LazyRows, load_if_small
+from scsi_jax.io.lazy import LazyRows, Rows, load_if_small
+from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz")
@@ -34,21 +36,22 @@ def opened(path: Path) -> Iterator[Any]:
         yield hdus
 
 
-def read(path: Path, options: ReadOptions) -> Dataset:
+def read(path: Path, options: ReadOptions) -> Table:
     with opened(path) as hdus:
         hdu, notes = _choose_hdu(hdus, path, options.key)
         if hdu.is_image:
-            dataset = Dataset(load_if_small(_image(hdu, path)), path)
+            unit = str(hdu.header.get("BUNIT", "")).strip()
+            table = Table(load_if_small(_image(hdu, path)), path, units=(unit,) if unit else None)
             notes.append(
                 f"{path}: read the image as {hdu.shape[0]} examples of shape {hdu.shape[1:]}. "
                 "For whole images as examples, give a folder with one in each file."
             )
         else:
-            dataset = tables.from_columns(_columns(hdu), path, options)
-    return dataclasses.replace(dataset, notes=(*notes, *dataset.notes))
+            table = assembly.from_columns(_columns(hdu), path, options)
+    return dataclasses.replace(table, notes=(*notes, *table.notes))
 
 
-def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dataset:
+def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Table:
     """One example from each file."""
     first = read(folder / files[0], options).values
 
@@ -64,7 +67,7 @@ def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dat
     shape = (len(files), *first.shape)
     limits.check_shape(shape, folder)
     values = LazyRows(shape, first.dtype, lambda rows: np.stack([example(files[i]) for i in rows]))
-    return Dataset(load_if_small(values), folder, files=tuple(files))
+    return Table(load_if_small(values), folder, files=tuple(files))
 
 
 def _choose_hdu(hdus: Any, path: Path, key: str) -> tuple[Any, list[str]]:
@@ -102,59 +105,84 @@ def _image(hdu: Any, path: Path) -> Rows:
     return LazyRows(stored.shape, np.dtype(float), fetch)
 
 
-def _columns(hdu: Any) -> dict[str, Rows]:
-    columns = {}
+def _columns(hdu: Any) -> list[Column]:
+    columns = []
     for column in hdu.columns:
         cells = hdu.data[column.name]
-        has_null = column.null is not None and cells.dtype.kind == "i" and column.null in cells
-        if has_null and not tables.is_label(column.name, cells.ravel()[:1000]):
-            cells = np.where(cells == column.null, np.nan, cells)
-        columns[column.name] = cells
+        if column.null is not None and cells.dtype.kind in "iu":
+            null = column.null + int(column.bzero or 0)
+            if null in cells:
+                cells = as_cells(np.ma.masked_equal(cells, null))
+        if cells.dtype.kind in "iuf":
+            cells = LazyRows(cells.shape, cells.dtype.newbyteorder("="), cells.__getitem__)
+        columns.append(Column(column.name, cells, (column.unit or "").strip()))
     return columns
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None) -> None:
+def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     """A binary table where the input had columns or IDs, else an image."""
-    layout = tables.layout_for(shape, like) if like and like.layout else None
+    layout = results.layout_for(shape, like)
     with path.open("wb") as file:
-        if layout:
+        if like and like.fields:
             _write_table(file, batches, shape[0], layout)
         else:
-            _write_image(file, batches, shape)
+            _write_image(file, batches, shape, layout.fields[-1].unit)
         file.write(bytes(-file.tell() % _BLOCK_BYTES))
 
 
-def _write_image(file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape) -> None:
+def _write_image(file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape, unit: str) -> None:
     for number, batch in enumerate(batches):
         dtype = batch.dtype if batch.dtype in (np.uint8, np.float32) else np.dtype(float)
         if number == 0:
             header = library().PrimaryHDU(np.zeros((1, *shape[1:]), dtype)).header
             header[f"NAXIS{len(shape)}"] = shape[0]
+            if unit:
+                header["BUNIT"] = _ascii(unit)
             file.write(header.tostring().encode())
         file.write(batch.astype(dtype.newbyteorder(">")).tobytes())
 
 
 def _write_table(
-    file: IO[bytes], batches: Iterable[np.ndarray], count: int, layout: Layout
+    file: IO[bytes], batches: Iterable[np.ndarray], count: int, layout: results.Layout
 ) -> None:
     fits = library()
-    ids = {i: _storable(cells) for i, cells in layout.ids.items()}
-    layout = dataclasses.replace(layout, ids=ids)
-    if len(layout.names) > _MOST_COLUMNS:
-        layout = Layout((*(layout.names[i] for i in ids), "value"), dict(enumerate(ids.values())))
-    names = tables.distinct_names(name.decode()[:60] for name in _storable(np.array(layout.names)))
+    if len(layout.fields) > _MOST_COLUMNS:
+        others = layout.others
+        layout = results.Layout(
+            [*others, Column("value", np.empty(0), role="signal")], (len(others),)
+        )
+    # Every batch must give a column of text the same width.
+    whole = [
+        c if c.role == "signal" or not c.is_text else c.replace(cells=_storable(c.cells[:]))
+        for c in layout.fields
+    ]
+    names = distinct_names(_ascii(column.name) for column in layout.fields)
     file.write(fits.PrimaryHDU().header.tostring().encode())
-    for number, columns in enumerate(tables.with_ids(map(_storable, batches), layout)):
+    for number, batch in enumerate(results.filled(batches, layout)):
+        columns = [
+            _storable(part.cells[:]).astype(c.cells.dtype)
+            if c.is_text
+            else _storable(part.cells[:])
+            for part, c in zip(batch, whole, strict=True)
+        ]
         fields = [(n, c.dtype, c.shape[1:]) for n, c in zip(names, columns, strict=True)]
         records = np.rec.fromarrays(columns, dtype=np.dtype(fields))
         if number == 0:
             header = fits.BinTableHDU(records[:1].copy()).header
             header["NAXIS2"] = count
+            for i, column in enumerate(layout.fields, 1):
+                if column.unit:
+                    header[f"TUNIT{i}"] = _ascii(column.unit)
             file.write(header.tostring().encode())
         for name, dtype, _ in fields:
             if dtype == np.uint64:  # Stored as signed, with an offset that the header gives.
                 records[name] ^= np.uint64(2**63)
         file.write(records.astype(records.dtype.newbyteorder(">")).tobytes())
+
+
+def _ascii(name: str) -> str:
+    """Short enough for one card of a header."""
+    return name.encode("unicode_escape").decode()[:60]
 
 
 def _storable(cells: np.ndarray) -> np.ndarray:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from scsi_jax.errors import InputError
 from scsi_jax.io import fits, images, sdss
-from scsi_jax.io.dataset import Dataset, ReadOptions, listing
 from scsi_jax.io.failures import reading
+from scsi_jax.io.options import ReadOptions, listing
+from scsi_jax.io.table import Table
 
 
 def members(folder: Path) -> tuple[list[str], list[str]]:
@@ -31,16 +32,16 @@ def members(folder: Path) -> tuple[list[str], list[str]]:
     return chosen, sorted(set(names).difference(chosen))
 
 
-def read(folder: Path, options: ReadOptions) -> Dataset:
+def read(folder: Path, options: ReadOptions) -> Table:
     files, strays = members(folder)
     if not files:
         remedy = f"Name one of its files: {listing(strays)}" if strays else "Check the path"
         raise InputError(f"{folder} is a folder with no PNG, JPEG, TIFF or FITS file. {remedy}.")
     if sdss.are_spectra(files):
-        dataset = sdss.read_folder(folder, files, options)
+        table = sdss.read_folder(folder, files, options)
     elif files[0].lower().endswith(fits.SUFFIXES):
-        dataset = fits.read_folder(folder, files, options)
+        table = fits.read_folder(folder, files, options)
     else:
-        dataset = images.read_folder(folder, files, options)
+        table = images.read_folder(folder, files, options)
     notes = [f"{folder}: skipped {listing(strays, 3)}."] if strays else []
-    return dataclasses.replace(dataset, notes=(*notes, *dataset.notes))
+    return dataclasses.replace(table, notes=(*notes, *table.notes))

@@ -10,9 +10,10 @@ from jaxtyping import Int
 
 from scsi_jax.errors import import_extra
 from scsi_jax.io import arrays
-from scsi_jax.io.dataset import Dataset, ReadOptions, Rows
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import LazyRows, load_if_small
+from scsi_jax.io.lazy import LazyRows, Rows, load_if_small
+from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
 
 
@@ -20,7 +21,7 @@ def library() -> Any:
     return import_extra("h5py", "hdf5", "An HDF5 file")
 
 
-def read(path: Path, options: ReadOptions) -> Dataset:
+def read(path: Path, options: ReadOptions) -> Table:
     h5py = library()
     found: dict[str, Rows] = {}
 
@@ -33,10 +34,14 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         # The file stays open for as long as one of its datasets is in use.
         h5py.File(path, "r").visititems(visit)
         try:
-            dataset = arrays.from_archive(found, path, options)
+            table = arrays.from_archive(found, path, options)
         finally:
             found.clear()
-        return dataclasses.replace(dataset, values=load_if_small(dataset.values))
+        values = load_if_small(table.values)
+        if values is table.values and isinstance(values, LazyRows):
+            return table
+        fields = tuple(c.replace(cells=load_if_small(c.cells)) for c in table.fields)
+        return dataclasses.replace(table, values=values, fields=fields)
 
 
 def _lazy(node: Any, path: Path) -> LazyRows:
@@ -49,7 +54,7 @@ def _lazy(node: Any, path: Path) -> LazyRows:
     return LazyRows(node.shape, node.dtype, fetch)
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None) -> None:
+def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     h5py = library()
     key, beside = arrays.archive_contents(shape, like)
     with h5py.File(path, "w", track_order=True) as file:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.dataset import listing, setting
 from scsi_jax.io.dialects import Row, usual_width
-from scsi_jax.io.tables import is_id_name
-from scsi_jax.io.text import is_missing, is_number, to_number
+from scsi_jax.io.options import listing, setting
+from scsi_jax.io.roles import is_id_name
+from scsi_jax.io.text import is_missing, is_number, is_numeric, to_number
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[-=_ ]*|[kcmnµμu]?(m|s|g|V|A|K|Hz|Jy|Pa)(/\w+)?|deg|mag|°C?|%")
 _DAMAGED_NUMBER = re.compile(r"^#[A-Z/0]+[!?]$|\d[.,]\d|^\W*\d+\W*$")
@@ -25,10 +25,7 @@ class Header(NamedTuple):
     notes: list[str]
 
 
-def find_header(rows: Sequence[Row], decimal: str, path: Path, given: str) -> Header:
-    answer = {"true": "yes", "false": "no"}.get(given.lower(), given.lower())
-    if answer not in ("", "yes", "no"):
-        raise InputError(f"{setting('header')} is {given!r}. Give yes or no.")
+def find_header(rows: Sequence[Row], decimal: str, path: Path, answer: str) -> Header:
     width = usual_width(rows)
     if not width:
         raise InputError(
@@ -70,12 +67,6 @@ def _row_of_names(above: Sequence[Row], numeric: list[int], is_certain: bool) ->
     if is_second and (_is_units(last) or (_is_damaged(last) and not is_certain)):
         return words[-2]
     return words[-1]
-
-
-def is_numeric(cells: Sequence[str]) -> bool:
-    """Whether at least half of the cells that are present are numbers."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_number, present)) >= len(present) > 0
 
 
 def _is_data(row: Row, numeric: list[int], width: int) -> bool:

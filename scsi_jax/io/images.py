@@ -15,9 +15,10 @@ from PIL import ExifTags, Image, ImageOps
 
 from scsi_jax.errors import InputError
 from scsi_jax.io import limits
-from scsi_jax.io.dataset import Dataset, ReadOptions
 from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import LazyRows, load_if_small
+from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape, is_image, with_channel_axis
 
 _FORMATS = ("PNG", "JPEG")
@@ -36,7 +37,7 @@ class _Header(NamedTuple):
     quality: int = 0
 
 
-def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dataset:
+def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Table:
     headers = [_header(folder / name) for name in files]
     for name, header in zip(files, headers, strict=True):
         if header.pages > 1:
@@ -53,7 +54,7 @@ def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dat
     return _dataset(folder, [(folder / name, 0) for name in files], headers, tuple(files))
 
 
-def read(path: Path, options: ReadOptions) -> Dataset:
+def read(path: Path, options: ReadOptions) -> Table:
     """One image, or the pages of a TIFF stack."""
     header = _header(path)
     return _dataset(path, [(path, page) for page in range(header.pages)], [header], ())
@@ -61,7 +62,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
 
 def _dataset(
     source: Path, pages: list[tuple[Path, int]], headers: list[_Header], files: tuple[str, ...]
-) -> Dataset:
+) -> Table:
     colours = 3 if any(h.is_colour for h in headers) else 1
     bits = max(h.bits for h in headers)
     shape = (len(pages), *headers[0].size, colours)
@@ -84,7 +85,7 @@ def _dataset(
         "each JPEG's quality was read from its quantisation table": qualities.all(),
         "not every file is a JPEG, so no qualities were read": 0 < np.mean(qualities > 0) < 1,
     }
-    return Dataset(
+    return Table(
         load_if_small(values),
         source,
         latents=qualities if qualities.all() else None,
@@ -225,7 +226,7 @@ def can_hold(shape: Shape) -> bool:
 
 
 def write_folder(
-    folder: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
+    folder: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None
 ) -> None:
     """PNG files. Results for floating-point images, which PNG would clip, are TIFF files."""
     suffix, save = (".tif", write_tiff) if like and like.bits > 16 else (".png", write_png)
@@ -245,9 +246,7 @@ def _file_names(inputs: Sequence[str], count: int, suffix: str) -> list[str]:
     return [(stem if uses[stem.lower()] == 1 else name) + suffix for stem, name in pairs]
 
 
-def write_png(
-    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
-) -> None:
+def write_png(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     (pixels,) = itertools.chain.from_iterable(batches)
     pixels = pixels.squeeze(-1) if pixels.shape[-1] == 1 else pixels
     if pixels.dtype != np.uint8:
@@ -256,9 +255,7 @@ def write_png(
     Image.fromarray(pixels).save(path, "PNG")
 
 
-def write_tiff(
-    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
-) -> None:
+def write_tiff(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     """One page for each example, with its values neither clipped nor rounded."""
     import tifffile
 

@@ -3,15 +3,25 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from scsi_jax.io.dataset import Rows
 from scsi_jax.shapes import Shape
 
 SMALL_BYTES = 2**26
+
+
+class Rows(Protocol):
+    """Examples along the first axis, in memory or not. Indexing gives NumPy arrays."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: Any, /) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +76,15 @@ def select(values: Rows, rows: Int[np.ndarray, " k"]) -> Rows:
     if type(values) is np.ndarray:
         return values[rows]
     return LazyRows((len(rows), *values.shape[1:]), values.dtype, lambda at: values[rows[at]])
+
+
+def mapped(values: Rows, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
+    """A function of each example, without reading those that are not in memory yet."""
+    if type(values) is np.ndarray:
+        return function(values)
+    first = function(np.zeros((0, *values.shape[1:]), values.dtype))
+    shape = (len(values), *first.shape[1:])
+    return LazyRows(shape, first.dtype, lambda rows: function(np.asarray(values[rows])))
 
 
 def load_if_small(values: Rows) -> Rows:

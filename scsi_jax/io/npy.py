@@ -14,13 +14,14 @@ from numpy.lib import format as npy_format
 
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, limits
-from scsi_jax.io.dataset import Dataset, ReadOptions, Rows
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import SMALL_BYTES
+from scsi_jax.io.lazy import SMALL_BYTES, Rows, load_if_small
+from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
 
 
-def read_npy(path: Path, options: ReadOptions) -> Dataset:
+def read_npy(path: Path, options: ReadOptions) -> Table:
     with reading(path, "a .npy file"):
         with path.open("rb") as file:
             shape, dtype = _read_header(file, path.stat().st_size, path)
@@ -29,12 +30,13 @@ def read_npy(path: Path, options: ReadOptions) -> Dataset:
         return arrays.from_array(np.load(path, mmap_mode="r", allow_pickle=False), path, options)
 
 
-def read_npz(path: Path, options: ReadOptions) -> Dataset:
+def read_npz(path: Path, options: ReadOptions) -> Table:
     with reading(path, "an .npz file"):
-        dataset = arrays.from_archive(open_npz(path), path, options)
-        if isinstance(dataset.values, _Member):
-            return dataclasses.replace(dataset, values=dataset.values[:])
-        return dataset
+        table = arrays.from_archive(open_npz(path), path, options)
+        values = table.values
+        return dataclasses.replace(
+            table, values=values[:] if isinstance(values, _Member) else load_if_small(values)
+        )
 
 
 def open_npz(path: Path) -> dict[str, Rows]:
@@ -118,16 +120,12 @@ def _stream(file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape) -> Non
         file.write(batch.tobytes())
 
 
-def write_npy(
-    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
-) -> None:
+def write_npy(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     with path.open("wb") as file:
         _stream(file, batches, shape)
 
 
-def write_npz(
-    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Dataset | None
-) -> None:
+def write_npz(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     key, beside = arrays.archive_contents(shape, like)
     with zipfile.ZipFile(path, "w") as archive:
         with archive.open(f"{key}.npy", "w", force_zip64=True) as file:

@@ -1,5 +1,6 @@
 """Spectra of the Sloan Digital Sky Survey, on one grid of wavelengths."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +9,9 @@ from jaxtyping import Float
 
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.io import fits
-from scsi_jax.io.dataset import Dataset, Layout, ReadOptions, setting
+from scsi_jax.io.columns import Column
+from scsi_jax.io.options import ReadOptions, setting
+from scsi_jax.io.table import Table, named
 
 LOG_WAVELENGTHS = np.linspace(np.log10(4000), np.log10(6500), 1024)
 
@@ -19,7 +22,7 @@ def are_spectra(files: Sequence[str]) -> bool:
     return bool(files) and all(Path(name).name.lower().startswith("spec-") for name in files)
 
 
-def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dataset:
+def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Table:
     require_choice(("flux", "filled"), key=options.key or "flux")
     flux, ivar = read_spectra(folder, files)
     note = f"{folder}: binned the flux to {flux.shape[1]} points on a log grid, 4000 to 6500 A."
@@ -30,8 +33,8 @@ def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Dat
             f" {gaps} bins have no data and count as missing. To interpolate them instead, set "
             f"{setting('key')} to filled."
         )
-    layout = Layout(("file", "flux"), {0: np.array(files)})
-    return Dataset(flux, folder, notes=(note,), layout=layout, files=tuple(files))
+    table = named(flux, ["flux"], None, [Column("file", np.array(files), role="id")], folder)
+    return dataclasses.replace(table, notes=(note,), files=tuple(files))
 
 
 def read_spectra(folder: Path, files: Sequence[str]) -> tuple[Spectra, Spectra]:

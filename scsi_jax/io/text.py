@@ -1,13 +1,21 @@
 """The encoding of a text file, and the numbers that people write in one."""
 
 import codecs
+import contextlib
 import math
 import re
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from scsi_jax.errors import InputError
-from scsi_jax.io.dataset import setting
+import numpy as np
+from jaxtyping import Float, Int8
 
+from scsi_jax.errors import InputError
+from scsi_jax.io.options import setting
+
+LIMIT_SIGNS = {"<=": -1, "<": -1, "≤": -1, "≲": -1, ">=": 1, ">": 1, "≥": 1, "≳": 1}
+
+_LIMIT = re.compile(rf"\s*({'|'.join(LIMIT_SIGNS)})\s*(.+)")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -16,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."}
+_MISSING |= {"indef", "---", "...", "…", "\\n", "nodata", "missing", "undefined", "nat"}
 _PLAIN = str.maketrans("−–－＋．，Dd\u00a0\u202f\u2009’", "---+.,ee   '")
 _NUMBER = {
     mark: re.compile(
@@ -87,6 +96,54 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     return None
 
 
+def is_limit(cell: str) -> bool:
+    return without_sign(cell)[1] != 0
+
+
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """With either decimal mark, and also as a limit."""
+    return _is_plain(cell) or is_limit(cell)
+
+
+def _is_plain(cell: str) -> bool:
     return not is_missing(cell) and any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def without_sign(cell: str) -> tuple[str, int]:
+    """The number in a cell, and -1 if it is an upper limit or +1 if it is a lower one."""
+    found = _LIMIT.fullmatch(cell)
+    return (found[2], LIMIT_SIGNS[found[1]]) if found and _is_plain(found[2]) else (cell, 0)
+
+
+def is_numeric(cells: Sequence[str]) -> bool:
+    """Whether at least half of the cells that are present are numbers."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_number, present)) >= len(present) > 0
+
+
+def to_numbers(
+    cells: Sequence[str], decimal: str, markers: Collection[str] = ()
+) -> tuple[Float[np.ndarray, " n"], Int8[np.ndarray, " n"] | None, list[int]]:
+    """The values of trimmed cells, the marks of any limits, and the positions of text."""
+    joined = "".join(cells)
+    # Python's float is fast, but it also takes 1_000, and knows no other decimal mark.
+    is_plain = "_" not in joined and (decimal == "." or "." not in joined)
+    plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+    if is_plain:
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, plain), float, len(cells)), None, []
+    numbers, marks, faults = np.full(len(cells), np.nan), np.zeros(len(cells), np.int8), []
+    for i, cell in enumerate(cells):
+        if is_plain:
+            try:
+                numbers[i] = float(plain[i])
+                continue
+            except ValueError:
+                pass
+        if cell not in markers:
+            cell, marks[i] = without_sign(cell)
+            if (number := to_number(cell, decimal)) is None:
+                faults.append(i)
+            else:
+                numbers[i] = number
+    return numbers, marks if marks.any() else None, faults

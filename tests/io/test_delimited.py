@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.dataset import ReadOptions
 from scsi_jax.io.files import read, read_latents, write
+from scsi_jax.io.options import ReadOptions
 
 TABLE = "name,débit,y\nZoë,1.5,-2.25\nb c,1234.5,3e-17\nd,0.125,4\n"
 VALUES = [[1.5, -2.25], [1234.5, 3e-17], [0.125, 4]]
@@ -74,7 +74,7 @@ def test_spellings(table, spelling):
     dataset = table(SPELLINGS[spelling])
     assert_array_equal(dataset.values, np.array(VALUES), strict=True)
     assert dataset.columns == ("débit", "y")
-    assert [list(ids) for ids in dataset.layout.ids.values()] == [["Zoë", "b c", "d"]]
+    assert [list(c.cells) for c in dataset.fields if c.role != "signal"] == [["Zoë", "b c", "d"]]
 
 
 @pytest.mark.parametrize(

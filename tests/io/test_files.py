@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 from scsi_jax.errors import InputError
 from scsi_jax.io import lazy, limits, npy
-from scsi_jax.io.dataset import ReadOptions
 from scsi_jax.io.files import check_output, read, read_latents, write
+from scsi_jax.io.options import ReadOptions
 
 BINARY = [".npy", ".npz", ".h5", ".fits"]
 VALUES = np.random.default_rng(0).normal(size=(6, 8, 5, 3)).astype(np.float32)

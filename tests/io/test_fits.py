@@ -5,8 +5,8 @@ from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.dataset import ReadOptions
 from scsi_jax.io.files import read, write
+from scsi_jax.io.options import ReadOptions
 
 
 def test_a_table_keeps_its_columns(tmp_path):

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.dataset import ReadOptions
 from scsi_jax.io.files import read, write
+from scsi_jax.io.options import ReadOptions
 
 VALUES = np.arange(12.0).reshape(4, 3) / 2
 

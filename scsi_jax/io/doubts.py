@@ -1,0 +1,113 @@
+"""Warnings about values that can be read, but probably do not mean what they say."""
+
+import math
+import warnings
+
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax.io.options import listing, setting
+from scsi_jax.io.table import Table
+
+_MOST_VALUES = 2**22
+_MOST_ROWS = 100_000
+
+
+def warn(table: Table, known: bool = False, limits: bool = False) -> None:
+    """Warn before training or restoring.
+
+    Args:
+        known: Facts about each row were given, so that its error bars are probably in use.
+        limits: The caller treats limits as such.
+    """
+    found = about_values(table, limits) + ([] if known else about_error_bars(table))
+    for doubt in found:
+        warnings.warn(doubt, stacklevel=3)
+
+
+def about_error_bars(table: Table) -> list[str]:
+    signal = {table.fields[i].name for i in table.signal}
+    bars = [c.name for c in table.fields if c.role == "error" and c.of in signal]
+    doubt = (
+        f"{table.source}: took {listing(bars)} for error bars, which are not restored. To use them "
+        "as each row's noise, fit with channels.error_bars() and known=scsi.read(...).errors. To "
+        f"restore them as signal, name them in {setting('columns')}."
+    )
+    return [doubt] if bars else []
+
+
+def about_values(table: Table, limits: bool = False) -> list[str]:
+    if len(table.shape) != 2:
+        return []
+    if table.values.dtype == np.uint8:
+        return [
+            f"{table.source} holds uint8, which is taken for pixels and divided by 255. If these "
+            "are counts, give them as floats: y.astype(float)."
+        ]
+    return _about_markers(table) + ([] if limits else _about_limits(table))
+
+
+def _about_limits(table: Table) -> list[str]:
+    if not table.has_limits:
+        return []
+    marks = table.limits
+    row, column = np.argwhere(marks)[0]
+    cell = f"{'<' if marks[row, column] < 0 else '>'}{table.values[row, column]:g}"
+    counts = zip(np.count_nonzero(marks, axis=0), table.signal, strict=True)
+    found = listing(f"{count:,} in {table.fields[i].name}" for count, i in counts if count)
+    return [
+        f'{table.locate(row, column)}: "{cell}" is a limit, not a measurement (limits: {found}). '
+        "The values hold each limit's number, and table.limits says which they are. A simulator "
+        "must report a limit in the same way, as np.maximum(y, 0.3) does for <0.3."
+    ]
+
+
+def _about_markers(table: Table) -> list[str]:
+    step = math.ceil(len(table) / max(1, min(_MOST_ROWS, _MOST_VALUES // table.shape[1])))
+    sample = np.asarray(table.values[::step], float)
+    names = table.columns or range(1, table.shape[1] + 1)
+    found: dict[float, list[object]] = {}
+    for name, cells in zip(names, sample.T, strict=True):
+        for value in _far_out(cells[np.isfinite(cells)]):
+            found.setdefault(value, []).append(name)
+    return [
+        f"{table.source}: {value:g} stands far from the other values in column {listing(columns)}, "
+        f'and may mean "missing". If it does, set {setting("missing")} to {value:g}. If not, it '
+        "is used as a measurement."
+        for value, columns in list(found.items())[:5]
+    ]
+
+
+def _far_out(cells: Float[np.ndarray, " n"]) -> list[float]:
+    """Repeated values at either end, with a gap before them that the others could not bridge."""
+    values, counts = np.unique(cells, return_counts=True)
+    found = []
+    for side in (slice(None), slice(None, None, -1)):
+        ends, repeats = values[side], counts[side]
+        # A table may use two markers at one end, as in -999 and -99.
+        for count in (2, 1):
+            rest = ends[count:][
+                ~_are_nines(ends[count:]) | (np.arange(len(ends[count:])) < len(ends[count:]) - 2)
+            ]
+            if len(rest) < 3:
+                continue
+            low, high = np.percentile(rest, [5, 95])
+            gap, is_nines = abs(ends[count - 1] - rest[0]), _are_nines(ends[:count])
+            # Zero and a detector's ceiling repeat in honest data, but are seldom as far as this.
+            is_marker = np.where(
+                is_nines,
+                (repeats[:count] > 1) | (ends[:count] < 0),
+                (repeats[:count] > 2) & (ends[:count] != 0),
+            )
+            if is_marker.all() and gap > (0.5 if is_nines.all() else 3) * (high - low):
+                found += ends[:count].tolist()
+                break
+    return found
+
+
+def _are_nines(values: Float[np.ndarray, " n"]) -> np.ndarray:
+    """As in -99, 99.99, -9.999 and 9999."""
+    nines = [(10**digits - 1) / 10**places for digits in range(2, 10) for places in range(digits)]
+    size = np.abs(values)
+    at = np.searchsorted(known := np.sort(nines), size * (1 - 1e-7)).clip(max=len(nines) - 1)
+    return np.isclose(known[at], size, rtol=1e-7, atol=0)

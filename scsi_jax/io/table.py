@@ -1,0 +1,345 @@
+"""What every reader returns: the examples, and all that is needed to give results like them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Int8
+
+from scsi_jax.errors import InputError
+from scsi_jax.io.columns import Column, as_numbers, find, stack
+from scsi_jax.io.lazy import Rows, mapped, select
+from scsi_jax.io.options import listing, setting
+from scsi_jax.io.units import factor
+from scsi_jax.shapes import Shape
+
+
+class _Match(NamedTuple):
+    """The matched values are ``table.values[:, order] * scale``."""
+
+    table: "Table"
+    order: list[int] | None
+    scale: Float[np.ndarray, " d"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Examples with their names, units and other columns, as `read` returns them.
+
+    ``np.asarray(table)`` is the signal. ``table["z"]`` is any one column, ``table[["g", "r"]]``
+    is the table with that signal, and ``table[:100]`` is some of its rows.
+
+    Attributes:
+        values: The signal, with examples along the first axis. NaN marks a missing value. Those
+            of a large file stay on disk until they are indexed.
+        source: The file or folder, or a name for an object in memory.
+        notes: Sentences that say what was assumed, and how to change it.
+        units: One for each of `columns`, or one for all the values, or ``None``.
+    """
+
+    values: Rows
+    source: Path | str
+    notes: tuple[str, ...] = ()
+    units: tuple[str, ...] | None = None
+
+    fields: tuple[Column, ...] = ()  # every column, in the source's order
+    signal: tuple[int, ...] = ()  # the positions in fields of the values' columns
+    has_header: bool = True
+    latents: Int[np.ndarray, " n"] | None = None  # the quality of each JPEG
+    lines: Int[np.ndarray, " n"] | None = None  # of each example in a text file
+    rows: Int[np.ndarray, " n"] | None = None  # of each example in the source, if some were taken
+    files: tuple[str, ...] = ()  # of each example in a folder
+    key: str = ""  # the name of the array inside the file
+    bits: int = 8  # the depth of image files
+    is_flat: bool = False  # the stored array has one axis, which became one column
+    rebuild: Callable[["Table"], Any] | None = None  # to the kind of object that was given
+    match: _Match | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.values.shape)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the signal's columns, where the source gives them."""
+        return self._labels() if self.has_header else None
+
+    @property
+    def errors(self) -> Float[np.ndarray, "n d"]:
+        """The error bars, such as ``flux_err``, in the order and the units of the signal."""
+        if not self.signal:
+            raise InputError(f"{self.source} has no named columns, so none holds error bars.")
+        bars = []
+        for name in (self.fields[i].name for i in self.signal):
+            found = [c.name for c in self.fields if c.role == "error" and c.of == name]
+            if len(found) != 1:
+                has = f"several columns of ({listing(found)})" if found else "no"
+                raise InputError(
+                    f"{self.source}: {name} has {has} error bars. Give each column one, named as "
+                    f'{name}_err is, or pick them, as in table.errors_in(["a", "b"]).'
+                )
+            bars += found
+        return self.errors_in(bars)
+
+    def errors_in(self, names: Sequence[str]) -> Float[np.ndarray, "n d"]:
+        """Error bars from these columns, one for each of the signal's, in the signal's units."""
+        names = [names] if isinstance(names, str) else names
+        if len(names) != len(self.signal):
+            raise InputError(
+                f"{self.source}: {listing(names)} were given as the error bars of "
+                f"{listing(self.fields[i].name for i in self.signal)}. Name one for each."
+            )
+        bars = []
+        for name, i, unit in zip(names, self.signal, self.units or [""] * len(names), strict=True):
+            bar = as_numbers(self.fields[self._position(name)], self.locate)
+            scale = factor(bar.unit or self.fields[i].unit, unit, f"{self.source}, column {name}")
+            bars.append(bar.replace(cells=scale * np.asarray(bar.cells[:], float)))
+        return stack(bars, self.source)
+
+    def without(self, names: Sequence[str]) -> "Table":
+        """This table with these columns, such as covariates or weights, out of its signal."""
+        dropped = {self._position(name) for name in ([names] if isinstance(names, str) else names)}
+        if dropped.isdisjoint(self.signal):
+            return self
+        if dropped.issuperset(self.signal):
+            raise InputError(f"{self.source} has no column of measurements but {listing(names)}.")
+        return self._with_signal([i for i in self.signal if i not in dropped])
+
+    @property
+    def has_limits(self) -> bool:
+        return any(np.any(self.fields[i].limits) for i in self.signal)  # type: ignore[arg-type]
+
+    @property
+    def limits(self) -> Int8[np.ndarray, "n d"]:
+        """-1 where a value is an upper limit (``<0.3``), +1 where it is a lower one, else 0."""
+        marks = np.zeros(self.shape, np.int8)
+        for j, i in enumerate(self.signal):
+            if (found := self.fields[i].limits) is not None:
+                marks[:, j] = found
+        return marks
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __bool__(self) -> bool:
+        return True  # or a table of names alone, with no rows, would count as none
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values[:], dtype, copy=copy or None)
+
+    def __repr__(self) -> str:
+        names = f", columns {listing(self.columns)}" if self.columns else ""
+        return f"<Table from {self.source}: shape {self.shape}{names}>"
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            return np.asarray(self.fields[self._position(index)].cells[:])
+        if isinstance(index, list | tuple) and index and all(isinstance(i, str) for i in index):
+            return self._with_signal([self._position(name) for name in index])
+        if isinstance(index, tuple | int | np.integer) or index is None:
+            return self.values[index]
+        return self._take(np.arange(len(self))[index])
+
+    def locate(self, row: int, column: int | None = None) -> str:
+        """Where a user finds a value. Both count from 0, ``column`` in the flattened example."""
+        if self.files:
+            place = str(Path(self.source, self.files[row]))
+        elif self.lines is not None:
+            place = f"{self.source}, line {self.lines[row]}"
+        else:
+            place = f"{self.source}, example {row if self.rows is None else self.rows[row]}"
+        if column is None:
+            return place
+        if labels := self._labels():
+            return f"{place}, column {labels[column]}"
+        return f"{place}, index {[int(i) for i in np.unravel_index(column, self.shape[1:])]}"
+
+    def matched(self, columns: Sequence[str] | None, units: Sequence[str] | None = None) -> "Table":
+        """This table with another's columns, in their order and converted to their units.
+
+        Columns go by position if either table has no names, or if they share none.
+        """
+        if self.match:
+            return self.match.table.matched(columns, units)
+        table, order, notes = self, None, []
+        if columns and self.has_header and self.fields and tuple(columns) != self.columns:
+            wanted = self._positions_of(columns)
+            if wanted:
+                place = {i: j for j, i in enumerate(self.signal)}
+                own = sorted(wanted, key=place.get if place.keys() >= set(wanted) else None)  # type: ignore[arg-type]
+                table, order = (
+                    self._with_signal(own),
+                    np.argsort(own)[np.argsort(np.argsort(wanted))].tolist(),
+                )
+            elif self.columns:
+                notes.append(
+                    f"{self.source}: the columns {listing(self.columns)} were taken, by position, "
+                    f"for {listing(columns)}."
+                )
+        signal = tuple(table.signal[j] for j in order) if order else table.signal
+        own_units = [table.units[j] for j in order] if order and table.units else table.units
+        scale = np.ones(1)
+        if (
+            own_units
+            and units
+            and (len(own_units) == len(units) or 1 in (len(own_units), len(units)))
+        ):
+            names = [f"{self.source}, column {table.fields[i].name}" for i in signal]
+            triples = list(np.broadcast(own_units, units, names or [str(self.source)]))
+            scale = np.array([factor(*map(str, triple)) for triple in triples])
+            own_units = [str(theirs or own) for own, theirs, _ in triples]
+            notes += [
+                f"{where} was converted from {own} to {theirs}. Results are in {own}."
+                for (own, theirs, where), by in zip(triples, scale, strict=True)
+                if by != 1
+            ]
+        values = table.values
+        if order:
+            values = mapped(values, lambda block: block[:, order])
+        if np.any(scale != 1):
+            values = mapped(values, lambda block: block * scale)
+        return dataclasses.replace(
+            table,
+            values=values,
+            signal=signal,
+            units=tuple(own_units) if own_units else None,
+            notes=(*self.notes, *notes),
+            match=_Match(table, order, scale),
+        )
+
+    def unmatched(self, values: Any) -> np.ndarray:
+        """Results for a `matched` table, back in the order and the units that it had before."""
+        values, example = np.asarray(values), self.shape[1:]
+        if not self.match or values.shape[-len(example) :] != example:
+            return values
+        _, order, scale = self.match
+        if np.any(scale != 1):
+            values = (values / scale).astype(np.result_type(values, np.float32))
+        return values[..., np.argsort(order)] if order else values
+
+    def like(self, values: Any) -> Any:
+        """``values`` in place of the signal, in the kind of table that was given.
+
+        It has the index, names, units and other columns, as far as the shape of ``values`` lets
+        it. A table that was read from a file gives a `Table`.
+        """
+        if self.match:
+            return self.match.table.like(self.unmatched(values))
+        values = np.asarray(values)
+        values = values[:, None] if values.ndim == 1 else values
+        fields, signal = self.layout(values.shape)
+        is_split = values.shape[1:] == (len(signal),)
+        for j, i in enumerate(signal):
+            fields[i] = fields[i].replace(cells=values[:, j] if is_split else values)
+        result = Table(
+            values,
+            self.source,
+            units=self.units if values.shape[1:] == self.shape[1:] else None,
+            fields=tuple(fields),
+            signal=signal,
+            has_header=self.has_header,
+            key=self.key,
+            bits=self.bits,
+            is_flat=self.is_flat and values.shape[1:] == (1,),
+        )
+        if len(values) == len(self):
+            rows = np.arange(len(self)) if self.rows is None else self.rows
+            result = dataclasses.replace(result, files=self.files, rows=rows)
+        return self.rebuild(result) if self.rebuild else result
+
+    def layout(self, shape: Shape) -> tuple[list[Column], tuple[int, ...]]:
+        """The columns that go with results of this shape, and the positions of their signal.
+
+        Other columns are kept if the rows match, and the signal's names if the examples do.
+        """
+        kept = [i for i in range(len(self.fields)) if i in self.signal or shape[0] == len(self)]
+        fields = [self.fields[i] for i in kept]
+        if self.fields and shape[1:] != self.shape[1:]:
+            others = [column for column in fields if column.role != "signal"]
+            return [*others, Column("value", self.values, role="signal")], (len(others),)
+        place = {i: j for j, i in enumerate(kept)}
+        fields = [c.replace(limits=None) if c.role == "signal" else c for c in fields]
+        return fields, tuple(place[i] for i in self.signal)
+
+    def _labels(self) -> tuple[str, ...] | None:
+        names = tuple(self.fields[i].name for i in self.signal)
+        return names if self.shape[1:] == (len(names),) else None
+
+    def _position(self, name: str) -> int:
+        names = [column.name for column in self.fields]
+        found = find(name, names)
+        if len(found) != 1:
+            choice = f"Choose from: {listing(names, 20)}" if names else "Its columns have no names"
+            problem = "several columns" if found else "no column"
+            raise InputError(f"{self.source} has {problem} named {name}. {choice}.")
+        return found[0]
+
+    def _positions_of(self, columns: Sequence[str]) -> list[int]:
+        """Of all of these columns, or nothing if none is there."""
+        names = [column.name for column in self.fields]
+        found = [find(name, names) for name in columns]
+        positions = [i for each in found for i in each]
+        if positions and (set(map(len, found)) != {1} or len(set(positions)) < len(positions)):
+            raise InputError(
+                f"{self.source} has the columns {listing(names, 20)}, but needs each of "
+                f"{listing(columns, 20)} once. Rename them, or set {setting('columns')}."
+            )
+        return positions
+
+    def _with_signal(self, signal: Sequence[int]) -> "Table":
+        if self.match:
+            return self.match.table._with_signal(signal)
+        if tuple(signal) == self.signal:
+            return self
+        fields = [c.replace(role="other") if c.role == "signal" else c for c in self.fields]
+        for i in signal:
+            fields[i] = as_numbers(fields[i], self.locate).replace(role="signal")
+        chosen = [fields[i] for i in signal]
+        return dataclasses.replace(
+            self,
+            values=stack(chosen, self.source),
+            units=units_of(chosen),
+            fields=tuple(fields),
+            signal=tuple(signal),
+        )
+
+    def _take(self, rows: Int[np.ndarray, " k"]) -> "Table":
+        return dataclasses.replace(
+            self,
+            values=select(self.values, rows),
+            fields=tuple(column.take(rows) for column in self.fields),
+            latents=None if self.latents is None else self.latents[rows],
+            lines=None if self.lines is None else self.lines[rows],
+            rows=rows if self.rows is None else self.rows[rows],
+            files=tuple(self.files[row] for row in rows) if self.files else (),
+            match=self.match and self.match._replace(table=self.match.table._take(rows)),
+        )
+
+
+def units_of(columns: Sequence[Column]) -> tuple[str, ...] | None:
+    units = tuple(column.unit for column in columns)
+    return units if any(units) else None
+
+
+def named(
+    values: Rows,
+    columns: Sequence[str] | None,
+    units: Sequence[str] | None = None,
+    others: Sequence[Column] = (),
+    source: Path | str = "The results",
+) -> Table:
+    """An array with names for its columns, or with one name for all of it, after ``others``."""
+    units = tuple(units) if units and any(units) else None
+    if not columns:
+        return Table(values, source, units=units)
+    if values.shape[1:] == (len(columns),):
+        cells = [mapped(values, lambda block, j=j: block[:, j]) for j in range(len(columns))]  # type: ignore[misc]
+    else:
+        cells = [values]
+    each = np.broadcast_to(units or "", len(cells)).tolist()
+    signal = [Column(*parts, role="signal") for parts in zip(columns, cells, each, strict=True)]
+    positions = tuple(range(len(others), len(others) + len(signal)))
+    return Table(values, source, (), units_of(signal), (*others, *signal), positions)
