@@ -1,7 +1,7 @@
 """Earlier names of what is now in ``lazy``, ``options`` and ``table``."""
 
-from scsi_jax.io.lazy import Rows
-from scsi_jax.io.options import ReadOptions
-from scsi_jax.io.table import Table as Dataset
+from scsi_jax.io.lazy import Rows as Rows
+from scsi_jax.io.options import ReadOptions as ReadOptions
+from scsi_jax.io.table import Table
 
-__all__ = ["Dataset", "ReadOptions", "Rows"]
+Dataset = Table

@@ -57,8 +57,10 @@ def _about_limits(table: Table) -> list[str]:
     found = listing(f"{count:,} in {table.fields[i].name}" for count, i in counts if count)
     return [
         f'{table.locate(row, column)}: "{cell}" is a limit, not a measurement (limits: {found}). '
-        "The values hold each limit's number, and table.limits says which they are. A simulator "
-        "must report a limit in the same way, as np.maximum(y, 0.3) does for <0.3."
+        "The values hold each limit's number, and table.limits says which they are. To treat them "
+        "as limits, fit with channels.error_bars() and known=table.errors, or "
+        'known={"std": std, "limit": table.limits}. A simulator of your own must report a limit '
+        "as the table does, as np.maximum(y, 0.3) does for <0.3."
     ]
 
 

@@ -18,8 +18,11 @@ _SURELY_AN_ID = re.compile(
 _LIKELY_AN_ID = re.compile(r"(?i:row|key|name|label|sample|date|timestamp|no\.?|nr\.?|#|)")
 _ERROR_WORD = re.compile(
     r"[ _.-]?(?:errors?|err|uncertainty|uncert|unc)(?:[ _.-]?(?:low|lower|lo|high|hi|upper|up|"
-    r"minus|plus|min|max|[12])$)?|(?:^|[ _.-])(?:sigma|sig|stddev|stdev|std|sd|se|e)(?![^ _.-])"
+    r"minus|plus|min|max|neg|pos|down|[12mp])$)?"
+    r"|(?:^|[ _.-])(?:sigma|sig|stddev|stdev|std|sd|se|e)(?![^ _.-])"
 )
+_LOWER = re.compile(r"(?i:low|lower|lo|minus|min|neg|down|m)$|^e_")
+_UPPER = re.compile(r"(?i:high|hi|upper|up|plus|max|pos|p)$|^E_")
 _SEPARATORS = " _.-"
 
 
@@ -76,6 +79,18 @@ def error_columns(names: Sequence[str], numeric: Collection[int]) -> dict[int, i
 def _without_error_word(name: str) -> Iterator[str]:
     for word in _ERROR_WORD.finditer(name):
         yield (name[: word.start()] + name[word.end() :]).strip(_SEPARATORS)
+
+
+def lower_and_upper(bars: Sequence[str], owner: str) -> tuple[str, str] | None:
+    """The error bars below and above a column's values. One bar serves on both sides."""
+    if len(bars) == 1:
+        return bars[0], bars[0]
+    # In "errp_temp" or "e_temp", the end of the owner's name says nothing of the side.
+    words = {bar: split_name(bar)[0].replace(split_name(owner)[0], "", 1) for bar in bars}
+    lower, upper = ([bar for bar in bars if side.search(words[bar])] for side in (_LOWER, _UPPER))
+    if len(lower) == len(upper) == 1 and lower != upper:
+        return lower[0], upper[0]
+    return None
 
 
 def choose_signal(

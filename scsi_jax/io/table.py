@@ -13,8 +13,11 @@ from scsi_jax.errors import InputError
 from scsi_jax.io.columns import Column, as_numbers, find, stack
 from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
+from scsi_jax.io.roles import lower_and_upper
 from scsi_jax.io.units import factor
 from scsi_jax.shapes import Shape
+
+ErrorBars = Float[np.ndarray, "n d"] | dict[str, np.ndarray]
 
 
 class _Match(NamedTuple):
@@ -68,24 +71,43 @@ class Table:
         return self._labels() if self.has_header else None
 
     @property
-    def errors(self) -> Float[np.ndarray, "n d"]:
-        """The error bars, such as ``flux_err``, in the order and the units of the signal."""
+    def errors(self) -> ErrorBars:
+        """The error bars, such as ``flux_err``, as ``known=`` of `channels.error_bars` takes them.
+
+        They are in the order and the units of the signal: an array of standard deviations, or a
+        dict if there is more to say. It has ``minus`` and ``plus`` in place of ``std`` where a
+        column has two bars, and ``limit`` where a value is one.
+        """
         if not self.signal:
             raise InputError(f"{self.source} has no named columns, so none holds error bars.")
-        bars = []
-        for name in (self.fields[i].name for i in self.signal):
-            found = [c.name for c in self.fields if c.role == "error" and c.of == name]
-            if len(found) != 1:
-                has = f"several columns of ({listing(found)})" if found else "no"
-                raise InputError(
-                    f"{self.source}: {name} has {has} error bars. Give each column one, named as "
-                    f'{name}_err is, or pick them, as in table.errors_in(["a", "b"]).'
-                )
-            bars += found
-        return self.errors_in(bars)
+        pairs = [self._bars_of(self.fields[i].name) for i in self.signal]
+        minus, plus = zip(*pairs, strict=True)
+        return self.errors_in(minus, None if minus == plus else plus)
 
-    def errors_in(self, names: Sequence[str]) -> Float[np.ndarray, "n d"]:
-        """Error bars from these columns, one for each of the signal's, in the signal's units."""
+    def errors_in(self, names: Sequence[str], plus: Sequence[str] | None = None) -> ErrorBars:
+        """`errors` from the columns that are named, one for each of the signal's.
+
+        Args:
+            plus: The columns of the bars above the values, if ``names`` are those below.
+        """
+        bars = {"std": self._bars(names)}
+        if plus is not None:  # Some catalogues give the lower bar its sign.
+            bars = {"minus": np.abs(bars["std"]), "plus": self._bars(plus)}
+        if self.has_limits:
+            bars["limit"] = self.limits
+        return bars if len(bars) > 1 else bars["std"]
+
+    def _bars_of(self, name: str) -> tuple[str, str]:
+        found = [c.name for c in self.fields if c.role == "error" and c.of == name]
+        if pair := lower_and_upper(found, name):
+            return pair
+        has = f"the error bars {listing(found)}, in no clear order" if found else "no error bars"
+        raise InputError(
+            f"{self.source}: {name} has {has}. Name them as {name}_err, or as {name}_err_minus and "
+            f'{name}_err_plus, or pick them, as in table.errors_in(["a", "b"]).'
+        )
+
+    def _bars(self, names: Sequence[str]) -> Float[np.ndarray, "n d"]:
         names = [names] if isinstance(names, str) else names
         if len(names) != len(self.signal):
             raise InputError(
