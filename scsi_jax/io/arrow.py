@@ -101,10 +101,9 @@ def _rebuilt(kind: type, given: Any, is_series: bool, result: Table) -> Any:
         next(new) if c.role == "signal" else (given.field(c.at), given.column(c.at))
         for c in result.fields
     ]
+    is_whole = result.rows is None or np.array_equal(result.rows, np.arange(len(given)))
     arrays = [
-        cells
-        if c.role == "signal" or np.array_equal(result.rows, np.arange(len(given)))
-        else _take(cells, result.rows)  # type: ignore[arg-type]
+        cells if c.role == "signal" or is_whole else _take(cells, result.rows)
         for c, (_, cells) in zip(result.fields, parts, strict=True)
     ]
     table = pa.table(arrays, schema=pa.schema([field for field, _ in parts], given.schema.metadata))
