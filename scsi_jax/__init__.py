@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scsi_jax import channels, core
-    from scsi_jax.core.channel import Channel, Observation, observe
+    from scsi_jax.core.channel import Channel, Observation
     from scsi_jax.errors import InputError
     from scsi_jax.fitting import fit
     from scsi_jax.generator import Generator, fit_generator
     from scsi_jax.loading import load
     from scsi_jax.model import Model
     from scsi_jax.posterior import Posterior, fit_posterior
+    from scsi_jax.simulators.observing import observe
 
 __all__ = [
     "Channel",
@@ -43,7 +44,7 @@ _HOMES = {
     "fit_generator": "generator",
     "fit_posterior": "posterior",
     "load": "loading",
-    "observe": "core.channel",
+    "observe": "simulators.observing",
 }
 
 

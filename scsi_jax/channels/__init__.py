@@ -12,9 +12,11 @@ from scsi_jax.channels.spectra import spectrograph
 from scsi_jax.core.channel import Channel, Observation
 from scsi_jax.simulators.jax_simulator import from_jax
 from scsi_jax.simulators.numpy_simulator import from_numpy
+from scsi_jax.simulators.user_code import Detected
 
 __all__ = [
     "Channel",
+    "Detected",
     "Observation",
     "additive_poisson_noise",
     "block_mask",

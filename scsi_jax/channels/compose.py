@@ -1,5 +1,8 @@
 """Channels applied one after another."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -11,6 +14,7 @@ from scsi_jax.core.channel import (
     Traits,
     as_observed,
     described,
+    final_masks,
     require_channel,
     traits,
 )
@@ -70,15 +74,17 @@ def chain(*channels: Channel) -> Channel:
 
     kinds = [traits(stage) for stage in stages]
     mixing = [i for i, kind in enumerate(kinds) if not kind.pointwise]
-    masks = [i for i, kind in enumerate(kinds) if kind.masked and i > max(mixing, default=-1)]
+    masks = final_masks(kinds)
     lead = (masks or mixing or [0])[-1]
     embed, guess = stages[lead].embed, stages[lead].guess
 
-    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        latents, kept = [], jnp.ones((), x.dtype)
+    def through(key: PRNGKeyArray, x: Float[Array, "*signal"], step: Callable[..., Batch]) -> Batch:
+        latents, kept, detected = [], jnp.ones((), x.dtype), None
         for i, kind in enumerate(kinds):
-            batch = kind.draw(jax.random.fold_in(key, i), x)
+            batch = step(kind, jax.random.fold_in(key, i), x)
             x = batch.y
+            if batch.detected is not None:
+                detected = batch.detected if detected is None else detected & batch.detected
             if i == lead and len(batch.drawn) > 1 and (embed is not as_observed or guess):
                 raise InputError(
                     "In a chain, a channel with its own embed or guess may have only one array "
@@ -89,8 +95,14 @@ def chain(*channels: Channel) -> Channel:
             else:
                 latents += [batch.latents, {"inner_mask": batch.mask} if kind.masked else {}]
         if masks:
-            return Batch(jnp.where(kept > 0, x, 0), kept, joined(*latents))
-        return Batch(x, latents=joined(*latents))
+            return Batch(jnp.where(kept > 0, x, 0), kept, joined(*latents), detected=detected)
+        return Batch(x, latents=joined(*latents), detected=detected)
+
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
+        return through(key, x, lambda kind, key, x: kind.draw(key, x))
+
+    def given(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Batch:
+        return through(key, x, lambda kind, key, x: kind.draw_given(key, x, known))
 
     def embed_last(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         return embed(key, Observation(observation.y, _last(observation.latent)))
@@ -104,6 +116,8 @@ def chain(*channels: Channel) -> Channel:
             stages=tuple(stages),
             hosts=tuple(host for kind in kinds for host in kind.hosts),
             back_project=_back_projection(stages, bool(masks)),
+            given=given,
+            known=max((kind.known for kind in kinds), key=["unused", "optional", "required"].index),
         ),
         as_observed if embed is as_observed else embed_last,
         None if guess is None else lambda x, latent: guess(x, _last(latent)),

@@ -34,6 +34,7 @@ class Batch(NamedTuple):
         known: Facts about a real row that the simulator is given.
         covariates: Facts about a real row on which the law of the signal may depend.
         weight: How much a real row counts.
+        detected: Whether a simulated row would have been recorded, if the simulator selects.
     """
 
     y: Any
@@ -43,6 +44,7 @@ class Batch(NamedTuple):
     known: Any = None
     covariates: Any = None
     weight: Any = None
+    detected: Any = None
 
     @property
     def drawn(self) -> list[Any]:

@@ -1,8 +1,8 @@
 """What a channel is, and how a batch passes through one."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from scsi_jax.shapes import Shape
 
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
 Draw = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Batch]
+Given = Callable[[PRNGKeyArray, Float[Array, "*signal"], Any], Batch]
 Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
 BackProject = Callable[[Observation, Shape], Float[Array, "*signal"]]
@@ -73,6 +74,10 @@ class Traits:
         back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
             of one signal of that shape, where ``y`` has another. Both are in the units of the data.
         helpers: How many of ``embed`` and ``guess`` were made together with ``draw``.
+        given: ``given(key, x, known)`` is ``draw`` with one row of known facts, or None. It may
+            also say whether the row was detected, where ``draw`` would raise.
+        known: Whether the simulator takes such facts.
+        rows: Runs a host simulator on NumPy rows, with no JAX in between.
     """
 
     draw: Draw
@@ -86,6 +91,20 @@ class Traits:
     hosts: tuple[Host, ...] = ()
     back_project: BackProject | None = None
     helpers: int = 0
+    given: Given | None = None
+    known: Literal["unused", "optional", "required"] = "unused"
+    rows: Callable[..., Any] | None = None
+
+    def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Batch:
+        if self.given is None:
+            return self.draw(key, x)
+        return self.given(key, x, None if self.known == "unused" else known)
+
+
+def final_masks(stages: Sequence[Traits]) -> list[int]:
+    """The places in a chain of the masks that only pointwise stages follow."""
+    mixing = max((i for i, kind in enumerate(stages) if not kind.pointwise), default=-1)
+    return [i for i, kind in enumerate(stages) if kind.masked and i > mixing]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -156,34 +175,22 @@ def embed_batch(
     return jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
 
 
-def observe(
-    key: PRNGKeyArray, channel: Channel, x: Shaped[ArrayLike, "batch *signal"]
-) -> Observation:
-    """Pass a batch through a channel, with independent randomness for each example.
-
-    Args:
-        key: A JAX random key.
-        channel: The corruption.
-        x: Examples along the first axis. ``uint8`` is read as value / 255.
-
-    Returns:
-        The pair ``(y, latents)``. Inside `jax.jit`, a NumPy simulator that fails gives NaN.
-
-    Examples:
-        >>> import jax, numpy as np, scsi_jax as scsi
-        >>> images = np.ones((4, 8, 8, 3))
-        >>> y, masks = scsi.observe(jax.random.key(0), scsi.channels.random_mask(0.5), images)
-        >>> y.shape, masks.shape
-        ((4, 8, 8, 3), (4, 8, 8, 1))
-    """
-    require_channel(channel)
+def as_examples(x: Shaped[ArrayLike, "batch *signal"]) -> Float[Array, "batch *signal"]:
     x = jnp.asarray(x)
     if x.ndim < 2:
         raise InputError(
             f"x has shape {x.shape}, but observe takes a batch with examples along the first "
             "axis. Use x[None] for one example, or x[:, None] for examples of one value each."
         )
-    x = x / 255 if x.dtype == jnp.uint8 else x.astype(jnp.result_type(x, jnp.float32))
+    return x / 255 if x.dtype == jnp.uint8 else x.astype(jnp.result_type(x, jnp.float32))
+
+
+def observe(
+    key: PRNGKeyArray, channel: Channel, x: Shaped[ArrayLike, "batch *signal"]
+) -> Observation:
+    """As `simulate_batch`, but raise what a host simulator raised, unless this is traced."""
+    require_channel(channel)
+    x = as_examples(x)
     hosts = traits(channel).hosts
     first = traits((traits(channel).stages or (channel,))[0])
     if first.hosts and first.source and len(x) and not isinstance(x, jax.core.Tracer):

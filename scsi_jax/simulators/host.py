@@ -50,7 +50,7 @@ def call_on_host(
 
 
 @functools.cache
-def _pool(workers: int) -> futures.ThreadPoolExecutor:
+def threads(workers: int) -> futures.ThreadPoolExecutor:
     return futures.ThreadPoolExecutor(workers, thread_name_prefix="scsi-simulator")
 
 
@@ -60,7 +60,7 @@ def share_out(work: Callable[[range], None], count: int, workers: int) -> None:
     if parts <= 1:
         return work(range(count))
     ranges = (range(count * i // parts, count * (i + 1) // parts) for i in range(parts))
-    tasks = [_pool(workers).submit(work, part) for part in ranges]
+    tasks = [threads(workers).submit(work, part) for part in ranges]
     futures.wait(tasks)
     for task in tasks:
         task.result()

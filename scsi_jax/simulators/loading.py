@@ -8,6 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from scsi_jax.errors import InputError
 from scsi_jax.simulators.user_code import locate
 
@@ -23,6 +25,7 @@ def _run_file(path: Path) -> ModuleType:
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
     exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    cloudpickle.register_pickle_by_value(module)  # No other process could import that name.
     return module
 
 

@@ -4,8 +4,9 @@ import contextlib
 import functools
 import threading
 import time
+from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,58 +16,63 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw, Traits, described
 from scsi_jax.errors import InputError, require_integer
-from scsi_jax.internals import separate_jax
 from scsi_jax.shapes import Shape
-from scsi_jax.simulators.host import CORES, call_on_host, share_out
+from scsi_jax.simulators.calls import Part, Request, Simulated, gather, settled
+from scsi_jax.simulators.host import CORES, call_on_host
+from scsi_jax.simulators.known import ask_for_known
 from scsi_jax.simulators.user_code import (
-    STAY_FINITE,
     as_batch,
-    as_real,
     blame,
+    cannot_select,
     name_of,
     not_finite,
-    require_simulator,
-    unpack,
+    use_of_known,
 )
+from scsi_jax.simulators.workers import as_executor, run_shared
 
-Function = Callable[[np.random.Generator, np.ndarray], Any]
+Function = Callable[..., Any]
 
 # Threads pay off for a function that takes longer than this on one example, in seconds.
 _SLOW = 5e-4
 # More than the cores, since a slow simulator often waits for another program.
 _DEFAULT_WORKERS = max(16, CORES)
-
-
-class _Generator(np.random.Generator):
-    """A generator that can jump to an example's own stream, far faster than one is built."""
-
-    def __init__(self) -> None:
-        super().__init__(np.random.PCG64(0))
-        self._start: Any = self.bit_generator.state
-
-    def jump_to(self, high: int, low: int) -> None:
-        self._start["state"]["state"] = high << 64 | low
-        self.bit_generator.state = self._start
-
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
-        return np.random.default_rng(self.integers(2**63, size=2)).spawn(n_children)
+# An executor does not say how many workers it has.
+_DEFAULT_TASKS = max(32, 2 * CORES)
 
 
 class _Simulator:
     """Runs the function, and holds its first failure until someone asks for it."""
 
-    def __init__(self, fn: Function, batched: bool, workers: int | None) -> None:
-        self._fn, self._batched, self._workers = fn, batched, workers
-        self._plans: dict[Shape, tuple[list[Shape], int]] = {}
-        self._names: dict[Shape, list[str]] = {}
+    def __init__(
+        self, fn: Function, batched: bool, workers: int | None, executor: Executor | None
+    ) -> None:
+        self._fn, self._batched, self._executor = fn, batched, executor
+        self.known = use_of_known(fn, "rng")
+        if executor is not None:
+            workers = workers or _DEFAULT_TASKS
+        elif batched:
+            workers = 1
+        self._workers = workers
+        self._seconds: dict[Shape, list[float]] = {}
+        self._outputs: dict[Shape, tuple[list[Shape], list[str]]] = {}
         self._failure: BaseException | None = None
         self._lock = threading.Lock()
 
+    def rows(self, request: Request) -> Simulated:
+        """Simulate rows outside compiled code."""
+        part, shape = self._run(request), request.x.shape[1:]
+        if not part.arrays:
+            part.allocate(*self._outputs.get(shape, ([shape], [])))
+        y, *latents = part.arrays
+        named = OrderedDict(zip(part.names, latents, strict=True))
+        result = Simulated(y, named, None, part.detected, part.failed, part.calls, part.error)
+        return settled(result, request.x, self._fn, request.strict)
+
     def prepare(self, x: Float[np.ndarray, "*signal"]) -> None:
-        """Learn the shapes of the outputs, and the number of workers, from one example."""
-        if x.shape not in self._plans:
+        """Learn the shapes of the outputs from one example."""
+        if x.shape not in self._outputs:
             with ThreadPoolExecutor(1) as thread:  # A new thread is outside any mesh or vmap.
-                self._plans[x.shape] = thread.submit(self._plan, x).result()
+                thread.submit(self._try, x).result()
 
     def raise_if_failed(self) -> None:
         failure, self._failure = self._failure, None
@@ -78,7 +84,7 @@ class _Simulator:
     ) -> Batch:
         """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ."""
         self._prepare_without_data(x.shape, *units[:2])
-        shapes, _ = self._plans[x.shape]
+        shapes, names = self._outputs[x.shape]
         if shapes[0] != x.shape and len(units) == 2 and max(map(np.size, units)) > 1:
             raise InputError(
                 f"{name_of(self._fn)} returned y of shape {shapes[0]} for x of shape {x.shape}. "
@@ -90,7 +96,7 @@ class _Simulator:
             jax.random.bits(key, (4,), np.uint32),
             x,
         )
-        return as_batch(arrays, self._names[x.shape])
+        return as_batch(arrays, names)
 
     def _prepare_without_data(self, shape: Shape, shift: Any, scale: Any) -> None:
         """Under a trace there are no values, and the function may refuse those that we make up."""
@@ -102,30 +108,12 @@ class _Simulator:
                 errors.append(error)
         raise errors[0]
 
-    def _plan(self, x: Float[np.ndarray, "*signal"]) -> tuple[list[Shape], int]:
-        example, seconds = np.stack([x, x]) if self._batched else x, []
-        for _ in range(2):  # The first call may import or compile something.
-            with separate_jax(), np.errstate(all="ignore"):
-                rng, start = _Generator(), time.perf_counter()
-                values, self._names[x.shape] = self._call(rng, example.astype(np.float64))
-                seconds.append(time.perf_counter() - start)
-        shapes = [as_real(self._fn, value, np.asarray).shape for value in values]
-        if not self._batched:
-            return shapes, self._workers or (_DEFAULT_WORKERS if min(seconds) > _SLOW else 1)
-        if any(shape[:1] != (2,) for shape in shapes):
-            raise InputError(
-                f"{name_of(self._fn)} returned shapes {shapes} for a batch of 2. With "
-                "batched=True, y and each latent need the batch as their first axis."
-            )
-        return [shape[1:] for shape in shapes], 1
-
-    def _call(self, rng: np.random.Generator, x: np.ndarray) -> tuple[list[Any], list[str]]:
-        try:
-            output = self._fn(rng, x)
-        except (Exception, SystemExit) as error:
-            advice = STAY_FINITE if isinstance(error, ValueError | ArithmeticError) else ""
-            raise blame(self._fn, error, advice) from error
-        return unpack(self._fn, output)
+    def _try(self, x: Float[np.ndarray, "*signal"]) -> None:
+        if self.known == "required":
+            ask_for_known(self._fn)
+        seeds = np.arange(4, dtype=np.uint64).reshape(2, 2)
+        with np.errstate(all="ignore"):
+            self._run_all(Request(seeds, np.stack([x, x]).astype(np.float64)))
 
     def _callback(
         self,
@@ -135,16 +123,17 @@ class _Simulator:
         x: Float[np.ndarray, "batch *signal"],
     ) -> list[np.ndarray]:
         """Never raises: an error in a callback would destroy the arrays of the whole step."""
-        shapes, workers = self._plans[x.shape[1:]]
+        shapes, _ = self._outputs[x.shape[1:]]
         (shift, scale), (y_shift, y_scale) = units[:2], units[-2:]
         results = [np.zeros((len(x), *shape), dtype) for shape in shapes]
         results[0][...] = np.nan
         # An example that is not finite to begin with is no fault of the function's.
         rows = np.flatnonzero(np.isfinite(x).reshape(len(x), -1).all(axis=1))
         try:
-            # Several devices call back at once, and one worker promises one call at a time.
-            with self._lock if workers == 1 else contextlib.nullcontext():
-                y, *latents = self._run(seeds[rows], x[rows].astype(np.float64) * scale + shift)
+            if not len(rows):
+                return results
+            signals = x[rows].astype(np.float64) * scale + shift
+            y, *latents = self._run_all(Request(seeds[rows].view(np.uint64), signals))
             with np.errstate(over="ignore"):
                 arrays = [array.astype(dtype) for array in ((y - y_shift) / y_scale, *latents)]
             for array in arrays:
@@ -158,42 +147,48 @@ class _Simulator:
             self._failure = self._failure or failure
         return results
 
-    def _run(
-        self, seeds: UInt32[np.ndarray, "batch 4"], x: Float[np.ndarray, "batch *signal"]
-    ) -> list[np.ndarray]:
-        """``y`` and the latents in float64."""
-        shapes, workers = self._plans[x.shape[1:]]
-        outputs = [np.empty((len(x), *shape)) for shape in shapes]
-        streams = seeds.view(np.uint64).tolist()
-        # To a batched function, the whole batch is one example.
-        inputs, slots = (x[None], [o[None] for o in outputs]) if self._batched else (x, outputs)
-        expected = [slot.shape[1:] for slot in slots]
+    def _run_all(self, request: Request) -> list[np.ndarray]:
+        """``y`` and the latents in float64, where each example must give an observation."""
+        part = self._run(request)
+        if part.error:
+            raise part.error
+        if not part.detected.all():
+            raise cannot_select(self._fn)
+        return part.arrays
 
-        def work(part: range) -> None:
-            rng = _Generator()
-            with separate_jax():
-                for i in part:
-                    rng.jump_to(*streams[i])
-                    values, _ = self._call(rng, inputs[i])
-                    if (found := list(map(np.shape, values))) != expected:
-                        raise InputError(
-                            f"{name_of(self._fn)} returned shapes {found} where {expected} were "
-                            "expected. Return the same shapes on every call."
-                        )
-                    for j, value in enumerate(values):
-                        slots[j][i] = value
+    def _run(self, request: Request) -> Part:
+        shape, parts = request.x.shape[1:], [Part.empty(0)]
+        if shape in self._outputs:
+            parts[0].allocate(*self._outputs[shape])
+        # The first two examples are timed, since the very first may import or compile something.
+        seconds = self._seconds.setdefault(shape, [])
+        while self._workers is None and len(seconds) < 2 and len(request.x):
+            start = time.perf_counter()
+            parts.append(self._share(request.part(slice(1)), 1))
+            seconds.append(time.perf_counter() - start)
+            request = request.part(slice(1, None))
+        if len(request.x):
+            workers = self._workers or (_DEFAULT_WORKERS if min(seconds) > _SLOW else 1)
+            parts.append(self._share(request, workers))
+        whole = gather(self._fn, parts)
+        if whole.arrays:
+            self._outputs[shape] = whole.shapes, whole.names
+        return whole
 
-        if len(x):
-            share_out(work, len(inputs), workers)
-        return outputs
+    def _share(self, request: Request, workers: int) -> Part:
+        # Several devices call back at once, and one worker promises one call at a time.
+        with self._lock if workers == 1 else contextlib.nullcontext():
+            return run_shared(self._fn, self._batched, request, workers, self._executor)
 
 
-def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = None) -> Channel:
+def from_numpy(
+    fn: Function, *, batched: bool = False, workers: int | None = None, executor: Any = None
+) -> Channel:
     """The channel of any Python function. It runs on the host, and need not be differentiable.
 
     ``fn`` gets its own float64 copy of ``x``. It may change that, and it may call ``jax.numpy``.
     If all its randomness comes from ``rng``, the same key gives the same result with any number
-    of workers. It is also called a few times beforehand, to learn the shapes that it returns.
+    of workers and any executor. It may be called a few times beforehand, to learn its shapes.
 
     If it raises, or returns NaN or infinity, compiled code carries on with NaN for that batch's
     ``y``. Training and `observe` then raise an error that points into ``fn``.
@@ -201,11 +196,17 @@ def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = Non
     Args:
         fn: ``fn(rng, x)`` returns ``y`` or ``(y, latent)``; ``rng`` is a `numpy.random.Generator`.
             The latent is a number, an array, or a tuple or dict of them. All are converted to
-            JAX's floating type.
+            JAX's floating type. ``fn(rng, x, known)`` also gets one row of ``known``. ``None``
+            in place of ``y`` means that the example was not detected.
         batched: ``fn`` takes and returns arrays with a leading batch axis. It gets each device's
-            whole batch in one call, so ``workers`` has no effect.
+            whole batch in one call, or up to 2,048 rows of a table. Threads do not share these
+            calls. To record only some examples, it returns `Detected`.
         workers: The number of threads that call ``fn``. By default one if it is fast, and
-            otherwise 16 or one for each core. Give 1 if ``fn`` is not thread-safe.
+            otherwise 16 or one for each core. Give 1 if ``fn`` is not thread-safe. With an
+            executor, the number of tasks into which a batch is split: by default 32 or more.
+        executor: A `concurrent.futures.Executor` or a Dask client, whose workers call ``fn``.
+            Processes speed up pure Python, which threads cannot. ``fn`` may be a lambda or be
+            defined in a notebook. Keep the executor open for as long as the channel is used.
 
     Examples:
         >>> import jax, numpy as np, scsi_jax as scsi
@@ -217,13 +218,23 @@ def from_numpy(fn: Function, *, batched: bool = False, workers: int | None = Non
         >>> y.shape, error_bars.shape
         ((5, 2), (5,))
     """
-    require_simulator(fn, "rng")
     if workers is not None:
         require_integer(1, workers=workers)
-    simulator = _Simulator(fn, batched, workers)
+    simulator = _Simulator(
+        fn, batched, workers, None if executor is None else as_executor(executor)
+    )
 
     def in_units(*units: np.ndarray) -> Draw:
         moments = tuple(np.array(moment, np.float64) for moment in units)
         return functools.partial(simulator.draw, units=moments)
 
-    return described(Traits(simulator.draw, in_units=in_units, source=fn, hosts=(simulator,)))
+    return described(
+        Traits(
+            simulator.draw,
+            in_units=in_units,
+            source=fn,
+            hosts=(simulator,),
+            known=simulator.known,
+            rows=simulator.rows,
+        )
+    )

@@ -7,7 +7,7 @@ import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,34 @@ STAY_FINITE = (
     "A simulator is fed a network's raw output, which can be negative or out of range. "
     "If it cannot take such values, clip them first, as in x = x.clip(0, None)."
 )
+
+
+class Detected(NamedTuple):
+    """What a batched or JAX simulator returns if it records only some examples.
+
+    A simulator of one example at a time can return ``None`` instead.
+
+    Attributes:
+        y: The observations, or the pair ``(y, latent)``. Undetected rows may hold anything.
+        detected: True for each example that was recorded.
+
+    Examples:
+        >>> import jax, numpy as np, scsi_jax as scsi
+        >>> def survey(rng, x):
+        ...     y = x + 0.1 * rng.normal(size=x.shape)
+        ...     return scsi.channels.Detected(y, y[:, 0] > 0)
+        >>> channel = scsi.channels.from_numpy(survey, batched=True)
+        >>> y, _ = scsi.observe(jax.random.key(0), channel, np.array([[-1.0], [1.0]]))
+        >>> np.isnan(y).ravel().tolist()
+        [True, False]
+    """
+
+    y: Any
+    detected: Any
+
+
+class SelectionError(InputError):
+    """A simulator left an example undetected where each one needs an observation."""
 
 
 def _code(fn: Any) -> Any:
@@ -72,28 +100,66 @@ def not_finite(fn: Callable[..., Any], x: np.ndarray) -> InputError:
     )
 
 
-def require_simulator(fn: Any, first_argument: str) -> None:
-    wanted = f"Give a function fn({first_argument}, x) that returns y or (y, latent)."
+def cannot_select(fn: Callable[..., Any]) -> SelectionError:
+    return SelectionError(
+        f"{name_of(fn)} returned None for y, or Detected. Return an array y, or (y, latent). "
+        "Only the mixture route, for tables of few columns, can allow for undetected examples."
+    )
+
+
+def use_of_known(fn: Any, first_argument: str) -> Literal["unused", "optional", "required"]:
+    """Require a simulator. It takes ``known`` if it needs a third argument or calls it that."""
+    wanted = (
+        f"Give a function fn({first_argument}, x), or fn({first_argument}, x, known), "
+        "that returns y or (y, latent)."
+    )
     if not callable(fn):
         raise InputError(f"The simulator is a {type(fn).__name__}, not a function. {wanted}")
     try:
-        inspect.signature(fn, follow_wrapped=False).bind(None, None)
-    except TypeError:
-        raise InputError(f"{name_of(fn)} cannot be called with two arguments. {wanted}") from None
+        signature = inspect.signature(fn, follow_wrapped=False)
+        if any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values()):
+            inner = inspect.signature(fn)  # As under jax.jit, which passes on what it is given.
+            signature = inner if list(inner.parameters)[2:3] == ["known"] else signature
     except ValueError:
-        pass  # A compiled function need not have a signature.
+        return "unused"  # A compiled function need not have a signature.
+
+    def accepts(count: int) -> bool:
+        try:
+            signature.bind(*[None] * count)
+        except TypeError:
+            return False
+        return True
+
+    if accepts(2):
+        is_named = list(signature.parameters)[2:3] == ["known"]
+        return "optional" if is_named and accepts(3) else "unused"
+    if accepts(3):
+        return "required"
+    raise InputError(f"{name_of(fn)} cannot be called with two arguments. {wanted}")
 
 
-def unpack(fn: Callable[..., Any], output: Any) -> tuple[list[Any], list[str]]:
-    """``y`` and then each array of the latent, and the latents' names. A list is one array."""
+def unpack(fn: Callable[..., Any], output: Any) -> tuple[list[Any], list[str], Any]:
+    """``y`` and each array of the latent, the latents' names, and ``detected`` if it was given.
+
+    A list is one array. ``None`` has no arrays, and is not detected.
+    """
+    detected = None
+    if isinstance(output, Detected):
+        output, detected = output
     if not isinstance(output, tuple):
         output = output, None
-    if len(output) != 2 or output[0] is None:
-        found = "None for y" if len(output) == 2 else f"a tuple of {len(output)} values"
-        raise InputError(f"{name_of(fn)} returned {found}. Return an array y, or (y, latent).")
+    if len(output) != 2:
+        raise InputError(
+            f"{name_of(fn)} returned a tuple of {len(output)} values. "
+            "Return an array y, or (y, latent)."
+        )
     y, latent = output
+    if isinstance(y, Detected):
+        y, detected = y
+    if y is None:
+        return [], [], False
     latents = {} if latent is None else named(latent)
-    return [y, *latents.values()], list(latents)
+    return [y, *latents.values()], list(latents), detected
 
 
 def as_batch(arrays: Sequence[Any], names: Sequence[str]) -> Batch:
