@@ -1,4 +1,4 @@
-"""All that we use of JAX beyond its stable interface, each part with a public fallback.
+"""All that we use of JAX and TFDS beyond their stable interfaces, each part with a public fallback.
 
 On a CPU, XLA runs programs and copies arrays on one pool with a thread for each core or device.
 A callback holds one of those threads, and each other device may hold another while it waits. So a
@@ -9,10 +9,15 @@ arguments, and so does any JAX operation in the callback. `callback` avoids the 
 
 import contextlib
 import functools
-import importlib
+import importlib.util
+import os
+import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import IO, Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -20,6 +25,7 @@ from jaxtyping import Array
 
 # What an import or a call raises once its library has moved or changed it.
 _GONE = (ImportError, AttributeError, TypeError)
+_CONNECT_AND_READ_SECONDS = (5, 60)
 
 
 def _warn_of_fallback(error: Exception) -> None:
@@ -101,3 +107,48 @@ def separate_jax() -> Iterator[None]:
     device, eagerly = _runtime()
     with jax.default_device(device), eagerly():
         yield
+
+
+def _gfile(path: str, mode: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """CelebA's builder reads from its archive after the ``with`` block, as a GFile allows."""
+    file = Path(path).open(mode)  # noqa: SIM115
+    return contextlib.nullcontext(file) if mode == "rb" else file
+
+
+# All that TFDS asks of TensorFlow in order to unpack and parse CIFAR-10, MNIST and CelebA.
+_TENSORFLOW = SimpleNamespace(
+    io=SimpleNamespace(gfile=SimpleNamespace(GFile=_gfile)),
+    compat=SimpleNamespace(as_text=os.fsdecode),
+)
+
+
+@contextlib.contextmanager
+def tfds_alone(builder: Any) -> Iterator[None]:
+    """Stand in for TensorFlow, and give up on a dead network in seconds instead of minutes.
+
+    TFDS has a setting for neither. Whatever it has moved is left as it is.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(*_GONE):
+            from tensorflow_datasets.core.download import downloader
+
+            open_url = functools.partial(downloader._open_url, timeout=_CONNECT_AND_READ_SECONDS)
+            stack.enter_context(mock.patch.multiple(downloader, _open_url=open_url, MAX_RETRIES=1))
+        if importlib.util.find_spec("tensorflow") is None:
+            for name in ("tensorflow_datasets.core.download.extractor", type(builder).__module__):
+                if name in sys.modules:
+                    stack.enter_context(mock.patch.dict(vars(sys.modules[name]), tf=_TENSORFLOW))
+        yield
+
+
+def tfds_examples(builder: Any, manager: Any) -> dict[str, Iterable[dict[str, Any]]] | None:
+    """Each split's examples, straight from the downloads, or None if the builder cannot give them.
+
+    The public route, ``download_and_prepare``, needs TensorFlow to encode images.
+    """
+    if not hasattr(builder, "_split_generators"):
+        return None
+    splits = builder._split_generators(manager)
+    if isinstance(splits, list):
+        splits = {split.name: builder._generate_examples(**split.gen_kwargs) for split in splits}
+    return {str(name): (example for _, example in pairs) for name, pairs in splits.items()}

@@ -22,6 +22,7 @@ def tfds_dir(tmp_path, monkeypatch):
     """An empty TFDS folder, with cloud look-ups off and every host but loopback unreachable."""
     from tensorflow_datasets.core.utils import gcs_utils
 
+    assert gcs_utils._is_gcs_disabled, "This TFDS looks for descriptions in a cloud bucket."
     resolve = socket.getaddrinfo
 
     def loopback_only(host, *args, **kwargs):
@@ -30,7 +31,6 @@ def tfds_dir(tmp_path, monkeypatch):
         return resolve(host, *args, **kwargs)
 
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
-    monkeypatch.setattr(gcs_utils, "_is_gcs_disabled", True)
     for name in ("no_proxy", "NO_PROXY"):
         monkeypatch.setenv(name, "*")
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))

@@ -12,6 +12,8 @@ from PIL import Image
 from scsi_jax.data.clean import load_clean
 from scsi_jax.errors import InputError
 
+pytestmark = pytest.mark.versions
+
 
 def test_cifar_is_downloaded_once_and_quietly(served_cifar, capfd, caplog, recwarn):
     for _ in range(2):
@@ -103,6 +105,37 @@ def test_a_failed_download_names_the_remedy(served_cifar, server):
     (server.folder / "cifar.tar.gz").unlink()
     with pytest.raises(InputError, match=r"404.*data\.path"):
         load_clean(name="cifar10")
+
+
+def test_a_page_in_place_of_the_file_is_blamed_on_the_quota(served_cifar, server, monkeypatch):
+    import tensorflow_datasets as tfds
+    from tensorflow_datasets.image_classification.cifar import Cifar10
+
+    (server.folder / "cifar.tar.gz").write_text("<html>Too many downloads</html>")
+    expected = tfds.download.checksums.UrlInfo(tfds.core.utils.Size(9), "0" * 64, "cifar.tar.gz")
+    monkeypatch.setattr(Cifar10, "url_infos", {f"{server.url}cifar.tar.gz": expected})
+    with pytest.raises(InputError, match=r"quota.*data\.path"):
+        load_clean(name="cifar10")
+
+
+def test_a_builder_with_only_the_public_methods_prepares_itself(served_cifar, monkeypatch):
+    import tensorflow_datasets as tfds
+
+    real, prepared = tfds.builder("cifar10"), {}
+    examples = {"train": [{"image": image} for image in served_cifar.train]}
+
+    class Public:
+        def __getattr__(self, name):
+            return getattr(object() if name.startswith("_") else real, name)
+
+        def download_and_prepare(self, file_format):
+            prepared.update(examples)
+
+        def as_data_source(self):
+            return prepared
+
+    monkeypatch.setattr(tfds, "builder", lambda *args, **options: Public())
+    assert sum(map(len, load_clean(name="cifar10"))) == len(served_cifar.train)
 
 
 @pytest.mark.parametrize("name", ["cifar_ten", "../cifar10"])
