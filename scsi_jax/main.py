@@ -113,7 +113,23 @@ def _parser() -> argparse.ArgumentParser:
     posterior.add_argument(
         "--quantiles", default="0.05,0.5,0.95", help="the levels to write (default: %(default)s)"
     )
+    for verb in verbs.choices.values():
+        verb.add_argument("--flagfile", metavar="FILE", help="more flags, one on each line")
     return parser
+
+
+def _with_flag_files(words: Sequence[str]) -> Sequence[str]:
+    """Put the lines of each ``--flagfile`` in its place."""
+    if not any(word.startswith(("--flagfile", "-flagfile")) for word in words):
+        return words
+    from absl import flags
+
+    try:
+        return flags.FlagValues().read_flags_from_files(words)
+    except (flags.Error, UnicodeError) as error:
+        raise InputError(
+            f"--flagfile needs a text file with one flag on each line: {error}"
+        ) from error
 
 
 def _split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
@@ -132,7 +148,7 @@ def _split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def _run(words: Sequence[str], cache: bool) -> None:
-    others, overrides = _split_overrides(words)
+    others, overrides = _split_overrides(_with_flag_files(words))
     if (overrides and not others) or (
         others and others[0].startswith("--") and others[0] != "--help"
     ):
