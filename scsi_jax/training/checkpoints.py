@@ -38,7 +38,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> int:
 def _manager(folder: Path) -> ocp.CheckpointManager:
     alone = ocp.options.MultiprocessingOptions(active_processes={0})
     options = ocp.CheckpointManagerOptions(
-        max_to_keep=_CHECKPOINTS_KEPT,
+        preservation_policy=ocp.checkpoint_managers.LatestN(_CHECKPOINTS_KEPT),
         enable_async_checkpointing=False,
         create=False,
         multiprocessing_options=alone,
@@ -46,7 +46,8 @@ def _manager(folder: Path) -> ocp.CheckpointManager:
     # In its packed format, Orbax takes the path for a pattern. With brackets it finds no arrays.
     packed = "[" not in str(folder)
     handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone, use_ocdbt=packed)
-    return ocp.CheckpointManager(folder, options=options, item_handlers=handler)
+    registry = ocp.handlers.create_default_handler_registry(default=handler)
+    return ocp.CheckpointManager(folder, options=options, handler_registry=registry)
 
 
 def require_no_later_checkpoint(folder: Path, steps: int) -> None:
