@@ -12,7 +12,7 @@ from scsi_jax.config import image_config
 def get_config(size: str = "") -> ConfigDict:
     config = image_config(size, steps=50_000, small_steps=2_000)
     config.data.update(name="celeb_a", crop=178, size=32 if size == "small" else 64)
-    config.channel.update(name="jpeg", min_quality=10, max_quality=100)
+    config.channel.update(name="jpeg", min_quality=10, max_quality=100, subsampling="4:4:4")
     config.channel.update(noise=0.01, noise_unit=(0.25,))
     config.train.flip = True
     config.evaluate.baselines = ("wiener", "oracle")

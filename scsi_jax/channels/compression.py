@@ -1,5 +1,6 @@
 """JPEG compression, with the real codec."""
 
+import functools
 import io
 
 import jax
@@ -12,7 +13,7 @@ from scsi_jax.channels.checks import require_ordered
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel, Traits, described
-from scsi_jax.errors import InputError, require_between, require_integer
+from scsi_jax.errors import InputError, require_between, require_choice, require_integer
 from scsi_jax.shapes import is_image, with_channel_axis
 from scsi_jax.simulators.host import CORES, call_on_host, share_out
 
@@ -20,14 +21,17 @@ _LONGEST_SIDE = 65_500  # The codec's limit.
 
 
 def _round_trip(
-    images: UInt8[np.ndarray, "batch *image"], qualities: Int[np.ndarray, " batch"]
+    subsampling: str,
+    images: UInt8[np.ndarray, "batch *image"],
+    qualities: Int[np.ndarray, " batch"],
 ) -> list[UInt8[np.ndarray, "batch *image"]]:
     decoded = np.empty_like(images)
 
     def work(part: range) -> None:
         for i in part:
             file = io.BytesIO()
-            Image.fromarray(images[i]).save(file, "JPEG", quality=int(qualities[i]))
+            image = Image.fromarray(images[i])
+            image.save(file, "JPEG", quality=int(qualities[i]), subsampling=subsampling)
             decoded[i] = Image.open(file, formats=["JPEG"])
 
     share_out(work, len(images), CORES)
@@ -35,18 +39,23 @@ def _round_trip(
 
 
 @built_in
-def jpeg(min_quality: int, max_quality: int) -> Channel:
-    """Save a grey or RGB image as a JPEG with Pillow's defaults, and open it again.
+def jpeg(min_quality: int, max_quality: int, subsampling: str = "4:2:0") -> Channel:
+    """Save a grey or RGB image as a JPEG with Pillow, and open it again.
 
     Values are clipped to [0, 1] and rounded to 8 bits first. The latent is the quality.
 
     Args:
         min_quality: The lowest quality, from 1 to 100.
         max_quality: The highest. Each whole number in the range is equally likely.
+        subsampling: The resolution of the colours: ``"4:2:0"`` halves it both ways, as most
+            programs do, ``"4:2:2"`` halves it along rows, and ``"4:4:4"`` keeps it, as the paper
+            does. For a folder of colour JPEGs, give ``scsi.read(folder).subsampling``.
     """
     require_integer(1, min_quality=min_quality, max_quality=max_quality)
     require_between(1, 100, min_quality=min_quality, max_quality=max_quality)
     require_ordered(min_quality=min_quality, max_quality=max_quality)
+    require_choice(["4:2:0", "4:2:2", "4:4:4"], subsampling=subsampling)
+    round_trip = functools.partial(_round_trip, subsampling)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         colours = with_channel_axis(x.shape)[-1]
@@ -59,7 +68,7 @@ def jpeg(min_quality: int, max_quality: int) -> Channel:
         image = jnp.round(255 * jnp.clip(x, 0, 1)).astype(jnp.uint8)
         image = image.reshape(x.shape[:2]) if colours == 1 else image
         result = jax.ShapeDtypeStruct(image.shape, image.dtype)
-        (decoded,) = call_on_host(_round_trip, [result], image, quality)
+        (decoded,) = call_on_host(round_trip, [result], image, quality)
         y = decoded.reshape(x.shape).astype(x.dtype) / 255
         # Rounding to integers must not hide an earlier failure.
         y = jnp.where(jnp.isnan(x), jnp.nan, y)

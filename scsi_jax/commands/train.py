@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 
 from scsi_jax.commands import report
 from scsi_jax.commands.datasets import RunData, load_run_data
+from scsi_jax.commands.subsampling import choose_subsampling
 from scsi_jax.commands.workdir import (
     Run,
     earlier_run,
@@ -182,6 +183,9 @@ def run(
     Recipe().override(settings)
     if cluster:
         hosts.join(hosts.Cluster(*cluster))
+    with hosts.together():
+        subsampling = choose_subsampling(config, overrides, folder) if hosts.leads() else None
+    config.channel.subsampling = hosts.exchange(subsampling)[0]
     job, data = _plan(folder, config, settings)
 
     with contextlib.ExitStack() as stack:

@@ -85,6 +85,13 @@ def read_run(folder: Path) -> Run:
         ) from error
 
 
+def stored_value(folder: Path, key: str) -> Any:
+    """The key's value in the run in ``folder``, if that has got as far as a checkpoint."""
+    if not (folder / storage.CONFIG_FILE).is_file() or not any(folder.glob("checkpoints/[0-9]*")):
+        return None
+    return flatten(read_run(folder).config)[key]
+
+
 def write_run(folder: Path, run: Run) -> None:
     values = flatten(run.config)
     for key in _PATHS:  # so that later verbs find the data from any folder

@@ -23,6 +23,7 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "peak": float,
     "min_quality": int,
     "max_quality": int,
+    "subsampling": str,
     "resolution": float,
     "min_snr": float,
     "max_snr": float,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Shaped
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
 
 from scsi_jax.errors import InputError
 from scsi_jax.io import limits
@@ -35,6 +35,7 @@ class _Header(NamedTuple):
     bits: int
     pages: int = 1
     quality: int = 0
+    subsampling: str | None = None
 
 
 def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Table:
@@ -78,17 +79,23 @@ def _dataset(
     dtype = np.dtype(np.uint8 if bits == 8 else np.float32)
     values = LazyRows(shape, dtype, lambda rows: np.stack([example(*pages[i]) for i in rows]))
     qualities = np.array([h.quality for h in headers])
+    schemes = Counter(h.subsampling for h in headers if h.subsampling and qualities.all())
+    subsampling = max(schemes, key=schemes.__getitem__, default=None)
     remarks = {
         "grey images were repeated over three colours": len({h.is_colour for h in headers}) > 1,
         "transparency was dropped": any(h.has_alpha for h in headers),
         "16-bit values were divided by 65535": any(h.bits == 16 for h in headers),
         "each JPEG's quality was read from its quantisation table": qualities.all(),
+        f"the JPEGs differ in chroma subsampling, and most have {subsampling}": len(schemes) > 1,
+        f"the JPEGs need channels.jpeg(subsampling={subsampling!r})": subsampling
+        in ("4:2:2", "4:4:4"),
         "not every file is a JPEG, so no qualities were read": 0 < np.mean(qualities > 0) < 1,
     }
     return Table(
         load_if_small(values),
         source,
         latents=qualities if qualities.all() else None,
+        subsampling=subsampling,
         notes=tuple(f"{source}: {remark}." for remark, applies in remarks.items() if applies),
         files=files,
         bits=bits,
@@ -118,6 +125,7 @@ def _header(path: Path) -> _Header:
                 has_alpha=image.has_transparency_data,
                 bits=16 if _png_depth(path) == 16 else 8,
                 quality=_quality(image) if hasattr(image, "quantization") else 0,
+                subsampling=_subsampling(image),
             )
 
 
@@ -207,6 +215,12 @@ def _quality(image: Any) -> int:
     """The quality whose standard luminance table is nearest to the file's."""
     table = image.quantization[min(image.quantization)]
     return 1 + int(np.abs(_standard_tables() - table).sum(axis=1).argmin())
+
+
+def _subsampling(image: Image.Image) -> str | None:
+    if not isinstance(image, JpegImagePlugin.JpegImageFile):
+        return None
+    return {0: "4:4:4", 1: "4:2:2", 2: "4:2:0"}.get(JpegImagePlugin.get_sampling(image))
 
 
 @functools.cache

@@ -52,6 +52,7 @@ class Table:
     signal: tuple[int, ...] = ()  # the positions in fields of the values' columns
     has_header: bool = True
     latents: Int[np.ndarray, " n"] | None = None  # the quality of each JPEG
+    subsampling: str | None = None  # of the colours of most JPEGs, as channels.jpeg takes it
     lines: Int[np.ndarray, " n"] | None = None  # of each example in a text file
     rows: Int[np.ndarray, " n"] | None = None  # of each example in the source, if some were taken
     files: tuple[str, ...] = ()  # of each example in a folder

@@ -26,6 +26,7 @@ from scsi_jax.errors import InputError
         (c.jpeg, [0.1, 1], "whole number"),
         (c.jpeg, [10, 101], "max_quality is 101"),
         (c.jpeg, [30, 10], "Swap"),
+        (c.jpeg, [10, 30, "444"], "4:4:4"),
         (c.spectrograph, [1 / 50, 1, 2], "wider than the whole spectrum"),
         (c.spectrograph, [50, 2, 1], "Swap"),
         (c.spectrograph, [50, 0, 1], "min_snr is 0"),

@@ -9,9 +9,9 @@ from scipy import ndimage, stats
 from scsi_jax import channels as c
 
 
-def through_pillow(image, quality):
+def through_pillow(image, quality, **options):
     file = io.BytesIO()
-    Image.fromarray(image.squeeze()).save(file, "JPEG", quality=int(quality))
+    Image.fromarray(image.squeeze()).save(file, "JPEG", quality=int(quality), **options)
     return np.asarray(Image.open(file)).reshape(image.shape) / 255
 
 
@@ -21,6 +21,14 @@ def test_jpeg_matches_pillow(shape, run, rng):
     y, qualities = run(c.jpeg(20, 22), x)
     assert set(qualities) == {20, 21, 22}
     np.testing.assert_allclose(y, list(map(through_pillow, x, qualities)), atol=1e-6)
+
+
+@pytest.mark.parametrize(("subsampling", "number"), [("4:4:4", 0), ("4:2:2", 1)])
+def test_jpeg_subsamples_as_asked(subsampling, number, run, rng):
+    x = rng.integers(256, size=(1, 16, 16, 3), dtype=np.uint8)
+    y, _ = run(c.jpeg(100, 100, subsampling), x)
+    np.testing.assert_allclose(y[0], through_pillow(x[0], 100, subsampling=number), atol=1e-6)
+    assert (np.abs(y - x / 255).max() < 0.02) == (subsampling == "4:4:4")
 
 
 def test_jpeg_clips_and_takes_the_accelerators_route(run, monkeypatch):
