@@ -29,7 +29,9 @@ def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*s
 class Host(Protocol):
     """A simulator that runs outside XLA, where it can neither be traced nor raise."""
 
-    def prepare(self, x: Float[np.ndarray, "*signal"]) -> None:
+    calls: int  # How many examples it has simulated so far.
+
+    def prepare(self, x: Float[np.ndarray, "*signal"], known: Any = None) -> None:
         """Learn the shapes of the outputs from one example."""
 
     def raise_if_failed(self) -> None:

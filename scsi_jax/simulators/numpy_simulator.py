@@ -10,6 +10,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
@@ -40,6 +41,10 @@ _DEFAULT_WORKERS = max(16, CORES)
 _DEFAULT_TASKS = max(32, 2 * CORES)
 
 
+def _widened(facts: np.ndarray) -> np.ndarray:
+    return facts.astype(np.float64) if facts.dtype.kind == "f" else facts
+
+
 class _Simulator:
     """Runs the function, and holds its first failure until someone asks for it."""
 
@@ -56,7 +61,8 @@ class _Simulator:
         self._seconds: dict[Shape, list[float]] = {}
         self._outputs: dict[Shape, tuple[list[Shape], list[str]]] = {}
         self._failure: BaseException | None = None
-        self._lock = threading.Lock()
+        self._lock, self._counting = threading.Lock(), threading.Lock()
+        self.calls = 0
 
     def rows(self, request: Request) -> Simulated:
         """Simulate rows outside compiled code."""
@@ -68,11 +74,11 @@ class _Simulator:
         result = Simulated(y, named, None, part.detected, part.failed, part.calls, part.error)
         return settled(result, request.x, self._fn, request.strict)
 
-    def prepare(self, x: Float[np.ndarray, "*signal"]) -> None:
+    def prepare(self, x: Float[np.ndarray, "*signal"], known: Any = None) -> None:
         """Learn the shapes of the outputs from one example."""
         if x.shape not in self._outputs:
             with ThreadPoolExecutor(1) as thread:  # A new thread is outside any mesh or vmap.
-                thread.submit(self._try, x).result()
+                thread.submit(self._try, x, known).result()
 
     def raise_if_failed(self) -> None:
         failure, self._failure = self._failure, None
@@ -80,10 +86,20 @@ class _Simulator:
             raise failure
 
     def draw(
-        self, key: PRNGKeyArray, x: Float[Array, "*signal"], units: tuple[Any, ...] = (0.0, 1.0)
+        self,
+        key: PRNGKeyArray,
+        x: Float[Array, "*signal"],
+        known: Any = None,
+        *,
+        units: tuple[Any, ...] = (0.0, 1.0),
     ) -> Batch:
         """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ."""
-        self._prepare_without_data(x.shape, *units[:2])
+        if known is None and self.known == "required":
+            ask_for_known(self._fn)
+        known = None if self.known == "unused" else jax.tree.map(jnp.asarray, known)
+        facts, structure = jax.tree.flatten(known)
+        ones = jax.tree.map(lambda fact: np.ones(fact.shape, fact.dtype), known)
+        self._prepare_without_data(x.shape, ones, *units[:2])
         shapes, names = self._outputs[x.shape]
         if shapes[0] != x.shape and len(units) == 2 and max(map(np.size, units)) > 1:
             raise InputError(
@@ -91,36 +107,40 @@ class _Simulator:
                 "Return the shape of x."
             )
         arrays = call_on_host(
-            functools.partial(self._callback, units, x.dtype),
+            functools.partial(self._callback, units, x.dtype, structure),
             [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes],
             jax.random.bits(key, (4,), np.uint32),
             x,
+            *facts,
         )
         return as_batch(arrays, names)
 
-    def _prepare_without_data(self, shape: Shape, shift: Any, scale: Any) -> None:
+    def _prepare_without_data(self, shape: Shape, known: Any, shift: Any, scale: Any) -> None:
         """Under a trace there are no values, and the function may refuse those that we make up."""
         made_up, errors = np.random.default_rng(0).uniform(0.25, 0.75, shape), []
         for magnitude in (1, 0, 1e3, 1e6):
             try:
-                return self.prepare(magnitude * made_up * scale + shift)
+                return self.prepare(magnitude * made_up * scale + shift, known)
             except InputError as error:
                 errors.append(error)
         raise errors[0]
 
-    def _try(self, x: Float[np.ndarray, "*signal"]) -> None:
-        if self.known == "required":
+    def _try(self, x: Float[np.ndarray, "*signal"], known: Any) -> None:
+        if known is None and self.known == "required":
             ask_for_known(self._fn)
+        known = jax.tree.map(lambda fact: _widened(np.stack([fact, fact])), known)
         seeds = np.arange(4, dtype=np.uint64).reshape(2, 2)
         with np.errstate(all="ignore"):
-            self._run_all(Request(seeds, np.stack([x, x]).astype(np.float64)))
+            self._run_all(Request(seeds, np.stack([x, x]).astype(np.float64), known))
 
     def _callback(
         self,
         units: tuple[Any, ...],
         dtype: np.dtype,
+        structure: Any,
         seeds: UInt32[np.ndarray, "batch 4"],
         x: Float[np.ndarray, "batch *signal"],
+        *facts: np.ndarray,
     ) -> list[np.ndarray]:
         """Never raises: an error in a callback would destroy the arrays of the whole step."""
         shapes, _ = self._outputs[x.shape[1:]]
@@ -133,7 +153,8 @@ class _Simulator:
             if not len(rows):
                 return results
             signals = x[rows].astype(np.float64) * scale + shift
-            y, *latents = self._run_all(Request(seeds[rows].view(np.uint64), signals))
+            known = jax.tree.unflatten(structure, [_widened(fact[rows]) for fact in facts])
+            y, *latents = self._run_all(Request(seeds[rows].view(np.uint64), signals, known))
             with np.errstate(over="ignore"):
                 arrays = [array.astype(dtype) for array in ((y - y_shift) / y_scale, *latents)]
             for array in arrays:
@@ -171,6 +192,8 @@ class _Simulator:
             workers = self._workers or (_DEFAULT_WORKERS if min(seconds) > _SLOW else 1)
             parts.append(self._share(request, workers))
         whole = gather(self._fn, parts)
+        with self._counting:
+            self.calls += whole.calls
         if whole.arrays:
             self._outputs[shape] = whole.shapes, whole.names
         return whole
@@ -234,6 +257,7 @@ def from_numpy(
             in_units=in_units,
             source=fn,
             hosts=(simulator,),
+            given=simulator.draw,
             known=simulator.known,
             rows=simulator.rows,
         )

@@ -1,21 +1,23 @@
 """Finding a simulator's faults: before training, and while it runs."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import (
     Channel,
     Observation,
-    Traits,
-    described,
     require_channel,
-    simulate_batch,
     traits,
 )
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape
-from scsi_jax.simulators.user_code import blame, name_of, not_finite
+from scsi_jax.simulators.calls import take
+from scsi_jax.simulators.user_code import blame, cannot_select, name_of, not_finite
 
 _EXAMPLES = 4
 # In standard deviations: how far out the trials go, and how near zero must be to be crossed.
@@ -43,18 +45,27 @@ def _trials(x: Float[np.ndarray, "batch *signal"]) -> Float[np.ndarray, "trials 
     return np.concatenate([x, noise, x - _FAR_OUT * spread, x + _FAR_OUT * spread, negative])
 
 
-def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
-    kind, key = traits(stage), jax.random.key(0)
-    source = kind.source or stage.simulate
-    simulate, shift, scale = stage.simulate, np.zeros(()), np.ones(())
+def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"], known: Any) -> np.ndarray:
+    kind, keys = traits(stage), jax.random.split(jax.random.key(0), len(x))
+    source, known = kind.source or stage.simulate, None if kind.known == "unused" else known
+    draw: Callable[..., Batch] = kind.draw_given
+    shift, scale = np.zeros(()), np.ones(())
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Any:
+        if known is None and kind.in_units is None:
+            return stage.simulate(key, x)
+        batch = draw(key, x, known)
+        if batch.detected is not None:
+            raise cannot_select(source)
+        return batch.observation()
+
     try:
         if kind.in_units is not None:  # As in training, so that no precision is lost.
-            kind.hosts[0].prepare(x[0])
-            if jax.eval_shape(simulate, key, x[0]).y.shape == x.shape[1:]:
+            kind.hosts[0].prepare(x[0], take(known, 0))
+            if jax.eval_shape(draw, keys[0], x[0], take(known, 0)).y.shape == x.shape[1:]:
                 shift, scale = _centre_and_spread(x)
-                simulate = described(Traits(kind.in_units(shift, scale))).simulate
-        run = jax.jit(lambda x: simulate_batch(key, Channel(simulate), x))
-        observation = jax.device_get(run((x - shift) / scale))
+                draw = kind.in_units(shift, scale)
+        observation = jax.device_get(jax.jit(jax.vmap(simulate))(keys, (x - shift) / scale, known))
     except Exception as error:
         raise blame(source, error) from error
     raise_if_failed(stage)
@@ -70,7 +81,10 @@ def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"]) -> np.ndarray:
 
 
 def probe(
-    channel: Channel, x: Float[np.ndarray, "batch *signal"], observed: Shape | None = None
+    channel: Channel,
+    x: Float[np.ndarray, "batch *signal"],
+    observed: Shape | None = None,
+    known: Any = None,
 ) -> None:
     """Try a channel on a few examples, and on negative and out-of-range variations of them.
 
@@ -78,15 +92,18 @@ def probe(
         channel: The corruption.
         x: Finite examples, in the units of the data.
         observed: The shape of an observation, if it is not that of an example.
+        known: The facts of one row or more, as an array or a dict of arrays.
 
     Raises:
         InputError: For an exception, NaN, infinity or a wrong shape, with the file and the line.
     """
     require_channel(channel)
     y = _trials(np.asarray(x, np.float64))
+    if known is not None:
+        known = take(known, np.arange(len(y)) % len(jax.tree.leaves(known)[0]))
     culprit = channel
     for stage in traits(channel).stages or (channel,):
-        before, y = y, _try(stage, y)
+        before, y = y, _try(stage, y, known)
         culprit = stage if y.shape != before.shape else culprit
     if y.shape[1:] != (observed or x.shape[1:]):
         raise InputError(

@@ -9,11 +9,13 @@ from scipy import stats
 import scsi_jax as scsi
 from scsi_jax import channels as c
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import simulate_batch
+from scsi_jax.core.channel import simulate_batch, traits
 from scsi_jax.simulators import as_channel
 from scsi_jax.simulators.known import given_known, require_known, takes_known
+from scsi_jax.simulators.probe import probe
 from scsi_jax.simulators.rows import simulate_rows
 
+pytestmark = pytest.mark.versions
 KEY = jax.random.key(0)
 X = np.arange(-3.0, 5).reshape(8, 1)
 WRAPS = [
@@ -161,3 +163,24 @@ def test_plain_functions_become_channels():
     for wrong in (c.random_mask, 0.5):
         with pytest.raises(scsi.InputError, match="Call a factory"):
             as_channel(wrong)
+
+
+@pytest.mark.parametrize("wrap", WRAPS)
+def test_compiled_code_hands_over_the_known_facts(wrap):
+    channel = wrap(lambda _, x, known: x * known["gain"] + known["trials"])
+    known, keys = {"gain": 10 + X, "trials": np.arange(8)[:, None]}, jax.random.split(KEY, 8)
+    probe(channel, X, known=known)
+    y = jax.jit(jax.vmap(traits(channel).draw_given))(keys, X, known).y
+    np.testing.assert_array_equal(y, X * (10 + X) + known["trials"])
+    with pytest.raises(scsi.InputError, match="NaN or inf"):
+        probe(channel, X, known=known | {"gain": np.nan * X})
+
+
+def test_a_host_counts_its_calls_and_leaves_known_facts_in_their_units():
+    seen = []
+    channel = c.from_numpy(lambda rng, x, known: seen.append(x) or x + known, workers=2)
+    draw = traits(channel).in_units(np.array(5), np.array(2))
+    y = jax.jit(jax.vmap(draw))(jax.random.split(KEY, 8), X, X).y
+    np.testing.assert_array_equal(y, X + X / 2)
+    simulate_rows(channel, X, 0, X)
+    assert traits(channel).hosts[0].calls == len(seen) > 16
