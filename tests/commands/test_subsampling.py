@@ -1,10 +1,13 @@
 import json
 
-import numpy as np
 from PIL import Image
 
+from scsi_jax.channels.registry import describe
 from scsi_jax.commands.subsampling import choose_subsampling
+from scsi_jax.commands.workdir import earlier_run
+from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config
+from scsi_jax.config.schema import flatten
 from scsi_jax.io import read
 
 
@@ -19,15 +22,13 @@ def test_the_files_decide_unless_the_command_line_does(tmp_path):
     assert choose_subsampling(config, {"channel.subsampling"}, run) == "4:4:4"
 
 
-def test_a_run_from_before_the_key_resumes_with_its_own(scsi, tiny_budget, image_folder):
-    np.save(image_folder / "test.npy", np.load(image_folder / "test.npy")[:4])
-    run = image_folder.parent / "run"
-    command = "--config=celeba_jpeg:small", f"--config.data.path={image_folder}", f"--workdir={run}"
-    command += ("--config.data.crop=0",)
-    assert scsi(*command, "--config.channel.subsampling=None").status == 0
-    stored = json.loads((run / "config.json").read_text())
-    del stored["config"]["channel.subsampling"]
-    (run / "config.json").write_text(json.dumps(stored))
-    result = scsi(*command)
-    assert result.status == 0, result.err
-    assert json.loads((run / "config.json").read_text())["config"]["channel.subsampling"] is None
+def test_a_run_from_before_the_key_resumes_with_its_own(tmp_path):
+    config = load_config("celeba_jpeg:small")
+    values = flatten(config)
+    del values["channel.subsampling"]
+    run = {"format_version": 2, "automatic": [], "fingerprint": "", "columns": None}
+    (tmp_path / "config.json").write_text(json.dumps(run | {"config": values}))
+    (tmp_path / "checkpoints" / "4").mkdir(parents=True)
+    config.channel.subsampling = choose_subsampling(config, {}, tmp_path)
+    assert earlier_run(tmp_path, config)
+    assert describe(build_channel(config))[0]["arguments"]["subsampling"] == "4:2:0"
