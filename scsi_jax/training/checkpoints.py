@@ -123,8 +123,10 @@ class FolderRecorder:
 
     def _read(self, step: int, like: State) -> State:
         target = _by_path(like)
-        found = self._manager.restore(step, args=ocp.args.StandardRestore(target))
-        notes = self._manager.metadata(step).custom_metadata or {}
+        # A manager takes the first checkpoint that it opens, however damaged, as the form of all.
+        with _manager(self.folder / "checkpoints") as manager:
+            found = manager.restore(step, args=ocp.args.StandardRestore(target))
+            notes = manager.metadata(step).custom_metadata or {}
         if "crc32" in notes and notes["crc32"] != _checksum(found):
             raise ValueError("its values have changed since it was saved")
         return jax.tree.unflatten(jax.tree.structure(like), [found[name] for name in target])
