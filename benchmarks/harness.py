@@ -12,10 +12,11 @@ import scsi_jax as scsi
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config
 from scsi_jax.config.schema import recipe_overrides
-from scsi_jax.fitting import plan, read_observations
+from scsi_jax.models.network_route import plan
+from scsi_jax.models.problem import read_problem
+from scsi_jax.observations.observations import Observations
 from scsi_jax.shapes import Shape
 from scsi_jax.training.job import Job
-from scsi_jax.training.observations import Observations
 from scsi_jax.training.sharding import place_state
 
 IMAGE = (32, 32, 3)
@@ -28,8 +29,10 @@ def random_job(
     config = load_config(name)
     channel = build_channel(config)
     x = np.random.default_rng(0).random((256, *shape))
-    observations = read_observations(*scsi.observe(jax.random.key(0), channel, x), channel)
-    return plan(observations, channel, {**recipe_overrides(config), **overrides}, 0), observations
+    y, latents = scsi.observe(jax.random.key(0), channel, x)
+    overrides = {**recipe_overrides(config), **overrides}
+    job = plan(read_problem(y, channel, latents=latents, overrides=overrides))
+    return job, job.data
 
 
 def stepper(job: Job) -> Callable[[], Any]:

@@ -17,15 +17,15 @@ import optax
 from harness import IMAGE, fastest, random_job, stepper
 
 from scsi_jax.core.transport import solve
-from scsi_jax.training.drift import Drift
+from scsi_jax.flows.flow import Flow
 from scsi_jax.training.job import self_consistent_job
 from scsi_jax.training.sharding import split_cpu
 
 
-class Hollow(Drift):
+class Hollow(Flow):
     """A drift that costs next to nothing, yet gives every weight a gradient."""
 
-    def apply(self, params: Any, x: Any, t: Any, latent: Any, dropout_key: Any = None) -> Any:
+    def apply(self, params: Any, x: Any, t: Any, batch: Any, dropout_key: Any = None) -> Any:
         return x * (1e-3 if dropout_key is None else 1e-6 * optax.tree.vdot(params, params))
 
 
@@ -38,25 +38,25 @@ def step(args: argparse.Namespace) -> None:
     """A step with a hollow network still reads, simulates, solves, pools and optimises."""
     for name in args.configs:
         job, observations = _job(name, args)
-        hollow = Hollow(*(getattr(job.drift, f.name) for f in dataclasses.fields(Drift)))
+        hollow = Hollow(*(getattr(job.flow, f.name) for f in dataclasses.fields(Flow)))
         steps = {"whole": stepper(job)}
         steps["outside"] = stepper(self_consistent_job(hollow, observations, seed=0))
         whole, outside = (s / job.steps_per_call for s in fastest(steps, args.repeats).values())
         print(f"{name}: {1e3 * outside:.2f} of {1e3 * whole:.2f} ms, {outside / whole:.1%}")
 
 
-def _through_diffrax(drift: Drift, params: Any, x: Any, latent: Any) -> Any:
-    field = functools.partial(drift.apply, params, latent=latent)
-    return solve(jax.random.key(0), drift.recipe.transport.build(), field, x)
+def _through_diffrax(flow: Flow, params: Any, x: Any, batch: Any) -> Any:
+    field = functools.partial(flow.apply, params, batch=batch)
+    return solve(jax.random.key(0), flow.recipe.transport.build(), field, x)
 
 
-def _through_scan(drift: Drift, params: Any, x: Any, latent: Any) -> Any:
-    steps = drift.recipe.transport.steps
+def _through_scan(flow: Flow, params: Any, x: Any, batch: Any) -> Any:
+    steps = flow.recipe.transport.steps
 
     def midpoint(x: Any, t: Any) -> tuple[Any, None]:
         t, h = jnp.full(len(x), t), 1 / steps
-        half = x - h / 2 * drift.apply(params, x, t, latent)
-        return x - h * drift.apply(params, half, t - h / 2, latent), None
+        half = x - h / 2 * flow.apply(params, x, t, batch)
+        return x - h * flow.apply(params, half, t - h / 2, batch), None
 
     return jax.lax.scan(midpoint, x, 1 - jnp.arange(steps) / steps)[0]
 
@@ -66,9 +66,9 @@ def diffrax(args: argparse.Namespace) -> None:
     for name in args.configs:
         job, _ = _job(name, args)
         batch = job.read(np.arange(job.rows_per_step))
-        inputs = jax.device_put((job.initial_state().params, *batch))
+        inputs = jax.device_put((job.initial_state().params, batch.y, batch))
         solves = {
-            f.__name__: functools.partial(jax.jit(functools.partial(f, job.drift)), *inputs)
+            f.__name__: functools.partial(jax.jit(functools.partial(f, job.flow)), *inputs)
             for f in (_through_diffrax, _through_scan)
         }
         library, bare = fastest(solves, 1 + args.repeats).values()

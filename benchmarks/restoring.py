@@ -14,10 +14,9 @@ import numpy as np
 from harness import fastest
 
 from scsi_jax import core
-from scsi_jax.core.channel import simulate_batch
 from scsi_jax.evaluation.metrics import mse, psnr, sharpness
-from scsi_jax.training import storage
-from scsi_jax.training.observations import to_float
+from scsi_jax.models.load import read_warm_start
+from scsi_jax.observations.arrays import to_float
 
 FINE, PAPER = ("midpoint", 64), ("euler", 64)
 
@@ -29,22 +28,22 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=32)
     parser.add_argument("--repeats", type=int, default=2)
     args = parser.parse_args()
-    drift, params = storage.load(args.workdir)
-    truth = to_float(np.load(args.clean)[: args.count]).reshape(-1, *drift.shape)
-    channel, keys = drift.standard_channel, jax.random.split(jax.random.key(0))
-    batch = simulate_batch(keys[0], channel, drift.units.standardise(truth))
+    flow, params = read_warm_start(args.workdir)
+    truth = to_float(np.load(args.clean)[: args.count]).reshape(-1, *flow.shape)
+    channel, keys = flow.standard_channel, jax.random.split(jax.random.key(0))
+    batch = flow.simulate(keys[0], flow.units.standardise(truth), None)
 
     def restore(solver: str, steps: int, params: Any, batch: Any) -> Any:
-        transport = dataclasses.replace(drift.recipe.transport, solver=solver, steps=steps).build()
-        return core.restore(keys[1], transport, drift.apply, params, channel, batch)
+        transport = dataclasses.replace(flow.recipe.transport, solver=solver, steps=steps).build()
+        return core.restore(keys[1], transport, flow.apply, params, channel, batch)
 
     compiled = jax.jit(restore, static_argnums=(0, 1))
-    fine = drift.units.unstandardise(np.asarray(compiled(*FINE, params, batch)))
+    fine = flow.units.unstandardise(np.asarray(compiled(*FINE, params, batch)))
     runs = {
         f"{solver} {steps}": functools.partial(compiled, solver, steps, params, batch)
         for solver, steps in (PAPER, ("euler", 16), *(("midpoint", n) for n in (8, 6, 4)))
     }
-    results = {name: drift.units.unstandardise(np.asarray(run())) for name, run in runs.items()}
+    results = {name: flow.units.unstandardise(np.asarray(run())) for name, run in runs.items()}
     seconds = fastest(runs, args.repeats)
     print(f"fine: PSNR {psnr(fine, truth):.2f}, sharpness {sharpness(fine, truth):.3f}")
     for name, x in results.items():

@@ -19,7 +19,10 @@ import numpy as np
 import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.evaluation import metrics
-from scsi_jax.fitting import plan, read_observations
+from scsi_jax.models.network import Network
+from scsi_jax.models.network_route import plan
+from scsi_jax.models.problem import read_problem
+from scsi_jax.models.restorer import Restorer
 from scsi_jax.training.sharding import place_state
 
 CHANNELS = {
@@ -64,14 +67,14 @@ def train(x: np.ndarray, channel: scsi.Channel, steps: int, overrides: dict[str,
     y, latents = jax.device_get(scsi.observe(jax.random.key(0), channel, x))
     seen, held = (jax.tree.map(lambda a, s=s: a[s], (y, latents)) for s in np.s_[:-250, -250:])
     settings = {**NETWORK, **overrides, "train.steps": steps}
-    job = plan(read_observations(*seen, channel), channel, settings, seed=0)
+    job = plan(read_problem(seen[0], channel, latents=seen[1], overrides=settings))
     state, ticks = place_state(job.initial_state(), job.mesh), []
     for step in range(steps):
         state, info = job.advance(state, step, 1)
         if step % _STEPS_PER_TIMING == 0:
             jax.block_until_ready(info)
             ticks.append(time.perf_counter())
-    model, truth = scsi.Model(job.drift, state.ema), x[-250:] / 255
+    model, truth = Restorer(Network(job.flow, state.ema)), x[-250:] / 255
     sample = model.restore(*held)
     return Result(
         steps * np.quantile(np.diff(ticks), 0.25) / _STEPS_PER_TIMING,

@@ -7,15 +7,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scsi_jax import channels, core
+    from scsi_jax import channels, core, plots
     from scsi_jax.core.channel import Channel, Observation
-    from scsi_jax.errors import InputError
-    from scsi_jax.fitting import fit
-    from scsi_jax.generator import Generator, fit_generator
-    from scsi_jax.loading import load
-    from scsi_jax.model import Model
-    from scsi_jax.posterior import Posterior, fit_posterior
+    from scsi_jax.errors import InputError, VerdictWarning
+    from scsi_jax.io import Table, read, write
+    from scsi_jax.models.fit import fit
+    from scsi_jax.models.generator import Generator, fit_generator
+    from scsi_jax.models.load import load
+    from scsi_jax.models.model import Model, Posterior
+    from scsi_jax.models.restorer import fit_posterior
     from scsi_jax.simulators.observing import observe
+    from scsi_jax.training.workdir import Workdir
 
 __all__ = [
     "Channel",
@@ -24,6 +26,9 @@ __all__ = [
     "Model",
     "Observation",
     "Posterior",
+    "Table",
+    "VerdictWarning",
+    "Workdir",
     "channels",
     "core",
     "fit",
@@ -31,20 +36,28 @@ __all__ = [
     "fit_posterior",
     "load",
     "observe",
+    "plots",
+    "read",
+    "write",
 ]
 
 _HOMES = {
     "Channel": "core.channel",
-    "Generator": "generator",
+    "Generator": "models.generator",
     "InputError": "errors",
-    "Model": "model",
+    "Model": "models.model",
     "Observation": "core.channel",
-    "Posterior": "posterior",
-    "fit": "fitting",
-    "fit_generator": "generator",
-    "fit_posterior": "posterior",
-    "load": "loading",
+    "Posterior": "models.model",
+    "Table": "io",
+    "VerdictWarning": "errors",
+    "Workdir": "training.workdir",
+    "fit": "models.fit",
+    "fit_generator": "models.generator",
+    "fit_posterior": "models.restorer",
+    "load": "models.load",
     "observe": "simulators.observing",
+    "read": "io",
+    "write": "io",
 }
 
 

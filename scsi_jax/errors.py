@@ -17,6 +17,10 @@ class InputError(ValueError):
     """
 
 
+class VerdictWarning(UserWarning):
+    """A fit failed its check, or could not be checked. The model is returned all the same."""
+
+
 def is_traced(*values: Any) -> bool:
     """Whether JAX is tracing any of these settings, which then has no value to look at."""
     jax = sys.modules.get("jax")  # the command line prints its help without importing JAX

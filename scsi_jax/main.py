@@ -5,6 +5,7 @@ import importlib
 import logging
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -36,10 +37,16 @@ _READ_OPTIONS = {
     "key": "the array in an .npz or HDF5 file, or the HDU of a FITS file",
     "columns": "the columns that hold values, with commas between",
     "id_columns": "the columns that only label a row",
+    "missing": "the numbers or words that mean no value, as in -999,99",
     "header": "yes or no",
     "delimiter": "comma, semicolon, tab, space or one character",
     "decimal": "point or comma",
     "encoding": "such as cp1251",
+}
+_FACTS = {
+    "latents": "what the channel drew for each row",
+    "known": "what the simulator is given about each row",
+    "covariates": "what the law depends on",
 }
 _OVERRIDE = "--config."
 
@@ -91,7 +98,8 @@ def _parser() -> argparse.ArgumentParser:
 
     for verb in (restore, posterior):
         verb.add_argument("--input", required=True, help="observations; NaN means not seen")
-        verb.add_argument("--latents", default="", help="what is known about each corruption")
+        for name, text in _FACTS.items():
+            verb.add_argument(f"--{name}", default="", help=f"{text}: a file, or column names")
         reading = verb.add_argument_group("how to read the input, if it is not detected")
         for name, text in _READ_OPTIONS.items():
             reading.add_argument(f"--{name}", help=text)
@@ -103,6 +111,9 @@ def _parser() -> argparse.ArgumentParser:
         choices=("sample", "mean"),
         default="sample",
         help="a clean-looking sample (default), or the mean, which has the least squared error",
+    )
+    generate.add_argument(
+        "--covariates", default="", help="a file with a row for each example, or as in z=0.5,age=3"
     )
     generate.add_argument(
         "--route",
@@ -155,27 +166,16 @@ def _run(words: Sequence[str], cache: bool) -> None:
         others.insert(0, "train")
     args = _parser().parse_args(others or ["--help"])
     if cache:
-        importlib.import_module("scsi_jax.commands.cache").keep_compilations()
-    command: Any = importlib.import_module(f"scsi_jax.commands.{args.verb}")
-    options = {k: v for k in _READ_OPTIONS if (v := getattr(args, k, None)) is not None}
-    if args.verb == "train":
-        cluster = args.coordinator, args.process_count, args.process_id
-        several = args.distributed or cluster != (None, None, None)
-        command.run(args.config, overrides, args.workdir, cluster if several else None)
-    elif args.verb == "evaluate":
-        command.run(args.workdir, overrides)
-    elif args.verb == "generate":
-        sampling = args.count, args.output, args.seed, args.route
-        command.run(args.workdir, *sampling, args.config, overrides)
-    elif args.verb == "posterior":
-        files = args.input, args.output, args.latents
-        sampling = args.count, args.seed, args.quantiles, options
-        command.run(args.workdir, files, *sampling, args.config, overrides)
-    elif overrides:
-        raise InputError("restore takes no --config overrides. See scsi restore --help.")
-    else:
-        files = args.input, args.output, args.latents
-        command.run(args.workdir, *files, args.estimate, args.seed, options)
+        importlib.import_module("scsi_jax.cache").keep_compilations()
+    args.options = {k: v for k in _READ_OPTIONS if (v := getattr(args, k, None)) is not None}
+    args.facts = {k: v for k in _FACTS if (v := getattr(args, k, None))}
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        importlib.import_module(f"scsi_jax.commands.{args.verb}").run(args, overrides)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,9 +8,17 @@
 =============  ==============================================
 """
 
+import math
+
+import numpy as np
+from jaxtyping import Float
+
 Shape = tuple[int, ...]
 
 _MOST_COMPONENTS = 4
+_SHORTEST_SIGNAL = 64
+_SMALLEST_IMAGE = 8
+_LARGEST_JUMP = 30.0  # between neighbours in a signal, in units of their spread
 
 
 def has_channel_axis(shape: Shape) -> bool:
@@ -28,3 +36,28 @@ def with_channel_axis(shape: Shape) -> Shape:
 
 def is_image(shape: Shape) -> bool:
     return len(grid_shape(shape)) == 2
+
+
+def is_small(shape: Shape) -> bool:
+    """Whether an example has too few values along its grid to convolve."""
+    grid = grid_shape(shape)
+    return min(grid) < (_SMALLEST_IMAGE if len(grid) > 1 else _SHORTEST_SIGNAL)
+
+
+def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
+    """Whether the values of an example are separate quantities, not samples along a grid."""
+    shape = sample.shape[1:]
+    grid = grid_shape(shape)
+    if len(grid) > 1 or is_small(shape):
+        return is_small(shape)
+    # Along a signal, neighbours are correlated and alike. The columns of a table need not be.
+    values = np.ma.masked_invalid(sample).reshape(len(sample), grid[0], -1)[..., 0]
+    values = values[:, values.std(axis=0).filled(0) > 0]
+    if values.shape[1] < _SHORTEST_SIGNAL // 2:
+        return True
+    mean, spread = values.mean(axis=0), values.std(axis=0)
+    narrower, wider = np.minimum(spread[1:], spread[:-1]), np.maximum(spread[1:], spread[:-1])
+    unlike = np.any(np.maximum(wider, np.abs(np.diff(mean))) > _LARGEST_JUMP * narrower)
+    scores = (values - mean) / spread
+    products = (scores[:, 1:] * scores[:, :-1]).filled(0)
+    return bool(unlike or products.mean() < 4 / math.sqrt(products.size))

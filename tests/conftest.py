@@ -25,7 +25,7 @@ def real_data():
 @pytest.fixture
 def tiny_budget(monkeypatch):
     """Whatever is trained in this process gets a few steps of a tiny network."""
-    from scsi_jax.training.recipe import Recipe
+    from scsi_jax.flows.recipe import Recipe
 
     override = Recipe.override
     tiny = {"train.steps": 4, "train.batch_size": 16, "train.optimizer": "adam"}

@@ -25,8 +25,8 @@ def test_ten_clean_examples_settle_the_sign_and_are_recorded(helped, tmp_path):
     assert np.mean(alone.restore(Y) < 0) < 0.1
     assert np.mean(helped.restore(Y) < 0) > 0.9
     helped.save(tmp_path)
-    assert "clean_examples=10" in repr(scsi.load(tmp_path))
-    assert "clean" not in repr(alone)
+    assert "clean_examples: 10" in repr(scsi.load(tmp_path))
+    assert "clean_examples" not in repr(alone)
 
 
 def test_a_warm_start_carries_the_sign_to_a_changed_channel(helped, tmp_path):
@@ -36,7 +36,7 @@ def test_a_warm_start_carries_the_sign_to_a_changed_channel(helped, tmp_path):
     settings = {"train.optimizer": "adam", "train.learning_rate": 1e-3}
     warm = scsi.fit(y, noisier, steps=100, warm_start=tmp_path, overrides=settings, progress=False)
     assert_allclose(np.median(warm.restore(y)), -1.5, atol=0.2)
-    assert repr(warm) == repr(helped)
+    assert (type(warm), warm.clean_examples) == (type(helped), 10)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
 from scsi_jax.evaluation import perceptual
-from scsi_jax.training.recipe import Recipe
+from scsi_jax.flows.recipe import Recipe
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -6,11 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
-from scsi_jax.fitting import read_observations
-from scsi_jax.training.defaults import default_recipe
-from scsi_jax.training.job import self_consistent_job
+from scsi_jax.flows.defaults import default_recipe
+from scsi_jax.models.network_route import plan
+from scsi_jax.models.problem import read_problem
 from scsi_jax.training.loop import train
-from scsi_jax.training.preparation import prepare
 
 COV, NOISE = np.array([[2.0, 0.8], [0.8, 1.0]]), 0.8
 CHANNEL = scsi.channels.gaussian_noise(NOISE)
@@ -74,9 +73,7 @@ def test_the_result_does_not_depend_on_units():
 
 
 def test_the_step_compiles_once_donates_its_state_and_splits_the_pool():
-    observations = read_observations(draw(500, 0)[1], None, CHANNEL)
-    drift = prepare(observations, CHANNEL, {**TINY, "train.steps": 120}, seed=0)
-    job = self_consistent_job(drift, observations, seed=0)
+    job = plan(read_problem(draw(500, 0)[1], CHANNEL, overrides={**TINY, "train.steps": 120}))
     state = train(job, progress=False)
     assert state.step == 120
     first, second = (shard.data for shard in state.pool.x.addressable_shards)
@@ -176,7 +173,7 @@ IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
         ({"y": ROWS + np.nan, "channel": scsi.channels.random_mask(0.5)}, "Every value"),
         ({"y": ROWS + 1e9}, "lost in float32"),
         ({"y": scsi.Observation(ROWS)}, "Pass its y"),
-        ({"channel": np.sin}, "from_numpy"),
+        ({"channel": "noise"}, "from_numpy"),
         ({"channel": scsi.channels.jpeg(10, 30)}, "image"),
         ({"latents": np.ones(20)}, "has none"),
         ({"y": IMAGES, "channel": scsi.channels.motion_blur(3)}, r"shape \(4,\).*got none"),

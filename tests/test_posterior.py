@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
-from scsi_jax.training.signal_units import signal_units
+from scsi_jax.core.batch import Batch
+from scsi_jax.flows.signal_units import signal_units
 
 MEAN, COVARIANCE = np.array([3.0, -2.0]), np.array([[1.0, 0.6], [0.6, 0.8]])
 MATRIX, NOISE = np.array([[1.0, 0.3], [-0.4, 0.9], [0.5, 0.5]]), 0.7
@@ -75,7 +76,7 @@ def test_the_units_of_unseen_signals_come_from_the_simulator(shift, scale):
 
     rng = np.random.default_rng(0)
     y = simulate(rng, shift + scale * ([0, 2] + [1, 0.5] * rng.normal(size=(1000, 2))))
-    units = signal_units(scsi.channels.from_numpy(simulate, batched=True), (2,), y, [], True)
+    units = signal_units(scsi.channels.from_numpy(simulate, batched=True), (2,), Batch(y), True)
     assert_allclose((units.shift - shift) / scale, [0, 2], atol=0.3)
     assert_allclose(units.scale / scale, [1, 0.5], rtol=0.3)
 
@@ -98,7 +99,7 @@ def test_bad_input_is_refused(lifted):
         (lambda: scsi.fit(y[:, :2], CHANNEL, signal_shape=2), "Correct signal_shape"),
         (lambda: scsi.fit(y[:, :2], CHANNEL), "signal_shape="),
         (lambda: scsi.fit(y, scsi.channels.tomography(4)), "signal_shape="),
-        (lambda: scsi.fit_posterior(y, project), "Expected a channel"),
+        (lambda: scsi.fit_posterior(y, "noise"), "Expected a channel"),
     ]:
         with pytest.raises(scsi.InputError, match=message):
             call()

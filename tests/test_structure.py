@@ -4,11 +4,13 @@ import ast
 import graphlib
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).parents[1] / "scsi_jax"
 # Each part may import only those after it.
 ORDER = """
-__init__ main commands config fitting loading posterior generator model trained training
-evaluation baselines data io channels simulators core networks stencils internals shapes errors
+main commands __init__ cache runs config models training flows observations laws evaluation plots
+baselines data io channels simulators core networks stencils compiling internals shapes errors
 """
 TREES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))
@@ -61,3 +63,20 @@ def users_of(attribute):
 def test_there_is_one_regression_and_one_loop():
     assert users_of("apply_updates") == ["core.regression"]
     assert users_of("advance") == ["training.loop"]
+
+
+@pytest.mark.parametrize("name", sorted(name for name in TREES if name.startswith("commands.")))
+def test_a_command_is_short_and_uses_public_names_alone(name):
+    public = (Path(__file__).with_name("interface.txt")).read_text("utf-8").splitlines()
+    public = {line.partition("(")[0] for line in public}
+    tree, used = TREES[name], []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("scsi_jax"):
+            used += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            assert not [alias for alias in node.names if alias.name.startswith("scsi_jax.")]
+        elif isinstance(node, ast.Attribute):
+            assert not node.attr.startswith("_"), f"line {node.lineno} uses {node.attr}"
+            used += [f"scsi_jax.{node.attr}"] * (getattr(node.value, "id", "") == "scsi")
+    assert set(used) <= public
+    assert tree.body[-1].end_lineno <= 80

@@ -1,6 +1,7 @@
 """Finding a config file, and applying ``--config.key=value`` to it."""
 
 import inspect
+import json
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,10 +11,13 @@ from ml_collections import ConfigDict
 
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
-from scsi_jax.training.recipe import require_known_keys
+from scsi_jax.flows.recipe import require_known_keys
+from scsi_jax.training.workdir import split_name
 
 _PACKAGE = Path(__file__).parents[1]
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_AS_JSON = str.maketrans("()", "[]")
+_BOUNDS = "Write 0,500 for all columns, 0:500,-1:1 for each, or flux=0:500,colour=-1:1 by name."
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false"}
 
 
@@ -25,10 +29,19 @@ def shipped_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.py"))}
 
 
-def split_name(name: str) -> tuple[str, str]:
-    """``configs/a.py:small`` as the file and the size. A drive's colon is left alone."""
-    file, colon, size = name.rpartition(":")
-    return (file, size) if colon and (size.isalnum() or not size) else (name, "")
+def is_shipped(name: str) -> bool:
+    """Whether this names one of our configs, by its bare name or by its file."""
+    path = Path(split_name(name)[0]).expanduser()
+    if (ours := shipped_configs().get(path.stem)) is None:
+        return False
+    return path.samefile(ours) if path.is_file() else path.parent in (Path(), Path("configs"))
+
+
+def canonical_name(name: str) -> str:
+    """A shipped config's bare name, or any other's whole path, with the size."""
+    file, size = split_name(name)
+    file = Path(file).stem if is_shipped(name) else str(Path(file).expanduser().resolve())
+    return file + (size and f":{size}")
 
 
 def load_config(name: str) -> ConfigDict:
@@ -36,7 +49,7 @@ def load_config(name: str) -> ConfigDict:
     file, size = split_name(name)
     path, shipped = Path(file).expanduser(), shipped_configs()
     if not path.is_file():
-        if path.parent not in (Path(), Path("configs")) or path.stem not in shipped:
+        if not is_shipped(name):
             raise InputError(
                 f"There is no config {file}. Give a Python file, or one of: {', '.join(shipped)}."
             )
@@ -89,6 +102,11 @@ def _parse(key: str, text: str, kind: type, optional: bool) -> Any:
         return None
     if kind is str:
         return text
+    if kind is tuple and key == "bounds" and sum(map(text.count, "([")) > 1:
+        try:
+            return tuple(json.loads(text.translate(_AS_JSON).replace("inf", "Infinity")))
+        except ValueError:
+            raise InputError(f"bounds is {text!r}. {_BOUNDS}") from None
     if kind is tuple:
         return tuple(_parse_item(item) for item in text.strip("()[]").replace(",", " ").split())
     value = _BOOLEANS.get(text.lower()) if kind is bool else _parse_item(text)
@@ -107,3 +125,21 @@ def apply_overrides(config: ConfigDict, overrides: Mapping[str, str]) -> None:
         group, field = _locate(config, key)
         optional = defaults.get(key, "") is None
         group[field] = _parse(key, text, group.get_type(field), optional)
+
+
+def read_bounds(items: tuple[Any, ...]) -> Any:
+    """The key ``bounds`` as `fit` takes it. An empty side of a colon is open."""
+    if not any(isinstance(item, str) for item in items):
+        return items or None
+    names, pairs = [], []
+    try:
+        for item in items:
+            name, _, sides = str(item).rpartition("=")
+            low, high = sides.split(":")
+            names.append(name)
+            pairs.append((float(low or "-inf"), float(high or "inf")))
+    except ValueError:
+        raise InputError(f"bounds is {','.join(map(str, items))}. {_BOUNDS}") from None
+    if any(names):
+        return dict(zip(names, pairs, strict=True))
+    return pairs[0] if len(pairs) == 1 else tuple(zip(*pairs, strict=True))

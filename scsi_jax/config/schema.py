@@ -6,8 +6,8 @@ from typing import Any
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from scsi_jax.io.dataset import ReadOptions
-from scsi_jax.training.recipe import Recipe
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.io.options import ReadOptions
 
 CHANNEL_ARGUMENTS: dict[str, type] = {
     "std": float,
@@ -46,6 +46,9 @@ def default_config() -> ConfigDict:
         "validation": 0,
         "observations": "",
         "latents": "",
+        "known": "",
+        "covariates": "",
+        "weights": "",
         "held_out": 0.1,
         "signal_shape": (),
         "clean": "",
@@ -75,6 +78,7 @@ def default_config() -> ConfigDict:
     }
     groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}
+    run |= {"bounds": (), "replicas": 0, "max_simulations": placeholder(int)}
     return ConfigDict(run | groups).lock()
 
 

@@ -18,10 +18,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core import pool as pools
 from scsi_jax.core import regression as regress
-from scsi_jax.core.channel import Channel, Observation, embed_batch, simulate_batch
+from scsi_jax.core.batch import Batch, Observation
+from scsi_jax.core.channel import Channel, draw_batch, embed_batch, simulate_batch
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
 from scsi_jax.core.transport import Transport, posterior_mean, solve
-from scsi_jax.errors import require_between, require_integer, require_non_negative
+from scsi_jax.errors import is_traced, require_between, require_integer, require_non_negative
+
+Observations = Observation | Batch
+"""A batch of the form that the channel's ``simulate`` returns."""
 
 Augment = Callable[[PRNGKeyArray, Float[Array, "batch *signal"]], Float[Array, "batch *signal"]]
 """A random map of a batch that leaves the law of clean data unchanged, such as a flip."""
@@ -73,7 +77,12 @@ class Schedule:
 
 class Restored(NamedTuple):
     x: Float[Array, "batch *signal"]
-    source: Observation
+    source: Observations
+
+
+def _condition(observations: Observations) -> Any:
+    """What ``apply`` is told: a whole `Batch`, or the latent of an `Observation`."""
+    return observations if isinstance(observations, Batch) else observations.latent
 
 
 def _less_linear_part(
@@ -101,7 +110,7 @@ def restore(
     apply: Apply,
     params: Params,
     channel: Channel,
-    observations: Observation,
+    observations: Observations,
     *,
     shrink: float = 0.0,
     jitter: float = 0.0,
@@ -114,23 +123,30 @@ def restore(
     """
 
     def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
-        return apply(params, x, t, observations.latent)
+        return apply(params, x, t, _condition(observations))
 
     embed_key, solve_key, jitter_key = jax.random.split(key, 3)
     x1 = embed_batch(embed_key, channel, observations)
     x = solve(solve_key, transport, field, x1)
-    pull = shrink * (posterior_mean(transport, field, x1) - x) if shrink else jnp.zeros_like(x)
-    pull = _less_linear_part(pull, x) if keep_spread else pull
-    noise = jitter * _typical(x1 - x) * jax.random.normal(jitter_key, x.shape) if jitter else 0
+    pull = noise = jnp.zeros_like(x)
+    if is_traced(shrink) or shrink:
+        pull = shrink * (posterior_mean(transport, field, x1) - x)
+        pull = _less_linear_part(pull, x) if keep_spread else pull
+    if is_traced(jitter) or jitter:
+        noise = jitter * _typical(x1 - x) * jax.random.normal(jitter_key, x.shape)
     return x + pull + noise
 
 
 def _corrupt(
-    key: PRNGKeyArray, channel: Channel, x: Float[Array, "batch *signal"], augment: Augment | None
+    key: PRNGKeyArray, channel: Channel, given: Restored, augment: Augment | None
 ) -> Restored:
+    """Simulate each example afresh. It keeps the known facts and the covariates of its row."""
     augment_key, simulate_key = jax.random.split(key)
-    x = x if augment is None else augment(augment_key, x)
-    return Restored(x, simulate_batch(simulate_key, channel, x))
+    x, real = given.x if augment is None else augment(augment_key, given.x), given.source
+    if not isinstance(real, Batch):
+        return Restored(x, simulate_batch(simulate_key, channel, x))
+    simulated = draw_batch(simulate_key, channel.simulate, x, real.known)  # type: ignore[arg-type]
+    return Restored(x, simulated._replace(known=real.known, covariates=real.covariates))
 
 
 def _regress(
@@ -138,13 +154,15 @@ def _regress(
 ) -> tuple[State, Info]:
     embed_key, update_key = jax.random.split(key)
     x1 = embed_batch(embed_key, channel, pairs.source)
-    return regress.update(update_key, regression, state, Pairs(pairs.x, x1, pairs.source.latent))
+    return regress.update(
+        update_key, regression, state, Pairs(pairs.x, x1, _condition(pairs.source))
+    )
 
 
 def init(
     key: PRNGKeyArray,
     params: Params,
-    observations: Observation,
+    observations: Observations,
     warm: bool = False,
     *,
     regression: Regression,
@@ -169,7 +187,7 @@ def init(
 def step(
     key: PRNGKeyArray,
     state: State,
-    observations: Observation,
+    observations: Observations,
     *,
     regression: Regression,
     channel: Channel,
@@ -200,7 +218,7 @@ def step(
         real = pools.sample(pool_key, state.pool, schedule.pool_draws)
     real = jax.tree.map(lambda a: jnp.concatenate([a] * schedule.corruptions), real)
 
-    simulated = _corrupt(corrupt_key, channel, real.x, augment)
+    simulated = _corrupt(corrupt_key, channel, real, augment)
     use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))
     pairs = pools.select(use_simulated, simulated, real)
     state, info = _regress(regress_key, regression, channel, state, pairs)
@@ -233,10 +251,11 @@ def supervised(
     """The oracle, and the posterior model: regress on given examples, corrupted afresh."""
 
     def supervised_step(
-        key: PRNGKeyArray, state: State, x: Float[Array, "batch *signal"]
+        key: PRNGKeyArray, state: State, x: Float[Array, "batch *signal"] | Batch
     ) -> tuple[State, Info]:
+        given = Restored(x.y, x) if isinstance(x, Batch) else Restored(x, Observation(x))
         corrupt_key, regress_key = jax.random.split(key)
-        pairs = _corrupt(corrupt_key, channel, x, augment)
+        pairs = _corrupt(corrupt_key, channel, given, augment)
         return _regress(regress_key, regression, channel, state, pairs)
 
     return Algorithm(lambda key, params, x: regress.init(regression, params), supervised_step)
@@ -245,9 +264,9 @@ def supervised(
 def generative(
     regression: Regression, channel: Channel, augment: Augment | None = None
 ) -> Algorithm:
-    """A generator: regress on batches ``Observation(x, condition)``, whose embedding is noise."""
+    """A generator: regress on batches whose ``y`` are the examples, embedded as noise."""
 
-    def generative_step(key: PRNGKeyArray, state: State, batch: Observation) -> tuple[State, Info]:
+    def generative_step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
         augment_key, regress_key = jax.random.split(key)
         x = batch.y if augment is None else augment(augment_key, batch.y)
         return _regress(regress_key, regression, channel, state, Restored(x, batch))

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -52,9 +53,17 @@ class Batch(NamedTuple):
         return [*self.latents.values(), *([] if self.mask is None else [self.mask])]
 
     @property
+    def told(self) -> list[Any]:
+        """All that a network is told beside ``y``."""
+        return [*self.drawn, *jax.tree.leaves((self.known, self.covariates))]
+
+    @property
     def seen(self) -> np.ndarray:
         """``y`` as a NumPy array, with NaN where it was not seen."""
         return np.asarray(self.y) if self.mask is None else np.where(self.mask > 0, self.y, np.nan)
+
+    def rows(self, index: Any) -> "Batch":
+        return jax.tree.map(lambda values: values[index], self)
 
     def observation(self) -> Observation:
         return Observation(self.y, pack(self.drawn))

@@ -97,7 +97,7 @@ class Traits:
     known: Literal["unused", "optional", "required"] = "unused"
     rows: Callable[..., Any] | None = None
 
-    def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Batch:
+    def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any = None) -> Batch:
         if self.given is None:
             return self.draw(key, x)
         return self.given(key, x, None if self.known == "unused" else known)
@@ -167,12 +167,19 @@ def simulate_batch(
         return jax.vmap(channel.simulate)(jax.random.split(key, len(x)), x)
 
 
-def draw_batch(key: PRNGKeyArray, draw: Draw, x: Float[Array, "batch *signal"]) -> Batch:
-    return jax.vmap(draw)(jax.random.split(key, len(x)), x)
+def draw_batch(
+    key: PRNGKeyArray,
+    draw: Callable[..., Batch],
+    x: Float[Array, "batch *signal"],
+    known: Any = None,
+) -> Batch:
+    """Each example is drawn with its own key, and its own row of any ``known``."""
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(draw)(jax.random.split(key, len(x)), x, *([] if known is None else [known]))
 
 
 def embed_batch(
-    key: PRNGKeyArray, channel: Channel, observations: Observation
+    key: PRNGKeyArray, channel: Channel, observations: Any
 ) -> Float[Array, "batch *signal"]:
     return jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
 

@@ -9,9 +9,8 @@ from scsi_jax.data import synthetic, tfds
 from scsi_jax.data.resizing import shrink_all
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.io import files, folders, npy, sdss
-from scsi_jax.io.dataset import Rows
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import load_if_small, select
+from scsi_jax.io.lazy import Rows, load_if_small, select
 
 __all__ = ["load_clean"]
 

@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import Shaped
 from PIL import Image
 
-from scsi_jax.io.dataset import Rows
-from scsi_jax.io.lazy import LazyRows, load_if_small
+from scsi_jax.io.lazy import LazyRows, Rows, load_if_small
 from scsi_jax.shapes import is_image
 
 

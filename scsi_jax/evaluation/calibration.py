@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from scsi_jax.errors import InputError, require_integer
-from scsi_jax.evaluation import drawing
+from scsi_jax.plots import drawing
 
 __all__ = ["Calibration"]
 

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from scsi_jax.errors import InputError, require_positive
-from scsi_jax.io.dataset import Rows
-from scsi_jax.io.lazy import blocks
+from scsi_jax.io.lazy import Rows, blocks
 from scsi_jax.shapes import Shape
 
 __all__ = ["Nearness"]

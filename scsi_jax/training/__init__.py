@@ -1,1 +1,1 @@
-"""From a recipe to trained weights: the loop, sharding, checkpoints and logs."""
+"""Running a job: the loop, its devices, its checkpoints and its logs."""

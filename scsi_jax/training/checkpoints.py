@@ -1,28 +1,39 @@
 """A run's checkpoints, logs and current model, in one folder."""
 
 import contextlib
+import functools
 import logging
 import shutil
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
 from scsi_jax.core import Info, State
+from scsi_jax.core.batch import Observation, pack
+from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
-from scsi_jax.training import storage
-from scsi_jax.training.drift import Drift
+from scsi_jax.training import hosts
 from scsi_jax.training.events import EventFile
+from scsi_jax.training.job import Job
+from scsi_jax.training.loop import train
+from scsi_jax.training.workdir import MODEL_FILE
 
 _LOG = logging.getLogger(__name__)
 _CHECKPOINTS_KEPT = 2
 _LOGGED_POINTS = 1000
 
 
-def _by_path(state: State) -> dict[str, np.ndarray]:
+def _by_path(state: State) -> dict[str, Any]:
+    """The arrays by their names on disk, where a pool's facts have positions and no names."""
+    if state.pool is not None:
+        row = state.pool.source
+        facts = row.told if row.guess is None else [row.guess, row.y, *row.told]
+        state = state._replace(pool=state.pool._replace(source=Observation(row.y, pack(facts))))
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
 
@@ -50,24 +61,17 @@ def _manager(folder: Path) -> ocp.CheckpointManager:
     return ocp.CheckpointManager(folder, options=options, handler_registry=registry)
 
 
-def require_no_later_checkpoint(folder: Path, steps: int) -> None:
-    done = max((int(p.name) for p in folder.glob("checkpoints/*") if p.name.isdigit()), default=0)
-    if done > steps:
-        raise InputError(
-            f"{folder} has already trained for {done} steps. Set train.steps to that or more, "
-            "or give another --workdir."
-        )
-
-
 class FolderRecorder:
     """Saves the whole state as host arrays, so that a run resumes on any number of devices.
 
     Saving waits for the disk: a failure then stops the run at once, and the state can be donated.
     """
 
-    def __init__(self, folder: Path, drift: Drift, minutes_between_saves: float):
-        self.seconds_between_saves = 60 * minutes_between_saves
-        self.folder, self._drift = folder.resolve(), drift
+    def __init__(
+        self, folder: Path, steps: int, write_model: Callable[[Params], None], minutes: float
+    ):
+        self.seconds_between_saves = 60 * minutes
+        self.folder, self._steps, self._write_model = folder.resolve(), steps, write_model
         self._losses: list[float] = []
         self._next_log = 0
         self._events: EventFile | None = None
@@ -100,7 +104,7 @@ class FolderRecorder:
 
     def log(self, step: int, info: Info) -> None:
         self._losses.append(float(info.loss))
-        total = self._drift.recipe.train.steps
+        total = self._steps
         if step >= min(self._next_log, total):
             loss, norm = float(np.mean(self._losses)), float(info.gradient_norm)
             with self._writing():
@@ -116,7 +120,7 @@ class FolderRecorder:
                 notes = {"crc32": _checksum(arrays)}
                 arguments = ocp.args.StandardSave(arrays)
                 self._manager.save(step, args=arguments, force=True, custom_metadata=notes)
-            storage.write_model(self.folder, self._drift, state.ema)
+            self._write_model(state.ema)
 
     def close(self) -> None:
         self._manager.close()
@@ -129,11 +133,14 @@ class FolderRecorder:
             notes = manager.metadata(step).custom_metadata or {}
         if "crc32" in notes and notes["crc32"] != _checksum(found):
             raise ValueError("its values have changed since it was saved")
-        return jax.tree.unflatten(jax.tree.structure(like), [found[name] for name in target])
+        structure: Any = jax.tree.structure(like)
+        numbered = _by_path(jax.tree.unflatten(structure, range(structure.num_leaves)))
+        leaves = {number: found[name] for name, number in numbered.items()}
+        return jax.tree.unflatten(structure, [leaves[number] for number in sorted(leaves)])
 
     def _remove_drafts(self) -> None:
         """Free the space of saves that failed or were killed."""
-        models = (file.parent for file in self.folder.glob(f".partial-*/{storage.MODEL_FILE}"))
+        models = (file.parent for file in self.folder.glob(f".partial-*/{MODEL_FILE}"))
         for draft in (*self.folder.glob("checkpoints/*.orbax-checkpoint-tmp*"), *models):
             shutil.rmtree(draft, ignore_errors=True)
 
@@ -147,3 +154,21 @@ class FolderRecorder:
                 f"Saving into {self.folder} failed ({error!s:.300}). Free some space, and run "
                 "the same command to resume from the last good checkpoint."
             ) from error
+
+
+def train_in(
+    folder: Path | None,
+    job: Job,
+    write: Callable[[Path, Params], None],
+    minutes: float,
+    progress: bool = True,
+) -> Params:
+    """Run or resume a job whose checkpoints are in ``folder``, if this process has one."""
+    with contextlib.ExitStack() as stack:
+        recorder = None
+        with hosts.together():
+            if folder:
+                write_model = functools.partial(write, folder.resolve())
+                recorder = FolderRecorder(folder, job.steps, write_model, minutes)
+                stack.callback(recorder.close)
+        return train(job, recorder, progress).ema

@@ -12,21 +12,20 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from scsi_jax.channels.registry import describe
+from scsi_jax.compiling import jit_once
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
 from scsi_jax.core.algorithm import Augment, generative, self_consistent, supervised
-from scsi_jax.core.channel import Observation
+from scsi_jax.core.batch import Batch
 from scsi_jax.core.pool import select
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
+from scsi_jax.flows.flow import Flow
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.units import Units, standard_batch
 from scsi_jax.shapes import grid_shape
-from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.training import hosts
-from scsi_jax.training.drift import Drift
-from scsi_jax.training.observations import Observations, to_float
 from scsi_jax.training.optimizers import make_optimizer
-from scsi_jax.training.order import shuffled_rows
-from scsi_jax.training.scaling import to_batch
-from scsi_jax.training.sharding import AXIS, compile_steps, jit_once, join_batches, training_mesh
+from scsi_jax.training.sharding import AXIS, compile_steps, join_batches, training_mesh
 
 # A step of a perceptron is so short that calling it from Python would double its cost.
 _STEPS_PER_CALL_OF_MLP = 50
@@ -39,11 +38,11 @@ class Job:
     """One model's training.
 
     Attributes:
-        drift: The model, without weights.
+        flow: The model, without weights.
         algorithm: What a step does.
         mesh: The devices.
-        read: The batch made of the given rows of the data.
-        size: The number of rows.
+        data: The observations, or the examples.
+        units: The standardisation of their ``y``.
         rows_per_step: The size of the batch that ``algorithm.step`` takes.
         initial_rows: The size of the batch that ``algorithm.init`` takes.
         seed: The source of all randomness.
@@ -51,11 +50,11 @@ class Job:
         weights: Those to start from, in place of random ones.
     """
 
-    drift: Drift
+    flow: Flow
     algorithm: Algorithm
     mesh: Mesh
-    read: Callable[[Int[np.ndarray, " n"]], Any]
-    size: int
+    data: Observations
+    units: Units
     rows_per_step: int
     initial_rows: int
     seed: int
@@ -64,11 +63,14 @@ class Job:
 
     @property
     def steps(self) -> int:
-        return self.drift.recipe.train.steps
+        return self.flow.recipe.train.steps
 
     @property
     def steps_per_call(self) -> int:
-        return _STEPS_PER_CALL_OF_MLP if self.drift.recipe.network.name == "mlp" else 1
+        return _STEPS_PER_CALL_OF_MLP if self.flow.recipe.network.name == "mlp" else 1
+
+    def read(self, rows: Int[np.ndarray, " n"]) -> Batch:
+        return standard_batch(self.units, self.data.take(rows))
 
     def initial_state(self) -> State:
         return jit_once(self._init)(self.weights, self._initial_batch())
@@ -84,7 +86,7 @@ class Job:
         Each process reads only the rows that go to its own devices.
         """
         stack, n = self.steps_per_call, self.rows_per_step
-        rows = shuffled_rows(self.seed, self.size, step * n, stack * n).reshape(stack, n)
+        rows = self.data.order(self.seed, step * n, stack * n).reshape(stack, n)
         share = n // self.mesh.size * len(self.mesh.local_devices)
         start = self.mesh.devices.tolist().index(self.mesh.local_devices[0]) * n // self.mesh.size
         batch = self.read(rows[:, start : start + share].ravel())
@@ -95,15 +97,16 @@ class Job:
         """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
         return self.compiled(state, self.batches(step), count)
 
-    def raise_if_simulator_failed(self) -> None:
-        raise_if_failed(self.drift.channel)
-
     def require_same_in_all_processes(self) -> None:
         if not hosts.several():
             return
-        own = {"seed": self.seed, "number of examples": self.size, **self.drift.recipe.flatten()}
-        own["channel"] = describe(self.drift.channel)
-        rows = shuffled_rows(0, self.size, 0, _ROWS_COMPARED)
+        own = {
+            "seed": self.seed,
+            "number of examples": len(self.data),
+            **self.flow.recipe.flatten(),
+        }
+        own["channel"] = describe(self.flow.channel)
+        rows = self.data.order(0, 0, _ROWS_COMPARED)
         size = sum(np.abs(a).mean(dtype=float) for a in jax.tree.leaves(self.read(rows)))
         (first, first_size), *others = hosts.exchange((own, size))
         for index, (other, size) in enumerate(others, start=1):
@@ -121,27 +124,27 @@ class Job:
 
     def _init(self, weights: Params, batch: Any) -> State:
         network_key, pool_key, _ = self._keys()
-        params = self.drift.init(network_key) if weights is None else weights
+        params = self.flow.init(network_key) if weights is None else weights
         return self.algorithm.init(pool_key, params, batch)
 
     def _initial_batch(self) -> Any:
-        return self.read(shuffled_rows(self.seed + 1, self.size, 0, self.initial_rows))
+        return self.read(self.data.order(self.seed + 1, 0, self.initial_rows))
 
     def _keys(self) -> PRNGKeyArray:
         return jax.random.split(jax.random.key(self.seed), 3)
 
 
-def _regression(drift: Drift) -> Regression:
-    train = drift.recipe.train
+def _regression(flow: Flow) -> Regression:
+    train = flow.recipe.train
     return Regression(
-        drift.apply,
+        flow.apply,
         make_optimizer(train),
-        drift.recipe.transport.build(),
+        flow.recipe.transport.build(),
         train.ema_decay,
         train.endpoint_share,
-        train_apply=drift.apply,
+        train_apply=flow.apply,
         axis_name=AXIS,
-        emphasis=edm.EMPHASIS if drift.recipe.transport.interpolant == "edm" else None,
+        emphasis=edm.EMPHASIS if flow.recipe.transport.interpolant == "edm" else None,
         microbatches=train.microbatches,
     )
 
@@ -152,16 +155,16 @@ def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "
 
 
 def _augmentation(
-    drift: Drift, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
+    flow: Flow, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
 ) -> Augment | None:
     """What happens to examples before they are corrupted: swaps for clean ones, then flips."""
-    flip = _flip if drift.recipe.train.flip else None
+    flip = _flip if flow.recipe.train.flip else None
     if clean is None:
         return flip
-    known = drift.units.standardise(clean)
+    known = flow.units.standardise(clean)
     # At first all are clean. A small share would take many turnovers to outweigh a wrong start.
-    fade = _CLEAN_START * max(drift.recipe.train.steps, 1)
-    share = jnp.maximum(1 - step / fade, drift.recipe.schedule.clean_share)
+    fade = _CLEAN_START * max(flow.recipe.train.steps, 1)
+    share = jnp.maximum(1 - step / fade, flow.recipe.schedule.clean_share)
 
     def mix(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
         swap_key, choice_key, flip_key = jax.random.split(key, 3)
@@ -173,14 +176,14 @@ def _augmentation(
 
 
 def self_consistent_job(
-    drift: Drift,
+    flow: Flow,
     observations: Observations,
     seed: int,
     clean: np.ndarray | None = None,
     weights: Params = None,
 ) -> Job:
     """Train on observations alone, unless a few ``clean`` examples are given."""
-    plan, train = drift.recipe.schedule, drift.recipe.train
+    plan, train = flow.recipe.schedule, flow.recipe.train
     renewed = max(1, round(plan.renewal * train.batch_size)) if plan.turnover else train.batch_size
     pool_size = plan.turnover * renewed
     mesh = training_mesh(train.batch_size, pool_size)
@@ -194,21 +197,21 @@ def self_consistent_job(
         plan.jitter,
         plan.keep_spread,
     )
-    algorithm = self_consistent(_regression(drift), drift.standard_channel, schedule)
+    algorithm = self_consistent(_regression(flow), flow.standard_channel, schedule)
 
-    def init(key: PRNGKeyArray, params: Params, batch: Observation) -> State:
-        return algorithm.init(key, params, drift.lift(batch), warm=weights is not None)
+    def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
+        return algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
 
-    def step(key: PRNGKeyArray, state: State, batch: Observation) -> tuple[State, Info]:
-        augment = _augmentation(drift, clean, state.step)
-        return algorithm.step(key, state, drift.lift(batch), augment=augment)
+    def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
+        augment = _augmentation(flow, clean, state.step)
+        return algorithm.step(key, state, flow.lift(batch), augment=augment)
 
     return Job(
-        drift,
+        flow,
         Algorithm(init, step),
         mesh,
-        read=lambda rows: to_batch(drift.observed_units, *observations.take(rows)),
-        size=len(observations),
+        observations,
+        flow.observed_units,
         rows_per_step=renewed + -renewed % mesh.size,
         initial_rows=max(1, pool_size),
         seed=seed,
@@ -217,30 +220,30 @@ def self_consistent_job(
     )
 
 
-def oracle_job(drift: Drift, clean: Any, seed: int) -> Job:
-    """Train the same network, for as many steps on as many pairs, on given examples."""
-    train = drift.recipe.train
-    batch_size = train.batch_size * drift.recipe.schedule.corruptions
+def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
+    """Train on given examples, corrupted afresh: a posterior sampler, or a baseline's oracle."""
+    train = flow.recipe.train
+    batch_size = train.batch_size * flow.recipe.schedule.corruptions
     return Job(
-        drift,
-        supervised(_regression(drift), drift.standard_channel, _augmentation(drift)),
+        flow,
+        supervised(_regression(flow), flow.standard_channel, _augmentation(flow)),
         training_mesh(batch_size),
-        read=lambda rows: drift.units.standardise(to_float(np.asarray(clean[rows]))),
-        size=len(clean),
+        examples,
+        flow.units,
         rows_per_step=batch_size,
         initial_rows=1,
         seed=seed,
     )
 
 
-def generator_job(drift: Drift, examples: Observations, seed: int) -> Job:
-    batch_size = drift.recipe.train.batch_size
+def generator_job(flow: Flow, examples: Observations, seed: int) -> Job:
+    batch_size = flow.recipe.train.batch_size
     return Job(
-        drift,
-        generative(_regression(drift), drift.standard_channel, _augmentation(drift)),
+        flow,
+        generative(_regression(flow), flow.standard_channel, _augmentation(flow)),
         training_mesh(batch_size),
-        read=lambda rows: to_batch(drift.units, *examples.take(rows)),
-        size=len(examples),
+        examples,
+        flow.units,
         rows_per_step=batch_size,
         initial_rows=1,
         seed=seed,

@@ -12,10 +12,13 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import jax
+import jax.numpy as jnp
 from tqdm import tqdm
 
 from scsi_jax.core import Info, State
+from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
+from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.training import hosts
 from scsi_jax.training.job import Job
 from scsi_jax.training.sharding import gather_state, place_state
@@ -72,6 +75,7 @@ class _Monitor:
         self._pending: collections.deque[tuple[int, int, Info]] = collections.deque()
         self._recent_steps = self._recent_bad = self.bad_steps = 0
         self.failure: Exception | None = None
+        self.simulator_failed = False
 
     def add(self, step: int, count: int, info: Info) -> None:
         self._pending.append((step, count, info))
@@ -86,7 +90,11 @@ class _Monitor:
                 self.failure = self.failure or error
 
     def _take(self, step: int, count: int, info: Info) -> None:
-        self._job.raise_if_simulator_failed()
+        try:
+            raise_if_failed(self._job.flow.channel)
+        except InputError:
+            self.simulator_failed = True
+            raise
         self._count_bad_steps(step, count, round(count * (1 - float(info.finite))))
         if info.finite > 0:
             self._bar.set_postfix(loss=f"{info.loss:.4g}", refresh=False)
@@ -115,6 +123,11 @@ def _start(job: Job, recorder: Recorder | None) -> State:
         if state is None:
             state = job.initial_state() if hosts.leads() else job.blank_state()
     return place_state(hosts.from_leader(state), job.mesh)
+
+
+@jax.jit
+def _copy(state: State) -> State:
+    return jax.tree.map(jnp.copy, state)
 
 
 def _save(state: State, recorder: Recorder | None) -> None:
@@ -156,24 +169,29 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
     step, saved_at = int(state.step), time.monotonic()
     bar = _progress_bar(step, job.steps, progress and hosts.leads())
     monitor = _Monitor(job, recorder, bar)
+    # Steps on a failed simulator are dropped but counted, so the state before them is kept.
+    fallible = any(hosts.exchange(bool(recorder and traits(job.flow.channel).hosts)))
+    sound = _copy(state) if fallible else None
     with _deferred_signals() as signals, bar:
         for call, first in enumerate(range(step, job.steps, job.steps_per_call), start=1):
             count = min(job.steps_per_call, job.steps - first)
             state, info = job.advance(state, first, count)
             monitor.add(first + count, count, info)
-            if hosts.several():
-                if call % _CALLS_BETWEEN_VOTES:
-                    continue
+            if hosts.several() and call % _CALLS_BETWEEN_VOTES:
+                continue
+            if hosts.several() or fallible:
                 monitor.read()
             due = bool(recorder and time.monotonic() - saved_at >= recorder.seconds_between_saves)
             votes = hosts.exchange((bool(signals or monitor.failure), due))
             if any(stop for stop, _ in votes):
                 break
+            sound = _copy(state) if fallible else None
             if any(save for _, save in votes):
                 _save(state, recorder)
                 saved_at = time.monotonic()
         monitor.read()
-        _save(state, recorder)
+        spoilt = any(hosts.exchange(monitor.simulator_failed))
+        _save(sound if spoilt and sound else state, recorder)
     with hosts.together():
         if monitor.failure:
             raise monitor.failure

@@ -7,7 +7,7 @@ import optax
 from jaxtyping import Array
 from optax.contrib import MuonDimensionNumbers
 
-from scsi_jax.training.recipe import TrainRecipe
+from scsi_jax.flows.recipe import TrainRecipe
 
 _NARROWEST_MATRIX = 16
 

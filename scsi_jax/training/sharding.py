@@ -14,6 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from scsi_jax.compiling import convolution_options
 from scsi_jax.core import Algorithm, Info, State
 from scsi_jax.errors import InputError
 from scsi_jax.simulators.host import CORES
@@ -87,24 +88,6 @@ def join_batches(own: Any, mesh: Mesh) -> Any:
 
 def place_batch(batch: Any, mesh: Mesh) -> Any:
     return jax.device_put(batch, NamedSharding(mesh, _SPLIT))
-
-
-def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that runs once, so that compiling is most of its cost."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-
-
-@functools.cache
-def convolution_options() -> dict[str, Any]:
-    """XLA's YNNPACK path takes a convolution's weight gradient on one core, and Eigen on all."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
-    except Exception:  # an experimental option, which other versions of XLA need not know
-        return {}
-    return options
 
 
 def compile_steps(

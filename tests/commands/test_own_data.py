@@ -67,8 +67,13 @@ def test_clean_data_for_scoring_leaves_the_weights_identical(scsi, refused, tmp_
         scsi_jax.load("blind").check(table)
 
     (tmp_path / "swapped.csv").write_text("colour,flux\n100,0\n")
-    message = refused("restore", "--workdir=blind", "--input=swapped.csv", "--output=no.csv")
-    assert "trained on flux, colour" in message
+    assert scsi("restore", "--workdir=blind", "--input=swapped.csv", "--output=s.csv").status == 0
+    assert (tmp_path / "s.csv").read_text().startswith("colour,flux\n")
+    expected = scsi_jax.load("blind").restore([[0.0, 100.0]])[0, ::-1]
+    np.testing.assert_allclose(np.loadtxt("s.csv", delimiter=",", skiprows=1), expected, rtol=1e-6)
+    (tmp_path / "other.csv").write_text("colour,mass\n100,0\n")
+    message = refused("restore", "--workdir=blind", "--input=other.csv", "--output=no.csv")
+    assert "needs each of flux, colour" in message
 
 
 def test_a_failure_in_mid_run_points_at_its_line_and_saves_first(scsi, tmp_path, monkeypatch):

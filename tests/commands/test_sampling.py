@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax
-from scsi_jax.commands import posterior
+from scsi_jax.runs import draws as posterior
 
 TINY = [
     f"--config.{setting}"

@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from scsi_jax.commands import train
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config, shipped_configs
 from scsi_jax.config.schema import recipe_overrides
-from scsi_jax.training import job, storage
-from scsi_jax.training.recipe import Recipe
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.training import job, workdir
 
 MOONS = [
     "train",
@@ -25,8 +24,8 @@ MOONS = [
 ]
 
 
-def saved_model(workdir):
-    with np.load(workdir / "model.npz") as archive:
+def saved_model(folder):
+    with np.load(folder / "model.npz") as archive:
         return dict(archive)
 
 
@@ -37,7 +36,7 @@ def contents(folder):
 def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     folder = masked_run.workdir
     config = json.loads((folder / "config.json").read_text())
-    assert config["format_version"] == storage.FORMAT_VERSION
+    assert config["format_version"] == workdir.FORMAT_VERSION
     assert config["config"]["network.name"] == "compact"
     metrics = json.loads((folder / "metrics.json").read_text())
     assert metrics["scores"]["mean"]["psnr"] > metrics["scores"]["observed"]["psnr"] + 15
@@ -47,9 +46,8 @@ def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     assert "Warning" not in masked_run.result.err
 
 
-def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run, monkeypatch):
+def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run):
     """Its data is corrupted again, and gives the same units as before."""
-    monkeypatch.setattr(train, "_report", lambda *args: None)
     result = scsi(*masked_run.command, f"--workdir={moved_run}")
     assert result.status == 0
     assert "Training:" not in result.err

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from scsi_jax.compiling import jit_once
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition
 from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.unet import UNet
-from scsi_jax.training.sharding import jit_once
 
 KEY = jax.random.key(0)
 NETWORKS = {

@@ -11,8 +11,9 @@ from unittest import mock
 import jax
 import numpy as np
 
-from scsi_jax.commands import train
 from scsi_jax.main import main
+from scsi_jax.models import fit, network_route
+from scsi_jax.runs import training
 from scsi_jax.training import job, loop
 
 RECIPE = {
@@ -33,6 +34,15 @@ def scsi(*words):
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main([str(word) for word in words])
     return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue())
+
+
+@contextlib.contextmanager
+def without_report():
+    with (
+        mock.patch.object(fit, "_conclude"),
+        mock.patch.object(training.Training, "report", return_value=""),
+    ):
+        yield
 
 
 def ctrl_c():
@@ -69,18 +79,18 @@ class Training:
             mock.patch.object(job, "_STEPS_PER_CALL_OF_MLP", 5),
             mock.patch.object(loop, "_CALLS_BETWEEN_VOTES", 2),
             mock.patch.object(job.Job, "advance", watched),
-            mock.patch.object(train, "plan", self._plan),
-            mock.patch.object(train, "_report", train._report if report else mock.Mock()),
+            mock.patch.object(network_route, "plan", self._plan),
+            contextlib.nullcontext() if report else without_report(),
         ):
             result = scsi(*self.words, *words, f"--workdir={workdir}")
         result.first, result.last = (states[0], states[-1]) if states else (None, None)
         return result
 
-    def _plan(self, observations, channel, settings, seed, plan=train.plan, **others):
-        asked = json.dumps([settings, seed], sort_keys=True)
+    def _plan(self, problem, lifted, plan=network_route.plan):
+        asked = json.dumps([problem.overrides, seed := problem.seed], sort_keys=True)
         if asked not in self._plans:
-            new = plan(observations, channel, settings, seed, **others)
-            self._plans[asked] = self._jobs.setdefault((new.drift.recipe, seed), new)
+            new = plan(problem, lifted)
+            self._plans[asked] = self._jobs.setdefault((new.flow.recipe, seed), new)
         return self._plans[asked]
 
 

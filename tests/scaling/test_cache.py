@@ -5,7 +5,7 @@ from unittest import mock
 import jax
 import pytest
 
-from scsi_jax.commands import cache
+from scsi_jax import cache
 from scsi_jax.main import main
 
 TWICE = """
@@ -13,7 +13,7 @@ import os, pathlib, sys, warnings
 del os.environ["JAX_COMPILATION_CACHE_DIR"]
 os.environ["XDG_CACHE_HOME"] = sys.argv[1]
 import jax
-from scsi_jax.commands.cache import keep_compilations
+from scsi_jax.cache import keep_compilations
 
 def hits():
     events.clear()

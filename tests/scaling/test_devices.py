@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 
 import scsi_jax as scsi
-from scsi_jax.fitting import plan, read_observations
+from scsi_jax.models.network_route import plan
+from scsi_jax.models.problem import read_problem
 from scsi_jax.training.sharding import place_state
 
 COLLECTIVE = re.compile(r"= (.+?) (all-[\w-]+|collective-[\w-]+|reduce-scatter|send|recv)\(")
@@ -26,7 +27,7 @@ def test_the_step_shares_only_gradients_and_metrics(harness, observations, on_ho
     channel = scsi.channels.gaussian_noise(1.0)
     if on_host:
         channel = scsi.channels.from_numpy(noisy, batched=True)
-    job = plan(read_observations(np.load(observations), None, channel), channel, harness.RECIPE, 0)
+    job = plan(read_problem(np.load(observations), channel, overrides=harness.RECIPE))
     state, batches = place_state(job.blank_state(), job.mesh), job.batches(0)
     step = job.compiled.lower(state, batches, 1).compile()
 
@@ -60,7 +61,7 @@ folder, file = sys.argv[1:]
 model, y = scsi.load(folder), np.load(file)
 from_one = model.restore(y[:37])
 result = Training(file, *{MASK})(folder, at={{5: ctrl_c}})
-model._params = scsi.load(folder)._params
+model = scsi.load(folder)
 with open(folder + ".pickle", "wb") as out:
     pickle.dump((result, from_one, [model.restore(y[:n]) for n in {COUNTS}]), out)
 """

@@ -16,9 +16,8 @@ import pytest
 from numpy.testing import assert_equal
 
 import scsi_jax as scsi
-from scsi_jax import core
-from scsi_jax.commands import train
-from scsi_jax.training import checkpoints, events
+from scsi_jax import core, runs
+from scsi_jax.training import checkpoints, events, job
 
 NOISE, EVERY_CALL = "--config.channel.noise=0.5", "--config.checkpoint_minutes=0"
 
@@ -60,7 +59,7 @@ def halfway(harness, training, tmp_path):
 
 def test_ctrl_c_saves_then_exits(harness, halfway, finish, monkeypatch):
     assert harness.saved_steps(halfway) == [10]
-    monkeypatch.delattr(train.Job, "initial_state")  # a resumed run does not compile it
+    monkeypatch.delattr(job.Job, "initial_state")  # a resumed run does not compile it
     assert "Resuming from step 10" in finish(halfway)
 
 
@@ -210,7 +209,7 @@ def test_a_second_run_is_refused_while_the_first_trains(harness, training, finis
 
 
 def test_a_second_run_is_refused_before_it_reads_the_data(training, tmp_path, monkeypatch):
-    monkeypatch.delattr(train, "load_run_data")
+    monkeypatch.delattr(runs.training, "load_run_data")
     with filelock.FileLock(tmp_path / ".lock"):
         assert "Another process" in training(tmp_path).err
 

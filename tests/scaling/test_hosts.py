@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
-from scsi_jax.training.order import shuffled_rows
+from scsi_jax.observations.order import shuffled_rows
 
 SIMULATOR = """
 import os
@@ -22,7 +22,7 @@ def noisy(rng, x):
 """
 
 PROCESS = """
-import dataclasses, os, pickle, signal, sys
+import os, pickle, signal, sys
 from unittest import mock
 import numpy as np
 import scsi_jax as scsi
@@ -44,8 +44,8 @@ with mock.patch.dict(os.environ):
 
 (planned,) = (j for (_, seed), j in training._jobs.items() if seed == 0)
 reads = []
-watched = dataclasses.replace(planned, read=lambda rows: reads.append(rows) or rows)
-watched.batches(0)
+with mock.patch.object(type(planned), "read", lambda _, rows: reads.append(rows) or rows):
+    planned.batches(0)
 found["rows"] = reads
 
 y, channel = np.load(observations), scsi.channels.gaussian_noise(0.5)

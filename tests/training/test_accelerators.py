@@ -10,19 +10,21 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax import channels
+from scsi_jax.compiling import jit_once
 from scsi_jax.core import edm
 from scsi_jax.core import regression as regress
+from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import simulate_batch
 from scsi_jax.core.regression import Pairs, Regression
 from scsi_jax.errors import InputError
-from scsi_jax.training.drift import Drift
-from scsi_jax.training.generative import GenerativeDrift
+from scsi_jax.flows.flow import Flow
+from scsi_jax.flows.generative import GenerativeFlow
+from scsi_jax.flows.lifted import LiftedFlow
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import trace_schema
+from scsi_jax.observations.units import Units
 from scsi_jax.training.job import self_consistent_job
-from scsi_jax.training.lifted import LiftedDrift
-from scsi_jax.training.observations import Observations, trace_layout
-from scsi_jax.training.recipe import Recipe
-from scsi_jax.training.scaling import Units
-from scsi_jax.training.sharding import jit_once
 
 KEY = jax.random.key(0)
 SHAPE, UNITS = (8, 8, 3), Units(np.zeros(()), np.ones(()))
@@ -84,36 +86,36 @@ def test_a_bad_option_is_named(key, value):
         Recipe().override({key: value})
 
 
-def make_drift(network, channel, kind=Drift, **fields):
+def make_flow(network, channel, kind=Flow, **fields):
     recipe = Recipe().override(
         {"network.name": network, "network.width": 64, "network.dropout": 0.1}
         | {"network.depth": 1 if network == "unet" else 2}
         | {"train.batch_size": 8, "schedule.renewal": 0.25, "schedule.turnover": 4}
         | OPTIONS
     )
-    layout = trace_layout(channel, SHAPE)
-    return kind(recipe, channel, layout, UNITS, (UNITS,) * len(layout.latents), **fields)
+    schema = trace_schema(channel, SHAPE)
+    return kind(recipe, channel, schema, UNITS, (UNITS,) * len(schema.drawn), **fields)
 
 
 @pytest.mark.parametrize(
     ("kind", "fields"),
-    [(GenerativeDrift, {}), (LiftedDrift, {"lifted_shape": (4, 4, 3), "y_units": UNITS})],
+    [(GenerativeFlow, {}), (LiftedFlow, {"lifted_shape": (4, 4, 3), "y_units": UNITS})],
     ids=["generator", "posterior"],
 )
 @pytest.mark.parametrize("network", ["mlp", "compact"])
 def test_samplers_take_the_options(network, kind, fields):
-    drift = make_drift(network, channels.gaussian_noise(0.1), kind, **fields)
-    params, (x, latent) = jax.eval_shape(drift.init, KEY), drift.example()
-    jaxpr = jax.make_jaxpr(drift.apply)(params, x, jnp.zeros(1), latent)
+    flow = make_flow(network, channels.gaussian_noise(0.1), kind, **fields)
+    params, (x, batch) = jax.eval_shape(flow.init, KEY), flow.example()
+    jaxpr = jax.make_jaxpr(flow.apply)(params, x, jnp.zeros(1), batch)
     assert re.search(r"remat.*bf16", str(jaxpr), re.DOTALL)
     assert {a.dtype.name for a in (*jax.tree.leaves(params), *jaxpr.out_avals)} == {"float32"}
 
 
 def test_the_pooled_step_of_a_unet_exports_for_cuda_and_tpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    drift = make_drift("unet", channels.random_mask(0.5))
-    job = self_consistent_job(drift, Observations(np.ones((8, *SHAPE)), None, drift.layout), 0)
-    params, pool = jax.eval_shape(drift.init, KEY), job.read(np.arange(job.initial_rows))
+    flow = make_flow("unet", channels.random_mask(0.5))
+    job = self_consistent_job(flow, Observations(Batch(np.ones((8, *SHAPE))), flow.schema), 0)
+    params, pool = jax.eval_shape(flow.init, KEY), job.read(np.arange(job.initial_rows))
     state = jax.eval_shape(job.algorithm.init, KEY, params, pool)
     exported = jax.export.export(job.compiled, platforms=("cuda", "tpu"))(state, job.batches(0), 1)
     text = exported.mlir_module()

@@ -3,31 +3,29 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scsi_jax.training.observations import Layout, Observations
-from scsi_jax.training.scaling import measure_units
+from scsi_jax.observations.reading import read_examples
+from scsi_jax.observations.units import measure_units
 
 
 @given(size=st.integers(2, 200), share=st.floats(0, 0.99))
 def test_holding_out_loses_and_repeats_nothing(size, share):
     values, count = np.arange(size), max(1, int(share * size))
-    layout = Layout((1,), (((), "float32"),), masked=False)
-    parts = Observations(values[:, None], -values, layout).split(count)
+    parts = read_examples(values[:, None], "x", -values).split(count)
     assert len(parts[1]) == count
-    taken = [part.take(np.arange(len(part))) for part in parts]
-    y = np.concatenate([y[:, 0] for y, _ in taken])
+    taken = [part.all() for part in parts]
+    y = np.concatenate([batch.y[:, 0] for batch in taken])
     assert_array_equal(np.sort(y), values)
-    assert_array_equal(np.concatenate([latents[0] for _, latents in taken]), -y)
+    assert_array_equal(np.concatenate([batch.latents["latent"] for batch in taken]), -y)
 
 
 def test_holding_out_does_not_follow_a_period_in_the_rows():
-    _, held = Observations(np.arange(10_000)[:, None], None, Layout((1,), (), False)).split(1000)
+    _, held = read_examples(np.arange(10_000)[:, None], "x").split(1000)
     assert abs(np.mean(held.y % 2) - 0.5) < 4 * np.sqrt(0.25 / 1000)
 
 
 def test_bytes_are_read_as_value_over_255_and_other_integers_as_they_are():
-    layout, rows = Layout((1,), (), masked=False), np.arange(1)
-    assert Observations(np.uint8([[51]]), None, layout).take(rows)[0] == 0.2
-    assert Observations(np.int16([[51]]), None, layout).take(rows)[0] == 51
+    assert read_examples(np.uint8([[51]]), "x").all().y == 0.2
+    assert read_examples(np.int16([[51]]), "x").all().y == 51
 
 
 def test_units_ignore_what_is_unseen_and_survive_constant_columns():

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from scsi_jax.training.order import shuffled_rows
+from scsi_jax.observations.order import shuffled_rows
 
 
 @given(size=st.integers(1, 3000), seed=st.integers(0, 2**32 - 1), cut=st.integers(0, 3000))

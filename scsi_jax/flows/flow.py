@@ -1,0 +1,216 @@
+"""The network of a recipe, joined to a channel: ``apply(params, x, t, batch)``."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from scsi_jax.compiling import jit_once
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, Draw, draw_batch, embed_batch, traits
+from scsi_jax.core.regression import Params
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.networks.compact import CompactUNet
+from scsi_jax.networks.conditioning import Condition
+from scsi_jax.networks.mlp import MLP
+from scsi_jax.networks.preconditioning import GATES, local_mean, preconditioned
+from scsi_jax.networks.resampling import Features
+from scsi_jax.networks.unet import UNet
+from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.units import (
+    Units,
+    is_image_shaped,
+    measure_facts,
+    measure_units,
+    standard_batch,
+    standardised,
+)
+from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
+
+_SMALLEST_SCALE = 0.05
+
+Call = Callable[..., Any]
+"""``call(name, *inputs)`` runs the network of that name."""
+
+
+def _network(recipe: Recipe, channels: int) -> nn.Module:
+    network, diffusion = recipe.network, recipe.transport.interpolant == "edm"
+    size = channels + GATES * (network.precondition and not diffusion), network.width, network.depth
+    options = jnp.dtype(network.precision), network.remat
+    if network.name == "mlp":
+        return MLP(*size, *options)
+    if network.name == "compact":
+        return CompactUNet(*size, network.multipliers, network.patch, *options)
+    longest_period = 10_000.0 if diffusion else 2.0
+    return UNet(*size, network.multipliers, network.dropout, longest_period, *options)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flow:
+    """All of a model but its weights. It works in standardised units.
+
+    Attributes:
+        recipe: The network and the transport.
+        channel: The channel, in the units of the data.
+        schema: What one observation consists of.
+        units: The standardisation of the signal.
+        fact_units: The standardisation of each array of `Batch.told`.
+        drift_scale: The typical size of the drift.
+        residual_scale: The typical distance of the interpolant from the first guess.
+        clean_examples: How many clean examples were mixed into its training.
+    """
+
+    kind: ClassVar[str] = "restorer"
+    recipe: Recipe
+    channel: Channel
+    schema: Schema
+    units: Units
+    fact_units: tuple[Units, ...]
+    drift_scale: float = 1.0
+    residual_scale: float = 1.0
+    clean_examples: int = 0
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one signal."""
+        return self.schema.shape
+
+    @property
+    def is_table(self) -> bool:
+        return self.recipe.is_per_value(self.shape)
+
+    @property
+    def observed_units(self) -> Units:
+        return self.units
+
+    @functools.cached_property
+    def standard_channel(self) -> Channel:
+        """The channel on standardised values, whose functions give and take a `Batch`."""
+        draw: Draw = standardised(self.channel, self.units, self.observed_units)
+
+        def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], *known: Any) -> Any:
+            batch = self.schema.labelled(draw(key, x, *known))
+            return self._lift_one(batch._replace(known=known[0] if known else None, detected=None))
+
+        return Channel(simulate, self._embed)  # type: ignore[arg-type]
+
+    def simulate(self, key: PRNGKeyArray, x: Float[Array, "batch *signal"], known: Any) -> Batch:
+        return draw_batch(key, self.standard_channel.simulate, x, known)  # type: ignore[arg-type]
+
+    def lift(self, batch: Batch) -> Batch:
+        """Real observations, as `standard_channel` would have given them."""
+        return jax.vmap(self._lift_one)(batch)
+
+    def _lift_one(self, row: Batch) -> Batch:
+        return row
+
+    def _embed(self, key: PRNGKeyArray, row: Batch) -> Float[Array, "*signal"]:
+        return self.channel.embed(key, row.observation())
+
+    def example(self) -> tuple[Array, Batch]:
+        """A batch of one signal and its observation, all zero."""
+        return jnp.zeros((1, *self.shape)), self.schema.zeros()
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        x, batch = self.example()
+        params: dict[str, Params] = {}
+
+        def initialise(name: str, *inputs: Any) -> Features:
+            network_key = jax.random.fold_in(key, len(params))
+            output, variables = self._module(name).init_with_output(network_key, *inputs)
+            if variables:
+                params[name] = variables["params"]
+            return output
+
+        self._fields(initialise, x, jnp.zeros(1), batch)
+        return params
+
+    def takes(self, params: Params) -> bool:
+        """Whether these weights have the shapes that this network needs."""
+        expected = jax.eval_shape(self.init, jax.random.key(0))
+        return jax.tree.map(np.shape, expected) == jax.tree.map(np.shape, params)
+
+    def apply(
+        self,
+        params: Params,
+        x: Float[Array, "batch *signal"],
+        t: Float[Array, " batch"],
+        batch: Batch,
+        dropout_key: PRNGKeyArray | None = None,
+    ) -> Any:
+        """The field that the transport needs. Dropout is on only if it gets a key."""
+        rngs = None if dropout_key is None else {"dropout": dropout_key}
+
+        def call(name: str, *inputs: Any) -> Any:
+            variables = {"params": params.get(name, {})}
+            return self._module(name).apply(variables, *inputs, bool(rngs), rngs=rngs)
+
+        return self._fields(call, x, t, batch)
+
+    def guess(self, x: Float[Array, "batch *signal"], batch: Batch) -> Features:
+        if self.channel.guess is None:
+            return local_mean(self._on_grid(x))
+        return self._on_grid(jax.vmap(self.channel.guess)(x, batch.observation().latent))
+
+    def _module(self, name: str) -> nn.Module:
+        return _network(self.recipe, with_channel_axis(self.shape)[-1])
+
+    def _on_grid(self, x: Array) -> Features:
+        return x.reshape(len(x), *grid_shape(self.shape), -1)
+
+    def _condition(self, batch: Batch) -> Condition:
+        images, vectors = [], []
+        for latent, (shift, scale) in zip(batch.told, self.fact_units, strict=True):
+            latent = ((latent - shift) / scale).astype(jnp.float32)
+            if is_image_shaped(latent.shape[1:], self.shape):
+                images.append(self._on_grid(latent))
+            else:
+                vectors.append(latent.reshape(len(latent), -1))
+        return Condition(*(jnp.concatenate(a, axis=-1) if a else None for a in (images, vectors)))
+
+    def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
+        condition = self._condition(batch)
+        mask = None if batch.mask is None else self._on_grid(batch.mask)
+        dynamics = self.recipe.transport.dynamics
+
+        def field(name: str, scale: float) -> Features:
+            def network(features: Features) -> Features:
+                return call(name, features, t, condition)
+
+            if not self.recipe.network.precondition:
+                return scale * network(self._on_grid(x))
+            guess = self.guess(x, batch)
+            return preconditioned(network, self._on_grid(x), guess, scale, self.residual_scale)
+
+        b = field("drift", self.drift_scale)
+        if dynamics == "sde_separate":
+            return b.reshape(x.shape), field("denoiser", 1.0).reshape(x.shape)
+        if dynamics == "ode" and mask is not None and traits(self.channel).exact:
+            b = b * (1 - mask)  # both ends of the interpolant agree on what was seen
+        return b.reshape(x.shape)
+
+
+def measure_flow(
+    key: PRNGKeyArray, recipe: Recipe, channel: Channel, schema: Schema, sample: Batch
+) -> Flow:
+    """Take every scale from a sample of observations, and from corrupting them once more."""
+    units = measure_units(sample.y, recipe.is_per_value(schema.shape))
+    flow = Flow(recipe, channel, schema, units, measure_facts(sample, schema.shape))
+
+    @jit_once
+    def scales(batch: Batch) -> tuple[Array, Array]:
+        keys, channel = jax.random.split(key, 3), flow.standard_channel
+        x = embed_batch(keys[0], channel, batch)
+        again = embed_batch(keys[1], channel, flow.simulate(keys[2], x, batch.known))
+        guess = flow.guess(x, batch).reshape(x.shape)
+        return jnp.sqrt(jnp.nanmean((again - x) ** 2)), jnp.sqrt(jnp.mean((x - guess) ** 2))
+
+    found = scales(standard_batch(units, sample.rows(slice(0, None, max(1, len(sample.y) // 256)))))
+    drift_scale, residual_scale = (float(np.clip(s, _SMALLEST_SCALE, 2)) for s in found)
+    return dataclasses.replace(flow, drift_scale=drift_scale, residual_scale=residual_scale)

@@ -1,0 +1,183 @@
+"""From data and a channel to a flow: choose the recipe, try the simulator, measure the units.
+
+Bad input fails here, before any training.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from scsi_jax.compiling import jit_once
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.errors import InputError, require_seed
+from scsi_jax.flows import defaults
+from scsi_jax.flows.flow import Flow, measure_flow
+from scsi_jax.flows.generative import UNCORRUPTED, GenerativeFlow
+from scsi_jax.flows.lifted import LiftedFlow
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.flows.signal_units import signal_units
+from scsi_jax.observations.latents import require_like_simulated
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import trace_schema
+from scsi_jax.observations.units import (
+    Units,
+    measure_facts,
+    measure_units,
+    require_resolvable,
+    standard_batch,
+    standardised,
+)
+from scsi_jax.shapes import Shape, is_small, is_table
+from scsi_jax.simulators.probe import probe, raise_if_failed
+
+_VALUES_FOR_STATISTICS = 2**22
+_FEWEST_EXAMPLES = 2
+_SIMULATED = 256
+# Before training, the error of a guess cannot be measured. This is it, in standardised units.
+_ASSUMED_ERROR = 0.5
+
+
+def settings(overrides: Mapping[str, Any] | None, steps: int | None) -> dict[str, Any]:
+    """The overrides of a ``fit``. A misspelt key fails here, before any data is read."""
+    overrides = {**(overrides or {}), **({} if steps is None else {"train.steps": steps})}
+    Recipe().override(overrides)
+    return {key: value for key, value in overrides.items() if value is not None}
+
+
+def _sample(examples: Observations, seed: int, noun: str) -> Batch:
+    require_seed(seed)
+    count = len(examples)
+    if count < _FEWEST_EXAMPLES:
+        raise InputError(f"A law cannot be learnt from one {noun}. Give hundreds or more.")
+    size = min(count, max(64, _VALUES_FOR_STATISTICS // math.prod(examples.schema.shape)))
+    sample = examples.take(examples.order(0, 0, size))
+    if np.isnan(sample.y).all():
+        raise InputError("Every value of the observations is missing or masked. Check the mask.")
+    return sample
+
+
+def _require_transport(
+    recipe: Recipe, model: str, interpolants: tuple[str, ...], sde: bool
+) -> None:
+    transport = recipe.transport
+    if transport.interpolant not in interpolants:
+        raise InputError(
+            f"{model} cannot use transport.interpolant={transport.interpolant}. "
+            f"Set it to {' or '.join(interpolants)}."
+        )
+    if transport.dynamics != "ode" and not sde:
+        raise InputError(f"{model} starts from noise and needs no SDE. Set transport.dynamics=ode.")
+
+
+def _filled(y: np.ndarray) -> np.ndarray:
+    typical = np.ma.masked_invalid(y).mean(axis=0).filled(np.nanmean(y))
+    return np.where(np.isnan(y[:8]), typical, y[:8])
+
+
+def _lifted(
+    observations: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    shape: Shape,
+    sample: Batch,
+) -> LiftedFlow:
+    schema, network, y = observations.schema, overrides.get("network.name"), sample.y
+    table = is_table(y) if shape == schema.shape else is_small(shape)
+    recipe = defaults.lifted_recipe(shape, len(observations), network, table).override(overrides)
+    _require_transport(recipe, "A lifted model", ("linear",), sde=False)
+    some = sample.rows(slice(4 * _SIMULATED))
+    units = signal_units(channel, shape, some, recipe.is_per_value(shape))
+    made_up = units.unstandardise(np.random.default_rng(0).normal(size=(8, *shape)))
+    probe(channel, _filled(y) if shape == schema.shape else made_up, schema.shape, sample.known)
+    guessed = shape == schema.shape or traits(channel).back_project
+    return LiftedFlow(
+        *(recipe, channel, schema, units, measure_facts(sample, shape)),
+        residual_scale=_ASSUMED_ERROR if guessed else 1.0,
+        lifted_shape=shape,
+        y_units=measure_units(y, recipe.is_per_value(schema.shape)),
+    )
+
+
+def prepare(
+    observations: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    seed: int,
+    signal_shape: Shape | None = None,
+) -> Flow:
+    """The flow for self-consistent training, which is lifted if there is a ``signal_shape``."""
+    sample, schema = _sample(observations, seed, "observation"), observations.schema
+    if signal_shape:
+        flow: Flow = _lifted(observations, channel, overrides, signal_shape, sample)
+    else:
+        choices = overrides.get("network.name"), overrides.get("transport.dynamics") or "ode"
+        recipe = defaults.default_recipe(sample.y, len(observations), *choices).override(overrides)
+        _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
+        probe(channel, _filled(sample.y), known=sample.known)
+        flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample)
+    raise_if_failed(channel)
+    require_resolvable(channel, flow.units)
+    require_resolvable(channel, flow.observed_units)
+    batch = standard_batch(flow.observed_units, sample.rows(slice(_SIMULATED)))
+    noise = np.random.default_rng(0).normal(size=(len(batch.y), *flow.shape)).astype(np.float32)
+    x = batch.y if flow.shape == schema.shape else noise
+    require_like_simulated(standardised(channel, flow.units, flow.observed_units), x, batch)
+    return flow
+
+
+def _sampler_recipe(x: np.ndarray, count: int, overrides: Mapping[str, Any]) -> Recipe:
+    network = overrides.get("network.name")
+    recipe = defaults.sampler_recipe(x.shape[1:], count, network, is_table(x))
+    if unused := [key for key in overrides if key.startswith("schedule.")]:
+        raise InputError(f"{unused[0]} belongs to self-consistent training. Leave it out here.")
+    return recipe.override(overrides)
+
+
+def prepare_posterior(
+    examples: Observations, channel: Channel, overrides: Mapping[str, Any], seed: int
+) -> LiftedFlow:
+    """The flow of a posterior sampler that is trained on given signals."""
+    sample, shape = _sample(examples, seed, "example"), examples.schema.shape
+    recipe, key = _sampler_recipe(sample.y, len(examples), overrides), jax.random.key(seed)
+    _require_transport(recipe, "A posterior sampler", ("linear",), sde=False)
+    schema = trace_schema(channel, shape, examples.schema)
+    if schema.shape != shape:
+        schema = dataclasses.replace(schema, columns=None, units=None)
+    probe(channel, sample.y[:8], schema.shape, sample.known)
+    units = measure_units(sample.y, recipe.is_per_value(shape))
+    require_resolvable(channel, units)
+
+    given = standard_batch(units, sample.rows(np.arange(_SIMULATED) % len(sample.y)))
+    rough = units if schema.shape == shape else Units(np.zeros(()), np.ones(()))
+    simulate = jit_once(functools.partial(draw_batch, key, standardised(channel, units, rough)))
+    simulated = jax.device_get(simulate(given.y, given.known))
+    raise_if_failed(channel)
+    facts = measure_facts(simulated._replace(known=given.known, covariates=given.covariates), shape)
+    y = rough.unstandardise(simulated.seen)
+    flow = LiftedFlow(
+        *(recipe, channel, schema, units, facts),
+        lifted_shape=shape,
+        y_units=measure_units(y, recipe.is_per_value(schema.shape)),
+    )
+    error = float(jit_once(flow.error_of_guess)(key, given.y, given.known))
+    raise_if_failed(channel)
+    return dataclasses.replace(flow, residual_scale=error)
+
+
+def prepare_generator(
+    examples: Observations, overrides: Mapping[str, Any], seed: int
+) -> GenerativeFlow:
+    sample, schema = _sample(examples, seed, "example"), examples.schema
+    recipe = _sampler_recipe(sample.y, len(examples), overrides)
+    _require_transport(recipe, "A generator", ("linear", "edm"), sde=False)
+    if recipe.train.flip and sample.told:
+        raise InputError("A flip would part examples from their latents. Set train.flip=false.")
+    recipe = recipe.override({"train.endpoint_share": 0.0})  # nobody reads a generator's mean
+    units = measure_units(sample.y, recipe.is_per_value(schema.shape))
+    return GenerativeFlow(recipe, UNCORRUPTED, schema, units, measure_facts(sample, schema.shape))

@@ -1,0 +1,1 @@
+"""The front door: `fit`, `load`, the models that they return, and the saved format."""

@@ -1,0 +1,159 @@
+"""From observations and a channel to a model: read the input, take a route, check the result."""
+
+import dataclasses
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError, VerdictWarning
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.flows.preparation import settings
+from scsi_jax.models import report, storage
+from scsi_jax.models.load import load_model, read_warm_start
+from scsi_jax.models.model import Model
+from scsi_jax.models.network_route import fit_network
+from scsi_jax.models.problem import Problem, read_problem
+from scsi_jax.training import hosts
+from scsi_jax.training.folder import Folder
+from scsi_jax.training.workdir import Workdir
+
+_IN_SAMPLE = "No rows were held out, so this was judged on rows that the model was trained on."
+
+
+def route(problem: Problem, folder: Folder) -> Model:
+    """Fit the kind of model that suits the problem.
+
+    A route may leave the verdict to `fit`. It needs ``folder`` only to keep checkpoints there.
+    """
+    return fit_network(problem, folder)
+
+
+def fit(
+    y: Any,
+    channel: Channel | Callable[..., Any],
+    latents: Any = None,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    bounds: Any = None,
+    known: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    replicas: int | None = None,
+    max_simulations: int | None = None,
+    held_out: Any = None,
+    workdir: str | os.PathLike[str] | Workdir | None = None,
+    signal_shape: Sequence[int] | None = None,
+    clean: Any = None,
+    warm_start: Model | str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Model:
+    """Learn the law of clean examples, from their observations and the channel alone.
+
+    The kind of model and its budget follow from the observations and from the channel. Where ``y``
+    is a table, ``latents``, ``known``, ``covariates`` and ``weights`` may name its columns.
+
+    Args:
+        y: Observations along the first axis, channels last: an array, or a table such as a data
+            frame or what `read` returns. ``uint8`` is read as value / 255. With a mask channel,
+            NaN means "not seen". A memory-mapped array stays on disk.
+        channel: The corruption that made them. A plain ``fn(rng, x)`` is taken as by
+            `channels.from_numpy`, and ``fn(key, x)`` as by `channels.from_jax`.
+        latents: What the channel drew and returned for each observation, if it has latents.
+        steps: The number of steps for which to train a network, in place of the default.
+        seed: The same seed gives the same model.
+        bounds: Roughly where ``x`` lies, as ``(low, high)``: numbers, or one for each column. A
+            dict gives such pairs by column. They may be infinite. No result falls outside them.
+        known: Facts about each row that the simulator is given: an array, a dict or a table.
+        covariates: Facts about each row on which the law of ``x`` may depend.
+        weights: How much each row counts.
+        replicas: How many bootstrap replicas to fit, for `Model.interval`.
+        max_simulations: The most examples to pass through the simulator.
+        held_out: What to make the verdict on: a share of the rows, of which up to 2,000 are kept
+            out of a network's training, or other observations. With their facts, these are a dict
+            such as ``{"y": y, "known": known}``.
+        workdir: A folder for checkpoints, logs, pictures and the model. The same call resumes.
+        signal_shape: The shape of one clean example, which may differ from an observation's.
+            Training is then lifted, and each seed of ``restore`` gives a posterior draw.
+        clean: A few clean examples to mix into training. They settle what the channel destroys,
+            such as a sign. Training is then lifted too, and the model records their number.
+        warm_start: A model, or its folder, whose network and weights training starts from.
+        overrides: A network's settings by their config keys, as in ``{"network.width": 64}``.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
+
+    Warns:
+        VerdictWarning: If the verdict is a rejection. It names the likely cause and the remedy.
+    """
+    started = time.monotonic()
+    with hosts.together():
+        overrides = settings(overrides, steps)
+        folder = Folder(workdir)
+        problem = read_problem(
+            y,
+            channel,
+            latents=latents,
+            known=known,
+            covariates=covariates,
+            weights=weights,
+            signal_shape=signal_shape,
+            bounds=bounds,
+            held_out=held_out,
+            clean=clean,
+            replicas=replicas,
+            max_simulations=max_simulations,
+            overrides=overrides,
+            seed=seed,
+            progress=progress,
+        )
+        identity = problem.identity() | {"warm_start": warm_start is not None}
+        folder.compare(identity, overrides, problem.fingerprint)
+    overrides = folder.agreed(overrides)
+    with hosts.together():
+        warm = read_warm_start(folder.warm_source(warm_start))
+    problem = dataclasses.replace(problem, overrides=overrides, warm_start=warm)
+
+    with folder:
+        if finished := folder.finished():
+            model = load_model(finished, problem.channel)
+        else:
+            model = route(problem, folder)
+            _conclude(model, problem, folder, started)
+    _warn(model.verdict)
+    return model
+
+
+def _conclude(model: Model, problem: Problem, folder: Folder, started: float) -> None:
+    """Give the model its bounds and its verdict, and leave it in the work directory."""
+    model._bounds = problem.bounds
+    with hosts.together():
+        if model.verdict is None:
+            model.verdict = _judge(model, problem)
+        if path := folder.begin():
+            storage.write(path, model._archive())
+            report.write(path, model, problem, started)
+
+
+def _judge(model: Model, problem: Problem) -> Verdict | None:
+    held_out = problem.split()[1]
+    in_sample = held_out is None or len(held_out) < FEWEST_PAIRS
+    rows = problem.observations if held_out is None or in_sample else held_out
+    if len(rows) < FEWEST_PAIRS:
+        return None
+    try:
+        verdict = model._verdict(rows, seed=0)
+    except InputError as error:  # the model is worth more than its check
+        return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {error}")
+    return dataclasses.replace(verdict, notes=(*verdict.notes, *[_IN_SAMPLE] * in_sample))
+
+
+def _warn(verdict: Verdict | None) -> None:
+    if hosts.leads() and not (verdict and verdict.consistent):
+        few = f"The fit was not checked: that takes {FEWEST_PAIRS} observations. Give hundreds."
+        warnings.warn(str(verdict or few), VerdictWarning, stacklevel=3)

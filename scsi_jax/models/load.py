@@ -1,0 +1,73 @@
+"""Opening a saved model of any kind."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from scsi_jax.channels.registry import rebuild
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError
+from scsi_jax.flows.warm_start import WarmStart
+from scsi_jax.models import storage
+from scsi_jax.models.generator import Generator
+from scsi_jax.models.model import Model
+from scsi_jax.models.network import Network
+from scsi_jax.models.restorer import Lifted, Restorer
+from scsi_jax.observations.schema import Schema
+from scsi_jax.simulators.plain import as_channel
+
+KINDS: dict[str, type[Model] | type[Generator]] = {
+    kind.kind: kind for kind in (Restorer, Lifted, Generator)
+}
+_NO_WEIGHTS = (
+    "warm_start needs a network's weights. Give a model fitted with steps=, or its folder."
+)
+
+
+def load(
+    path: str | os.PathLike[str], channel: Channel | Callable[..., Any] | None = None
+) -> Model | Generator:
+    """Open a saved model or a work directory. No stored code is run.
+
+    Args:
+        path: The folder given to ``save``, or a work directory.
+        channel: The model's channel, if it holds your own code and the model is to simulate, as
+            in `Model.check`. Built-in channels are saved with the model.
+
+    Returns:
+        The `Model`, `Posterior` or `Generator` that was saved.
+    """
+    channel = None if channel is None else as_channel(channel)
+    with storage.opened(path) as archive:
+        if (kind := archive.header["kind"]) not in KINDS:
+            raise InputError(f"{path} holds a model of the kind {kind!r}. Upgrade scsi-jax.")
+        model = KINDS[kind]._from_archive(archive, channel)
+    if isinstance(model, Restorer):
+        model._origin = Path(path).expanduser().absolute()
+    return model
+
+
+def load_model(path: str | os.PathLike[str], channel: Channel | None = None) -> Model:
+    model = load(path, channel)
+    if not isinstance(model, Model):
+        raise InputError(f"{path} holds a generator, which restores nothing. Use scsi generate.")
+    return model
+
+
+def read_warm_start(source: Any) -> WarmStart | None:
+    if source is None:
+        return None
+    if isinstance(source, Restorer | Generator):
+        return WarmStart(source._network.flow, source._network.params)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"warm_start is a {type(source).__name__}. {_NO_WEIGHTS}")
+    with storage.opened(source) as archive:
+        header = archive.header
+        if "recipe" not in header:
+            raise InputError(f"{source} holds a {header['kind']}. {_NO_WEIGHTS}")
+        # Only the weights are wanted, so a model that needs its user's code opens without it.
+        channel = rebuild([stage | {"needed_to_restore": False} for stage in header["channel"]])
+        schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
+        network = Network.from_state(archive, schema, channel, shape, checked=False)
+    return WarmStart(network.flow, network.params)

@@ -1,0 +1,399 @@
+"""The model that users hold. It reads and checks their input, and a kind of model does the rest.
+
+The hooks of a kind get a `Batch` of NumPy arrays in the user's units, and return such arrays.
+"""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from scsi_jax import io
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import (
+    InputError,
+    require_between,
+    require_choice,
+    require_integer,
+    require_seed,
+)
+from scsi_jax.evaluation.calibration import Calibration, calibration
+from scsi_jax.evaluation.consistency import Verdict
+from scsi_jax.io.options import listing
+from scsi_jax.models import checking
+from scsi_jax.models.saved import Saved
+from scsi_jax.models.storage import Archive
+from scsi_jax.observations.arrays import gather, row_blocks, with_progress
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
+from scsi_jax.observations.schema import Schema
+from scsi_jax.shapes import Shape
+from scsi_jax.simulators.rows import simulate_rows
+
+Seed = tuple[int, int]
+"""The user's seed and the number of a block of rows. `numpy.random.default_rng` takes it."""
+Examples = Float[np.ndarray, "n *signal"]
+Covariates = Float[np.ndarray, "n covariate"] | None
+
+_ROWS_PER_BLOCK = 4096
+_SIMULATING = 2**31  # added to the number of a block, for the seed of its simulation
+_MOST_CALIBRATED_VALUES = 2**16
+_FEWEST_CALIBRATED, _MOST_CALIBRATED = 32, 2000
+
+
+class Model(Saved):
+    """A learnt clean law, with the inverse of its channel. Get one from `fit` or `load`.
+
+    Methods take observations along the first axis, as arrays or tables, and return NumPy arrays in
+    the same units. A table's columns are matched by name. With a mask channel, NaN means "not
+    seen". ``latents``, ``known`` and ``covariates`` are as in `fit`, for the rows at hand.
+
+    Attributes:
+        verdict: The check that `fit` made. ``None`` if there were too few observations for one.
+        simulations: How many examples `fit` passed through the simulator, if that was recorded.
+        efficiency: The share of the population that is detected.
+    """
+
+    def __init__(self, schema: Schema, channel: Channel, shape: Shape):
+        super().__init__(schema, channel, shape)
+        self.verdict: Verdict | None = None
+        self.simulations: int | None = None
+        self.efficiency: float = 1.0
+        self._checked: tuple[Batch, Batch] | None = None  # the last check's real and simulated rows
+
+    def restore(
+        self,
+        y: Any,
+        latents: Any = None,
+        seed: int = 0,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+        as_table: bool = False,
+    ) -> Examples:
+        """One clean-looking example for each observation. Together they have the clean law.
+
+        With ``as_table``, the result is a table of the kind of ``y``, with its other columns.
+        """
+        observations = self._read(y, latents, known, covariates)
+        return _like(observations, self._estimates(observations, "sample", seed), as_table)
+
+    def posterior_mean(
+        self,
+        y: Any,
+        latents: Any = None,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+        as_table: bool = False,
+    ) -> Examples:
+        """``E[x | y]``: the estimate with the least squared error, smoother than clean data."""
+        observations = self._read(y, latents, known, covariates)
+        return _like(observations, self._estimates(observations, "mean", 0), as_table)
+
+    def restore_to(
+        self,
+        path: str | os.PathLike[str],
+        y: Any,
+        latents: Any = None,
+        seed: int = 0,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+        estimate: str = "sample",
+    ) -> None:
+        """Write samples, or with ``estimate="mean"`` means, to a file like ``y`` in flat memory."""
+        require_choice(("sample", "mean"), estimate=estimate)
+        observations = self._read(y, latents, known, covariates)
+        batches, shape = (
+            self._stream(observations, estimate, seed),
+            (len(observations), *self.shape),
+        )
+        io.write(os.fspath(path), batches, observations.table, shape=shape)
+
+    def posterior(
+        self,
+        y: Any,
+        n: int,
+        latents: Any = None,
+        seed: int = 0,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+    ) -> Float[np.ndarray, "n observations *signal"]:
+        """``n`` independent draws of the clean example behind each observation.
+
+        A model that cannot draw them yet first trains a sampler, once. `save` keeps it.
+        """
+        require_integer(1, n=n)
+        require_seed(seed)
+        observations = self._read(y, latents, known, covariates)
+        return _like(observations, self._posterior(observations, n, seed))
+
+    def generate(
+        self, n: int, seed: int = 0, covariates: Any = None, *, as_table: bool = False
+    ) -> Examples:
+        """``n`` new clean examples, from the population before any selection.
+
+        A model that cannot draw them yet first trains a generator, once. `save` keeps it.
+
+        Args:
+            n: How many.
+            seed: The same seed gives the same examples.
+            covariates: One row for all of them, or one for each. By default they are drawn from
+                those of the observations.
+            as_table: Return a `Table` with the names and the units of the columns.
+        """
+        require_integer(1, n=n)
+        require_seed(seed)
+        x = self._bounded(self._generate(n, seed, read_conditions(self._schema, covariates, n)))
+        return self._as_table(x) if as_table else x  # type: ignore[return-value]
+
+    def log_density(self, x: Any, covariates: Any = None) -> Float[np.ndarray, " n"]:
+        """The logarithm of the clean law's density at each row, in the units of the data."""
+        table = io.as_table(x, "x")
+        if covariates is None:
+            covariates = self._schema.source_in(table, "covariates")
+        given = read_conditions(self._schema, covariates, len(table), table)
+        signal = table.without(self._schema.source_in(table, "covariates") or [])
+        signal = signal.matched(self.columns, self._schema.units if self.columns else None)
+        self._require_shape(signal.shape[1:], "The rows of x")
+        values = read_examples(signal.values, "The rows of x").all().y
+        found = np.asarray(self._log_density(values, given), float)
+        if signal.match is not None:
+            found = found + np.log(np.broadcast_to(signal.match.scale, self.shape)).sum()
+        inside = (self._bounded(values) == values).reshape(len(values), -1).all(axis=1)
+        return np.where(inside, found, -np.inf)
+
+    def interval(
+        self, statistic: Callable[[Examples], ArrayLike], level: float = 0.9
+    ) -> tuple[Any, Any]:
+        """Where a statistic of the clean law lies, given that there were only so many observations.
+
+        Args:
+            statistic: A number or an array, from a large sample of the law.
+            level: The chance that the interval should hold the true value.
+
+        Returns:
+            ``(low, high)``. It needs a model that was fitted with ``replicas``.
+        """
+        if not callable(statistic):
+            raise InputError(f"statistic is {statistic!r}. Give a function such as np.mean.")
+        require_between(0, 1, "()", level=level)
+        return self._interval(statistic, level)
+
+    def check(
+        self,
+        y_held_out: Any,
+        latents: Any = None,
+        seed: int = 0,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+    ) -> Verdict:
+        """Test, without clean data, whether the model and its channel give the law of these rows.
+
+        Passing is necessary, not sufficient: no data can reveal what the channel destroys.
+
+        Args:
+            y_held_out: Observations that the model was not trained on.
+            seed: The seed of the restoration, the simulation and the test.
+        """
+        require_seed(seed)
+        return self._verdict(self._read(y_held_out, latents, known, covariates), seed)
+
+    def __repr__(self) -> str:
+        schema, verdict = self._schema, self.verdict
+        parts = {
+            "shape": self.shape,
+            "columns": self.columns and listing(self.columns),
+            **self._summary(),
+            "latents": ", ".join(field.name for field in schema.latents),
+            "known": ", ".join(field.name or str(field.shape) for field in schema.known),
+            "covariates": ", ".join(field.name for field in schema.covariates),
+            "clean_examples": self.clean_examples and f"{self.clean_examples:,}",
+            "efficiency": self.efficiency < 1 and f"{self.efficiency:.3g}",
+            "simulations": self.simulations and f"{self.simulations:,}",
+        }
+        name = "Posterior" if isinstance(self, Posterior) else "Model"
+        lines = "".join(f"\n  {key}: {value}" for key, value in parts.items() if value)
+        return f"{name}{lines}" + (f"\n  verdict: {verdict}" if verdict else "")
+
+    # The hooks. A kind must give the first three, and may give the others.
+
+    def _restore(self, batch: Batch, seed: Seed) -> Examples:
+        raise NotImplementedError
+
+    def _mean(self, batch: Batch, seed: Seed) -> Examples:
+        raise NotImplementedError
+
+    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        raise NotImplementedError
+
+    def _draws(self, batch: Batch, n: int, seed: Seed) -> Float[np.ndarray, "n rows *signal"]:
+        """Posterior draws. By default each is a `_restore`, which suits a `Posterior`."""
+        seeds = np.random.default_rng(seed).integers(_SIMULATING, size=n).tolist()
+        return np.stack([self._restore(batch, (each, seed[1])) for each in seeds])
+
+    def _log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " n"]:
+        raise InputError("Only a model of a table has a density. Use generate for samples.")
+
+    def _interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
+        raise InputError("This model has no replicas. Fit a table with replicas=20.")
+
+    def _block_size(self, count: int) -> int:
+        """How many of ``count`` rows the hooks get at once. A short last block is padded."""
+        return min(count, _ROWS_PER_BLOCK)
+
+    def _dtype(self, observations: Observations) -> Any:
+        """That of the results for these observations."""
+        return np.float64
+
+    def _simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
+        """``F(x)``, under the facts of real rows. ``y`` is NaN where unseen or undetected."""
+        found = simulate_rows(self._channel, x, seed, real.known)
+        drawn = self._schema.labelled(Batch(found.y, found.mask, found.latents))
+        return drawn._replace(y=drawn.seen, known=real.known, covariates=real.covariates)
+
+    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
+        """Up to `checking.most_rows` observations, and ``F(restore(y))`` for each."""
+        some = observations.spread(checking.most_rows(self._schema.shape))
+        real, x = some.all(), self._estimates(some, "sample", seed)
+        return real, self._simulate(x, real, (seed, _SIMULATING))
+
+    def _check(self, observations: Observations, seed: int) -> Verdict:
+        self._checked = self._resimulate(observations, seed)
+        return checking.paired(*self._checked, self._schema, seed)
+
+    def _advice(self, verdict: Verdict) -> str:
+        """The likely cause of a rejection, and the remedy."""
+        return "Check that the simulator matches the instrument."
+
+    def _summary(self) -> dict[str, Any]:
+        """More lines for `repr`."""
+        return {}
+
+    # What all kinds share.
+
+    def _read(
+        self, y: Any, latents: Any = None, known: Any = None, covariates: Any = None
+    ) -> Observations:
+        observations = read_observations(self._schema, y, latents, known, covariates)
+        observations.warn()
+        return observations
+
+    def _verdict(self, observations: Observations, seed: int) -> Verdict:
+        verdict = self._check(observations, seed)
+        if verdict.consistent or verdict.advice:
+            return verdict
+        advice = checking.about_fact(verdict, self._schema) or self._advice(verdict)
+        return dataclasses.replace(verdict, advice=advice)
+
+    def _blocks(
+        self, observations: Observations, seed: int, repeats: int = 1
+    ) -> Iterator[tuple[Batch, Seed, int]]:
+        """Blocks of one size, so that one compilation serves all, and how many rows are real."""
+        count = repeats * len(observations)
+        size = self._block_size(count)
+        for i, rows in enumerate(row_blocks((count,), size)):
+            yield observations.take(np.resize(rows, size) % len(observations)), (seed, i), len(rows)
+
+    def _stream(
+        self, observations: Observations, estimate: str, seed: int, repeats: int = 1
+    ) -> Iterator[Examples]:
+        """Samples or means, a block at a time, in ``repeats`` passes over the observations."""
+        require_seed(seed)
+        hook, dtype = self._mean if estimate == "mean" else self._restore, self._dtype(observations)
+        blocks = (
+            self._bounded(np.asarray(hook(batch, own)[:count], dtype))
+            for batch, own, count in self._blocks(observations, seed, repeats)
+        )
+        return with_progress(blocks, repeats * len(observations), "Restoring")
+
+    def _estimates(self, observations: Observations, estimate: str, seed: int) -> Examples:
+        return gather(self._stream(observations, estimate, seed), len(observations))
+
+    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
+        blocks = (
+            self._bounded(
+                np.asarray(self._draws(batch, n, own), self._dtype(observations))
+            ).swapaxes(0, 1)[:count]
+            for batch, own, count in self._blocks(observations, seed)
+        )
+        return gather(blocks, len(observations)).swapaxes(0, 1)
+
+    def _archive(self) -> Archive:
+        header, arrays = super()._archive()
+        verdict = self.verdict and dataclasses.asdict(self.verdict)
+        found = {"verdict": verdict, "simulations": self.simulations, "efficiency": self.efficiency}
+        return Archive(header | found, arrays)
+
+    @classmethod
+    def _from_archive(cls, archive: Archive, channel: Channel | None) -> Self:
+        model, header = super()._from_archive(archive, channel), archive.header
+        if verdict := header.get("verdict"):
+            model.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
+        model.simulations, model.efficiency = (
+            header.get("simulations"),
+            header.get("efficiency", 1.0),
+        )
+        return model
+
+
+class Posterior(Model):
+    """A `Model` whose every sample is a posterior draw."""
+
+    def sample(
+        self, y: Any, n: int, latents: Any = None, seed: int = 0
+    ) -> Float[np.ndarray, "n observations *signal"]:
+        """``n`` independent draws for each observation, as `Model.posterior` gives them."""
+        return self.posterior(y, n, latents, seed)
+
+    def calibrate(
+        self,
+        restored: Any,
+        n: int = 32,
+        seed: int = 0,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+    ) -> Calibration:
+        """Simulate observations of known signals, and see where each falls among its draws.
+
+        This needs no clean data. It tests the sampler against the learnt prior, and cannot show
+        whether that prior, or the simulator, is right.
+
+        Args:
+            restored: Examples of the learnt prior, best from held-out observations. Up to 2,000
+                are used, and fewer if they are large.
+            n: The number of draws for each.
+            seed: The seed of the simulation and of the draws.
+        """
+        require_integer(2, n=n)
+        require_seed(seed)
+        examples = read_examples(restored, "The restored examples")
+        self._require_shape(examples.schema.shape, "The restored examples")
+        outline = self._schema.for_signals(self.shape)
+        return self._calibrate(
+            read_observations(outline, examples.table, None, known, covariates), n, seed
+        )
+
+    def _calibrate(self, examples: Observations, n: int = 32, seed: int = 0) -> Calibration:
+        most = _MOST_CALIBRATED_VALUES // math.prod(self.shape)
+        truth = examples.spread(int(np.clip(most, _FEWEST_CALIBRATED, _MOST_CALIBRATED))).all()
+        simulated = self._simulate(truth.y, truth, (seed, _SIMULATING))
+        seen = np.isfinite(simulated.y).reshape(len(truth.y), -1).any(axis=1) | self._schema.masked
+        observations = Observations.of(simulated.rows(seen), self._schema)
+        return calibration(truth.y[seen], self._posterior(observations, n, seed), seed)
+
+
+def _like(observations: Observations, x: np.ndarray, as_table: bool = False) -> Any:
+    """Results in the order, the units and perhaps the form in which the observations came."""
+    table = observations.table
+    assert table is not None
+    return table.like(x) if as_table else table.unmatched(x)

@@ -1,0 +1,75 @@
+"""What `fit` leaves in a work directory beside the model: figures and pictures."""
+
+import dataclasses
+import logging
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scsi_jax import plots
+from scsi_jax.errors import InputError
+from scsi_jax.models import samplers
+from scsi_jax.models.model import Model, Posterior
+from scsi_jax.models.problem import Problem
+from scsi_jax.models.restorer import Restorer
+from scsi_jax.observations.observations import Observations
+from scsi_jax.training.workdir import METRICS_FILE, write_json
+
+_LOG = logging.getLogger(__name__)
+_PICTURED_VALUES = 2**16
+_MOST_PICTURED, _MOST_CALIBRATED = 4000, 2000
+
+
+def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
+    """The observations, with NaN where unseen, then a sample and the mean for each."""
+    has_mean = not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
+    found = {
+        name: model._estimates(observations, name, 0) for name in ("sample", "mean")[: 1 + has_mean]
+    }
+    return {"observed": observations.all().y, **found}
+
+
+def calibration(folder: Path, posterior: Posterior, examples: Observations) -> tuple[Any, str]:
+    """The calibration on examples of the learnt prior, for ``metrics.json`` and to print."""
+    try:
+        found = posterior._calibrate(examples)
+    except InputError as error:
+        return None, f"No calibration report. {error}"
+    (folder / "pictures").mkdir(exist_ok=True)
+    found.plot(folder / "pictures" / "calibration.png")
+    return dataclasses.asdict(found), str(found)
+
+
+def _pictures(folder: Path, model: Model, problem: Problem, checked: Observations) -> None:
+    most = int(np.clip(_PICTURED_VALUES // math.prod(model.shape), 10, _MOST_PICTURED))
+    panels = estimates(model, problem.observations.spread(most))
+    plots.save(plots.examples(panels, columns=model.columns), folder / "restored.png")
+    if model._checked is None and problem.max_simulations is None:
+        model._checked = model._resimulate(checked.spread(most), seed=0)
+    if model._checked is not None:
+        real, simulated = model._checked
+        panels = {"observed": real.y, "simulated from the model": simulated.y}
+        plots.save(plots.examples(panels, columns=problem.schema.columns), folder / "check.png")
+
+
+def write(folder: Path, model: Model, problem: Problem, started: float) -> None:
+    checked = problem.split()[1] or problem.observations
+    figures: dict[str, Any] = {
+        "clean_examples": model.clean_examples,
+        "simulations": model.simulations,
+        "efficiency": model.efficiency,
+        "check": model.verdict and dataclasses.asdict(model.verdict),
+    }
+    if isinstance(model, Restorer):
+        figures = {"steps": model._network.flow.recipe.train.steps, **figures}
+    try:
+        _pictures(folder / "pictures", model, problem, checked)
+        if isinstance(model, Posterior) and problem.max_simulations is None:
+            restored = samplers.restored_examples(model, checked.spread(_MOST_CALIBRATED), seed=1)
+            figures["calibration"], figures["summary"] = calibration(folder, model, restored)
+    except InputError as error:
+        _LOG.warning("The model is saved, but its report is incomplete. %s", error)
+    write_json(folder / METRICS_FILE, {"seconds": round(time.monotonic() - started, 1), **figures})

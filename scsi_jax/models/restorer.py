@@ -1,0 +1,208 @@
+"""The models of a network: a transport from the observations, and one lifted from noise."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError
+from scsi_jax.evaluation.consistency import Verdict
+from scsi_jax.flows.preparation import settings
+from scsi_jax.models import samplers, storage
+from scsi_jax.models.generator import Generator
+from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
+from scsi_jax.models.network import Network
+from scsi_jax.models.stages import Stage
+from scsi_jax.models.storage import Archive
+from scsi_jax.observations.arrays import gather
+from scsi_jax.observations.latents import require_like_training
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.reading import read_examples
+from scsi_jax.observations.schema import Schema
+from scsi_jax.shapes import Shape
+from scsi_jax.simulators.plain import as_channel
+from scsi_jax.training.loop import train
+
+_SAMPLERS = "generator", "posterior"
+# A saved model of a table keeps this much of what it restored, to train its samplers on.
+_MOST_KEPT_ROWS, _MOST_KEPT_VALUES = 20_000, 2**20
+
+
+class Restorer(Model):
+    """Its samples are one point for each observation, so draws come from a second network."""
+
+    kind = "restorer"
+
+    def __init__(self, network: Network):
+        super().__init__(network.flow.schema, network.flow.channel, network.flow.shape)
+        self._network = network
+        self._samplers: dict[str, Any] = {}
+        self._observations: Observations | None = None  # those that it was trained on
+        self._kept: Observations | None = None  # some restored examples
+        self._stage = Stage(self)  # its folder is where new samplers are trained
+        self._origin: Path | None = None  # where earlier ones may be found
+
+    @property
+    def clean_examples(self) -> int:
+        """How many clean examples its training saw."""
+        return self._network.flow.clean_examples
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model into the folder ``path``, replacing only an earlier model."""
+        for name in _SAMPLERS:
+            self._find(name)
+        super().save(path)
+
+    def _restore(self, batch: Batch, seed: Seed) -> Examples:
+        return self._network.sample(batch, seed)
+
+    def _mean(self, batch: Batch, seed: Seed) -> Examples:
+        return self._network.mean(batch, seed)
+
+    def _simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
+        return self._network.simulate(x, real, seed)
+
+    def _block_size(self, count: int) -> int:
+        return self._network.block_size(count)
+
+    def _dtype(self, observations: Observations) -> Any:
+        return np.float64 if observations.y.dtype == np.float64 else self._network.flow.units.dtype
+
+    def _stream(
+        self, observations: Observations, estimate: str, seed: int, repeats: int = 1
+    ) -> Iterator[Examples]:
+        require_like_training(observations, self._network.flow.fact_units)
+        return super()._stream(observations, estimate, seed, repeats)
+
+    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        if covariates is None and self._schema.covariates:
+            rows = self._observations or self._examples("draw covariates from")
+            covariates = rows.some_covariates(n, seed)
+        return self._sampler("generator")._sample(n, seed, Batch(None, covariates=covariates))
+
+    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
+        require_like_training(observations, self._network.flow.fact_units)
+        return self._sampler("posterior")._posterior(observations, n, seed)
+
+    def _advice(self, verdict: Verdict) -> str:
+        return "Train for longer, or check that the simulator matches the instrument."
+
+    def _summary(self) -> dict[str, Any]:
+        return self._network.summary()
+
+    def _fingerprint(self) -> str:
+        return self._network.fingerprint()
+
+    def _inherited(self) -> dict[str, Any]:
+        """A run on the paper's U-Net gets samplers of the same size."""
+        recipe = self._network.flow.recipe
+        if recipe.network.name != "unet":
+            return {"train.flip": recipe.train.flip and not self._schema.covariates}
+        return {k: v for k, v in recipe.flatten().items() if k.startswith(("network.", "train."))}
+
+    def _sampler(self, name: str) -> Any:
+        if self._find(name) is None:
+            examples = self._examples(f"train a {name} on")
+            if name == "generator":
+                plan, build = functools.partial(samplers.plan_generator, examples), Generator
+            else:
+                plan = functools.partial(samplers.plan_posterior, examples, self._channel)
+                build = Lifted  # type: ignore[assignment]
+            self._samplers[name] = self._stage.named(name).train(plan, build)
+        return self._samplers[name]
+
+    def _find(self, name: str) -> Any:
+        """The sampler, if it has been trained here or in the work directory."""
+        if name not in self._samplers and self._origin:
+            with contextlib.suppress(InputError):  # one of another model is as good as none
+                if Stage(self, self._origin / name).is_finished():
+                    with storage.opened(self._origin / name) as archive:
+                        self._samplers[name] = _sampler_in(archive)
+        return self._samplers.get(name)
+
+    def _examples(self, purpose: str) -> Observations:
+        if self._observations:
+            return samplers.restored_examples(self, self._observations, 0, self._stage.folder)
+        if not self._kept:
+            raise InputError(
+                f"This model was saved without data to {purpose}. Restore your observations, and "
+                "give the result to scsi.fit_generator or scsi.fit_posterior. A model keeps the "
+                "samplers that it used before it was saved."
+            )
+        return self._kept
+
+    def _state(self) -> Archive:
+        state = self._network.state()
+        for name, sampler in self._samplers.items():
+            state = state.holding(name, sampler._archive())
+        if self._observations and not self._kept and self._network.flow.is_table:
+            most = min(_MOST_KEPT_ROWS, _MOST_KEPT_VALUES // math.prod(self.shape))
+            with contextlib.suppress(InputError):  # a model that has diverged has none
+                self._kept = samplers.restored_examples(self, self._observations.spread(most))
+        return state.holding("examples", Archive({}, self._kept.arrays())) if self._kept else state
+
+    @classmethod
+    def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
+        model = cls(Network.from_state(state, schema, channel, shape))
+        model._samplers = {n: _sampler_in(found) for n in _SAMPLERS if (found := state.inner(n))}
+        if kept := state.inner("examples"):
+            model._kept = Observations.from_arrays(kept.arrays, schema.for_signals(shape))
+        return model
+
+
+class Lifted(Restorer, Posterior):
+    """Its transport starts from noise and is told the observation."""
+
+    kind = "posterior"
+
+    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
+        count = len(observations)
+        draws = gather(self._stream(observations, "sample", seed, repeats=n), n * count)
+        return draws.reshape(n, count, *self.shape)
+
+
+def model_of(network: Network) -> Restorer:
+    return (Lifted if network.flow.kind == Lifted.kind else Restorer)(network)
+
+
+def _sampler_in(archive: Archive) -> Generator | Lifted:
+    """It only draws, so it needs no simulator."""
+    kind = Generator if archive.header["kind"] == Generator.kind else Lifted
+    return kind._from_archive(archive, None)
+
+
+def fit_posterior(
+    restored: Any,
+    channel: Channel,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Learn the posterior of a channel, with the law of the given examples as the prior.
+
+    `Model.posterior` does this by itself. Call this for another channel or other settings.
+
+    Args:
+        restored: Examples along the first axis, usually from `Model.restore` or
+            `Model.generate`. Each step corrupts them afresh.
+        channel: The corruption. It need not be the one that the examples were restored from.
+        steps: The number of training steps, in place of the default.
+        seed: The same seed gives the same model.
+        overrides: Other settings by their config keys, as in ``{"network.width": 64}``.
+        progress: Whether to show a progress bar.
+    """
+    overrides, channel = settings(overrides, steps), as_channel(channel)
+    examples = read_examples(restored, "The restored examples")
+    job = samplers.plan_posterior(examples, channel, overrides, seed)
+    model = Lifted(Network(job.flow, train(job, progress=progress).ema))
+    model._kept = examples.spread(_MOST_KEPT_ROWS) if job.flow.is_table else None
+    return model

@@ -1,0 +1,101 @@
+"""What every kind of model shares: it knows its data's names and shapes, and can be saved."""
+
+import os
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from scsi_jax import io
+from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError
+from scsi_jax.models import storage
+from scsi_jax.models.storage import Archive
+from scsi_jax.observations.arrays import fingerprint
+from scsi_jax.observations.bounds import Bounds
+from scsi_jax.observations.schema import Schema, require_same_schema
+from scsi_jax.shapes import Shape
+
+
+class Saved:
+    """A kind of model gives `kind`, `_state` and `_from_state`, and is listed in ``load.KINDS``."""
+
+    kind: ClassVar[str]
+
+    def __init__(self, schema: Schema, channel: Channel, shape: Shape):
+        self._schema, self._channel, self._shape = schema, channel, tuple(shape)
+        self._bounds: Bounds | None = None
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one clean example."""
+        return self._shape
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of a clean example's columns, if it has the shape of a table's named rows."""
+        return self._schema.columns if self._shape == self._schema.shape else None
+
+    @property
+    def clean_examples(self) -> int:
+        """How many clean examples its training saw."""
+        return 0
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model into the folder ``path``, replacing only an earlier model."""
+        storage.save(path, self._archive())
+
+    def _state(self) -> Archive:
+        """What this kind adds: plain values for JSON, and arrays by name."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
+        """The inverse of `_state`. A `KeyError` or a `ValueError` means a damaged file."""
+        raise NotImplementedError
+
+    def _archive(self) -> Archive:
+        header, arrays = self._state()
+        shared = {
+            "kind": self.kind,
+            "channel": describe(self._channel),
+            "schema": self._schema.to_json(),
+            "signal_shape": self._shape,
+            "bounds": self._bounds and self._bounds.to_json(),
+        }
+        return Archive(header | shared, arrays)
+
+    @classmethod
+    def _from_archive(cls, archive: Archive, channel: Channel | None) -> Self:
+        header = archive.header
+        schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
+        bounds = header["bounds"] and Bounds(*(np.array(side, float) for side in header["bounds"]))
+        if channel is not None:
+            require_same_schema(channel, schema, shape, bounds)
+        model = cls._from_state(archive, schema, channel or rebuild(header["channel"]), shape)
+        model._bounds = bounds
+        return model
+
+    def _fingerprint(self) -> str:
+        """Tells a sampler that was trained on this model's output from one trained on another's."""
+        arrays = self._state().arrays
+        return fingerprint(
+            *(np.reshape(arrays[name], (1, -1)) for name in sorted(arrays) if np.size(arrays[name]))
+        )
+
+    def _inherited(self) -> dict[str, Any]:
+        """The settings that such a sampler takes from this model."""
+        return {}
+
+    def _bounded(self, x: np.ndarray) -> np.ndarray:
+        return x if self._bounds is None else self._bounds.clip(x)
+
+    def _as_table(self, x: np.ndarray) -> io.Table:
+        return io.named(x, self.columns, self._schema.units if self.columns else None)
+
+    def _require_shape(self, found: Shape, name: str) -> None:
+        if tuple(found) != self._shape:
+            raise InputError(
+                f"{name} have shape {tuple(found)}, but this model's signals have {self._shape}. "
+                "Give examples like those that it returns, along the first axis."
+            )

@@ -1,0 +1,1 @@
+"""What users hold becomes one checked `Batch`: shapes, names, masks, units and order."""

@@ -1,0 +1,91 @@
+"""Arrays of examples, which may be far larger than memory."""
+
+import hashlib
+import math
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from tqdm import tqdm
+
+from scsi_jax import io
+from scsi_jax.core.batch import Observation
+from scsi_jax.errors import InputError
+from scsi_jax.shapes import Shape
+
+_VALUES_PER_READ = 2**20
+_MOST_BYTES_IN_MEMORY = 2**28
+
+
+def _table(given: Any, name: str) -> io.Table:
+    if isinstance(given, Observation):
+        raise InputError(f"{name} is an Observation. Pass its y, and its latent as latents=.")
+    return io.as_table(given, name)
+
+
+def as_table(given: Any, name: str) -> io.Table:
+    """Examples along the first axis. A bare vector might be one example, so it is refused."""
+    table = _table(given, name)
+    if table.is_flat and isinstance(given, np.ndarray | jax.Array | list | tuple):
+        raise InputError(
+            f"{name} have shape {table.shape[:1]}. Give examples along the first axis: "
+            "y[:, None] for examples of one value each, or y[None] for one example."
+        )
+    return table
+
+
+def as_examples(given: Any, name: str) -> Any:
+    """An array of real numbers with the axes that it was given, left on disk if it is there."""
+    table = _table(given, name)
+    return table.values[:][:, 0] if table.is_flat else table.values
+
+
+def to_float(values: np.ndarray) -> Float[np.ndarray, "..."]:
+    """``uint8`` as value / 255, and other numbers as they are."""
+    return values / 255 if values.dtype == np.uint8 else values.astype(np.float64)
+
+
+def row_blocks(shape: Shape, size: int | None = None) -> Iterator[Int[np.ndarray, " n"]]:
+    """The rows of an array of this shape, by default as many at a time as fit in a few MB."""
+    size = size or max(1, _VALUES_PER_READ // math.prod(shape[1:]))
+    return (np.arange(i, min(i + size, shape[0])) for i in range(0, shape[0], size))
+
+
+def empty(shape: Shape, dtype: Any, folder: Any = None) -> np.ndarray:
+    """An array to fill. A large one lies in a temporary file."""
+    if math.prod(shape) * np.dtype(dtype).itemsize <= _MOST_BYTES_IN_MEMORY:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def gather(batches: Iterator[np.ndarray], count: int, folder: Any = None) -> np.ndarray:
+    """``count`` examples that come a batch at a time, as one array from `empty`."""
+    first = next(batches)
+    whole, done = empty((count, *first.shape[1:]), first.dtype, folder), len(first)
+    whole[:done] = first
+    for batch in batches:
+        whole[done : done + len(batch)] = batch
+        done += len(batch)
+    return whole
+
+
+def with_progress(batches: Iterator[np.ndarray], total: int, label: str) -> Iterator[np.ndarray]:
+    """With a bar, where they take a while and somebody is watching."""
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with tqdm(desc=label, total=total, delay=5, leave=False, disable=not is_watched) as bar:
+        for batch in batches:
+            bar.update(len(batch))
+            yield batch
+
+
+def fingerprint(*arrays: Any) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        for rows in row_blocks(array.shape):
+            digest.update(np.ascontiguousarray(array[rows]).tobytes())
+    return digest.hexdigest()

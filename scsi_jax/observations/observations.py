@@ -1,0 +1,185 @@
+"""Checked observations, which are read a few rows at a time."""
+
+import copy
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from scsi_jax import io
+from scsi_jax.core.batch import Batch
+from scsi_jax.errors import InputError
+from scsi_jax.io.lazy import LazyRows
+from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
+from scsi_jax.observations.order import shuffled_rows, weighted_rows
+from scsi_jax.observations.schema import Schema
+from scsi_jax.shapes import has_channel_axis
+
+_MOST_ZEROS_WITHOUT_A_MASK = 0.05
+
+
+class Observations:
+    """Observations with all that is known about them. Creating one checks every value.
+
+    Attributes:
+        stored: The arrays as they were given, in memory or not. ``known`` is a dict here.
+        schema: What one observation consists of.
+        table: Where ``y`` came from, to name a bad value and to give results in its form.
+    """
+
+    def __init__(self, stored: Batch, schema: Schema, table: io.Table | None = None):
+        self.stored, self.schema, self.table = stored, schema, table
+        for rows in row_blocks(self.y.shape):
+            self._check_values(rows)
+        if schema.masked and stored.mask is None and not schema.known:
+            self._require_marked_gaps()
+
+    @property
+    def y(self) -> Any:
+        return self.stored.y
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Int[np.ndarray, " n"]) -> Batch:
+        """Some rows as NumPy arrays in the user's units. ``y`` is float64, and NaN if unseen."""
+        schema, n = self.schema, len(rows)
+        found = jax.tree.map(lambda values: np.asarray(values[rows]), self.stored)
+        y, mask = to_float(found.y), None
+        if schema.masked:
+            missing = np.isnan(y)
+            by_pixel = has_channel_axis(schema.shape) and schema.mask != schema.shape
+            seen = ~(missing.any(-1, keepdims=True) if by_pixel else missing)
+            if found.mask is not None:
+                seen &= found.mask.reshape(seen.shape) > 0
+            y, mask = np.where(seen, y, np.nan), seen.astype(np.float32)
+        latents, known = (
+            OrderedDict(
+                (f.name, arrays[f.name].reshape(n, *f.shape).astype(f.dtype)) for f in fields
+            )
+            for arrays, fields in ((found.latents, schema.latents), (found.known, schema.known))
+        )
+        return found._replace(y=y, mask=mask, latents=latents, known=schema.as_known(known))
+
+    def all(self) -> Batch:
+        return self.take(np.arange(len(self)))
+
+    def order(self, seed: int, start: int, count: int) -> Int[np.ndarray, " count"]:
+        """A stretch of an endless shuffle, in which each row comes as often as its weight says."""
+        if self.stored.weight is None:
+            return shuffled_rows(seed, len(self), start, count)
+        return weighted_rows(seed, self._cumulative_weights, start, count)
+
+    @functools.cached_property
+    def _cumulative_weights(self) -> np.ndarray:
+        return np.cumsum(self.stored.weight[:])
+
+    def some_covariates(self, count: int, seed: int) -> np.ndarray:
+        """Those of ``count`` rows, drawn by their weights."""
+        rows = np.random.default_rng(seed).permutation(self.order(seed, 0, count))
+        return self.stored.covariates[rows]
+
+    def warn(self) -> None:
+        """Of values that look like markers, of limits, and of error bars that go unused."""
+        if self.table:
+            io.warn(
+                self.table,
+                known=bool(self.schema.known or self.schema.latents),
+                limits=self.schema.has_limits,
+            )
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.y, *self.stored.told, *jax.tree.leaves(self.stored.weight))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Examples without latents by name, for `from_arrays`."""
+        stored = self.stored
+        found = {"y": stored.y, "covariates": stored.covariates, "weight": stored.weight}
+        found |= {f"known {i}": stored.known[f.name] for i, f in enumerate(self.schema.known)}
+        return {name: values[:] for name, values in found.items() if values is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], schema: Schema) -> "Observations":
+        known = {field.name: arrays[f"known {i}"] for i, field in enumerate(schema.known)}
+        others = {name: arrays.get(name) for name in ("covariates", "weight")}
+        return cls(Batch(arrays["y"], known=known, **others), schema)  # type: ignore[arg-type]
+
+    @classmethod
+    def of(cls, batch: Batch, schema: Schema) -> "Observations":
+        """The inverse of `all`."""
+        return cls(batch._replace(known=schema.known_by_name(batch.known)), schema)
+
+    def subset(self, rows: Int[np.ndarray, " n"]) -> "Observations":
+        """A few of the observations, read into memory."""
+        return self._map(lambda values: values[rows])
+
+    def spread(self, most: int) -> "Observations":
+        """Up to ``most`` of them, evenly spaced."""
+        count = min(len(self), most)
+        return self.subset(np.arange(count) * len(self) // count)
+
+    def split(self, count: int) -> tuple["Observations", "Observations | None"]:
+        """All but ``count`` observations, and those: one at random from each stretch of rows."""
+        if not count:
+            return self, None
+        edges = np.arange(count + 1) * len(self) // count
+        # Unlike a Generator, a RandomState gives the same stream in every version of NumPy.
+        held = np.random.RandomState(0).randint(edges[:-1], edges[1:])
+        kept_before = held - np.arange(count)
+
+        def without_held(values: Any) -> LazyRows:
+            def read(rows: np.ndarray) -> np.ndarray:
+                return values[rows + np.searchsorted(kept_before, rows, side="right")]
+
+            return LazyRows((len(self) - count, *values.shape[1:]), values.dtype, read)
+
+        return self._map(without_held), self.subset(held)
+
+    def _map(self, function: Callable[[Any], Any]) -> "Observations":
+        result = copy.copy(self)
+        vars(result).pop("_cumulative_weights", None)
+        result.stored, result.table = jax.tree.map(function, self.stored), None
+        return result
+
+    def _require_marked_gaps(self) -> None:
+        """A simulator writes 0 where it hides a value, and only its mask says so."""
+        zeros = 0.0
+        for rows in row_blocks(self.y.shape):
+            y = self.take(rows).y
+            if np.isnan(y).any():
+                return
+            zeros += np.mean(y == 0) * len(rows) / len(self)
+        if zeros > _MOST_ZEROS_WITHOUT_A_MASK:
+            raise InputError(
+                f"{zeros:.0%} of the values are 0 and none is NaN, so the mask seems to be "
+                "missing. Write NaN where nothing was seen, or give the mask as the latents "
+                "(all ones, if every value was seen)."
+            )
+
+    def _check_values(self, rows: Int[np.ndarray, " n"]) -> None:
+        if not all(np.isfinite(values[rows]).all() for values in self.stored.drawn):
+            raise InputError("The latents hold NaN or infinite values. Remove those examples.")
+        if self.stored.mask is not None and not np.isin(self.stored.mask[rows], (0, 1)).all():
+            raise InputError("The mask holds other values than 1 (seen) and 0 (not seen).")
+        y = self.take(rows).y.reshape(len(rows), -1)
+
+        def first(bad: np.ndarray) -> str:
+            row, column = np.argwhere(bad)[0]
+            row = int(rows[row])
+            return self.table.locate(row, int(column)) if self.table else f"Observation {row}"
+
+        if np.isinf(y).any():
+            raise InputError(
+                f"{first(np.isinf(y))}: an infinite value. Remove the example, or write NaN there "
+                "and use a mask channel."
+            )
+        if not self.schema.masked and np.isnan(y).any():
+            raise InputError(
+                f"{first(np.isnan(y))}: a missing value. Missing values need a channel that ends "
+                "in a mask: train with --config.channel.missing=RATE, or "
+                "chain(channel, random_mask(rate)) in Python."
+            )

@@ -1,0 +1,236 @@
+"""From what a user holds to `Observations`: for a new model, and for one that is fitted."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax import io
+from scsi_jax.core.batch import MASK, UNNAMED, Batch, named
+from scsi_jax.core.channel import Channel, traits
+from scsi_jax.errors import InputError
+from scsi_jax.io.options import listing
+from scsi_jax.observations import facts
+from scsi_jax.observations.arrays import as_examples, as_table, row_blocks, to_float
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Field, Schema
+from scsi_jax.simulators.known import require_known, takes_known
+
+_Y = "The observations"
+_BARS = {"std", "covariance", "minus", "plus", "limit"}
+
+
+def _is_built_in(channel: Channel) -> bool:
+    """Whether the stage that takes known facts is ours, which wants them as one array."""
+    return any(takes_known(s) and traits(s).spec for s in traits(channel).stages or (channel,))
+
+
+def _error_bars(given: Any, table: io.Table, signal: io.Table) -> Any:
+    """``known`` for a built-in channel: what was given, or else the table's own error bars."""
+    if given is None:
+        return signal.errors if any(column.role == "error" for column in table.fields) else None
+    names = facts.column_names(given)
+    return signal.errors_in(names) if names and len(names) == len(signal.signal) else given
+
+
+def _as_fitted(told: dict[str, facts.Fact], schema: Schema) -> dict[str, facts.Fact]:
+    """Error bars in the form that the model was fitted with, where they can be put so."""
+    names = {field.name for field in schema.known}
+    told = {"std" if not name and "" not in names else name: fact for name, fact in told.items()}
+    if "limit" in told and "limit" not in names and np.any(told.pop("limit").values[:]):
+        raise InputError(
+            "These rows hold limits, and the model was fitted with none. Fit with them."
+        )
+    if "std" in told and "minus" in names:
+        told |= dict.fromkeys(("minus", "plus"), told.pop("std"))
+    if told and "limit" in names - told.keys():
+        count = len(next(iter(told.values())).values)
+        shape = next(field.shape for field in schema.known if field.name == "limit")
+        told["limit"] = facts.Fact(np.zeros((count, *shape)))
+    return told
+
+
+def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
+    """The schema of a new model, but for what the channel draws."""
+    sources = {role: names for role, value in given.items() if (names := facts.column_names(value))}
+    signal = table.without([name for names in sources.values() for name in names])
+    sources.pop("weights", None)
+    are_bars, known = _is_built_in(channel), given.get("known")
+    known = _error_bars(known, table, signal) if are_bars else known
+    require_known(channel, known)
+    told = facts.read_facts(known, "known", table, len(table))
+    fields = facts.fields_of(told, whole=not are_bars)
+    is_array = isinstance(known, str) or set(told) <= {""}
+    if are_bars:
+        is_array = not set(told) <= _BARS
+        if is_array and len({field.shape for field in fields}) > 1:
+            raise InputError("The arrays of known differ in shape. Give this channel one array.")
+        units = signal.units or ("",)
+        if not is_array or len(fields) != len(units):
+            units = (units[0] if len(set(units)) == 1 else "",) * len(fields)
+        fields = tuple(  # error bars are in the units of y
+            field._replace(unit=unit) if field.unit and unit and len(field.shape) < 2 else field
+            for field, unit in zip(fields, units, strict=True)
+        )
+    covariates = facts.read_facts(given.get("covariates"), "covariates", table, len(table))
+    return Schema(
+        signal.shape[1:],
+        known=fields,
+        known_is_array=is_array,
+        error_bars=are_bars,
+        covariates=facts.fields_of(facts.in_columns(covariates), whole=False),
+        columns=signal.columns,
+        units=signal.units,
+        sources=sources,
+    )
+
+
+def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
+    used = [name for value in given for name in facts.column_names(value)]
+    signal = table.without(used).matched(schema.columns, schema.units)
+    if signal.shape[1:] != schema.shape:
+        wanted = ", ".join(map(str, ("N", *schema.shape)))
+        raise InputError(
+            f"{_Y} have shape {signal.shape}, but the model needs ({wanted}): examples along the "
+            "first axis, channels along the last."
+        )
+    return signal
+
+
+def _read_known(schema: Schema, known: Any, table: io.Table, signal: io.Table) -> dict[str, Any]:
+    is_own = known is None or bool(facts.column_names(known))
+    if schema.error_bars:
+        known = _error_bars(known, table, signal)
+    told = facts.read_facts(known, "known", table, len(table))
+    if (match := signal.match) and told and not (schema.error_bars and is_own):
+        is_bare = not all(fact.unit for name, fact in told.items() if name != "limit")
+        if (is_bare and np.any(match.scale != 1)) or (schema.error_bars and _is_moved(match.order)):
+            raise InputError(
+                f"{_Y} are in other units or another order than the model's "
+                f"({listing(schema.units or schema.columns or ())}), and known cannot be put like "
+                "them. Give both as they were given to fit, or name the columns that hold known."
+            )
+    return facts.conformed(
+        _as_fitted(told, schema) if schema.error_bars else told, schema.known, "known"
+    )
+
+
+def _is_moved(order: list[int] | None) -> bool:
+    return order is not None and order != sorted(order)
+
+
+def first_rows(outline: Schema, table: io.Table, known: Any) -> Batch:
+    """A few observations with their known facts, before it is known what else they need."""
+    signal = _signal(outline, table, *outline.sources.values())
+    told, rows = _read_known(outline, known, table, signal), np.arange(min(len(table), 64))
+    arrays = {
+        field.name: np.asarray(told[field.name][rows], field.dtype).reshape(len(rows), *field.shape)
+        for field in outline.known
+    }
+    return Batch(to_float(np.asarray(signal.values[rows])), known=outline.as_known(arrays))
+
+
+def read_observations(
+    schema: Schema,
+    y: Any,
+    latents: Any = None,
+    known: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+) -> Observations:
+    """Check everything against the schema. Facts come from the columns that gave them to `fit`."""
+    table = as_table(y, _Y)
+    latents, known, covariates = (
+        schema.source_in(table, role) if value is None else value
+        for role, value in (("latents", latents), ("known", known), ("covariates", covariates))
+    )
+    signal = _signal(schema, table, latents, known, covariates, weights)
+    drawn = _read_latents(latents, schema, table)
+    stored = Batch(
+        signal.values,
+        drawn.pop(MASK, None) if schema.masked else None,
+        drawn,
+        known=_read_known(schema, known, table, signal),
+        covariates=facts.read_covariates(
+            facts.read_facts(covariates, "covariates", table, len(table)), schema.covariates
+        ),
+        weight=facts.read_weights(facts.read_facts(weights, "weights", table, len(table))),
+    )
+    return Observations(stored, schema, signal)
+
+
+def read_conditions(
+    schema: Schema, covariates: Any, count: int, table: io.Table | None = None
+) -> Float[np.ndarray, "count covariate"] | None:
+    """The covariates of ``count`` clean examples, from one row for all or from one for each."""
+    if covariates is None:
+        return None
+    if isinstance(covariates, Mapping):
+        covariates = {name: np.atleast_1d(values) for name, values in covariates.items()}
+    elif isinstance(
+        covariates, float | int | np.number | list | tuple | np.ndarray
+    ) and not facts.column_names(covariates):
+        is_one_row = np.ndim(covariates) < 2 and np.size(covariates) == len(schema.covariates)
+        covariates = np.reshape(covariates, (1, -1)) if is_one_row else np.atleast_1d(covariates)
+    found = facts.read_facts(covariates, "covariates", table, count, or_one=True)
+    return facts.read_covariates(found, schema.covariates)
+
+
+def _latent_arrays(latents: Any, schema: Schema, table: io.Table) -> list[Any]:
+    """In the order of `Batch.drawn`, from an array, a tuple, a dict, a table or column names."""
+    if latents is None:
+        return [table.latents] if schema.latents and table.latents is not None else []
+    if type(latents) is tuple and not facts.column_names(latents):
+        return [as_examples(values, "The latents") for values in latents]
+    names = [field.name for field in schema.latents] + [MASK] * schema.masked
+    if isinstance(latents, Mapping):
+        found = {k: as_examples(v, f"The latent {k}") for k, v in named(latents).items()}
+    elif facts.column_names(latents) or getattr(latents, "columns", None) is not None:
+        read = facts.read_facts(latents, "latents", table, len(table))
+        found = {name: fact.values for name, fact in read.items()}
+    else:
+        return [as_examples(latents, "The latents")]
+    if found.keys() <= set(names):
+        return [found[name] for name in names if name in found]
+    if len(schema.latents) == 1 < len(found) and not isinstance(latents, Mapping):
+        return [np.stack(list(found.values()), axis=1)]
+    if len(found) > 1 and not all(field.name.startswith(UNNAMED) for field in schema.latents):
+        raise InputError(
+            f"The latents are named {listing(found)}, but the channel's are {listing(names)}. "
+            "Use those names, or give a tuple in that order."
+        )
+    return list(found.values())
+
+
+def _read_latents(latents: Any, schema: Schema, table: io.Table) -> OrderedDict[str, Any]:
+    given, shapes = _latent_arrays(latents, schema, table), schema.drawn
+    if given and not shapes:
+        raise InputError("Latents were given, but this channel has none. Leave them out.")
+    fit = all(facts.has_shape(a, len(table), s) for a, s in zip(given, shapes, strict=False))
+    if not fit or len(given) not in (len(shapes), len(schema.latents)):
+        wanted = " and ".join(str((len(table), *shape)) for shape in shapes)
+        found = " and ".join(str(values.shape) for values in given) or "none"
+        raise InputError(
+            f"This channel needs latents of shape {wanted}, one for each observation, but got "
+            f"{found}. Give them as latents= in Python, as data.latents when training, or as "
+            "--latents when restoring."
+        )
+    names = [*(field.name for field in schema.latents), MASK]
+    return OrderedDict(zip(names, given, strict=False))
+
+
+def read_examples(x: Any, name: str, latents: Any = None) -> Observations:
+    """Complete examples with any latents of their own, to be read as observations are."""
+    table = as_table(x, name)
+    for rows in row_blocks(table.shape):
+        if len(bad := np.argwhere(~np.isfinite(np.asarray(table.values[rows])))):
+            raise InputError(
+                f"{name} hold NaN or infinite values, first in row {rows[bad[0, 0]]}. Give "
+                "complete examples, such as those that restore returns."
+            )
+    arrays = {k: as_examples(values, "The latents") for k, values in named(latents).items()}
+    fields = tuple(Field(k, tuple(values.shape[1:]), "float32") for k, values in arrays.items())
+    schema = Schema(table.shape[1:], fields, columns=table.columns, units=table.units)
+    return read_observations(schema, table, tuple(arrays.values()))

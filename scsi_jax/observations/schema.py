@@ -1,0 +1,216 @@
+"""What one observation consists of. A model saves this, and holds later input to it."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scsi_jax import io
+from scsi_jax.core.batch import Batch, named, pack
+from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.errors import InputError
+from scsi_jax.observations.bounds import Bounds
+from scsi_jax.shapes import Shape
+from scsi_jax.simulators.known import require_known
+from scsi_jax.simulators.rows import simulate_rows
+
+_TRIALS = 2, 64
+_SIGNAL_SHAPE = "the shape of a clean example as signal_shape= or --config.data.signal_shape"
+
+
+class Field(NamedTuple):
+    """One array that comes with each observation. The name of a bare array is empty."""
+
+    name: str
+    shape: Shape
+    dtype: str = "float64"
+    unit: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    """The parts of a `Batch`, for one observation.
+
+    Attributes:
+        shape: That of ``y``.
+        latents: What the channel draws and returns, but for the mask.
+        mask: The shape of the mask, if the channel ends in one.
+        known: The facts that the simulator is given.
+        known_is_array: Whether it is given them as one array, and not as a dict.
+        error_bars: Whether they are error bars and limits, which a table may hold beside ``y``.
+        covariates: The facts on which the law of the signal may depend, each a number.
+        columns: The names of the columns of ``y``, if it came as a table.
+        units: Their units.
+        sources: The columns of that table that gave ``latents``, ``known`` or ``covariates``.
+    """
+
+    shape: Shape
+    latents: tuple[Field, ...] = ()
+    mask: Shape | None = None
+    known: tuple[Field, ...] = ()
+    known_is_array: bool = True
+    error_bars: bool = False
+    covariates: tuple[Field, ...] = ()
+    columns: tuple[str, ...] | None = None
+    units: tuple[str, ...] | None = None
+    sources: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def masked(self) -> bool:
+        return self.mask is not None
+
+    @property
+    def drawn(self) -> list[Shape]:
+        """The shapes of `Batch.drawn`."""
+        return [field.shape for field in self.latents] + ([] if self.mask is None else [self.mask])
+
+    @property
+    def has_limits(self) -> bool:
+        return self.error_bars and any(field.name == "limit" for field in self.known)
+
+    def for_signals(self, shape: Shape) -> "Schema":
+        """That of clean examples, each with the facts of its row."""
+        names = (self.columns, self.units) if shape == self.shape else (None, None)
+        return dataclasses.replace(
+            self, shape=shape, latents=(), mask=None, columns=names[0], units=names[1]
+        )
+
+    def source_in(self, table: io.Table, role: str) -> list[str] | None:
+        """The columns that gave these facts to `fit`, if this table has them too."""
+        names = self.sources.get(role)
+        return names if names and {c.name for c in table.fields}.issuperset(names) else None
+
+    def known_by_name(self, known: Any) -> dict[str, Any]:
+        """The inverse of `as_known`."""
+        if not self.known_is_array or not self.known:
+            return dict(known or {})
+        parts = np.moveaxis(known, 1, 0) if self.known[1:] else [known]
+        return dict(zip((field.name for field in self.known), parts, strict=True))
+
+    def as_known(self, arrays: Mapping[str, Any]) -> Any:
+        """The known facts by name, in the form that the simulator takes."""
+        if not self.known_is_array:
+            return dict(arrays)
+        values = [arrays[field.name] for field in self.known]
+        if len(values) > 1:
+            return values[0].__array_namespace__().stack(values, axis=1)
+        return values[0] if values else None
+
+    def zeros(self, count: int = 1) -> Batch:
+        """A batch of the right shapes, with which to trace a function."""
+        return Batch(
+            jnp.zeros((count, *self.shape)),
+            None if self.mask is None else jnp.zeros((count, *self.mask)),
+            OrderedDict((f.name, jnp.zeros((count, *f.shape), f.dtype)) for f in self.latents),
+            known=self.as_known(
+                {f.name: jnp.ones((count, *f.shape), jnp.result_type(f.dtype)) for f in self.known}
+            ),
+            covariates=jnp.zeros((count, len(self.covariates))) if self.covariates else None,
+        )
+
+    def labelled(self, batch: Batch) -> Batch:
+        """A simulated batch, with the names that the latents have here."""
+        names = (field.name for field in self.latents)
+        return batch._replace(latents=OrderedDict(zip(names, batch.latents.values(), strict=True)))
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Schema":
+        values = dict(saved)
+        for key in ("latents", "known", "covariates"):
+            values[key] = [Field(name, tuple(shape), *rest) for name, shape, *rest in values[key]]
+        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})  # type: ignore[arg-type]
+
+    @classmethod
+    def from_layout(cls, saved: Mapping[str, Any]) -> "Schema":
+        """Formats 1 and 2 list the latents without names, and the mask as the last of them."""
+        drawn = [Field("", tuple(shape), dtype) for shape, dtype in saved["latents"]]
+        mask = drawn.pop().shape if saved["masked"] else None
+        names = named(pack([0] * len(drawn)))
+        latents = (field._replace(name=name) for name, field in zip(names, drawn, strict=True))
+        return cls(tuple(saved["shape"]), tuple(latents), mask)
+
+
+def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = None) -> Schema:
+    """Trace the channel on examples of this shape. The rest is taken from ``facts``."""
+    facts = facts or Schema(())
+
+    def simulate() -> Batch:
+        x, known = jnp.zeros((1, *signal_shape)), facts.zeros().known
+        return draw_batch(jax.random.key(0), traits(channel).draw_given, x, known)
+
+    batch = jax.eval_shape(simulate)
+    if batch.y.ndim < 2:
+        raise InputError("The channel returns a bare number. Return y with shape (1,) instead.")
+    if not all(isinstance(a, jax.ShapeDtypeStruct) for a in batch.drawn):
+        raise InputError("A channel's latent must be None, an array, or a tuple or dict of them.")
+    latents = tuple(Field(name, a.shape[1:], a.dtype.name) for name, a in batch.latents.items())
+    mask = None if batch.mask is None else batch.mask.shape[1:]
+    return dataclasses.replace(facts, shape=batch.y.shape[1:], latents=latents, mask=mask)
+
+
+def _meet(channel: Channel, shape: Shape, bounds: Bounds | None, real: Batch) -> None:
+    """Call a host simulator until it gives an observation, from which it learns its shapes.
+
+    Under a trace it has no known facts, and may refuse made-up values or detect none of them.
+    """
+    rng, error = np.random.default_rng(0), None
+    for count in _TRIALS:
+        rows = real.rows(np.arange(count) % len(real.y))
+        guesses = [bounds.inside(shape, count, rng)] if bounds else []
+        guesses += [np.nan_to_num(rows.y)] if rows.y.shape[1:] == shape else []
+        guesses += [size * rng.uniform(0.25, 0.75, (count, *shape)) for size in (1, 0, 1e3, 1e6)]
+        for x in guesses:
+            found = simulate_rows(channel, x, 0, rows.known, strict=False, retry=False)
+            if found.detected.any():
+                return
+            error = error or found.error
+        if error:
+            raise error
+    raise InputError(
+        "The simulator detected none of the examples that it was tried on. Give bounds= that say "
+        "roughly where x lies."
+    )
+
+
+def schema_of(
+    channel: Channel,
+    facts: Schema,
+    signal_shape: Shape | None = None,
+    bounds: Bounds | None = None,
+    real: Batch | None = None,
+) -> Schema:
+    """The schema of a channel that must make observations like the ``real`` ones."""
+    shape = facts.shape
+    if signal_shape is None and traits(channel).back_project:
+        raise InputError(f"This channel changes the shape of an example. Give {_SIGNAL_SHAPE}.")
+    if traits(channel).hosts:
+        real = jax.device_get(facts.zeros()) if real is None else real
+        _meet(channel, signal_shape or shape, bounds, real)
+    schema = trace_schema(channel, signal_shape or shape, facts)
+    if schema.shape != shape:
+        remedy = (
+            f"The observations have shape {shape}. Correct signal_shape or the channel."
+            if signal_shape
+            else f"It must keep the shape of the observations, unless you give {_SIGNAL_SHAPE}."
+        )
+        raise InputError(
+            f"The channel turns an example of shape {signal_shape or shape} into one of shape "
+            f"{schema.shape}. {remedy}"
+        )
+    return schema
+
+
+def require_same_schema(
+    channel: Channel, schema: Schema, signal_shape: Shape, bounds: Bounds | None = None
+) -> None:
+    require_known(channel, schema.known or None)
+    found = schema_of(channel, schema, signal_shape, bounds)
+    if (found.drawn, found.masked) != (schema.drawn, schema.masked):
+        raise InputError("This channel's latents differ from those the model was trained with.")

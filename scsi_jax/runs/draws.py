@@ -1,0 +1,112 @@
+"""Posterior draws as files: the draws, their summaries and a picture."""
+
+import contextlib
+import math
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scsi_jax import io, plots
+from scsi_jax.errors import require_between, require_integer, require_seed
+from scsi_jax.runs.run import Run
+from scsi_jax.shapes import Shape
+
+_VALUES_PER_SUMMARY = 2**22
+_PICTURED_OBSERVATIONS, _PICTURED_DRAWS = 16, 1000
+
+
+def _beside(output: str, label: str, suffix: str | None = None) -> Path:
+    path = Path(output)
+    return path.with_name(f"{path.stem}-{label}{path.suffix if suffix is None else suffix}")
+
+
+def _stored_shape(output: str, shape: Shape) -> Shape:
+    """A table or a stack of pictures has no axis for the draws, which then follow one another."""
+    return shape if io.can_hold(output, shape) else (shape[0] * shape[1], *shape[2:])
+
+
+def _summary(draws: np.ndarray, statistic: Any) -> Iterator[np.ndarray]:
+    """A statistic over the first axis, from a bounded number of values at a time."""
+    n, m, *shape = draws.shape
+    flat, size = draws.reshape(n, m, -1), math.prod(shape)
+    width = max(1, _VALUES_PER_SUMMARY // n)
+    for start in range(0, m, step := max(1, width // size)):
+        block = flat[:, start : start + step]
+        parts = [
+            statistic(np.asarray(block[..., i : i + width], np.float64), axis=0)
+            for i in range(0, size, width)
+        ]
+        yield np.concatenate(parts, axis=-1).reshape(-1, *shape).astype(draws.dtype)
+
+
+def _statistics(levels: Sequence[float], count: int) -> dict[str, Any]:
+    def quantile(level: float) -> Any:
+        return lambda x, axis: np.quantile(x, level, axis=axis)
+
+    for level in levels:
+        require_between(0, 1, "[]", **{"An entry of --quantiles": level})
+    moments = {"mean": np.mean, "std": lambda x, axis: np.std(x, axis, ddof=min(1, count - 1))}
+    return moments | {f"q{100 * level:02g}": quantile(level) for level in levels}
+
+
+@contextlib.contextmanager
+def _scratch_beside(output: str) -> Iterator[None]:
+    """Many draws lie in a temporary file, and the output's disk is the one with room for them."""
+    places, usual = Path(output).expanduser().resolve().parents, tempfile.tempdir
+    tempfile.tempdir = str(next(place for place in places if place.exists()))
+    try:
+        yield
+    finally:
+        tempfile.tempdir = usual
+
+
+def write_draws(
+    run: Run,
+    output: str,
+    given: Mapping[str, Any],
+    count: int,
+    seed: int = 0,
+    levels: Sequence[float] = (0.05, 0.5, 0.95),
+    config: str = "",
+) -> str:
+    """Write ``count`` posterior draws for each observation, and say what was written.
+
+    Args:
+        run: Whose model draws them.
+        output: Beside it go the mean, the standard deviation, the quantiles and a picture.
+        given: What `Run.read` returned.
+        levels: Those of the quantiles.
+        config: That of the sampler, as for `Run.posterior`.
+    """
+    require_integer(1, **{"--count": count})
+    require_seed(seed)
+    statistics, picture = _statistics(levels, count), _beside(output, "picture", ".png")
+    shape = count, len(given["y"]), *run.shape
+    run.check_output(output, stored := _stored_shape(output, shape))
+    for label in statistics:
+        run.check_output(_beside(output, label), shape[1:])
+    run.check_output(picture, (1, 8, 8))
+
+    model, summary = run.posterior(config)
+    observations = model._read(**given)
+    like = observations.table
+    assert like is not None
+    with _scratch_beside(output):
+        draws = model._posterior(observations, count, seed)
+    if stored == shape:
+        io.write(output, (like.unmatched(draw[None]) for draw in draws), shape=shape)
+    else:
+        io.write(output, iter(draws), like, shape=stored)
+    for label, statistic in statistics.items():
+        io.write(_beside(output, label), _summary(draws, statistic), like, shape=shape[1:])
+    shown = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS))).y
+    some = draws[:_PICTURED_DRAWS, : len(shown)]
+    plots.save(plots.posterior(shown, some, columns=model.columns), picture.expanduser())
+    return (
+        f"{summary}Wrote {count:,} draws for each of {len(observations):,} observations to "
+        f"{output}, and beside it: {', '.join(_beside(output, s).name for s in statistics)}.\n"
+        f"Picture: {picture}"
+    )

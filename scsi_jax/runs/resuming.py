@@ -1,0 +1,67 @@
+"""The config of a run that starts again: what was typed must agree, and the rest is the run's."""
+
+import logging
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from scsi_jax.config.loading import from_values, is_shipped
+from scsi_jax.config.schema import default_config, flatten
+from scsi_jax.errors import InputError
+from scsi_jax.training.workdir import ANOTHER, Record, as_json, require_same
+
+_LOG = logging.getLogger(__name__)
+_FILES = ("data.path", "data.observations", "data.tfds_dir", "data.clean", "warm_start")
+_FILES_OR_COLUMNS = ("data.latents", "data.known", "data.covariates", "data.weights")
+_SIMULATOR = "channel.simulator"
+# These may change between starts of one run. Its fingerprint stands for the data.
+_PLACES = (*_FILES, *_FILES_OR_COLUMNS)
+_FREE = ("checkpoint_minutes", "cpu_devices", "channel.workers", "evaluate.")
+LOCAL = (*_PLACES, *_FREE, _SIMULATOR)
+# What tells two configs apart where their names cannot.
+_TELLING = ("channel.name", "data.name", "network.name")
+
+
+def typed_keys(name: str, values: Mapping[str, Any], overrides: Collection[str]) -> set[str]:
+    """The overrides, and all that a config file of the user's own sets."""
+    defaults = {} if is_shipped(name) else flatten(default_config())
+    return {*overrides, *(key for key, value in defaults.items() if values[key] != value)}
+
+
+def with_absolute_paths(values: Mapping[str, Any]) -> dict[str, Any]:
+    """So that later verbs find the data from any folder."""
+    values = dict(values)
+    for key in _PLACES:
+        path = Path(values[key]).expanduser()
+        if values[key] and (key in _FILES or path.is_file()):
+            values[key] = str(path.resolve())
+    file, colon, function = values[_SIMULATOR].rpartition(":")
+    if file.endswith(".py"):
+        values[_SIMULATOR] = f"{Path(file).expanduser().resolve()}{colon}{function}"
+    return values
+
+
+def resumed(
+    folder: Path, earlier: Record, name: str, values: Mapping[str, Any], typed: set[str]
+) -> dict[str, Any]:
+    """The values with which to go on. Refuses a command that asks for another run."""
+    if earlier.name == "":
+        raise InputError(f"scsi.fit began {folder}. Resume it with that. Or: {ANOTHER}.")
+    old = flatten(from_values(earlier.config))
+    compared = typed | set(earlier.typed or ())
+    if earlier.name and is_shipped(earlier.name) and is_shipped(name):
+        require_same(folder, {"--config": earlier.name}, {"--config": name})
+    else:
+        compared |= {key for key in _TELLING if values[key] is not None}
+    if values["warm_start"] and not old["warm_start"]:
+        require_same(folder, {}, {"warm_start": values["warm_start"]})
+    free = (*_PLACES, *_FREE, *["train.steps"] * bool(earlier.recipe))
+    sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]
+    asked = {key: sides[1][key] for key in sorted(compared) if not key.startswith(free)}
+    require_same(folder, sides[0], asked)
+
+    kept = {k: v for k, v in old.items() if k not in typed and not k.startswith(_FREE)}
+    for key, value in kept.items():
+        if values[key] not in (None, "") and as_json(values[key]) != as_json(value):
+            _LOG.info("The run keeps its own %s=%r.", key, value)
+    return {**values, **kept}

@@ -1,0 +1,174 @@
+"""A work directory or a saved model, opened: its input files, its samplers and its scores."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from scsi_jax import io
+from scsi_jax.config.channels import build_channel
+from scsi_jax.config.loading import apply_overrides, from_values
+from scsi_jax.config.schema import default_config
+from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
+from scsi_jax.models.load import load, load_model
+from scsi_jax.models.model import Model, Posterior
+from scsi_jax.models.problem import Problem
+from scsi_jax.models.restorer import Restorer
+from scsi_jax.models.stages import GROUPS
+from scsi_jax.runs import evaluation, sampling
+from scsi_jax.runs.datasets import load_run_data, read_fact, read_file, read_options
+from scsi_jax.training.sharding import split_cpu
+from scsi_jax.training.workdir import CONFIG_FILE, MODEL_FILE, read_record
+
+_PLACES = ("path", "observations", "latents", "known", "covariates", "weights", "tfds_dir")
+_OTHER_KEYS = (
+    "seed",
+    "checkpoint_minutes",
+    "cpu_devices",
+    "channel.simulator",
+    *(f"data.{k}" for k in _PLACES),
+)
+
+
+class Run:
+    """What the verbs after ``scsi train`` work on.
+
+    Args:
+        folder: A work directory, or a saved model.
+        overrides: The text that was typed for keys of its config, or of a sampler's.
+    """
+
+    def __init__(self, folder: str | Path, overrides: Mapping[str, str] | None = None):
+        self._folder, self._overrides = Path(folder).expanduser(), dict(overrides or {})
+        is_run = (self._folder / CONFIG_FILE).is_file()
+        self._record = read_record(self._folder) if is_run else None
+        self._inputs: list[Any] = (
+            list(self._folder.glob(f"**/{MODEL_FILE}")) if is_run else [self._folder / MODEL_FILE]
+        )
+        self._inputs += [self._config().data[key] for key in _PLACES[:-1]]
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The run's model."""
+        return load_model(self._folder)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one clean example, also where the folder holds a generator."""
+        return (self.model if self._record else load(self._folder)).shape
+
+    def read(
+        self, path: str, facts: Mapping[str, str], options: Mapping[str, str]
+    ) -> dict[str, Any]:
+        """A file of observations, as checked keywords for the model's methods.
+
+        Args:
+            path: One of the kind that was trained on is read with that run's options.
+            facts: A file, or names of its columns, for ``latents``, ``known`` and ``covariates``.
+            options: Those of `read` that were typed.
+        """
+        model, config = self.model, self._config()
+        same_kind = Path(config.data.observations).suffix.lower() == Path(path).suffix.lower()
+        usual = read_options(config) if same_kind else io.ReadOptions()
+        table = read_file(path, dataclasses.replace(usual, **options))
+        given = {role: read_fact(text, role, table) for role, text in facts.items()}
+        with warnings.catch_warnings(action="ignore"):
+            model._stream(model._read(table, **given), "sample", 0)  # checks, and runs nothing yet
+        self._inputs += [path, *facts.values()]
+        return {"y": table, **given}
+
+    def check_output(self, path: str | Path, shape: tuple[int, ...]) -> None:
+        """Refuse, before any long work, a file that cannot be written or would replace an input."""
+        io.check_output(path, shape, self._inputs)
+
+    def generate(
+        self,
+        count: int,
+        seed: int = 0,
+        config: str = "",
+        route: str = "restored",
+        covariates: str = "",
+    ) -> tuple[Iterator[np.ndarray], io.Table, str]:
+        """New examples in batches, a table of their names, and a report on their generator.
+
+        A generator is trained first if the model needs one, or if one is configured.
+        """
+        require_integer(1, **{"--count": count})
+        require_seed(seed)
+        configured = bool(config or self._overrides) or route == "observations"
+        if self._has_data() and (configured or isinstance(self.model, Restorer)):
+            source: Any = self.model
+            draw, summary = sampling.generator(self._parent(config), route)
+        else:
+            source, summary = load(self._folder), ""
+            self._require_unconfigured(configured, "generator")
+            draw = functools.partial(sampling.draw_from, source)
+        given = sampling.read_covariates(covariates, source, count)
+        names = source._as_table(np.empty((0, *source.shape)))
+        return sampling.in_rounds(draw, count, seed, source.shape, given), names, summary
+
+    def posterior(self, config: str = "") -> tuple[Model, str]:
+        """A model that draws from the posterior, and a report on it if it is not the run's own."""
+        configured = bool(config or self._overrides)
+        if not self._has_data():
+            self._require_unconfigured(configured, "posterior")
+            return self.model, ""
+        parent = self._parent(config)
+        if isinstance(self.model, Posterior) and not (config or parent.stage.typed):
+            return self.model, ""
+        return sampling.posterior(parent)
+
+    def evaluate(self) -> str:
+        """Score the model and the baselines against clean data, and return the table."""
+        read_record(self._folder)
+        return evaluation.evaluate(self._folder, self._config(), self._overrides)
+
+    def _has_data(self) -> bool:
+        """Whether ``scsi train`` made the folder, so that its config says where the data are."""
+        return self._record is not None and self._record.name != ""
+
+    def _config(self) -> ConfigDict:
+        return from_values(self._record.config if self._record else {})
+
+    def _require_unconfigured(self, configured: bool, kind: str) -> None:
+        if configured:
+            raise InputError(
+                f"{self._folder} holds a model without its data, so no {kind} can be configured. "
+                "Leave out --config and --route, or use the work directory of scsi train."
+            )
+
+    def _parent(self, name: str) -> sampling.Parent:
+        overrides, config = self._overrides, self._config()
+        if others := [k for k in overrides if not k.startswith(GROUPS) and k not in _OTHER_KEYS]:
+            apply_overrides(default_config(), overrides)  # a misspelt key gets its own message
+            raise InputError(
+                f"{others[0]} was fixed by training. Override network.*, transport.* or train.*."
+            )
+        apply_overrides(config, {k: v for k, v in overrides.items() if k in _OTHER_KEYS})
+        require_seed(config.seed)
+        require_non_negative(checkpoint_minutes=config.checkpoint_minutes)
+        split_cpu(config.cpu_devices)
+        typed = sampling.typed_settings(name, overrides)
+        about = typed, config.seed, "seed" in overrides, name, config.checkpoint_minutes
+        stage = sampling.Stage(self.model, self._folder, *about)
+        return sampling.Parent(self.model, stage, functools.cache(lambda: self._problem(config)))
+
+    def _problem(self, config: ConfigDict) -> Problem:
+        """The data that the model was trained on, read again."""
+        config.seed = self._config().seed
+        try:
+            data = load_run_data(config, build_channel(config))
+            problem = data.problem()
+        except InputError as error:
+            raise InputError(
+                f"{error} This needs the data that {self._folder} was trained on. If it has moved, "
+                "add --config.data.observations=FILE or --config.data.path=FOLDER."
+            ) from error
+        if self._record and self._record.fingerprint != (data.fingerprint or problem.fingerprint()):
+            raise InputError(f"{self._folder} was trained on other data. Give the same data.")
+        return problem

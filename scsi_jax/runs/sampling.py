@@ -1,0 +1,228 @@
+"""The samplers of a work directory, as a config sets them, each with a report."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scsi_jax import io, plots
+from scsi_jax.config.loading import apply_overrides, load_config
+from scsi_jax.config.schema import default_config, flatten, recipe_overrides
+from scsi_jax.core.batch import Batch
+from scsi_jax.errors import InputError
+from scsi_jax.evaluation.nearness import nearest, nearness
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.io.lazy import LazyRows
+from scsi_jax.models import report, samplers
+from scsi_jax.models.generator import Generator
+from scsi_jax.models.load import load
+from scsi_jax.models.model import Covariates, Model, Posterior
+from scsi_jax.models.problem import Problem
+from scsi_jax.models.restorer import Lifted
+from scsi_jax.models.stages import Stage, read_json
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.reading import read_conditions, read_examples
+from scsi_jax.observations.units import measure_units
+from scsi_jax.plots.drawing import kind_of
+from scsi_jax.shapes import Shape
+from scsi_jax.training.job import Job
+from scsi_jax.training.workdir import METRICS_FILE, split_name, write_json
+
+Draw = Callable[[int, int, Covariates], np.ndarray]
+"""``draw(count, seed, covariates)`` gives new clean examples."""
+
+_COMPARED = 1000
+_VALUES_PER_ROUND = 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class Parent:
+    """A run's model, the stage whose folder is the run's, and its data, read only if needed."""
+
+    model: Model
+    stage: Stage
+    problem: Callable[[], Problem]
+
+    @functools.cached_property
+    def training(self) -> Observations:
+        return self.problem().split()[0]
+
+    @functools.cached_property
+    def restored(self) -> Observations:
+        return samplers.restored_examples(self.model, self.training, 0, self.stage.folder)
+
+    def restored_held_out(self) -> Observations | None:
+        held_out = self.problem().split()[1]
+        return held_out and samplers.restored_examples(self.model, held_out.spread(_COMPARED), 1)
+
+
+def typed_settings(name: str, overrides: Mapping[str, str]) -> dict[str, Any]:
+    """The recipe's keys that a sampler's config and the overrides set."""
+    config = load_config(name) if name else default_config()
+    if "study" in config or any(flatten(config)[f"data.{key}"] for key in ("name", "path")):
+        raise InputError(f"{name} is an experiment, for scsi train. Give a config such as edm.")
+    apply_overrides(config, overrides)
+    settings = recipe_overrides(config)
+    Recipe().override(settings)
+    return settings
+
+
+def _finished(
+    parent: Parent,
+    words: tuple[str, str],
+    plan: Callable[[Mapping[str, Any], int], Job],
+    build: Any,
+    judge: Callable[[Any, Path], tuple[Any, str]],
+) -> tuple[Any, str, Path]:
+    """The sampler, its report and its pictures' folder. Trains it, or resumes that, if need be."""
+    file, size = split_name(parent.stage.name)
+    stage = parent.stage.named("-".join(filter(None, [words[0], Path(file).stem, size, words[1]])))
+    folder = stage.folder
+    assert folder is not None
+    sampler = load(folder) if stage.is_finished() else stage.train(plan, build)
+    figures = read_json(folder / METRICS_FILE) or {}
+    if "summary" not in figures:
+        figures["report"], figures["summary"] = judge(sampler, folder)
+        write_json(folder / METRICS_FILE, figures)
+    return sampler, figures["summary"], folder / "pictures"
+
+
+def posterior(parent: Parent) -> tuple[Posterior, str]:
+    def plan(settings: Mapping[str, Any], seed: int) -> Job:
+        return samplers.plan_posterior(parent.restored, parent.problem().channel, settings, seed)
+
+    def judge(sampler: Posterior, folder: Path) -> tuple[Any, str]:
+        return report.calibration(folder, sampler, parent.restored_held_out() or parent.restored)
+
+    sampler, summary, pictures = _finished(parent, ("posterior", ""), plan, Lifted, judge)
+    sampler._schema = parent.model._schema  # with the names that its own may lack
+    return sampler, f"{summary}\nIts plot: {pictures / 'calibration.png'}\n"
+
+
+def generator(parent: Parent, route: str) -> tuple[Draw, str]:
+    is_direct, schema = route == "restored", parent.model._schema
+    if not is_direct and (schema.known or schema.covariates or parent.model.efficiency < 1):
+        raise InputError("This model's rows have facts or are selected. Leave out --route.")
+
+    def plan(settings: Mapping[str, Any], seed: int) -> Job:
+        if is_direct:
+            return samplers.plan_generator(parent.restored, settings, seed)
+        settings = {**settings, "train.flip": False}  # a channel need not be symmetric
+        return samplers.plan_generator(_zero_filled(parent.training), settings, seed)
+
+    def draw(sampler: Generator) -> Draw:
+        return functools.partial(_directly if is_direct else _via_observations, parent, sampler)
+
+    def judge(sampler: Generator, folder: Path) -> tuple[Any, str]:
+        return _nearness(parent, draw(sampler)(_COMPARED, 0, None), folder / "pictures")
+
+    if parent.model.efficiency < 1:
+        raise InputError(
+            "Restored rows are a selection. Leave out --config, to draw from the model."
+        )
+    words = "generator", "" if is_direct else route
+    sampler, summary, pictures = _finished(parent, words, plan, Generator, judge)
+    return draw(sampler), f"{summary}\nPicture: {pictures / 'generated.png'}\n"
+
+
+def draw_from(
+    source: Model | Generator, count: int, seed: int, covariates: Covariates
+) -> np.ndarray:
+    if isinstance(source, Model):
+        return source.generate(count, seed, covariates)
+    if covariates is None:
+        return source.sample(count, seed)
+    return source._sample(count, seed, Batch(None, covariates=covariates))
+
+
+def read_covariates(text: str, source: Model | Generator, count: int) -> Covariates:
+    """From a file, or from one value for each covariate, as in ``z=0.5,age=3``."""
+    if "=" not in text or Path(text).is_file():
+        return read_conditions(
+            source._schema, io.as_table(text, columns="*") if text else None, count
+        )
+    try:
+        values = {
+            name.strip(): float(value) for name, value in (w.split("=") for w in text.split(","))
+        }
+    except ValueError:
+        raise InputError(f"--covariates is {text!r}. Give a file, or values as in z=0.5.") from None
+    return read_conditions(source._schema, values, count)
+
+
+def in_rounds(
+    draw: Draw, count: int, seed: int, shape: Shape, covariates: Covariates
+) -> Iterator[np.ndarray]:
+    """As many at a time as fit in a few MB. The first round has the seed itself."""
+    size, rng = max(1, _VALUES_PER_ROUND // math.prod(shape)), np.random.default_rng(seed)
+    for start in range(0, count, size):
+        given = None if covariates is None else covariates[start : start + size]
+        yield draw(min(size, count - start), int(rng.integers(2**31)) if start else seed, given)
+
+
+def _directly(
+    parent: Parent, sampler: Generator, count: int, seed: int, covariates: Covariates
+) -> np.ndarray:
+    if covariates is None and parent.model._schema.covariates:
+        covariates = parent.training.some_covariates(count, seed)
+    return draw_from(sampler, count, seed, covariates)
+
+
+def _zero_filled(observations: Observations) -> Observations:
+    """Observations as complete examples, with their latents and any mask as the condition."""
+
+    def part(i: int, shape: Shape) -> LazyRows:
+        def read(rows: np.ndarray) -> np.ndarray:
+            batch = observations.take(rows)
+            return np.nan_to_num([batch.y, *batch.drawn][i])
+
+        return LazyRows((len(observations), *shape), np.dtype(np.float64), read)
+
+    schema = observations.schema
+    y, *latents = (part(i, shape) for i, shape in enumerate([schema.shape, *schema.drawn]))
+    examples = read_examples(y, "The observations", tuple(latents))
+    return Observations(
+        examples.stored._replace(weight=observations.stored.weight), examples.schema
+    )
+
+
+def _via_observations(
+    parent: Parent, sampler: Generator, count: int, seed: int, _: Covariates
+) -> np.ndarray:
+    """New observations, under the latents of real ones picked at random, and then restored."""
+    rng, latents = np.random.default_rng(seed), ()
+    seeds = rng.integers(2**31, size=2).tolist()
+    if parent.model._schema.drawn:
+        real = parent.training
+        latents = tuple(real.take(rng.integers(len(real), size=count)).drawn)  # type: ignore[assignment]
+    sampler._bounds = None  # they are those of x
+    return parent.model.restore(sampler.sample(count, seeds[0], latents=latents), latents, seeds[1])
+
+
+def _nearness(parent: Parent, generated: np.ndarray, pictures: Path) -> tuple[Any, str]:
+    restored, some = parent.restored.y, parent.restored.spread(_COMPARED).all().y
+    kind = kind_of(some)
+    scale = measure_units(some, per_value=kind == "points").scale
+    panels = {"restored": some, "generated": generated}
+    figure = (
+        plots.grid(generated)
+        if kind == "images"
+        else plots.examples(panels, columns=parent.model.columns)
+    )
+    plots.save(figure, pictures / "generated.png")
+    if kind != "points":
+        neighbours = restored[nearest(generated[:16], restored, scale)[1]]
+        panels = {"generated": generated[:16], "nearest in training": neighbours}
+        plots.save(plots.examples(panels), pictures / "nearest.png")
+    if (held_out := parent.restored_held_out()) is None:
+        return None, "No report on memorisation: the run held out no observations."
+    try:
+        found = nearness(generated, restored, held_out.y, scale=scale)
+    except InputError as error:
+        return None, f"No report on memorisation. {error}"
+    figures = {k: v if math.isfinite(v) else None for k, v in dataclasses.asdict(found).items()}
+    return figures, str(found)

@@ -1,0 +1,149 @@
+"""From a config and its overrides to the arguments of `fit`, and from the model to a report."""
+
+import json
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from scsi_jax import io, plots
+from scsi_jax.config.channels import build_channel
+from scsi_jax.config.loading import apply_overrides, canonical_name, from_values, load_config
+from scsi_jax.config.schema import flatten, recipe_overrides
+from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
+from scsi_jax.evaluation import gaussian_study
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.models.model import Model
+from scsi_jax.models.report import estimates
+from scsi_jax.runs import resuming, scores
+from scsi_jax.runs.datasets import RunData, load_run_data
+from scsi_jax.training import hosts, workdir
+from scsi_jax.training.sharding import split_cpu
+from scsi_jax.training.workdir import METRICS_FILE, Workdir, split_name, write_json
+
+_LOG = logging.getLogger(__name__)
+_SUBSAMPLING = "channel.subsampling"
+
+
+def _subsampling(config: ConfigDict) -> str | None:
+    """For the JPEG channel, that of the files or else of the config."""
+    if config.channel.name != "jpeg":
+        return None
+    if config.data.observations and (found := io.as_table(config.data.observations).subsampling):
+        _LOG.info("%s is %s, as in the files.", _SUBSAMPLING, found)
+        return found
+    return config.channel.subsampling
+
+
+class Training:
+    """What ``scsi train`` does around ``scsi.fit(**training.arguments())``.
+
+    Args:
+        name: A config file or a shipped name, with any size, as in ``two_moons:small``.
+        overrides: The text that was typed for some of its keys.
+        folder: The work directory. By default it is named after the config, in ``runs``.
+        cluster: The coordinator, the number of processes and this one's index, if it is one of
+            several. Three times ``None`` detects them.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        overrides: Mapping[str, str],
+        folder: str | None = None,
+        cluster: tuple[str | None, int | None, int | None] | None = None,
+    ):
+        self._config = config = load_config(name)
+        apply_overrides(config, overrides)
+        require_seed(config.seed)
+        file, size = split_name(name)
+        default = Path("runs", Path(file).stem + (size and f"-{size}"))
+        self._folder = Path(folder).expanduser() if folder else default
+        self._name, self._overrides, self._cluster = canonical_name(name), overrides, cluster
+        self._data: RunData | None = None
+        if self.is_study and cluster:
+            raise InputError(f"{file} trains no network. Run it in one process.")
+        if not self.is_study and config.transport.interpolant == "edm":
+            raise InputError(f"{file} describes a generator. Run scsi generate --config={name}.")
+
+    @property
+    def is_study(self) -> bool:
+        """Whether the config is worked out in closed form by `study`, with nothing to fit."""
+        return "study" in self._config
+
+    def study(self) -> str:
+        """Draw the study's pictures, and return its figures as text."""
+        config, folder = self._config, self._folder
+        require_integer(2, **{f"study.{key}": value for key, value in config.study.items()})
+        file, values = folder / "study.json", flatten(config)
+        repeated = file.is_file() and file.read_text() == json.dumps(values, indent=2) + "\n"
+        if any(folder.glob("[!.]*")) and not repeated:
+            raise InputError(f"{folder} holds another run or other files. Give another --workdir.")
+        with workdir.locked(folder):
+            write_json(file, values)
+            figures = gaussian_study.run(folder / "pictures", seed=config.seed, **config.study)
+            write_json(folder / METRICS_FILE, figures)
+        table = scores.format_table({name: {"value": value} for name, value in figures.items()})
+        return f"{table}\nPictures: {folder / 'pictures'}\n"
+
+    def arguments(self) -> dict[str, Any]:
+        """Read the data, and return the keywords of `fit`."""
+        config, values = self._config, flatten(self._config)
+        require_non_negative(checkpoint_minutes=config.checkpoint_minutes)
+        split_cpu(config.cpu_devices)
+        Recipe().override(recipe_overrides(config))
+        if self._cluster:
+            hosts.join(hosts.Cluster(*self._cluster))
+        typed = resuming.typed_keys(self._name, values, self._overrides)
+        self._config = config = from_values(self._agreed(values, typed))
+        with hosts.together():
+            self._data = data = load_run_data(config, build_channel(config))
+        recorded = resuming.with_absolute_paths(flatten(config))
+        about = self._name, recorded, typed, data.fingerprint
+        return data.arguments | {
+            "overrides": recipe_overrides(config),
+            "warm_start": config.warm_start or None,
+            "workdir": Workdir(self._folder, config.checkpoint_minutes, *about),
+        }
+
+    def report(self, model: Model) -> str:
+        """Score the model if the run knows a truth, and return what there is to say as text."""
+        with hosts.together():
+            return "".join(f"{line}\n" for line in self._report(model)) if hosts.leads() else ""
+
+    def _agreed(self, values: dict[str, Any], typed: set[str]) -> dict[str, Any]:
+        """With those of an earlier start, or of the files. Only the leader looks into these."""
+        with hosts.together():
+            if hosts.leads():
+                earlier = workdir.earlier_record(self._folder)
+                workdir.require_usable(self._folder)
+                if earlier:
+                    values = resuming.resumed(self._folder, earlier, self._name, values, typed)
+                elif _SUBSAMPLING not in self._overrides:
+                    values = values | {_SUBSAMPLING: _subsampling(self._config)}
+        leaders = hosts.exchange(values)[0]
+        own = {*typed, *(key for key in values if key.startswith(resuming.LOCAL))}
+        return leaders | {key: values[key] for key in own - {_SUBSAMPLING}}
+
+    def _report(self, model: Model) -> list[str]:
+        file, picture = self._folder / METRICS_FILE, self._folder / "pictures" / "restored.png"
+        figures = json.loads(file.read_bytes()) if file.is_file() else {}
+        lines, figures["scores"] = [], {}
+        if self._data and (test := self._data.test):
+            found = estimates(model, test.observations)
+            panels = {**found, "truth": test.truth}
+            plots.save(plots.examples(panels, columns=model.columns), picture)
+            figures["scores"] = scores.score(found, test, scores.basic(self._config, model.shape))
+            lines.append(scores.format_table(figures["scores"]))
+        write_json(file, figures)
+        lines += [
+            str(model.verdict or "No verdict: too few observations."),
+            figures.get("summary", ""),
+        ]
+        if model.efficiency < 1:
+            lines.append(f"{model.efficiency:.1%} of the population is detected.")
+        if model.clean_examples:
+            lines.append(f"This model saw {model.clean_examples:,} clean examples.")
+        return [*filter(None, lines), f"Picture: {picture}"]

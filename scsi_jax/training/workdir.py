@@ -1,0 +1,188 @@
+"""A work directory: which run it holds, and who may write to it."""
+
+import contextlib
+import dataclasses
+import json
+import os
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+
+from scsi_jax.errors import InputError
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.io.atomic import replacing
+
+FORMAT_VERSION = 3
+MODEL_FILE, CONFIG_FILE, METRICS_FILE = "model.npz", "config.json", "metrics.json"
+ANOTHER = "Give another --workdir"
+
+_OUTPUTS = (MODEL_FILE, "checkpoints", METRICS_FILE, "logs", "pictures")
+
+
+@dataclasses.dataclass(frozen=True)
+class Workdir:
+    """A ``workdir`` for `fit`, with more said than its path.
+
+    Attributes:
+        path: The folder.
+        checkpoint_minutes: The time between checkpoints.
+        name: The config that the run came from, if it did.
+        config: That config's values by dotted key, which are recorded. Whoever gives them has
+            compared them with those of any earlier run in the folder.
+        typed: Those of its keys that the user gave.
+        fingerprint: A hash that stands for the data, where their last digits may vary.
+    """
+
+    path: str | os.PathLike[str]
+    checkpoint_minutes: float = 2.0
+    name: str = ""
+    config: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    typed: Collection[str] = ()
+    fingerprint: str = ""
+
+
+class Record(NamedTuple):
+    """What ``config.json`` holds. Formats 1 and 2 have only the first two.
+
+    Attributes:
+        config: Every setting by its dotted key, with a network's as they were chosen.
+        fingerprint: A hash of the data.
+        name: The config's name, which is empty for a run that `fit` began.
+        typed: The keys that the user gave.
+        call: The other arguments of `fit` that tell one run from another.
+        lifted: Whether a network is trained from noise.
+    """
+
+    config: dict[str, Any]
+    fingerprint: str
+    name: str | None = None
+    typed: list[str] | None = None
+    call: dict[str, Any] | None = None
+    lifted: bool | None = None
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The network's settings. A model of another kind has none."""
+        values = {key: self.config.get(key) for key in Recipe().flatten()}
+        return {key: value for key, value in values.items() if value is not None}
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """``configs/a.py:small`` as the file and the size. A drive's colon is left alone."""
+    file, colon, size = name.rpartition(":")
+    return (file, size) if colon and (size.isalnum() or not size) else (name, "")
+
+
+def require_readable(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade scsi-jax."
+        )
+
+
+def as_json(value: Any) -> Any:
+    """What a value is once it has been saved and read again."""
+    return json.loads(json.dumps(value, default=lambda values: values.tolist()))
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(as_json(content), indent=2) + "\n")
+
+
+def read_record(folder: Path) -> Record:
+    file = folder / CONFIG_FILE
+    if not file.is_file():
+        raise InputError(f"{folder} is not a work directory. Give the --workdir of scsi train.")
+    try:
+        content = json.loads(file.read_bytes())
+        require_readable(content["format_version"], file)
+        record = Record(**{key: content[key] for key in Record._fields if key in content})
+        if content["format_version"] == 1:  # it lacks two keys, and trained as if both were off
+            record.config["schedule.keep_spread"] = False
+            if record.config["channel.name"] == "motion_blur":
+                record.config["channel.deconvolve"] = False
+        return record._replace(config=dict(record.config))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{file} is damaged or was not written by scsi-jax. {ANOTHER}.") from error
+
+
+def last_checkpoint(folder: Path) -> int | None:
+    steps = (int(path.name) for path in folder.glob("checkpoints/*") if path.name.isdigit())
+    return max(steps, default=None)
+
+
+def require_no_later_checkpoint(folder: Path, steps: int) -> None:
+    if (done := last_checkpoint(folder) or 0) > steps:
+        raise InputError(
+            f"{folder} has already trained for {done} steps. Set train.steps to that or more, "
+            "or give another --workdir."
+        )
+
+
+def earlier_record(folder: Path) -> Record | None:
+    """That of the run in ``folder``, if there is one and it has anything to lose."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder as --workdir.")
+    if not (folder / CONFIG_FILE).exists():
+        if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
+            raise InputError(f"{folder} already holds {taken[0]}. {ANOTHER}.")
+        return None
+    record, has_model = read_record(folder), (folder / MODEL_FILE).exists()
+    if last_checkpoint(folder) is not None or (has_model and not record.recipe):
+        return record
+    if has_model:
+        raise InputError(
+            f"{folder} holds a model but no checkpoints, so training would start again and "
+            f"replace it. {ANOTHER}."
+        )
+    return None
+
+
+def require_same(folder: Path, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    """Refuse to resume with any of the ``new`` values changed. ``None`` was left out."""
+    for key, value in as_json(new).items():
+        if value != as_json(old.get(key)):
+            found, wanted = (
+                "left to the default" if v is None else repr(v) for v in (old.get(key), value)
+            )
+            raise InputError(
+                f"{folder} holds another run: its {key} is {found}, not {wanted}. "
+                f"{ANOTHER}, or the same settings to resume it."
+            )
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create the folder, and keep other processes from training in it."""
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is working in {folder}. Wait for it, or give another --workdir."
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error}. {ANOTHER}.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def require_usable(folder: Path) -> None:
+    """Refuse a folder that `locked` would refuse now, without creating anything."""
+    nearest = next(
+        place for place in (folder.absolute(), *folder.absolute().parents) if place.exists()
+    )
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"Cannot write to {folder}: {nearest} does not allow it. {ANOTHER}.")
+    if (folder / ".lock").exists():
+        with locked(folder):
+            pass
