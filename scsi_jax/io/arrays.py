@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +20,18 @@ _COLUMN_NAMES = "columns"
 _UNITS = "units"
 _RESULT = "restored"
 _FEWEST_PIXELS = 64
+_NO_UNITS: Mapping[str, Any] = MappingProxyType({})
 
 
-def from_array(array: Rows, path: Path, options: ReadOptions) -> Table:
-    """One array, of numbers or of records."""
+def from_array(
+    array: Rows, path: Path, options: ReadOptions, units: Mapping[str, str] = _NO_UNITS
+) -> Table:
+    """One array, of numbers or of records. ``units`` are by field, or under ``""`` for all."""
     limits.check_shape(array.shape, path)
     if array.dtype.names:
         limits.check_bytes(len(array) * array.dtype.itemsize, limits.LOADED_BYTES, path)
         records = array[:]
-        return _from_columns({n: records[n] for n in array.dtype.names}, path, options)
+        return _from_columns({n: records[n] for n in array.dtype.names}, path, options, units)
     if array.dtype.kind not in "biuf":
         remedy = "Save real numbers"
         if array.dtype.kind == "c":
@@ -34,7 +39,7 @@ def from_array(array: Rows, path: Path, options: ReadOptions) -> Table:
         raise InputError(f"{path} holds values of type {array.dtype}. {remedy}.")
     if not array.dtype.isnative:
         array = LazyRows(array.shape, array.dtype.newbyteorder("="), array.__getitem__)
-    return from_numbers(array, path, options)
+    return from_numbers(array, path, options, units.get("", ""))
 
 
 def from_numbers(array: Rows, source: Path | str, options: ReadOptions, unit: str = "") -> Table:
@@ -58,20 +63,24 @@ def from_numbers(array: Rows, source: Path | str, options: ReadOptions, unit: st
     return Table(array, source, units=(unit,) if unit else None, is_flat=is_flat)
 
 
-def _from_columns(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -> Table:
-    """Astropy saves the mask of a column ``a`` beside it, as ``a.mask``."""
-    columns = []
-    for name, cells in arrays.items():
-        if name.endswith(".mask") and name.removesuffix(".mask") in arrays:
-            continue
-        if f"{name}.mask" in arrays:
-            cells = as_cells(np.ma.array(cells[:], mask=arrays[f"{name}.mask"][:]), path)
-        columns.append(Column(name, cells))
+def _from_columns(
+    arrays: Mapping[str, Rows], path: Path, options: ReadOptions, units: Mapping[str, str]
+) -> Table:
+    columns = [Column(name, cells, units.get(name, "")) for name, cells in arrays.items()]
     return assembly.from_columns(columns, path, options)
 
 
-def from_archive(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -> Table:
-    """Named arrays: one holds the examples, or each is a column of one table."""
+def from_archive(
+    arrays: Mapping[str, Rows],
+    path: Path,
+    options: ReadOptions,
+    units: Mapping[str, Mapping[str, str]] = _NO_UNITS,
+) -> Table:
+    """Named arrays: one holds the examples, or each is a column of one table.
+
+    Args:
+        units: For each array, as `from_array` takes them.
+    """
     if not arrays:
         raise InputError(f"{path} holds no arrays. Save the examples in it as one array.")
     key, notes = options.key.strip("/"), []
@@ -82,23 +91,37 @@ def from_archive(arrays: Mapping[str, Rows], path: Path, options: ReadOptions) -
         large = [name for name, a in inside.items() if len(a.shape) > 1 or a.dtype.names]
         if len(inside) == 1 or len(large) == 1:
             key = (large or list(inside))[0]
+        elif _RESULT in inside and _COLUMN_NAMES in inside:
+            key = _RESULT
         elif len(shapes) == 1 and not large:
-            return _from_group(inside, prefix, path, options)
+            own = {name.removeprefix(prefix): of.get("", "") for name, of in units.items()}
+            return _from_group(inside, prefix, path, options, own)
         else:
             found = listing(f"{name} {array.shape}" for name, array in arrays.items())
             problem = f"has no single array named {key}" if key else "holds several arrays"
             raise InputError(f"{path} {problem}. Set {setting('key')} to one of: {found}.")
         if len(inside) > 1:
             notes.append(f"{path}: read the array {key}. For another, set {setting('key')}.")
-    table = from_array(arrays[key], path, options)
+    table = from_array(arrays[key], path, options, units.get(key, {}))
     if not table.fields:
         table = _with_arrays_beside(table, arrays, key, options)
     return dataclasses.replace(table, key=key, notes=(*notes, *table.notes))
 
 
-def _from_group(arrays: Mapping[str, Rows], prefix: str, path: Path, options: ReadOptions) -> Table:
-    columns = {name.removeprefix(prefix): a for name, a in arrays.items() if a.shape}
-    table = _from_columns(columns, path, options)
+def _from_group(
+    arrays: Mapping[str, Rows],
+    prefix: str,
+    path: Path,
+    options: ReadOptions,
+    units: Mapping[str, str],
+) -> Table:
+    columns = {name: a for name, a in arrays.items() if a.shape}
+    # The name of the one group that holds them all tells none apart.
+    groups = {name.rpartition("/")[0] for name in columns}
+    inner = f"{groups.pop()}/" if len(groups) == 1 else prefix
+    units = {name.removeprefix(inner): units.get(name.removeprefix(prefix), "") for name in columns}
+    columns = {name.removeprefix(inner): a for name, a in columns.items()}
+    table = _from_columns(columns, path, options, units)
     note = (
         f"{path}: read the arrays {listing(columns)} as the columns of one table. "
         f"For one alone, set {setting('key')}."
@@ -110,8 +133,8 @@ def _with_arrays_beside(
     table: Table, arrays: Mapping[str, Rows], key: str, options: ReadOptions
 ) -> Table:
     """With the IDs, column names and units that are stored next to the examples."""
-    shape = arrays[key].shape
-    names, units = (_words(arrays.get(name), shape[1:], table) for name in (_COLUMN_NAMES, _UNITS))
+    shape, example = arrays[key].shape, table.shape[1:]
+    names, units = (_words(arrays.get(name), example, table) for name in (_COLUMN_NAMES, _UNITS))
     flat = {
         name: array
         for name, array in arrays.items()
@@ -127,7 +150,7 @@ def _with_arrays_beside(
             )
     if not names and not others:
         return table
-    found = named(table.values, names or [key], units, others, table.source)
+    found = named(table.values, names or [key], units or table.units, others, table.source)
     if not names:
         return dataclasses.replace(found, is_flat=table.is_flat)
     fields = [c.replace(role="other") if c.role == "signal" else c for c in found.fields]
@@ -141,6 +164,8 @@ def _with_arrays_beside(
 
 
 def _words(stored: Rows | None, shape: Shape, table: Table) -> list[str] | None:
+    if isinstance(stored, np.ndarray):
+        stored = np.atleast_1d(stored)
     if stored is None or len(shape) != 1 or stored.shape != shape or stored.dtype.kind not in "OSU":
         return None
     limits.check_bytes(len(stored) * stored.dtype.itemsize, limits.LOADED_BYTES, table.source)
@@ -153,7 +178,7 @@ def archive_contents(shape: Shape, like: Table | None) -> tuple[str, dict[str, n
     others = results.layout_for(shape, like, flat=True).others
     names = distinct_names([key, _COLUMN_NAMES, _UNITS, *(column.name for column in others)])
     beside = {name: as_cells(c.cells[:]) for name, c in zip(names[3:], others, strict=True)}
-    if like and like.columns and shape[1:] == like.shape[1:]:
+    if like and like.columns and (shape[1:] or (1,)) == like.shape[1:]:
         beside[names[1]] = np.array(like.columns)
         if like.units:
             beside[names[2]] = np.array(like.units)

@@ -1,5 +1,6 @@
 """Tables that speak Arrow's interchange, as those of PyArrow and Polars do."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.errors import import_extra
-from scsi_jax.io import assembly, frames
+from scsi_jax.io import assembly, frames, limits
 from scsi_jax.io.columns import Column, as_cells, distinct_names
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions
@@ -22,7 +23,10 @@ def library(module: str = "") -> Any:
 def from_object(given: Any, name: str, options: ReadOptions) -> Table:
     pa = library()
     with reading(name, "an Arrow table"):
-        stream = pa.chunked_array([given] if isinstance(given, pa.Array) else given)
+        source = [given] if isinstance(given, pa.Array) else given
+        if not hasattr(source, "__arrow_c_stream__") and hasattr(source, "__dataframe__"):
+            source = library(".interchange").from_dataframe(given)
+        stream = pa.chunked_array(source)
         is_series = not pa.types.is_struct(stream.type)
         label = getattr(given, "name", "") if is_series else ""
         table = (
@@ -54,8 +58,18 @@ def columns_of(table: Any, where: object) -> list[Column]:
 def _cells(array: Any, where: object) -> np.ndarray:
     types = library().types
     kind = array.type
+    if types.is_dictionary(kind):
+        words = _cells(array.dictionary, where)
+        limits.check_bytes(len(array) * words.itemsize, limits.LOADED_BYTES, where)
+        if words.dtype.kind != "U":
+            return _cells(array.dictionary_decode(), where)
+        places = array.indices.cast("int64").fill_null(len(words)).to_numpy()
+        return np.append(words, "")[places]
     if types.is_decimal(kind):
-        return _cells(array.cast("float64"), where)
+        is_whole = kind.scale == 0  # Databases keep long IDs so.
+        with contextlib.suppress(ValueError):
+            return _cells(array.cast("int64" if is_whole else "float64"), where)
+        return _cells(array.cast("string"), where)
     if types.is_floating(kind):
         return array.to_numpy(zero_copy_only=False)
     if types.is_integer(kind) or types.is_boolean(kind):

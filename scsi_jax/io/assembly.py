@@ -1,6 +1,7 @@
 """A table from its columns, whichever their format: roles, missing values, limits and units."""
 
 import dataclasses
+import itertools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import limits, roles, text
-from scsi_jax.io.columns import Column, as_cells, as_numbers, find, stack, without
-from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io import flags, limits, roles, text
+from scsi_jax.io.columns import Column, as_cells, as_numbers, stack, without
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table, units_of
 from scsi_jax.io.units import split_name
@@ -24,6 +24,7 @@ def from_columns(
 ) -> Table:
     """A table with typed columns. A column of arrays, such as spectra, is taken before others."""
     limits.check_shape((len(columns[0].cells) if columns else 0, len(columns)), source)
+    columns = _with_masks(columns, source)
     in_memory = isinstance(source, str)
     flat = {i for i, column in enumerate(columns) if column.is_flat}
     size = sum(
@@ -42,24 +43,42 @@ def from_columns(
         if column.role == "id"
         or (column.is_text and not _spells_numbers(column, markers[i], in_memory))
     }
-    flags = {i for i, column in enumerate(columns) if column.cells.dtype == bool}
-    labels = flags | {
+    truths = {i for i, column in enumerate(columns) if column.cells.dtype == bool}
+    labels = truths | {
         i
         for i in flat - words
         if not columns[i].is_text
         and roles.is_label(names[i], columns[i].cells[:_SAMPLE], in_memory)
     }
+    if not in_memory:
+        labels |= {i for i in flat - words if _is_empty(columns[i])}
     others = set(range(len(columns))) - words - flat
     aside = flat if others else labels
     if in_memory and len(words | aside) == len(columns):
         aside = set()
     elif options.columns != "*":
-        words |= flags
+        words |= truths
     signal = roles.choose_signal(names, words, aside, source, options)
-    columns = [
-        c.replace(role="id") if i in (words | labels) - flags else c for i, c in enumerate(columns)
-    ]
+    ids = {i for i in (words | labels) - truths if not _is_empty(columns[i])}
+    columns = [c.replace(role="id") if i in ids else c for i, c in enumerate(columns)]
     return assemble(columns, signal, source, options, **facts)
+
+
+def _with_masks(columns: Sequence[Column], where: object) -> list[Column]:
+    """Astropy saves the mask of a column ``a`` beside it, as ``a.mask``."""
+    names = {column.name for column in columns}
+    masks = {
+        column.name.removesuffix(".mask"): column
+        for column in columns
+        if column.name.endswith(".mask") and column.name.removesuffix(".mask") in names
+    }
+    return [
+        c.replace(cells=as_cells(np.ma.array(c.cells[:], mask=masks[c.name].cells[:]), where))
+        if c.name in masks
+        else c
+        for c in columns
+        if c not in masks.values()
+    ]
 
 
 def _spells_numbers(column: Column, markers: Sequence[str], in_memory: bool) -> bool:
@@ -67,12 +86,24 @@ def _spells_numbers(column: Column, markers: Sequence[str], in_memory: bool) -> 
     if not column.is_flat or roles.is_id_name(column.name):
         return False
     cells = column.cells[:]
-    sample = [cell.strip() for cell in cells[:_SAMPLE].tolist() if cell not in markers]
+    present = (
+        c for c in map(str.strip, cells.tolist()) if c not in markers and not text.is_missing(c)
+    )
+    sample = list(itertools.islice(present, _SAMPLE))
     if not text.is_numeric(sample):
         return False
     if in_memory:
         return not all(cell.isdecimal() or not cell for cell in cells.tolist())
-    return any(map(text.is_limit, cells.tolist()))
+    is_marked = any(cell.strip() and text.is_missing(cell.strip()) for cell in cells.tolist())
+    has_fractions = any("." in cell for cell in sample)
+    return any(map(text.is_limit, cells.tolist())) or (
+        has_fractions and (is_marked or bool(markers) or not all(map(text.is_number, sample)))
+    )
+
+
+def _is_empty(column: Column) -> bool:
+    cells = column.cells
+    return cells.dtype.kind == "f" and np.isnan(cells[:_SAMPLE]).all() and np.isnan(cells[:]).all()
 
 
 def markers_by_column(names: Sequence[str], where: object, options: ReadOptions) -> list[list[str]]:
@@ -110,7 +141,7 @@ def assemble(
         elif i in errors:
             column = column.replace(role="error", of=names[errors[i]])
         fields[i] = _marked_missing(column, markers[i], draft.locate)
-    _apply_limit_flags(fields)
+    doubts = flags.apply(fields, chosen, source)
 
     values = stack([fields[i] for i in signal], source)
     if type(values) is np.ndarray and values.shape[1:] == (len(signal),):
@@ -126,6 +157,7 @@ def assemble(
     table = dataclasses.replace(
         draft,
         values=values,
+        doubts=tuple(doubts),
         units=units_of([fields[i] for i in signal]),
         fields=tuple(fields[i] for i in kept),
         signal=tuple(place[i] for i in signal),
@@ -134,7 +166,7 @@ def assemble(
 
 
 def _marked_missing(column: Column, markers: Sequence[str], locate: Callable[[int], str]) -> Column:
-    if column.is_text:
+    if column.is_text and text.to_truths(column.cells[:_SAMPLE].ravel().tolist()) is None:
         try:
             column = as_numbers(column, locate, markers)
         except InputError:  # It is raised again if the column is ever asked for as numbers.
@@ -152,39 +184,12 @@ def _with_units_from_names(columns: Sequence[Column]) -> list[Column]:
     ]
 
 
-def _apply_limit_flags(fields: list[Column]) -> None:
-    """VizieR puts the ``<`` of ``flux`` in a column ``l_flux``. Others put it just before."""
-    names = [column.name for column in fields]
-    for i, column in enumerate(fields):
-        if not (column.is_text and column.is_flat) or isinstance(column.cells, LazyRows):
-            continue
-        signs = {sign.strip() for sign in np.unique(column.cells[:]).tolist()}
-        is_named = column.name.startswith("l_")
-        if not signs & text.LIMIT_SIGNS.keys() or not (
-            is_named or all(s in text.LIMIT_SIGNS or s == "=" or text.is_missing(s) for s in signs)
-        ):
-            continue
-        bare = column.name.removeprefix("l_").rpartition("_")[0]
-        owners = (
-            find(column.name.removeprefix("l_"), names)
-            if is_named
-            else find(bare, names)
-            if bare
-            else []
-        )
-        owner = owners[0] if owners else i + 1 if i + 1 < len(fields) else i - 1
-        if not fields[owner].is_text and fields[owner].is_flat:
-            marks = [text.LIMIT_SIGNS.get(cell.strip(), 0) for cell in column.cells[:].tolist()]
-            fields[owner] = fields[owner].replace(limits=np.array(marks, np.int8))
-            fields[i] = column.replace(role="limit", of=names[owner])
-
-
 def _notes(table: Table, options: ReadOptions) -> list[str]:
     notes, signal = [], [table.fields[i] for i in table.signal]
     others = [column.name for column in table.fields if column.role in ("id", "other")]
     if others and not options.columns:
         notes.append(
-            f"{table.source}: the values are in {listing(c.name for c in signal)}. Copied to the "
-            f"output as IDs: {listing(others)}. To change that, set {setting('columns')}."
+            f"{table.source}: the values are in {listing(c.name for c in signal)}. Only copied to "
+            f"the output: {listing(others)}. To change that, set {setting('columns')}."
         )
     return notes

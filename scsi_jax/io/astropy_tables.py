@@ -1,7 +1,9 @@
 """Astropy's tables and quantities, as columns and back."""
 
+import contextlib
 import copy
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,23 +13,52 @@ from scsi_jax.io import frames, units
 from scsi_jax.io.columns import Column, as_cells, distinct_names
 from scsi_jax.io.table import Table
 
+_LABEL = re.compile(r"meta\.(id|record|code|ref|note)", re.IGNORECASE)
+
 
 def library(module: str = "table") -> Any:
     return import_extra(f"astropy.{module}", "tables", "This kind of table")
 
 
-def columns_of(table: Any, where: object) -> list[Column]:
+def columns_of(table: Any, where: object, is_stored: bool = False) -> list[Column]:
+    """``is_stored`` says that the table came from a file, so that none is rebuilt from it."""
     return [
-        Column(name, _cells(column, where), str(getattr(column, "unit", None) or ""), at=at)
+        Column(
+            name,
+            _cells(column, where),
+            _unit(column),
+            "id" if _LABEL.match(str((column.info.meta or {}).get("ucd", ""))) else "other",
+            at=None if is_stored else at,
+        )
         for at, (name, column) in enumerate(table.columns.items())
     ]
 
 
+def _unit(column: Any) -> str:
+    unit = getattr(column, "unit", None)
+    return "" if unit is None or str(unit) in ("---", "null") else str(unit)
+
+
+def units_in(header: Iterable[bytes]) -> dict[str, str]:
+    """From the lines of YAML that Astropy saves with a table in HDF5 or Parquet."""
+    lines = [line.decode() for line in header]
+    if not any("unit" in line for line in lines):
+        return {}
+    columns = library("table.meta").get_header_from_yaml(lines)["datatype"]
+    return {column["name"]: str(column["unit"]) for column in columns if column.get("unit")}
+
+
+def cds_unit(unit: str) -> str:
+    """As one word, in the spelling of CDS if it has one."""
+    with contextlib.suppress(ValueError):
+        unit = unit and units.parse(unit).to_string("cds")
+    return "".join(unit.split()) or "---"
+
+
 def _cells(column: Any, where: object) -> np.ndarray:
     if not isinstance(column, np.ndarray):  # times and coordinates, which label a row
-        return as_cells(
-            column.to_string() if hasattr(column, "to_string") else list(map(str, column)), where
-        )
+        words = column.to_string() if hasattr(column, "to_string") else list(map(str, column))
+        return as_cells(words, where)
     if column.dtype.kind != "O":
         return as_cells(column, where)
     cells = np.array(column, object)

@@ -28,6 +28,7 @@ class Column:
         cells: Numbers with NaN where one is missing, arrays of them, or text.
         of: The name of the column whose errors or limit flags it holds.
         limits: -1 where a cell is an upper limit and +1 where it is a lower one, if any is.
+        is_flagged: Another column holds the signs of its limits.
         at: Its position in the object that it was taken from.
     """
 
@@ -37,6 +38,7 @@ class Column:
     role: Role = "other"
     of: str = ""
     limits: Int8[np.ndarray, " n"] | None = None
+    is_flagged: bool = False
     at: int | None = None
 
     @property
@@ -89,6 +91,8 @@ def as_numbers(column: Column, locate: Callable[[int], str], markers: Sequence[s
         raise InputError(f"{locate(0)}: column {column.name} holds no numbers. Leave it out.")
     cells = [cell.strip() for cell in column.cells[:].tolist()]
     numbers, found, faults = text.to_numbers(cells, ".", markers)
+    if faults and (truths := text.to_truths(cells)) is not None:
+        return column.replace(cells=truths)
     if faults:
         raise InputError(
             f'{locate(faults[0])}: "{cells[faults[0]][:40]}" in column {column.name} is not a '

@@ -1,6 +1,7 @@
 """How a text table separates its cells and its decimals, judged from its first lines."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,31 +16,85 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "semicolon": ";", "comma": ",", "space"
 _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _PADDING = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff\x1a"
 _ONE_COLUMN = "\x1f"
+_BROKEN_RULE = re.compile(r"(?=.*[-=]{4}) *[-=]+( +[-=]+)+")
+_RULE = re.compile(r"[-=+:_ ]*")
 
 
 class Row(NamedTuple):
+    """``text`` is the line as it was written, where there is one."""
+
     line: int
     cells: list[str]
+    text: str = ""
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     """The rows that are not blank, with trimmed cells."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    # A quote in a comment must not open a cell.
-    lines = (line.replace('"', "'") if line.startswith("# ") else line for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    taken: list[str] = []
+
+    def prepared() -> Iterator[str]:
+        for line in lines:
+            taken.append(line)
+            if delimiter == " ":
+                line = re.sub(r"^%(?=\s|[^\W\d])", "# ", line.replace("\t", " ").strip())
+            elif delimiter == "|" and (bare := line.strip())[:1] == "|" == bare[-1:]:
+                line = bare[1:-1]
+            # A quote in a comment must not open a cell.
+            is_prose = line[:1] == "#" and (line[1:2] == " " or line.count('"') % 2)
+            yield line.replace('"', "'") if is_prose and len(taken) == 1 else line
+
     line = 1
-    for cells in reader:
+    for cells in csv.reader(prepared(), delimiter=delimiter, skipinitialspace=True):
         cells = [cell.strip(_PADDING) for cell in cells]
-        if any(cells):
-            yield Row(line, cells)
-        line = reader.line_num + 1
+        text = "".join(taken).strip(_PADDING)
+        # pandas and TOPCAT write a row of missing values as quotes, where it would be blank.
+        if any(cells) or (delimiter in (" ", _ONE_COLUMN) and text.startswith('""')):
+            yield Row(line, cells, text)
+        line += len(taken)
+        taken.clear()
+
+
+def gaps_in_rule(lines: Sequence[str]) -> list[int]:
+    """Where columns of fixed width end, if dashes under the names show it and all rows agree."""
+    lines = [line.rstrip() for line in lines if line.strip()]
+    at = next((i for i, line in enumerate(lines) if _BROKEN_RULE.fullmatch(line)), None)
+    if at is None:
+        return []
+    gaps = [gap.start() for gap in re.finditer(r"(?<=\S) +", lines[at])]
+    below = [line for line in lines[at:] if line[0] != "#"]
+    is_plain = not any(re.search(r'[\t"]', line) for line in below)
+    return gaps if is_plain and all(_fits(line, gaps) for line in below) else []
+
+
+def _fits(line: str, gaps: list[int]) -> bool:
+    return not any(line[at : at + 1].strip() for at in gaps)
+
+
+def cut(lines: Iterable[str], gaps: list[int]) -> Iterator[Row]:
+    """Rows of fixed width, whose cells may be blank or hold spaces."""
+    for number, line in enumerate(lines, 1):
+        cells = line.split()
+        if _fits(line, gaps) and not line.startswith("#"):
+            cells = [line[a:b].strip(_PADDING) for a, b in itertools.pairwise([0, *gaps, None])]
+        if any(cells) and not _BROKEN_RULE.fullmatch(line.rstrip()):
+            yield Row(number, cells, line.strip())
+
+
+def is_comment(row: Row, width: int) -> bool:
+    """``#7`` may be an ID and ``#N/A`` a value, if their row is as wide as the others."""
+    first = row.cells[0]
+    return first[:1] == "#" and (first[1:2] in " #" or len(row.cells) != width)
+
+
+def is_rule(row: Row) -> bool:
+    return any(row.cells) and all(map(_RULE.fullmatch, row.cells))
 
 
 def usual_width(rows: Sequence[Row]) -> int:
     """The commonest number of cells in the rows that hold a number."""
-    widths = Counter(len(row.cells) for row in rows if any(map(is_number, row.cells)))
+    counted = [row for row in rows if any(map(is_number, row.cells))]
+    counted = [row for row in counted if row.cells[0][:1] != "#"] or counted
+    widths = Counter(len(row.cells) for row in counted)
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
@@ -58,9 +113,11 @@ def detect_delimiter(
     if declared := re.match(r'"?sep=(.)"?\s*$', lines[0], re.IGNORECASE):
         return declared[1], []
 
+    plain = [line for line in lines if line.strip() and not re.match(r"#(?!\d|N/A)|% ", line)]
+    lines = plain if any(re.search(r"\d", line) for line in plain) else lines
     digits = {delimiter: _digits_in_numbers(lines, delimiter) for delimiter in "\t;|, "}
     best = max("\t;|,", key=digits.__getitem__)
-    if digits[" "] > digits[best] and (not digits[best] or _is_all_numbers(lines, " ")):
+    if digits[" "] > digits[best] and (not digits[best] or _is_parted_by_spaces(lines, best)):
         return " ", []
     if not digits[best]:
         return _ONE_COLUMN, []
@@ -77,6 +134,17 @@ def _digits_in_numbers(lines: Sequence[str], delimiter: str) -> int:
     width = usual_width(rows)
     cells = (cell for row in rows if len(row.cells) == width > 1 for cell in row.cells)
     return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+
+
+def _is_parted_by_spaces(lines: Sequence[str], rival: str) -> bool:
+    """Spaces also stand inside cells, as in ``12 30 49.4`` between tabs. A header tells."""
+
+    def has_header(delimiter: str) -> bool:
+        rows = list(split(lines, delimiter))
+        width = usual_width(rows)
+        return any(len(r.cells) == width and not any(map(is_number, r.cells)) for r in rows)
+
+    return _is_all_numbers(lines, " ") and (has_header(" ") or not has_header(rival))
 
 
 def _is_all_numbers(lines: Sequence[str], delimiter: str) -> bool:
@@ -107,7 +175,8 @@ def detect_decimal(
             raise InputError(f"{setting('decimal')} is {given!r}. Give point or comma.")
         return _DECIMALS[given], []
     votes, doubtful = 0, []
-    for line, cells in rows:
+    width = usual_width(rows)
+    for line, cells, _ in (row for row in rows if not is_comment(row, width)):
         for cell in cells:
             if "." in cell or "," in cell:
                 point, comma = to_number(cell, "."), to_number(cell, ",")

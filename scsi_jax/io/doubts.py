@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.io.options import listing, setting
+from scsi_jax.io.roles import may_be_error
 from scsi_jax.io.table import Table
 
 _MOST_VALUES = 2**22
 _MOST_ROWS = 100_000
+_FILLS = (-(2**15), -(2**31), -(2**63))
 
 
 def warn(table: Table, known: bool = False, limits: bool = False) -> None:
@@ -20,9 +22,13 @@ def warn(table: Table, known: bool = False, limits: bool = False) -> None:
         known: Facts about each row were given, so that its error bars are probably in use.
         limits: The caller treats limits as such.
     """
-    found = about_values(table, limits) + ([] if known else about_error_bars(table))
-    for doubt in found:
+    for doubt in about(table, known, limits):
         warnings.warn(doubt, stacklevel=3)
+
+
+def about(table: Table, known: bool = False, limits: bool = False) -> list[str]:
+    """What `warn` says."""
+    return about_values(table, limits) + ([] if known else about_error_bars(table))
 
 
 def about_error_bars(table: Table) -> list[str]:
@@ -33,18 +39,25 @@ def about_error_bars(table: Table) -> list[str]:
         "as each row's noise, fit with channels.error_bars() and known=scsi.read(...).errors. To "
         f"restore them as signal, name them in {setting('columns')}."
     )
-    return [doubt] if bars else []
+    names = table.columns or ()
+    suspects = [name for name in names if len(names) > 1 and may_be_error(name, names)]
+    hint = (
+        f"{table.source}: {listing(suspects)} may hold error bars, but will be restored as signal. "
+        f"If so, name the signal in {setting('columns')}, and give the bars as known= to "
+        "channels.error_bars()."
+    )
+    return [doubt] * bool(bars) + [hint] * bool(suspects)
 
 
 def about_values(table: Table, limits: bool = False) -> list[str]:
     if len(table.shape) != 2:
-        return []
+        return list(table.doubts)
     if table.values.dtype == np.uint8:
         return [
             f"{table.source} holds uint8, which is taken for pixels and divided by 255. If these "
             "are counts, give them as floats: y.astype(float)."
         ]
-    return _about_markers(table) + ([] if limits else _about_limits(table))
+    return [*table.doubts, *_about_markers(table), *([] if limits else _about_limits(table))]
 
 
 def _about_limits(table: Table) -> list[str]:
@@ -70,12 +83,13 @@ def _about_markers(table: Table) -> list[str]:
     names = table.columns or range(1, table.shape[1] + 1)
     found: dict[float, list[object]] = {}
     for name, cells in zip(names, sample.T, strict=True):
-        for value in _far_out(cells[np.isfinite(cells)]):
+        cells = cells[np.isfinite(cells)]
+        for value in dict.fromkeys(_far_out(cells) + _out_of_place(cells)):
             found.setdefault(value, []).append(name)
     return [
-        f"{table.source}: {value:g} stands far from the other values in column {listing(columns)}, "
-        f'and may mean "missing". If it does, set {setting("missing")} to {value:g}. If not, it '
-        "is used as a measurement."
+        f"{table.source}: {value:.12g} stands apart from the other values in column "
+        f'{listing(columns)}, and may mean "missing". If it does, set {setting("missing")} to '
+        f"{value:.12g}. If not, it is used as a measurement."
         for value, columns in list(found.items())[:5]
     ]
 
@@ -105,6 +119,24 @@ def _far_out(cells: Float[np.ndarray, " n"]) -> list[float]:
                 found += ends[:count].tolist()
                 break
     return found
+
+
+def _out_of_place(cells: Float[np.ndarray, " n"]) -> list[float]:
+    """The usual markers, where they are not far for a wide or a long-tailed column."""
+    values, counts = np.unique(cells, return_counts=True)
+    is_nines = _are_nines(values)
+    is_fill = np.isin(values, _FILLS) | (np.abs(values) > 1e6 * np.abs(values[1:-1]).max(initial=1))
+    is_usual = is_nines | is_fill | np.isin(values, (-1, -9))
+    rest = values[~is_usual]
+    if not rest.size or not is_usual.any():
+        return []
+    # -1 is an honest value beside 0 and 1, or in a column that has other negative ones.
+    is_only_negative = (values < 0) & (rest[0] >= 0) & (is_nines | ((counts > 1) & (len(rest) > 5)))
+    near = np.searchsorted(rest, values[is_usual])
+    usual = np.zeros(len(values))
+    usual[is_usual] = [counts[~is_usual][max(0, at - 5) : at + 5].max() for at in near]
+    is_spike = is_nines & (counts > 5 * usual + 2)
+    return values[is_usual & (is_only_negative | is_spike | (is_fill & (len(rest) > 5)))].tolist()
 
 
 def _are_nines(values: Float[np.ndarray, " n"]) -> np.ndarray:

@@ -1,8 +1,10 @@
 """Reading and writing, in the format that a path asks for."""
 
 import dataclasses
+import math
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import arrays, atomic, delimited, fits, folders, hdf5, images, npy, sdss
+from scsi_jax.io import (
+    arrays,
+    atomic,
+    catalogues,
+    delimited,
+    fits,
+    folders,
+    hdf5,
+    images,
+    limits,
+    matlab,
+    npy,
+    packed,
+    parquet,
+    sdss,
+    votable,
+    workbooks,
+)
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import DETECT, ReadOptions
 from scsi_jax.io.table import Table
@@ -26,18 +45,74 @@ class _Format(NamedTuple):
     library: Callable[[], object] = lambda: None
 
 
+def _text(*suffixes: str) -> tuple[str, ...]:
+    return tuple(suffix + packing for suffix in suffixes for packing in ("", *packed.SUFFIXES))
+
+
+def _is_small(shape: Shape) -> bool:
+    """Whether it can be written at once and read back, at some 32 bytes for a number."""
+    return 32 * math.prod(shape) <= limits.PARSED_BYTES
+
+
+def _is_small_table(shape: Shape) -> bool:
+    return len(shape) <= 2 and _is_small(shape)
+
+
+_SMALL = f"up to {limits.PARSED_BYTES // 32:,} numbers"
+_ROWS = f"one row for each example, and {_SMALL}"
+_OTHER_TEXT = (".asc", ".ascii", ".data", ".list", ".lis", ".out", ".psv", ".ssv", ".cds", ".mag")
 _PICTURES = "grey or colour images"
 _FOLDER = _Format((), folders.read, images.write_folder, images.can_hold, _PICTURES)
 _FORMATS = (
     _Format((".npy",), npy.read_npy, npy.write_npy),
     _Format((".npz",), npy.read_npz, npy.write_npz),
     _Format(
-        (".csv", ".tsv", ".tab", ".txt", ".dat"),
+        _text(".csv", ".tsv", ".tab", ".txt", ".dat", ".rdb"),
         delimited.read,
         delimited.write,
         lambda shape: len(shape) <= 2,
         "one row of numbers for each example",
     ),
+    _Format(
+        _text(".ecsv"), delimited.read, catalogues.write_ecsv, _is_small, _SMALL, catalogues.library
+    ),
+    _Format(
+        _text(".tbl", ".ipac"),
+        delimited.read,
+        catalogues.write_ipac,
+        _is_small_table,
+        _ROWS,
+        catalogues.library,
+    ),
+    _Format(
+        _text(".mrt"),
+        delimited.read,
+        catalogues.write_mrt,
+        _is_small_table,
+        _ROWS,
+        catalogues.library,
+    ),
+    _Format(_text(".cat"), delimited.read, catalogues.write_sextractor, _is_small_table, _ROWS),
+    _Format(
+        _text(".vot", ".votable", ".xml"),
+        votable.read,
+        votable.write,
+        _is_small_table,
+        _ROWS,
+        votable.library,
+    ),
+    _Format((*_text(*_OTHER_TEXT), ".zip"), delimited.read),
+    _Format((".parquet", ".parq", ".pq"), parquet.read, parquet.write, library=parquet.library),
+    _Format(
+        (".xlsx",),
+        workbooks.read,
+        workbooks.write,
+        workbooks.can_hold,
+        "one row for each example, up to a million rows and 16,000 columns",
+        workbooks.library,
+    ),
+    _Format((".xlsm",), workbooks.read),
+    _Format((".mat",), matlab.read, matlab.write, matlab.can_hold, "up to 2 GiB"),
     _Format((".h5", ".hdf5", ".hdf"), hdf5.read, hdf5.write, library=hdf5.library),
     _Format((".fits", ".fit", ".fts"), fits.read, fits.write, library=fits.library),
     _Format((".tif", ".tiff"), images.read, images.write_tiff, images.can_hold, _PICTURES),
@@ -51,7 +126,15 @@ _FORMATS = (
     _Format(fits.SUFFIXES, fits.read),
     _Format(images.SUFFIXES, images.read),
 )
-_KNOWN = ".npy, .npz, .csv, .tsv, .h5, .fits, .tif or .png"
+_KNOWN = ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .mat, .npy, .npz, .tif or .png"
+_INSTEAD = {
+    (".xls", ".ods", ".xlsb", ".numbers"): "Save it as .xlsx or .csv",
+    (".rds", ".rda", ".rdata"): "In R, save the table with write.csv",
+    (".pkl", ".pickle"): "Loading a pickle can run code. Save the table as .parquet or .csv",
+    (".feather", ".arrow", ".dta", ".sav", ".sas7bdat", ".json", ".jsonl"): (
+        "Open it with pandas, and give the data frame or save it as .parquet"
+    ),
+}
 
 
 def read(path: str | Path, options: ReadOptions = DETECT) -> Table:
@@ -116,7 +199,11 @@ def _read(path: Path, options: ReadOptions) -> Table:
     if not path.stat().st_size:
         raise InputError(f"{path} is empty. Copy or save it again.")
     if not (found := _format(path)):
-        raise InputError(f"{path} is not in a format that can be read. Save it as {_KNOWN}.")
+        remedies = (text for kinds, text in _INSTEAD.items() if path.suffix.lower() in kinds)
+        remedy = next(
+            remedies, f"Save it as {_KNOWN}. If it is a text table, end its name with .txt"
+        )
+        raise InputError(f"{path} is not in a format that can be read. {remedy}.")
     if found.read is fits.read and sdss.are_spectra([path.name]) and not options.columns:
         return sdss.read_folder(path.parent, [path.name], options)
     return found.read(path, options)
@@ -202,7 +289,8 @@ def write(
     if like and like.is_flat and shape[1:] == (1,):
         batches, shape = map(np.ravel, batches), shape[:1]
     try:
-        with atomic.replacing(path) as draft:
+        with atomic.replacing(path) as draft, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="astropy")  # of units outside a standard
             writer(draft, _checked(batches, shape), shape, like)
     except OSError as error:
         raise _unwritable(path, error) from error

@@ -72,6 +72,9 @@ def read_folder(folder: Path, files: Sequence[str], options: ReadOptions) -> Tab
 
 def _choose_hdu(hdus: Any, path: Path, key: str) -> tuple[Any, list[str]]:
     filled = {i: hdu for i, hdu in enumerate(hdus) if hdu.size}
+    # TOPCAT and SExtractor put a description before the table, as if it were data.
+    described = [i for i, h in filled.items() if h.header.get("VOTMETA") or h.name == "LDAC_IMHEAD"]
+    filled = {i: hdu for i, hdu in filled.items() if i not in described}
     if not filled:
         raise InputError(f"{path} holds no image and no table with rows. Copy or save it again.")
     found = listing(f"{i} {hdu.name}".strip() for i, hdu in filled.items())
@@ -106,13 +109,17 @@ def _image(hdu: Any, path: Path) -> Rows:
 
 
 def _columns(hdu: Any) -> list[Column]:
-    columns = []
+    columns, is_text = [], isinstance(hdu, library().TableHDU)
     for column in hdu.columns:
         cells = hdu.data[column.name]
-        if column.null is not None and cells.dtype.kind in "iu":
-            null = column.null + int(column.bzero or 0)
-            if null in cells:
-                cells = as_cells(np.ma.masked_equal(cells, null))
+        if cells.dtype.kind in "iuf" and (is_text or column.null is not None):
+            stored = np.asarray(hdu.data).view(np.ndarray)[column.name]
+            if is_text:  # Astropy reads a blank field as 0.
+                is_null = np.isin(np.char.strip(stored), [b"", str(column.null).strip().encode()])
+            else:
+                is_null = stored == column.null
+            if is_null.any():
+                cells = as_cells(np.ma.array(cells, mask=is_null))
         if cells.dtype.kind in "iuf":
             cells = LazyRows(cells.shape, cells.dtype.newbyteorder("="), cells.__getitem__)
         columns.append(Column(column.name, cells, (column.unit or "").strip()))

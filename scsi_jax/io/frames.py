@@ -12,6 +12,8 @@ from scsi_jax.io.columns import Column, as_cells
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
 
+_NOTHING = ("NoneType", "MaskedConstant", "NAType", "NaTType")
+
 
 def from_pandas(given: Any, name: str, options: ReadOptions) -> Table:
     frame = given.to_frame() if given.ndim == 1 else given
@@ -53,7 +55,7 @@ def _cells(series: Any, name: str) -> np.ndarray:
 def from_objects(cells: np.ndarray, name: str) -> np.ndarray:
     """Python objects as numbers or arrays if that is what they all are, else as text."""
     items = cells.ravel().tolist()
-    is_missing = np.array([item is None or item is np.ma.masked for item in items], bool)
+    is_missing = np.array([type(item).__name__ in _NOTHING for item in items], bool)
     present = [item for item, missing in zip(items, is_missing, strict=True) if not missing]
     kinds = set(map(type, present))
     if kinds and all(issubclass(kind, Real | Decimal) for kind in kinds):

@@ -12,6 +12,8 @@ ARRAY_VALUES = 2**40
 LOADED_BYTES = 4 * GIB
 UNPACKED_BYTES = 64 * GIB
 TEXT_BYTES = 2 * GIB
+PARSED_BYTES = GIB // 2  # for the formats that a library parses in Python, all at once
+LINE_CHARACTERS = 2**26
 
 
 def check_shape(shape: Shape, where: object) -> None:
@@ -33,6 +35,6 @@ def check_shape(shape: Shape, where: object) -> None:
 def check_bytes(size: int, limit: int, where: object) -> None:
     if size > limit:
         raise InputError(
-            f"{where} takes {size / GIB:,.1f} GiB, past the limit of {limit / GIB:g} GiB for this "
-            "kind of file. Save the values as a plain array in a .npy file, which is streamed."
+            f"{where} takes {size / GIB:,.1f} GiB or more, past the limit of {limit / GIB:g} GiB "
+            "for this kind of file. Save the values as an array in a .npy file, which is streamed."
         )

@@ -27,7 +27,10 @@ def from_object(given: Any, name: str, options: ReadOptions) -> Table:
         rebuild = functools.partial(astropy_tables.rebuilt, given)
         columns = astropy_tables.columns_of(given, name)
         return assembly.from_columns(columns, name, options, rebuild=rebuild)
-    if hasattr(given, "__arrow_c_stream__") or _is(given, "pyarrow", "Array"):
+    if _is(given, "polars", "LazyFrame"):
+        raise InputError(f"{name} is a query that has not run. Give {name}.collect().")
+    speaks_arrow = hasattr(given, "__arrow_c_stream__") or hasattr(given, "__dataframe__")
+    if speaks_arrow or _is(given, "pyarrow", "Array"):
         return arrow.from_object(given, name, options)
     if isinstance(given, Mapping):
         return _from_mapping(given, name, options)

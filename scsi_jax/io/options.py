@@ -1,5 +1,6 @@
 """The options that every reader takes, and how messages name them."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -19,7 +20,7 @@ class ReadOptions:
         columns: The columns that hold values, by name or by position from 1. ``*`` is all.
         id_columns: The columns that only label a row. They are copied to the output.
         missing: The numbers or words that mean "no value", as in ``-999,99`` or ``mag=99``.
-        header: Whether a text table has a row of names: ``yes`` or ``no``.
+        header: Whether a text table has a row of names: ``yes``, ``no``, or where, as ``line 3``.
         delimiter: One character, or ``comma``, ``semicolon``, ``tab`` or ``space``.
         decimal: The decimal mark: ``.`` or ``,``, also spelt ``point`` or ``comma``.
         encoding: The name of a text encoding, such as ``cp1251``.
@@ -39,8 +40,13 @@ class ReadOptions:
         given = getattr(self, name)
         answer = _ANSWERS.get(given.lower(), given.lower())
         if answer not in ("", "yes", "no"):
-            raise InputError(f"{setting(name)} is {given!r}. Give yes or no.")
+            raise InputError(f"{setting(name)} is {given!r}. Give yes or no, or such as line 3.")
         return answer
+
+    def header_line(self) -> int:
+        """The line that holds the names, or 0 if none was given."""
+        found = re.fullmatch(r"(?:line|row)[ _:]?(\d{1,9})", self.header.lower())
+        return int(found[1]) if found else 0
 
     def markers(self) -> dict[str, list[str]]:
         """What stands for a missing value, by column. The key ``""`` is for every column."""

@@ -7,8 +7,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, assembly, doubts, files, objects
+from scsi_jax.io.columns import Column
 from scsi_jax.io.lazy import blocks
 from scsi_jax.io.options import DETECT, ReadOptions, listing
 from scsi_jax.io.table import Table
@@ -60,7 +63,8 @@ def _table(given: Any, name: str, options: ReadOptions) -> Table:
         columns=options.columns or [table.fields[i].name for i in table.signal],
     )
     facts = {
-        key: getattr(table, key) for key in ("has_header", "lines", "rows", "files", "rebuild")
+        key: getattr(table, key)
+        for key in ("has_header", "has_unit_row", "lines", "rows", "files", "rebuild")
     }
     fields = [c.replace(role="other") if c.role == "signal" else c for c in table.fields]
     return assembly.from_columns(fields, table.source, options, **facts)
@@ -85,6 +89,16 @@ def _options(**given: Any) -> ReadOptions:
     return ReadOptions(**options)
 
 
+def _with_limit_flags(table: Table) -> Table:
+    """A table that is written as it is keeps its limits, in columns such as ``l_flux``."""
+    added = [
+        Column(f"l_{c.name}", np.array(["", ">", "<"])[c.limits], role="limit", of=c.name)
+        for c in table.fields
+        if c.role == "signal" and c.limits is not None and not c.is_flagged
+    ]
+    return dataclasses.replace(table, fields=(*table.fields, *added))
+
+
 def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | None = None) -> None:
     """Write results in the format that the suffix names. The file appears only once it is whole.
 
@@ -103,6 +117,6 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
     elif like is not None and table.units:
         table = table.matched(None, like.units)
     if like is None:
-        like = table.match.table if table.match else table
-        table = like
+        table = table.match.table if table.match else table
+        like = _with_limit_flags(table)
     return files.write(path, blocks(table.values), table.shape, like)

@@ -7,6 +7,7 @@ import numpy as np
 
 from scsi_jax.io.columns import Column, as_cells
 from scsi_jax.io.table import Table
+from scsi_jax.io.units import is_unit
 from scsi_jax.shapes import Shape
 
 
@@ -63,10 +64,30 @@ def filled(
         start = rows.stop
 
 
+def whole(
+    batches: Iterable[np.ndarray], shape: Shape, like: Table | None, spread: bool = False
+) -> list[Column]:
+    """The columns of all the results, for the writers that take them at once."""
+    is_unnamed = len(shape) <= 2 and not (like and like.fields)
+    values = [np.concatenate(list(batches))]
+    return next(filled(values, layout_for(shape, like), spread or is_unnamed))
+
+
+def heading(columns: list[Column], like: Table | None) -> list[list[str]]:
+    """The rows above the data of a text table or a sheet: names and units, as the input had."""
+    if not like or not (like.has_header if like.fields else columns[0].role == "id"):
+        return []
+    names, units = [c.name for c in columns], [c.unit for c in columns]
+    if not like.has_unit_row or not any(units):
+        return [names]
+    is_clear = all(map(is_unit, filter(None, units)))
+    return [names, [unit if is_clear or not unit else f"({unit})" for unit in units]]
+
+
 def _with_signs(column: Column, rows: slice) -> np.ndarray:
     """Another column's cells as they were read, so that a limit stays one."""
     cells = as_cells(column.cells[rows])
-    if column.limits is None:
+    if column.limits is None or column.is_flagged:
         return cells
     signs = np.array(["", ">", "<"])[column.limits[rows]]
     return np.char.add(signs, cells.astype("U32"))

@@ -7,19 +7,27 @@ import numpy as np
 from jaxtyping import Shaped
 
 from scsi_jax.errors import InputError
+from scsi_jax.io import flags
 from scsi_jax.io.columns import LARGEST_EXACT_INTEGER, find
 from scsi_jax.io.options import ReadOptions, listing, setting, words
 from scsi_jax.io.units import split_name
 
 _SURELY_AN_ID = re.compile(
-    r"(?i:(.*[ _.-]|obj|specobj|target|fiber|uu)?ids?|id[ _.-].*|unnamed: 0|index|idx|recno)"
-    r"|.*[a-z]I[Dd]"
+    r"(?i:(.*[ _.-]|obj|specobj|target|fiber|uu|kep|tic)?ids?|id[ _.-].*|unnamed: 0(\.\d)?|index|"
+    r"idx|recno|__index_level_\d+__|\.\.\.1)|.*[a-z]I[Dd]"
 )
-_LIKELY_AN_ID = re.compile(r"(?i:row|key|name|label|sample|date|timestamp|no\.?|nr\.?|#|)")
+_LIKELY_AN_ID = re.compile(
+    r"(?i:row|key|name|label|sample|date|timestamp|no\.?|nr\.?|#|seq|cntr|(.*[ _.])?flags?|)"
+    r"|NUMBER|HIP|HD|KIC|TIC|EPIC|NGC|PGC|Source"
+)
 _ERROR_WORD = re.compile(
-    r"[ _.-]?(?:errors?|err|uncertainty|uncert|unc)(?:[ _.-]?(?:low|lower|lo|high|hi|upper|up|"
-    r"minus|plus|min|max|neg|pos|down|[12mp])$)?"
-    r"|(?:^|[ _.-])(?:sigma|sig|stddev|stdev|std|sd|se|e)(?![^ _.-])"
+    r"[ _.-]?(?:(?:std|standard)[ _.]?)?(?:errors?|err|uncertainty|uncert|unc)(?:[ _.-]?(?:low|"
+    r"lower|lo|high|hi|upper|up|minus|plus|min|max|neg|pos|down|[12mp])$)?"
+    r"|(?:^|[ _.-])(?:sigma|sig|stddev|stdev|std|sd|sem|se|e|ivar)(?![^ _.-])"
+    r"|(?<=\w\w)(?:sigma|sigcom|sig|ivar)|^(?:sigma|sig|se)(?=\w\w)"
+)
+_MAY_BE_AN_ERROR = re.compile(
+    r"(?i:(^|[ _.-])(errors?|err|unc|uncertainty|sigma|std|sd|stdev|ivar)($|[ _.-])|err$)|^e_"
 )
 _LOWER = re.compile(r"(?i:low|lower|lo|minus|min|neg|down|m)$|^e_")
 _UPPER = re.compile(r"(?i:high|hi|upper|up|plus|max|pos|p)$|^E_")
@@ -43,6 +51,8 @@ def is_label(name: str, cells: Shaped[np.ndarray, " k"], is_picked: bool = False
         return False
     if cells.dtype.kind != "f" and numbers.max() > LARGEST_EXACT_INTEGER:
         return True
+    if flags.is_flag_name(name) and np.all(np.abs(numbers) <= 1):
+        return True
     if is_picked:
         return bool(_SURELY_AN_ID.fullmatch(name))
     counts_rows = len(numbers) >= 10 and numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1)
@@ -55,9 +65,10 @@ def error_columns(names: Sequence[str], numeric: Collection[int]) -> dict[int, i
     rests = {i: list(_without_error_word(name)) for i, name in plain.items()}
     exact = {split_name(names[i])[0]: i for i in plain}
     by_name = {name: i for i, name in plain.items()}
-    measured = [i for i in plain if not rests[i]]
+    # "terrain" and "density_sigma8" hold such a word, and may still be measurements.
+    measured = [i for i in plain if not rests[i] or not _MAY_BE_AN_ERROR.search(plain[i])]
     found = {}
-    for i in plain.keys() - measured:
+    for i in (i for i in plain if rests[i]):
         # B and b may be two columns, with e_B and e_b.
         tail = split_name(names[i])[0]
         owners = [
@@ -67,13 +78,38 @@ def error_columns(names: Sequence[str], numeric: Collection[int]) -> dict[int, i
             if r and n.lower() == r and n in exact
         ]
         owners = owners or [by_name[rest] for rest in rests[i] if rest in by_name]
-        if not owners and re.search("err|unc", plain[i]):
-            # err_g beside mag_g, or err beside the only measurement.
-            owners = [j for j in measured for r in rests[i] if not r or plain[j].endswith(f"_{r}")]
-            owners = owners if len(owners) == 1 else []
+        if not owners and (
+            re.search("err|unc|^sem?$|^ivar$", plain[i]) and (i not in measured or "" in rests[i])
+        ):
+            owners = _likely_owner(i, rests[i], {j: plain[j] for j in measured if j != i})
         if owners and owners[0] != i:
             found[i] = owners[0]
     return found
+
+
+def _likely_owner(i: int, rests: list[str], measured: dict[int, str]) -> list[int]:
+    """For ``err_g`` it is ``mag_g`` or ``gmag``. For a bare ``err`` it is the column before."""
+    if "" in rests:
+        before = [j for j in measured if j < i]
+        return [max(before)] if before else list(measured)[: len(measured) == 1]
+    owners = [
+        j
+        for j, name in measured.items()
+        for rest in rests
+        if rest in re.split(r"[ _.-]", name) or name in (f"{rest}mag", f"{rest}flux")
+    ]
+    return owners if len(owners) == 1 else [j for j in owners if j == i - 1]
+
+
+def may_be_error(name: str, others: Collection[str]) -> bool:
+    """Whether a name hints at error bars too weakly to take its column out of the signal."""
+    bare = split_name(name)[0]
+    is_difference = bare[:1] == "d" and bare[1:].lstrip("_") in others
+    return is_difference or bool(_MAY_BE_AN_ERROR.search(bare))
+
+
+def is_inverse_variance(name: str, owner: str) -> bool:
+    return "ivar" in name.lower() and "ivar" not in owner.lower()
 
 
 def _without_error_word(name: str) -> Iterator[str]:

@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io.columns import Column, as_numbers, find, stack
 from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
-from scsi_jax.io.roles import lower_and_upper
+from scsi_jax.io.roles import is_inverse_variance, lower_and_upper
 from scsi_jax.io.units import factor
 from scsi_jax.shapes import Shape
 
@@ -51,6 +51,8 @@ class Table:
     fields: tuple[Column, ...] = ()  # every column, in the source's order
     signal: tuple[int, ...] = ()  # the positions in fields of the values' columns
     has_header: bool = True
+    has_unit_row: bool = False  # under the names of a text table or a sheet
+    doubts: tuple[str, ...] = ()  # what was assumed and deserves a warning
     latents: Int[np.ndarray, " n"] | None = None  # the quality of each JPEG
     subsampling: str | None = None  # of the colours of most JPEGs, as channels.jpeg takes it
     lines: Int[np.ndarray, " n"] | None = None  # of each example in a text file
@@ -102,6 +104,9 @@ class Table:
         found = [c.name for c in self.fields if c.role == "error" and c.of == name]
         if pair := lower_and_upper(found, name):
             return pair
+        signed = [bar for bar in found if np.any(self[bar] < 0) and not np.any(self[bar] > 0)]
+        if len(found) == 2 and len(signed) == 1:  # as in err1 and err2, where one has a minus
+            return signed[0], found[found[0] == signed[0]]
         has = f"the error bars {listing(found)}, in no clear order" if found else "no error bars"
         raise InputError(
             f"{self.source}: {name} has {has}. Name them as {name}_err, or as {name}_err_minus and "
@@ -118,6 +123,9 @@ class Table:
         bars = []
         for name, i, unit in zip(names, self.signal, self.units or [""] * len(names), strict=True):
             bar = as_numbers(self.fields[self._position(name)], self.locate)
+            if is_inverse_variance(bar.name, self.fields[i].name):
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    bar = bar.replace(cells=np.asarray(bar.cells[:], float) ** -0.5, unit="")
             scale = factor(bar.unit or self.fields[i].unit, unit, f"{self.source}, column {name}")
             bars.append(bar.replace(cells=scale * np.asarray(bar.cells[:], float)))
         return stack(bars, self.source)
@@ -187,7 +195,7 @@ class Table:
         """
         if self.match:
             return self.match.table.matched(columns, units)
-        table, order, notes = self, None, []
+        table, order, notes, doubts = self, None, [], []
         if columns and self.has_header and self.fields and tuple(columns) != self.columns:
             wanted = self._positions_of(columns)
             if wanted:
@@ -198,9 +206,9 @@ class Table:
                     np.argsort(own)[np.argsort(np.argsort(wanted))].tolist(),
                 )
             elif self.columns:
-                notes.append(
+                doubts.append(
                     f"{self.source}: the columns {listing(self.columns)} were taken, by position, "
-                    f"for {listing(columns)}."
+                    f"for {listing(columns)}. Rename them to match them by name."
                 )
         signal = tuple(table.signal[j] for j in order) if order else table.signal
         own_units = [table.units[j] for j in order] if order and table.units else table.units
@@ -230,6 +238,7 @@ class Table:
             signal=signal,
             units=tuple(own_units) if own_units else None,
             notes=(*self.notes, *notes),
+            doubts=(*self.doubts, *doubts),
             match=_Match(table, order, scale),
         )
 
@@ -264,6 +273,7 @@ class Table:
             fields=tuple(fields),
             signal=signal,
             has_header=self.has_header,
+            has_unit_row=self.has_unit_row,
             key=self.key,
             bits=self.bits,
             is_flat=self.is_flat and values.shape[1:] == (1,),

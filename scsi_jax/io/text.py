@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int8
 
 from scsi_jax.errors import InputError
+from scsi_jax.io import packed
 from scsi_jax.io.options import setting
 
 LIMIT_SIGNS = {"<=": -1, "<": -1, "≤": -1, "≲": -1, ">=": 1, ">": 1, "≥": 1, "≳": 1}
@@ -25,6 +27,8 @@ _MARKS = (
 )
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."}
 _MISSING |= {"indef", "---", "...", "…", "\\n", "nodata", "missing", "undefined", "nat"}
+_MISSING |= {"----", "masked", "n.a.", "#na"}
+_TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 _PLAIN = str.maketrans("−–－＋．，Dd\u00a0\u202f\u2009’", "---+.,ee   '")
 _NUMBER = {
     mark: re.compile(
@@ -48,7 +52,7 @@ def detect_encoding(path: Path, given: str) -> tuple[str, list[str]]:
         if not _decodes(path, given):
             raise InputError(f"{path} is not {given} text. Change or unset {setting('encoding')}.")
         return given, []
-    with path.open("rb") as file:
+    with packed.opened(path) as file:
         start = file.read(4096)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
@@ -71,7 +75,7 @@ def detect_encoding(path: Path, given: str) -> tuple[str, list[str]]:
 
 def _decodes(path: Path, encoding: str) -> bool:
     try:
-        with path.open(encoding=encoding) as file:
+        with packed.opened(path, encoding) as file:
             while file.read(2**20):
                 pass
     except UnicodeError:
@@ -116,9 +120,20 @@ def without_sign(cell: str) -> tuple[str, int]:
 
 
 def is_numeric(cells: Sequence[str]) -> bool:
-    """Whether at least half of the cells that are present are numbers."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_number, present)) >= len(present) > 0
+    """Whether half of the cells are numbers, or fractions stand among words such as ``ND``."""
+    present = Counter(cell for cell in cells if not is_missing(cell))
+    numbers = [cell for cell in present if is_number(cell)]
+    if 2 * sum(present[cell] for cell in numbers) >= present.total() > 0:
+        return True
+    words = len(present) - len(numbers)
+    return words <= min(3, len(numbers)) and any(re.search(r"\d[.,]\d", n) for n in numbers)
+
+
+def to_truths(cells: Sequence[str]) -> Float[np.ndarray, " n"] | None:
+    """1 and 0, if all the cells that are present say true or false."""
+    if not all(cell.lower() in _TRUTH or is_missing(cell) for cell in cells):
+        return None
+    return np.array([_TRUTH.get(cell.lower(), np.nan) for cell in cells])
 
 
 def to_numbers(

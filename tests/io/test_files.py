@@ -168,7 +168,9 @@ def test_the_input_is_never_overwritten(tmp_path):
 @pytest.mark.parametrize(
     ("name", "shape", "message"),
     [
-        ("a.xlsx", (4, 2), "format that can be written"),
+        ("a.doc", (4, 2), "format that can be written"),
+        ("a.xlsx", (2**20, 2), "a million rows"),
+        ("a.ecsv", (10**7, 2), "16,777,216 numbers"),
         ("a.csv", (4, 8, 8, 3), "one row of numbers"),
         ("a.png", (4, 8, 8, 3), "one image"),
         ("a", (4, 2), "colour images"),

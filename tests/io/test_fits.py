@@ -27,8 +27,8 @@ def test_a_table_keeps_its_columns(tmp_path):
 
 def test_a_column_of_arrays(tmp_path):
     flux = np.arange(30.0).reshape(2, 3, 5)
-    Table({"z": [0.5, 1.5], "flux": flux, "ivar": 0 * flux}).write(path := tmp_path / "in.fits")
-    with pytest.raises(InputError, match=r"data\.columns.*flux \(3, 5\), ivar"):
+    Table({"z": [0.5, 1.5], "flux": flux, "sky": 0 * flux}).write(path := tmp_path / "in.fits")
+    with pytest.raises(InputError, match=r"data\.columns.*flux \(3, 5\), sky"):
         read(path)
     dataset = read(path, ReadOptions(columns="FLUX"))
     write(tmp_path / "out.fits", [-dataset.values], flux.shape, dataset)

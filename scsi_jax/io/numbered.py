@@ -1,0 +1,73 @@
+"""Rows of numbers that are names: the positions that pandas writes, or wavelengths."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from scsi_jax.errors import InputError
+from scsi_jax.io.dialects import Row
+from scsi_jax.io.options import listing, setting
+from scsi_jax.io.roles import is_id_name
+from scsi_jax.io.text import is_number, to_number
+
+_PLAUSIBLE = 0.05
+
+
+def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
+    """Whether the first of these rows is a header. Where nothing tells, it is refused."""
+    cells = rows[0].cells
+    others = [row for row in rows[1:] if len(row.cells) == len(cells)]
+    rest = [row.cells for row in others]
+    if not rest:
+        return False
+    labels = [row[0] for row in rest]
+    are_labels = all(label.isdecimal() or not is_number(label) for label in labels)
+    if is_id_name(cells[0]) and are_labels and (cells[0] or len(set(labels)) == len(labels)):
+        return True
+    if rows[0].text.count('"') == 2 * len(cells) > max(row.text.count('"') for row in others):
+        return all("," not in cell for cell in cells)
+    table = np.array([[to_number(c, decimal) for c in row] for row in [cells, *rest]], float)
+    table = table[:, np.isfinite(table[0])]
+    top, below = table[0], np.nan_to_num(table[1:])
+    if cells == [str(i) for i in range(len(cells))]:
+        steps = np.diff(table[:, 0])
+        if len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0]):
+            return False  # The first column is a counter or a grid that starts from 0.
+        if np.prod(np.mean(np.array(rest, object) == cells, axis=0)) < _PLAUSIBLE:
+            return True
+        raise _undecided(rows[0], path, "may be data, or the names that pandas gives to columns")
+    if len(below) >= 10 and len(top) > 1 and abs(np.sign(np.diff(top)).sum()) == len(top) - 1:
+        spread = np.ptp(below, axis=0)
+        if np.all(np.abs(top - np.median(below, axis=0)) > 3 * spread):
+            raise _undecided(rows[0], path, "lie far from the numbers below them, and may be names")
+    return False
+
+
+def _undecided(row: Row, path: Path, doubt: str) -> InputError:
+    return InputError(
+        f"{path}, line {row.line}: {listing(row.cells, 3)} {doubt}. Set {setting('header')} to "
+        "yes if they are names, or to no."
+    )
+
+
+def is_level(
+    upper: list[str], lower: list[str], data: Sequence[Row], numeric: list[int], has_index: bool
+) -> bool:
+    """Whether numbers complete the names above them, as ``0,1,0,1`` does under ``a,a,b,b``."""
+    if not data or len(set(zip(upper, lower, strict=True))) < len(upper):
+        return False
+    groups: dict[str, list[str]] = {}
+    for name, cell in zip(upper, lower, strict=True):
+        groups.setdefault(name, []).append(cell)
+    if has_index or len(groups) == len(upper):
+        return has_index
+    runs = {tuple(group) for group in groups.values()}
+    counts = all(run in (_run(0, len(run)), _run(1, len(run))) for run in runs if len(run) > 1)
+    fractions = all(any("." in row.cells[j] for row in data) for j in numeric)
+    is_whole = all(cell.isdecimal() or not is_number(cell) for cell in lower)
+    return counts or (len(runs) == 1 < len(groups)) or (is_whole and fractions)
+
+
+def _run(start: int, count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(start, start + count)))
