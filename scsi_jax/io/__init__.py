@@ -8,5 +8,6 @@ from scsi_jax.io.options import ReadOptions as ReadOptions
 from scsi_jax.io.public import as_table as as_table
 from scsi_jax.io.public import read as read
 from scsi_jax.io.public import write as write
+from scsi_jax.io.summary import describe as describe
 from scsi_jax.io.table import Table as Table
 from scsi_jax.io.table import named as named

@@ -32,6 +32,11 @@ def names_in(row: Row, width: int, is_certain: bool = False) -> list[str] | None
     return None
 
 
+def is_like_a_sentence(row: Row) -> bool:
+    """A weak sign, which only chooses between comments that could each hold the names."""
+    return bool(re.fullmatch(r"[A-Z][a-z]*( [a-z]{3,})+", _line(row)))
+
+
 def cells_of(row: Row, width: int) -> list[str]:
     """The cells of a comment, one for each column if it can be parted so."""
     return next((cells for cells in _readings(row) if len(cells) == width), _words(_line(row)))

@@ -49,11 +49,7 @@ def detect(lines: Sequence[str], path: Path) -> str | None:
     if body and body[0][0] == "|" == body[0][-1] and not any("|" in line for line in body[4:]):
         is_boxed = body[-1].startswith(("|", "+-")) and not lines[0].startswith("\\")
         return None if is_boxed else "ipac"
-    return (
-        "sextractor"
-        if body and _is_sextractor(lines, re.findall(r'"[^"]*"|\S+', body[0]))
-        else None
-    )
+    return "sextractor" if body and _is_sextractor(lines, body[0].split()) else None
 
 
 def _is_sextractor(lines: Sequence[str], cells: list[str]) -> bool:
@@ -64,8 +60,7 @@ def _is_sextractor(lines: Sequence[str], cells: list[str]) -> bool:
         return False
     is_own = all(match[2].isupper() for match in found)
     is_whole = len(found) == len(cells) == sum(line.startswith("#") for line in lines)
-    plain = "".join(cell for cell in cells if cell[0] != '"')
-    return (is_own or is_whole) and any(map(text.is_number, cells)) and "," not in plain
+    return (is_own or is_whole) and any(map(text.is_number, cells)) and "," not in "".join(cells)
 
 
 def _description_beside(path: Path) -> list[str]:
@@ -86,7 +81,7 @@ def _description_beside(path: Path) -> list[str]:
 def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> Table:
     name = _NAMES[kind]
     ascii_ = library(name)
-    lines = [line.rstrip("\r\n") for line in source]
+    lines = [line.rstrip("\r\n" if kind == "ecsv" else None) for line in source]
     # Astropy pads each cell of text to the longest.
     longest = max((len(line) for line in lines if not line.startswith(("#", "\\"))), default=0)
     limits.check_bytes(4 * len(lines) * longest, limits.LOADED_BYTES, path)
@@ -179,7 +174,7 @@ def write_mrt(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Tab
 def write_sextractor(
     path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None
 ) -> None:
-    """Astropy only reads this format."""
+    """Astropy only reads this format. It has no quotes, so spaces become underscores."""
     columns = _plain(batches, shape, like, r"\W", 60)
     cells = [_spelt(column, "nan") for column in columns]
     with packed.created(path) as file:
@@ -187,11 +182,7 @@ def write_sextractor(
             unit = f" [{column.unit}]" if column.unit else ""
             file.write(f"# {number:3} {column.name:20}{unit}".rstrip() + "\n")
         for row in zip(*cells, strict=True):
-            file.write(" ".join(map(_quoted, row)) + "\n")
-
-
-def _quoted(cell: str) -> str:
-    return cell if re.fullmatch(r'[^\s"#]+', cell) else '"' + cell.replace('"', '""') + '"'
+            file.write(" ".join(re.sub(r'[ "\'#,]', "_", cell) or "null" for cell in row) + "\n")
 
 
 def _spelt(column: Column, missing: str) -> list[str]:

@@ -39,7 +39,7 @@ def read(path: Path, options: ReadOptions) -> Table:
                 return catalogues.read(itertools.chain(lines, rest), kind, path, options)
             _refuse_other_text(lines, path)
             if not options.delimiter and (gaps := dialects.gaps_in_rule(lines)):
-                delimiter, said = " ", []
+                delimiter, said = " ", list[str]()
                 rows = dialects.cut(itertools.chain(lines, rest), gaps)
             else:
                 delimiter, said = dialects.detect_delimiter(

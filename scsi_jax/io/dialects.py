@@ -17,7 +17,7 @@ _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _PADDING = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff\x1a"
 _ONE_COLUMN = "\x1f"
 _BROKEN_RULE = re.compile(r"(?=.*[-=]{4}) *[-=]+( +[-=]+)+")
-_RULE = re.compile(r"[-=+:_ ]*")
+_RULE = re.compile(r"[-=+:_ `]*")
 
 
 class Row(NamedTuple):

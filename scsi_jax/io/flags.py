@@ -41,8 +41,8 @@ def apply(fields: list[Column], signal: Collection[int], where: object) -> list[
         else:
             continue
         if not fields[owner].is_text and fields[owner].is_flat:
-            earlier = 0 if fields[owner].limits is None else fields[owner].limits
-            marks = np.where(marks, marks, earlier).astype(np.int8)  # type: ignore[arg-type]
+            if (earlier := fields[owner].limits) is not None:
+                marks = marks + earlier * (marks == 0)
             fields[owner] = fields[owner].replace(limits=marks, is_flagged=True)
             fields[i] = column.replace(role="limit", of=names[owner])
     return doubts

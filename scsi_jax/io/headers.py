@@ -152,6 +152,7 @@ def _row_of_names(top: _Top, is_certain: bool) -> int | None:
     fitting = [i for i in comments if i > at and _caption(top, above[i], is_certain)]
     if len(fitting) > 1 and fitting[-2] == fitting[-1] - 1 and _units_in(top, above[fitting[-1]]):
         fitting.pop()
+    fitting = [i for i in fitting if not captions.is_like_a_sentence(above[i])] or fitting
     return max(fitting, default=at if at >= 0 else None)
 
 
@@ -237,7 +238,9 @@ def _is_level(top: _Top, names: list[str], row: Row) -> bool:
     has_index = not names[0] and not row.cells[0] and all(r.cells[0] for r in top.data[1:])
     if any(map(is_number, lower)):
         return numbered.is_level(upper, lower, top.data[1:], top.numeric, has_index)
-    repeats = len(set(upper)) < len(upper) or len(set(lower)) < len(lower)
+    # Headings such as "Colours" over names that differ already add nothing to them.
+    written = [names[j] for j in top.numeric if names[j]]
+    repeats = len(set(written)) < len(written) or len(set(lower)) < len(lower)
     helps = len(set(zip(upper, lower, strict=True))) > len(set(upper))
     is_word = any(lower) and (has_index or helps or not _is_damaged(top, row))
     return is_word and (has_index or (repeats and (helps or len(set(lower)) < len(lower))))
@@ -263,8 +266,8 @@ def _from_row(top: _Top, at: int, is_certain: bool) -> Header:
         if is_comment(row, top.width):
             if not header.units and row.line == names.line + 1 and (found := _units_in(top, row)):
                 _set_units(header, found, top, row, is_ruled)
-        elif is_above and _is_ruler(top, row):
-            pass
+        elif is_above and (_is_ruler(top, row) or (i == at + 1 and _has_no_units(top, row))):
+            header.notes.append(f"{top.path}: skipped the dashes on line {row.line}.")
         elif len(header.rows) > 1 and _names_the_index(row, header, has_levels):
             header.names[0] = row.cells[0]
             header.ids.add(0)
@@ -285,6 +288,15 @@ def _from_row(top: _Top, at: int, is_certain: bool) -> Header:
     if not header.names[0] and any(header.names) and all(row.cells[0] for row in top.data[1:]):
         header.ids.add(0)
     return header
+
+
+def _has_no_units(top: _Top, row: Row) -> bool:
+    """A dash under each name says so, unless the table marks missing values that way."""
+    return (
+        set(row.cells) <= {"", "-"}
+        and "-" in row.cells
+        and all("-" not in r.cells for r in top.data)
+    )
 
 
 def _names_the_index(row: Row, header: Header, has_levels: bool) -> bool:

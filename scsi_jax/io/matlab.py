@@ -121,7 +121,7 @@ def _vector(array: np.ndarray) -> np.ndarray:
 
 
 def _from_hdf5(path: Path) -> _Found:
-    h5py, nodes = hdf5.library(), {}
+    h5py, nodes = hdf5.library(), dict[str, Any]()
     with h5py.File(path, "r") as file:
         file.visititems(nodes.__setitem__)
         size = 0

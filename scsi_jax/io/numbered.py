@@ -30,7 +30,8 @@ def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
     table = np.array([[to_number(c, decimal) for c in row] for row in [cells, *rest]], float)
     table = table[:, np.isfinite(table[0])]
     top, below = table[0], np.nan_to_num(table[1:])
-    if cells == [str(i) for i in range(len(cells))]:
+    width = len(cells) - (not any(row[-1] for row in [cells, *rest]))
+    if cells[:width] == [str(i) for i in range(width)]:
         steps = np.diff(table[:, 0])
         if len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0]):
             return False  # The first column is a counter or a grid that starts from 0.

@@ -39,6 +39,8 @@ def labelled(rows, labels, delimiter):
         ("Observer,Ada\nflux,size\nmJy,arcsec\n", ("mJy", "arcsec")),
         ("flux,size\nmJy,arcsec\nfloat64,float32\n----,----\n", ("mJy", "arcsec")),
         ("flux,size\n----,----\n", None),
+        ("flux,size\n-,-\n", None),
+        ("Measurements,\nflux,size\n", None),
         ("Observer,Ada\nflux,size\n", None),
     ],
 )
@@ -110,6 +112,7 @@ def test_spaces_inside_cells_between_tabs(read_text):
         "name flux size\nmJy arcsec\n" + labelled(SPACES, "abc", " "),
         "# Written on 3 May 2020, by a pipeline\n# flux size\n" + SPACES,
         "# flux size\n# these come from the second night\n" + SPACES,
+        "# flux size\n# Second night\n" + SPACES,
         "# flux size\n# my data\n" + SPACES,
         "# seed 42 n 3 d 2\n# flux, size\n" + SPACES,
         "# flux size\n" + COMMAS,
@@ -184,6 +187,7 @@ def test_a_first_row_of_limits_is_kept(read_text):
     [
         ("0,1,2\n4,0,7\n2,1,1\n3,5,2\n", ("0", "1", "2"), 3),
         (",0,1\n0,4,7\n1,2,1\n", ("0", "1"), 2),
+        ("0,1,\n4,7,\n2,3,\n", ("0", "1"), 2),
         ("0\n4\n2\n7\n", ("0",), 3),
         ('"400","500"\n4,7\n2,1\n', ("400", "500"), 2),
         ("0,1,2\n3,4,5\n6,7,8\n", None, 3),

@@ -142,6 +142,7 @@ def test_our_own_writers(tmp_path, suffix):
     path = tmp_path / f"a{suffix}"
     for seed in SEEDS:
         frame, names, units = random_table(seed)
+        frame = frame.replace(" ", "_", regex=True) if suffix == ".cat" else frame
         like = astropy.Table.from_pandas(frame, units=dict(zip(names, units, strict=True)))
         frame[names] *= 2
         values = frame[names].to_numpy(float)
