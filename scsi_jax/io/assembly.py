@@ -92,6 +92,8 @@ def _spells_numbers(column: Column, markers: Sequence[str], in_memory: bool) -> 
     sample = list(itertools.islice(present, _SAMPLE))
     if not text.is_numeric(sample):
         return False
+    if column.unit:
+        return True
     if in_memory:
         return not all(cell.isdecimal() or not cell for cell in cells.tolist())
     is_marked = any(cell.strip() and text.is_missing(cell.strip()) for cell in cells.tolist())
