@@ -1,0 +1,1 @@
+"""Error bars, limits, selection, weights and intervals: on known laws, and on two real tables."""

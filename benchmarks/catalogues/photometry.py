@@ -1,0 +1,67 @@
+"""Real error bars: one exposure of the star cluster M37 in B, V and R predicts two others.
+
+The folder holds DAOPHOT's tables from the IAC80 telescope, as they are in ``M37New/object`` of
+github.com/beevageeva/tobs. A star that an exposure missed has a gap in that band. Each of the three
+exposures is restored in turn, and the rival is extreme deconvolution.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+import scsi_jax as scsi
+from benchmarks.catalogues.study import Measures, fit
+from benchmarks.laws.xd import extreme_deconvolution
+
+Exposures = Float[np.ndarray, "exposure star band"]
+
+FRAMES = ((99, 98, 97), (102, 101, 100), (105, 104, 103))
+_MATCH = 2  # In pixels.
+_UNSEEN = 1e3  # The error bar that stands for a gap in XD.
+
+
+def exposures(folder: Path) -> tuple[Exposures, Exposures]:
+    """Magnitudes on the first exposure's zero points, and error bars, of stars seen thrice in V."""
+
+    def read(frame: int) -> np.ndarray:
+        table = Table.read(next(folder.rglob(f"Nov30{frame:03}a.fits.als")), format="ascii.daophot")
+        return table["XCENTER", "YCENTER", "MAG", "MERR"].to_pandas().to_numpy()
+
+    def matched(frame: int) -> np.ndarray:
+        rows = read(frame)
+        gaps, nearest = KDTree(rows[:, :2]).query(stars)
+        return np.where(gaps[:, None] < _MATCH, rows[nearest, 2:], np.nan)
+
+    stars = read(FRAMES[0][1])[:, :2]
+    y, std = np.array([[matched(frame) for frame in row] for row in FRAMES]).transpose(3, 0, 2, 1)
+    y -= np.nanmedian(y - y[0], axis=1, keepdims=True)
+    kept = np.isfinite(y[..., 1]).all(axis=0)
+    return y[:, kept], std[:, kept]
+
+
+def measure(folder: Path, seed: int) -> Measures:
+    """The seed picks the exposure. The errors include the noise of the other two."""
+    every, stds = exposures(folder)
+    turn = seed % len(FRAMES)
+    y, std, truth = every[turn], stds[turn], np.delete(every, turn, axis=0).mean(axis=0)
+    model = fit(y, scsi.channels.error_bars(), seed, known=std)
+    filled = np.where(np.isnan(y), np.nanmean(y, axis=0), y)
+    noise = np.nan_to_num(std, nan=_UNSEEN)[..., None] ** 2 * np.eye(3)
+    rival = extreme_deconvolution(np.random.default_rng(seed), filled, noise)
+    estimates = {
+        "as measured": y,
+        "XD": rival.posterior_mean(filled, noise),
+        "ours": model.posterior_mean(y, known=std),
+    }
+    scored = np.isfinite(y + truth).all(axis=1)
+    faint = scored & (std[:, 0] > np.nanquantile(std[:, 0], 0.75))
+    measures = {
+        f"Mean error of colours in mmag, {stars}, {name}": 1000
+        * abs(np.diff(estimate - truth)[rows]).mean()
+        for stars, rows in (("all stars", scored), ("the noisiest quarter", faint))
+        for name, estimate in estimates.items()
+    }
+    return measures | {"Share of verdicts that pass": float(model.verdict.consistent)}
