@@ -40,6 +40,13 @@ def _pygmmis(y: Rows, components: int, seed: int) -> Mixture:
     """It forks, so it runs in a process that has not started JAX's threads."""
     import pygmmis
 
+    def completeness(rows: Rows) -> Float[np.ndarray, " n"]:
+        """Version 1.2.3 imputes the lost rows, and also divides the real rows' weights by this.
+
+        That corrects twice, and gives distances above 0.2. So the real rows are called certain.
+        """
+        return np.ones(len(y)) if np.array_equal(rows, y) else _chance(rows)
+
     multiprocessing.set_start_method("fork", force=True)
     noise = _NOISE**2 * np.eye(2)
     mixture = pygmmis.GMM(K=components, D=2)
@@ -51,8 +58,9 @@ def _pygmmis(y: Rows, components: int, seed: int) -> Mixture:
         y,
         init_method="none",
         miniter=100,  # Its random imputations would trip the test of convergence far too early.
-        maxiter=200,
-        sel_callback=_chance,
+        maxiter=100,
+        sel_callback=completeness,
+        oversampling=4,
         covar_callback=partial(pygmmis.covar_callback_default, default=noise),
         **shared,
     )
