@@ -47,6 +47,8 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     most = int(np.clip(_PICTURED_VALUES // math.prod(model.shape), 10, _MOST_PICTURED))
     panels = estimates(model, problem.observations.spread(most))
     plots.save(plots.examples(panels, columns=model.columns), folder / "restored.png")
+    if problem.replicas:
+        plots.save(plots.law(model), folder / "law.png")
     if model._checked is None and problem.max_simulations is None:
         model._checked = model._resimulate(checked.spread(most), seed=0)
     if model._checked is not None:

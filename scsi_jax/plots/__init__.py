@@ -1,7 +1,8 @@
-"""Pictures of examples and of posterior draws. Each function returns a Matplotlib figure."""
+"""Pictures of examples, laws and posterior draws. Each function returns a Matplotlib figure."""
 
 from scsi_jax.plots.drawing import save
+from scsi_jax.plots.laws import law
 from scsi_jax.plots.panels import examples, grid
 from scsi_jax.plots.posteriors import posterior
 
-__all__ = ["examples", "grid", "posterior", "save"]
+__all__ = ["examples", "grid", "law", "posterior", "save"]
