@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -43,16 +44,41 @@ def test_it_runs_and_draws(notebook, tiny_budget, image_folder, monkeypatch):
     assert np.isfinite(names.get("restored", names.get("mean"))).all()
 
 
-@each_notebook
-def test_it_installs_a_missing_package_from_the_source(notebook, monkeypatch):
-    commands = []
+@pytest.fixture(params=NOTEBOOKS, ids=lambda path: path.stem)
+def install(request, tmp_path, monkeypatch):
+    """Run the install cell in an empty folder, and return what pip is asked for."""
+    (tmp_path / "notebooks").mkdir()
+    monkeypatch.chdir(tmp_path / "notebooks")
 
-    def pip(command, **_):
-        commands.append(command)
-        return SimpleNamespace(returncode=1, stderr="no such file")
+    def run(source, status=0):
+        commands = []
 
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    monkeypatch.setattr(subprocess, "run", pip)
-    with pytest.raises(RuntimeError, match="Set SOURCE above"):
-        exec("".join(code_cells(notebook)[1]["source"]), {"SOURCE": "mine.whl"})
-    assert "mine.whl" in commands[0]
+        def pip(command, **_):
+            commands.append(command)
+            return SimpleNamespace(returncode=status, stderr="no such file")
+
+        with monkeypatch.context() as patch:
+            patch.setattr(importlib.util, "find_spec", lambda name: None)
+            patch.setattr(subprocess, "run", pip)
+            exec("".join(code_cells(request.param)[1]["source"]), {"SOURCE": source})
+        return commands[0]
+
+    return run
+
+
+def test_it_installs_from_a_url_a_checkout_or_a_wheel_and_keeps_jax(install, tmp_path):
+    url = "https://example.invalid/scsi-jax"
+    for source in (url, f"git+{url}"):
+        assert {f"git+{url}", f"jax=={jax.__version__}"} <= set(install(source))
+    (tmp_path / "scsi_jax").mkdir()
+    (tmp_path / "scsi_jax" / "main.py").touch()
+    assert str(tmp_path.resolve()) in install("")
+    (wheel := Path("scsi_jax-1-py3-none-any.whl")).touch()
+    assert str(wheel.resolve()) in install("")
+    assert str(tmp_path.resolve()) in install("..")
+
+
+@pytest.mark.parametrize(("source", "status"), [("", 0), ("scsi-jax", 0), (".", 1)])
+def test_a_failed_install_names_the_line_to_edit(install, source, status):
+    with pytest.raises(RuntimeError, match="Edit the line SOURCE ="):
+        install(source, status)
