@@ -12,7 +12,12 @@ import numpy as np
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-each_notebook = pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+# The last one uses Flax, Optax and Diffrax most directly.
+each_notebook = pytest.mark.parametrize(
+    "notebook",
+    [*NOTEBOOKS[:-1], pytest.param(NOTEBOOKS[-1], marks=pytest.mark.versions)],
+    ids=lambda path: path.stem,
+)
 
 
 def code_cells(notebook):

@@ -21,6 +21,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 @pytest.mark.parametrize(
     "file", sorted(FIXTURES.glob("*/expected.npz")), ids=lambda f: f.parent.name
 )
+@pytest.mark.versions
 def test_a_saved_model_still_gives_its_results(file):
     model = scsi.load(file.parent)
     with np.load(file) as expected:
@@ -33,6 +34,7 @@ def test_a_saved_model_still_gives_its_results(file):
         assert_allclose(model.restore(*observations), expected["sample"], atol=1e-4)
 
 
+@pytest.mark.versions
 def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
     run = shutil.copytree(FIXTURES / "format-1-workdir", tmp_path / "run")
     before = scsi.load(run).posterior_mean(np.eye(2))

@@ -47,7 +47,9 @@ print(x.min(), x.max())
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot limit the cores")
-@pytest.mark.parametrize(("cores", "devices"), [(1, 1), (1, 2), (2, 2)])
+@pytest.mark.parametrize(
+    ("cores", "devices"), [(1, 1), pytest.param(1, 2, marks=pytest.mark.versions), (2, 2)]
+)
 def test_nothing_hangs(cores, devices):
     command = [sys.executable, "-c", SCRIPT, str(cores), str(devices)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=120)

@@ -15,7 +15,6 @@ from scsi_jax.simulators.known import given_known, require_known, takes_known
 from scsi_jax.simulators.probe import probe
 from scsi_jax.simulators.rows import simulate_rows
 
-pytestmark = pytest.mark.versions
 KEY = jax.random.key(0)
 X = np.arange(-3.0, 5).reshape(8, 1)
 WRAPS = [
@@ -116,6 +115,7 @@ def test_a_jax_channel_is_traced_once():
     assert len(traces) == 1
 
 
+@pytest.mark.versions
 def test_a_chain_multiplies_its_last_masks():
     shift = c.from_numpy(lambda rng, x: (x + 1, 7))
     channel = c.chain(shift, c.random_mask(0.5), c.random_mask(0.5), c.gaussian_noise(0.01))
@@ -166,6 +166,7 @@ def test_plain_functions_become_channels():
 
 
 @pytest.mark.parametrize("wrap", WRAPS)
+@pytest.mark.versions
 def test_compiled_code_hands_over_the_known_facts(wrap):
     channel = wrap(lambda _, x, known: x * known["gain"] + known["trials"])
     known, keys = {"gain": 10 + X, "trials": np.arange(8)[:, None]}, jax.random.split(KEY, 8)

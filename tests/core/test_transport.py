@@ -49,6 +49,7 @@ def test_order_of_convergence_on_the_exact_gaussian_drift(solver, order):
 
 
 @pytest.mark.parametrize("steps", [1, 3, 7, 49, 100])
+@pytest.mark.versions
 def test_a_solve_reaches_time_zero(steps):
     x0 = core.solve(KEY, core.Transport(steps=steps), lambda x, t: 2 * t[:, None], jnp.ones((1, 1)))
     assert_allclose(x0, 0, atol=1e-5)
@@ -56,6 +57,7 @@ def test_a_solve_reaches_time_zero(steps):
 
 @pytest.mark.parametrize("dynamics", ["sde", "sde_separate"])
 @pytest.mark.parametrize("epsilon", [None, 0.5])
+@pytest.mark.versions
 def test_the_sde_has_the_clean_covariance_with_independent_coordinates(dynamics, epsilon):
     gamma, n = 2.0, 40_000
 

@@ -17,6 +17,7 @@ COLLECTIVE = re.compile(r"= (.+?) (all-[\w-]+|collective-[\w-]+|reduce-scatter|s
 
 
 @pytest.mark.parametrize("on_host", [False, True], ids=["in JAX", "on the host"])
+@pytest.mark.versions
 def test_the_step_shares_only_gradients_and_metrics(harness, observations, on_host):
     sizes = []
 

@@ -159,7 +159,12 @@ def change_a_value(folder):
 
 @pytest.mark.parametrize(
     "damage",
-    [empty_every_file, cut_the_largest_file, leave_only_the_folder, change_a_value],
+    [
+        empty_every_file,
+        cut_the_largest_file,
+        pytest.param(leave_only_the_folder, marks=pytest.mark.versions),
+        change_a_value,
+    ],
 )
 def test_a_damaged_checkpoint_is_skipped_with_a_warning(unbroken, finish, tmp_path, damage):
     folder = shutil.copytree(unbroken.folder, tmp_path / "run")

@@ -124,6 +124,7 @@ def test_the_pooled_step_of_a_unet_exports_for_cuda_and_tpu(monkeypatch):
     assert "bfloat16" not in {a.dtype.name for a in exported.out_avals}
 
 
+@pytest.mark.versions
 def test_the_accelerators_way_to_the_host_gives_the_cpus_result(monkeypatch):
     """JAX lowers a callback only for a device that is present, so this runs it on the CPU."""
     x = np.random.default_rng(0).random((2, *SHAPE), np.float32)
