@@ -55,9 +55,10 @@ def test_a_solve_reaches_time_zero(steps):
     assert_allclose(x0, 0, atol=1e-5)
 
 
-@pytest.mark.parametrize("dynamics", ["sde", "sde_separate"])
+@pytest.mark.parametrize(
+    "dynamics", [pytest.param("sde", marks=pytest.mark.versions), "sde_separate"]
+)
 @pytest.mark.parametrize("epsilon", [None, 0.5])
-@pytest.mark.versions
 def test_the_sde_has_the_clean_covariance_with_independent_coordinates(dynamics, epsilon):
     gamma, n = 2.0, 40_000
 

@@ -16,8 +16,11 @@ from scsi_jax.training.sharding import place_state
 COLLECTIVE = re.compile(r"= (.+?) (all-[\w-]+|collective-[\w-]+|reduce-scatter|send|recv)\(")
 
 
-@pytest.mark.parametrize("on_host", [False, True], ids=["in JAX", "on the host"])
-@pytest.mark.versions
+@pytest.mark.parametrize(
+    "on_host",
+    [False, pytest.param(True, marks=pytest.mark.versions)],
+    ids=["in JAX", "on the host"],
+)
 def test_the_step_shares_only_gradients_and_metrics(harness, observations, on_host):
     sizes = []
 
