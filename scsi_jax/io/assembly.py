@@ -133,7 +133,7 @@ def assemble(
     ids = roles.positions(options.id_columns, names, source, "id_columns")
     fields = _with_units_from_names(columns)
     numeric = [i for i, c in enumerate(fields) if i in chosen or not (c.role == "id" or i in ids)]
-    errors = roles.error_columns(names, numeric)
+    errors, repeats = roles.error_columns(names, numeric), Counter(names)
     for i in ids:
         fields[i] = fields[i].replace(role="id")
     for i in numeric:
@@ -141,7 +141,9 @@ def assemble(
         if i in chosen:
             column = as_numbers(column, draft.locate, markers[i]).replace(role="signal")
         elif i in errors:
-            column = column.replace(role="error", of=names[errors[i]])
+            owner = names[errors[i]]  # In "g,err,r,err", only its place tells each bar apart.
+            name = f"{owner}_{column.name}" if repeats[column.name] > 1 else column.name
+            column = column.replace(name=name, role="error", of=owner)
         fields[i] = _marked_missing(column, markers[i], draft.locate)
     doubts = flags.apply(fields, chosen, source)
 
@@ -159,7 +161,7 @@ def assemble(
     table = dataclasses.replace(
         draft,
         values=values,
-        doubts=tuple(doubts),
+        doubts=(*draft.doubts, *doubts),
         units=units_of([fields[i] for i in signal]),
         fields=tuple(fields[i] for i in kept),
         signal=tuple(place[i] for i in signal),

@@ -17,7 +17,7 @@ _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _PADDING = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff\x1a"
 _ONE_COLUMN = "\x1f"
 _BROKEN_RULE = re.compile(r"(?=.*[-=]{4}) *[-=]+( +[-=]+)+")
-_RULE = re.compile(r"[-=+:_ `]*")
+_RULE = re.compile(r"[-=+:_ `]*|\[EOD\]")
 
 
 class Row(NamedTuple):
@@ -37,6 +37,8 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
             taken.append(line)
             if delimiter == " ":
                 line = re.sub(r"^%(?=\s|[^\W\d])", "# ", line.replace("\t", " ").strip())
+                if " # " in line and line[0] != "#" and '"' not in line:
+                    line = line.partition(" # ")[0].rstrip()
             elif delimiter == "|" and (bare := line.strip())[:1] == "|" == bare[-1:]:
                 line = bare[1:-1]
             # A quote in a comment must not open a cell.

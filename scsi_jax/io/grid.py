@@ -84,7 +84,9 @@ def parse(
     if (gaps := lines[:-1][np.diff(lines) > 1]).size:
         notes.append(f"{path}: no example starts on line {listing(gaps + 1, 3)}.")
     facts = {"has_header": header.names is not None, "has_unit_row": header.has_unit_row}
-    return assembly.assemble(columns, chosen, path, options, notes, lines=lines, **facts)
+    return assembly.assemble(
+        columns, chosen, path, options, notes, lines=lines, doubts=tuple(header.doubts), **facts
+    )
 
 
 def _present(cells: Iterable[str], markers: list[str], most: int | None = None) -> list[str]:
@@ -119,6 +121,8 @@ def _kinds(
 def _is_label(name: str, cells: list[str], decimal: str) -> bool:
     is_whole = all(map(str.isdecimal, cells))
     if is_whole and any(len(cell) > 15 or re.match(r"0\d", cell) for cell in cells):
+        return True
+    if roles.is_id_name(name or "a") and all(map(str.isalnum, cells)):  # as 1E2259 is
         return True
     return roles.is_label(name, text.to_numbers(cells, decimal)[0])
 

@@ -12,7 +12,13 @@ from scsi_jax.io.dialects import Row, is_comment, is_rule, usual_width
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.text import is_missing, is_number, is_numeric
 
-_DAMAGED_NUMBER = re.compile(r"^#[A-Z/0]+[!?]$|\d[.,]\d|^\W*\d+\W*$|^[<>≤≥]|^\*+$")
+_DAMAGED_NUMBER = re.compile(
+    r"^#[A-Z/0]+[!?]$|\d[.,]\d|^\W*\d+\W*$|^[<>≤≥]|^\*+$"
+    r"|^(?i:n\.?[dq]\.?|b\.?[dq]\.?l\.?|b?lo[dq]|trace|fail(ed)?|overflow|saturated|unknown)$"
+)
+_SETTING = re.compile(
+    r"(?i:observer|operator|author|user|title|project|instrument|experiment|source|file|notes?)|.*:"
+)
 _RDB_TYPE = re.compile(r"\d*[NSDMnsd][<>]?")
 _TYPE = re.compile(r"<?((u?int|float|str|bytes)\d*|double|real|long|char|bool|object|dbl|chr)>?")
 _TEXT_TYPE = re.compile(r"\d*[SDMsd][<>]?|<?(str|bytes|char|chr)\d*>?")
@@ -37,6 +43,7 @@ class Header:
     ids: set[int] = field(default_factory=set)
     rows: list[list[str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class _Top:
     first: int
     markers: Collection[str]
     path: Path
+    has_row_names: bool = False
 
     @property
     def data(self) -> list[Row]:
@@ -79,6 +87,7 @@ def find_header(rows: Sequence[Row], decimal: str, path: Path, options: ReadOpti
         header = _from_row(top, at, is_certain=bool(line))
         if not answer and (is_comment(rows[at], top.width) or any(map(is_number, rows[at].cells))):
             header.notes.append(_assumed(path, rows[at], "names", "no"))
+    header.ids |= {0} if top.has_row_names else set()
     above = rows[: header.start if at is None else at]
     if skipped := [r.line for r in above if r.cells[0][:4] != "sep=" and not is_rule(r)]:
         header.notes.append(
@@ -100,7 +109,10 @@ def _survey(rows: Sequence[Row], after: int, markers: Collection[str], path: Pat
     full = [row.cells for i, row in body.items() if len(row.cells) == width and i >= counted[0]]
     full = full[len(full) > 1 :]
     numeric = [j for j in range(width) if is_numeric([c[j] for c in full if c[j] not in markers])]
-    top = _Top(rows, width, numeric, counted[0], markers, path)
+    # R quotes the numbers of its rows, and no other number.
+    later = [body[i].text for i in counted[len(counted) > 1 :]]
+    is_r = width > 1 and all(re.fullmatch(r'"\d+"[^"]+', line) for line in later)
+    top = _Top(rows, width, numeric[is_r:], counted[0], markers, path, is_r)
     return dataclasses.replace(top, first=next((i for i in counted if _is_data(top, i)), top.first))
 
 
@@ -169,6 +181,8 @@ def _may_name(top: _Top, row: Row) -> bool:
     if is_rule(row) or (len(row.cells) == top.width and top.numeric and _is_unmeasured(top, row)):
         return False
     fewest = min(2, len(top.numeric) - (not row.cells[0] and 0 in top.numeric))
+    if len(row.cells) == 1 == top.width - 1 and row.line == top.rows[top.first].line - 1:
+        fewest -= len(top.data) > 2 and _counts_rows(top.data)
     return len(words) >= fewest and not all(map(is_number, words))
 
 
@@ -195,7 +209,19 @@ def _continues(top: _Top, i: int, is_certain: bool) -> bool:
         or _units_in(top, row)
         or _is_level(top, upper.cells, row)
         or (_is_damaged(top, row) and not is_certain)
+        or _could_be_names(top, upper)
     )
+
+
+def _could_be_names(top: _Top, row: Row) -> bool:
+    """Whether a row has a name for each column. A title seldom has, unless spaces part it."""
+    cells = row.cells
+    if not 1 < len(cells) == top.width or (row.text and not re.search(r"[\t;|,]", row.text)):
+        return False
+    if any(map(is_number, cells)) or not all(cells[j] for j in top.numeric if j):
+        return False
+    is_title = len(cells) == 2 and (_SETTING.fullmatch(cells[0]) or " " in "".join(cells))
+    return not is_title and not cells[0].endswith(":") and max(map(len, cells)) < 40
 
 
 def _is_damaged(top: _Top, row: Row) -> bool:
@@ -205,13 +231,21 @@ def _is_damaged(top: _Top, row: Row) -> bool:
     below = {other.cells[j] for other in top.data if other.cells != row.cells for j in top.numeric}
     cells = top.words(Row(0, [row.cells[j] for j in top.numeric]))
     is_alike = len(cells) > 1 and len(set(cells)) == 1
-    return is_alike or all(is_number(c) or _DAMAGED_NUMBER.search(c) or c in below for c in cells)
+    # As s1 does, above s2 and s3.
+    labels = {re.sub(r"\d+", "0", other.cells[0]) for other in top.data}
+    label = re.sub(r"\d+", "0", row.cells[0])
+    is_labelled = 0 not in top.numeric and "0" in label and label in labels
+    return (
+        is_alike
+        or is_labelled
+        or all(is_number(c) or _DAMAGED_NUMBER.search(c) or c in below for c in cells)
+    )
 
 
 def _is_types(row: Row) -> bool:
     """As in RDB. ``s,m`` and ``N,m`` are units, but ``N,N`` and ``8s,12n`` are types."""
     if all(map(_RDB_TYPE.fullmatch, row.cells)):
-        is_plain = "\t" in row.text or "," not in row.text
+        is_plain = "," not in row.text and (row.text.isupper() or row.text.islower())
         return is_plain and any(re.search(r"[Nn]", cell) for cell in row.cells)
     return all(map(_TYPE.fullmatch, row.cells))
 
@@ -281,6 +315,8 @@ def _from_row(top: _Top, at: int, is_certain: bool) -> Header:
             header.notes.append(f"{top.path}: line {row.line} was read as the rest of the names.")
         elif is_above and not header.units and _are_units(top, row, is_certain):
             _set_units(header, row.cells, top, row, is_ruled)
+        elif is_above and _describes(top, row):
+            _set_description(header, top, row)
         else:
             break
         header.start = i + 1
@@ -313,6 +349,21 @@ def _are_alike_units(top: _Top, row: Row) -> bool:
 def _are_units(top: _Top, row: Row, is_certain: bool) -> bool:
     is_words = not any(map(is_number, row.cells)) and not _is_unmeasured(top, row)
     return bool(_units_in(top, row)) or (is_certain and is_words)
+
+
+def _describes(top: _Top, row: Row) -> bool:
+    """Whether words between the names and the numbers belong to the header."""
+    is_words = not any(map(is_number, row.cells)) and not _is_unmeasured(top, row)
+    return is_words and len(row.cells) == top.width and not _is_damaged(top, row)
+
+
+def _set_description(header: Header, top: _Top, row: Row) -> None:
+    """Short words may be units that nobody could list. Either way, it is a guess."""
+    if header.units or any(cell.count(" ") > 1 for cell in row.cells):
+        header.notes.append(f"{top.path}: skipped line {row.line}, under the names.")
+    else:
+        _set_units(header, row.cells, top, row, is_ruled=False)
+        header.doubts.append(header.notes.pop())
 
 
 def _set_units(header: Header, cells: list[str], top: _Top, row: Row, is_ruled: bool) -> None:
@@ -353,13 +404,24 @@ def _named(top: _Top, at: int) -> Header:
     is_padded = len(names) < width and not any(any(r.cells[len(names) :]) for r in data)
     if len(names) == width - 1 and not is_padded and _has_row_names(data):
         names = ["", *names]
+        if not (top.has_row_names or _counts_rows(data)) and is_number(data[0].cells[0]):
+            header.doubts.append(
+                f"{top.path}, line {row.line} has one name too few, so the first column was taken "
+                "to name the rows, as in R. If it holds measurements, give it a name."
+            )
     if len(names) != width and not is_padded:
         raise InputError(
             f"{top.path}, line {row.line}: {len(row.cells)} names stand above rows of {width} "
-            f"cells. Correct the header, or set {setting('delimiter')} or {setting('header')}."
+            f"cells. Correct the header, put quotes around text with spaces, or set "
+            f"{setting('delimiter')} or {setting('header')}."
         )
     header.names = names
     return header
+
+
+def _counts_rows(data: Sequence[Row]) -> bool:
+    labels = [row.cells[0] for row in data]
+    return any(labels == [str(i + start) for i in range(len(data))] for start in (0, 1))
 
 
 def _has_row_names(data: Sequence[Row]) -> bool:

@@ -38,11 +38,20 @@ def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
         if np.prod(np.mean(np.array(rest, object) == cells, axis=0)) < _PLAUSIBLE:
             return True
         raise _undecided(rows[0], path, "may be data, or the names that pandas gives to columns")
-    if len(below) >= 10 and len(top) > 1 and abs(np.sign(np.diff(top)).sum()) == len(top) - 1:
-        spread = np.ptp(below, axis=0)
-        if np.all(np.abs(top - np.median(below, axis=0)) > 3 * spread):
-            raise _undecided(rows[0], path, "lie far from the numbers below them, and may be names")
+    if len(top) < 2 or abs(np.sign(np.diff(top)).sum()) < len(top) - 1:
+        return False
+    if _are_years(top) and not any(map(_are_years, below)):
+        return True
+    # A few rows say less, unless a word in the first one adds to the doubt.
+    times = 3 if len(below) >= 10 else 50 if len(below) > 1 and len(top) < len(cells) else 0
+    if times and np.all(np.abs(top - np.median(below, axis=0)) > times * np.ptp(below, axis=0)):
+        raise _undecided(rows[0], path, "lie far from the numbers below them, and may be names")
     return False
+
+
+def _are_years(row: np.ndarray) -> bool:
+    is_even = set(np.diff(row)) in ({1}, {5}, {10})
+    return is_even and bool(np.all((row >= 1900) & (row <= 2100) & (row % 1 == 0)))
 
 
 def _undecided(row: Row, path: Path, doubt: str) -> InputError:
@@ -61,14 +70,12 @@ def is_level(
     groups: dict[str, list[str]] = {}
     for name, cell in zip(upper, lower, strict=True):
         groups.setdefault(name, []).append(cell)
-    if has_index or len(groups) == len(upper):
-        return has_index
+    if has_index:
+        return not any("." in row.cells[0] and is_number(row.cells[0]) for row in data)
+    if min(map(len, groups.values())) == 1:
+        return False
     runs = {tuple(group) for group in groups.values()}
-    counts = all(run in (_run(0, len(run)), _run(1, len(run))) for run in runs if len(run) > 1)
+    counts = all(run == tuple(map(str, range(len(run)))) for run in runs)
     fractions = all(any("." in row.cells[j] for row in data) for j in numeric)
     is_whole = all(cell.isdecimal() or not is_number(cell) for cell in lower)
     return counts or (len(runs) == 1 < len(groups)) or (is_whole and fractions)
-
-
-def _run(start: int, count: int) -> tuple[str, ...]:
-    return tuple(map(str, range(start, start + count)))

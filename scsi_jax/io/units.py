@@ -18,7 +18,7 @@ _SYMBOL = (
     r"magnitude|pix(el)?|count|photon|electron|adu|min(ute)?|hour|hr|day|week|month|year|micron|"
     r"angstrom|kelvin|newton|pascal|mile|lb|pound|tonne|knot)s?|px|dex|cts|cps|cgs|beam|percent|"
     r"celsius|fahrenheit|hertz|inch(es)?|ft|feet|mph|psi|atm|rpm|bpm|mmHg|nmgy|unitless|"
-    r"dimensionless|a\.u\.|usd|eur)"
+    r"dimensionless|a\.u\.|usd|eur|degrees?_(north|east|[CFK])|deg [CF])"
 )
 _TERM = rf"(?:{_SYMBOL})(?:(?:\^|\*\*)?[-+]?\d|[⁻¹²³]+)?"
 _SCALE = r"(?:1e[-+]?\d+|10(?:\^|\*\*)?[-+]?\d+|0\.\d+|1(?=\s*/))"
@@ -72,6 +72,8 @@ def is_surely_unit(cell: str) -> bool:
 def split_name(name: str) -> tuple[str, str]:
     """``flux [mJy]`` as its name and its unit. ``flux[3]`` is a name alone."""
     found = _IN_A_NAME.fullmatch(name) if len(name) < 200 else None
+    if not found and (tight := re.fullmatch(r"(?!(?i:log|ln|lg))(\w{1,99})\(([^()]+)\)", name)):
+        return (tight[1], tight[2]) if is_surely_unit(tight[2]) else (name, "")
     unit = (found[2] or found[3]).strip() if found else ""
     return (found[1], unit) if found and not unit.isdecimal() else (name, "")
 

@@ -40,6 +40,10 @@ def labelled(rows, labels, delimiter):
         ("flux,size\nmJy,arcsec\nfloat64,float32\n----,----\n", ("mJy", "arcsec")),
         ("flux,size\n----,----\n", None),
         ("flux,size\n-,-\n", None),
+        ("flux,size\nRFU,OD600\n", ("RFU", "OD600")),
+        ("flux,size\nmJy,pc\nAvg,Smp\n", ("mJy", "pc")),
+        ("flux,size\nHow bright it is,How large it is\n", None),
+        ("Second night,first half\nflux,size\n", None),
         ("Measurements,\nflux,size\n", None),
         ("Observer,Ada\nflux,size\n", None),
     ],
@@ -59,9 +63,9 @@ def test_names_that_are_also_units(read_text, names):
 
 def test_a_line_can_be_named_as_the_header(read_text):
     text = "flux,size\nwidgets,furlongs\n" + COMMAS
-    assert '"line 1"' in read_text(text).notes[0]
+    assert '"line 2"' in read_text(text).doubts[0]
     table = read_text(text, header="line 1")
-    assert (table.columns, table.units) == (NAMES, ("widgets", "furlongs"))
+    assert (table.columns, table.units, table.doubts) == (NAMES, ("widgets", "furlongs"), ())
     assert read_text("Observer,Ada\nJ,K\n" + COMMAS, header="line 2").columns == ("J", "K")
     with pytest.raises(InputError, match="line 9"):
         read_text(text, header="line 9")
@@ -117,6 +121,9 @@ def test_spaces_inside_cells_between_tabs(read_text):
         "# seed 42 n 3 d 2\n# flux, size\n" + SPACES,
         "# flux size\n" + COMMAS,
         "#flux size\n" + SPACES,
+        "flux size\n" + SPACES.replace("\n", " # seen 3 times\n", 2),
+        "name flux  size\n---- ---- -----\nM 31  1.5 20.25\n     2.75  31.5\n   c  0.5    12\n",
+        "name,flux,size\n" + labelled(COMMAS, ["1E2259", "2E1613", "1E1048"], ","),
         "% flux size\n" + SPACES,
         "# Columns: flux size\n" + SPACES,
         "# flux size\n# 9.5 9.5\n" + SPACES + "# the end\n",
@@ -168,7 +175,7 @@ def test_a_first_row_of_missing_values_is_kept(read_text, row):
     assert (table.columns, len(table)) == (NAMES, 4)
 
 
-@pytest.mark.parametrize("row", ["ND,ND", "bdl,bdl", "<LOD,<LOQ", "*****,*****"])
+@pytest.mark.parametrize("row", ["ND,ND", "bdl,n.d.", "xx,xx", "<LOD,<LOQ", "*****,*****"])
 def test_a_first_row_of_other_words_is_no_header(read_text, row):
     text = f"flux,size\n{row}\n{COMMAS}"
     with pytest.raises(InputError, match=r"line 2.*data\.missing"):
@@ -225,6 +232,30 @@ def test_names_in_two_rows(read_text, above, labels, columns):
     table = read_text(above + (labelled(COMMAS, labels, ",") if labels else COMMAS))
     assert table.columns == columns
     assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize("quote", ['"', ""])
+def test_one_column_from_r(read_text, quote):
+    table = read_text('"x"\n"1" 1.5\n"2" 2.5\n"3" 4\n'.replace('"', quote))
+    assert (table.columns, table.values.tolist(), table.doubts) == (("x",), [[1.5], [2.5], [4]], ())
+
+
+def test_a_header_that_is_one_name_short_is_pointed_out(read_text):
+    assert "one name too few" in read_text("x y\n10 2 3\n25 3 4\n").doubts[0]
+    with pytest.raises(InputError, match="2 names"):
+        read_text("x y\n1.5 2 3\n2.5 3 4\n")
+
+
+def test_years_and_wavelengths_as_names(read_text):
+    assert read_text("land,2019,2020\na,1500,3200\nb,2500,7\n").columns == ("2019", "2020")
+    with pytest.raises(InputError, match="may be names"):
+        read_text("star,400,500\na,1.5,2\nb,2.5,3\n")
+
+
+def test_repeated_names_keep_their_first_row(read_text):
+    table = read_text("g,err,r,err\n1,2,3,4\n1.5,0.1,2.5,0.2\n")
+    assert_array_equal(table.values, [[1, 3], [1.5, 2.5]])
+    assert_array_equal(table.errors, [[2, 4], [0.1, 0.2]])
 
 
 def test_a_lone_missing_value_keeps_its_row(read_text):
