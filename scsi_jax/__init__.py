@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from scsi_jax import channels, core, plots
     from scsi_jax.core.channel import Channel, Observation
     from scsi_jax.errors import InputError, VerdictWarning
-    from scsi_jax.io import Table, read, write
+    from scsi_jax.io import Table, describe, read, write
     from scsi_jax.models.fit import fit
     from scsi_jax.models.generator import Generator, fit_generator
     from scsi_jax.models.load import load
@@ -31,6 +31,7 @@ __all__ = [
     "Workdir",
     "channels",
     "core",
+    "describe",
     "fit",
     "fit_generator",
     "fit_posterior",
@@ -51,6 +52,7 @@ _HOMES = {
     "Table": "io",
     "VerdictWarning": "errors",
     "Workdir": "training.workdir",
+    "describe": "io",
     "fit": "models.fit",
     "fit_generator": "models.generator",
     "fit_posterior": "models.restorer",

@@ -32,13 +32,17 @@ _VERBS = {
         "Write posterior draws and error bars. The first call trains a posterior model.",
         "scsi posterior --workdir=runs/mask --input=masked.npy --count=100 --output=draws.npy",
     ),
+    "inspect": (
+        "Show how a file is read: its columns, their roles and units, and what was assumed.",
+        "scsi inspect catalogue.tsv --missing=-999",
+    ),
 }
 _READ_OPTIONS = {
-    "key": "the array in an .npz or HDF5 file, or the HDU of a FITS file",
+    "key": "the array, sheet, table or HDU, where a file holds several",
     "columns": "the columns that hold values, with commas between",
     "id_columns": "the columns that only label a row",
     "missing": "the numbers or words that mean no value, as in -999,99",
-    "header": "yes or no",
+    "header": "yes, no, or the line with the names, as in line3",
     "delimiter": "comma, semicolon, tab, space or one character",
     "decimal": "point or comma",
     "encoding": "such as cp1251",
@@ -59,7 +63,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="scsi", description="Restore corrupted data without clean examples.")
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
-    train, restore, evaluate, generate, posterior = (
+    train, restore, evaluate, generate, posterior, inspect = (
         verbs.add_parser(
             verb,
             help=summary,
@@ -100,6 +104,8 @@ def _parser() -> argparse.ArgumentParser:
         verb.add_argument("--input", required=True, help="observations; NaN means not seen")
         for name, text in _FACTS.items():
             verb.add_argument(f"--{name}", default="", help=f"{text}: a file, or column names")
+    inspect.add_argument("file", metavar="FILE", help="a file, or a folder of images")
+    for verb in (restore, posterior, inspect):
         reading = verb.add_argument_group("how to read the input, if it is not detected")
         for name, text in _READ_OPTIONS.items():
             reading.add_argument(f"--{name}", help=text)
@@ -153,6 +159,8 @@ def _split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
             if not equals and value.startswith("--"):
                 raise InputError(f"{word} has no value. Write {word}=VALUE.")
             overrides[key] = value
+        elif word == "--missing":  # argparse would take -999,99 for a flag
+            others.append(f"{word}={value}" if (value := next(remaining, "")) else word)
         else:
             others.append(word)
     return others, overrides

@@ -49,7 +49,8 @@ def interface():
     for verb, parser in _parser()._actions[-1].choices.items():
         for flag in parser._actions[1:]:
             choices = f"={'|'.join(flag.choices)}" if flag.choices else ""
-            yield f"scsi {verb} {flag.option_strings[0]}{choices}{' (required)' * flag.required}"
+            name = (*flag.option_strings, flag.metavar)[0]
+            yield f"scsi {verb} {name}{choices}{' (required)' * flag.required}"
     yield from (f"--config={name}" for name in shipped_configs())
     keys = flatten(default_config()) | flatten(load_config("gaussian"))
     yield from (f"--config.{key}" for key in keys)

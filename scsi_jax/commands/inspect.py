@@ -1,12 +1,15 @@
 """``scsi inspect``: how a file is read, before anything is trained on it."""
 
 import warnings
+from argparse import Namespace
 from collections.abc import Mapping
 
-from scsi_jax import io
+import scsi_jax as scsi
 
 
-def run(source: str, options: Mapping[str, str]) -> None:
+def run(args: Namespace, overrides: Mapping[str, str]) -> None:
+    if overrides:
+        raise scsi.InputError("inspect takes no --config overrides. See scsi inspect --help.")
     with warnings.catch_warnings(action="ignore"):  # The account repeats them.
-        table = io.read(source, **options)
-    print(io.describe(table))
+        table = scsi.read(args.file, **args.options)
+    print(scsi.describe(table))

@@ -36,8 +36,8 @@ def from_object(given: Any, name: str, options: ReadOptions) -> Table:
             table = table.replace_schema_metadata(given.schema.metadata)
         columns = columns_of(table, name)
     rebuild = functools.partial(_rebuilt, type(given), table, is_series)
-    has_header = bool(label) or not is_series
-    return assembly.from_columns(columns, name, options, has_header=has_header, rebuild=rebuild)
+    facts = {"has_header": bool(label) or not is_series, "rebuild": rebuild, "is_flat": is_series}
+    return assembly.from_columns(columns, name, options, **facts)
 
 
 def columns_of(table: Any, where: object) -> list[Column]:

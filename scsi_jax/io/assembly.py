@@ -150,7 +150,8 @@ def assemble(
     values = stack([fields[i] for i in signal], source)
     if type(values) is np.ndarray and values.shape[1:] == (len(signal),):
         for j, i in enumerate(signal):  # or the table would hold its numbers twice
-            fields[i] = fields[i].replace(cells=values[:, j])
+            is_whole = fields[i].is_whole or fields[i].cells.dtype.kind in "iu"
+            fields[i] = fields[i].replace(cells=values[:, j], is_whole=is_whole)
     # A column of arrays that was not chosen is no part of the results.
     kept = [
         i
@@ -160,6 +161,7 @@ def assemble(
     place = {i: j for j, i in enumerate(kept)}
     table = dataclasses.replace(
         draft,
+        is_flat=draft.is_flat and values.shape[1:] == (1,),
         values=values,
         doubts=(*draft.doubts, *doubts),
         units=units_of([fields[i] for i in signal]),

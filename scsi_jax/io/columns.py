@@ -14,7 +14,7 @@ from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped, select
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.units import split_name
 
-Role = Literal["signal", "error", "limit", "id", "other"]
+Role = Literal["signal", "error", "limit", "id", "fact", "other"]
 
 LARGEST_EXACT_INTEGER = 2**53
 
@@ -29,6 +29,7 @@ class Column:
         of: The name of the column whose errors or limit flags it holds.
         limits: -1 where a cell is an upper limit and +1 where it is a lower one, if any is.
         is_flagged: Another column holds the signs of its limits.
+        is_whole: The source held integers, whatever the type of the cells is now.
         at: Its position in the object that it was taken from.
     """
 
@@ -39,6 +40,7 @@ class Column:
     of: str = ""
     limits: Int8[np.ndarray, " n"] | None = None
     is_flagged: bool = False
+    is_whole: bool = False
     at: int | None = None
 
     @property

@@ -36,7 +36,8 @@ def about_error_bars(table: Table) -> list[str]:
     bars = [c.name for c in table.fields if c.role == "error" and c.of in signal]
     doubt = (
         f"{table.source}: took {listing(bars)} for error bars, which are not restored. To use them "
-        "as each row's noise, fit with channels.error_bars() and known=scsi.read(...).errors. To "
+        "as each row's noise, fit with channels.error_bars() (channel.name=error_bars), or name "
+        "them in known (data.known) for a simulator of your own. To "
         f"restore them as signal, name them in {setting('columns')}."
     )
     names = table.columns or ()
@@ -70,10 +71,10 @@ def _about_limits(table: Table) -> list[str]:
     found = listing(f"{count:,} in {table.fields[i].name}" for count, i in counts if count)
     return [
         f'{table.locate(row, column)}: "{cell}" is a limit, not a measurement (limits: {found}). '
-        "The values hold each limit's number, and table.limits says which they are. To treat them "
-        "as limits, fit with channels.error_bars() and known=table.errors, or "
-        'known={"std": std, "limit": table.limits}. A simulator of your own must report a limit '
-        "as the table does, as np.maximum(y, 0.3) does for <0.3."
+        "The values hold each limit's number, and table.limits says which they are. "
+        "channels.error_bars() (channel.name=error_bars) treats them as limits, if the table has "
+        'error bars or you give known={"std": std, "limit": table.limits}. A simulator of your own '
+        "must report a limit as the table does, as np.maximum(y, 0.3) does for <0.3."
     ]
 
 
@@ -81,16 +82,23 @@ def _about_markers(table: Table) -> list[str]:
     step = math.ceil(len(table) / max(1, min(_MOST_ROWS, _MOST_VALUES // table.shape[1])))
     sample = np.asarray(table.values[::step], float)
     names = table.columns or range(1, table.shape[1] + 1)
+    signal = set(names)
+    columns = list(zip(names, sample.T, strict=True))
+    for column in table.fields:
+        is_used = column.role == "fact" or (column.role == "error" and column.of in signal)
+        if is_used and column.is_flat and not column.is_text:
+            columns.append((column.name, np.asarray(column.cells[::step], float)))
     found: dict[float, list[object]] = {}
-    for name, cells in zip(names, sample.T, strict=True):
+    for name, cells in columns:
         cells = cells[np.isfinite(cells)]
-        for value in dict.fromkeys(_far_out(cells) + _out_of_place(cells)):
+        far = _far_out(cells) if name in signal else []  # Error bars often take a few sizes.
+        for value in dict.fromkeys(far + _out_of_place(cells)):
             found.setdefault(value, []).append(name)
     return [
         f"{table.source}: {value:.12g} stands apart from the other values in column "
-        f'{listing(columns)}, and may mean "missing". If it does, set {setting("missing")} to '
+        f'{listing(where)}, and may mean "missing". If it does, set {setting("missing")} to '
         f"{value:.12g}. If not, it is used as a measurement."
-        for value, columns in list(found.items())[:5]
+        for value, where in list(found.items())[:5]
     ]
 
 

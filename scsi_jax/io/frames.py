@@ -29,7 +29,8 @@ def from_pandas(given: Any, name: str, options: ReadOptions) -> Table:
             Column(_name(i.name or ""), _cells(i.to_series(), name), role="id") for i in levels
         ]
     rebuild = functools.partial(_rebuilt, given)
-    return assembly.from_columns(columns, name, options, has_header=has_header, rebuild=rebuild)
+    facts = {"has_header": has_header, "rebuild": rebuild, "is_flat": given.ndim == 1}
+    return assembly.from_columns(columns, name, options, **facts)
 
 
 def _name(label: Any) -> str:

@@ -72,7 +72,9 @@ def parse(
             part = [_numbers(part, lines, names, i, markers[i], decimal, path)]
         if i in sure or i in chosen:
             numbers, marks = map(np.concatenate, zip(*part, strict=True))
-            columns.append(Column(name, numbers, unit, limits=marks if marks.any() else None))
+            is_whole = all(map(_INTEGER.fullmatch, seen[i]))
+            found = marks if marks.any() else None
+            columns.append(Column(name, numbers, unit, limits=found, is_whole=is_whole))
         else:
             column = _other(name, part, i in ids, markers[i], decimal, path)
             columns.append(column.replace(unit=unit))

@@ -133,11 +133,16 @@ class Table:
     def without(self, names: Sequence[str]) -> "Table":
         """This table with these columns, such as covariates or weights, out of its signal."""
         dropped = {self._position(name) for name in ([names] if isinstance(names, str) else names)}
-        if dropped.isdisjoint(self.signal):
+        if not dropped:
             return self
         if dropped.issuperset(self.signal):
             raise InputError(f"{self.source} has no column of measurements but {listing(names)}.")
-        return self._with_signal([i for i in self.signal if i not in dropped])
+        table = self._with_signal([i for i in self.signal if i not in dropped])
+        fields = (
+            c.replace(role="fact") if i in dropped and c.role == "other" else c
+            for i, c in enumerate(table.fields)
+        )
+        return dataclasses.replace(table, fields=tuple(fields))
 
     @property
     def has_limits(self) -> bool:
@@ -167,12 +172,19 @@ class Table:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
-            return np.asarray(self.fields[self._position(index)].cells[:])
+            return self._cells_of(self._position(index))
         if isinstance(index, list | tuple) and index and all(isinstance(i, str) for i in index):
             return self._with_signal([self._position(name) for name in index])
         if isinstance(index, tuple | int | np.integer) or index is None:
             return self.values[index]
         return self._take(np.arange(len(self))[index])
+
+    def _cells_of(self, position: int) -> np.ndarray:
+        """One of `fields`. Integers come back as such, unless one is missing."""
+        column = self.fields[position]
+        cells = np.asarray(column.cells[:])
+        is_whole = column.is_whole and cells.dtype.kind == "f" and np.all(np.abs(cells) < 2**53)
+        return cells.astype(np.int64) if is_whole and not np.any(cells % 1) else cells
 
     def locate(self, row: int, column: int | None = None) -> str:
         """Where a user finds a value. Both count from 0, ``column`` in the flattened example."""
@@ -265,7 +277,9 @@ class Table:
         fields, signal = self.layout(values.shape)
         is_split = values.shape[1:] == (len(signal),)
         for j, i in enumerate(signal):
-            fields[i] = fields[i].replace(cells=values[:, j] if is_split else values)
+            fields[i] = fields[i].replace(
+                cells=values[:, j] if is_split else values, is_whole=False
+            )
         result = Table(
             values,
             self.source,

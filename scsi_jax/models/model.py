@@ -396,4 +396,8 @@ def _like(observations: Observations, x: np.ndarray, as_table: bool = False) -> 
     """Results in the order, the units and perhaps the form in which the observations came."""
     table = observations.table
     assert table is not None
-    return table.like(x) if as_table else table.unmatched(x)
+    if as_table:
+        return table.like(x)
+    x = table.unmatched(x)
+    is_vector = table.is_flat and table.rebuild and x.shape[-2:] == table.shape
+    return x[..., 0] if is_vector else x

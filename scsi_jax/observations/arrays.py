@@ -7,7 +7,6 @@ import tempfile
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from tqdm import tqdm
@@ -21,26 +20,16 @@ _VALUES_PER_READ = 2**20
 _MOST_BYTES_IN_MEMORY = 2**28
 
 
-def _table(given: Any, name: str) -> io.Table:
+def as_table(given: Any, name: str) -> io.Table:
+    """Examples along the first axis. A bare vector is one column."""
     if isinstance(given, Observation):
         raise InputError(f"{name} is an Observation. Pass its y, and its latent as latents=.")
     return io.as_table(given, name)
 
 
-def as_table(given: Any, name: str) -> io.Table:
-    """Examples along the first axis. A bare vector might be one example, so it is refused."""
-    table = _table(given, name)
-    if table.is_flat and isinstance(given, np.ndarray | jax.Array | list | tuple):
-        raise InputError(
-            f"{name} have shape {table.shape[:1]}. Give examples along the first axis: "
-            "y[:, None] for examples of one value each, or y[None] for one example."
-        )
-    return table
-
-
 def as_examples(given: Any, name: str) -> Any:
     """An array of real numbers with the axes that it was given, left on disk if it is there."""
-    table = _table(given, name)
+    table = as_table(given, name)
     return table.values[:][:, 0] if table.is_flat else table.values
 
 

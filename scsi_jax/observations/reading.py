@@ -94,7 +94,7 @@ def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
         wanted = ", ".join(map(str, ("N", *schema.shape)))
         raise InputError(
             f"{_Y} have shape {signal.shape}, but the model needs ({wanted}): examples along the "
-            "first axis, channels along the last."
+            "first axis, channels along the last. For one example, give y[None]."
         )
     return signal
 

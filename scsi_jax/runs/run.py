@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -78,7 +79,10 @@ class Run:
         table = read_file(path, dataclasses.replace(usual, **options))
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
-            model._stream(model._read(table, **given), "sample", 0)  # checks, and runs nothing yet
+            observations = model._read(table, **given)
+            model._stream(observations, "sample", 0)  # checks, and runs nothing yet
+        for note in (observations.table or table).notes[len(table.notes) :]:
+            logging.getLogger(__name__).info("%s", note)
         self._inputs += [path, *facts.values()]
         return {"y": table, **given}
 

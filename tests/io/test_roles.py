@@ -138,6 +138,11 @@ def test_markers_by_column(read_text, missing):
     assert_array_equal(table.values, [[np.nan, 99], [np.nan, np.nan], [1.5, 2]])
 
 
+def test_whole_numbers_stay_whole(read_text):
+    for table in (read_text("x,n\n1.0,3\n2.0,4\n"), io.as_table({"x": [1.0, 2], "n": [3, 4]})):
+        assert (table["x"].dtype, table["n"].dtype, table.values.dtype) == (float, np.int64, float)
+
+
 def test_flags_are_carried_along_and_can_be_asked_for(read_text):
     table = read_text("x,FLAGS,treated\n1.5,0,TRUE\n2.5,16,FALSE\n")
     assert table.columns == ("x",)
