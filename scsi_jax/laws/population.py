@@ -1,0 +1,173 @@
+"""Fit many mixtures in one compiled loop, each from its own start and to its own row weights.
+
+Each member climbs the likelihood of the observations, plus a weak prior. Its fixed point is
+that of the self-consistent rounds, but a gradient with momentum moves the modes that the noise
+hides as fast as the others.
+"""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from scsi_jax.laws.gaussians import invert, product
+from scsi_jax.laws.mixture import Mixture, log_weights
+
+E = lambda k, v: float(os.environ.get(k, v))
+_STEPS, _RATE = int(E("STEPS", 600)), E("RATE", 0.04)
+_PASSES = 6  # over the rows, at least
+_NARROWEST = 3e-3  # float32 cannot resolve a thinner component
+# The prior, in rows: against thin components, against light ones, and against covariates.
+_WIDE, _EVEN, _FLAT = E("WIDE", 1.0), E("EVEN", 1.0), 1.0
+
+
+class Evidence(Protocol):
+    """The observations and their likelihood, as a pytree."""
+
+    @property
+    def batch_size(self) -> int: ...
+
+    def log_likelihood(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "b m"]:
+        """Of these rows under each member, up to a constant for each row."""
+
+    def log_prior(self, law: Mixture) -> Float[Array, ""]:
+        """What keeps the law where the likelihood can be trusted."""
+
+
+class _Move(NamedTuple):
+    """How far each component is from its start, in units of its first width."""
+
+    logit: Float[Array, " k"]
+    mean: Float[Array, "k d"]
+    factor: Float[Array, "k d d"]
+    size: Float[Array, " k"]
+    gate: Float[Array, "k f"]
+    slope: Float[Array, "k f d"]
+    growth: Float[Array, "k f"]
+
+
+def _moved(start: Mixture, frame: Float[Array, "k d d"], move: _Move) -> Mixture:
+    identity = jnp.eye(frame.shape[1], dtype=frame.dtype)
+    factor = product(frame, identity + jnp.tril(move.factor)) * jnp.exp(move.size)[:, None, None]
+    return start._replace(
+        logit=start.logit + 2 * move.logit,
+        mean=start.mean + product(frame, move.mean[..., None])[..., 0],
+        covariance=product(factor, factor.swapaxes(1, 2)) + _NARROWEST**2 * identity,
+        gate=start.gate + 2 * move.gate,
+        slope=start.slope + product(move.slope, frame.swapaxes(1, 2)),
+        growth=move.growth / 2,
+    )
+
+
+def _log_prior(law: Mixture, move: _Move, spread: Float[Array, "d d"]) -> Float[Array, ""]:
+    """Noise hides a component's width, and the plain maximum then makes it a point or a sheet."""
+    both = jnp.concatenate([law.covariance, law.covariance + spread])
+    own, widened = jnp.split(invert(jnp.moveaxis(both, 0, -1))[1], 2)
+    even = log_weights(law, jnp.zeros((1, 0))).sum()
+    tilt = sum((part**2).sum() for part in (move.gate, move.slope, move.growth))
+    return _WIDE * (own - widened).sum() / 2 + _EVEN * even - _FLAT * tilt / 2
+
+
+@jax.jit
+def _climb(
+    evidence: Evidence,
+    start: Mixture,
+    frame: Float[Array, "k d d"],
+    spread: Float[Array, "d d"],
+    weights: Float[Array, "n groups"],
+    group: Int[Array, " m"],
+    batches: Int[Array, "steps b"],
+) -> Mixture:
+    steps, scale = len(batches), len(weights) / batches.shape[1]
+    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 30, steps, _RATE / 100)
+    optimiser = optax.adam(rate, b1=E("B1", 0.9), b2=0.99)
+
+    def loss(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
+        law = _moved(start, frame, move)
+        fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).sum()
+        return -(scale * fit + _log_prior(law, move, spread) + evidence.log_prior(law))
+
+    def step(carry: tuple, rows: Int[Array, " b"]) -> tuple[tuple, None]:
+        move, state = carry
+        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(move, rows))
+        update, state = optimiser.update(gradient, state)
+        return (optax.apply_updates(move, update), state), None
+
+    shapes = start.logit, start.mean, frame, start.logit, start.gate, start.slope, start.growth
+    move = _Move(*map(jnp.zeros_like, shapes))
+    (move, _), _ = jax.lax.scan(step, (move, optimiser.init(move)), batches)
+    return _moved(start, frame, move)
+
+
+def climb(
+    rng: np.random.Generator,
+    evidence: Evidence,
+    start: Mixture,
+    spread: Float[np.ndarray, "d d"],
+    weights: Float[np.ndarray, "n groups"],
+    group: Int[np.ndarray, " m"],
+) -> Mixture:
+    """Fit every member of ``start``. Member ``m`` weighs the rows by column ``group[m]``."""
+    n = len(weights)
+    size = min(n, max(evidence.batch_size, _PASSES * n // _STEPS))
+    passes = [rng.permutation(n) for _ in range(-(-_STEPS * size // n))]
+    batches = np.concatenate(passes)[: _STEPS * size].reshape(_STEPS, size)
+    frame = np.linalg.cholesky(np.asarray(start.covariance, np.float64))
+    floats = (np.asarray(part, np.float32) for part in (frame, spread, weights))
+    return jax.device_get(_climb(evidence, start, *floats, group, batches))
+
+
+_log_likelihood = jax.jit(lambda evidence, law, rows: evidence.log_likelihood(law, rows))
+
+
+def log_likelihoods(evidence: Evidence, law: Mixture, n: int) -> Float[np.ndarray, "n m"]:
+    """Of every row under every member."""
+    size = min(n, 4 * evidence.batch_size)
+    blocks = np.resize(np.arange(n), (-(-n // size), size))
+    return np.concatenate([_log_likelihood(evidence, law, rows) for rows in blocks])[:n]
+
+
+def clusters(
+    rng: np.random.Generator, x: Float[np.ndarray, "n d"], k: int, rounds: int = 4
+) -> Int[np.ndarray, " n"]:
+    """A few rounds of k-means, from centres that are drawn far apart."""
+    centres, gap = [x[rng.integers(len(x))]], np.full(len(x), np.inf)
+    for _ in range(k - 1):
+        gap = np.minimum(gap, np.linalg.norm(x - centres[-1], axis=1) + 1e-12)
+        centres.append(x[rng.choice(len(x), p=gap / gap.sum())])
+    mean = np.array(centres)
+    for _ in range(rounds + 1):
+        label = np.argmin((mean**2).sum(1) - 2 * x @ mean.T, axis=1)
+        inside = label == np.arange(k)[:, None]
+        mean = (inside @ x + 1e-6 * mean) / (inside.sum(1, keepdims=True) + 1e-6)
+    return label
+
+
+def starts(
+    rng: np.random.Generator,
+    x: Float[np.ndarray, "n d"],
+    c: Float[np.ndarray, "n f"],
+    spread: Float[np.ndarray, "d d"],
+    sizes: Sequence[int],
+) -> Mixture:
+    """A member of each size, from clusters of rough restorations ``x``. Size 0 pads."""
+    (n, d), f, parts = x.shape, c.shape[1], []
+    whitened = np.linalg.solve(np.linalg.cholesky(spread), x.T).T
+    for k in filter(None, sizes):
+        label = clusters(rng, np.concatenate([whitened, c / np.sqrt(max(f, 1))], axis=1), k)
+        for j in range(k):
+            rows = np.flatnonzero(label == j) if np.any(label == j) else rng.integers(n, size=1)
+            offset, gate = x[rows] - x[rows].mean(0), c[rows].mean(0)
+            covariance = (offset.T @ offset + spread) / (len(rows) + 1)
+            covariance += (k > 1) * 0.25 * spread / k ** (2 / d)  # clusters do not overlap
+            logit = np.log((len(rows) + 1) / n) - gate @ gate / 2
+            parts.append((logit, x[rows].mean(0), covariance, gate, np.zeros((f, d)), np.zeros(f)))
+    membership = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+    fields = *map(np.array, zip(*parts, strict=True)), membership, np.ones(len(sizes))
+    return Mixture(*(field.astype(np.float32) for field in fields))
