@@ -46,11 +46,8 @@ class Linear(NamedTuple):
             terms = log_normal(offset, covariance)
         return by_member(law, terms + log_weights(law, batch.c))
 
-    def log_prior(self, law: Mixture) -> Float[Array, ""]:
+    def log_prior(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, ""]:
         return jnp.zeros(())
-
-    def population(self, law: Mixture) -> Mixture:
-        return law
 
 
 def _predicted(law: Mixture, rows: Linear) -> tuple[Array, Array]:

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.linalg import block_diag
+from scipy.stats import qmc
 
 from scsi_jax.laws.gaussians import log_normal, log_normals, product
 
@@ -103,14 +105,38 @@ def members(law: Mixture, share: Float[np.ndarray, " m"]) -> Mixture:
 
 def join(laws: list[Mixture]) -> Mixture:
     """The members of several laws, side by side."""
-    from scipy.linalg import block_diag
-
     joined = Mixture(*(np.concatenate(parts) for parts in zip(*(_flat(law) for law in laws))))
     return joined._replace(membership=block_diag(*(law.membership for law in laws)))
 
 
 def _flat(law: Mixture) -> Mixture:
     return law._replace(membership=law.logit)
+
+
+def padded(law: Mixture) -> Mixture:
+    """With idle components and members, so that laws of many sizes share one compiled function."""
+    (k, m), d = law.membership.shape, law.mean.shape[1]
+    more = -k % 48
+    parts = [np.pad(part, [(0, more)] + [(0, 0)] * (part.ndim - 1)) for part in law[:-2]]
+    parts[0][k:], parts[2][k:] = -100, np.eye(d)
+    whole = *parts, np.pad(law.membership, [(0, more), (0, -m % 48)]), np.pad(law.share, (0, -m % 48))
+    return Mixture(*(part.astype(np.float32) for part in whole))  # type: ignore[arg-type]
+
+
+def spread_out(
+    key: PRNGKeyArray, law: Mixture, c: Float[Array, "n f"], count: int
+) -> Float[Array, "#n count d"]:
+    """Draws that cover the law more evenly than independent ones. ``count`` is a power of two."""
+    d, n = law.mean.shape[1], len(c) if c.shape[1] else 1
+    points = qmc.Sobol(d + 1, seed=0).random(count).astype(np.float32)
+    u = ((points + jax.random.uniform(key, (n, 1, d + 1))) % 1).clip(1e-6, 1 - 1e-6)
+    levels = jnp.cumsum(jax.nn.softmax(log_shares(law, c)), axis=1)
+    k = jax.vmap(jnp.searchsorted)(levels, u[..., 0] * levels[:, -1:])
+    offset = (jnp.linalg.cholesky(law.covariance)[k] * ndtri(u[..., None, 1:])).sum(-1)
+    if not c.shape[1]:
+        return law.mean[k] + offset
+    width = jnp.exp(_growth((c[:, None] * law.growth[k]).sum(-1, keepdims=True)))
+    return law.mean[k] + (c[:, None, :, None] * law.slope[k]).sum(2) + width * offset
 
 
 def draw(

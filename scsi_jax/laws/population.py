@@ -36,7 +36,7 @@ class Evidence(Protocol):
     def log_likelihood(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "b m"]:
         """Of these rows under each member, up to a constant for each row."""
 
-    def log_prior(self, law: Mixture) -> Float[Array, ""]:
+    def log_prior(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, ""]:
         """What keeps the law where the likelihood can be trusted."""
 
 
@@ -91,7 +91,7 @@ def _climb(
     def loss(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law = _moved(start, frame, move)
         fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).sum()
-        return -(scale * fit + _log_prior(law, move, spread) + evidence.log_prior(law))
+        return -(scale * fit + _log_prior(law, move, spread) + evidence.log_prior(law, rows))
 
     def step(carry: tuple, rows: Int[Array, " b"]) -> tuple[tuple, None]:
         move, state = carry

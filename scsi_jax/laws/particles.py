@@ -1,0 +1,222 @@
+"""Posterior draws for any likelihood, and the evidence that they give about other laws.
+
+With draws ``x_j`` from the posterior of a row under a reference law ``r``,
+
+    p(y) / r(y) ≈ mean_j p(x_j) / r(x_j).
+
+Fitting ``p`` to one draw for each row is one lifted round of the method. Many draws for each row
+let one round go as far as about that many.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from scsi_jax.laws import mixture
+from scsi_jax.laws.gaussians import LOG_TWO_PI, product
+from scsi_jax.laws.mixture import Mixture
+
+_BLOCK = 256  # rows in one compiled call
+_SHARED_POOL, _OWN_POOL = 1024, 128
+_TINY, _NEVER = 1e-30, -1e30
+
+
+class Likelihood(Protocol):
+    """Some rows, and the density of each given ``x`` in standard units, as a pytree."""
+
+    facts: Any
+
+    def take(self, rows: Int[np.ndarray, " b"]) -> "Likelihood": ...
+
+    def log_likelihood(self, x: Float[Array, "#n g d"]) -> Float[Array, "n g"]: ...
+
+    def guess(self, mean: Array, covariance: Array) -> tuple[Array, Array] | None:
+        """Each row's rough posterior under a Gaussian law: a mean, and a root of the precision."""
+
+
+def draws_for_each_row(d: int) -> int:
+    return 32 if d <= 2 else 16
+
+
+def _log_law(law: Mixture, box: Array, x: Array, c: Array) -> Array:
+    inside = ((x >= box[0]) & (x <= box[1])).all(axis=-1)
+    return jnp.where(inside, mixture.log_density(law, x, c), _NEVER)
+
+
+def _resample(key: PRNGKeyArray, x: Array, log_weight: Array, count: int) -> Array:
+    """Systematically, so that draws which come in order stay evenly spread."""
+    levels = jnp.cumsum(jax.nn.softmax(log_weight), axis=1)
+    u = (jnp.arange(count) + jax.random.uniform(key, (len(levels), 1))) / count
+    picks = jax.vmap(jnp.searchsorted)(levels, u * levels[:, -1:])
+    return jnp.take_along_axis(x, picks[..., None], axis=1, mode="clip")
+
+
+@jax.jit
+def _propose(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array) -> tuple:
+    """Weigh a pool of draws. Return draws for each row, their effective number, and the pool."""
+    pool_key, guess_key, pick_key = jax.random.split(jax.random.key(seed), 3)
+    d, is_own = box.shape[1], c.shape[1] or rows.facts.shape[1]
+    x = mixture.spread_out(pool_key, law, c, _OWN_POOL * (1 + (d > 1)) if is_own else _SHARED_POOL)
+    x = jnp.take_along_axis(x, jnp.argsort(x[..., :1], axis=1), axis=1)
+    pooled = x.reshape(-1, d)
+    guess = rows.guess(pooled.mean(axis=0), 2 * jnp.atleast_2d(jnp.cov(pooled.T)))
+    log_weight = jnp.where(((x >= box[0]) & (x <= box[1])).all(axis=-1), 0, _NEVER)
+    if guess is not None:  # Half of the pool comes from the guess, and half from the law.
+        mean, root = guess
+        z = jax.random.normal(guess_key, (len(c), x.shape[1], d))
+        near = mean[:, None] + product(z, jnp.linalg.inv(root))
+        x = jnp.concatenate([jnp.broadcast_to(x, near.shape), near], axis=1)
+        log_det = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        log_guess = log_det - ((product(x - mean[:, None], root) ** 2).sum(-1) + d * LOG_TWO_PI) / 2
+        log_law = _log_law(law, box, x, c)
+        log_weight = log_law - jnp.logaddexp(log_law, log_guess)
+    log_weight = jnp.nan_to_num(log_weight + rows.log_likelihood(x), nan=_NEVER, neginf=_NEVER)
+    effective = 1 / (jax.nn.softmax(log_weight) ** 2).sum(axis=1)
+    count = draws_for_each_row(d)
+    return _resample(pick_key, x, log_weight, count), effective, x, log_weight
+
+
+@jax.jit
+def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: Array, steps: Array) -> Array:
+    """Metropolis steps along differences between a row's draws, which so set their own scale."""
+    n, count, d = x.shape
+
+    def log_posterior(x: Array) -> Array:
+        return jnp.nan_to_num(_log_law(law, box, x, c) + rows.log_likelihood(x), nan=_NEVER)
+
+    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, here = carry
+        u = jax.random.uniform(jax.random.fold_in(jax.random.key(seed), i), (n, count, d + 2))
+        a = 1 + i % (count - 1)
+        b = 1 + (a + i // (count - 1) % (count - 2)) % (count - 1)
+        jump = jnp.roll(x, a, axis=1) - jnp.roll(x, b, axis=1)
+        jump += (u[..., 2:] - 0.5) * (0.3 * x.std(axis=1, keepdims=True) + 1e-3)
+        size = 2 * u[..., :1] - 1
+        new = x + jump * jnp.sign(size) * 2 / np.sqrt(d) * 0.1 ** abs(size)
+        there = log_posterior(jnp.where(i == 0, x, new))  # Step 0 only evaluates the start.
+        moves = (jnp.log(u[..., 1]) < there - here) & (i > 0)
+        x, here = jnp.where(moves[..., None], new, x), jnp.where(moves | (i == 0), there, here)
+        # Early on, a draw that is stranded far below the row's best takes the place of that one.
+        lost = (here < here.max(axis=1, keepdims=True) - 8 - 1.5 * d) & (i == steps // 2)
+        best = jnp.take_along_axis(x, here.argmax(axis=1)[:, None, None], axis=1)
+        return jnp.where(lost[..., None], best, x), jnp.where(lost, here.max(1, keepdims=True), here)
+
+    return jax.lax.fori_loop(0, steps, step, (x, jnp.zeros((n, count))))[0]
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], rows: Int[np.ndarray, " n"]) -> Any:
+    """Call it on blocks of one size, so that what it calls is compiled once."""
+    blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK))
+    results = jax.device_get([function(block) for block in blocks])
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)
+
+
+def posterior(
+    rng: np.random.Generator,
+    rows: Likelihood,
+    law: Mixture,
+    box: Float[np.ndarray, "2 d"],
+    c: Float[np.ndarray, "n f"],
+    earlier: Float[np.ndarray, "n draws d"] | None = None,
+) -> Float[np.ndarray, "n draws d"]:
+    """Draws by importance sampling. Where that leaves few, Markov chains go on from ``earlier``."""
+    law, d = mixture.padded(law), box.shape[1]
+    count = draws_for_each_row(d)
+
+    def propose(block: np.ndarray) -> tuple:
+        x, effective, pool, log_weight = jax.device_get(
+            _propose(rng.integers(2**31), rows.take(block), law, box, c[block])
+        )
+        best, poor = x.copy(), effective < count / 2
+        if earlier is None and poor.any():
+            odds = log_weight[poor] + rng.gumbel(size=pool.shape[1])
+            picks = np.argpartition(-odds, count, axis=1)[:, :count, None]
+            best[poor] = np.take_along_axis(pool if len(pool) == 1 else pool[poor], picks, axis=1)
+        return best, poor
+
+    x, is_poor = in_blocks(propose, np.arange(len(c)))
+    if len(poor := np.flatnonzero(is_poor)):
+        start, steps = (x, 16 + 10 * d) if earlier is None else (earlier, 8 + 4 * d)
+
+        def move(block: np.ndarray) -> Array:
+            seed = rng.integers(2**31)
+            return _move(seed, rows.take(block), law, box, c[block], start[block], steps)
+
+        x[poor] = in_blocks(move, poor)
+    return x.clip(*box)
+
+
+_log_density = jax.jit(mixture.log_density)
+
+
+def log_densities(law: Mixture, x: Float[np.ndarray, "n g d"], c: np.ndarray) -> np.ndarray:
+    law = mixture.padded(law)
+    return in_blocks(lambda block: _log_density(law, x[block], c[block]), np.arange(len(x)))
+
+
+class Selection(NamedTuple):
+    """Draws of the reference law, for all rows or for each, and their chances of detection."""
+
+    x: Float[Array, "#n g d"]
+    log_reference: Float[Array, "#n g"]
+    efficiency: Float[Array, "#n g"]
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _select(seed: Array, rows: Any, law: Mixture, box: Array, c: Array, count: int) -> Selection:
+    x = mixture.spread_out(jax.random.key(seed), law, c, count)
+    efficiency = rows.efficiency(x)
+    log_law = _log_law(law, box, x, c)
+    log_reference = jnp.broadcast_to(jnp.where(log_law > _NEVER, log_law, -_NEVER), efficiency.shape)
+    return Selection(jnp.broadcast_to(x, (*efficiency.shape, x.shape[2])), log_reference, efficiency)
+
+
+def selection(
+    rng: np.random.Generator, rows: Likelihood, law: Mixture, box: np.ndarray, c: np.ndarray
+) -> Selection:
+    def select(block: np.ndarray, count: int = 64) -> Selection:
+        return _select(rng.integers(2**31), rows.take(block), mixture.padded(law), box, c[block], count)
+
+    if c.shape[1] or rows.facts.shape[1]:
+        return in_blocks(select, np.arange(len(c)))
+    return jax.device_get(select(np.arange(1), 4096))
+
+
+class Particles(NamedTuple):
+    """Posterior draws under a reference law, as evidence about laws that are cut to the box."""
+
+    x: Float[Array, "n draws d"]
+    log_reference: Float[Array, "n draws"]
+    c: Float[Array, "n f"]
+    box: Float[Array, "2 d"]
+    selection: Selection | None
+
+    @property
+    def batch_size(self) -> int:
+        return 4096 // self.x.shape[1] // (2 if self.c.shape[1] else 1)
+
+    def _reach(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "#b k"]:
+        """The share of each component that lies in the box and is detected."""
+        c = self.c[rows]
+        inside = mixture.mass_within(law, self.box, c) + 1e-6
+        if self.selection is None:
+            return inside
+        x, log_reference, efficiency = (a[rows] if len(a) > 1 else a for a in self.selection)
+        weight = jax.nn.softmax(mixture.log_terms(law, x, c) - log_reference[..., None], axis=1)
+        return inside * ((weight * efficiency[..., None]).sum(axis=1) + 1e-4)
+
+    def log_likelihood(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "b m"]:
+        c = self.c[rows]
+        log_ratio = mixture.log_terms(law, self.x[rows], c) - self.log_reference[rows][..., None]
+        ratio, weight = jnp.exp(log_ratio.clip(-60, 40)).mean(1), jnp.exp(mixture.log_weights(law, c))
+        found, reached = (product(weight * a, law.membership) for a in (ratio, self._reach(law, rows)))
+        return jnp.log(found + _TINY) - jnp.log(reached + _TINY)
+
+    def log_prior(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, ""]:
+        """Nothing else stops a component from hiding where no row can be seen."""
+        return jnp.log(self._reach(law, rows).mean(axis=0)).sum()

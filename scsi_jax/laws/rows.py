@@ -1,0 +1,88 @@
+"""Rows of a table on the host, and the units in which their law is fitted."""
+
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from scsi_jax.core.batch import Batch
+
+_LEVELS = 0.1, 0.9
+
+
+def take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def concatenate(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+
+def flat(arrays: Any) -> list[Float[np.ndarray, "n _"]]:
+    """The arrays of a pytree, each as a table."""
+    leaves = jax.tree.leaves(arrays)
+    return [np.asarray(a, float).reshape(len(a), int(np.prod(a.shape[1:]))) for a in leaves]
+
+
+def facts(batch: Batch) -> list[Float[np.ndarray, "n _"]]:
+    """What is known, and then the latents."""
+    return flat((batch.known, batch.latents))
+
+
+def beside(tables: list[np.ndarray], count: int) -> Float[np.ndarray, "count _"]:
+    return np.concatenate([np.zeros((count, 0)), *tables], axis=1)
+
+
+def measured(batch: Batch) -> Batch:
+    """Only what the simulator takes and gives, with NaN where ``y`` was not seen."""
+    latents = OrderedDict((str(i), a) for i, a in enumerate(batch.latents.values()))
+    return Batch(np.asarray(batch.seen, float), latents=latents, known=batch.known)
+
+
+def width(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
+    """Like a standard deviation, but far rows move it little. It ignores NaN, and is never zero."""
+    widths = []
+    for column in values.T:
+        column = column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1)
+        core = np.ptp(np.quantile(column, _LEVELS)) / np.ptp(ndtri(_LEVELS))
+        widths.append(core or column.std() or abs(column[0]) or 1.0)
+    return np.array(widths)
+
+
+def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
+    kept = (column[np.isfinite(column)] for column in values.T)
+    return np.array([np.median(column) if len(column) else 0.0 for column in kept])
+
+
+class Frame(NamedTuple):
+    """``x = shift + scale * standard``, where ``low ≤ x ≤ high``."""
+
+    shift: Float[np.ndarray, " d"]
+    scale: Float[np.ndarray, " d"]
+    low: Float[np.ndarray, " d"]
+    high: Float[np.ndarray, " d"]
+
+    def standard(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.shift) / self.scale
+
+    def user(self, standard: np.ndarray) -> np.ndarray:
+        return np.clip(self.shift + self.scale * np.asarray(standard, float), self.low, self.high)
+
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        return ((x >= self.low) & (x <= self.high)).all(axis=-1)
+
+    @property
+    def box(self) -> Float[np.ndarray, "2 d"]:
+        """The bounds in standard units."""
+        return self.standard(np.stack([self.low, self.high])).clip(-1e6, 1e6).astype(np.float32)
+
+    def around(self, x: Float[np.ndarray, "n d"]) -> "Frame":
+        return self._replace(shift=centre(x), scale=width(x))
+
+    def folded(self, x: np.ndarray) -> np.ndarray:
+        """Reflect what lies outside, so that nothing piles up on a bound."""
+        x = np.where(x < self.low, 2 * self.low - x, x)
+        return np.clip(np.where(x > self.high, 2 * self.high - x, x), self.low, self.high)
