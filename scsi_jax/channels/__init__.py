@@ -1,11 +1,13 @@
 """Corruptions. Each factory adds only its own: blur plus noise is a `chain`."""
 
+from scsi_jax.channels.bars import error_bars, limits
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
+from scsi_jax.channels.pairs import from_pairs
 from scsi_jax.channels.projection import random_projection
 from scsi_jax.channels.radon import tomography
 from scsi_jax.channels.spectra import spectrograph
@@ -22,11 +24,14 @@ __all__ = [
     "block_mask",
     "chain",
     "downsample",
+    "error_bars",
     "from_jax",
     "from_numpy",
+    "from_pairs",
     "gaussian_blur",
     "gaussian_noise",
     "jpeg",
+    "limits",
     "motion_blur",
     "poisson_noise",
     "random_mask",

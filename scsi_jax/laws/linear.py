@@ -8,7 +8,7 @@ from typing import NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from scsi_jax.laws.gaussians import log_normal, log_normals, product, solve
 from scsi_jax.laws.mixture import Mixture, by_member, log_shares, log_weights, moments
@@ -93,9 +93,9 @@ def _root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
 
 @jax.jit
 def posterior_draws(
-    keys: PRNGKeyArray, law: Mixture, rows: Linear
-) -> Float[Array, "draws n d"]:
-    """For each key, draw a component, a signal and its noise, and correct them by the misfit."""
+    seeds: Int[Array, " draws"], law: Mixture, rows: Linear
+) -> Float[Array, "n draws d"]:
+    """For each seed, draw a component, a signal and its noise, and correct them by the misfit."""
     odds, precision, _ = _responsibilities(law, rows)
     (n, p), d, every = rows.y.shape, law.mean.shape[1], jnp.arange(len(rows.y))
     mean, covariance = moments(law, rows.c)
@@ -104,8 +104,8 @@ def posterior_draws(
     def of(a: Array, k: Int[Array, " n"]) -> Array:
         return jnp.moveaxis(a[..., every % a.shape[-2], k], -1, 0)
 
-    def draw(key: PRNGKeyArray) -> Float[Array, "n d"]:
-        pick, signal, noise = jax.random.split(key, 3)
+    def draw(seed: Int[Array, ""]) -> Float[Array, "n d"]:
+        pick, signal, noise = jax.random.split(jax.random.key(seed), 3)
         k = jax.random.categorical(pick, odds)
         own = of(covariance, k)
         x = of(mean, k)[..., None] + product(_root(own), jax.random.normal(signal, (n, d, 1)))
@@ -113,7 +113,7 @@ def posterior_draws(
         misfit = (rows.y[..., None] - y) * rows.seen[..., None]
         return (x + product(product(own, rows.matrix.T), product(of(precision, k), misfit)))[..., 0]
 
-    return jax.lax.map(draw, keys)
+    return jax.lax.map(draw, seeds).swapaxes(0, 1)
 
 
 @jax.jit

@@ -113,13 +113,19 @@ def _flat(law: Mixture) -> Mixture:
     return law._replace(membership=law.logit)
 
 
-def padded(law: Mixture) -> Mixture:
+def stretched(law: Mixture, shift: Float[np.ndarray, " d"], scale: Float[np.ndarray, " d"]) -> Mixture:
+    """The law of ``shift + scale * x``."""
+    mean, covariance = shift + scale * law.mean, np.outer(scale, scale) * law.covariance
+    return law._replace(mean=mean, covariance=covariance, slope=scale * law.slope)
+
+
+def padded(law: Mixture, components: int = 36, count: int = 36) -> Mixture:
     """With idle components and members, so that laws of many sizes share one compiled function."""
     (k, m), d = law.membership.shape, law.mean.shape[1]
-    more = -k % 48
+    more = -k % components
     parts = [np.pad(part, [(0, more)] + [(0, 0)] * (part.ndim - 1)) for part in law[:-2]]
     parts[0][k:], parts[2][k:] = -100, np.eye(d)
-    whole = *parts, np.pad(law.membership, [(0, more), (0, -m % 48)]), np.pad(law.share, (0, -m % 48))
+    whole = *parts, np.pad(law.membership, [(0, more), (0, -m % count)]), np.pad(law.share, (0, -m % count))
     return Mixture(*(part.astype(np.float32) for part in whole))  # type: ignore[arg-type]
 
 

@@ -159,12 +159,28 @@ def log_densities(law: Mixture, x: Float[np.ndarray, "n g d"], c: np.ndarray) ->
     return in_blocks(lambda block: _log_density(law, x[block], c[block]), np.arange(len(x)))
 
 
+@functools.partial(jax.jit, static_argnums=3)
+def shares_inside(law: Mixture, box: Array, c: Array, count: int) -> Float[Array, " #n"]:
+    x = mixture.spread_out(jax.random.key(0), law, c, count)
+    return ((x >= box[0]) & (x <= box[1])).all(axis=-1).mean(axis=1)
+
+
 class Selection(NamedTuple):
     """Draws of the reference law, for all rows or for each, and their chances of detection."""
 
     x: Float[Array, "#n g d"]
     log_reference: Float[Array, "#n g"]
     efficiency: Float[Array, "#n g"]
+
+    @property
+    def is_inside(self) -> Any:
+        return self.log_reference < -_NEVER / 2
+
+    @property
+    def chance(self) -> Float[np.ndarray, " #n"]:
+        """Of detection, under the reference law."""
+        found = (self.efficiency * self.is_inside).sum(axis=1)
+        return np.maximum(found / np.maximum(self.is_inside.sum(axis=1), 1), 1e-3)
 
 
 @functools.partial(jax.jit, static_argnums=5)

@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.laws.rows import concatenate, measured, take
 from scsi_jax.simulators.rows import simulate_rows
 
-USUAL_BUDGET = 200_000
+USUAL_BUDGET, _MOST_AT_ONCE = 200_000, 2**15
 
 
 class Pairs(NamedTuple):
@@ -43,7 +43,7 @@ class Simulations:
 
     def __init__(self, rng: np.random.Generator, channel: Channel, real: Batch, most: int | None):
         self.rng, self.channel, self.real = rng, channel, real
-        self.budget, self.is_capped = most or USUAL_BUDGET, most is not None
+        self.budget = most or USUAL_BUDGET
         self.calls, self.error = 0, None  # type: int, InputError | None
         self._kept: list[Pairs] = []
         self.stored: Pairs | None = None
@@ -65,7 +65,7 @@ class Simulations:
         rows = self.rng.integers(len(self.real.y), size=len(x)) if rows is None else rows
         known = take(self.real.known, rows)
         noise = self.rng if seed is None else seed
-        result = simulate_rows(self.channel, x, noise, known, strict=False, retry=not self.is_capped)
+        result = simulate_rows(self.channel, x, noise, known, strict=False, retry=self.left >= 3 * len(x))
         self.calls, self.error = self.calls + result.calls, self.error or result.error
         batch = measured(Batch(result.y, result.mask, result.latents, known=known))
         if not result.detected.any():  # The simulator has not shown its shapes.
@@ -75,6 +75,14 @@ class Simulations:
         if seed is None:
             self._kept.append(pairs)
         return pairs
+
+    def run_within(self, x: Float[np.ndarray, "n d"], most: int) -> None:
+        """As many of ``x`` as ``most`` calls allow, since failures are tried again."""
+        last = self.calls + most
+        while len(x) and (room := min(last, self.budget) - self.calls) > 0:
+            count = min(room, _MOST_AT_ONCE if self.error is None else max(room // 3, 1))
+            self.run(x[:count])
+            x = x[count:]
 
     def so_far(self) -> Pairs:
         return self.stored or concatenate(self._kept)

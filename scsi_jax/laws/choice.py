@@ -1,0 +1,134 @@
+"""Let held-out rows choose how many components the law has.
+
+Each size is fitted four times, each time without a quarter of the rows, which then score it. So
+every row both trains and judges. The law is the mean of the fits that the scores cannot fault.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from scsi_jax.laws.mixture import Mixture, join, members
+from scsi_jax.laws.population import Evidence, climb, log_likelihoods, starts
+from scsi_jax.laws.rows import centre, width
+
+FOLDS = 4
+# Each stage has the same number of components and of members, so one compiled loop serves all.
+STAGES = (1, 2, 3, 4, 6, 8), (10, 14, 0, 0, 0, 0), (24, 0, 0, 0, 0, 0)
+SIZES = [size for stage in STAGES for size in stage if size]
+_FOR_ONE, _FOR_MANY = 1.3, 2.0  # standard errors by which a size may trail the best
+_LOUDEST_ROW = 4.0  # nats
+_MOST_STARTING_ROWS, _MOST_IN_A_SKETCH = 3000, 32
+
+
+class Rough(NamedTuple):
+    """A few rough restorations of each of some rows, in standard units, with their covariates."""
+
+    x: Float[np.ndarray, "n draws d"]
+    c: Float[np.ndarray, "n f"]
+
+    def some(self, rng: np.random.Generator) -> "Rough":
+        rows = rng.permutation(len(self.x))[:_MOST_STARTING_ROWS]
+        return Rough(self.x[rows], self.c[rows])
+
+    @property
+    def spread(self) -> Float[np.ndarray, "d d"]:
+        """Their covariance, which a few far rows cannot inflate."""
+        x = self.x[:, :4].reshape(-1, self.x.shape[2]).astype(float)
+        middle, reach = centre(x), 6 * width(x)
+        covariance = np.atleast_2d(np.cov(x.clip(middle - reach, middle + reach).T, bias=True))
+        return covariance + 1e-5 * np.diag(np.diag(covariance) + 1)
+
+
+class Choice(NamedTuple):
+    """The outcome.
+
+    Attributes:
+        law: The mean of the chosen fits.
+        sketch: A few fits of the best size, which are quicker to sample from.
+        sizes: Those that were chosen.
+        score: The best mean log-likelihood of held-out rows.
+    """
+
+    law: Mixture
+    sketch: Mixture
+    sizes: list[int]
+    score: float
+
+
+def _trails(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[np.ndarray, " sizes"]:
+    """Standard errors behind the best. One wild row must not hide a clear gap in its own error."""
+    gap = scores[:, [(weight @ scores).argmax()]] - scores
+
+    def z(gap: np.ndarray) -> np.ndarray:
+        mean = weight @ gap / weight.sum()
+        return weight @ gap / (np.sqrt(weight**2 @ (gap - mean) ** 2) + 1e-9)
+
+    return np.maximum(z(gap), z(gap.clip(-_LOUDEST_ROW, _LOUDEST_ROW)))
+
+
+def _merged(law: Mixture) -> Mixture:
+    """Single Gaussians as one, unless they disagree."""
+    apart = np.linalg.solve(np.linalg.cholesky(law.covariance.mean(axis=0)), (law.mean - law.mean.mean(0)).T)
+    if abs(apart).max() > 0.5:
+        return law
+    parts = (part.mean(axis=0, keepdims=True) for part in law[:-2])
+    return Mixture(*parts, np.ones((1, 1), np.float32), np.ones(1, np.float32))  # type: ignore[arg-type, call-arg]
+
+
+def choose(
+    rng: np.random.Generator,
+    evidence: Evidence,
+    rough: Rough,
+    weight: Float[np.ndarray, " n"],
+    fold: np.ndarray,
+    stages: int = len(STAGES),
+) -> Choice:
+    n, rough = len(weight), rough.some(rng)
+    weights, spread = weight[:, None] * (fold[:, None] != np.arange(FOLDS)), rough.spread
+    fits, columns = [], []
+    for stage in STAGES[:stages]:
+        start = starts(rng, rough.x[:, 0], rough.c, spread, stage * FOLDS)
+        laws = climb(rng, evidence, start, spread, weights, np.repeat(range(FOLDS), len(stage)))
+        held_out = log_likelihoods(evidence, laws, n).reshape(n, FOLDS, -1)[np.arange(n), fold]
+        for j in np.flatnonzero(stage):
+            fits.append(members(laws, 1.0 * (np.arange(len(laws.share)) % len(stage) == j)))
+            columns.append(np.nan_to_num(held_out[:, j].astype(float), nan=-1e3))
+        scores = np.stack(columns, axis=1)
+        behind, best = _trails(scores, weight), int((weight @ scores).argmax())
+        if behind[0] <= _FOR_ONE or best < len(fits) - 2 + (len(fits) > len(STAGES[0])):
+            break
+    score = float(weight @ scores[:, best] / weight.sum())
+    if behind[0] <= _FOR_ONE:
+        return Choice(_merged(fits[0]), _merged(fits[0]), [1], score)
+    chosen: Bool[np.ndarray, " sizes"] = (behind <= _FOR_MANY) & (np.arange(len(fits)) <= best + 1)
+    law = join([fit for fit, is_chosen in zip(fits, chosen, strict=True) if is_chosen])
+    sketch = members(fits[best], 1.0 * (np.arange(FOLDS) < _MOST_IN_A_SKETCH // SIZES[best]))
+    return Choice(members(law, law.share), sketch, np.compress(chosen, SIZES).tolist(), score)
+
+
+def replicate(
+    rng: np.random.Generator,
+    evidence: Evidence,
+    rough: Rough,
+    weight: Float[np.ndarray, " n"],
+    chosen: list[int],
+    count: int,
+) -> Mixture:
+    """Bootstrap replicas, as the members of one law, all fitted in one loop.
+
+    Some are larger than any chosen size, so that their scatter shows the bias of smoothing. Each
+    starts from restorations that lean another way, as far as the observations let them.
+    """
+    rough = rough.some(rng)
+    spread, larger = rough.spread, SIZES[SIZES.index(chosen[-1]) + 1 :][:1]
+    sizes, rows, parts = np.resize([*chosen, *larger], count), np.arange(len(rough.x)), []
+    for i, size in enumerate(sizes):
+        if i % 2 == 0:
+            lean = np.linalg.solve(np.linalg.cholesky(spread).T, rng.normal(size=len(spread)))
+            lean *= 4 / np.sqrt(lean @ spread @ lean)
+        odds = (-1) ** i * rough.x @ lean + rng.gumbel(size=rough.x.shape[:2])
+        parts.append(starts(rng, rough.x[rows, odds.argmax(axis=1)], rough.c, spread, [size]))
+    weights = weight[:, None].astype(np.float32) * rng.poisson(size=(len(weight), count))
+    return climb(rng, evidence, join(parts), spread, weights, np.arange(count))

@@ -1,0 +1,140 @@
+"""Self-consistent rounds: restore the rows under the law, and fit the law to what was restored."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp, softmax
+
+from scsi_jax.core.batch import Batch
+from scsi_jax.laws import mixture, particles
+from scsi_jax.laws.additive import Additive
+from scsi_jax.laws.choice import FOLDS, STAGES, Choice, Rough, choose
+from scsi_jax.laws.mixture import Mixture
+from scsi_jax.laws.particles import Likelihood, Particles
+from scsi_jax.laws.population import Evidence, log_likelihoods, starts
+from scsi_jax.laws.rows import Frame, centre, take, width
+
+_BROAD_SHARE = 0.05
+_SETTLED = 0.003  # nats for each row
+_MOST_ROUGH_ROWS = 3000
+
+
+class Sample(NamedTuple):
+    """The real rows, with their coded covariates, their weights and their folds."""
+
+    rows: Batch
+    c: Float[np.ndarray, "n f"]
+    weight: Float[np.ndarray, " n"]
+    fold: np.ndarray
+
+    def thinned(self, rng: np.random.Generator, most: int) -> "Sample":
+        """At most so many rows. Their weights add up to their effective number."""
+        some = take(self, rng.permutation(len(self.c))[:most]) if len(self.c) > most else self
+        return some._replace(weight=some.weight * some.weight.sum() / (some.weight**2).sum())
+
+
+class Outcome(NamedTuple):
+    """A chosen law in a frame, with the rows, the evidence and the restorations that it came from."""
+
+    frame: Frame
+    choice: Choice
+    sample: Sample
+    evidence: Evidence
+    rough: Rough
+
+
+def restore_roughly(
+    rng: np.random.Generator, sensor: Additive, sample: Sample, frame: Frame, pool: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Posterior draws ``(n, 4, d)`` under one Gaussian, in the user's units, and their covariates.
+
+    The Gaussian takes a few EM steps from a wide start, and so errs on the wide side. ``pool`` is
+    that start where ``y`` does not determine ``x``.
+    """
+    rows, c, *_ = sample.thinned(rng, _MOST_ROUGH_ROWS)
+    y, seen, std, *_ = sensor.errors(rows)
+    std = np.where(seen, std, np.inf)
+    usual = np.sort(std, axis=0)[np.minimum(seen.sum(0) // 20 + 10, np.maximum(seen.sum(0) - 1, 0)), range(y.shape[1])]
+    y = np.where(seen & (std <= 10 * usual), y, np.nan)
+    back = np.linalg.pinv(sensor.matrix / width(y)[:, None])
+    frame = frame._replace(shift=back @ ((centre(y) - sensor.offset) / width(y)), scale=np.linalg.norm(back, axis=1))
+    frame = frame if pool is None else frame.around(pool)
+
+    a, errors = sensor.standard(rows, frame)
+    noise = errors.covariance(1e-4) + np.eye(len(a)) * (errors.limit != 0)[..., None]
+    pairs = errors.seen[..., None] & errors.seen[:, None]
+    a, noise = a * errors.seen[..., None], np.where(pairs, noise, np.eye(len(a)))
+    if errors.seen.all() and len(errors.std) == 1 and not errors.limit.any():
+        a, noise = a[:1], noise[:1]
+    mean, covariance = np.zeros(a.shape[2]), 2 * np.eye(a.shape[2])
+    for _ in range(10):
+        gain = np.linalg.solve(a @ covariance @ a.swapaxes(1, 2) + noise, a @ covariance).swapaxes(1, 2)
+        x = mean + (gain @ (errors.y - a @ mean)[..., None])[..., 0]
+        doubt = covariance - gain @ a @ covariance
+        tame = x.clip(-1e3, 1e3)
+        mean, covariance = tame.mean(0), np.cov(tame.T, bias=True) + doubt.mean(0) + 1e-8 * np.eye(len(mean))
+    values, vectors = np.linalg.eigh(doubt)
+    z = np.sqrt(values.clip(0))[:, None] * rng.normal(size=(len(x), 4, len(mean)))
+    return frame.folded(frame.shift + frame.scale * (x[:, None] + z @ vectors.swapaxes(1, 2))), c
+
+
+def first_law(rng: np.random.Generator, x: Float[np.ndarray, "n d"], covariates: int) -> Mixture:
+    """A smooth cover of some signals in standard units."""
+    rough = Rough(x[:, None], np.zeros((len(x), covariates))).some(rng)
+    return starts(rng, rough.x[:, 0], rough.c, rough.spread, [8])
+
+
+def _widened(rng: np.random.Generator, law: Mixture, c: np.ndarray) -> Mixture:
+    """With a little of a broad Gaussian, so that no row is stranded where the law has nothing."""
+    c = c[rng.integers(len(c), size=2000)]
+    x = mixture.draw(law, rng.random(len(c)), rng.normal(size=(len(c), law.mean.shape[1])), c)
+    spread = Rough(x[:, None], c).spread
+    broad = starts(rng, x, 0 * c, spread, [1])._replace(covariance=4 * spread[None])
+    both = mixture.join([law, broad])
+    share = np.r_[(1 - _BROAD_SHARE) * law.share / law.share.sum(), _BROAD_SHARE]
+    return mixture.members(both, share)
+
+
+def _score(evidence: Evidence, law: Mixture, weight: np.ndarray) -> float:
+    wide = mixture.padded(law, FOLDS * sum(STAGES[0]), FOLDS * len(STAGES[0]))
+    each = logsumexp(log_likelihoods(evidence, wide, len(weight)), b=wide.share, axis=1)
+    return float(weight @ each / weight.sum())
+
+
+def _reweighted(rng: np.random.Generator, evidence: Particles, law: Mixture) -> np.ndarray:
+    x, log_reference, c = map(np.asarray, evidence[:3])
+    levels = softmax(particles.log_densities(law, x, c) - log_reference, axis=1).cumsum(axis=1)
+    u = (np.arange(x.shape[1]) + rng.random((len(x), 1))) / x.shape[1]
+    picks = (u[..., None] > levels[:, None, :-1]).sum(axis=2)
+    return np.take_along_axis(x, picks[..., None], axis=1)
+
+
+def run_rounds(
+    rng: np.random.Generator,
+    likelihood: Likelihood,
+    sample: Sample,
+    frame: Frame,
+    law: Mixture,
+    most: int,
+    selects: bool = False,
+    is_last: bool = True,
+    earlier: np.ndarray | None = None,
+) -> Outcome:
+    """Until held-out rows stop gaining. Only a last run tries the larger sizes."""
+    _, c, weight, fold = sample
+    evidence = None
+    for _ in range(most):
+        reference = _widened(rng, law, c)
+        earlier = earlier if evidence is None else _reweighted(rng, evidence, reference)
+        x = particles.posterior(rng, likelihood, reference, frame.box, c, earlier)
+        selection = particles.selection(rng, likelihood, reference, frame.box, c) if selects else None
+        evidence = Particles(x, particles.log_densities(reference, x, c), c, frame.box, selection)
+        rough = Rough(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
+        choice = choose(rng, evidence, rough, weight, fold, len(STAGES) if is_last else 1)
+        gain, law = choice.score - _score(evidence, law, weight), choice.sketch
+        print("round", choice.sizes, round(gain, 4), __import__("time").process_time()) if __import__("os").environ.get("V") else None
+        if gain < _SETTLED:
+            break
+    assert evidence is not None
+    return Outcome(frame, choice, sample, evidence, rough)
