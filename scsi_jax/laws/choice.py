@@ -82,10 +82,11 @@ def choose(
     evidence: Evidence,
     rough: Rough,
     weight: Float[np.ndarray, " n"],
-    fold: np.ndarray,
     stages: int = len(STAGES),
 ) -> Choice:
+    """The rows must come in random order."""
     n, rough = len(weight), rough.some(rng)
+    fold = np.arange(n) * FOLDS // n
     weights, spread = weight[:, None] * (fold[:, None] != np.arange(FOLDS)), rough.spread
     fits, columns = [], []
     for stage in STAGES[:stages]:
@@ -102,7 +103,7 @@ def choose(
     score = float(weight @ scores[:, best] / weight.sum())
     if behind[0] <= _FOR_ONE:
         return Choice(_merged(fits[0]), _merged(fits[0]), [1], score)
-    chosen: Bool[np.ndarray, " sizes"] = (behind <= _FOR_MANY) & (np.arange(len(fits)) <= best + 1)
+    chosen: Bool[np.ndarray, " sizes"] = (behind <= _FOR_MANY) & (np.arange(len(fits)) <= best)
     law = join([fit for fit, is_chosen in zip(fits, chosen, strict=True) if is_chosen])
     sketch = members(fits[best], 1.0 * (np.arange(FOLDS) < _MOST_IN_A_SKETCH // SIZES[best]))
     return Choice(members(law, law.share), sketch, np.compress(chosen, SIZES).tolist(), score)

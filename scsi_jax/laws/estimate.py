@@ -10,14 +10,14 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.laws import additive, doubts, mixture, particles
 from scsi_jax.laws.additive import Additive
-from scsi_jax.laws.choice import FOLDS, Rough, choose, replicate
+from scsi_jax.laws.choice import Rough, choose, replicate
 from scsi_jax.laws.codes import fit_covariates
 from scsi_jax.laws.emulator import Emulator, emulate
 from scsi_jax.laws.law import Law
 from scsi_jax.laws.mixture import Mixture
 from scsi_jax.laws.recognition import hidden_directions, recognise
 from scsi_jax.laws.rounds import Outcome, Sample, first_law, restore_roughly, run_rounds
-from scsi_jax.laws.rows import Frame, measured, take, width
+from scsi_jax.laws.rows import Frame, take, width
 from scsi_jax.laws.search import GIVE_BOUNDS, jittered, mirrors, search
 from scsi_jax.laws.simulations import Simulations
 
@@ -86,7 +86,7 @@ def _fit_additive(
         is_shared = len(sensor.errors(take(sample.rows, slice(2))).std) == 1
         some = sample.thinned(rng, len(sample.c) if is_shared else _MOST_NOISE_VALUES // len(sensor.std) ** 2)
         evidence = sensor.linear(some.rows, frame, some.c)
-        choice = choose(rng, evidence, rough, some.weight, some.fold)
+        choice = choose(rng, evidence, rough, some.weight)
         if not _is_cut(rng, choice.law, frame, sample):
             return Outcome(frame, choice, some, evidence, rough), False
         law = choice.sketch
@@ -117,7 +117,8 @@ def _fit_black_box(
         report("Learning the simulator")
         if not simulations.stored:
             count = _spendable(simulations) // (1 if is_last else 4)
-            simulations.run_within(frame.folded(jittered(rng, pool, count, frame.scale)), count)
+            trial = frame.folded(jittered(rng, pool, count, frame.scale))
+            simulations.run(trial, spare=simulations.left - count)
         pairs = simulations.so_far()
         is_near = abs(frame.standard(pairs.x)).max(axis=1) < abs(frame.standard(pool)).max() + 5
         emulator = emulate(rng, sample.rows, take(pairs, is_near), frame, pool, 1 if is_last else 0.4)
@@ -160,7 +161,7 @@ def estimate(
     """Fit the rows. Of ``frame``, only the bounds are used. ``names`` are those of the columns of x."""
     rng, n, covariates = simulations.rng, len(batch.y), fit_covariates(batch.covariates)
     weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
-    sample = Sample(simulations.real, covariates(batch.covariates, n), weight, rng.permutation(n) % FOLDS)
+    sample = Sample(simulations.real, covariates(batch.covariates, n), weight)
     sensor: Additive | Emulator | None = None
     if len(frame.low) == batch.y.shape[1]:
         sensor = additive.of_built_in(simulations.channel, sample.rows)

@@ -82,8 +82,12 @@ def _propose(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array) 
 
 
 @jax.jit
-def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: Array, steps: Array) -> Array:
-    """Metropolis steps along differences between a row's draws, which so set their own scale."""
+def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: Array, steps: Array, is_far: Array) -> Array:
+    """Metropolis steps, whose scale a row's draws set themselves.
+
+    Draws that may be far from their law step along their differences. That would bias draws which
+    are evenly spread, since those are not independent.
+    """
     n, count, d = x.shape
 
     def log_posterior(x: Array) -> Array:
@@ -94,15 +98,15 @@ def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: 
         u = jax.random.uniform(jax.random.fold_in(jax.random.key(seed), i), (n, count, d + 2))
         a = 1 + i % (count - 1)
         b = 1 + (a + i // (count - 1) % (count - 2)) % (count - 1)
-        jump = jnp.roll(x, a, axis=1) - jnp.roll(x, b, axis=1)
-        jump += (u[..., 2:] - 0.5) * (0.3 * x.std(axis=1, keepdims=True) + 1e-3)
+        jump = is_far * (jnp.roll(x, a, axis=1) - jnp.roll(x, b, axis=1))
+        jump += (u[..., 2:] - 0.5) * (jnp.where(is_far, 0.3, 1) * x.std(axis=1, keepdims=True) + 1e-3)
         size = 2 * u[..., :1] - 1
         new = x + jump * jnp.sign(size) * 2 / np.sqrt(d) * 0.1 ** abs(size)
         there = log_posterior(jnp.where(i == 0, x, new))  # Step 0 only evaluates the start.
         moves = (jnp.log(u[..., 1]) < there - here) & (i > 0)
         x, here = jnp.where(moves[..., None], new, x), jnp.where(moves | (i == 0), there, here)
         # Early on, a draw that is stranded far below the row's best takes the place of that one.
-        lost = (here < here.max(axis=1, keepdims=True) - 8 - 1.5 * d) & (i == steps // 2)
+        lost = (here < here.max(axis=1, keepdims=True) - 8 - 1.5 * d) & (i == steps // 2) & is_far
         best = jnp.take_along_axis(x, here.argmax(axis=1)[:, None, None], axis=1)
         return jnp.where(lost[..., None], best, x), jnp.where(lost, here.max(1, keepdims=True), here)
 
@@ -140,14 +144,16 @@ def posterior(
         return best, poor
 
     x, is_poor = in_blocks(propose, np.arange(len(c)))
-    if len(poor := np.flatnonzero(is_poor)):
-        start, steps = (x, 16 + 10 * d) if earlier is None else (earlier, 8 + 4 * d)
 
-        def move(block: np.ndarray) -> Array:
-            seed = rng.integers(2**31)
-            return _move(seed, rows.take(block), law, box, c[block], start[block], steps)
+    def move(start: np.ndarray, steps: int, is_far: bool, block: np.ndarray) -> Array:
+        seed = rng.integers(2**31)
+        return _move(seed, rows.take(block), law, box, c[block], start[block], steps, is_far)
 
-        x[poor] = in_blocks(move, poor)
+    # Rows share a pool, and a narrow component would fit its clumps. A few short steps part them.
+    chains = (x, 16 + 10 * d, True) if earlier is None else (earlier, 8 + 4 * d, True)
+    for chosen, how in ((~is_poor, (x, 4, False)), (is_poor, chains)):
+        if chosen.any():
+            x[chosen] = in_blocks(functools.partial(move, *how), np.flatnonzero(chosen))
     return x.clip(*box)
 
 

@@ -5,8 +5,6 @@ that of the self-consistent rounds, but a gradient with momentum moves the modes
 hides as fast as the others.
 """
 
-import functools
-import os
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -19,12 +17,11 @@ from jaxtyping import Array, Float, Int
 from scsi_jax.laws.gaussians import invert, product
 from scsi_jax.laws.mixture import Mixture, log_weights
 
-E = lambda k, v: float(os.environ.get(k, v))
-_STEPS, _RATE = int(E("STEPS", 600)), E("RATE", 0.04)
+_STEPS, _RATE = 600, 0.04
 _PASSES = 6  # over the rows, at least
 _NARROWEST = 3e-3  # float32 cannot resolve a thinner component
 # The prior, in rows: against thin components, against light ones, and against covariates.
-_WIDE, _EVEN, _FLAT = E("WIDE", 1.0), E("EVEN", 1.0), 1.0
+_WIDE, _EVEN, _FLAT = 1.0, 2.0, 1.0
 
 
 class Evidence(Protocol):
@@ -86,7 +83,7 @@ def _climb(
 ) -> Mixture:
     steps, scale = len(batches), len(weights) / batches.shape[1]
     rate = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 30, steps, _RATE / 100)
-    optimiser = optax.adam(rate, b1=E("B1", 0.9), b2=0.99)
+    optimiser = optax.adam(rate, b2=0.99)
 
     def loss(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law = _moved(start, frame, move)

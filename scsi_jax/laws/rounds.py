@@ -21,16 +21,15 @@ _MOST_ROUGH_ROWS = 3000
 
 
 class Sample(NamedTuple):
-    """The real rows, with their coded covariates, their weights and their folds."""
+    """The real rows, with their coded covariates and their weights."""
 
     rows: Batch
     c: Float[np.ndarray, "n f"]
     weight: Float[np.ndarray, " n"]
-    fold: np.ndarray
 
     def thinned(self, rng: np.random.Generator, most: int) -> "Sample":
-        """At most so many rows. Their weights add up to their effective number."""
-        some = take(self, rng.permutation(len(self.c))[:most]) if len(self.c) > most else self
+        """At most so many rows, in random order. Their weights add up to their effective number."""
+        some = take(self, rng.permutation(len(self.c))[:most])
         return some._replace(weight=some.weight * some.weight.sum() / (some.weight**2).sum())
 
 
@@ -122,7 +121,7 @@ def run_rounds(
     earlier: np.ndarray | None = None,
 ) -> Outcome:
     """Until held-out rows stop gaining. Only a last run tries the larger sizes."""
-    _, c, weight, fold = sample
+    _, c, weight = sample
     evidence = None
     for _ in range(most):
         reference = _widened(rng, law, c)
@@ -131,7 +130,7 @@ def run_rounds(
         selection = particles.selection(rng, likelihood, reference, frame.box, c) if selects else None
         evidence = Particles(x, particles.log_densities(reference, x, c), c, frame.box, selection)
         rough = Rough(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
-        choice = choose(rng, evidence, rough, weight, fold, len(STAGES) if is_last else 1)
+        choice = choose(rng, evidence, rough, weight, len(STAGES) if is_last else 1)
         gain, law = choice.score - _score(evidence, law, weight), choice.sketch
         print("round", choice.sizes, round(gain, 4), __import__("time").process_time()) if __import__("os").environ.get("V") else None
         if gain < _SETTLED:

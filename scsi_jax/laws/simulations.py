@@ -1,7 +1,9 @@
 """The calls of the simulator that one fit makes: counted, capped, and kept for reuse."""
 
+import hashlib
 from collections import OrderedDict
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,10 +12,14 @@ from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
+from scsi_jax.io.atomic import replacing
 from scsi_jax.laws.rows import concatenate, measured, take
+from scsi_jax.simulators.calls import Simulated
 from scsi_jax.simulators.rows import simulate_rows
 
-USUAL_BUDGET, _MOST_AT_ONCE = 200_000, 2**15
+USUAL_BUDGET = 200_000
+_AT_ONCE = 4096  # so an interrupt loses no more
+_TRIES = 3  # A batch that raises is run again in parts, so a row may take this many calls.
 
 
 class Pairs(NamedTuple):
@@ -36,15 +42,24 @@ class Simulations:
     """Runs a channel, each time with the known facts of a real row.
 
     Attributes:
+        real: The real rows, as `rows.measured` gives them.
         calls: How many examples have been simulated.
         stored: The pairs of a channel from `from_pairs`.
         error: The simulator's first failure.
+        folder: Where results are kept, so that the same fit need not simulate them again.
     """
 
-    def __init__(self, rng: np.random.Generator, channel: Channel, real: Batch, most: int | None):
-        self.rng, self.channel, self.real = rng, channel, real
-        self.budget = most or USUAL_BUDGET
-        self.calls, self.error = 0, None  # type: int, InputError | None
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        channel: Channel,
+        real: Batch,
+        most: int | None = None,
+        folder: Path | None = None,
+    ):
+        self.rng, self.channel, self.real, self.folder = rng, channel, measured(real), folder
+        self.budget, self.calls = most or USUAL_BUDGET, 0
+        self.error: InputError | None = None
         self._kept: list[Pairs] = []
         self.stored: Pairs | None = None
         if isinstance(source := traits(channel).source, StoredPairs):
@@ -60,29 +75,53 @@ class Simulations:
         x: Float[np.ndarray, "n d"],
         rows: Int[np.ndarray, " n"] | None = None,
         seed: int | None = None,
+        spare: int = 0,
     ) -> Pairs:
-        """Pairs with a given ``seed`` repeat their noise, and so are not kept."""
+        """Simulate as many of ``x`` as leave ``spare`` calls, with the facts of these real rows.
+
+        Pairs with a given ``seed`` repeat their noise, and so are not kept.
+        """
         rows = self.rng.integers(len(self.real.y), size=len(x)) if rows is None else rows
-        known = take(self.real.known, rows)
-        noise = self.rng if seed is None else seed
-        result = simulate_rows(self.channel, x, noise, known, strict=False, retry=self.left >= 3 * len(x))
-        self.calls, self.error = self.calls + result.calls, self.error or result.error
-        batch = measured(Batch(result.y, result.mask, result.latents, known=known))
-        if not result.detected.any():  # The simulator has not shown its shapes.
-            blank = take(self.real._replace(known=None), rows)
-            batch = blank._replace(y=np.full_like(blank.y, np.nan), known=known)
-        pairs = Pairs(x, batch, result.detected, result.failed)
+        parts, done = [], 0
+        while done < len(x) and (room := self.left - spare) > 0:
+            count = min(_AT_ONCE, room if self.error is None else max(room // _TRIES, 1))
+            own = int(self.rng.integers(2**62)) if seed is None else seed
+            some, done = slice(done, done + count), done + count
+            parts.append(self._pairs(x[some], rows[some], own, room >= _TRIES * len(x[some])))
+        pairs = concatenate(parts) if parts else self._blank(x[:0], rows[:0], np.zeros(0, bool))
         if seed is None:
             self._kept.append(pairs)
         return pairs
 
-    def run_within(self, x: Float[np.ndarray, "n d"], most: int) -> None:
-        """As many of ``x`` as ``most`` calls allow, since failures are tried again."""
-        last = self.calls + most
-        while len(x) and (room := min(last, self.budget) - self.calls) > 0:
-            count = min(room, _MOST_AT_ONCE if self.error is None else max(room // 3, 1))
-            self.run(x[:count])
-            x = x[count:]
-
     def so_far(self) -> Pairs:
         return self.stored or concatenate(self._kept)
+
+    def _blank(self, x: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> Pairs:
+        """Rows that gave nothing, not even the shapes of the simulator's output."""
+        like = take(self.real, rows)
+        return Pairs(x, like._replace(y=like.y * np.nan), np.zeros_like(failed), failed)
+
+    def _pairs(self, x: np.ndarray, rows: np.ndarray, seed: int, retry: bool) -> Pairs:
+        known = take(self.real.known, rows)
+        result = self._simulated(x, seed, known, retry)
+        self.calls, self.error = self.calls + result.calls, self.error or result.error
+        if not result.detected.any():
+            return self._blank(x, rows, result.failed)
+        batch = measured(Batch(result.y, result.mask, result.latents, known=known))
+        return Pairs(x, batch, result.detected, result.failed)
+
+    def _simulated(self, x: np.ndarray, seed: int, known: Any, retry: bool) -> Simulated:
+        name = hashlib.sha256(x.tobytes() + str(seed).encode()).hexdigest()[:24]
+        file = self.folder and self.folder / f"{name}.npz"
+        if file and file.is_file():
+            with np.load(file) as saved:
+                detected, y, *latents = saved.values()
+            named = OrderedDict((str(i), latent) for i, latent in enumerate(latents))
+            return Simulated(y, named, None, detected, np.zeros_like(detected), len(x), None)
+        result = simulate_rows(self.channel, x, seed, known, strict=False, retry=retry)
+        if file and result.error is None:
+            file.parent.mkdir(exist_ok=True)
+            with replacing(file) as partial:
+                seen = Batch(result.y, result.mask).seen
+                np.savez(partial, result.detected, seen, *result.latents.values())
+        return result
