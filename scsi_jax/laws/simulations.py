@@ -84,10 +84,10 @@ class Simulations:
         rows = self.rng.integers(len(self.real.y), size=len(x)) if rows is None else rows
         parts, done = [], 0
         while done < len(x) and (room := self.left - spare) > 0:
-            count = min(_AT_ONCE, room if self.error is None else max(room // _TRIES, 1))
+            count = min(_AT_ONCE, max(room // _TRIES, 1))
             own = int(self.rng.integers(2**62)) if seed is None else seed
             some, done = slice(done, done + count), done + count
-            parts.append(self._pairs(x[some], rows[some], own, room >= _TRIES * len(x[some])))
+            parts.append(self._pairs(x[some], rows[some], own, room >= _TRIES))
         pairs = concatenate(parts) if parts else self._blank(x[:0], rows[:0], np.zeros(0, bool))
         if seed is None:
             self._kept.append(pairs)
