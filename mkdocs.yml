@@ -8,10 +8,12 @@ nav:
   - Overview: index.md
   - Your data: your-data.md
   - Files: files.md
+  - Catalogues: catalogues.md
   - Channels: channels.md
   - Generation and posteriors: generation.md
   - Configs: configs.md
   - Method: method.md
+  - The law of a table: laws.md
   - Metrics: metrics.md
   - Scaling: scaling.md
   - Results: results.md

@@ -27,6 +27,7 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "resolution": float,
     "min_snr": float,
     "max_snr": float,
+    "degrees_of_freedom": float,
 }
 
 

@@ -169,7 +169,9 @@ class Exact(NamedTuple):
         side, limit = 1 + jnp.sign(z) * self.lean[:, None], self.limit[:, None]
         z /= side
         density = -(self.freedom + 1) / 2 * jnp.log1p(z**2 / self.freedom) - jnp.log(side)
-        place = ((jnp.arcsinh(-limit * z) - _GRID[0]) / (_GRID[1] - _GRID[0])).clip(0, len(_GRID) - 2)
+        place = ((jnp.arcsinh(-limit * z) - _GRID[0]) / (_GRID[1] - _GRID[0])).clip(
+            0, len(_GRID) - 2
+        )
         below = place.astype(int)
         beyond = self.log_cdf[below] + (place - below) * jnp.diff(self.log_cdf)[below]
         return jnp.where(limit == 0, density, beyond).sum(axis=-1)
@@ -192,7 +194,10 @@ def plain(std: Float[np.ndarray, " p"]) -> Additive:
 
 def of_built_in(channel: Channel, rows: Batch) -> Additive | None:
     """For Gaussian noise or error bars, then perhaps limits, with masks anywhere after."""
-    p, specs = rows.y.shape[1], [traits(stage).spec for stage in traits(channel).stages or (channel,)]
+    p, specs = (
+        rows.y.shape[1],
+        [traits(stage).spec for stage in traits(channel).stages or (channel,)],
+    )
     if rows.latents or None in specs:
         return None
     sensor, is_noisy, is_cut = plain(np.zeros(p)), False, False

@@ -57,7 +57,9 @@ class Choice(NamedTuple):
     score: float
 
 
-def _trails(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[np.ndarray, " sizes"]:
+def _trails(
+    scores: Float[np.ndarray, "n sizes"], weight: np.ndarray
+) -> Float[np.ndarray, " sizes"]:
     """Standard errors behind the best. One wild row must not hide a clear gap in its own error."""
     gap = scores[:, [(weight @ scores).argmax()]] - scores
 
@@ -70,7 +72,9 @@ def _trails(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[n
 
 def _merged(law: Mixture) -> Mixture:
     """Single Gaussians as one, unless they disagree."""
-    apart = np.linalg.solve(np.linalg.cholesky(law.covariance.mean(axis=0)), (law.mean - law.mean.mean(0)).T)
+    apart = np.linalg.solve(
+        np.linalg.cholesky(law.covariance.mean(axis=0)), (law.mean - law.mean.mean(0)).T
+    )
     if abs(apart).max() > 0.5:
         return law
     parts = (part.mean(axis=0, keepdims=True) for part in law[:-2])

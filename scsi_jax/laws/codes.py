@@ -35,7 +35,9 @@ def _warp_column(column: np.ndarray) -> tuple[float, float, float, float]:
     if len(gaps) < 2:
         return v.mean(), 10 * spread, 0.0, 0.1
     knee = np.quantile(v, [0, 0.02, 0.16, 0.5, 0.84, 0.98, 1])[:, None, None]
-    reach = np.maximum(spread * np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10]), np.median(gaps))[:, None]
+    reach = np.maximum(spread * np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10]), np.median(gaps))[
+        :, None
+    ]
     bent = np.arcsinh((v - knee) / reach)
     misfit = np.log(bent.std(axis=2)) + np.log(np.hypot(reach, v - knee)).mean(axis=2)
     misfit -= 0.02 * np.log(reach[:, 0])  # A sharp bend must earn its place.

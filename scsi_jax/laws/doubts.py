@@ -24,11 +24,15 @@ def _along(direction: Float[np.ndarray, " d"], names: list[str]) -> str:
     return listed if len(large) == 1 else f"a combination of {listed}"
 
 
-def about_directions(law: Mixture, rough: Rough, signs: list[np.ndarray], names: list[str]) -> list[str]:
+def about_directions(
+    law: Mixture, rough: Rough, signs: list[np.ndarray], names: list[str]
+) -> list[str]:
     """A sign that the simulator ignores, or a direction about which a row says almost nothing."""
     if signs:
         flipped = " and ".join(names[j] for j in np.flatnonzero(np.min(signs, axis=0) < 0))
-        return [f"The data cannot decide the sign of {flipped}: the simulator ignores it. {_REMEDY}"]
+        return [
+            f"The data cannot decide the sign of {flipped}: the simulator ignores it. {_REMEDY}"
+        ]
     x, spread = rough.x.astype(float), rough.spread
     x = x.clip(*np.quantile(x[:, 0], [0.001, 0.999], axis=0))
     total = np.atleast_2d(np.cov(x.reshape(-1, x.shape[2]).T)) + 1e-4 * spread
@@ -39,12 +43,16 @@ def about_directions(law: Mixture, rough: Rough, signs: list[np.ndarray], names:
     if explained[0] > _LEAST_EXPLAINED and disputed[-1] < _MOST_DISPUTED:
         return []
     direction = quiet[:, 0] if explained[0] <= _LEAST_EXPLAINED else loud[:, -1]
-    return [f"The data cannot decide the law of {_along(total @ direction, names)}: a row says almost nothing about it. {_REMEDY}"]
+    return [
+        f"The data cannot decide the law of {_along(total @ direction, names)}: a row says almost nothing about it. {_REMEDY}"
+    ]
 
 
 def about_selection(selection: Selection) -> list[str]:
     chance, is_inside = selection.chance, selection.is_inside
-    unseen = ((selection.efficiency < _BLIND) & is_inside).sum(axis=1) / np.maximum(is_inside.sum(axis=1), 1)
+    unseen = ((selection.efficiency < _BLIND) & is_inside).sum(axis=1) / np.maximum(
+        is_inside.sum(axis=1), 1
+    )
     share, efficiency = np.average(unseen, weights=1 / chance), 1 / np.mean(1 / chance)
     if share < _MOST_UNSEEN and efficiency > _LOWEST_EFFICIENCY:
         return []

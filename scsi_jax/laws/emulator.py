@@ -36,7 +36,9 @@ class _Network(nn.Module):
         h = nn.silu(dense(_WIDTH, bias_init=nn.initializers.normal(1.0))(u))
         for _ in range(2):
             h += nn.silu(dense(_WIDTH)(h))
-        return dense(self.outputs, kernel_init=nn.initializers.zeros)(jnp.concatenate([h / 4, u], -1))
+        return dense(self.outputs, kernel_init=nn.initializers.zeros)(
+            jnp.concatenate([h / 4, u], -1)
+        )
 
 
 def _sizes(cells: Cells) -> list[int]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.laws import additive, doubts, mixture, particles
 from scsi_jax.laws.additive import Additive
@@ -62,7 +61,9 @@ def _probe(simulations: Simulations, sample: Sample, frame: Frame) -> _Found:
             continue
         is_blind = bool(len(hidden_directions(sensor, pairs.x)))
         if is_blind and not is_bounded:
-            raise InputError(f"Some changes of x leave the simulator's output as it is. {GIVE_BOUNDS}")
+            raise InputError(
+                f"Some changes of x leave the simulator's output as it is. {GIVE_BOUNDS}"
+            )
         # It must hold where the signals are, and many more pairs make it precise.
         x = restore_roughly(rng, sensor, sample, frame, pool if is_blind else None)[0][:, 0]
         for count in (len(pairs.x), _MOST_FOR_RECOGNITION):
@@ -84,7 +85,9 @@ def _fit_additive(
     law = first_law(rng, rough.x[:, 0], c.shape[1])
     if sensor.is_gaussian(sample.rows).all():
         is_shared = len(sensor.errors(take(sample.rows, slice(2))).std) == 1
-        some = sample.thinned(rng, len(sample.c) if is_shared else _MOST_NOISE_VALUES // len(sensor.std) ** 2)
+        some = sample.thinned(
+            rng, len(sample.c) if is_shared else _MOST_NOISE_VALUES // len(sensor.std) ** 2
+        )
         evidence = sensor.linear(some.rows, frame, some.c)
         choice = choose(rng, evidence, rough, some.weight)
         if not _is_cut(rng, choice.law, frame, sample):
@@ -121,7 +124,9 @@ def _fit_black_box(
             simulations.run(trial, spare=simulations.left - count)
         pairs = simulations.so_far()
         is_near = abs(frame.standard(pairs.x)).max(axis=1) < abs(frame.standard(pool)).max() + 5
-        emulator = emulate(rng, sample.rows, take(pairs, is_near), frame, pool, 1 if is_last else 0.4)
+        emulator = emulate(
+            rng, sample.rows, take(pairs, is_near), frame, pool, 1 if is_last else 0.4
+        )
 
         report("Fitting the law")
         if outcome is None:
@@ -130,7 +135,9 @@ def _fit_black_box(
             law = reframed(outcome.choice.sketch, outcome.frame, frame)
             earlier = frame.standard(outcome.frame.user(outcome.rough.x)).astype(np.float32)
         likelihood, selects = emulator.likelihood(sample.rows), bool(emulator.selects)
-        outcome = run_rounds(rng, likelihood, sample, frame, law, 5 if is_last else 2, selects, is_last, earlier)
+        outcome = run_rounds(
+            rng, likelihood, sample, frame, law, 5 if is_last else 2, selects, is_last, earlier
+        )
         if is_last:
             break
         drawn = _draws(rng, outcome.choice.law, frame, sample)
@@ -151,12 +158,19 @@ def _mirrored(replicas: Mixture, frame: Frame, signs: list[np.ndarray]) -> Mixtu
     for i in range(len(laws)):
         if i // 2 % 2:
             sign = signs[i // 4 % len(signs)]
-            laws[i] = reframed(laws[i], frame._replace(shift=sign * frame.shift, scale=sign * frame.scale), frame)
+            laws[i] = reframed(
+                laws[i], frame._replace(shift=sign * frame.shift, scale=sign * frame.scale), frame
+            )
     return mixture.join(laws)
 
 
 def estimate(
-    simulations: Simulations, batch: Batch, frame: Frame, replicas: int, report: Report, names: list[str]
+    simulations: Simulations,
+    batch: Batch,
+    frame: Frame,
+    replicas: int,
+    report: Report,
+    names: list[str],
 ) -> Estimate:
     """Fit the rows. Of ``frame``, only the bounds are used. ``names`` are those of the columns of x."""
     rng, n, covariates = simulations.rng, len(batch.y), fit_covariates(batch.covariates)
@@ -186,12 +200,19 @@ def estimate(
         copies = _mirrored(copies, frame, signs) if signs else copies
 
     law = Law(frame, choice.law, is_cut, sensor, covariates, np.zeros((0, 0)))
-    rows = rng.choice(n, _POPULATION, p=weight / weight.sum()) if batch.weight is not None else rng.permutation(n)[:_POPULATION]
+    rows = (
+        rng.choice(n, _POPULATION, p=weight / weight.sum())
+        if batch.weight is not None
+        else rng.permutation(n)[:_POPULATION]
+    )
     chance, notes = np.ones(len(rows)), []
     if isinstance(sensor, Emulator) and sensor.selects:
         likelihood = sensor.likelihood(take(sample.rows, rows))
         selection = particles.selection(rng, likelihood, choice.law, frame.box, sample.c[rows])
-        chance, notes = np.broadcast_to(selection.chance, len(rows)), doubts.about_selection(selection)
+        chance, notes = (
+            np.broadcast_to(selection.chance, len(rows)),
+            doubts.about_selection(selection),
+        )
         rows = rng.choice(rows, _POPULATION, p=(1 / chance) / (1 / chance).sum())
     if batch.covariates is not None:
         law = law._replace(population=batch.covariates[rows])

@@ -42,7 +42,11 @@ class Law(NamedTuple):
         return self.covariates(covariates, count)
 
     def sample(
-        self, rng: np.random.Generator, count: int, covariates: np.ndarray | None = None, even: bool = False
+        self,
+        rng: np.random.Generator,
+        count: int,
+        covariates: np.ndarray | None = None,
+        even: bool = False,
     ) -> Signals:
         """Independent draws or, if ``even``, draws that give a statistic with less noise."""
         d = len(self.frame.shift)
@@ -74,14 +78,18 @@ class Law(NamedTuple):
     def log_density(self, x: Signals, covariates: np.ndarray | None) -> Float[np.ndarray, " n"]:
         c, standard = self._c(covariates, len(x)), self.frame.standard(x).clip(-1e15, 1e15)
         found = particles.log_densities(self.mixture, standard[:, None].astype(np.float32), c)[:, 0]
-        return found - np.log(self.frame.scale).sum() - np.log(np.maximum(self.share_inside(c), 1e-3))
+        return (
+            found - np.log(self.frame.scale).sum() - np.log(np.maximum(self.share_inside(c), 1e-3))
+        )
 
     def likelihood(self, rows: Batch) -> particles.Likelihood:
         if isinstance(self.sensor, Additive):
             return self.sensor.likelihood(rows, self.frame)
         return self.sensor.likelihood(rows)
 
-    def _particles(self, rng: np.random.Generator, rows: Batch, c: np.ndarray, count: int) -> np.ndarray:
+    def _particles(
+        self, rng: np.random.Generator, rows: Batch, c: np.ndarray, count: int
+    ) -> np.ndarray:
         """At least ``count`` draws for each row, in random order."""
         likelihood, each = self.likelihood(rows), particles.draws_for_each_row(len(self.frame.low))
         repeats = -(-count // each)
@@ -98,7 +106,9 @@ class Law(NamedTuple):
         is_closed = sensor.is_gaussian(rows) if has_form else np.zeros(n, bool)  # type: ignore[union-attr]
         if is_closed.any():
             form = sensor.linear(rows, self.frame, c)  # type: ignore[union-attr]
-            x[is_closed] = particles.in_blocks(lambda b: closed(form.take(b)), np.flatnonzero(is_closed))
+            x[is_closed] = particles.in_blocks(
+                lambda b: closed(form.take(b)), np.flatnonzero(is_closed)
+            )
         if not is_closed.all():
             x[~is_closed] = sampled(take(rows, ~is_closed), c[~is_closed])
         x = self.frame.user(x)
@@ -113,13 +123,17 @@ class Law(NamedTuple):
     def posterior(self, rng: np.random.Generator, batch: Batch, count: int) -> np.ndarray:
         """Of shape ``(rows, count, d)``."""
         closed = functools.partial(self._closed_draws, rng, count)
-        return self._by_kind(batch, closed, lambda *a: self._particles(rng, *a, count)[:, :count], count)
+        return self._by_kind(
+            batch, closed, lambda *a: self._particles(rng, *a, count)[:, :count], count
+        )
 
     def mean(self, rng: np.random.Generator, batch: Batch) -> Signals:
         def sampled(rows: Batch, c: np.ndarray) -> np.ndarray:
             return self._particles(rng, rows, c, _DRAWS_FOR_A_MEAN).mean(axis=1, keepdims=True)
 
-        return self._by_kind(batch, lambda form: linear.posterior_mean(self.mixture, form)[:, None], sampled, 1)[:, 0]
+        return self._by_kind(
+            batch, lambda form: linear.posterior_mean(self.mixture, form)[:, None], sampled, 1
+        )[:, 0]
 
     @property
     def can_transport(self) -> bool:
@@ -129,7 +143,10 @@ class Law(NamedTuple):
         """A row that was seen whole moves along the exact drift. Any other gets a posterior draw."""
 
         def closed(form: linear.Linear) -> np.ndarray:
-            moved, is_whole = np.asarray(linear.transported(self.mixture, form))[:, None], form.seen.all(axis=1)
+            moved, is_whole = (
+                np.asarray(linear.transported(self.mixture, form))[:, None],
+                form.seen.all(axis=1),
+            )
             if is_whole.all():
                 return moved
             return np.where(is_whole[:, None, None], moved, self._closed_draws(rng, 1, form))

@@ -113,7 +113,9 @@ def _flat(law: Mixture) -> Mixture:
     return law._replace(membership=law.logit)
 
 
-def stretched(law: Mixture, shift: Float[np.ndarray, " d"], scale: Float[np.ndarray, " d"]) -> Mixture:
+def stretched(
+    law: Mixture, shift: Float[np.ndarray, " d"], scale: Float[np.ndarray, " d"]
+) -> Mixture:
     """The law of ``shift + scale * x``."""
     mean, covariance = shift + scale * law.mean, np.outer(scale, scale) * law.covariance
     return law._replace(mean=mean, covariance=covariance, slope=scale * law.slope)
@@ -125,7 +127,11 @@ def padded(law: Mixture, components: int = 36, count: int = 36) -> Mixture:
     more = -k % components
     parts = [np.pad(part, [(0, more)] + [(0, 0)] * (part.ndim - 1)) for part in law[:-2]]
     parts[0][k:], parts[2][k:] = -100, np.eye(d)
-    whole = *parts, np.pad(law.membership, [(0, more), (0, -m % count)]), np.pad(law.share, (0, -m % count))
+    whole = (
+        *parts,
+        np.pad(law.membership, [(0, more), (0, -m % count)]),
+        np.pad(law.share, (0, -m % count)),
+    )
     return Mixture(*(part.astype(np.float32) for part in whole))  # type: ignore[arg-type]
 
 

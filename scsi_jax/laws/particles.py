@@ -82,7 +82,16 @@ def _propose(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array) 
 
 
 @jax.jit
-def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: Array, steps: Array, is_far: Array) -> Array:
+def _move(
+    seed: Array,
+    rows: Likelihood,
+    law: Mixture,
+    box: Array,
+    c: Array,
+    x: Array,
+    steps: Array,
+    is_far: Array,
+) -> Array:
     """Metropolis steps, whose scale a row's draws set themselves.
 
     Draws that may be far from their law step along their differences. That would bias draws which
@@ -99,7 +108,9 @@ def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: 
         a = 1 + i % (count - 1)
         b = 1 + (a + i // (count - 1) % (count - 2)) % (count - 1)
         jump = is_far * (jnp.roll(x, a, axis=1) - jnp.roll(x, b, axis=1))
-        jump += (u[..., 2:] - 0.5) * (jnp.where(is_far, 0.3, 1) * x.std(axis=1, keepdims=True) + 1e-3)
+        jump += (u[..., 2:] - 0.5) * (
+            jnp.where(is_far, 0.3, 1) * x.std(axis=1, keepdims=True) + 1e-3
+        )
         size = 2 * u[..., :1] - 1
         new = x + jump * jnp.sign(size) * 2 / np.sqrt(d) * 0.1 ** abs(size)
         there = log_posterior(jnp.where(i == 0, x, new))  # Step 0 only evaluates the start.
@@ -108,7 +119,9 @@ def _move(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array, x: 
         # Early on, a draw that is stranded far below the row's best takes the place of that one.
         lost = (here < here.max(axis=1, keepdims=True) - 8 - 1.5 * d) & (i == steps // 2) & is_far
         best = jnp.take_along_axis(x, here.argmax(axis=1)[:, None, None], axis=1)
-        return jnp.where(lost[..., None], best, x), jnp.where(lost, here.max(1, keepdims=True), here)
+        return jnp.where(lost[..., None], best, x), jnp.where(
+            lost, here.max(1, keepdims=True), here
+        )
 
     return jax.lax.fori_loop(0, steps, step, (x, jnp.zeros((n, count))))[0]
 
@@ -194,15 +207,21 @@ def _select(seed: Array, rows: Any, law: Mixture, box: Array, c: Array, count: i
     x = mixture.spread_out(jax.random.key(seed), law, c, count)
     efficiency = rows.efficiency(x)
     log_law = _log_law(law, box, x, c)
-    log_reference = jnp.broadcast_to(jnp.where(log_law > _NEVER, log_law, -_NEVER), efficiency.shape)
-    return Selection(jnp.broadcast_to(x, (*efficiency.shape, x.shape[2])), log_reference, efficiency)
+    log_reference = jnp.broadcast_to(
+        jnp.where(log_law > _NEVER, log_law, -_NEVER), efficiency.shape
+    )
+    return Selection(
+        jnp.broadcast_to(x, (*efficiency.shape, x.shape[2])), log_reference, efficiency
+    )
 
 
 def selection(
     rng: np.random.Generator, rows: Likelihood, law: Mixture, box: np.ndarray, c: np.ndarray
 ) -> Selection:
     def select(block: np.ndarray, count: int = 64) -> Selection:
-        return _select(rng.integers(2**31), rows.take(block), mixture.padded(law), box, c[block], count)
+        return _select(
+            rng.integers(2**31), rows.take(block), mixture.padded(law), box, c[block], count
+        )
 
     if c.shape[1] or rows.facts.shape[1]:
         return in_blocks(select, np.arange(len(c)))
@@ -235,8 +254,13 @@ class Particles(NamedTuple):
     def log_likelihood(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "b m"]:
         c = self.c[rows]
         log_ratio = mixture.log_terms(law, self.x[rows], c) - self.log_reference[rows][..., None]
-        ratio, weight = jnp.exp(log_ratio.clip(-60, 40)).mean(1), jnp.exp(mixture.log_weights(law, c))
-        found, reached = (product(weight * a, law.membership) for a in (ratio, self._reach(law, rows)))
+        ratio, weight = (
+            jnp.exp(log_ratio.clip(-60, 40)).mean(1),
+            jnp.exp(mixture.log_weights(law, c)),
+        )
+        found, reached = (
+            product(weight * a, law.membership) for a in (ratio, self._reach(law, rows))
+        )
         return jnp.log(found + _TINY) - jnp.log(reached + _TINY)
 
     def log_prior(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, ""]:

@@ -44,7 +44,10 @@ def _is_normal(z: Float[np.ndarray, "n p"], used: Bool[np.ndarray, "n p"], rho: 
 
 
 def _regress(
-    pairs: Pairs, scale: Float[np.ndarray, "n p"], seen: Bool[np.ndarray, "n p"], features: np.ndarray
+    pairs: Pairs,
+    scale: Float[np.ndarray, "n p"],
+    seen: Bool[np.ndarray, "n p"],
+    features: np.ndarray,
 ) -> Additive | None:
     """Fit noise of size ``std * scale``, and return it unless the residuals speak against it."""
     x, y = pairs.x, pairs.rows.y
@@ -71,7 +74,11 @@ def _regress(
     both = np.maximum(used.T.astype(float) @ used, 1)
     rho = z.T @ z / both
     i, k = (index[:32] for index in np.triu_indices(p, 1))
-    parts = z, used * (np.minimum(z**2, 9) - 1), used[:, i] * used[:, k] * (z[:, i] * z[:, k] - rho[i, k])
+    parts = (
+        z,
+        used * (np.minimum(z**2, 9) - 1),
+        used[:, i] * used[:, k] * (z[:, i] * z[:, k] - rho[i, k]),
+    )
     if not (_is_normal(z, used, rho) and _is_unrelated(np.hstack(parts), features)):
         return None
     rho = np.where(abs(rho) * np.sqrt(both) > _SNAP, rho, 0)
@@ -85,7 +92,9 @@ def _regress(
     return sensor._replace(offset=line[:, 0] - matrix @ middle, matrix=matrix)
 
 
-def _scales(tables: list[np.ndarray], shape: tuple[int, ...]) -> Iterator[tuple[int, float, np.ndarray]]:
+def _scales(
+    tables: list[np.ndarray], shape: tuple[int, ...]
+) -> Iterator[tuple[int, float, np.ndarray]]:
     """What may set the size of the noise: nothing, or a fact as a std, a variance or a weight."""
     yield -1, 1.0, np.ones(shape)
     for (i, table), power in itertools.product(enumerate(tables), (1.0, 0.5, -0.5)):

@@ -1,5 +1,6 @@
 """Self-consistent rounds: restore the rows under the law, and fit the law to what was restored."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scsi_jax.laws.particles import Likelihood, Particles
 from scsi_jax.laws.population import Evidence, log_likelihoods, starts
 from scsi_jax.laws.rows import Frame, centre, take, width
 
+_LOG = logging.getLogger(__name__)
 _BROAD_SHARE = 0.05
 _SETTLED = 0.003  # nats for each row
 _MOST_ROUGH_ROWS = 3000
@@ -44,7 +46,11 @@ class Outcome(NamedTuple):
 
 
 def restore_roughly(
-    rng: np.random.Generator, sensor: Additive, sample: Sample, frame: Frame, pool: np.ndarray | None
+    rng: np.random.Generator,
+    sensor: Additive,
+    sample: Sample,
+    frame: Frame,
+    pool: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Posterior draws ``(n, 4, d)`` under one Gaussian, in the user's units, and their covariates.
 
@@ -54,10 +60,14 @@ def restore_roughly(
     rows, c, *_ = sample.thinned(rng, _MOST_ROUGH_ROWS)
     y, seen, std, *_ = sensor.errors(rows)
     std = np.where(seen, std, np.inf)
-    usual = np.sort(std, axis=0)[np.minimum(seen.sum(0) // 20 + 10, np.maximum(seen.sum(0) - 1, 0)), range(y.shape[1])]
+    usual = np.sort(std, axis=0)[
+        np.minimum(seen.sum(0) // 20 + 10, np.maximum(seen.sum(0) - 1, 0)), range(y.shape[1])
+    ]
     y = np.where(seen & (std <= 10 * usual), y, np.nan)
     back = np.linalg.pinv(sensor.matrix / width(y)[:, None])
-    frame = frame._replace(shift=back @ ((centre(y) - sensor.offset) / width(y)), scale=np.linalg.norm(back, axis=1))
+    frame = frame._replace(
+        shift=back @ ((centre(y) - sensor.offset) / width(y)), scale=np.linalg.norm(back, axis=1)
+    )
     frame = frame if pool is None else frame.around(pool)
 
     a, errors = sensor.standard(rows, frame)
@@ -68,11 +78,16 @@ def restore_roughly(
         a, noise = a[:1], noise[:1]
     mean, covariance = np.zeros(a.shape[2]), 2 * np.eye(a.shape[2])
     for _ in range(10):
-        gain = np.linalg.solve(a @ covariance @ a.swapaxes(1, 2) + noise, a @ covariance).swapaxes(1, 2)
+        gain = np.linalg.solve(a @ covariance @ a.swapaxes(1, 2) + noise, a @ covariance).swapaxes(
+            1, 2
+        )
         x = mean + (gain @ (errors.y - a @ mean)[..., None])[..., 0]
         doubt = covariance - gain @ a @ covariance
         tame = x.clip(-1e3, 1e3)
-        mean, covariance = tame.mean(0), np.cov(tame.T, bias=True) + doubt.mean(0) + 1e-8 * np.eye(len(mean))
+        mean, covariance = (
+            tame.mean(0),
+            np.cov(tame.T, bias=True) + doubt.mean(0) + 1e-8 * np.eye(len(mean)),
+        )
     values, vectors = np.linalg.eigh(doubt)
     z = np.sqrt(values.clip(0))[:, None] * rng.normal(size=(len(x), 4, len(mean)))
     return frame.folded(frame.shift + frame.scale * (x[:, None] + z @ vectors.swapaxes(1, 2))), c
@@ -127,12 +142,14 @@ def run_rounds(
         reference = _widened(rng, law, c)
         earlier = earlier if evidence is None else _reweighted(rng, evidence, reference)
         x = particles.posterior(rng, likelihood, reference, frame.box, c, earlier)
-        selection = particles.selection(rng, likelihood, reference, frame.box, c) if selects else None
+        selection = (
+            particles.selection(rng, likelihood, reference, frame.box, c) if selects else None
+        )
         evidence = Particles(x, particles.log_densities(reference, x, c), c, frame.box, selection)
         rough = Rough(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
         choice = choose(rng, evidence, rough, weight, len(STAGES) if is_last else 1)
         gain, law = choice.score - _score(evidence, law, weight), choice.sketch
-        print("round", choice.sizes, round(gain, 4), __import__("time").process_time()) if __import__("os").environ.get("V") else None
+        _LOG.debug("A round chose %s components, and gained %.4f.", choice.sizes, gain)
         if gain < _SETTLED:
             break
     assert evidence is not None

@@ -30,14 +30,18 @@ def first_guesses(rng: np.random.Generator, y: np.ndarray, frame: Frame, count: 
     is_shared = rng.random((count - half, 1)) < 0.7
     decades = np.where(is_shared, *(rng.uniform(*_DECADES, (count - half, k)) for k in (1, d)))
     any_size = 10**decades * (rng.normal(size=decades.shape) + rng.normal(size=(count - half, 1)))
-    anchor = np.where(np.isfinite(frame.low), frame.low, np.where(np.isfinite(frame.high), frame.high, 0))
+    anchor = np.where(
+        np.isfinite(frame.low), frame.low, np.where(np.isfinite(frame.high), frame.high, 0)
+    )
     x = np.concatenate([like, anchor + any_size])
     is_finite = np.isfinite(frame.high - frame.low)
     even = anchor + np.where(is_finite, frame.high - frame.low, 0) * rng.random(x.shape)
     return frame.folded(np.where(is_finite, even, x))
 
 
-def _neighbours(rng: np.random.Generator, real: Batch, simulated: Batch) -> tuple[np.ndarray, float]:
+def _neighbours(
+    rng: np.random.Generator, real: Batch, simulated: Batch
+) -> tuple[np.ndarray, float]:
     """The simulations next to each real row, and how much farther they are than other real rows."""
     tables = [beside([rows.y, *facts(rows)], len(rows.y)) for rows in (real, simulated)]
     warp, p = fit_warp(tables[0]), real.y.shape[1]
@@ -69,7 +73,9 @@ def _pool(near: Float[np.ndarray, "rows neighbours d"], frame: Frame) -> Signals
 def jittered(rng: np.random.Generator, pool: Signals, count: int, reach: np.ndarray) -> Signals:
     """Draws near the pool, and a few far from it."""
     size = rng.choice([0.1, 0.4, 1.2], (count, 1), p=[0.5, 0.35, 0.15])
-    return pool[rng.integers(len(pool), size=count)] + reach * size * rng.normal(size=(count, len(reach)))
+    return pool[rng.integers(len(pool), size=count)] + reach * size * rng.normal(
+        size=(count, len(reach))
+    )
 
 
 def _require_some(pairs: Pairs, simulations: Simulations, is_bounded: bool) -> None:
@@ -112,16 +118,27 @@ def search(simulations: Simulations, frame: Frame) -> Iterator[tuple[Pairs, Sign
 def mirrors(simulations: Simulations, frame: Frame, pool: Signals) -> list[np.ndarray]:
     """Changes of sign, within the bounds, after which the same noise gives the same ``y``."""
     rng, d, count = simulations.rng, pool.shape[1], 16
-    x, rows = pool[rng.integers(len(pool), size=count)], rng.integers(len(simulations.real.y), size=count)
-    signs = [s for s in np.unique([*(1 - 2 * np.eye(d)), -np.ones(d)], axis=0) if frame.holds(s * x).mean() > 0.5]
+    x, rows = (
+        pool[rng.integers(len(pool), size=count)],
+        rng.integers(len(simulations.real.y), size=count),
+    )
+    signs = [
+        s
+        for s in np.unique([*(1 - 2 * np.eye(d)), -np.ones(d)], axis=0)
+        if frame.holds(s * x).mean() > 0.5
+    ]
     if not signs or simulations.left < 20 * count * (d + 2):
         return []
 
     def outputs(signals: Signals) -> np.ndarray:
-        made = simulations.run(np.where(frame.holds(signals)[:, None], signals, x), rows, seed=0).rows
+        made = simulations.run(
+            np.where(frame.holds(signals)[:, None], signals, x), rows, seed=0
+        ).rows
         return beside([made.y, *facts(made)], count)
 
     plain = outputs(x)
     if np.isnan(plain).all(axis=1).mean() > 0.75:
         return []
-    return [s for s in signs if np.allclose(outputs(s * x), plain, rtol=1e-5, atol=0, equal_nan=True)]
+    return [
+        s for s in signs if np.allclose(outputs(s * x), plain, rtol=1e-5, atol=0, equal_nan=True)
+    ]

@@ -13,6 +13,7 @@ from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.flows.preparation import settings
 from scsi_jax.models import report, storage
 from scsi_jax.models.load import load_model, read_warm_start
+from scsi_jax.models.mixture_route import fit_mixture, suits
 from scsi_jax.models.model import Model
 from scsi_jax.models.network_route import fit_network
 from scsi_jax.models.problem import Problem, read_problem
@@ -28,7 +29,7 @@ def route(problem: Problem, folder: Folder) -> Model:
 
     A route may leave the verdict to `fit`. It needs ``folder`` only to keep checkpoints there.
     """
-    return fit_network(problem, folder)
+    return (fit_mixture if suits(problem) else fit_network)(problem, folder)
 
 
 def fit(

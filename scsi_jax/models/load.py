@@ -11,6 +11,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import storage
 from scsi_jax.models.generator import Generator
+from scsi_jax.models.mixture import MixtureModel, MixturePosterior
 from scsi_jax.models.model import Model
 from scsi_jax.models.network import Network
 from scsi_jax.models.restorer import Lifted, Restorer
@@ -18,7 +19,7 @@ from scsi_jax.observations.schema import Schema
 from scsi_jax.simulators.plain import as_channel
 
 KINDS: dict[str, type[Model] | type[Generator]] = {
-    kind.kind: kind for kind in (Restorer, Lifted, Generator)
+    kind.kind: kind for kind in (Restorer, Lifted, Generator, MixtureModel, MixturePosterior)
 }
 _NO_WEIGHTS = (
     "warm_start needs a network's weights. Give a model fitted with steps=, or its folder."

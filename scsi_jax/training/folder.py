@@ -95,7 +95,7 @@ class Folder:
     def finished(self) -> Path | None:
         """The folder, if it holds a model that takes no steps, and so has none left."""
         is_done = self._earlier and not self._earlier.recipe and not hosts.several()
-        return self.path if is_done else None
+        return self.path if is_done and self.path and (self.path / MODEL_FILE).is_file() else None
 
     def begin(self, job: Job | None = None) -> Path | None:
         """Take the folder, and record the run in it."""

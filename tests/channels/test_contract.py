@@ -37,8 +37,9 @@ ALL = BUILT_IN | {
 
 
 def test_every_factory_is_covered():
-    assert set(ALL) == {name for name in c.__all__ if name.islower()}
-    assert set(FACTORIES) == set(BUILT_IN) - {"chain"}
+    for_tables = {"error_bars", "limits"}  # in test_bars.py, with from_pairs
+    assert {*ALL, *for_tables, "from_pairs"} == {name for name in c.__all__ if name.islower()}
+    assert set(FACTORIES) == {*BUILT_IN, *for_tables} - {"chain"}
 
 
 @pytest.mark.parametrize("name", ALL)

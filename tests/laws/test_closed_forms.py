@@ -41,7 +41,9 @@ def test_the_log_density_and_its_gradient_match_lapack(d):
     root = root.astype(np.float32)
 
     def ours(offset, root):
-        return gaussians.log_normal(offset, root @ root.T) + gaussians.invert(root @ root.T)[0].sum()
+        return (
+            gaussians.log_normal(offset, root @ root.T) + gaussians.invert(root @ root.T)[0].sum()
+        )
 
     def theirs(offset, root):
         value = jax.scipy.stats.multivariate_normal.logpdf(offset, 0 * offset, root @ root.T)
@@ -89,7 +91,9 @@ def test_the_exact_drift_carries_noisy_rows_to_the_clean_law():
     rng, n = np.random.default_rng(0), 20_000
     x = mixture.draw(LAW, rng.random(n), rng.normal(size=(n, 2)), no_covariates(n))
     rows = Batch(x + rng.normal(size=x.shape))
-    form = of_built_in(scsi.channels.gaussian_noise(1.0), rows).linear(rows, FRAME, no_covariates(n))
+    form = of_built_in(scsi.channels.gaussian_noise(1.0), rows).linear(
+        rows, FRAME, no_covariates(n)
+    )
     moved = np.asarray(linear.transported(LAW, form))
     for direction in ([1, 0], [0, 1], [0.7, 0.7]):
         assert stats.wasserstein_distance(moved @ direction, x @ direction) < 0.02

@@ -35,10 +35,14 @@ def frame(d, low=-np.inf, high=np.inf):
 
 def test_a_linear_instrument_is_measured():
     noise = np.array([[1.0, 0.6, 0], [0.6, 4.0, 0], [0, 0, 0.01]])
-    sensor = recognise(pairs(lambda rng, x: x @ MATRIX.T + rng.multivariate_normal([9, 0, 0], noise, len(x))))
+    sensor = recognise(
+        pairs(lambda rng, x: x @ MATRIX.T + rng.multivariate_normal([9, 0, 0], noise, len(x)))
+    )
     np.testing.assert_allclose(sensor.matrix, MATRIX, atol=0.05)
     np.testing.assert_allclose(sensor.offset, [9, 0, 0], atol=0.2)
-    np.testing.assert_allclose(np.outer(sensor.std, sensor.std) * sensor.correlation, noise, rtol=0.1)
+    np.testing.assert_allclose(
+        np.outer(sensor.std, sensor.std) * sensor.correlation, noise, rtol=0.1
+    )
 
 
 @pytest.mark.parametrize("power", [1, 0.5])
@@ -142,7 +146,9 @@ def test_the_emulator_learns_counts_and_their_chance_of_detection():
     rng, real = np.random.default_rng(0), Batch(np.arange(12.0)[:, None])
     channel, x = scsi.channels.from_numpy(simulate, batched=True), rng.uniform(0, 10, (60_000, 1))
     units = frame(1).around(x)
-    rows = emulate(rng, real, Simulations(rng, channel, real).run(x), units, x, 0.5).likelihood(real)
+    rows = emulate(rng, real, Simulations(rng, channel, real).run(x), units, x, 0.5).likelihood(
+        real
+    )
     rate = np.array([2.0, 4.0, 7.0])
     found = np.exp(rows.log_likelihood(units.standard(rate[None, :, None]).astype(np.float32)))
     np.testing.assert_allclose(found, stats.poisson.pmf(real.y, rate) * rate / 10, atol=0.008)

@@ -1,0 +1,174 @@
+"""The model of a table whose law is a Gaussian mixture."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.evaluation.law_check import compare_to_law
+from scsi_jax.laws import storing
+from scsi_jax.laws.additive import Additive
+from scsi_jax.laws.law import Law
+from scsi_jax.laws.mixture import Mixture, members
+from scsi_jax.laws.resimulation import MOST_ROWS, resimulate
+from scsi_jax.laws.simulations import Simulations
+from scsi_jax.models import checking
+from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
+from scsi_jax.models.storage import Archive
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Schema
+from scsi_jax.shapes import Shape
+
+_DRAWS_FOR_A_STATISTIC = 2**15
+_MOST_FAILURES = 0.005
+_NEAR_A_BOUND, _PILED_UP = 0.1, 0.1  # in standard units, and as a share of the law
+
+
+class MixtureModel(Model):
+    """Restores a row that was seen whole by transport, along the mixture's exact drift."""
+
+    kind: ClassVar[str] = "mixture"
+
+    def __init__(
+        self,
+        schema: Schema,
+        channel: Channel,
+        shape: Shape,
+        law: Law,
+        sizes: list[int],
+        replicas: Mixture | None = None,
+    ):
+        super().__init__(schema, channel, shape)
+        self._law, self._sizes, self._replicas = law, sizes, replicas
+
+    def _restore(self, batch: Batch, seed: Seed) -> Examples:
+        return self._law.transport(np.random.default_rng(seed), batch)
+
+    def _mean(self, batch: Batch, seed: Seed) -> Examples:
+        return self._law.mean(np.random.default_rng(seed), batch)
+
+    def _draws(self, batch: Batch, n: int, seed: Seed) -> Float[np.ndarray, "n rows d"]:
+        return self._law.posterior(np.random.default_rng(seed), batch, n).swapaxes(0, 1)
+
+    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        return self._law.sample(np.random.default_rng(seed), n, covariates)
+
+    def _log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " n"]:
+        return self._law.log_density(x, covariates)
+
+    def _replica_samples(self, count: int) -> list[Examples]:
+        """One sample of each replica, each with the covariates of a bootstrap of its own."""
+        if self._replicas is None:
+            return []
+        law, samples = self._law, []
+        for i, share in enumerate(np.eye(len(self._replicas.share))):
+            rng, rows = np.random.default_rng(i), len(law.population)
+            population = law.population[rng.integers(max(rows, 1), size=rows)]
+            own = law._replace(mixture=members(self._replicas, share), population=population)
+            samples.append(self._bounded(own.sample(rng, count, even=True)))
+        return samples
+
+    def _interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
+        """The law's own value, give or take Student's multiple of the replicas' gaps from it."""
+        if not (samples := self._replica_samples(_DRAWS_FOR_A_STATISTIC)):
+            return super()._interval(statistic, level)
+        own = self._law.sample(np.random.default_rng(0), _DRAWS_FOR_A_STATISTIC, even=True)
+        middle = np.asarray(statistic(self._bounded(own)), float)
+        values = np.array([statistic(sample) for sample in samples], float)
+        reach = stats.t.ppf((1 + level) / 2, len(values)) * np.sqrt(
+            ((values - middle) ** 2).mean(0)
+        )
+        return (middle - reach)[()], (middle + reach)[()]
+
+    def _simulations(self, real: Batch, seed: int) -> Simulations:
+        return Simulations(np.random.default_rng([seed, 1]), self._channel, real)
+
+    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
+        real = observations.spread(MOST_ROWS).all()
+        found = resimulate(self._simulations(real, seed), self._law, real, self.efficiency)
+        return found.real, self._schema.labelled(found.simulated)
+
+    def _check(self, observations: Observations, seed: int) -> Verdict:
+        real = observations.spread(MOST_ROWS).all()
+        return self._compare(real, self._simulations(real, seed), seed)
+
+    def _compare(self, real: Batch, simulations: Simulations, seed: int) -> Verdict:
+        real, simulated, failures = resimulate(simulations, self._law, real, self.efficiency)
+        simulated, schema = self._schema.labelled(simulated), self._schema
+        if len(simulated.y) < FEWEST_PAIRS:
+            raise simulations.error or InputError(
+                "Too few simulations were detected for a check. Raise max_simulations."
+            )
+        self._checked, (given, names) = (real, simulated), checking.facts(real, schema)
+        verdict = compare_to_law(
+            real.y,
+            simulated.y,
+            seed=seed,
+            facts=given,
+            simulated_facts=checking.facts(simulated, schema)[0],
+            columns=schema.columns,
+            fact_names=names or None,
+            weights=real.weight,
+            only_known=checking.only_known(names, schema),
+        )
+        if failures <= _MOST_FAILURES:
+            return verdict
+        advice = f"Mend the simulator, or give bounds within which it works. {simulations.error}"
+        finding = f"the simulator failed on {failures:.1%} of the law's draws"
+        return dataclasses.replace(verdict, consistent=False, finding=finding, advice=advice)
+
+    def _advice(self, verdict: Verdict) -> str:
+        frame = self._law.frame
+        x = frame.standard(self._law.sample(np.random.default_rng(0), 4000))
+        is_piled = np.mean(abs(x[:, None] - frame.box) < _NEAR_A_BOUND, axis=0) > _PILED_UP
+        if is_piled.any():
+            side, j = np.argwhere(is_piled)[0]
+            name = self.columns[j] if self.columns else f"column {j + 1}"
+            bound = (frame.low, frame.high)[side][j]
+            return f"The law of {name} piles up at the bound {bound:g}. Widen the bounds if x may lie beyond."
+        causes = "the size and the tails of its noise, and any limits, rounding or selection"
+        if isinstance(self._law.sensor, Additive):
+            return f"No smooth law gives these rows through this channel. Check {causes}."
+        return (
+            f"Check that the simulator matches the instrument: {causes}. If it does, give "
+            "narrower bounds or a larger max_simulations."
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        first, last = self._sizes[0], self._sizes[-1]
+        sizes = f"{first}" if first == last else f"{first} to {last}"
+        is_exact = isinstance(self._law.sensor, Additive)
+        return {
+            "law": "one Gaussian" if last == 1 else f"mixtures of {sizes} Gaussians",
+            "likelihood": "exact" if is_exact else "learnt from simulations",
+            "replicas": self._replicas and len(self._replicas.share),
+        }
+
+    def _state(self) -> Archive:
+        parts = {"law": self._law, "replicas": self._replicas}
+        return Archive({"sizes": self._sizes}, storing.to_arrays(parts))
+
+    @classmethod
+    def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
+        parts = storing.from_arrays(state.arrays)
+        if not isinstance(parts["law"], Law) or isinstance(parts["law"].mixture, dict):
+            raise KeyError("law")
+        return cls(
+            schema, channel, shape, parts["law"], state.header["sizes"], parts.get("replicas")
+        )
+
+
+class MixturePosterior(MixtureModel, Posterior):
+    """Restores each row by a posterior draw."""
+
+    kind: ClassVar[str] = "mixture_posterior"
+
+    def _restore(self, batch: Batch, seed: Seed) -> Examples:
+        return self._draws(batch, 1, seed)[0]

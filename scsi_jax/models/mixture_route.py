@@ -1,0 +1,138 @@
+"""Which problems get a mixture for their law, and how one is fitted and judged."""
+
+import dataclasses
+import logging
+import math
+import shutil
+import warnings
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import traits
+from scsi_jax.errors import InputError, VerdictWarning
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.laws.additive import of_built_in
+from scsi_jax.laws.estimate import estimate
+from scsi_jax.laws.resimulation import MOST_ROWS
+from scsi_jax.laws.rows import Frame, measured
+from scsi_jax.laws.simulations import Simulations
+from scsi_jax.models import checking
+from scsi_jax.models.mixture import MixtureModel, MixturePosterior
+from scsi_jax.models.problem import Problem
+from scsi_jax.observations.observations import Observations
+from scsi_jax.shapes import is_table
+from scsi_jax.training.folder import Folder
+
+_LOG = logging.getLogger(__name__)
+_ANY_SIMULATOR, _WIDEST = 12, 32  # columns
+_FEWEST_SIMULATIONS = 1000
+_SIMULATIONS = "simulations"
+
+
+def _is_built_in_noise(problem: Problem) -> bool:
+    some = measured(problem.observations.spread(100).all())
+    return problem.shape == problem.schema.shape and of_built_in(problem.channel, some) is not None
+
+
+def suits(problem: Problem) -> bool:
+    """A narrow table does. A wider one does if its noise is plain, or if it needs this route."""
+    schema, sizes = problem.schema, (*problem.shape, *problem.schema.shape)
+    if problem.asks_for_a_network or len(sizes) > 2 or max(sizes) > _WIDEST:
+        return False
+    if schema.known or schema.covariates or problem.replicas:
+        return True
+    latents = sum(math.prod(field.shape) for field in schema.latents)
+    if len(problem.observations) < FEWEST_PAIRS or latents > 2 * max(sizes):
+        return False
+    if max(sizes) <= _ANY_SIMULATOR:
+        return True
+    return is_table(problem.observations.spread(1000).all().y) and _is_built_in_noise(problem)
+
+
+def _require_fit(problem: Problem) -> None:
+    """Refuse what cannot work, before any simulation."""
+    batch, columns = problem.observations.all(), problem.schema.columns
+    weight = np.ones(len(batch.y)) if batch.weight is None else batch.weight
+    if (count := weight.sum() ** 2 / (weight**2).sum()) < FEWEST_PAIRS:
+        uneven = " With these weights, that is their effective number." * (batch.weight is not None)
+        raise InputError(
+            f"{count:.0f} rows are too few to learn a law from.{uneven} Give hundreds."
+        )
+    if len(unseen := np.flatnonzero(np.isnan(batch.y).all(axis=0))):
+        name = columns[unseen[0]] if columns else f"{unseen[0] + 1}"
+        raise InputError(f"Column {name} was never seen. Leave it out.")
+    if problem.replicas == 1:
+        raise InputError("replicas is 1, which has no scatter. Give about 20.")
+    if (problem.max_simulations or math.inf) < _FEWEST_SIMULATIONS:
+        raise InputError(
+            f"max_simulations is {problem.max_simulations}. Give {_FEWEST_SIMULATIONS:,} or more, "
+            "and if you can, ten times as many as there are rows."
+        )
+    has_limits = problem.schema.has_limits and np.any(batch.known["limit"])
+    if has_limits and not _is_built_in_noise(problem):
+        raise InputError(
+            "known marks limits, which error_bars can only follow if no other stage changes the "
+            "values. Let your simulator record each row's limit, as in np.maximum(y, known)."
+        )
+
+
+def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
+    """All rows train, and the verdict is on all of them, unless others were given for it."""
+    _require_fit(problem)
+    batch, (d,), rng = (
+        problem.observations.all(),
+        problem.shape,
+        np.random.default_rng(problem.seed),
+    )
+    low, high = (
+        np.broadcast_to(side, d).astype(float) for side in problem.bounds or (-np.inf, np.inf)
+    )
+    path = folder.begin() if traits(problem.channel).hosts else None
+    kept = path and path / _SIMULATIONS
+    simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
+    columns = problem.schema.columns if problem.shape == problem.schema.shape else None
+    names = list(columns or ([f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]))
+
+    with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=not problem.progress) as bar:
+
+        def report(stage: str) -> None:
+            _LOG.debug("%s.", stage)
+            bar.set_description_str(stage)
+
+        frame = Frame(np.zeros(d), np.ones(d), low, high)
+        found = estimate(simulations, batch, frame, problem.replicas, report, names)
+        kind = (
+            MixtureModel
+            if found.law.can_transport and not problem.signal_shape
+            else MixturePosterior
+        )
+        model = kind(problem.schema, problem.channel, (d,), found.law, found.sizes, found.replicas)
+        model.efficiency, model._bounds = found.efficiency, problem.bounds
+
+        report("Checking")
+        judged = (
+            problem.held_out if isinstance(problem.held_out, Observations) else problem.observations
+        )
+        real = judged.spread(MOST_ROWS).all()
+        checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
+        verdict = _judge(model, real, checks)
+    model.verdict = dataclasses.replace(verdict, notes=(*verdict.notes, *found.doubts))
+    model.simulations = simulations.calls + checks.calls
+    if kept:
+        shutil.rmtree(kept, ignore_errors=True)
+    if found.doubts and verdict.consistent:
+        warnings.warn(" ".join(found.doubts), VerdictWarning, stacklevel=4)
+    return model
+
+
+def _judge(model: MixtureModel, real: Batch, simulations: Simulations) -> Verdict:
+    try:
+        verdict = model._compare(real, simulations, seed=0)
+    except InputError as error:  # the model is worth more than its check
+        return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {error}")
+    if verdict.consistent or verdict.advice:
+        return verdict
+    advice = checking.about_fact(verdict, model._schema) or model._advice(verdict)
+    return dataclasses.replace(verdict, advice=advice)
