@@ -59,7 +59,7 @@ def compare_to_law(
     require_integer(0, seed=seed)
     real, made = _tables(observed, simulated)
     real_facts, made_facts = contrasts.fact_matrices(facts, simulated_facts, len(real), len(made))
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed).spawn(1)[0]  # The rows may have come from that very seed.
     rows = np.arange(len(real)) if weights is None else _thinned(rng, weights, len(real))
 
     most = max(_MOST_VALUES // real.shape[1], 2 * _BLOCKS)

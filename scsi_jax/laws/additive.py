@@ -1,4 +1,4 @@
-"""Instruments of the form ``y = offset + matrix · x + noise``, whose likelihood is known exactly."""
+"""Instruments of the form ``y = offset + matrix · x + noise``, whose likelihood is exact."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -119,7 +119,7 @@ class Additive(NamedTuple):
         matrix, errors = self.standard(rows, frame)
         seen = errors.seen[:1] if errors.seen.all() else errors.seen
         parts = matrix, errors.y, seen, errors.covariance(), c
-        return Linear(*(np.asarray(part, np.float32) for part in parts))  # type: ignore[arg-type]
+        return Linear(*(np.asarray(part, np.float32) for part in parts))
 
     def likelihood(self, rows: Batch, frame: Frame) -> "Exact":
         matrix, errors = self.standard(rows, frame)
@@ -131,7 +131,7 @@ class Additive(NamedTuple):
         z, freedom = np.sinh(_GRID), float(self.freedom)
         log_cdf = stats.norm.logcdf(z) if freedom == _GAUSSIAN else stats.t.logcdf(z, freedom)
         parts = matrix, log_cdf.clip(-1e12), freedom, y, whiten, lean * seen, limit, y[:, :0]
-        return Exact(*(np.asarray(part, np.float32) for part in parts))  # type: ignore[arg-type]
+        return Exact(*(np.asarray(part, np.float32) for part in parts))
 
     def uncensored(self, rng: np.random.Generator, rows: Batch, x: np.ndarray) -> Batch:
         """Rows with error bars, with each limit replaced by a measurement that it may stand for."""
@@ -152,14 +152,14 @@ class Additive(NamedTuple):
 class Exact(NamedTuple):
     """Rows of an additive instrument in standard units, as a `particles.Likelihood`."""
 
-    matrix: Float[Array, "p d"]
-    log_cdf: Float[Array, " grid"]
-    freedom: Float[Array, ""]
-    y: Float[Array, "n p"]
-    whiten: Float[Array, "n p p"]
-    lean: Float[Array, "n p"]
-    limit: Float[Array, "n p"]
-    facts: Float[Array, "n 0"]
+    matrix: Float[Any, "p d"]
+    log_cdf: Float[Any, " grid"]
+    freedom: Float[Any, ""]
+    y: Float[Any, "n p"]
+    whiten: Float[Any, "n p p"]
+    lean: Float[Any, "n p"]
+    limit: Float[Any, "n p"]
+    facts: Float[Any, "n 0"]
 
     def take(self, rows: Int[np.ndarray, " b"]) -> "Exact":
         return Exact(*self[:3], *(part[rows] for part in self[3:]))

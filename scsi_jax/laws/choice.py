@@ -78,7 +78,7 @@ def _merged(law: Mixture) -> Mixture:
     if abs(apart).max() > 0.5:
         return law
     parts = (part.mean(axis=0, keepdims=True) for part in law[:-2])
-    return Mixture(*parts, np.ones((1, 1), np.float32), np.ones(1, np.float32))  # type: ignore[arg-type, call-arg]
+    return Mixture(*parts, np.ones((1, 1), np.float32), np.ones(1, np.float32))  # type: ignore[call-arg]
 
 
 def choose(

@@ -55,10 +55,10 @@ class Cells(NamedTuple):
     Where no column is discrete, or no value has a special state, those parts are ``None``.
     """
 
-    value: Float[np.ndarray, "n p"]
-    low: Float[np.ndarray, "n p"] | None
-    high: Float[np.ndarray, "n p"] | None
-    state: Int[np.ndarray, "n p"] | None
+    value: Float[Any, "n p"]
+    low: Float[Any, "n p"]
+    high: Float[Any, "n p"]
+    state: Int[Any, "n p"] = None
 
 
 class Code(NamedTuple):
@@ -86,8 +86,10 @@ class Code(NamedTuple):
             coded = np.r_[-1e3, self.warp(edges[:, None])[:, j], 1e3]
             level = np.searchsorted(edges, np.nan_to_num(y[:, j]))
             low[:, j], high[:, j] = coded[level], np.maximum(coded[level + 1], coded[level] + 1e-4)
-        ends = (low.astype(np.float32), high.astype(np.float32)) if len(discrete) else (None, None)
-        return Cells(value.astype(np.float32), *ends, state if self.has_states else None)
+        cells = Cells(*np.array([value, low, high], np.float32))._replace(
+            state=state if self.has_states else None
+        )
+        return cells if len(discrete) else cells._replace(low=None, high=None)
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ def about_directions(
         return []
     direction = quiet[:, 0] if explained[0] <= _LEAST_EXPLAINED else loud[:, -1]
     return [
-        f"The data cannot decide the law of {_along(total @ direction, names)}: a row says almost nothing about it. {_REMEDY}"
+        f"The data cannot decide the law of {_along(total @ direction, names)}: "
+        f"a row says almost nothing about it. {_REMEDY}"
     ]
 
 

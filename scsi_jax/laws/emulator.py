@@ -65,7 +65,7 @@ class Emulated(NamedTuple):
     params: Any
     warp: Warp
     cells: Cells
-    facts: Float[Array, "n q"]
+    facts: Float[Any, "n q"]
 
     def take(self, rows: Int[np.ndarray, " b"]) -> "Emulated":
         return self._replace(cells=take(self.cells, rows), facts=self.facts[rows])
@@ -83,7 +83,7 @@ class Emulated(NamedTuple):
         return jnp.concatenate(parts, axis=-1)
 
     def outputs(self, x: Float[Array, "#n g d"]) -> Float[Array, "outputs #n g"]:
-        return jnp.moveaxis(self.network.apply(self.params, self.inputs(x)), -1, 0)  # type: ignore[arg-type]
+        return jnp.moveaxis(self.network.apply(self.params, self.inputs(x)), -1, 0)
 
     def log_density(self, outputs: Float[Array, "outputs #n g"]) -> Float[Array, "n g"]:
         """Of ``y``, given that it was detected."""
@@ -92,7 +92,8 @@ class Emulated(NamedTuple):
         common, own = outputs[3 : 3 + p], outputs[3 + p :].reshape(-1, _COMPONENTS, *grid)
         logit, mean, log_width, slope, odds = jnp.split(own, np.cumsum(_sizes(self.cells))[:-1])
         apart = np.random.default_rng(0).normal(0, 0.3, (p, _COMPONENTS, 1, 1)).astype(np.float32)
-        total, misfits = nn.log_softmax(logit[0], axis=0), []
+        total = nn.log_softmax(logit[0], axis=0)
+        misfits: list[Array] = []
         for j in range(p):
             misfit = value[j] - common[j] - apart[j] - mean[j] / 4
             pulled = misfit - sum(slope[j * (j - 1) // 2 + i] * misfits[i] for i in range(j))
@@ -147,7 +148,7 @@ def split(rows: Batch, is_output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def dependent_facts(pairs: Pairs) -> Bool[np.ndarray, " facts"]:
-    """A latent that depends on ``x`` says something about it. A missed row has no latents at all."""
+    """A latent that depends on ``x`` says something about it. A missed row has no latents."""
     x, rows, *_ = pairs.observed()
     known, latents = (beside(flat(part), len(x)) for part in (rows.known, rows.latents))
 

@@ -172,14 +172,14 @@ def estimate(
     report: Report,
     names: list[str],
 ) -> Estimate:
-    """Fit the rows. Of ``frame``, only the bounds are used. ``names`` are those of the columns of x."""
+    """Of ``frame``, only the bounds are used. ``names`` are those of the columns of ``x``."""
     rng, n, covariates = simulations.rng, len(batch.y), fit_covariates(batch.covariates)
     weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
     sample = Sample(simulations.real, covariates(batch.covariates, n), weight)
     sensor: Additive | Emulator | None = None
     if len(frame.low) == batch.y.shape[1]:
         sensor = additive.of_built_in(simulations.channel, sample.rows)
-    found, signs = _Found(sensor, None), []  # type: ignore[arg-type]
+    found, signs = _Found(sensor, None), []
     if sensor is None:
         report("Probing the simulator")
         found = _probe(simulations, sample, frame)
@@ -187,7 +187,8 @@ def estimate(
         report("Fitting the law")
         outcome, is_cut = _fit_additive(rng, sensor, found, sample, frame)
     else:
-        assert (pool := found.pool) is not None
+        pool = found.pool
+        assert pool is not None
         for sign in (signs := [] if simulations.stored else mirrors(simulations, frame, pool)):
             pool = np.where((rng.random(len(pool)) < 0.5)[:, None], frame.folded(sign * pool), pool)
         (outcome, sensor), is_cut = _fit_black_box(simulations, pool, sample, frame, report), True

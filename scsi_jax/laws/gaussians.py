@@ -39,7 +39,7 @@ def invert(matrix: Float[Array, "d d *batch"]) -> tuple[Float[Array, "d d *batch
 
 
 @invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     (inverse, log_det), (change,) = invert(*primals), tangents
     moved = -jnp.einsum("ij...,jk...,kl...->il...", inverse, change, inverse, precision="highest")
     return (inverse, log_det), (moved, (inverse * change).sum((0, 1)))
@@ -54,9 +54,9 @@ def log_normal(offset: Float[Array, "d *batch"], covariance: Float[Array, "d d *
 def solve(offset: Array, covariance: Array) -> tuple[Array, Array, Array]:
     """The log-density, the inverse covariance, and that inverse times the offset."""
     inverse, log_det = invert(covariance)
-    pull = sum(inverse[j] * offset[j] for j in range(len(offset)))
-    distance = sum(pull[j] * offset[j] for j in range(len(offset)))  # type: ignore[index]
-    return -(distance + log_det + len(offset) * LOG_TWO_PI) / 2, inverse, pull  # type: ignore[return-value]
+    pull = sum((inverse[j] * offset[j] for j in range(1, len(offset))), inverse[0] * offset[0])
+    distance = sum((pull[j] * offset[j] for j in range(1, len(offset))), pull[0] * offset[0])
+    return -(distance + log_det + len(offset) * LOG_TWO_PI) / 2, inverse, pull
 
 
 @log_normal.defjvp

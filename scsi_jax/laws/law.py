@@ -88,7 +88,7 @@ class Law(NamedTuple):
         return self.sensor.likelihood(rows)
 
     def _particles(
-        self, rng: np.random.Generator, rows: Batch, c: np.ndarray, count: int
+        self, rng: np.random.Generator, count: int, rows: Batch, c: np.ndarray
     ) -> np.ndarray:
         """At least ``count`` draws for each row, in random order."""
         likelihood, each = self.likelihood(rows), particles.draws_for_each_row(len(self.frame.low))
@@ -99,7 +99,7 @@ class Law(NamedTuple):
         return np.take_along_axis(x, rng.random(x.shape[:2]).argsort(axis=1)[..., None], axis=1)
 
     def _by_kind(self, batch: Batch, closed: Any, sampled: Any, count: int) -> np.ndarray:
-        """``count`` results for each row, in closed form where there is one, and with exact values kept."""
+        """``count`` results for each row, in closed form if there is one. Exact values stay."""
         rows, sensor, n = measured(batch), self.sensor, len(batch.y)
         c, x = self._c(batch.covariates, n), np.zeros((n, count, len(self.frame.low)))
         has_form = isinstance(sensor, Additive) and not self.is_cut
@@ -124,12 +124,12 @@ class Law(NamedTuple):
         """Of shape ``(rows, count, d)``."""
         closed = functools.partial(self._closed_draws, rng, count)
         return self._by_kind(
-            batch, closed, lambda *a: self._particles(rng, *a, count)[:, :count], count
+            batch, closed, lambda *a: self._particles(rng, count, *a)[:, :count], count
         )
 
     def mean(self, rng: np.random.Generator, batch: Batch) -> Signals:
         def sampled(rows: Batch, c: np.ndarray) -> np.ndarray:
-            return self._particles(rng, rows, c, _DRAWS_FOR_A_MEAN).mean(axis=1, keepdims=True)
+            return self._particles(rng, _DRAWS_FOR_A_MEAN, rows, c).mean(axis=1, keepdims=True)
 
         return self._by_kind(
             batch, lambda form: linear.posterior_mean(self.mixture, form)[:, None], sampled, 1
@@ -140,7 +140,7 @@ class Law(NamedTuple):
         return isinstance(self.sensor, Additive) and self.sensor.is_identity and not self.is_cut
 
     def transport(self, rng: np.random.Generator, batch: Batch) -> Signals:
-        """A row that was seen whole moves along the exact drift. Any other gets a posterior draw."""
+        """A row that was seen whole moves along the exact drift. Others get a posterior draw."""
 
         def closed(form: linear.Linear) -> np.ndarray:
             moved, is_whole = (
@@ -151,4 +151,4 @@ class Law(NamedTuple):
                 return moved
             return np.where(is_whole[:, None, None], moved, self._closed_draws(rng, 1, form))
 
-        return self._by_kind(batch, closed, lambda *a: self._particles(rng, *a, 1)[:, :1], 1)[:, 0]
+        return self._by_kind(batch, closed, lambda *a: self._particles(rng, 1, *a)[:, :1], 1)[:, 0]

@@ -3,7 +3,7 @@
 A component ``N(μ, Σ)`` then gives ``y ~ N(A μ, A Σ Aᵀ + N)``, and a Gaussian posterior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -19,11 +19,11 @@ _FLOW_STEPS = 12
 class Linear(NamedTuple):
     """Rows in standardised units. One ``noise`` and one ``seen`` may serve all rows."""
 
-    matrix: Float[Array, "p d"]
-    y: Float[Array, "n p"]
-    seen: Float[Array, "#n p"]
-    noise: Float[Array, "#n p p"]
-    c: Float[Array, "n f"]
+    matrix: Float[Any, "p d"]
+    y: Float[Any, "n p"]
+    seen: Float[Any, "#n p"]
+    noise: Float[Any, "#n p p"]
+    c: Float[Any, "n f"]
 
     @property
     def is_shared(self) -> bool:
@@ -33,7 +33,7 @@ class Linear(NamedTuple):
     def batch_size(self) -> int:
         return 512 if self.is_shared else max(32, min(256, 1024 // len(self.matrix) ** 2))
 
-    def take(self, rows: Int[Array, " b"]) -> "Linear":
+    def take(self, rows: Int[Any, " b"]) -> "Linear":
         return Linear(self.matrix, *(a[rows] if len(a) > 1 else a for a in self[1:]))
 
     def log_likelihood(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "b m"]:
@@ -124,7 +124,7 @@ def transported(law: Mixture, rows: Linear) -> Float[Array, "n d"]:
     """
     bend = jnp.arcsinh(1 + 8 * jnp.sqrt(jnp.trace(rows.noise, axis1=1, axis2=2)))[:, None]
 
-    def drift(t: Array, x: Float[Array, "n d"], _: None) -> Float[Array, "n d"]:
+    def drift(t: Array, x: Float[Array, "n d"], args: Any) -> Float[Array, "n d"]:
         s, pace = jax.jvp(lambda t: jnp.sinh(bend * t) / jnp.sinh(bend), (t,), (jnp.ones_like(t),))
         partly = rows._replace(y=x, noise=rows.noise * s[..., None] ** 2)
         odds, _, pull = _responsibilities(law, partly)

@@ -6,7 +6,7 @@ Each mixture ``m`` is a *member*, and ``π(c)`` is the softmax of ``logit + c ·
 Members differ in size, so all their components lie along one axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +24,14 @@ _TINY = 1e-30
 class Mixture(NamedTuple):
     """A law in standardised units. ``membership`` is 1 where a component belongs to a member."""
 
-    logit: Float[Array, " k"]
-    mean: Float[Array, "k d"]
-    covariance: Float[Array, "k d d"]
-    gate: Float[Array, "k f"]
-    slope: Float[Array, "k f d"]
-    growth: Float[Array, "k f"]
-    membership: Float[Array, "k m"]
-    share: Float[Array, " m"]
+    logit: Float[Any, " k"]
+    mean: Float[Any, "k d"]
+    covariance: Float[Any, "k d d"]
+    gate: Float[Any, "k f"]
+    slope: Float[Any, "k f d"]
+    growth: Float[Any, "k f"]
+    membership: Float[Any, "k m"]
+    share: Float[Any, " m"]
 
 
 def of_gaussians(weight: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Mixture:
@@ -39,7 +39,7 @@ def of_gaussians(weight: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -
     k, d = mean.shape
     flat = np.zeros((k, 0)), np.zeros((k, 0, d)), np.zeros((k, 0))
     parts = np.log(weight), mean, covariance, *flat, np.ones((k, 1)), np.ones(1)
-    return Mixture(*(np.asarray(part, np.float32) for part in parts))  # type: ignore[arg-type]
+    return Mixture(*(np.asarray(part, np.float32) for part in parts))
 
 
 def by_member(law: Mixture, terms: Float[Array, "n k"]) -> Float[Array, "n m"]:
@@ -100,12 +100,14 @@ def members(law: Mixture, share: Float[np.ndarray, " m"]) -> Mixture:
     membership = np.asarray(law.membership)[:, kept]
     used = membership.any(axis=1)
     parts = (np.asarray(part)[used] for part in law[:-2])
-    return Mixture(*parts, membership[used], (share[kept] / share.sum()).astype(np.float32))  # type: ignore[arg-type, call-arg]
+    return Mixture(*parts, membership[used], (share[kept] / share.sum()).astype(np.float32))  # type: ignore[call-arg]
 
 
 def join(laws: list[Mixture]) -> Mixture:
     """The members of several laws, side by side."""
-    joined = Mixture(*(np.concatenate(parts) for parts in zip(*(_flat(law) for law in laws))))
+    joined = Mixture(
+        *(np.concatenate(parts) for parts in zip(*(_flat(law) for law in laws), strict=True))
+    )
     return joined._replace(membership=block_diag(*(law.membership for law in laws)))
 
 
@@ -132,7 +134,7 @@ def padded(law: Mixture, components: int = 36, count: int = 36) -> Mixture:
         np.pad(law.membership, [(0, more), (0, -m % count)]),
         np.pad(law.share, (0, -m % count)),
     )
-    return Mixture(*(part.astype(np.float32) for part in whole))  # type: ignore[arg-type]
+    return Mixture(*(part.astype(np.float32) for part in whole))
 
 
 def spread_out(
@@ -155,7 +157,7 @@ def draw(
     law: Mixture, uniform: Float[np.ndarray, " n"], z: Float[np.ndarray, "n d"], c: np.ndarray
 ) -> Float[np.ndarray, "n d"]:
     """Turn uniform and normal draws into draws of the law."""
-    law = Mixture(*(np.asarray(part, np.float64) for part in law))  # type: ignore[arg-type]
+    law = Mixture(*(np.asarray(part, np.float64) for part in law))
     weight = law.logit + c @ law.gate.T if c.shape[1] else law.logit[None]
     weight = np.exp(np.maximum(weight - weight.max(axis=1, keepdims=True), -600))
     weight *= (law.share / (weight @ law.membership)) @ law.membership.T

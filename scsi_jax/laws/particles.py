@@ -29,7 +29,8 @@ _TINY, _NEVER = 1e-30, -1e30
 class Likelihood(Protocol):
     """Some rows, and the density of each given ``x`` in standard units, as a pytree."""
 
-    facts: Any
+    @property
+    def facts(self) -> Float[Any, "n q"]: ...
 
     def take(self, rows: Int[np.ndarray, " b"]) -> "Likelihood": ...
 
@@ -187,9 +188,9 @@ def shares_inside(law: Mixture, box: Array, c: Array, count: int) -> Float[Array
 class Selection(NamedTuple):
     """Draws of the reference law, for all rows or for each, and their chances of detection."""
 
-    x: Float[Array, "#n g d"]
-    log_reference: Float[Array, "#n g"]
-    efficiency: Float[Array, "#n g"]
+    x: Float[Any, "#n g d"]
+    log_reference: Float[Any, "#n g"]
+    efficiency: Float[Any, "#n g"]
 
     @property
     def is_inside(self) -> Any:
@@ -231,10 +232,10 @@ def selection(
 class Particles(NamedTuple):
     """Posterior draws under a reference law, as evidence about laws that are cut to the box."""
 
-    x: Float[Array, "n draws d"]
-    log_reference: Float[Array, "n draws"]
-    c: Float[Array, "n f"]
-    box: Float[Array, "2 d"]
+    x: Float[Any, "n draws d"]
+    log_reference: Float[Any, "n draws"]
+    c: Float[Any, "n f"]
+    box: Float[Any, "2 d"]
     selection: Selection | None
 
     @property

@@ -114,9 +114,9 @@ def recognise(pairs: Pairs) -> Additive | None:
         return None
     seen, seen_fact = np.isfinite(y), -1
     for i, table in enumerate(tables):
-        if table.shape == y.shape and np.isin(table, (0, 1)).all() and not table.all():
-            if np.all(np.ptp(y[table == 0]) == 0):
-                seen, seen_fact = seen & (table == 1), i
+        is_mask = table.shape == y.shape and np.isin(table, (0, 1)).all() and not table.all()
+        if is_mask and np.ptp(y[table == 0]) == 0:
+            seen, seen_fact = seen & (table == 1), i
     given, of_x = np.nan_to_num(beside(tables, len(x))), _features(x)
     if not _is_unrelated(np.hstack([rankdata(given, axis=0), seen]), of_x):
         return None

@@ -36,7 +36,7 @@ class Sample(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A chosen law in a frame, with the rows, the evidence and the restorations that it came from."""
+    """A chosen law in a frame, with the rows, evidence and restorations that it came from."""
 
     frame: Frame
     choice: Choice

@@ -11,6 +11,12 @@ from scipy.special import ndtri
 from scsi_jax.core.batch import Batch
 
 _LEVELS = 0.1, 0.9
+_OWN_STREAM = 0x5C51
+
+
+def generator(*seed: int) -> np.random.Generator:
+    """Not the stream of ``default_rng(seed)``, from which a user may have drawn the rows."""
+    return np.random.default_rng([_OWN_STREAM, *seed])
 
 
 def take(tree: Any, rows: Any) -> Any:
@@ -71,7 +77,7 @@ class Frame(NamedTuple):
     def user(self, standard: np.ndarray) -> np.ndarray:
         return np.clip(self.shift + self.scale * np.asarray(standard, float), self.low, self.high)
 
-    def holds(self, x: np.ndarray) -> np.ndarray:
+    def holds(self, x: np.ndarray) -> Any:
         return ((x >= self.low) & (x <= self.high)).all(axis=-1)
 
     @property

@@ -21,7 +21,7 @@ Signals = Float[np.ndarray, "n d"]
 
 
 def first_guesses(rng: np.random.Generator, y: np.ndarray, frame: Frame, count: int) -> Signals:
-    """The first half is even over finite bounds, and otherwise like ``y``. The rest is of any size."""
+    """Even over finite bounds. Otherwise the first half is like ``y``, and the rest of any size."""
     d, half = len(frame.low), count // 2
     like = np.where(np.isnan(y), centre(y), y)[rng.integers(len(y), size=half)]
     if y.shape[1] != d:
@@ -92,7 +92,8 @@ def search(simulations: Simulations, frame: Frame) -> Iterator[tuple[Pairs, Sign
     rng, is_bounded = simulations.rng, np.isfinite(frame.high - frame.low).all()
     real = take(simulations.real, rng.permutation(len(simulations.real.y))[:_ROWS])
     count = int(np.clip(simulations.budget // 50, 50, _MOST_IN_A_ROUND))
-    x, kept, reach = first_guesses(rng, real.y, frame, count), [], np.zeros(len(frame.low))
+    kept: list[Pairs] = []
+    x, reach = first_guesses(rng, real.y, frame, count), np.zeros(len(frame.low))
     for i in range(_MOST_ROUNDS):
         pairs = simulations.run(x)
         _require_some(concatenate([*kept, pairs]), simulations, is_bounded)

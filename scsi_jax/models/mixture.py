@@ -18,6 +18,7 @@ from scsi_jax.laws.additive import Additive
 from scsi_jax.laws.law import Law
 from scsi_jax.laws.mixture import Mixture, members
 from scsi_jax.laws.resimulation import MOST_ROWS, resimulate
+from scsi_jax.laws.rows import generator
 from scsi_jax.laws.simulations import Simulations
 from scsi_jax.models import checking
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
@@ -49,16 +50,16 @@ class MixtureModel(Model):
         self._law, self._sizes, self._replicas = law, sizes, replicas
 
     def _restore(self, batch: Batch, seed: Seed) -> Examples:
-        return self._law.transport(np.random.default_rng(seed), batch)
+        return self._law.transport(generator(*seed), batch)
 
     def _mean(self, batch: Batch, seed: Seed) -> Examples:
-        return self._law.mean(np.random.default_rng(seed), batch)
+        return self._law.mean(generator(*seed), batch)
 
     def _draws(self, batch: Batch, n: int, seed: Seed) -> Float[np.ndarray, "n rows d"]:
-        return self._law.posterior(np.random.default_rng(seed), batch, n).swapaxes(0, 1)
+        return self._law.posterior(generator(*seed), batch, n).swapaxes(0, 1)
 
     def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
-        return self._law.sample(np.random.default_rng(seed), n, covariates)
+        return self._law.sample(generator(seed), n, covariates)
 
     def _log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " n"]:
         return self._law.log_density(x, covariates)
@@ -69,7 +70,7 @@ class MixtureModel(Model):
             return []
         law, samples = self._law, []
         for i, share in enumerate(np.eye(len(self._replicas.share))):
-            rng, rows = np.random.default_rng(i), len(law.population)
+            rng, rows = generator(i), len(law.population)
             population = law.population[rng.integers(max(rows, 1), size=rows)]
             own = law._replace(mixture=members(self._replicas, share), population=population)
             samples.append(self._bounded(own.sample(rng, count, even=True)))
@@ -79,7 +80,7 @@ class MixtureModel(Model):
         """The law's own value, give or take Student's multiple of the replicas' gaps from it."""
         if not (samples := self._replica_samples(_DRAWS_FOR_A_STATISTIC)):
             return super()._interval(statistic, level)
-        own = self._law.sample(np.random.default_rng(0), _DRAWS_FOR_A_STATISTIC, even=True)
+        own = self._law.sample(generator(0), _DRAWS_FOR_A_STATISTIC, even=True)
         middle = np.asarray(statistic(self._bounded(own)), float)
         values = np.array([statistic(sample) for sample in samples], float)
         reach = stats.t.ppf((1 + level) / 2, len(values)) * np.sqrt(
@@ -88,7 +89,7 @@ class MixtureModel(Model):
         return (middle - reach)[()], (middle + reach)[()]
 
     def _simulations(self, real: Batch, seed: int) -> Simulations:
-        return Simulations(np.random.default_rng([seed, 1]), self._channel, real)
+        return Simulations(generator(seed, 1), self._channel, real)
 
     def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
         real = observations.spread(MOST_ROWS).all()
@@ -126,13 +127,13 @@ class MixtureModel(Model):
 
     def _advice(self, verdict: Verdict) -> str:
         frame = self._law.frame
-        x = frame.standard(self._law.sample(np.random.default_rng(0), 4000))
+        x = frame.standard(self._law.sample(generator(0), 4000))
         is_piled = np.mean(abs(x[:, None] - frame.box) < _NEAR_A_BOUND, axis=0) > _PILED_UP
         if is_piled.any():
             side, j = np.argwhere(is_piled)[0]
             name = self.columns[j] if self.columns else f"column {j + 1}"
             bound = (frame.low, frame.high)[side][j]
-            return f"The law of {name} piles up at the bound {bound:g}. Widen the bounds if x may lie beyond."
+            return f"The law of {name} piles up at the bound {bound:g}. Try wider bounds."
         causes = "the size and the tails of its noise, and any limits, rounding or selection"
         if isinstance(self._law.sensor, Additive):
             return f"No smooth law gives these rows through this channel. Check {causes}."

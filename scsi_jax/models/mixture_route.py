@@ -16,7 +16,7 @@ from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.laws.additive import of_built_in
 from scsi_jax.laws.estimate import estimate
 from scsi_jax.laws.resimulation import MOST_ROWS
-from scsi_jax.laws.rows import Frame, measured
+from scsi_jax.laws.rows import Frame, generator, measured
 from scsi_jax.laws.simulations import Simulations
 from scsi_jax.models import checking
 from scsi_jax.models.mixture import MixtureModel, MixturePosterior
@@ -84,7 +84,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
     batch, (d,), rng = (
         problem.observations.all(),
         problem.shape,
-        np.random.default_rng(problem.seed),
+        generator(problem.seed, 2),
     )
     low, high = (
         np.broadcast_to(side, d).astype(float) for side in problem.bounds or (-np.inf, np.inf)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 
 from scsi_jax import io
 from scsi_jax.core.batch import Batch, named, pack
@@ -87,7 +88,7 @@ class Schema:
     def known_by_name(self, known: Any) -> dict[str, Any]:
         """The inverse of `as_known`."""
         if not self.known_is_array or not self.known:
-            return dict(known or {})
+            return {field.name: known[field.name] for field in self.known}
         parts = np.moveaxis(known, 1, 0) if self.known[1:] else [known]
         return dict(zip((field.name for field in self.known), parts, strict=True))
 
@@ -107,7 +108,10 @@ class Schema:
             None if self.mask is None else jnp.zeros((count, *self.mask)),
             OrderedDict((f.name, jnp.zeros((count, *f.shape), f.dtype)) for f in self.latents),
             known=self.as_known(
-                {f.name: jnp.ones((count, *f.shape), jnp.result_type(f.dtype)) for f in self.known}
+                {
+                    f.name: jnp.ones((count, *f.shape), canonicalize_dtype(f.dtype))
+                    for f in self.known
+                }
             ),
             covariates=jnp.zeros((count, len(self.covariates))) if self.covariates else None,
         )

@@ -20,7 +20,8 @@ def noise(channel, known):
 def test_zero_is_exact_and_infinity_and_nan_are_unseen():
     for unseen in (np.inf, np.nan):
         y = noise(error_bars(), np.array([0, unseen]))
-        assert (y[:, 0] == 0).all() and np.isnan(y[:, 1]).all()
+        assert (y[:, 0] == 0).all()
+        assert np.isnan(y[:, 1]).all()
 
 
 @pytest.mark.parametrize("covariance", [[[4, -1], [-1, 0.5]], [[1, 1], [1, 1]], [[0, 0], [0, 2]]])
@@ -74,7 +75,8 @@ def test_pairs_stand_in_for_their_simulator_and_its_misses():
     (smooth, counts), at = made.y[made.detected].T, at[made.detected, 0]
     assert made.detected.mean() == pytest.approx(0.75, abs=0.02)
     assert np.std(smooth - at**2) == pytest.approx(0.1, rel=0.05)
-    assert np.all(counts % 1 == 0) and np.var(counts - at) == pytest.approx(2, rel=0.08)
+    assert np.all(counts % 1 == 0)
+    assert np.var(counts - at) == pytest.approx(2, rel=0.08)
 
 
 @pytest.mark.parametrize(

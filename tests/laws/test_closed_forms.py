@@ -106,7 +106,7 @@ CASES = {
         (r[:, 0] < 0) * stats.norm.pdf(r[:, 1] / 0.5))),
     "heavy tails": (2.0, {"std": [0.3, 0.5]}, lambda r: stats.t.pdf(r / [0.3, 0.5], 2).prod(1)),
     "more room above": (None, {"minus": [0.2, 0.5], "plus": [0.9, 0.5]}, lambda r: (
-        stats.norm.pdf(r[:, 0], scale=np.where(r[:, 0] < 0, 0.9, 0.2)) * stats.norm.pdf(r[:, 1] / 0.5))),
+        stats.norm.pdf(r, scale=np.where(r < 0, [0.9, 0.5], [0.2, 0.5])).prod(1))),
     "so sharp that chains are needed": (None, {"std": [0.03, 0.03], "limit": [0, 1]}, lambda r: (
         stats.norm.pdf(r[:, 0] / 0.03) * stats.norm.sf(r[:, 1] / 0.03))),
 }  # fmt: skip
@@ -133,4 +133,5 @@ def test_draws_under_one_law_give_the_likelihood_of_another():
     noise = 0.49 * np.eye(2)
     wanted = np.log(density(rows.y, mean=MEAN + 0.15, noise=noise) / density(rows.y, noise=noise))
     error = log_likelihoods(evidence, other, n)[:, 0] - wanted
-    assert abs(error.mean()) < 0.01 and error.std() < 0.3 * wanted.std()
+    assert abs(error.mean()) < 0.01
+    assert error.std() < 0.3 * wanted.std()

@@ -41,7 +41,8 @@ def test_a_gaussian_comes_out_as_the_gaussian_of_most_likelihood(gaussian):
     wanted = stats.norm(y.mean(), np.sqrt(y.var() - 1.5**2))
     at = wanted.ppf([[0.001], [0.3], [0.9]])
     np.testing.assert_allclose(model.log_density(at), wanted.logpdf(at)[:, 0], atol=0.06)
-    assert "one Gaussian" in repr(model) and model.verdict.consistent
+    assert "one Gaussian" in repr(model)
+    assert model.verdict.consistent
     share = wanted.var() / y.var()
     np.testing.assert_allclose(
         model.posterior_mean(y) - y.mean(), share * (y - y.mean()), atol=0.05
@@ -63,7 +64,8 @@ def test_a_saved_model_gives_the_same_answers(gaussian, tmp_path):
     y, model = gaussian
     model.save(tmp_path)
     loaded = scsi.load(tmp_path)
-    assert repr(loaded) == repr(model) and loaded.interval(np.std) == model.interval(np.std)
+    assert repr(loaded) == repr(model)
+    assert loaded.interval(np.std) == model.interval(np.std)
     np.testing.assert_array_equal(loaded.posterior(y, 1), model.posterior(y, 1))
 
 
@@ -73,7 +75,8 @@ def test_a_linear_black_box_in_other_units_needs_no_bounds(rng):
 
     model = fit(converter(rng, two_peaks(rng)), converter, max_simulations=30_000)
     assert distance(model, two_peaks(rng, 50_000)) < 0.05
-    assert "likelihood: exact" in repr(model) and model.simulations <= 30_000
+    assert "likelihood: exact" in repr(model)
+    assert model.simulations <= 30000
 
 
 def test_a_simulator_with_too_much_noise_is_rejected_with_advice(rng):
@@ -148,7 +151,8 @@ def test_selected_counts_give_the_whole_population_and_survive_an_interrupt(rng,
         fit(y[detected][:N], counter, **options)
     calls, is_interrupted = [], False
     model = fit(y[detected][:N], counter, **options)
-    assert sum(calls) < model.simulations - 3000 and model.simulations <= 60_000
+    assert sum(calls) < model.simulations - 3000
+    assert model.simulations <= 60000
     assert distance(model, x) < 0.12
     assert model.efficiency == pytest.approx(detected.mean(), abs=0.05)
     np.testing.assert_array_equal(scsi.load(tmp_path).restore(y[:9]), model.restore(y[:9]))
@@ -162,7 +166,9 @@ def test_an_open_sign_is_reported_and_widens_the_interval(rng):
     with pytest.warns(scsi.VerdictWarning, match="cannot decide the sign of x"):
         model = fit(y, fold, bounds=(-5, 5), replicas=20, max_simulations=20_000)
     low, high = model.interval(np.mean)
-    assert low < -2 and high > 2 and "sign" in str(model.verdict)
+    assert low < -2
+    assert high > 2
+    assert "sign" in str(model.verdict)
     assert np.ptp(model.interval(lambda x: abs(x).mean())) < 0.1
 
 

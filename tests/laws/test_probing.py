@@ -49,7 +49,8 @@ def test_a_linear_instrument_is_measured():
 def test_known_error_bars_are_found_with_their_exact_and_useless_rows(power):
     known = np.random.default_rng(2).choice([0, 0.5, 1e6], (20_000, 2))
     sensor = recognise(pairs(lambda rng, x, known: rng.normal(x, known**power), known))
-    assert sensor.is_identity and (sensor.std_fact, sensor.std_power) == (0, power)
+    assert sensor.is_identity
+    assert (sensor.std_fact, sensor.std_power) == (0, power)
     np.testing.assert_allclose(sensor.std, 1, atol=0.03)
 
 
@@ -107,7 +108,9 @@ def test_the_signals_are_found_without_bounds(simulate, middle, std):
     x = np.random.default_rng(1).normal(middle, std, (1000, 1))
     *_, (_, pool) = search(simulations(simulate, x), frame(1))
     low, median, high = (np.quantile(pool, [0.05, 0.5, 0.95]) - middle) / std
-    assert -12 < low < -1 and abs(median) < 1.5 and 1 < high < 12
+    assert -12 < low < -1
+    assert abs(median) < 1.5
+    assert 1 < high < 12
 
 
 def test_a_simulator_that_never_matches_asks_for_bounds():
@@ -136,7 +139,8 @@ def test_failing_batches_stay_within_the_budget():
     calls.clear()
     found = made.run(x)
     assert made.calls == sum(calls) <= 2000
-    assert found.failed[found.x[:, 0] < 0].all() and found.detected.any()
+    assert found.failed[found.x[:, 0] < 0].all()
+    assert found.detected.any()
 
 
 def test_the_emulator_learns_counts_and_their_chance_of_detection():
