@@ -83,11 +83,12 @@ class Emulated(NamedTuple):
         return jnp.concatenate(parts, axis=-1)
 
     def outputs(self, x: Float[Array, "#n g d"]) -> Float[Array, "outputs #n g"]:
-        return jnp.moveaxis(self.network.apply(self.params, self.inputs(x)), -1, 0)
+        outputs: Any = self.network.apply(self.params, self.inputs(x))
+        return jnp.moveaxis(outputs, -1, 0)
 
     def log_density(self, outputs: Float[Array, "outputs #n g"]) -> Float[Array, "n g"]:
         """Of ``y``, given that it was detected."""
-        value, low, high, state = (a if a is None else a.T[..., None] for a in self.cells)
+        value, low, high, state = jax.tree.map(lambda a: a.T[..., None], self.cells)
         p, grid = len(value), outputs.shape[1:]
         common, own = outputs[3 : 3 + p], outputs[3 + p :].reshape(-1, _COMPONENTS, *grid)
         logit, mean, log_width, slope, odds = jnp.split(own, np.cumsum(_sizes(self.cells))[:-1])

@@ -176,11 +176,9 @@ def estimate(
     rng, n, covariates = simulations.rng, len(batch.y), fit_covariates(batch.covariates)
     weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
     sample = Sample(simulations.real, covariates(batch.covariates, n), weight)
-    sensor: Additive | Emulator | None = None
-    if len(frame.low) == batch.y.shape[1]:
-        sensor = additive.of_built_in(simulations.channel, sample.rows)
-    found, signs = _Found(sensor, None), []
-    if sensor is None:
+    sensor: Additive | Emulator | None
+    found, signs = _Found(additive.of_built_in(simulations.channel, sample.rows), None), []
+    if found.sensor is None:
         report("Probing the simulator")
         found = _probe(simulations, sample, frame)
     if sensor := found.sensor:
