@@ -37,7 +37,8 @@ def test_it_runs_and_draws(notebook, tiny_budget, image_folder, monkeypatch):
         plt.close()
 
     monkeypatch.setattr(plt, "show", show)
-    settings = {"3": {"DATA": str(image_folder)}, "5": {"STEPS": 20}}.get(notebook.name[0], {})
+    smaller = {"2": {"COUNT": 500}, "3": {"DATA": str(image_folder)}, "5": {"STEPS": 20}}
+    settings = smaller.get(notebook.name[0], {})
     names = {}
     for cell in code_cells(notebook):
         assert not cell["outputs"]
