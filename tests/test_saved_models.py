@@ -34,7 +34,6 @@ def test_a_saved_model_still_gives_its_results(file):
         assert_allclose(model.restore(*observations), expected["sample"], atol=1e-4)
 
 
-@pytest.mark.versions
 def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
     run = shutil.copytree(FIXTURES / "format-1-workdir", tmp_path / "run")
     before = scsi.load(run).posterior_mean(np.eye(2))
