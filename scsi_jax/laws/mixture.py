@@ -87,11 +87,14 @@ def log_density(law: Mixture, x: Float[Array, "n p d"], c: Float[Array, "n f"]) 
 
 
 def mass_within(law: Mixture, bounds: Float[Array, "2 d"], c: Float[Array, "n f"]) -> Array:
-    """The mass of each component in a box, as if its columns were independent: ``(#n, k)``."""
+    """At least the mass of each component in a box, as ``(#n, k)``: exact if one column cuts it.
+
+    A fit divides by this. It would seek out any shape for which an approximation is too low.
+    """
     mean, covariance = moments(law, c)
     std = jnp.sqrt(jnp.moveaxis(jnp.diagonal(covariance, axis1=0, axis2=1), -1, 0))
     low, high = jnp.clip(bounds, -1e6, 1e6)[:, :, None, None]
-    return jnp.prod(ndtr((high - mean) / std) - ndtr((low - mean) / std), axis=0)
+    return jnp.min(ndtr((high - mean) / std) - ndtr((low - mean) / std), axis=0)
 
 
 def members(law: Mixture, share: Float[np.ndarray, " m"]) -> Mixture:
