@@ -161,6 +161,10 @@ class Exact(NamedTuple):
     limit: Float[Any, "n p"]
     facts: Float[Any, "n 0"]
 
+    @property
+    def floor(self) -> float:
+        return -np.inf  # The guess finds any peak.
+
     def take(self, rows: Int[np.ndarray, " b"]) -> "Exact":
         return Exact(*self[:3], *(part[rows] for part in self[3:]))
 

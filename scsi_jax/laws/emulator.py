@@ -24,6 +24,7 @@ from scsi_jax.laws.simulations import Pairs
 _WIDTH, _COMPONENTS = 64, 8
 _BATCH, _STEPS_IN_A_CALL, _MOST_CALLS, _PASSES, _RATE = 256, 200, 20, 20, 6e-3
 _DETECTED, _MISSED, _FAILED = range(3)
+_RARE = 0.03
 _SHARPEST = -6.0  # the log-width of a component, in coded units
 
 
@@ -66,6 +67,7 @@ class Emulated(NamedTuple):
     warp: Warp
     cells: Cells
     facts: Float[Any, "n q"]
+    floor: Float[Any, ""] = 0.0
 
     def take(self, rows: Int[np.ndarray, " b"]) -> "Emulated":
         return self._replace(cells=take(self.cells, rows), facts=self.facts[rows])
@@ -134,12 +136,13 @@ class Emulator(NamedTuple):
     code: Code
     is_output: Bool[np.ndarray, " facts"]
     selects: Bool[np.ndarray, ""]
+    floor: float = 0.0
 
     def likelihood(self, rows: Batch) -> Emulated:
         y, given = split(rows, self.is_output)
         coded = np.nan_to_num(self.fact_warp(given), nan=-4.0).astype(np.float32)
         warp = Warp(*(part.astype(np.float32) for part in self.x_warp))
-        return Emulated(self.params, warp, self.code(y, given), coded)
+        return Emulated(self.params, warp, self.code(y, given), coded, np.float32(self.floor))
 
 
 def split(rows: Batch, is_output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -167,18 +170,19 @@ _OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=
 
 
 @jax.jit
-def _loss(params: Any, rows: Emulated, x: Array, outcome: Array) -> Float[Array, ""]:
+def _fits(params: Any, rows: Emulated, x: Array, outcome: Array) -> Float[Array, " n"]:
     outputs = rows._replace(params=params).outputs(x[:, None])
     fit = jnp.where(outcome == _DETECTED, rows.log_density(outputs)[:, 0], 0)
     fit = jnp.where(fit < -30, -30 - jnp.log1p(nn.relu(-30 - fit)), fit)  # a wild row cannot lead
-    return -(fit + (_log_outcomes(outputs)[..., 0].T * nn.one_hot(outcome, 3)).sum(1)).mean()
+    return fit + (_log_outcomes(outputs)[..., 0].T * nn.one_hot(outcome, 3)).sum(1)
 
 
 @jax.jit
 def _train(carry: tuple, warp: Warp, batches: tuple, rates: Array) -> tuple:
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         (params, state), ((cells, given, x, outcome), rate) = carry, inputs
-        gradient = jax.grad(_loss)(params, Emulated(None, warp, cells, given), x, outcome)
+        rows = Emulated(None, warp, cells, given)
+        gradient = jax.grad(lambda params: -_fits(params, rows, x, outcome).mean())(params)
         update, state = _OPTIMISER.update(jax.tree.map(jnp.nan_to_num, gradient), state)
         return (jax.tree.map(lambda p, u: p - rate * u, params, update), state), None
 
@@ -219,6 +223,8 @@ def emulate(
     for rates in (_RATE * np.minimum(20 * time, 1 - time)).reshape(-1, _STEPS_IN_A_CALL):
         batches = take(data, rng.choice(kept, (_STEPS_IN_A_CALL, _BATCH)))
         carry = _train(carry, rows.warp, batches, rates)
-        loss = float(_loss(carry[0], *check))
+        loss = -float(np.asarray(_fits(carry[0], *check)).mean())
         best = (loss, carry[0]) if not loss > best[0] + 0.01 else best
-    return emulator._replace(params=jax.device_get(best[1]))
+    fits = np.asarray(_fits(best[1], *check))[outcome[held] == _DETECTED]
+    floor = float(np.quantile(fits, _RARE)) if len(fits) else -np.inf
+    return emulator._replace(params=jax.device_get(best[1]), floor=floor)

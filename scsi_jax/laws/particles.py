@@ -32,6 +32,10 @@ class Likelihood(Protocol):
     @property
     def facts(self) -> Float[Any, "n q"]: ...
 
+    @property
+    def floor(self) -> Float[Any, ""]:
+        """A log-likelihood that the true ``x`` of nearly every row exceeds."""
+
     def take(self, rows: Int[np.ndarray, " b"]) -> "Likelihood": ...
 
     def log_likelihood(self, x: Float[Array, "#n g d"]) -> Float[Array, "n g"]: ...
@@ -76,8 +80,11 @@ def _propose(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array) 
         log_guess = log_det - ((product(x - mean[:, None], root) ** 2).sum(-1) + d * LOG_TWO_PI) / 2
         log_law = _log_law(law, box, x, c)
         log_weight = log_law - jnp.logaddexp(log_law, log_guess)
-    log_weight = jnp.nan_to_num(log_weight + rows.log_likelihood(x), nan=_NEVER, neginf=_NEVER)
-    effective = 1 / (jax.nn.softmax(log_weight) ** 2).sum(axis=1)
+    fit = jnp.nan_to_num(rows.log_likelihood(x), nan=_NEVER, neginf=_NEVER)
+    log_weight = jnp.nan_to_num(log_weight + fit, nan=_NEVER, neginf=_NEVER)
+    weight = jax.nn.softmax(log_weight)
+    # A pool that misses a narrow peak altogether has even weights too.
+    effective = ((weight * fit).sum(axis=1) > rows.floor) / (weight**2).sum(axis=1)
     count = draws_for_each_row(d)
     return _resample(pick_key, x, log_weight, count), effective, x, log_weight
 
