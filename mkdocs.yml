@@ -7,6 +7,7 @@ theme:
 nav:
   - Overview: index.md
   - Your data: your-data.md
+  - Tables: tables.md
   - Files: files.md
   - Catalogues: catalogues.md
   - Channels: channels.md

@@ -30,7 +30,7 @@ def blocks(page, languages):
 
 def commands(code):
     """The words of each ``scsi`` command, wherever it stands in a line."""
-    found = re.findall(r"\bscsi ((?:train|restore|evaluate|generate|posterior) .*)", code)
+    found = re.findall(r"\bscsi ((?:train|restore|evaluate|generate|posterior|inspect) .*)", code)
     return [shlex.split(line.rstrip('"& ').replace("$id", "0").replace('"', "")) for line in found]
 
 
@@ -71,6 +71,7 @@ RESULTS = {
     "generation.md": lambda n: n["draws"].shape == (100, 10, 2),
     "method.md": lambda n: n["info"].finite,
     "metrics.md": lambda n: n["distance"] > 0,
+    "tables.md": lambda n: scsi.read("stars.ecsv").limits[1, 0] == n["flux"].errors["limit"][1] < 0,
     "scaling.md": lambda n: scsi.load("model"),
 }
 

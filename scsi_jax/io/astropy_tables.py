@@ -48,6 +48,13 @@ def units_in(header: Iterable[bytes]) -> dict[str, str]:
     return {column["name"]: str(column["unit"]) for column in columns if column.get("unit")}
 
 
+def in_common_type(cells: np.ndarray) -> np.ndarray:
+    """The older formats have no unsigned, 8-bit or half-precision numbers."""
+    if cells.dtype.kind in "iu":
+        return cells.astype(str if cells.max() >= 2**63 else np.int64)
+    return cells.astype(np.float32) if cells.dtype == np.float16 else cells
+
+
 def cds_unit(unit: str) -> str:
     """As one word, in the spelling of CDS if it has one."""
     with contextlib.suppress(ValueError):

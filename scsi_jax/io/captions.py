@@ -8,7 +8,7 @@ from scsi_jax.io.dialects import Row
 from scsi_jax.io.roles import is_id_name
 from scsi_jax.io.text import is_number
 
-_LEAD = re.compile(r"^[#%\s]+((col(umn)?s?|fields|names|format|units)( are)?\s*[:=]\s*)?", re.I)
+_LEAD = re.compile(r'^"?[#%\s]+((col(umn)?s?|fields|names|format|units)( are)?\s*[:=]\s*)?', re.I)
 _WORD = re.compile(r'"[^"]*"|\[[^\[\]]*\](?!\S)|\([^()]*\)(?!\S)|\S+')
 _PROSE = re.compile(
     r"(?<!\S)(the|of|and|from|with|after|before|for|by|is|are|was|were|this|these|my|our|on|to|"

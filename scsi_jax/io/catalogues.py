@@ -46,7 +46,7 @@ def detect(lines: Sequence[str], path: Path) -> str | None:
     if lines[0].startswith(("#K ", "#N ")) and any(line.startswith("#F %") for line in lines):
         return "daophot"
     body = [line for line in lines if not line.startswith(("\\", "#"))]
-    if body and body[0][0] == "|" == body[0][-1] and not any("|" in line for line in body[4:]):
+    if body and body[0][0] == "|" == body[0][-1] and not any(line[0] == "|" for line in body[4:]):
         is_boxed = body[-1].startswith(("|", "+-")) and not lines[0].startswith("\\")
         return None if is_boxed else "ipac"
     return "sextractor" if body and _is_sextractor(lines, body[0].split()) else None
@@ -88,6 +88,8 @@ def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> 
     notes = [f"{path}: read as {name}. To read it as plain text, set {setting('delimiter')}."]
     if kind == "cds":
         lines = _with_description([line for line in lines if line.strip()], path)
+    elif kind == "ecsv":
+        lines = _with_hashes_quoted(lines)
     elif kind == "ipac":
         _check_alignment(lines, path)
     if len(lines) < 2:  # Astropy would take it for the name of a file or an address.
@@ -102,6 +104,15 @@ def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> 
         columns = [_as_cds_means(column, nulls.get(column.name, [])) for column in columns]
     table = assembly.from_columns(columns, path, options)
     return dataclasses.replace(table, notes=(*notes, *table.notes))
+
+
+def _with_hashes_quoted(lines: list[str]) -> list[str]:
+    """Astropy writes an ID such as ``#7`` bare, and would then skip its row as a comment."""
+    start = next((i for i, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
+    first = re.search(r"datatype: (\w+)", "\n".join(lines[:start]))
+    if not first or first[1] != "string":
+        return lines
+    return lines[:start] + [re.sub(r"^#[^\s,]+", r'"\g<0>"', line) for line in lines[start:]]
 
 
 def _with_description(lines: list[str], path: Path) -> list[str]:
@@ -156,7 +167,7 @@ def write_mrt(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Tab
     columns = _plain(batches, shape, like, r"[^!-~]", 60)
     rule, start, described, cells = "-" * 80, 1, [], []
     for column in columns:
-        words = _spelt(column, "")
+        words = _spelt(column)
         width = max(1, *map(len, words))
         kind = {"f": f"E{width}.{max(0, width - 7)}", "U": f"A{width}"}
         form = kind.get(column.cells.dtype.kind, f"I{width}")
@@ -176,7 +187,7 @@ def write_sextractor(
 ) -> None:
     """Astropy only reads this format. It has no quotes, so spaces become underscores."""
     columns = _plain(batches, shape, like, r"\W", 60)
-    cells = [_spelt(column, "nan") for column in columns]
+    cells = [_spelt(column) for column in columns]
     with packed.created(path) as file:
         for number, column in enumerate(columns, 1):
             unit = f" [{column.unit}]" if column.unit else ""
@@ -185,9 +196,8 @@ def write_sextractor(
             file.write(" ".join(re.sub(r'[ "\'#,]', "_", cell) or "null" for cell in row) + "\n")
 
 
-def _spelt(column: Column, missing: str) -> list[str]:
-    words = column.cells[:].astype(str).tolist()
-    return words if column.is_text else [missing if word == "nan" else word for word in words]
+def _spelt(column: Column) -> list[str]:
+    return column.cells[:].astype(str).tolist()
 
 
 def _plain(
@@ -198,7 +208,7 @@ def _plain(
     names = (re.sub(forbidden, "_", c.name, flags=re.ASCII)[: longest - 4] for c in columns)
     plain = []
     for name, column in zip(distinct_names(names), columns, strict=True):
-        cells = column.cells[:]
+        cells = astropy_tables.in_common_type(column.cells[:])
         if column.is_text:
             cells = np.array([" ".join(cell.split()) for cell in cells.tolist()], str)
         plain.append(column.replace(name=name, cells=cells * 1 if cells.dtype == bool else cells))

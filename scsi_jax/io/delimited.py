@@ -18,7 +18,7 @@ from scsi_jax.shapes import Shape
 
 _SAMPLE_CHARACTERS = 2**16
 _MOST_LINES_ABOVE = 100_000
-_FORMULA = re.compile(r"\s*([=@].|[+-].*[^\W\d_eE])", re.DOTALL)
+_FORMULA = re.compile(r"\s*([=@].|#[ #]|[+-].*[^\W\d_eE])", re.DOTALL)
 
 
 def read(path: Path, options: ReadOptions) -> Table:
@@ -93,12 +93,16 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
     suffix = Path(packed.plain_name(path)).suffix.lower()
     with packed.created(path) as file:
         writer = csv.writer(file, delimiter="," if suffix == ".csv" else "\t", lineterminator="\n")
+        quoting = csv.writer(file, writer.dialect, quoting=csv.QUOTE_ALL)
         for number, columns in enumerate(results.filled(batches, layout, spread=True)):
             if number == 0 and suffix == ".rdb":
                 writer.writerow(_as_text(column.name or "index") for column in columns)
                 writer.writerow("S" if column.is_text else "N" for column in columns)
             elif number == 0:
-                writer.writerows(map(_as_text, row) for row in results.heading(columns, like))
+                for row in results.heading(columns, like):
+                    # Quotes tell names such as 400 from a row of data.
+                    is_plain = not any(map(text.is_number, row))
+                    (writer if is_plain else quoting).writerow(map(_as_text, row))
             writer.writerows(zip(*(_cells(column.cells[:]) for column in columns), strict=True))
 
 
@@ -109,5 +113,5 @@ def _cells(column: np.ndarray) -> np.ndarray:
 
 
 def _as_text(cell: str) -> str:
-    """An apostrophe stops a spreadsheet from running the cell as a formula."""
+    """An apostrophe stops a spreadsheet from running the cell, and us from skipping it."""
     return f"'{cell}" if _FORMULA.match(cell) else cell

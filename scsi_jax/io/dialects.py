@@ -85,7 +85,9 @@ def cut(lines: Iterable[str], gaps: list[int]) -> Iterator[Row]:
 def is_comment(row: Row, width: int) -> bool:
     """``#7`` may be an ID and ``#N/A`` a value, if their row is as wide as the others."""
     first = row.cells[0]
-    return first[:1] == "#" and (first[1:2] in " #" or len(row.cells) != width)
+    if first[:1] != "#" or (row.text[:1] == '"' and len(row.cells) == width and row.cells[-1]):
+        return False
+    return first[1:2] in " #" or len(row.cells) != width
 
 
 def is_rule(row: Row) -> bool:

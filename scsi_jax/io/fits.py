@@ -116,8 +116,8 @@ def _columns(hdu: Any) -> list[Column]:
             stored = np.asarray(hdu.data).view(np.ndarray)[column.name]
             if is_text:  # Astropy reads a blank field as 0.
                 is_null = np.isin(np.char.strip(stored), [b"", str(column.null).strip().encode()])
-            else:
-                is_null = stored == column.null
+            else:  # Astropy gives the null of unsigned numbers after their offset, not before.
+                is_null = (stored if column.null in stored else cells) == column.null
             if is_null.any():
                 cells = as_cells(np.ma.array(cells, mask=is_null))
         if cells.dtype.kind in "iuf":

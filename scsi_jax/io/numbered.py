@@ -25,7 +25,8 @@ def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
     are_labels = all(label.isdecimal() or not is_number(label) for label in labels)
     if is_id_name(cells[0]) and are_labels and (cells[0] or len(set(labels)) == len(labels)):
         return True
-    if rows[0].text.count('"') == 2 * len(cells) > max(row.text.count('"') for row in others):
+    is_quoted = [row.text.count('"') == 2 * len(cells) for row in (rows[0], *others)]
+    if is_quoted[0] and np.mean(is_quoted[1:]) < 0.5:
         return all("," not in cell for cell in cells)
     table = np.array([[to_number(c, decimal) for c in row] for row in [cells, *rest]], float)
     table = table[:, np.isfinite(table[0])]

@@ -23,6 +23,8 @@ from scsi_jax.io.units import factor
 def from_object(given: Any, name: str, options: ReadOptions) -> Table:
     if _is(given, "pandas", "DataFrame") or _is(given, "pandas", "Series"):
         return frames.from_pandas(given, name, options)
+    if _is(given, "astropy.table", "Row"):
+        given = given.table[[given.index]]
     if _is(given, "astropy.table", "Table"):
         rebuild = functools.partial(astropy_tables.rebuilt, given)
         columns = astropy_tables.columns_of(given, name)
@@ -34,6 +36,9 @@ def from_object(given: Any, name: str, options: ReadOptions) -> Table:
         return arrow.from_object(given, name, options)
     if isinstance(given, Mapping):
         return _from_mapping(given, name, options)
+    if isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
+        keys = dict.fromkeys(key for row in given for key in row)
+        return _from_mapping({key: [row.get(key) for row in given] for key in keys}, name, options)
     if getattr(getattr(given, "dtype", None), "names", None):
         return _from_records(given, name, options)
     return _from_array(given, name, options)

@@ -115,6 +115,8 @@ def is_inverse_variance(name: str, owner: str) -> bool:
 def _without_error_word(name: str) -> Iterator[str]:
     for word in _ERROR_WORD.finditer(name):
         yield (name[: word.start()] + name[word.end() :]).strip(_SEPARATORS)
+        if place := re.search(r"[ _.-][12]$", word[0]):  # flux_err_1 may belong to flux_1.
+            yield name[: word.start()] + place[0]
 
 
 def lower_and_upper(bars: Sequence[str], owner: str) -> tuple[str, str] | None:

@@ -124,12 +124,7 @@ def units_in(document: bytes) -> list[str]:
 
 def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     columns = results.whole(batches, shape, like)
-    wide = [  # The format has no unsigned or 8-bit signed numbers.
-        c.replace(cells=c.cells[:].astype(str if c.cells[:].max() >= 2**63 else np.int64))
-        if c.cells.dtype.kind in "iu"
-        else c
-        for c in columns
-    ]
+    wide = [c.replace(cells=astropy_tables.in_common_type(c.cells[:])) for c in columns]
     document = library().from_table(astropy_tables.from_columns(wide))
     with packed.created(path) as file:
         document.to_xml(file.buffer)

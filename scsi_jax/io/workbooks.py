@@ -44,7 +44,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         start = min(next(j for j, cell in enumerate(row.cells) if cell) for row in rows)
         width = max(len(row.cells) for row in rows)
         limits.check_bytes(8 * len(rows) * width, limits.PARSED_BYTES, path)
-        rows = [Row(r.line, r.cells[start:] + [""] * (width - len(r.cells))) for r in rows]
+        rows = [r._replace(cells=r.cells[start:] + [""] * (width - len(r.cells))) for r in rows]
         sample, rest = rows[: grid.SAMPLE_ROWS], iter(rows[grid.SAMPLE_ROWS :])
         return grid.parse(sample, rest, "\t", notes, path, options)
 
@@ -93,11 +93,14 @@ def _rows(sheet: Any, path: Path) -> Iterator[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield Row(line, cells)
+            quoted = (
+                f'"{c}"' if isinstance(v, str) else c for v, c in zip(values, cells, strict=False)
+            )
+            yield Row(line, cells, "\t".join(quoted).replace("\n", " "))
 
 
 def _spelt(value: Any) -> str:
-    """An exponent keeps the point in 1.234 from being taken for a mark of thousands."""
+    """A fourth decimal keeps the point in 1.234 from being taken for a mark of thousands."""
     if isinstance(value, float) and len(repr(value).partition(".")[2]) == 3:
         return f"{value!r}0" if "e" not in repr(value) else repr(value)
     return str(value).strip().removesuffix(" 00:00:00")

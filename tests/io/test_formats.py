@@ -277,6 +277,13 @@ def test_fits_as_topcat_and_vizier_write_it(tmp_path):
     assert_array_equal(io.read(tmp_path / "a.fits"), [[np.nan, 1.5], [0, np.nan]])
 
 
+@pytest.mark.parametrize("null", [7, 7 - 2**15])
+def test_the_null_of_unsigned_numbers_in_fits(tmp_path, null):
+    column = fits.Column("n", "I", bzero=2**15, null=null, array=np.uint16([1, 7, 60_000]))
+    fits.BinTableHDU.from_columns([column]).writeto(tmp_path / "a.fits")
+    assert_array_equal(io.read(tmp_path / "a.fits"), [[1], [np.nan], [60_000]])
+
+
 @pytest.mark.parametrize("suffix", [".csv.gz", ".ecsv.gz", ".vot.xz", ".xlsx", ".parquet", ".mat"])
 def test_a_small_file_that_unpacks_past_the_limit(tmp_path, monkeypatch, suffix):
     path, zeros = tmp_path / f"a{suffix}", np.zeros((4000, 4))

@@ -34,6 +34,7 @@ def astropy_table(kind):
         list(Masked(MASKED.data, MASKED.mask)),
         [[1.5, 20], [None, 31], [0.5, None]],
         CELLS,
+        [{"g": 1.5, "r": 20}, {"r": 31}, {"r": None, "g": 0.5}],
         pd.DataFrame(CELLS),
         pd.DataFrame(CELLS).convert_dtypes(),
         pd.DataFrame(CELLS).convert_dtypes().to_numpy()[:, 1:],

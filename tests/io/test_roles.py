@@ -18,7 +18,15 @@ def doubts(table, **given):
     "names",
     [
         *("flux,flux_err", "flux,e_flux", "flux,fluxerr", "flux,err_flux", "flux,flux error"),
-        *("flux,flux_unc", "flux,sigma_flux", "flux,flux.sd", "flux,error", "y,se", "b,std.error"),
+        *(
+            "f_1,f_err_1",
+            "flux,flux_unc",
+            "flux,sigma_flux",
+            "flux,flux.sd",
+            "flux,error",
+            "y,se",
+            "b,std.error",
+        ),
         *("MAG_AUTO,MAGERR_AUTO", "psfMag_g,psfMagErr_g", "mag_g,err_g", "g_mag,g_err"),
         *("w1mpro,w1sigmpro", "j_m,j_msigcom", "betahat,sebetahat", "[Fe/H],e_[Fe/H]"),
     ],

@@ -152,6 +152,18 @@ def test_our_own_writers(tmp_path, suffix):
         assert_allclose(io.read(path), values, rtol=1e-15)
 
 
+@pytest.mark.parametrize("suffix", [*WITH_UNITS, ".csv", ".xlsx"])
+def test_awkward_rows_are_not_lost(tmp_path, suffix):
+    values = np.float16([[1.5, 2], [np.nan, np.nan], [3, 4], [np.nan, 5]])
+    beside = {"name": ["# a", "#7", "b|c", ""], "objid": np.uint64([2**63 + 1, 2, 3, 4])}
+    for labels in (beside, {}):
+        io.write(
+            path := tmp_path / f"a{suffix}", {**labels, "400": values[:, 0], "500": values[:, 1]}
+        )
+        assert_array_equal(table := io.read(path), values)
+        assert [name[-3:] for name in table.columns] == ["400", "500"]
+
+
 @pytest.mark.parametrize("suffix", [".ecsv", ".parquet", ".mat"])
 def test_arrays_of_more_axes(tmp_path, suffix):
     values = np.random.default_rng(0).normal(size=(4, 3, 2))
