@@ -1,11 +1,13 @@
-"""The channel that a config describes: a corruption, then noise, then missing values."""
+"""The channel that a config describes: a corruption, then noise, limits and missing values."""
 
+import dataclasses
 import inspect
+import warnings
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax import channels
+from scsi_jax import channels, io
 from scsi_jax.channels.registry import FACTORIES
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS
 from scsi_jax.errors import (
@@ -39,6 +41,22 @@ def _corruption(config: ConfigDict) -> list[channels.Channel]:
         raise InputError(f"In the config's channel: {error}") from error
 
 
+def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
+    """Columns that the observations also have are put in their order and their units."""
+    if not (config.pairs_x and config.pairs_y):
+        raise InputError("channel.pairs_x and channel.pairs_y name two files. Set both.")
+    tables = [io.as_table(path) for path in (config.pairs_x, config.pairs_y)]
+    if data.observations:
+        options = {field.name: data[field.name] for field in dataclasses.fields(io.ReadOptions)}
+        with warnings.catch_warnings(action="ignore"):  # fit gives them
+            observed = io.read(data.observations, **options)
+        for i, table in enumerate(tables):
+            shared = [name for name in observed.columns or () if name in (table.columns or ())]
+            if len(shared) == table.shape[1]:
+                tables[i] = table.matched(shared, observed[shared].units)
+    return channels.from_pairs(*tables)
+
+
 def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Channel:
     """The channel of ``config.channel``.
 
@@ -46,7 +64,7 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
         config: The whole config.
         noiseless: Keep the noise's stages, at level zero, so that a key draws the same latent.
     """
-    config = config.channel
+    data, config = config.data, config.channel
     require_non_negative(**{"channel.noise": config.noise, "channel.poisson": config.poisson})
     require_positive(**{"channel.noise_unit": config.noise_unit})
     require_between(0, 1, "[)", **{"channel.missing": config.missing})
@@ -58,12 +76,17 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
         stages.append(
             channels.from_numpy(simulator, batched=config.batched, workers=config.workers)
         )
+    if config.pairs_x or config.pairs_y:
+        stages.append(_from_pairs(config, data))
     if config.noise:
         noise = channels.gaussian_noise((config.noise * unit).tolist())
         stages.append(silent if noiseless else noise)
     if config.poisson:
         noise = channels.additive_poisson_noise(config.poisson, unit.tolist())
         stages.append(silent if noiseless else noise)
+    if config.low or config.high:
+        sides = (np.squeeze(side).tolist() if side else None for side in (config.low, config.high))
+        stages.append(channels.limits(*sides))
     if config.missing:
         stages.append(channels.random_mask(config.missing))
     if not stages:

@@ -61,9 +61,13 @@ def default_config() -> ConfigDict:
         "simulator": "",
         "batched": False,
         "workers": placeholder(int),
+        "pairs_x": "",
+        "pairs_y": "",
         "noise": 0.0,
         "poisson": 0.0,
         "noise_unit": (1.0,),
+        "low": (),
+        "high": (),
         "missing": 0.0,
     }
     evaluate = {

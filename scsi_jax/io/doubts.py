@@ -73,7 +73,8 @@ def _about_limits(table: Table) -> list[str]:
         f'{table.locate(row, column)}: "{cell}" is a limit, not a measurement (limits: {found}). '
         "The values hold each limit's number, and table.limits says which they are. "
         "channels.error_bars() (channel.name=error_bars) treats them as limits, if the table has "
-        'error bars or you give known={"std": std, "limit": table.limits}. A simulator of your own '
+        'error bars or you give known={"std": std, "limit": table.limits}. So does '
+        "channels.limits (channel.low, channel.high), for one limit in each column. A simulator "
         "must report a limit as the table does, as np.maximum(y, 0.3) does for <0.3."
     ]
 

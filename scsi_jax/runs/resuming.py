@@ -11,7 +11,8 @@ from scsi_jax.errors import InputError
 from scsi_jax.training.workdir import ANOTHER, Record, as_json, require_same
 
 _LOG = logging.getLogger(__name__)
-_FILES = ("data.path", "data.observations", "data.tfds_dir", "data.clean", "warm_start")
+_PAIRS = ("channel.pairs_x", "channel.pairs_y")
+_FILES = ("data.path", "data.observations", "data.tfds_dir", "data.clean", "warm_start", *_PAIRS)
 _FILES_OR_COLUMNS = ("data.latents", "data.known", "data.covariates", "data.weights")
 _SIMULATOR = "channel.simulator"
 # These may change between starts of one run. Its fingerprint stands for the data.
