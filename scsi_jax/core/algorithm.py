@@ -57,6 +57,8 @@ class Schedule:
             the data, and a little noise prevents that.
         keep_spread: Whether the pull spares each value's variance over the batch, so that it
             changes only the shape of the law. That needs several examples in each batch.
+        reuse: Whether an example is corrupted once, as it enters the pool, and not each time that
+            it is drawn. That spares a slow simulator.
     """
 
     pool_draws: int = 0
@@ -66,6 +68,7 @@ class Schedule:
     shrink: float = 0.0
     jitter: float = 0.0
     keep_spread: bool = False
+    reuse: bool = False
 
     def __post_init__(self) -> None:
         require_integer(0, pool_draws=self.pool_draws)
@@ -178,7 +181,10 @@ def init(
             model = regression.transport, regression.apply, params, channel
             restored = restore(key, *model, observations)
             x = pools.select(pools.is_finite(restored), restored, x)
-        state = state._replace(pool=jax.tree.map(jnp.copy, Restored(x, observations)))
+        pool = Restored(x, observations)
+        if schedule.reuse:
+            pool = _corrupt(jax.random.fold_in(key, 1), channel, pool, None)
+        state = state._replace(pool=jax.tree.map(jnp.copy, pool))
     if schedule.hold_steps > 1:
         state = state._replace(frozen=jax.tree.map(jnp.copy, params))
     return state
@@ -211,16 +217,19 @@ def step(
         jitter=schedule.jitter,
         keep_spread=schedule.keep_spread,
     )
-    real = Restored(x, observations)
 
+    def paired(real: Restored) -> Restored:
+        simulated = _corrupt(corrupt_key, channel, real, augment)
+        use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))
+        return pools.select(use_simulated, simulated, real)
+
+    pairs = paired(Restored(x, observations)) if schedule.reuse else Restored(x, observations)
     if schedule.pool_draws:
-        state = state._replace(pool=pools.push(state.pool, real, state.step))
-        real = pools.sample(pool_key, state.pool, schedule.pool_draws)
-    real = jax.tree.map(lambda a: jnp.concatenate([a] * schedule.corruptions), real)
-
-    simulated = _corrupt(corrupt_key, channel, real, augment)
-    use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))
-    pairs = pools.select(use_simulated, simulated, real)
+        sound = pools.is_finite((pairs.x, pairs.source.y))
+        state = state._replace(pool=pools.push(state.pool, pairs, state.step, sound))
+        pairs = pools.sample(pool_key, state.pool, schedule.pool_draws)
+    pairs = jax.tree.map(lambda a: jnp.concatenate([a] * schedule.corruptions), pairs)
+    pairs = pairs if schedule.reuse else paired(pairs)
     state, info = _regress(regress_key, regression, channel, state, pairs)
 
     finite = info.finite & jnp.isfinite(x).all()

@@ -29,11 +29,19 @@ def is_finite(examples: Examples) -> Bool[Array, " batch"]:
     return jnp.stack(flags).all(axis=0)
 
 
-def push(pool: Examples, fresh: Examples, step: Int[Array, ""]) -> Examples:
-    """Overwrite the oldest entries, given one push a step. Non-finite examples stay out."""
+def push(
+    pool: Examples,
+    fresh: Examples,
+    step: Int[Array, ""],
+    sound: Bool[Array, " batch"] | None = None,
+) -> Examples:
+    """Overwrite the oldest entries, given one push a step.
+
+    Only ``sound`` examples enter, which by default are those whose every value is finite.
+    """
     size, n = count(pool), count(fresh)
     slots = (step % size * n + jnp.arange(n)) % size
-    slots = jnp.where(is_finite(fresh), slots, size)
+    slots = jnp.where(is_finite(fresh) if sound is None else sound, slots, size)
     return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), pool, fresh)
 
 

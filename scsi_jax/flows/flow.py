@@ -22,6 +22,7 @@ from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.preconditioning import GATES, local_mean, preconditioned
 from scsi_jax.networks.resampling import Features
 from scsi_jax.networks.unet import UNet
+from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.units import (
     Units,
@@ -34,6 +35,7 @@ from scsi_jax.observations.units import (
 from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
 
 _SMALLEST_SCALE = 0.05
+_FAR = 1e3
 
 Call = Callable[..., Any]
 """``call(name, *inputs)`` runs the network of that name."""
@@ -64,6 +66,7 @@ class Flow:
         drift_scale: The typical size of the drift.
         residual_scale: The typical distance of the interpolant from the first guess.
         clean_examples: How many clean examples were mixed into its training.
+        bounds: Outside these, no signal is simulated.
     """
 
     kind: ClassVar[str] = "restorer"
@@ -75,6 +78,15 @@ class Flow:
     drift_scale: float = 1.0
     residual_scale: float = 1.0
     clean_examples: int = 0
+    bounds: Bounds | None = None
+
+    @property
+    def start(self) -> str:
+        """What the transport starts from: what was ``observed``, a ``guess`` or ``noise``."""
+        return "observed"
+
+    def bounded(self, x: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
+        return x if self.bounds is None else jnp.clip(x, *self.bounds.standardised(*self.units))
 
     @property
     def shape(self) -> Shape:
@@ -95,8 +107,8 @@ class Flow:
         draw: Draw = standardised(self.channel, self.units, self.observed_units)
 
         def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], *known: Any) -> Any:
-            batch = self.schema.labelled(draw(key, x, *known))
-            return self._lift_one(batch._replace(known=known[0] if known else None, detected=None))
+            batch = self.schema.labelled(draw(key, self.bounded(x), *known))
+            return self._lift_one(batch._replace(known=known[0] if known else None))
 
         return Channel(simulate, self._embed)  # type: ignore[arg-type]
 
@@ -166,8 +178,10 @@ class Flow:
 
     def _condition(self, batch: Batch) -> Condition:
         images, vectors = [], []
-        for latent, (shift, scale) in zip(batch.told, self.fact_units, strict=True):
+        for i, (latent, (shift, scale)) in enumerate(zip(batch.told, self.fact_units, strict=True)):
             latent = ((latent - shift) / scale).astype(jnp.float32)
+            if i >= len(batch.drawn):  # an error bar may be huge, or infinite for an unseen value
+                latent = jnp.arcsinh(jnp.nan_to_num(latent, nan=_FAR).clip(-_FAR, _FAR))
             if is_image_shaped(latent.shape[1:], self.shape):
                 images.append(self._on_grid(latent))
             else:
@@ -197,11 +211,16 @@ class Flow:
 
 
 def measure_flow(
-    key: PRNGKeyArray, recipe: Recipe, channel: Channel, schema: Schema, sample: Batch
+    key: PRNGKeyArray,
+    recipe: Recipe,
+    channel: Channel,
+    schema: Schema,
+    sample: Batch,
+    bounds: Bounds | None = None,
 ) -> Flow:
     """Take every scale from a sample of observations, and from corrupting them once more."""
     units = measure_units(sample.y, recipe.is_per_value(schema.shape))
-    flow = Flow(recipe, channel, schema, units, measure_facts(sample, schema.shape))
+    flow = Flow(recipe, channel, schema, units, measure_facts(sample, schema.shape), bounds=bounds)
 
     @jit_once
     def scales(batch: Batch) -> tuple[Array, Array]:

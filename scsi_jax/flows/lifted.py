@@ -32,11 +32,17 @@ class LiftedFlow(Flow):
     Attributes:
         lifted_shape: The shape of one signal.
         y_units: The standardisation of the observations.
+        guided: Whether ``y`` is any guide to the signal. If not, it is only told to the network.
     """
 
     kind: ClassVar[str] = "posterior"
     lifted_shape: Shape
     y_units: Units
+    guided: bool = True
+
+    @property
+    def start(self) -> str:
+        return "guess" if self.guided else "noise"
 
     @property
     def shape(self) -> Shape:
@@ -59,7 +65,7 @@ class LiftedFlow(Flow):
         if back_project := traits(self.channel).back_project:
             y = y * (1 if row.mask is None else row.mask) * y_scale + y_shift
             return (back_project(row._replace(y=y).observation(), self.shape) - shift) / scale
-        if self.schema.shape != self.shape:
+        if self.schema.shape != self.shape or not self.guided:
             return jnp.zeros(self.shape)
         if self._exact:  # what was seen is the signal, so it takes the signal's units
             y = y * (y_scale / scale) + (y_shift - shift) / scale
@@ -92,7 +98,10 @@ class LiftedFlow(Flow):
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         condition, guess, y = self._condition(batch), self._on_grid(batch.guess), batch.y
-        if self.schema.shape == self.shape or traits(self.channel).back_project:
+        y = y if self.guided else jnp.arcsinh(y)  # it may span many decades where x does not
+        if not self.guided and self.schema.shape == self.shape:
+            condition = condition.with_image(self._on_grid(y))
+        elif self.schema.shape == self.shape or traits(self.channel).back_project:
             told = [guess]
             if self.channel.guess is not None and not self._exact:
                 told.append(self._on_grid(y))  # a guess may lose some of what y holds

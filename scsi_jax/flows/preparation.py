@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,16 +20,20 @@ from scsi_jax.flows import defaults
 from scsi_jax.flows.flow import Flow, measure_flow
 from scsi_jax.flows.generative import UNCORRUPTED, GenerativeFlow
 from scsi_jax.flows.lifted import LiftedFlow
+from scsi_jax.flows.locating import ASK_FOR_BOUNDS, locate
 from scsi_jax.flows.recipe import Recipe
-from scsi_jax.flows.signal_units import signal_units
+from scsi_jax.flows.signal_units import MOST_SIMULATIONS, match_moments, signal_units
+from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.latents import require_like_simulated
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.observations.units import (
     Units,
+    filled,
     measure_facts,
     measure_units,
     require_resolvable,
+    robust_units,
     standard_batch,
     standardised,
 )
@@ -41,6 +45,23 @@ _FEWEST_EXAMPLES = 2
 _SIMULATED = 256
 # Before training, the error of a guess cannot be measured. This is it, in standardised units.
 _ASSUMED_ERROR = 0.5
+_USABLE_MISMATCH = 1.5
+
+
+class Start(NamedTuple):
+    """Where self-consistent training begins.
+
+    Attributes:
+        kind: As `Flow.start`.
+        shape: That of the signal, if it may differ from an observation's.
+        bounds: Roughly where the signal lies.
+        budget: How many simulations may be spent on finding it.
+    """
+
+    kind: str = "observed"
+    shape: Shape | None = None
+    bounds: Bounds | None = None
+    budget: int | None = None
 
 
 def settings(overrides: Mapping[str, Any] | None, steps: int | None) -> dict[str, Any]:
@@ -50,7 +71,7 @@ def settings(overrides: Mapping[str, Any] | None, steps: int | None) -> dict[str
     return {key: value for key, value in overrides.items() if value is not None}
 
 
-def _sample(examples: Observations, seed: int, noun: str) -> Batch:
+def sample_of(examples: Observations, seed: int, noun: str) -> Batch:
     require_seed(seed)
     count = len(examples)
     if count < _FEWEST_EXAMPLES:
@@ -75,32 +96,55 @@ def _require_transport(
         raise InputError(f"{model} starts from noise and needs no SDE. Set transport.dynamics=ode.")
 
 
-def _filled(y: np.ndarray) -> np.ndarray:
-    typical = np.ma.masked_invalid(y).mean(axis=0).filled(np.nanmean(y))
-    return np.where(np.isnan(y[:8]), typical, y[:8])
+def _unseen_units(
+    channel: Channel,
+    shape: Shape,
+    real: Batch,
+    table: bool,
+    bounds: Bounds | None,
+    budget: int | None,
+) -> Units:
+    """Those of signals that the observations are no guide to."""
+    if table:
+        return locate(channel, shape, real, bounds, budget)
+    is_boxed = bounds is not None and np.isfinite(bounds).all()
+    if budget is None or budget >= MOST_SIMULATIONS:
+        units, mismatch = match_moments(channel, shape, real, False, bounds)
+        if mismatch < _USABLE_MISMATCH:
+            return units
+    if not (bounds and is_boxed):
+        raise InputError(ASK_FOR_BOUNDS)
+    return measure_units(bounds.inside(shape, 8, np.random.default_rng(0)), per_value=False)
 
 
 def _lifted(
     observations: Observations,
     channel: Channel,
     overrides: Mapping[str, Any],
-    shape: Shape,
     sample: Batch,
+    start: Start,
 ) -> LiftedFlow:
     schema, network, y = observations.schema, overrides.get("network.name"), sample.y
+    shape, bounds, guided = start.shape or schema.shape, start.bounds, start.kind == "guess"
     table = is_table(y) if shape == schema.shape else is_small(shape)
     recipe = defaults.lifted_recipe(shape, len(observations), network, table).override(overrides)
     _require_transport(recipe, "A lifted model", ("linear",), sde=False)
-    some = sample.rows(slice(4 * _SIMULATED))
-    units = signal_units(channel, shape, some, recipe.is_per_value(shape))
+    some, per_value = sample.rows(slice(4 * _SIMULATED)), recipe.is_per_value(shape)
+    if guided:
+        units = signal_units(channel, shape, some, per_value)
+    else:
+        units = _unseen_units(channel, shape, some, per_value, bounds, start.budget)
+    is_alike = guided and shape == schema.shape
     made_up = units.unstandardise(np.random.default_rng(0).normal(size=(8, *shape)))
-    probe(channel, _filled(y) if shape == schema.shape else made_up, schema.shape, sample.known)
-    guessed = shape == schema.shape or traits(channel).back_project
+    probe(channel, filled(y)[:8] if is_alike else made_up, schema.shape, sample.known, bounds)
+    y_units = measure_units(y, recipe.is_per_value(schema.shape))
     return LiftedFlow(
         *(recipe, channel, schema, units, measure_facts(sample, shape)),
-        residual_scale=_ASSUMED_ERROR if guessed else 1.0,
+        residual_scale=_ASSUMED_ERROR if is_alike or traits(channel).back_project else 1.0,
+        bounds=bounds,
         lifted_shape=shape,
-        y_units=measure_units(y, recipe.is_per_value(schema.shape)),
+        y_units=robust_units(y) if not guided and recipe.is_per_value(schema.shape) else y_units,
+        guided=guided,
     )
 
 
@@ -109,25 +153,26 @@ def prepare(
     channel: Channel,
     overrides: Mapping[str, Any],
     seed: int,
-    signal_shape: Shape | None = None,
+    start: Start = Start(),  # noqa: B008 (a tuple)
 ) -> Flow:
-    """The flow for self-consistent training, which is lifted if there is a ``signal_shape``."""
-    sample, schema = _sample(observations, seed, "observation"), observations.schema
-    if signal_shape:
-        flow: Flow = _lifted(observations, channel, overrides, signal_shape, sample)
+    """The flow for self-consistent training."""
+    sample, schema = sample_of(observations, seed, "observation"), observations.schema
+    if start.kind != "observed":
+        flow: Flow = _lifted(observations, channel, overrides, sample, start)
     else:
         choices = overrides.get("network.name"), overrides.get("transport.dynamics") or "ode"
         recipe = defaults.default_recipe(sample.y, len(observations), *choices).override(overrides)
         _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
-        probe(channel, _filled(sample.y), known=sample.known)
-        flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample)
+        probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)
+        flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample, start.bounds)
     raise_if_failed(channel)
     require_resolvable(channel, flow.units)
     require_resolvable(channel, flow.observed_units)
     batch = standard_batch(flow.observed_units, sample.rows(slice(_SIMULATED)))
     noise = np.random.default_rng(0).normal(size=(len(batch.y), *flow.shape)).astype(np.float32)
     x = batch.y if flow.shape == schema.shape else noise
-    require_like_simulated(standardised(channel, flow.units, flow.observed_units), x, batch)
+    draw = standardised(channel, flow.units, flow.observed_units)
+    require_like_simulated(lambda key, x: draw(key, flow.bounded(x)), x, batch)
     return flow
 
 
@@ -140,28 +185,34 @@ def _sampler_recipe(x: np.ndarray, count: int, overrides: Mapping[str, Any]) -> 
 
 
 def prepare_posterior(
-    examples: Observations, channel: Channel, overrides: Mapping[str, Any], seed: int
+    examples: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    seed: int,
+    bounds: Bounds | None = None,
 ) -> LiftedFlow:
     """The flow of a posterior sampler that is trained on given signals."""
-    sample, shape = _sample(examples, seed, "example"), examples.schema.shape
+    sample, shape = sample_of(examples, seed, "example"), examples.schema.shape
     recipe, key = _sampler_recipe(sample.y, len(examples), overrides), jax.random.key(seed)
     _require_transport(recipe, "A posterior sampler", ("linear",), sde=False)
     schema = trace_schema(channel, shape, examples.schema)
     if schema.shape != shape:
         schema = dataclasses.replace(schema, columns=None, units=None)
-    probe(channel, sample.y[:8], schema.shape, sample.known)
+    probe(channel, sample.y[:8], schema.shape, sample.known, bounds)
     units = measure_units(sample.y, recipe.is_per_value(shape))
     require_resolvable(channel, units)
 
     given = standard_batch(units, sample.rows(np.arange(_SIMULATED) % len(sample.y)))
     rough = units if schema.shape == shape else Units(np.zeros(()), np.ones(()))
     simulate = jit_once(functools.partial(draw_batch, key, standardised(channel, units, rough)))
-    simulated = jax.device_get(simulate(given.y, given.known))
+    x = given.y if bounds is None else np.clip(given.y, *bounds.standardised(*units))
+    simulated = jax.device_get(simulate(x, given.known))
     raise_if_failed(channel)
     facts = measure_facts(simulated._replace(known=given.known, covariates=given.covariates), shape)
     y = rough.unstandardise(simulated.seen)
     flow = LiftedFlow(
         *(recipe, channel, schema, units, facts),
+        bounds=bounds,
         lifted_shape=shape,
         y_units=measure_units(y, recipe.is_per_value(schema.shape)),
     )
@@ -173,7 +224,7 @@ def prepare_posterior(
 def prepare_generator(
     examples: Observations, overrides: Mapping[str, Any], seed: int
 ) -> GenerativeFlow:
-    sample, schema = _sample(examples, seed, "example"), examples.schema
+    sample, schema = sample_of(examples, seed, "example"), examples.schema
     recipe = _sampler_recipe(sample.y, len(examples), overrides)
     _require_transport(recipe, "A generator", ("linear", "edm"), sde=False)
     if recipe.train.flip and sample.told:

@@ -75,6 +75,7 @@ class ScheduleRecipe:
     jitter: float = 0.0
     keep_spread: bool = False
     clean_share: float = 0.1
+    reuse: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +104,16 @@ class Recipe:
         """The values by dotted key, as in ``train.steps``."""
         groups = dataclasses.asdict(self)
         return {f"{g}.{k}": value for g, fields in groups.items() for k, value in fields.items()}
+
+    @property
+    def renewed(self) -> int:
+        """How many observations a step of self-consistent training restores."""
+        plan, size = self.schedule, self.train.batch_size
+        return max(1, round(plan.renewal * size)) if plan.turnover else size
+
+    @property
+    def pool_size(self) -> int:
+        return self.schedule.turnover * self.renewed
 
     def is_per_value(self, shape: Shape) -> bool:
         """Whether each value has units of its own, as the columns of a table have."""
@@ -177,6 +188,8 @@ def _validate(recipe: Recipe) -> None:
         raise InputError("network.multipliers needs one number for each level, as in (1, 2).")
     if recipe.network.remat not in (True, False):
         raise InputError(f"network.remat is {recipe.network.remat!r}. Give True or False.")
+    if recipe.schedule.reuse and not recipe.schedule.turnover:
+        raise InputError("schedule.reuse keeps pairs in the pool. Set schedule.turnover above 0.")
     if recipe.schedule.shrink and not recipe.transport.has_mean:
         raise InputError(
             "schedule.shrink needs the posterior mean, which a combined drift with a constant "

@@ -9,10 +9,12 @@ from jaxtyping import Float
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.units import Units, measure_units
 from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
 from scsi_jax.simulators.probe import raise_if_failed
 
+MOST_SIMULATIONS = 30_000  # that matching one mean and one spread can take
 _EXAMPLES = 256
 _MOST_SEPARATE_VALUES = 16
 _COARSENESS = 4  # the side of the patches over which a made-up image or spectrum is smooth
@@ -28,20 +30,22 @@ def _made_up(shape: Shape, per_value: bool) -> Float[np.ndarray, "n *signal"]:
 
 
 def _mismatch(
-    channel: Channel, shape: Shape, y: np.ndarray, per_value: bool
+    channel: Channel, shape: Shape, real: Batch, per_value: bool, bounds: Bounds | None
 ) -> Callable[[Units], Float[np.ndarray, "2 values"]]:
     """How far the means and the spreads of ``F(shift + scale · z)`` lie from those of ``y``."""
-    z, target = _made_up(shape, per_value), measure_units(y, per_value=True)
-    simulate = jax.jit(lambda x: draw_batch(jax.random.key(0), traits(channel).draw, x))
+    z, target = _made_up(shape, per_value), measure_units(real.y, per_value=True)
+    known, draw = real.rows(np.arange(len(z)) % len(real.y)).known, traits(channel).draw_given
+    simulate = jax.jit(lambda x: draw_batch(jax.random.key(0), draw, x, known))
 
     def mismatch(units: Units) -> Float[np.ndarray, "2 values"]:
-        simulated = jax.device_get(simulate(units.unstandardise(z))).seen
+        x = units.unstandardise(z).astype(np.float32)
+        simulated = jax.device_get(simulate(bounds.clip(x) if bounds else x)).seen
         raise_if_failed(channel)
         found = measure_units(simulated, per_value=True)
         gaps = (found.shift - target.shift) / target.scale, np.log(found.scale / target.scale)
         return (
             np.clip(np.nan_to_num(np.reshape(gaps, (2, -1)), nan=_FAR), -_FAR, _FAR)
-            / y[0].size ** 0.5
+            / real.y[0].size ** 0.5
         )
 
     return mismatch
@@ -61,9 +65,15 @@ def _closer(gaps: Callable[[np.ndarray], np.ndarray], size: Shape, stride: float
     return stride * (found.x - 1).reshape(size)
 
 
-def _match_moments(channel: Channel, shape: Shape, y: np.ndarray, per_value: bool) -> Units:
-    """In turns, shift the signals to match the means, and scale them to match the spreads."""
-    mismatch = _mismatch(channel, shape, y, per_value)
+def match_moments(
+    channel: Channel, shape: Shape, real: Batch, per_value: bool, bounds: Bounds | None = None
+) -> tuple[Units, float]:
+    """In turns, shift the signals to match the means, and scale them to match the spreads.
+
+    Returns:
+        The units, and the size of the gaps that are left.
+    """
+    y, mismatch = real.y, _mismatch(channel, shape, real, per_value, bounds)
     size = shape if per_value and math.prod(shape) <= _MOST_SEPARATE_VALUES else ()
     mean, spread = np.nanmean(y), np.nanstd(y) or 1.0
 
@@ -74,8 +84,13 @@ def _match_moments(channel: Channel, shape: Shape, y: np.ndarray, per_value: boo
         step = _closer(lambda step: mismatch(Units(shift, unit * np.exp(step)))[1], size, 0.5)
         return Units(np.asarray(shift), np.asarray(unit * np.exp(step)))
 
-    starts = [Units(np.full(size, a), np.full(size, b)) for a, b in ((0.0, 1.0), (mean, spread))]
-    return improve(improve(improve(min(starts, key=lambda units: np.sum(mismatch(units) ** 2)))))
+    moments = [(0.0, 1.0), (mean, spread)]
+    if bounds:
+        inside = bounds.inside(shape, 2, np.random.default_rng(0))
+        moments.insert(0, (inside.mean(), inside.std()))
+    starts = [Units(np.full(size, a), np.full(size, b)) for a, b in moments]
+    units = improve(improve(improve(min(starts, key=lambda units: np.sum(mismatch(units) ** 2)))))
+    return units, float(np.linalg.norm(mismatch(units)))
 
 
 def signal_units(channel: Channel, shape: Shape, sample: Batch, per_value: bool) -> Units:
@@ -88,4 +103,4 @@ def signal_units(channel: Channel, shape: Shape, sample: Batch, per_value: bool)
         return measure_units(np.asarray(x), per_value)
     if y.shape[1:] == shape:
         return measure_units(y, per_value)
-    return _match_moments(channel, shape, y, per_value)
+    return match_moments(channel, shape, sample, per_value)[0]

@@ -16,7 +16,8 @@ from scsi_jax.models.load import load_model, read_warm_start
 from scsi_jax.models.mixture_route import fit_mixture, suits
 from scsi_jax.models.model import Model
 from scsi_jax.models.network_route import fit_network
-from scsi_jax.models.problem import Problem, read_problem
+from scsi_jax.models.problem import Problem, calls, read_problem
+from scsi_jax.simulators.plain import as_channel
 from scsi_jax.training import hosts
 from scsi_jax.training.folder import Folder
 from scsi_jax.training.workdir import Workdir
@@ -95,7 +96,8 @@ def fit(
     started = time.monotonic()
     with hosts.together():
         overrides = settings(overrides, steps)
-        folder = Folder(workdir)
+        folder, channel = Folder(workdir), as_channel(channel)
+        before = calls(channel)
         problem = read_problem(
             y,
             channel,
@@ -114,6 +116,7 @@ def fit(
             progress=progress,
         )
         identity = problem.identity() | {"warm_start": warm_start is not None}
+        identity["max_simulations"] = max_simulations
         folder.compare(identity, overrides, problem.fingerprint)
     overrides = folder.agreed(overrides)
     with hosts.together():
@@ -125,17 +128,21 @@ def fit(
             model = load_model(finished, problem.channel)
         else:
             model = route(problem, folder)
-            _conclude(model, problem, folder, started)
+            _conclude(model, problem, folder, started, before)
     _warn(model.verdict)
     return model
 
 
-def _conclude(model: Model, problem: Problem, folder: Folder, started: float) -> None:
-    """Give the model its bounds and its verdict, and leave it in the work directory."""
+def _conclude(model: Model, problem: Problem, folder: Folder, started: float, before: int) -> None:
+    """Give the model its bounds and its verdict, and leave it in the work directory.
+
+    ``started`` is the time at which `fit` was called, and ``before`` the simulator's count then.
+    """
     model._bounds = problem.bounds
     with hosts.together():
         if model.verdict is None:
             model.verdict = _judge(model, problem)
+        model.simulations = max(model.simulations or 0, calls(problem.channel) - before)
         if path := folder.begin():
             storage.write(path, model._archive())
             report.write(path, model, problem, started)
@@ -147,6 +154,8 @@ def _judge(model: Model, problem: Problem) -> Verdict | None:
     rows = problem.observations if held_out is None or in_sample else held_out
     if len(rows) < FEWEST_PAIRS:
         return None
+    if problem.max_simulations:
+        rows = rows.spread(problem.most_checked)
     try:
         verdict = model._verdict(rows, seed=0)
     except InputError as error:  # the model is worth more than its check

@@ -15,12 +15,14 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed, embed_batch
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
+from scsi_jax.flows.density import log_density
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.generative import UNCORRUPTED, GenerativeFlow
 from scsi_jax.flows.lifted import LiftedFlow
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.models.storage import Archive
 from scsi_jax.observations.arrays import fingerprint
+from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.units import Units, standard_batch
 from scsi_jax.shapes import Shape
@@ -68,6 +70,14 @@ class Network:
         y = flow.observed_units.unstandardise(found.seen)
         return found._replace(y=y, guess=None, known=real.known, covariates=real.covariates)
 
+    def log_density(self, batch: Batch) -> Float[np.ndarray, " n"]:
+        """That of a generator's law at the examples ``batch.y``."""
+        units = self.flow.units
+        found = self._log_density(self.params, standard_batch(units, batch))
+        return (
+            np.asarray(found, float) - np.log(np.broadcast_to(units.scale, self.flow.shape)).sum()
+        )
+
     def summary(self) -> dict[str, Any]:
         recipe, weights = self.flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(self.params))
         return {
@@ -83,6 +93,7 @@ class Network:
             "recipe": flow.recipe.flatten(),
             "units": [flow.units, *flow.fact_units],
             "observed_units": flow.observed_units,
+            "start": flow.start,
             **{key: getattr(flow, key) for key in _SCALES},
         }
         return Archive(header, flatten_dict(self.params, sep="/"))
@@ -100,10 +111,13 @@ class Network:
             units,
             tuple(fact_units),
             *(header[key] for key in _SCALES),
+            Bounds.from_json(header["bounds"]),
         )
         if kind == LiftedFlow.kind:
             y_units = Units(*map(np.array, header["observed_units"]))
-            flow: Flow = LiftedFlow(*fields, lifted_shape=shape, y_units=y_units)
+            flow: Flow = LiftedFlow(
+                *fields, lifted_shape=shape, y_units=y_units, guided=header.get("start") != "noise"
+            )
         else:
             flow = (GenerativeFlow if kind == GenerativeFlow.kind else Flow)(*fields)
         params = unflatten_dict({k: v for k, v in state.arrays.items() if ":" not in k}, sep="/")
@@ -118,6 +132,10 @@ class Network:
         batch = place_batch(standard_batch(self.flow.observed_units, batch), mesh)
         x = function(_key(seed), self._placed[mesh.size], batch)
         return self.flow.units.unstandardise(np.asarray(x))
+
+    @functools.cached_property
+    def _log_density(self) -> Callable[..., Array]:
+        return jax.jit(functools.partial(log_density, self.flow))
 
     @functools.cached_property
     def _simulate(self) -> Callable[..., Batch]:

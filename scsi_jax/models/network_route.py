@@ -1,25 +1,33 @@
 """The route for images, spectra, wide tables, and any fit with a network's settings."""
 
 import dataclasses
+import logging
 import math
 from pathlib import Path
 
 import numpy as np
 
+from scsi_jax.core.channel import traits
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
-from scsi_jax.flows.preparation import prepare
+from scsi_jax.flows import budget
+from scsi_jax.flows.likeness import likeness
+from scsi_jax.flows.preparation import Start, prepare, sample_of
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.models import storage
 from scsi_jax.models.network import Network
 from scsi_jax.models.problem import Problem
-from scsi_jax.models.restorer import Restorer, model_of
+from scsi_jax.models.restorer import ONLY_FOR_TABLES, Restorer, model_of
 from scsi_jax.models.stages import Stage
+from scsi_jax.shapes import is_image, is_table
 from scsi_jax.training import hosts
 from scsi_jax.training.folder import Folder
 from scsi_jax.training.job import Job, self_consistent_job
 
+_LOG = logging.getLogger(__name__)
 _MOST_CLEAN_VALUES = 2**24
+# The most simulations that reading the problem takes, and that the trials before training take.
+_MEETING, _PREPARING = 400, 1600
 
 
 def _clean(problem: Problem) -> np.ndarray | None:
@@ -35,43 +43,79 @@ def _clean(problem: Problem) -> np.ndarray | None:
     return examples.all().y
 
 
-def _lifts(problem: Problem) -> bool:
-    """Whether to lift a training that has no ``signal_shape``.
+def _require_possible(problem: Problem) -> None:
+    """Refuse, before any work, what a network cannot do."""
+    schema, most = problem.schema, problem.max_simulations
+    if problem.replicas:
+        raise InputError(f"A network is trained with no replicas. {ONLY_FOR_TABLES}")
+    if schema.has_limits:
+        raise InputError(f"A network cannot use the limits in known. {ONLY_FOR_TABLES}")
+    if most is not None and most < budget.FEWEST_SIMULATIONS - _MEETING:
+        raise InputError(
+            f"A network needs max_simulations={budget.FEWEST_SIMULATIONS:,} at the least, and "
+            "better 100,000. Raise it."
+        )
+    if problem.overrides.get("train.flip") and (schema.known or schema.covariates):
+        raise InputError("A flip would part examples from their facts. Set train.flip=false.")
 
-    A transport from ``y`` cannot reverse the order of points, so it would lose a sign again that
-    clean examples had settled.
-    """
+
+def _start(problem: Problem, probing: bool) -> str:
+    """What the transport starts from. Runs of formats 1 and 2 chose it without ``probing``."""
     if problem.warm_start:
-        return problem.warm_start.flow.kind == "posterior"
-    transport = Recipe().override(problem.overrides).transport
-    can_lift = (transport.dynamics, transport.interpolant) == ("ode", "linear")
-    return can_lift and problem.clean is not None
+        start = problem.warm_start.flow.start
+        return "guess" if problem.signal_shape and start == "observed" else start
+    recipe, channel = Recipe().override(problem.overrides), problem.channel
+    can_lift = (recipe.transport.dynamics, recipe.transport.interpolant) == ("ode", "linear")
+    # A transport from y cannot reverse the order of points, so it would lose a sign again that
+    # clean examples had settled.
+    is_asked = problem.signal_shape or (can_lift and problem.clean is not None)
+    is_free = can_lift and recipe.schedule.turnover  # with no pool, it is the paper's algorithm
+    if not probing or traits(channel).back_project or not (is_asked or is_free):
+        return "guess" if is_asked else "observed"
+    if problem.shape != problem.schema.shape:
+        return "noise" if problem.bounds or problem.max_simulations else "guess"
+    sample, network = (
+        sample_of(problem.observations, 0, "observation"),
+        problem.overrides.get("network.name"),
+    )
+    table = network == "mlp" if network else is_table(sample.y)
+    found = likeness(channel, sample, problem.bounds, table and not is_image(problem.shape))
+    if found != "alike":
+        _LOG.info(
+            "y is %s, so training is lifted.", "discrete" if found == "discrete" else "unlike x"
+        )
+    return "noise" if found == "unlike" else "guess" if is_asked or found != "alike" else "observed"
 
 
-def plan(problem: Problem, lifted: bool | None = None) -> Job:
+def plan(problem: Problem, start: str | None = None, resumed: bool = False) -> Job:
     """The self-consistent training of a problem. Bad input fails here.
 
     Args:
-        lifted: What an earlier start of this training chose.
+        start: What an earlier start of this training chose, if it says.
+        resumed: Whether there was one.
     """
-    if problem.replicas:
-        raise InputError("A network is trained once, with no replicas. Leave out replicas=.")
+    _require_possible(problem)
     observations, clean, warm = problem.split()[0], _clean(problem), problem.warm_start
-    lifted = bool(problem.signal_shape or _lifts(problem)) if lifted is None else lifted
     overrides = warm.settings(problem.overrides) if warm else problem.overrides
-    shape = problem.shape if lifted else None
-    flow = prepare(observations, problem.channel, overrides, problem.seed, shape)
+    most = problem.max_simulations
+    start = start or _start(problem, probing=not resumed)
+    finding = most // 5 if most and start == "noise" else 0
+    where = Start(start, problem.shape, problem.bounds, finding or None)
+    flow = prepare(observations, problem.channel, overrides, problem.seed, where)
     clean_examples = 0 if clean is None else len(clean)
     if warm:
         warm.require_fit(flow)
         clean_examples = max(clean_examples, warm.flow.clean_examples)
     flow = dataclasses.replace(flow, clean_examples=clean_examples)
+    if most:
+        left = most - finding - _PREPARING - problem.most_checked
+        flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
     return self_consistent_job(flow, observations, problem.seed, clean, warm and warm.params)
 
 
 def fit_network(problem: Problem, folder: Folder) -> Restorer:
     with hosts.together():
-        job = plan(problem, folder.lifted)
+        job = plan(problem, folder.start, folder.resumed)
 
     def build(params: Params) -> Restorer:
         model = model_of(Network(job.flow, params))
@@ -82,6 +126,7 @@ def fit_network(problem: Problem, folder: Folder) -> Restorer:
         storage.write(path, build(params)._archive())
 
     model = build(folder.train(job, write, problem.progress))
+    model.simulations = budget.simulations(job.flow.recipe)
     model._observations, model._origin = job.data, folder.path and folder.path.absolute()
     model._stage = Stage(model, model._origin, seed=problem.seed, progress=problem.progress)
     return model

@@ -11,7 +11,9 @@ from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.flows.warm_start import WarmStart
+from scsi_jax.models import checking
 from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.bounds import Bounds, implied_shape, read_bounds
 from scsi_jax.observations.facts import column_names
@@ -71,6 +73,12 @@ class Problem:
         """Whether something was given that only a network can follow."""
         return bool(self.overrides or self.warm_start) or self.clean is not None
 
+    @property
+    def most_checked(self) -> int:
+        """How many observations `fit` may simulate again for a verdict."""
+        most = checking.most_rows(self.schema.shape)
+        return min(most, max(FEWEST_PAIRS, (self.max_simulations or 10 * most) // 10))
+
     def split(self) -> tuple[Observations, Observations | None]:
         """The observations to train on, and those to check on, if there are any."""
         if isinstance(self.held_out, Observations):
@@ -93,8 +101,12 @@ class Problem:
             "held_out": 0.0 if isinstance(self.held_out, Observations) else self.held_out,
             "bounds": self.bounds and self.bounds.to_json(),
             "replicas": self.replicas,
-            "max_simulations": self.max_simulations,
         }
+
+
+def calls(channel: Channel) -> int:
+    """How many examples the channel's Python code has simulated so far. JAX code is not counted."""
+    return max((host.calls for host in traits(channel).hosts), default=0)
 
 
 def read_shape(signal_shape: Any) -> Shape | None:
@@ -164,7 +176,10 @@ def read_problem(
     shape = signal_shape or outline.shape
     bounds = read_bounds(bounds, shape, outline.columns if shape == outline.shape else None)
     some = first_rows(outline, table, facts["known"])
+    before = calls(channel)
     schema = schema_of(channel, outline, signal_shape, bounds, some)
+    if others.get("max_simulations"):
+        others["max_simulations"] = max(1, others["max_simulations"] - (calls(channel) - before))
     observations = read_observations(schema, table, **facts)
     observations.warn()
     return Problem(

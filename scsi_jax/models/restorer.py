@@ -21,15 +21,21 @@ from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
 from scsi_jax.models.network import Network
 from scsi_jax.models.stages import Stage
 from scsi_jax.models.storage import Archive
-from scsi_jax.observations.arrays import gather
+from scsi_jax.observations.arrays import gather, row_blocks
 from scsi_jax.observations.latents import require_like_training
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.units import robust_units
 from scsi_jax.shapes import Shape
 from scsi_jax.simulators.plain import as_channel
 from scsi_jax.training.loop import train
 
+_DENSITY_VALUES = 2**16  # of the Jacobians in one block
+_DIVERGED = 100  # how many times wider than the real observations the simulated ones are
+ONLY_FOR_TABLES = (
+    "That takes a table of a few columns, fitted without steps, overrides, clean or warm_start."
+)
 _SAMPLERS = "generator", "posterior"
 # A saved model of a table keeps this much of what it restored, to train its samplers on.
 _MOST_KEPT_ROWS, _MOST_KEPT_VALUES = 20_000, 2**20
@@ -91,8 +97,40 @@ class Restorer(Model):
         require_like_training(observations, self._network.flow.fact_units)
         return self._sampler("posterior")._posterior(observations, n, seed)
 
+    def _log_density(self, x: Examples, covariates: Covariates) -> np.ndarray:
+        if not self._network.flow.is_table:
+            return super()._log_density(x, covariates)
+        if covariates is None and self._schema.covariates:
+            raise InputError("This model's law depends on covariates. Give them as covariates=.")
+        network, rows = self._sampler("generator")._network, Batch(x, covariates=covariates)
+        if network.flow.recipe.transport.interpolant != "linear":
+            raise InputError(
+                "An EDM generator gives no density. Remove it from the work directory."
+            )
+        size = min(network.block_size(len(x)), max(8, _DENSITY_VALUES // x[0].size ** 2))
+        blocks = row_blocks((len(x),), size)
+        return np.concatenate(
+            [network.log_density(rows.rows(np.resize(i, size)))[: len(i)] for i in blocks]
+        )
+
+    def _interval(self, statistic: Any, level: float) -> tuple[Any, Any]:
+        raise InputError(f"This model is one network, with no replicas. {ONLY_FOR_TABLES}")
+
     def _advice(self, verdict: Verdict) -> str:
-        return "Train for longer, or check that the simulator matches the instrument."
+        real, simulated = (batch.y for batch in self._checked or ())
+        spreads = [np.median(robust_units(y).scale) for y in (real, simulated)]
+        if (
+            np.isnan(simulated).mean() > np.isnan(real).mean() + 0.25
+            or spreads[1] > _DIVERGED * spreads[0]
+        ):
+            return (
+                "The training has diverged. Say roughly where x lies with bounds=, or lower "
+                "train.learning_rate."
+            )
+        advice = "Train for longer with steps=, or check that the simulator matches the instrument."
+        if self._network.flow.start == "observed" and self._network.flow.is_table:
+            return f"{advice} If y loses some of x, lift it with signal_shape={self.shape}."
+        return advice + " Check that the bounds hold all of x." * (self._bounds is not None)
 
     def _summary(self) -> dict[str, Any]:
         return self._network.summary()
@@ -113,7 +151,9 @@ class Restorer(Model):
             if name == "generator":
                 plan, build = functools.partial(samplers.plan_generator, examples), Generator
             else:
-                plan = functools.partial(samplers.plan_posterior, examples, self._channel)
+                plan = functools.partial(
+                    samplers.plan_posterior, examples, self._channel, self._bounds
+                )
                 build = Lifted  # type: ignore[assignment]
             self._samplers[name] = self._stage.named(name).train(plan, build)
         return self._samplers[name]
@@ -202,7 +242,7 @@ def fit_posterior(
     """
     overrides, channel = settings(overrides, steps), as_channel(channel)
     examples = read_examples(restored, "The restored examples")
-    job = samplers.plan_posterior(examples, channel, overrides, seed)
+    job = samplers.plan_posterior(examples, channel, None, overrides, seed)
     model = Lifted(Network(job.flow, train(job, progress=progress).ema))
     model._kept = examples.spread(_MOST_KEPT_ROWS) if job.flow.is_table else None
     return model

@@ -9,6 +9,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.flows.preparation import prepare_generator, prepare_posterior
 from scsi_jax.models.model import Model
 from scsi_jax.observations.arrays import gather
+from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.observations import Observations
 from scsi_jax.training.job import Job, generator_job, supervised_job
 
@@ -30,6 +31,12 @@ def plan_generator(examples: Observations, settings: Mapping[str, Any], seed: in
 
 
 def plan_posterior(
-    examples: Observations, channel: Channel, settings: Mapping[str, Any], seed: int
+    examples: Observations,
+    channel: Channel,
+    bounds: Bounds | None,
+    settings: Mapping[str, Any],
+    seed: int,
 ) -> Job:
-    return supervised_job(prepare_posterior(examples, channel, settings, seed), examples, seed)
+    return supervised_job(
+        prepare_posterior(examples, channel, settings, seed, bounds), examples, seed
+    )

@@ -69,7 +69,7 @@ class Saved:
     def _from_archive(cls, archive: Archive, channel: Channel | None) -> Self:
         header = archive.header
         schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
-        bounds = header["bounds"] and Bounds(*(np.array(side, float) for side in header["bounds"]))
+        bounds = Bounds.from_json(header["bounds"])
         if channel is not None:
             require_same_schema(channel, schema, shape, bounds)
         model = cls._from_state(archive, schema, channel or rebuild(header["channel"]), shape)

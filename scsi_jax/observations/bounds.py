@@ -23,12 +23,24 @@ class Bounds(NamedTuple):
         low = np.where(low < self.low, np.nextafter(low, high), low)
         return np.clip(x, low, np.where(high > self.high, np.nextafter(high, low), high))
 
+    def standardised(self, shift: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In float32, and narrowed so that no rounding takes a value out on its way back."""
+        low, high = ((side - shift) / scale for side in self)
+        slack = 1e-6 * (1 + np.abs(shift) / scale)
+        low, high = (np.nan_to_num(side, posinf=1e30, neginf=-1e30) for side in (low, high))
+        low, high = low + slack + 1e-6 * np.abs(low), high - slack - 1e-6 * np.abs(high)
+        return low.astype(np.float32), high.astype(np.float32)
+
     def inside(self, shape: Shape, count: int, rng: np.random.Generator) -> np.ndarray:
         """Examples spread evenly between the bounds, or within a few units of a lone one."""
         low, high = (np.broadcast_to(side, shape) for side in self)
         start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, -1))
         end = np.where(np.isfinite(high), high, start + 2)
         return rng.uniform(start, end, (count, *shape))
+
+    @classmethod
+    def from_json(cls, saved: Any) -> "Bounds | None":
+        return saved and cls(*(np.array(side, float) for side in saved))
 
     def to_json(self) -> list[Any]:
         """As text, since JSON has no infinity."""

@@ -51,6 +51,23 @@ def measure_units(sample: Float[np.ndarray, "n *signal"], per_value: bool) -> Un
     return Units(np.asarray(shift), np.where(constant, np.where(shift, np.abs(shift), 1), scale))
 
 
+def robust_units(sample: Float[np.ndarray, "n *signal"]) -> Units:
+    """Each value's median and central spread, or its std where most values are equal."""
+    finite = np.where(np.isfinite(sample), sample, np.nan)
+    finite = np.where(np.isnan(finite).all(axis=0), 0, finite)
+    low, middle, high = np.nanquantile(finite, [0.16, 0.5, 0.84], axis=0)
+    return Units(
+        np.asarray(middle),
+        np.where(high > low, (high - low) / 2, measure_units(finite, True).scale),
+    )
+
+
+def filled(y: Float[np.ndarray, "n *signal"]) -> Float[np.ndarray, "n *signal"]:
+    """With each unseen value at its mean."""
+    seen = np.ma.masked_invalid(y)
+    return np.where(np.isnan(y), seen.mean(axis=0).filled(np.ma.filled(seen.mean(), 0)), y)
+
+
 def is_image_shaped(latent: Shape, signal: Shape) -> bool:
     """Whether a latent has one value, or a few, at each position of the signal."""
     grid = grid_shape(signal)
@@ -59,7 +76,15 @@ def is_image_shaped(latent: Shape, signal: Shape) -> bool:
 
 def measure_facts(sample: Batch, signal: Shape) -> tuple[Units, ...]:
     """The units of each array that a network is told beside ``y``."""
-    return tuple(measure_units(a, not is_image_shaped(a.shape[1:], signal)) for a in sample.told)
+
+    def units(values: np.ndarray, is_drawn: bool) -> Units:
+        per_value = not is_image_shaped(values.shape[1:], signal)
+        is_table = per_value or values.ndim < 3
+        return (
+            robust_units(values) if is_table and not is_drawn else measure_units(values, per_value)
+        )
+
+    return tuple(units(a, i < len(sample.drawn)) for i, a in enumerate(sample.told))
 
 
 def standard_batch(units: Units, batch: Batch) -> Batch:
@@ -67,7 +92,9 @@ def standard_batch(units: Units, batch: Batch) -> Batch:
 
     Weights stay behind, because they have set how often each row is read.
     """
-    facts = jax.tree.map(lambda a: a.astype(np.float32), (batch.known, batch.covariates))
+    facts = jax.tree.map(
+        lambda a: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)), (batch.known, batch.covariates)
+    )
     y = np.nan_to_num(units.standardise(batch.y))
     return batch._replace(y=y, known=facts[0], covariates=facts[1], weight=None)
 

@@ -24,7 +24,7 @@ from scsi_jax.core.regression import Params
 from scsi_jax.errors import require_integer, require_non_negative
 from scsi_jax.evaluation.metrics import mse
 from scsi_jax.flows.flow import Flow, measure_flow
-from scsi_jax.flows.preparation import prepare
+from scsi_jax.flows.preparation import Start, prepare
 from scsi_jax.flows.recipe import TransportRecipe
 from scsi_jax.io.lazy import Rows
 from scsi_jax.models import storage
@@ -107,8 +107,8 @@ def _flow(experiment: Experiment) -> Flow:
     if isinstance(model, Restorer):
         return model._network.flow
     observations = corrupt(clean, channel := build_channel(config), config.seed)
-    lifted = None if model.shape == observations.schema.shape else model.shape
-    return prepare(observations, channel, {}, config.seed, lifted)
+    kind = "observed" if model.shape == observations.schema.shape else "guess"
+    return prepare(observations, channel, {}, config.seed, Start(kind, model.shape, model._bounds))
 
 
 def _train_on_clean(experiment: Experiment, name: str, flow: Flow) -> Restorer:

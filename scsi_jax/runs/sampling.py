@@ -93,7 +93,10 @@ def _finished(
 
 def posterior(parent: Parent) -> tuple[Posterior, str]:
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
-        return samplers.plan_posterior(parent.restored, parent.problem().channel, settings, seed)
+        problem = parent.problem()
+        return samplers.plan_posterior(
+            parent.restored, problem.channel, problem.bounds, settings, seed
+        )
 
     def judge(sampler: Posterior, folder: Path) -> tuple[Any, str]:
         return report.calibration(folder, sampler, parent.restored_held_out() or parent.restored)

@@ -85,6 +85,7 @@ def probe(
     x: Float[np.ndarray, "batch *signal"],
     observed: Shape | None = None,
     known: Any = None,
+    bounds: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
     """Try a channel on a few examples, and on negative and out-of-range variations of them.
 
@@ -93,12 +94,16 @@ def probe(
         x: Finite examples, in the units of the data.
         observed: The shape of an observation, if it is not that of an example.
         known: The facts of one row or more, as an array or a dict of arrays.
+        bounds: If there are any, no trial leaves them.
 
     Raises:
         InputError: For an exception, NaN, infinity or a wrong shape, with the file and the line.
     """
     require_channel(channel)
     y = _trials(np.asarray(x, np.float64))
+    if bounds is not None:  # with room for the rounding to float32
+        room = 1e-5 * np.abs(np.clip(y, *bounds)).max(axis=0)
+        y = np.clip(y, bounds[0] + room, bounds[1] - room)
     if known is not None:
         known = take(known, np.arange(len(y)) % len(jax.tree.leaves(known)[0]))
     culprit = channel

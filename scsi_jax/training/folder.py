@@ -29,7 +29,7 @@ class Folder:
     Attributes:
         path: The folder, if this process has one.
         resumed: Whether the leader's folder holds an earlier start of this run.
-        lifted: Whether that start trained from noise, if it says.
+        start: What that run's transport starts from, if it says.
     """
 
     def __init__(self, given: str | os.PathLike[str] | Workdir | None):
@@ -44,7 +44,7 @@ class Folder:
         self._record = Record({}, "")
         self._stack, self._has_begun = contextlib.ExitStack(), False
         self.resumed: bool = False
-        self.lifted: bool | None = None
+        self.start: str | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -80,10 +80,10 @@ class Folder:
     def agreed(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The overrides, with the rest of an earlier start's settings, on any hardware."""
         earlier = self._earlier
-        own = earlier and ({**earlier.recipe, **overrides}, earlier.lifted)
+        own = earlier and ({**earlier.recipe, **overrides}, earlier.start)
         if not (leaders := hosts.exchange(own)[0]):
             return dict(overrides)
-        self.resumed, self.lifted = True, leaders[1]
+        self.resumed, self.start = True, leaders[1]
         return leaders[0]
 
     def warm_source(self, given: Any) -> Any:
@@ -107,7 +107,7 @@ class Folder:
             if job:
                 workdir.require_no_later_checkpoint(self.path, job.steps)
                 config = record.config | job.flow.recipe.flatten()
-                record = record._replace(config=config, lifted=job.flow.kind == "posterior")
+                record = record._replace(config=config, start=job.flow.start)
             content = {"format_version": workdir.FORMAT_VERSION, **record._asdict()}
             workdir.write_json(self.path / workdir.CONFIG_FILE, content)
             self._has_begun = True

@@ -156,11 +156,11 @@ def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "
 
 def _augmentation(
     flow: Flow, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
-) -> Augment | None:
-    """What happens to examples before they are corrupted: swaps for clean ones, then flips."""
-    flip = _flip if flow.recipe.train.flip else None
+) -> Augment:
+    """What happens to examples before they are corrupted: swaps for clean ones, flips, bounds."""
+    flip = _flip if flow.recipe.train.flip else lambda key, x: x
     if clean is None:
-        return flip
+        return lambda key, x: flow.bounded(flip(key, x))
     known = flow.units.standardise(clean)
     # At first all are clean. A small share would take many turnovers to outweigh a wrong start.
     fade = _CLEAN_START * max(flow.recipe.train.steps, 1)
@@ -170,7 +170,7 @@ def _augmentation(
         swap_key, choice_key, flip_key = jax.random.split(key, 3)
         swapped = jax.random.bernoulli(swap_key, share, (len(x),))
         x = select(swapped, jax.random.choice(choice_key, known, (len(x),)), x)
-        return x if flip is None else flip(flip_key, x)
+        return flow.bounded(flip(flip_key, x))
 
     return mix
 
@@ -184,8 +184,7 @@ def self_consistent_job(
 ) -> Job:
     """Train on observations alone, unless a few ``clean`` examples are given."""
     plan, train = flow.recipe.schedule, flow.recipe.train
-    renewed = max(1, round(plan.renewal * train.batch_size)) if plan.turnover else train.batch_size
-    pool_size = plan.turnover * renewed
+    renewed, pool_size = flow.recipe.renewed, flow.recipe.pool_size
     mesh = training_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
     schedule = Schedule(
@@ -196,6 +195,7 @@ def self_consistent_job(
         plan.shrink,
         plan.jitter,
         plan.keep_spread,
+        plan.reuse,
     )
     algorithm = self_consistent(_regression(flow), flow.standard_channel, schedule)
 

@@ -52,7 +52,7 @@ class Record(NamedTuple):
         name: The config's name, which is empty for a run that `fit` began.
         typed: The keys that the user gave.
         call: The other arguments of `fit` that tell one run from another.
-        lifted: Whether a network is trained from noise.
+        start: What a network's transport starts from.
     """
 
     config: dict[str, Any]
@@ -60,7 +60,7 @@ class Record(NamedTuple):
     name: str | None = None
     typed: list[str] | None = None
     call: dict[str, Any] | None = None
-    lifted: bool | None = None
+    start: str | None = None
 
     @property
     def recipe(self) -> dict[str, Any]:

@@ -86,10 +86,10 @@ class Training:
         result.first, result.last = (states[0], states[-1]) if states else (None, None)
         return result
 
-    def _plan(self, problem, lifted, plan=network_route.plan):
+    def _plan(self, problem, *earlier, plan=network_route.plan):
         asked = json.dumps([problem.overrides, seed := problem.seed], sort_keys=True)
         if asked not in self._plans:
-            new = plan(problem, lifted)
+            new = plan(problem, *earlier)
             self._plans[asked] = self._jobs.setdefault((new.flow.recipe, seed), new)
         return self._plans[asked]
 
