@@ -38,7 +38,7 @@ plugins:
             show_root_heading: true
             show_source: false
             merge_init_into_class: true
-            inherited_members: [save]
+            inherited_members: [save, shape, columns]
             filters: public
             docstring_section_style: list
             separate_signature: true

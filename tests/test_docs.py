@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax import main
@@ -49,8 +50,8 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "FACTORIES", dict(registry.FACTORIES))
 
 
-def test_your_data_reaches_the_result_that_it_asserts():
-    assert "same" in run(DOCS / "your-data.md", {})
+def asserts(page):
+    return any(re.search(r"^\s*assert ", code, re.MULTILINE) for _, code in blocks(page, "python"))
 
 
 def test_the_readme(tiny_budget, image_folder):
@@ -64,29 +65,72 @@ def test_the_readme(tiny_budget, image_folder):
     assert Path("runs/two_moons-small/pictures/restored.png").is_file()
 
 
-RESULTS = {
-    "channels.md": lambda n: np.allclose(n["y"], np.minimum(n["images"], 0.9)),
-    "configs.md": lambda n: build_channel(n["get_config"]()),
-    "contributing.md": lambda n: scsi.observe(jax.random.key(0), n["speckle"](0), [[2.0]]).y == 2,
-    "generation.md": lambda n: n["draws"].shape == (100, 10, 2),
-    "method.md": lambda n: n["info"].finite,
-    "metrics.md": lambda n: n["distance"] > 0,
-    "tables.md": lambda n: scsi.read("stars.ecsv").limits[1, 0] == n["flux"].errors["limit"][1] < 0,
-    "scaling.md": lambda n: scsi.load("model"),
-}
+def channels_page(names):
+    assert_allclose(names["y"], np.minimum(names["images"], 0.9))
+
+
+def configs_page(names):
+    """An impulse comes out with the blur's variance, under the noise that the page gives."""
+    impulse, channel = np.zeros((400, 21, 21, 1)), build_channel(names["get_config"]())
+    impulse[:, 10, 10] = 1000
+    y = np.asarray(scsi.observe(jax.random.key(0), channel, impulse).y)
+    assert_allclose(y.mean(axis=0).sum(axis=(1, 2)) @ np.arange(-10, 11) ** 2 / 1000, 4, rtol=0.03)
+    assert_allclose(y.std(axis=0).mean(), 0.05, rtol=0.02)
+
+
+def contributing_page(names):
+    channel = registry.rebuild(registry.describe(names["speckle"](0.1)))
+    y = scsi.observe(jax.random.key(0), channel, np.full((10_000, 1), 3.0)).y
+    assert_allclose([y.mean(), y.std()], [3, 0.3], atol=0.012)
+
+
+def generation_page(names):
+    """Barely trained samplers are those of a Gaussian with the right means and spreads."""
+    new, spread = names["new"], names["restored"].std(axis=0)
+    assert_allclose([new.mean(axis=0), new.std(axis=0)], [[0, 0], spread], atol=0.6)
+    assert_allclose(names["log_p"].mean(), -np.log(2 * np.pi * np.e * spread.prod()), atol=1)
+    assert names["draws"].shape == names["unseen"].shape == (100, 10, 2)
+    assert np.corrcoef(names["draws"].mean(axis=0).ravel(), names["y"][:10].ravel())[0, 1] > 0.9
+    assert np.all(names["low"] < names["high"])
+
+
+def method_page(names):
+    """The parameter is the logarithm of the clean variance, which is 0."""
+    step, state = jax.jit(names["algorithm"].step), names["state"]
+    for i, key in enumerate(jax.random.split(jax.random.key(2), 1500)):
+        rows = np.arange(8 * i, 8 * i + 8) % 512
+        state, _ = step(key, state, scsi.Observation(np.asarray(names["observations"].y)[rows]))
+    assert abs(state.ema) < 0.3
+
+
+def metrics_page(names):
+    assert_allclose(names["distance"], 6**-0.5, rtol=0.02)  # by the stand-in for LPIPS
+
+
+def scaling_page(names):
+    assert_array_equal(scsi.load("model").restore(names["y"]), names["model"].restore(names["y"]))
+
+
+def tables_page(names):
+    assert scsi.read("stars.ecsv").limits[1, 0] == names["flux"].errors["limit"][1] < 0
 
 
 @pytest.mark.parametrize(
-    "page",
-    [p for p in PAGES[1:] if blocks(p, "python|sh") and p.name != "your-data.md"],
-    ids=lambda page: page.name,
+    "page", [p for p in PAGES[1:] if blocks(p, "python|sh")], ids=lambda page: page.name
 )
-def test_a_page_runs_from_top_to_bottom(page, tiny_budget, monkeypatch):
+def test_a_page_runs_from_top_to_bottom_and_is_right(page, request, monkeypatch):
+    """A page asserts its own results at full budget, or has a judge above with its name."""
+    judge = globals().get(f"{page.stem.replace('-', '_')}_page")
+    assert judge or asserts(page)
+    if not asserts(page):
+        request.getfixturevalue("tiny_budget")
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
     monkeypatch.setattr(perceptual, "load_metric", lambda name: lambda a, b: np.std(a - b))
     y = np.random.default_rng(0).normal(size=(100, 2))
     given = {"jax": jax, "scsi": scsi, "y": y, "channel": scsi.channels.gaussian_noise(0.5)}
-    assert RESULTS[page.name](run(page, given if page.name == "scaling.md" else {}))
+    names = run(page, given if page.name == "scaling.md" else {})
+    if judge:
+        judge(names)
 
 
 def test_commands_too_long_to_run_are_valid():
@@ -110,7 +154,15 @@ def test_the_examples_in_docstrings():
         assert not doctest.testmod(module).failed
 
 
-def test_every_config_key_is_documented():
-    text = (DOCS / "configs.md").read_text(encoding="utf-8")
-    for key in flatten(default_config()):
-        assert f"`{key}`" in text or f"`{key.rpartition('.')[2]}`" in text, key
+def test_the_table_of_keys_has_each_key_once_and_no_other():
+    section = (
+        (DOCS / "configs.md").read_text("utf-8").partition("\n## Keys")[2].partition("\n## ")[0]
+    )
+    cells = re.findall(r"^\| (`.*?) \| \S", section, re.MULTILINE)
+    assert sorted(re.findall(r"`(.*?)`", " ".join(cells))) == sorted(flatten(default_config()))
+
+
+def test_the_files_that_the_manual_names_exist():
+    for page in PAGES:
+        for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text("utf-8")):
+            assert (ROOT / name).is_file() or (ROOT / "scsi_jax" / name).is_file(), (page, name)

@@ -1,11 +1,13 @@
 """A user's own table and simulator."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import scsi_jax
+from scsi_jax.models import fit
 
 SIMULATOR = """
 import os
@@ -96,3 +98,53 @@ def test_missing_values_need_a_mask_and_then_train(scsi, refused, tmp_path):
     assert "line 302, column flux: a missing value" in refused(*TRAIN, "--workdir=run")
     assert scsi(*TRAIN, "--config.channel.missing=0.01", "--workdir=run").status == 0
     assert np.isfinite(scsi_jax.load("run").restore([[np.nan, 100.0]])).all()
+
+
+CATALOGUE = [
+    "--config=custom",
+    "--config.data.observations=catalogue.csv",
+    "--config.channel.simulator=survey.py:observe",
+    "--config.data.known=exposure",
+    "--config.data.covariates=age",
+    "--config.data.weights=count",
+    "--config.bounds=flux=0:8",
+    "--workdir=run",
+]
+
+
+@pytest.fixture
+def catalogue(tmp_path):
+    rng = np.random.default_rng(0)
+    exposure, age = rng.uniform(1, 9, 300), rng.integers(2, size=300)
+    flux = rng.normal(2 + 4 * age, np.sqrt(0.25 + 0.25 / exposure))
+    rows = np.column_stack([exposure, flux, age, rng.integers(1, 4, 300)])
+    np.savetxt("catalogue.csv", rows, delimiter=",", header="exposure,flux,age,count", comments="")
+    code = "def observe(rng, x, known):\n    return rng.normal(x, 0.5 / known**0.5)\n"
+    (tmp_path / "survey.py").write_text(code)
+    return rows
+
+
+def test_a_table_reaches_the_route_with_its_facts_and_no_overrides(scsi, catalogue, monkeypatch):
+    route = mock.Mock(side_effect=KeyboardInterrupt)
+    monkeypatch.setattr(fit, "route", route)
+    scsi(*CATALOGUE, "--config.replicas=20", "--config.max_simulations=9000")
+    problem = route.call_args.args[0]
+    assert (problem.overrides, problem.asks_for_a_network, problem.replicas) == ({}, False, 20)
+    assert 8900 < problem.max_simulations <= 9000
+    assert problem.bounds.to_json() == [["0.0"], ["8.0"]]
+    batch = problem.observations.all()
+    found = np.column_stack([batch.known, batch.y, batch.covariates, batch.weight])
+    np.testing.assert_array_equal(found, catalogue)
+
+
+def test_later_verbs_take_the_facts_from_the_same_columns(scsi, catalogue):
+    assert scsi(*CATALOGUE, *TRAIN[4:]).status == 0
+    assert scsi("restore", "--workdir=run", "--input=catalogue.csv", "--output=x.csv").status == 0
+    restored = np.loadtxt("x.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(restored[:, [0, 2, 3]], catalogue[:, [0, 2, 3]])
+    exposure, flux, age, _ = catalogue.T
+    expected = scsi_jax.load("run").restore(flux[:, None], known=exposure, covariates=age)
+    np.testing.assert_allclose(restored[:, 1:2], expected, rtol=1e-6)
+    words = "generate", "--workdir=run", "--count=500", "--covariates=age=1", "--output=new.npy"
+    assert scsi(*words, *TRAIN[4:]).status == 0
+    assert 5 < np.load("new.npy").mean() < np.load("new.npy").max() <= 8

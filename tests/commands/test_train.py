@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from scsi_jax.config.channels import build_channel
-from scsi_jax.config.loading import load_config, shipped_configs
-from scsi_jax.config.schema import recipe_overrides
+from scsi_jax.config.loading import apply_overrides, load_config, read_bounds, shipped_configs
+from scsi_jax.config.schema import default_config, flatten, recipe_overrides
 from scsi_jax.flows.recipe import Recipe
+from scsi_jax.runs import training
+from scsi_jax.runs.resuming import resumed, typed_keys
 from scsi_jax.training import job, workdir
 
 MOONS = [
@@ -170,3 +172,54 @@ def test_help_needs_no_jax():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert "restore" in result.stdout
+
+
+def test_a_changed_default_does_not_stop_a_run_from_resuming(scsi, tmp_path, monkeypatch):
+    assert scsi(*MOONS, f"--workdir={tmp_path}").status == 0
+    before = saved_model(tmp_path)
+
+    def changed(name):
+        config = load_config(name)
+        config.channel.noise, config.network.depth = 0.7, 5
+        return config
+
+    monkeypatch.setattr(training, "load_config", changed)
+    result = scsi(*MOONS, f"--workdir={tmp_path}")
+    assert "keeps its own channel.noise=0.5" in result.err
+    np.testing.assert_equal(saved_model(tmp_path), before)
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "value"),
+    [("cifar_motion", "channel.deconvolve", False), ("two_moons:paper", "transport.gamma", 1.0)],
+)
+def test_a_run_of_format_1_needs_no_override(tmp_path, name, key, value):
+    now = flatten(load_config(name))
+    then = {k: v for k, v in (now | {"transport.gamma": 1.0}).items() if k != "channel.deconvolve"}
+    content = {"format_version": 1, "config": then, "fingerprint": "", "automatic": []}
+    (tmp_path / "config.json").write_text(json.dumps(content))
+    assert (
+        resumed(tmp_path, workdir.read_record(tmp_path), name, now, set())[key] == value != now[key]
+    )
+
+
+def test_every_value_in_a_config_of_your_own_counts_as_typed(tmp_path):
+    (file := tmp_path / "mine.py").write_text("")
+    values = flatten(default_config()) | {"channel.noise": 0.5}
+    assert typed_keys(str(file), values, ["seed"]) == {"seed", "channel.noise"}
+    assert typed_keys("configs/two_moons.py:small", values, ["seed"]) == {"seed"}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0,500", (0, 500)),
+        ("(0, inf)", (0, np.inf)),
+        ("0:5,-1:", ((0, -1), (5, np.inf))),
+        ("([0,-inf],[5,1])", ([0, -np.inf], [5, 1])),
+        ("flux=:5", {"flux": (-np.inf, 5)}),
+    ],
+)
+def test_the_ways_to_type_bounds(text, expected):
+    apply_overrides(config := default_config(), {"bounds": text})
+    assert read_bounds(config.bounds) == expected
