@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import hadamard
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed, traits
@@ -45,12 +46,12 @@ def _slope(moved: np.ndarray, by: np.ndarray, axis: int | None) -> np.ndarray:
 
 def likeness(channel: Channel, sample: Batch, bounds: Bounds | None, table: bool) -> Likeness:
     """``sample`` holds observations with the signal's shape, which may be a ``table``."""
-    real = sample.rows(slice(_ROWS_OF_A_TABLE if table else _OTHER_EXAMPLES))
+    real = sample.rows(np.arange(_ROWS_OF_A_TABLE if table else _OTHER_EXAMPLES) % len(sample.y))
     count, axis, rng = len(real.y), 0 if table else None, np.random.default_rng(0)
     y, seen = filled(real.y), real.y.reshape(count, -1)
     x = bounds.clip(y) if bounds else y
     is_ours = all(traits(stage).spec for stage in traits(channel).stages or (channel,))
-    is_tied = _ties(seen) > _MOST_TIES if table else np.zeros(1, bool)
+    is_tied = _ties(seen[: len(sample.y)]) > _MOST_TIES if table else np.zeros(1, bool)
     if channel.embed is not as_observed or (is_ours and not is_tied.any()):
         return "alike"  # its author has said how y lies in the signal's space
     if np.any(np.mean((x != y).reshape(count, -1), axis) > 0.9):
@@ -58,8 +59,13 @@ def likeness(channel: Channel, sample: Batch, bounds: Bounds | None, table: bool
 
     spread = robust_units(y).scale if table else np.std(y) or 1.0
     x = x + 0.01 * spread * rng.normal(size=x.shape)  # so that any ties are the simulator's doing
-    x = bounds.clip(x) if bounds else x
-    inputs = [x, np.roll(x, 1, axis=0), *[rng.permuted(x, axis=0)] * table]
+    inputs = [x, np.roll(x, 1, axis=0)]
+    if table:  # Orthogonal patterns of signs, so that one column's move says nothing of another's.
+        signs = hadamard(_ROWS_OF_A_TABLE)[
+            :count, 1 + np.arange(x[0].size) % (_ROWS_OF_A_TABLE - 1)
+        ]
+        inputs.append(x + 0.5 * spread * signs.reshape(x.shape))
+    inputs = [bounds.clip(each) if bounds else each for each in inputs]
     outputs = []
     for each in inputs:
         found = simulate_rows(channel, each, 0, real.known, strict=False, retry=False)
