@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import scsi_jax as scsi
 from scsi_jax.models.problem import read_problem
+from scsi_jax.models.stages import Stage
 from scsi_jax.training.job import Job
 
 TINY = {"network.width": 8, "network.depth": 1, "train.batch_size": 32, "train.optimizer": "adam"}
@@ -129,8 +130,9 @@ def test_a_wrong_simulator_is_warned_of_and_the_model_is_kept():
     assert model.restore(Y).shape == Y.shape
 
 
-def test_samplers_are_trained_once_and_saved(run, tmp_path, tiny_budget, monkeypatch):
+def test_samplers_are_trained_once_and_saved(run, tmp_path, monkeypatch):
     model = scsi.load(run[0])
+    model._stage = Stage(model, typed={"train.steps": 4, "train.optimizer": "adam"})
     new, draws = model.generate(7), model.posterior(Y[:3], 5)
     assert (new.shape, draws.shape) == ((7, 2), (5, 3, 2))
     assert draws.std(axis=0).min() > 0

@@ -195,6 +195,7 @@ class Model(Saved):
         *,
         known: Any = None,
         covariates: Any = None,
+        weights: Any = None,
     ) -> Verdict:
         """Test, without clean data, whether the model and its channel give the law of these rows.
 
@@ -205,7 +206,7 @@ class Model(Saved):
             seed: The seed of the restoration, the simulation and the test.
         """
         require_seed(seed)
-        return self._verdict(self._read(y_held_out, latents, known, covariates), seed)
+        return self._verdict(self._read(y_held_out, latents, known, covariates, weights), seed)
 
     def __repr__(self) -> str:
         schema, verdict = self._schema, self.verdict
@@ -262,7 +263,7 @@ class Model(Saved):
 
     def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
         """Up to `checking.most_rows` observations, and ``F(restore(y))`` for each."""
-        some = observations.spread(checking.most_rows(self._schema.shape))
+        some = observations.thinned(seed).spread(checking.most_rows(self._schema.shape))
         real, x = some.all(), self._estimates(some, "sample", seed)
         return real, self._simulate(x, real, (seed, _SIMULATING))
 
@@ -281,9 +282,14 @@ class Model(Saved):
     # What all kinds share.
 
     def _read(
-        self, y: Any, latents: Any = None, known: Any = None, covariates: Any = None
+        self,
+        y: Any,
+        latents: Any = None,
+        known: Any = None,
+        covariates: Any = None,
+        weights: Any = None,
     ) -> Observations:
-        observations = read_observations(self._schema, y, latents, known, covariates)
+        observations = read_observations(self._schema, y, latents, known, covariates, weights)
         observations.warn()
         return observations
 

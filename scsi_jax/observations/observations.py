@@ -13,13 +13,14 @@ from jaxtyping import Int
 from scsi_jax import io
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
-from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io.lazy import LazyRows, select
 from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
 from scsi_jax.observations.order import shuffled_rows, weighted_rows
 from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import has_channel_axis
 
 _MOST_ZEROS_WITHOUT_A_MASK = 0.05
+_FULL_WEIGHT = 0.99  # the quantile above which a row is always kept, lest one row outweigh all
 
 
 class Observations:
@@ -121,6 +122,15 @@ class Observations:
         """Up to ``most`` of them, evenly spaced."""
         count = min(len(self), most)
         return self.subset(np.arange(count) * len(self) // count)
+
+    def thinned(self, seed: int) -> "Observations":
+        """Independent rows of the weighted law: each is kept with a chance by its weight."""
+        if self.stored.weight is None:
+            return self
+        weight = self.stored.weight[:]
+        chance = weight / np.quantile(weight[weight > 0], _FULL_WEIGHT)
+        rows = np.flatnonzero(np.random.default_rng(seed).random(len(self)) < chance)
+        return self._map(lambda values: select(values, rows))
 
     def split(self, count: int) -> tuple["Observations", "Observations | None"]:
         """All but ``count`` observations, and those: one at random from each stretch of rows."""

@@ -12,6 +12,7 @@ from scsi_jax.flows import budget
 from scsi_jax.flows.likeness import likeness
 from scsi_jax.flows.locating import locate
 from scsi_jax.flows.recipe import Recipe
+from scsi_jax.models.stages import Stage
 from scsi_jax.observations.bounds import read_bounds
 
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}
@@ -108,7 +109,8 @@ def test_weights_and_covariates_shape_the_law_and_its_density():
     model = scsi.fit(
         y, channel, steps=600, covariates=c, weights=np.exp(noisy / 2), overrides=SMALL
     )
-    model._stage = type(model._stage)(model, typed={**SMALL, "train.steps": 800})
+    model._stage = Stage(model, typed={**SMALL, "train.steps": 800})
+    assert model.verdict.consistent
     x = model.generate(4000, covariates=1)
     assert_allclose([x.mean(), x.std()], [3.545, 1], atol=0.12)
     assert_allclose(model.generate(4000).mean(), 2.045, atol=0.15)
