@@ -11,8 +11,9 @@ def get_config(size: str = "") -> ConfigDict:
     config.data.update(name="two_moons", count=10_000)
     config.channel.noise = 0.5
     config.evaluate.update(baselines=("wiener", "oracle"), metrics=("wasserstein",))
+    config.network.name = "mlp"  # the paper's method, where `fit` alone would take a mixture
     if size != "small":
-        config.network.update(name="mlp", width=256, depth=3)
+        config.network.update(width=256, depth=3)
         config.train.update(steps=10_000, optimizer="adam", learning_rate=3e-3)
     if size == "paper":
         use_paper_schedule(config)

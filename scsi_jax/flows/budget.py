@@ -9,7 +9,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.flows.recipe import Recipe
 
 FEWEST_SIMULATIONS = 5000
-_FEWEST_STEPS = 200
+_FEWEST_STEPS, _STEPS_OF_A_LESSON = 200, 2000
 _THINNEST_RENEWAL = 4  # how many times fewer examples a step may restore, before steps are cut
 
 
@@ -20,6 +20,17 @@ def simulations(recipe: Recipe, steps: int | None = None) -> int:
         return steps * recipe.train.batch_size * plan.corruptions
     devices = math.gcd(jax.device_count(), recipe.train.batch_size, recipe.pool_size)
     return recipe.pool_size + steps * (recipe.renewed + -recipe.renewed % devices)
+
+
+def for_a_lesson(recipe: Recipe, most: int | None) -> Recipe:
+    """For learning a given law before self-consistent training, on a fifth of ``most``."""
+    size = recipe.train.batch_size
+    room = most // 5 if most else size * _STEPS_OF_A_LESSON
+    while room < size * _STEPS_OF_A_LESSON / 4 and size % (2 * jax.device_count()) == 0:
+        size //= 2
+    lesson = {"train.steps": min(_STEPS_OF_A_LESSON, room // size), "train.batch_size": size}
+    plain = {"train.microbatches": 1, "schedule.reuse": False, "schedule.corruptions": 1}
+    return recipe.override(lesson | plain)
 
 
 def within(recipe: Recipe, most: int, given: Collection[str]) -> Recipe:

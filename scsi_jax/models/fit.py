@@ -83,7 +83,7 @@ def fit(
             Training is then lifted, and each seed of ``restore`` gives a posterior draw.
         clean: A few clean examples to mix into training. They settle what the channel destroys,
             such as a sign. Training is then lifted too, and the model records their number.
-        warm_start: A model, or its folder, whose network and weights training starts from.
+        warm_start: A model, or its folder, that a network's training starts from.
         overrides: A network's settings by their config keys, as in ``{"network.width": 64}``.
         progress: Whether to show a progress bar.
 
@@ -124,7 +124,7 @@ def fit(
     problem = dataclasses.replace(problem, overrides=overrides, warm_start=warm)
 
     with folder:
-        if finished := folder.finished():
+        if finished := folder.finished(overrides):
             model = load_model(finished, problem.channel)
         else:
             model = route(problem, folder)

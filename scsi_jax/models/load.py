@@ -21,9 +21,6 @@ from scsi_jax.simulators.plain import as_channel
 KINDS: dict[str, type[Model] | type[Generator]] = {
     kind.kind: kind for kind in (Restorer, Lifted, Generator, MixtureModel, MixturePosterior)
 }
-_NO_WEIGHTS = (
-    "warm_start needs a network's weights. Give a model fitted with steps=, or its folder."
-)
 
 
 def load(
@@ -56,17 +53,18 @@ def load_model(path: str | os.PathLike[str], channel: Channel | None = None) -> 
     return model
 
 
-def read_warm_start(source: Any) -> WarmStart | None:
-    if source is None:
-        return None
+def read_warm_start(source: Any) -> WarmStart | Model | None:
+    """A network's weights, or a model of another kind as it is."""
     if isinstance(source, Restorer | Generator):
         return WarmStart(source._network.flow, source._network.params)
+    if isinstance(source, Model | None):
+        return source
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"warm_start is a {type(source).__name__}. {_NO_WEIGHTS}")
+        raise InputError(f"warm_start is a {type(source).__name__}. Give a model, or its folder.")
     with storage.opened(source) as archive:
         header = archive.header
         if "recipe" not in header:
-            raise InputError(f"{source} holds a {header['kind']}. {_NO_WEIGHTS}")
+            return load_model(source)
         # Only the weights are wanted, so a model that needs its user's code opens without it.
         channel = rebuild([stage | {"needed_to_restore": False} for stage in header["channel"]])
         schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])

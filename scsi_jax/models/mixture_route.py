@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import math
-import shutil
 import warnings
 
 import numpy as np
@@ -28,7 +27,6 @@ from scsi_jax.training.folder import Folder
 _LOG = logging.getLogger(__name__)
 _ANY_SIMULATOR, _WIDEST = 12, 32  # columns
 _FEWEST_SIMULATIONS = 1000
-_SIMULATIONS = "simulations"
 
 
 def _is_built_in_noise(problem: Problem) -> bool:
@@ -89,8 +87,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
     low, high = (
         np.broadcast_to(side, d).astype(float) for side in problem.bounds or (-np.inf, np.inf)
     )
-    path = folder.begin() if traits(problem.channel).hosts else None
-    kept = path and path / _SIMULATIONS
+    kept = folder.for_simulations() if traits(problem.channel).hosts else None
     simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
     columns = problem.schema.columns if problem.shape == problem.schema.shape else None
     names = list(columns or ([f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]))
@@ -120,8 +117,6 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
         verdict = _judge(model, real, checks)
     model.verdict = dataclasses.replace(verdict, notes=(*verdict.notes, *found.doubts))
     model.simulations = simulations.calls + checks.calls
-    if kept:
-        shutil.rmtree(kept, ignore_errors=True)
     if found.doubts and verdict.consistent:
         warnings.warn(" ".join(found.doubts), VerdictWarning, stacklevel=4)
     return model

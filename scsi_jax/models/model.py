@@ -253,7 +253,7 @@ class Model(Saved):
 
     def _dtype(self, observations: Observations) -> Any:
         """That of the results for these observations."""
-        return np.float64
+        return np.float32 if observations.y.dtype == np.float32 else np.float64
 
     def _simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
         """``F(x)``, under the facts of real rows. ``y`` is NaN where unseen or undetected."""

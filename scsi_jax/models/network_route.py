@@ -5,6 +5,7 @@ import logging
 import math
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from scsi_jax.core.channel import traits
@@ -14,7 +15,9 @@ from scsi_jax.flows import budget
 from scsi_jax.flows.likeness import likeness
 from scsi_jax.flows.preparation import Start, prepare, sample_of
 from scsi_jax.flows.recipe import Recipe
-from scsi_jax.models import storage
+from scsi_jax.flows.warm_start import WarmStart
+from scsi_jax.models import samplers, storage
+from scsi_jax.models.model import Model, Posterior
 from scsi_jax.models.network import Network
 from scsi_jax.models.problem import Problem
 from scsi_jax.models.restorer import ONLY_FOR_TABLES, Restorer, model_of
@@ -22,7 +25,8 @@ from scsi_jax.models.stages import Stage
 from scsi_jax.shapes import is_image, is_table
 from scsi_jax.training import hosts
 from scsi_jax.training.folder import Folder
-from scsi_jax.training.job import Job, self_consistent_job
+from scsi_jax.training.job import Job, self_consistent_job, supervised_job
+from scsi_jax.training.loop import train
 
 _LOG = logging.getLogger(__name__)
 _MOST_CLEAN_VALUES = 2**24
@@ -57,18 +61,24 @@ def _require_possible(problem: Problem) -> None:
         )
     if problem.overrides.get("train.flip") and (schema.known or schema.covariates):
         raise InputError("A flip would part examples from their facts. Set train.flip=false.")
+    if isinstance(law := problem.warm_start, Model) and law.shape != problem.shape:
+        raise InputError(
+            f"The warm start takes examples of shape {law.shape}, and this training has examples "
+            f"of shape {problem.shape}. Start from another model, or from none."
+        )
 
 
 def _start(problem: Problem, probing: bool) -> str:
     """What the transport starts from. Runs of formats 1 and 2 chose it without ``probing``."""
-    if problem.warm_start:
+    if isinstance(problem.warm_start, WarmStart):
         start = problem.warm_start.flow.start
         return "guess" if problem.signal_shape and start == "observed" else start
     recipe, channel = Recipe().override(problem.overrides), problem.channel
     can_lift = (recipe.transport.dynamics, recipe.transport.interpolant) == ("ode", "linear")
     # A transport from y cannot reverse the order of points, so it would lose a sign again that
-    # clean examples had settled.
-    is_asked = problem.signal_shape or (can_lift and problem.clean is not None)
+    # clean examples or a warm start had settled.
+    is_helped = problem.clean is not None or isinstance(problem.warm_start, Posterior)
+    is_asked = problem.signal_shape or (can_lift and is_helped)
     is_free = can_lift and recipe.schedule.turnover  # with no pool, it is the paper's algorithm
     if not probing or traits(channel).back_project or not (is_asked or is_free):
         return "guess" if is_asked else "observed"
@@ -95,7 +105,8 @@ def plan(problem: Problem, start: str | None = None, resumed: bool = False) -> J
         resumed: Whether there was one.
     """
     _require_possible(problem)
-    observations, clean, warm = problem.split()[0], _clean(problem), problem.warm_start
+    observations, clean = problem.split()[0], _clean(problem)
+    warm = problem.warm_start if isinstance(problem.warm_start, WarmStart) else None
     overrides = warm.settings(problem.overrides) if warm else problem.overrides
     most = problem.max_simulations
     start = start or _start(problem, probing=not resumed)
@@ -109,13 +120,27 @@ def plan(problem: Problem, start: str | None = None, resumed: bool = False) -> J
     flow = dataclasses.replace(flow, clean_examples=clean_examples)
     if most:
         left = most - finding - _PREPARING - problem.most_checked
+        if isinstance(problem.warm_start, Model):
+            left -= budget.simulations(budget.for_a_lesson(flow.recipe, most))
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
     return self_consistent_job(flow, observations, problem.seed, clean, warm and warm.params)
 
 
+def _taught(job: Job, law: Model, problem: Problem) -> tuple[Job, int]:
+    """The job, starting from weights that have learnt a law, and the simulations that this took."""
+    recipe = budget.for_a_lesson(job.flow.recipe, problem.max_simulations)
+    examples = samplers.generated_examples(law, job.data, job.seed)
+    lesson = supervised_job(dataclasses.replace(job.flow, recipe=recipe), examples, job.seed)
+    weights = jax.device_get(train(lesson, progress=problem.progress).ema)
+    job = self_consistent_job(job.flow, job.data, job.seed, _clean(problem), weights)
+    return job, budget.simulations(recipe)
+
+
 def fit_network(problem: Problem, folder: Folder) -> Restorer:
     with hosts.together():
-        job = plan(problem, folder.start, folder.resumed)
+        job, spent = plan(problem, folder.start, folder.resumed), 0
+    if isinstance(problem.warm_start, Model) and not folder.resumed:
+        job, spent = _taught(job, problem.warm_start, problem)
 
     def build(params: Params) -> Restorer:
         model = model_of(Network(job.flow, params))
@@ -126,7 +151,7 @@ def fit_network(problem: Problem, folder: Folder) -> Restorer:
         storage.write(path, build(params)._archive())
 
     model = build(folder.train(job, write, problem.progress))
-    model.simulations = budget.simulations(job.flow.recipe)
+    model.simulations = spent + budget.simulations(job.flow.recipe)
     model._observations, model._origin = job.data, folder.path and folder.path.absolute()
     model._stage = Stage(model, model._origin, seed=problem.seed, progress=problem.progress)
     return model

@@ -14,6 +14,7 @@ from scsi_jax.errors import InputError, require_between, require_integer, requir
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import checking
+from scsi_jax.models.model import Model
 from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.bounds import Bounds, implied_shape, read_bounds
 from scsi_jax.observations.facts import column_names
@@ -39,7 +40,7 @@ class Problem:
         overrides: The network's settings that were given, with ``steps`` as ``train.steps``.
         seed: The source of all randomness.
         clean: A few clean examples.
-        warm_start: The model to start from.
+        warm_start: The weights to start from, or a model that has none.
         bounds: Roughly where the signal lies.
         max_simulations: How many more examples may be simulated.
         replicas: How many bootstrap replicas to fit.
@@ -53,7 +54,7 @@ class Problem:
     overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = 0
     clean: Observations | None = None
-    warm_start: WarmStart | None = None
+    warm_start: WarmStart | Model | None = None
     bounds: Bounds | None = None
     max_simulations: int | None = None
     replicas: int = 0

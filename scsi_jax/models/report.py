@@ -60,13 +60,12 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
 def write(folder: Path, model: Model, problem: Problem, started: float) -> None:
     checked = problem.split()[1] or problem.observations
     figures: dict[str, Any] = {
+        "steps": model._network.flow.recipe.train.steps if isinstance(model, Restorer) else 0,
         "clean_examples": model.clean_examples,
         "simulations": model.simulations,
         "efficiency": model.efficiency,
         "check": model.verdict and dataclasses.asdict(model.verdict),
     }
-    if isinstance(model, Restorer):
-        figures = {"steps": model._network.flow.recipe.train.steps, **figures}
     try:
         _pictures(folder / "pictures", model, problem, checked)
         if isinstance(model, Posterior) and problem.max_simulations is None:

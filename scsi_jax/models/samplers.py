@@ -5,6 +5,8 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from scsi_jax.core.channel import Channel
 from scsi_jax.flows.preparation import prepare_generator, prepare_posterior
 from scsi_jax.models.model import Model
@@ -13,14 +15,29 @@ from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.observations import Observations
 from scsi_jax.training.job import Job, generator_job, supervised_job
 
+_GENERATED = 20_000
+
 
 def restored_examples(
     model: Model, observations: Observations, seed: int = 0, scratch: Any = None
 ) -> Observations:
     """Each with the facts of its row. Many lie in a temporary file in ``scratch``."""
     x = gather(model._stream(observations, "sample", seed), len(observations), scratch)
+    return _in_place_of(observations, x)
+
+
+def generated_examples(model: Model, observations: Observations, seed: int) -> Observations:
+    """Draws from the model's law, each with the facts of a row that it need not have seen."""
+    rows = observations.subset(observations.order(seed, 0, _GENERATED))
+    rows.stored = rows.stored._replace(weight=None)
+    has_same = model._schema.covariates == observations.schema.covariates
+    given = rows.stored.covariates if has_same else None
+    return _in_place_of(rows, model._bounded(model._generate(len(rows), seed, given)))
+
+
+def _in_place_of(observations: Observations, x: np.ndarray) -> Observations:
     stored = observations.stored._replace(y=x, mask=None, latents=OrderedDict())
-    return Observations(stored, model._schema.for_signals(model.shape))
+    return Observations(stored, observations.schema.for_signals(x.shape[1:]))
 
 
 def plan_generator(examples: Observations, settings: Mapping[str, Any], seed: int) -> Job:

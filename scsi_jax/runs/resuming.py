@@ -56,7 +56,7 @@ def resumed(
         compared |= {key for key in _TELLING if values[key] is not None}
     if values["warm_start"] and not old["warm_start"]:
         require_same(folder, {}, {"warm_start": values["warm_start"]})
-    free = (*_PLACES, *_FREE, *["train.steps"] * bool(earlier.recipe))
+    free = (*_PLACES, *_FREE, "train.steps")
     sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]
     asked = {key: sides[1][key] for key in sorted(compared) if not key.startswith(free)}
     require_same(folder, sides[0], asked)

@@ -104,47 +104,43 @@ class Run:
         """
         require_integer(1, **{"--count": count})
         require_seed(seed)
-        configured = bool(config or self._overrides) or route == "observations"
-        if self._has_data() and (configured or isinstance(self.model, Restorer)):
-            source: Any = self.model
-            draw, summary = sampling.generator(self._parent(config), route)
+        parent = self._parent_of("generator", config, route == "observations")
+        source = self.model if parent else load(self._folder)
+        if parent:
+            draw, summary = sampling.generator(parent, route)
         else:
-            source, summary = load(self._folder), ""
-            self._require_unconfigured(configured, "generator")
-            draw = functools.partial(sampling.draw_from, source)
+            draw, summary = functools.partial(sampling.draw_from, source), ""
         given = sampling.read_covariates(covariates, source, count)
         names = source._as_table(np.empty((0, *source.shape)))
         return sampling.in_rounds(draw, count, seed, source.shape, given), names, summary
 
     def posterior(self, config: str = "") -> tuple[Model, str]:
         """A model that draws from the posterior, and a report on it if it is not the run's own."""
-        configured = bool(config or self._overrides)
-        if not self._has_data():
-            self._require_unconfigured(configured, "posterior")
-            return self.model, ""
-        parent = self._parent(config)
-        if isinstance(self.model, Posterior) and not (config or parent.stage.typed):
-            return self.model, ""
-        return sampling.posterior(parent)
+        parent = self._parent_of("posterior", config)
+        return sampling.posterior(parent) if parent else (self.model, "")
 
     def evaluate(self) -> str:
         """Score the model and the baselines against clean data, and return the table."""
         read_record(self._folder)
         return evaluation.evaluate(self._folder, self._config(), self._overrides)
 
-    def _has_data(self) -> bool:
-        """Whether ``scsi train`` made the folder, so that its config says where the data are."""
-        return self._record is not None and self._record.name != ""
-
     def _config(self) -> ConfigDict:
         return from_values(self._record.config if self._record else {})
 
-    def _require_unconfigured(self, configured: bool, kind: str) -> None:
-        if configured:
-            raise InputError(
-                f"{self._folder} holds a model without its data, so no {kind} can be configured. "
-                "Leave out --config and --route, or use the work directory of scsi train."
-            )
+    def _parent_of(self, kind: str, config: str, is_asked: bool = False) -> sampling.Parent | None:
+        """What to train this sampler from, unless the model draws by itself and none is set."""
+        if self._record is None or self._record.name == "":  # no config says where the data are
+            if is_asked or config or self._overrides:
+                raise InputError(
+                    f"{self._folder} holds a model without its data, so no {kind} can be "
+                    "configured. Leave out --config and --route, or use the work directory of "
+                    "scsi train."
+                )
+            return None
+        parent, model = self._parent(config), self.model
+        is_own = kind == "posterior" and isinstance(model, Posterior)
+        is_needed = isinstance(model, Restorer) and not is_own
+        return parent if is_needed or is_asked or config or parent.stage.typed else None
 
     def _parent(self, name: str) -> sampling.Parent:
         overrides, config = self._overrides, self._config()

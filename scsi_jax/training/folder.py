@@ -5,8 +5,10 @@ folder. Without one, every method does nothing.
 """
 
 import contextlib
+import json
 import logging
 import os
+import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -17,10 +19,11 @@ from scsi_jax.training import hosts, workdir
 from scsi_jax.training.checkpoints import train_in
 from scsi_jax.training.forecast import warn_of_cpu
 from scsi_jax.training.job import Job
-from scsi_jax.training.workdir import ANOTHER, MODEL_FILE, Record, Workdir
+from scsi_jax.training.workdir import ANOTHER, METRICS_FILE, MODEL_FILE, Record, Workdir
 
 _LOG = logging.getLogger(__name__)
 _STEPS = "train.steps"
+_SIMULATIONS, _REPLACED = "simulations", "mixture"
 
 
 class Folder:
@@ -28,7 +31,7 @@ class Folder:
 
     Attributes:
         path: The folder, if this process has one.
-        resumed: Whether the leader's folder holds an earlier start of this run.
+        resumed: Whether the leader's folder holds an earlier start of this run's network.
         start: What that run's transport starts from, if it says.
     """
 
@@ -49,8 +52,11 @@ class Folder:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        with self._stack:
+            # After a refusal the simulator may be mended, and its results would be out of date.
+            if self.path and self._has_begun and (kind is None or issubclass(kind, InputError)):
+                shutil.rmtree(self.path / _SIMULATIONS, ignore_errors=True)
 
     def compare(
         self, call: dict[str, Any], overrides: Mapping[str, Any], fingerprint: Callable[[], str]
@@ -69,8 +75,7 @@ class Folder:
                 raise InputError(f"scsi train began {path}. Resume it with that. Or: {ANOTHER}.")
             workdir.require_same(path, earlier.call or {}, call)
             asked = dict.fromkeys(earlier.typed or ()) | dict(overrides)
-            if earlier.recipe:
-                asked.pop(_STEPS, None)
+            asked.pop(_STEPS, None)
             workdir.require_same(path, earlier.config, asked)
         if earlier.fingerprint != self._record.fingerprint:
             raise InputError(f"{path} holds a run on other data. {ANOTHER}.")
@@ -80,7 +85,7 @@ class Folder:
     def agreed(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The overrides, with the rest of an earlier start's settings, on any hardware."""
         earlier = self._earlier
-        own = earlier and ({**earlier.recipe, **overrides}, earlier.start)
+        own = earlier and earlier.recipe and ({**earlier.recipe, **overrides}, earlier.start)
         if not (leaders := hosts.exchange(own)[0]):
             return dict(overrides)
         self.resumed, self.start = True, leaders[1]
@@ -92,10 +97,14 @@ class Folder:
             return given
         return self.path if not self.path or (self.path / MODEL_FILE).is_file() else given
 
-    def finished(self) -> Path | None:
-        """The folder, if it holds a model that takes no steps, and so has none left."""
-        is_done = self._earlier and not self._earlier.recipe and not hosts.several()
-        return self.path if is_done and self.path and (self.path / MODEL_FILE).is_file() else None
+    def finished(self, overrides: Mapping[str, Any]) -> Path | None:
+        """The folder, if it holds a model that takes no steps, and none are asked for."""
+        is_done = self._earlier and not self._earlier.recipe and _STEPS not in overrides
+        return self.path if is_done and not hosts.several() else None
+
+    def for_simulations(self) -> Path | None:
+        """Where to keep them, so that the same call finds them after an interrupt."""
+        return (path := self.begin()) and path / _SIMULATIONS
 
     def begin(self, job: Job | None = None) -> Path | None:
         """Take the folder, and record the run in it."""
@@ -103,15 +112,27 @@ class Folder:
             self._stack.enter_context(workdir.locked(self.path))
             if workdir.earlier_record(self.path) != self._earlier:
                 raise InputError(f"Another run has just begun in {self.path}. {ANOTHER}.")
-            record = self._record
+            record, file = self._record, self.path / workdir.CONFIG_FILE
+            if job and self._earlier and not self._earlier.recipe:
+                self._set_aside(self.path)
             if job:
                 workdir.require_no_later_checkpoint(self.path, job.steps)
                 config = record.config | job.flow.recipe.flatten()
                 record = record._replace(config=config, start=job.flow.start)
             content = {"format_version": workdir.FORMAT_VERSION, **record._asdict()}
-            workdir.write_json(self.path / workdir.CONFIG_FILE, content)
+            if file.is_file() and json.loads(file.read_bytes()) != workdir.as_json(content):
+                shutil.rmtree(self.path / _SIMULATIONS, ignore_errors=True)  # another call's
+            workdir.write_json(file, content)
             self._has_begun = True
         return self.path
+
+    def _set_aside(self, path: Path) -> None:
+        """Steps were asked of a run whose model takes none, so a network takes its place."""
+        _LOG.info("A network is trained. The earlier model is kept in %s.", path / _REPLACED)
+        (path / _REPLACED).mkdir(exist_ok=True)
+        for name in (METRICS_FILE, "pictures", MODEL_FILE):
+            with contextlib.suppress(FileNotFoundError):
+                (path / name).replace(path / _REPLACED / name)
 
     def train(self, job: Job, write: Callable[[Path, Params], None], progress: bool) -> Params:
         """Run or resume a job. ``write`` leaves a model with these weights in the folder."""

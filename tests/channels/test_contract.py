@@ -51,9 +51,8 @@ def test_contract(name, rng):
     def per_device(key, x):
         key = jax.random.fold_in(key, jax.lax.axis_index("devices"))
         observation = simulate_batch(key, channel, x)
-        assert all(
-            jax.typeof(array).manual_axis_type.varying for array in jax.tree.leaves(observation)
-        )
+        for kind in map(jax.typeof, jax.tree.leaves(observation)):
+            assert kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
         if back_project:
             return observation, jax.vmap(lambda each: back_project(each, shape))(observation), None
         embedded = embed_batch(key, channel, observation)
