@@ -14,11 +14,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.catalogues import intervals, pairs, rows, selection
+from benchmarks.catalogues import doubts, intervals, noises, pairs, rows, selection
 from benchmarks.catalogues.study import Measures, Study, means
 from benchmarks.laws.report import markdown
 
-_STUDIES = rows.STUDIES | selection.STUDIES | pairs.STUDIES | intervals.STUDIES
+_MODULES = rows, noises, selection, pairs, doubts, intervals
+_STUDIES = {name: study for module in _MODULES for name, study in module.STUDIES.items()}
 _REAL = {
     "batting": "the Lahman database's Batting table, as CSV or Parquet",
     "photometry": "a folder with the .als tables of M37",

@@ -2,9 +2,11 @@
 
 The folder holds DAOPHOT's tables from the IAC80 telescope, as they are in ``M37New/object`` of
 github.com/beevageeva/tobs. A star that an exposure missed has a gap in that band. Each of the three
-exposures is restored in turn, and the rival is extreme deconvolution.
+exposures is restored in turn. The rival is extreme deconvolution, which astroML fits if it is
+installed.
 """
 
+import importlib.util
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,8 @@ from scipy.spatial import KDTree
 
 import scsi_jax as scsi
 from benchmarks.catalogues.study import Measures, fit
-from benchmarks.laws.xd import extreme_deconvolution
+from benchmarks.laws.sources import Rows
+from benchmarks.laws.xd import Mixture, Noise, extreme_deconvolution
 
 Exposures = Float[np.ndarray, "exposure star band"]
 
@@ -42,6 +45,15 @@ def exposures(folder: Path) -> tuple[Exposures, Exposures]:
     return y[:, kept], std[:, kept]
 
 
+def _astroml(y: Rows, noise: Noise, seed: int) -> Mixture:
+    """With the number of components that the Bayesian information criterion prefers."""
+    from astroML.density_estimation import XDGMM
+
+    fits = [XDGMM(k, random_state=seed).fit(y, noise) for k in range(1, 7)]
+    best = min(fits, key=lambda xd: 10 * len(xd.mu) * np.log(len(y)) - 2 * xd.logL(y, noise))
+    return Mixture(best.alpha, best.mu, best.V)
+
+
 def measure(folder: Path, seed: int) -> Measures:
     """The seed picks the exposure. The errors include the noise of the other two."""
     every, stds = exposures(folder)
@@ -56,6 +68,8 @@ def measure(folder: Path, seed: int) -> Measures:
         "XD": rival.posterior_mean(filled, noise),
         "ours": model.posterior_mean(y, known=std),
     }
+    if importlib.util.find_spec("astroML"):
+        estimates["astroML"] = _astroml(filled, noise, seed).posterior_mean(filled, noise)
     scored = np.isfinite(y + truth).all(axis=1)
     faint = scored & (std[:, 0] > np.nanquantile(std[:, 0], 0.75))
     measures = {
