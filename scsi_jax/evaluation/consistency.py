@@ -49,6 +49,7 @@ _MOST_SINGLE_COLUMNS = 64
 _CROWDING_WEIGHT = 0.7  # At full weight, widths that are only 10% off fail too often.
 # A finding with a direction is preferred. Others compete at these shares of their scores.
 _FACT_WORDS, _VAGUE_WORDS = 0.85, 0.7
+_LAST_RESORT = 2  # In floors: the highest score at which such a finding competes.
 
 
 @dataclass(frozen=True)
@@ -183,8 +184,9 @@ def decide(
     if p_value > LEVEL:
         return Verdict(True, score, floor, p_value)
     plainness = [1 if w.high else _FACT_WORDS if w.fact else _VAGUE_WORDS for w in words]
-    best = int(np.argmax(scores[0, 0] * plainness))
-    low, high, fact = words[best]
+    most = [_LAST_RESORT * floor if w.is_last_resort else np.inf for w in words]
+    best = int(np.argmax(np.minimum(scores[0, 0], most) * plainness))
+    low, high, fact, _ = words[best]
     return Verdict(False, score, floor, p_value, high if high and excess[best] > 0 else low, fact)
 
 

@@ -35,11 +35,13 @@ class Words(NamedTuple):
         low: If the first feature is too low in them.
         high: If it is too high. None marks a vague finding, which has no direction.
         fact: The fact on which the difference depends.
+        is_last_resort: It points to no remedy, so any other clear finding goes before it.
     """
 
     low: str
     high: str | None = None
     fact: str | None = None
+    is_last_resort: bool = False
 
 
 class Contrast(NamedTuple):
@@ -102,6 +104,7 @@ def of_facts(
     moments = [c.centred(np.stack([c.scores, abs(c.scores)])) for c in columns]
     for f, c in _crossings(rng, len(facts), len(columns)):
         fact, column, (level, spread) = facts[f], columns[c], moments[c]
+        level = _unexplained(level, column.centred(np.vstack([fact.scores, waves[f]])))
         for moment, sides in ((level, ("low", "high")), (spread, ("narrow", "wide"))):
             low, high = (
                 f"{column.name} is too {one} where {fact.name} is large, against where it is small"
@@ -112,8 +115,14 @@ def of_facts(
         yield from (Contrast(level * waves[f][:5], varies), Contrast(spread * waves[f], varies))
     points = _whitened([*columns, *facts])[0]
     for zoom in (1, 3):
-        words = Words("the columns and the facts have another joint law")
+        words = Words("the columns and the facts have another joint law", is_last_resort=True)
         yield Contrast(_fourier(rng, zoom * points), words)
+
+
+def _unexplained(values: Float[np.ndarray, " n"], basis: Features) -> Float[np.ndarray, " n"]:
+    """Without the trend that both sides share, as of counts with trials, which hides their gap."""
+    gram = basis @ basis.T + np.eye(len(basis), dtype=basis.dtype)
+    return values - np.linalg.solve(gram, basis @ values) @ basis
 
 
 def _crossings(rng: np.random.Generator, facts: int, columns: int) -> list[tuple[int, int]]:
@@ -166,8 +175,8 @@ def _of_pairs(columns: list[Column]) -> Iterator[Contrast]:
     waves = [column.waves(3) for column in columns]
     for place, (i, j) in enumerate(pairs[:_MOST_CORRELATIONS]):
         both = f"{columns[i].name} and {columns[j].name}"
-        words = Words(*(f"the correlation of {both} is too {side}" for side in ("low", "high")))
-        yield Contrast((scores[i] * scores[j])[None], words)
+        low, high = (f"the correlation of {both} is too {side}" for side in ("low", "high"))
+        yield Contrast((scores[i] * scores[j])[None], Words(low, high))
         if place < _MOST_PAIR_SHAPES:
             products = (waves[i][:, None] * waves[j]).reshape(-1, scores.shape[1])
             yield Contrast(products, Words(f"the relation between {both} has another shape"))
@@ -181,7 +190,7 @@ def _of_cloud(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contr
             i, j = sorted(np.argsort(-abs(axes[:, k]))[:2])
             subject = f"the correlation of {columns[i].name} and {columns[j].name}"
             sides = ("low", "high") if axes[i, k] * axes[j, k] > 0 else ("high", "low")
-            words = Words(*(f"{subject} is too {side}" for side in sides))
+            words = Words(f"{subject} is too {sides[0]}", f"{subject} is too {sides[1]}")
             if len(columns) > 2:
                 subject = f"a combination led by {columns[i].name} and {columns[j].name}"
                 words = Words(f"{subject} scatters too little", f"{subject} scatters too much")

@@ -43,6 +43,17 @@ def projections(correlation):
     return draw
 
 
+def successes(slope):
+    """The count follows the trials so closely that a trend in the rate is a small part of it."""
+
+    def draw(rng, n):
+        size = rng.uniform(0, 8, (n, 1))
+        trials = np.exp(size).astype(int)
+        return rng.binomial(trials, rng.normal(0.25 + slope * (size - 4), 0.02)), trials
+
+    return draw
+
+
 def awkward(rng, n):
     """Counts, a limit, gaps, Cauchy tails and a constant, with a fact that the first follows."""
     trials = rng.integers(1, 9, n)
@@ -126,6 +137,7 @@ FAULTS = {
     ),
     "known": (error_bars(slope=0.9), error_bars(), "column a is too low where fact 1 is large"),
     "error bars": (error_bars(power=2), error_bars(power=0.5), "too narrow where fact . is large"),
+    "rate": (successes(0.025), successes(0), "a (is too low where|varies with) fact 0"),
     "latent": (projections(0.4), projections(-0.4), "column a varies with fact 0"),
 }
 
