@@ -15,7 +15,8 @@ from scsi_jax.data.synthetic import moons_width, two_moons
 
 
 def _fit(y: np.ndarray, channel: scsi.Channel, seed: int, steps: int | None = None) -> scsi.Model:
-    return scsi.fit(y, channel, steps=steps, seed=seed, progress=False)
+    network = {"network.name": "mlp"}  # By default these tables would get a mixture.
+    return scsi.fit(y, channel, steps=steps, seed=seed, overrides=network, progress=False)
 
 
 def _noisy_moons(count: int, noise: float, rng: np.random.Generator) -> np.ndarray:

@@ -1,10 +1,11 @@
-"""Generators and posteriors in two dimensions, with the defaults, against closed forms.
+"""Generators and posteriors in two dimensions, by the default networks, against closed forms.
 
 python benchmarks/sampling.py lifted --seeds 3
 """
 
 import argparse
 import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,11 @@ import scsi_jax as scsi
 COUNT, NOISE = 10_000, 0.7
 MEAN, COVARIANCE = np.array([1.0, -0.5]), np.array([[1.0, 0.6], [0.6, 0.8]])
 MATRIX = np.array([[1.0, 0.3], [-0.4, 0.9], [0.5, 0.5]])
+
+
+def _fit(y: np.ndarray, channel: scsi.Channel, seed: int, **others: Any) -> scsi.Model:
+    network = {"network.name": "mlp"}  # By default these tables would get a mixture.
+    return scsi.fit(y, channel, seed=seed, overrides=network, progress=False, **others)
 
 
 def gaussian_posterior(seed: int, matrix: np.ndarray, fit: object) -> dict[str, object]:
@@ -35,9 +41,7 @@ def lifted(seed: int) -> dict[str, object]:
     """A correlated Gaussian through a 3x2 matrix and noise."""
     project = scsi.channels.from_jax(lambda key, x: jnp.asarray(MATRIX) @ x)
     channel = scsi.channels.chain(project, scsi.channels.gaussian_noise(NOISE))
-    return gaussian_posterior(
-        seed, MATRIX, lambda y: scsi.fit(y, channel, seed=seed, signal_shape=(2,), progress=False)
-    )
+    return gaussian_posterior(seed, MATRIX, lambda y: _fit(y, channel, seed, signal_shape=(2,)))
 
 
 def posterior(seed: int) -> dict[str, object]:
@@ -45,7 +49,7 @@ def posterior(seed: int) -> dict[str, object]:
     channel = scsi.channels.gaussian_noise(NOISE)
 
     def fit(y: np.ndarray) -> scsi.Posterior:
-        restored = scsi.fit(y, channel, seed=seed, progress=False).restore(y)
+        restored = _fit(y, channel, seed).restore(y)
         return scsi.fit_posterior(restored, channel, seed=seed, progress=False)
 
     return gaussian_posterior(seed, np.eye(2), fit)
@@ -57,7 +61,7 @@ def clusters(seed: int) -> dict[str, object]:
     x = 0.4 * rng.normal(size=(COUNT, 2))
     x[:, 0] += np.where(rng.random(COUNT) < 0.6, 1.5, -1.5)
     y = x + NOISE * rng.normal(size=x.shape)
-    restored = scsi.fit(y, channel, seed=seed, progress=False).restore(y)
+    restored = _fit(y, channel, seed).restore(y)
     new = scsi.fit_generator(restored, seed=seed, progress=False).sample(20_000)
     right = new[:, 0] > 0
     widths = np.concatenate([new[right].std(axis=0), new[~right].std(axis=0)])
@@ -73,7 +77,7 @@ def sign(seed: int) -> dict[str, object]:
     y, _ = scsi.observe(jax.random.key(seed), channel, x)
     found, test = {}, slice(COUNT, -20)
     for name, clean in (("none", None), ("20", x[-20:])):
-        model = scsi.fit(y[:COUNT], channel, seed=seed, clean=clean, progress=False)
+        model = _fit(y[:COUNT], channel, seed, clean=clean)
         found[f"right sign with {name} clean"] = np.mean(model.restore(y[test]) * x[test] > 0)
     return found
 

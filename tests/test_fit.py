@@ -164,6 +164,13 @@ def test_facts_come_from_named_columns_and_whole_numbers_stay_whole():
     assert_array_equal(problem.held_out.all().known, [5, 6])
 
 
+def test_a_network_returns_exact_values_as_they_are():
+    std = np.random.default_rng(1).choice([0, 0.5], Y.shape)
+    model = fit(channel=scsi.channels.error_bars(), known=std)
+    for found in (model.restore(Y, known=std), model.posterior_mean(Y, known=std)):
+        assert_array_equal(found == Y, std == 0)
+
+
 def test_a_dict_of_latents_is_matched_by_name():
     def simulate(rng, x):
         return x, {"gain": rng.uniform(), "angle": rng.uniform()}
@@ -189,6 +196,10 @@ def test_a_dict_of_latents_is_matched_by_name():
         ({"held_out": 1.5}, "held_out is 1.5"),
         ({"held_out": Y[:, :1]}, "In held_out"),
         ({"replicas": 20}, "no replicas"),
+        (
+            {"channel": scsi.channels.error_bars(), "known": {"std": Y**2, "limit": -1 * (Y < 0)}},
+            "cannot use the limits",
+        ),
         ({"max_simulations": 100}, "max_simulations=5,000 at the least"),
         ({"max_simulations": 5000, "steps": 10**6}, "lower train.steps"),
         ({"channel": lambda rng, x: x if x[0] > 3 else None}, "undetected"),

@@ -68,7 +68,6 @@ def test_a_bad_count_is_refused(generator, n):
 @pytest.mark.parametrize(
     ("x", "overrides", "message"),
     [
-        (np.ones(5), {}, r"x\[:, None\]"),
         (np.ones((1, 2)), {}, "from one example"),
         ([[0, 1], [np.nan, 2]], {}, "NaN or infinite values, first in row 1"),
         (np.eye(3), {"transport.dynamics": "sde"}, "transport.dynamics=ode"),

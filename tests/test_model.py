@@ -163,7 +163,6 @@ IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
     ("arguments", "message"),
     [
         ({"y": np.zeros((0, 2))}, "no examples"),
-        ({"y": np.zeros(20)}, r"y\[:, None\]"),
         ({"y": ROWS[:1]}, "one observation"),
         ({"y": [[1, 2], [3]]}, "differ in shape"),
         ({"y": ROWS.astype(complex)}, "real numbers"),

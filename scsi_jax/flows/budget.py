@@ -22,15 +22,21 @@ def simulations(recipe: Recipe, steps: int | None = None) -> int:
     return recipe.pool_size + steps * (recipe.renewed + -recipe.renewed % devices)
 
 
+def afresh(recipe: Recipe, most: int | None) -> Recipe:
+    """For training on given examples, which reuses no pair: a smaller batch, then fewer steps."""
+    recipe = recipe.override({"schedule.reuse": False, "schedule.corruptions": 1})
+    size, steps = recipe.train.batch_size, recipe.train.steps
+    if most is None or size * steps <= most:
+        return recipe
+    while most < size * steps / 4 and size % (2 * jax.device_count()) == 0:
+        size //= 2
+    cut = {"train.steps": min(steps, most // size), "train.batch_size": size}
+    return recipe.override(cut | {"train.microbatches": 1})
+
+
 def for_a_lesson(recipe: Recipe, most: int | None) -> Recipe:
     """For learning a given law before self-consistent training, on a fifth of ``most``."""
-    size = recipe.train.batch_size
-    room = most // 5 if most else size * _STEPS_OF_A_LESSON
-    while room < size * _STEPS_OF_A_LESSON / 4 and size % (2 * jax.device_count()) == 0:
-        size //= 2
-    lesson = {"train.steps": min(_STEPS_OF_A_LESSON, room // size), "train.batch_size": size}
-    plain = {"train.microbatches": 1, "schedule.reuse": False, "schedule.corruptions": 1}
-    return recipe.override(lesson | plain)
+    return afresh(recipe.override({"train.steps": _STEPS_OF_A_LESSON}), most and most // 5)
 
 
 def within(recipe: Recipe, most: int, given: Collection[str]) -> Recipe:

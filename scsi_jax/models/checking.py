@@ -57,15 +57,12 @@ def paired(real: Batch, simulated: Batch, schema: Schema, seed: int) -> Verdict:
     )
 
 
-def about_fact(verdict: Verdict, schema: Schema) -> str:
+def about_fact(verdict: Verdict) -> str:
     """The advice for a difference that goes with a latent or a known fact, if this is one."""
     if not verdict.fact or verdict.fact.startswith("covariate"):
         return ""
     if verdict.fact.startswith("known"):
-        return (
-            f"If the law of x depends on {verdict.fact}, give that as covariates= too. If not, "
-            "check how the simulator uses it."
-        )
+        return f"Check how the simulator uses {verdict.fact}."  # it is a covariate already
     return (
         f"Check how the simulator draws and uses {verdict.fact}. If the law of x depends on it, "
         "hand it to the simulator as known=, and give it as covariates= too."

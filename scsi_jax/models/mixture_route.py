@@ -17,7 +17,6 @@ from scsi_jax.laws.estimate import estimate
 from scsi_jax.laws.resimulation import MOST_ROWS
 from scsi_jax.laws.rows import Frame, generator, measured
 from scsi_jax.laws.simulations import Simulations
-from scsi_jax.models import checking
 from scsi_jax.models.mixture import MixtureModel, MixturePosterior
 from scsi_jax.models.problem import Problem
 from scsi_jax.observations.observations import Observations
@@ -124,10 +123,6 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
 
 def _judge(model: MixtureModel, real: Batch, simulations: Simulations) -> Verdict:
     try:
-        verdict = model._compare(real, simulations, seed=0)
+        return model._advised(model._compare(real, simulations, seed=0))
     except InputError as error:  # the model is worth more than its check
         return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {error}")
-    if verdict.consistent or verdict.advice:
-        return verdict
-    advice = checking.about_fact(verdict, model._schema) or model._advice(verdict)
-    return dataclasses.replace(verdict, advice=advice)

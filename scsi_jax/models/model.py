@@ -215,7 +215,7 @@ class Model(Saved):
             "columns": self.columns and listing(self.columns),
             **self._summary(),
             "latents": ", ".join(field.name for field in schema.latents),
-            "known": ", ".join(field.name or str(field.shape) for field in schema.known),
+            "known": ", ".join(field.name or f"shape {field.shape}" for field in schema.known),
             "covariates": ", ".join(field.name for field in schema.covariates),
             "clean_examples": self.clean_examples and f"{self.clean_examples:,}",
             "efficiency": self.efficiency < 1 and f"{self.efficiency:.3g}",
@@ -294,10 +294,12 @@ class Model(Saved):
         return observations
 
     def _verdict(self, observations: Observations, seed: int) -> Verdict:
-        verdict = self._check(observations, seed)
+        return self._advised(self._check(observations, seed))
+
+    def _advised(self, verdict: Verdict) -> Verdict:
         if verdict.consistent or verdict.advice:
             return verdict
-        advice = checking.about_fact(verdict, self._schema) or self._advice(verdict)
+        advice = checking.about_fact(verdict) or self._advice(verdict)
         return dataclasses.replace(verdict, advice=advice)
 
     def _blocks(

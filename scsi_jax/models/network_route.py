@@ -144,7 +144,7 @@ def fit_network(problem: Problem, folder: Folder) -> Restorer:
 
     def build(params: Params) -> Restorer:
         model = model_of(Network(job.flow, params))
-        model._bounds = problem.bounds
+        model._bounds, model._budget = problem.bounds, problem.max_simulations
         return model
 
     def write(path: Path, params: Params) -> None:

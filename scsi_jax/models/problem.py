@@ -24,8 +24,8 @@ from scsi_jax.observations.schema import Schema, schema_of
 from scsi_jax.shapes import Shape
 from scsi_jax.simulators.plain import as_channel
 
-_MOST_HELD_OUT = 2000
-_FACTS = "latents", "known", "covariates", "weights"
+MOST_HELD_OUT = 2000
+FACTS = "latents", "known", "covariates", "weights"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Problem:
         """The observations to train on, and those to check on, if there are any."""
         if isinstance(self.held_out, Observations):
             return self.observations, self.held_out
-        count = min(int(self.held_out * len(self.observations)), _MOST_HELD_OUT)
+        count = min(int(self.held_out * len(self.observations)), MOST_HELD_OUT)
         return self.observations.split(count)
 
     def fingerprint(self) -> str:
@@ -128,7 +128,7 @@ def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> floa
         return float(given or 0)
     if isinstance(given, Observation):
         given = {"y": given.y, "latents": given.latent}
-    if not (isinstance(given, Mapping) and "y" in given and given.keys() <= {"y", *_FACTS}):
+    if not (isinstance(given, Mapping) and "y" in given and given.keys() <= {"y", *FACTS}):
         given = {"y": given}
     try:
         named = {role: value for role, value in facts.items() if column_names(value)}
@@ -166,7 +166,7 @@ def read_problem(
     **others: Any,
 ) -> Problem:
     """From the keywords of `fit`. Bad input fails here."""
-    facts = {role: others.pop(role, None) for role in _FACTS}
+    facts = {role: others.pop(role, None) for role in FACTS}
     require_seed(others.get("seed", 0))
     require_integer(0, replicas=0 if replicas is None else replicas)
     if others.get("max_simulations") is not None:

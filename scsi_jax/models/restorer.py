@@ -10,6 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from scsi_jax.channels.bars import as_bars
+from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
@@ -34,7 +36,7 @@ from scsi_jax.training.loop import train
 _DENSITY_VALUES = 2**16  # of the Jacobians in one block
 _DIVERGED = 100  # how many times wider than the real observations the simulated ones are
 ONLY_FOR_TABLES = (
-    "That takes a table of a few columns, fitted without steps, overrides, clean or warm_start."
+    "That takes a table of up to 32 columns, without steps, overrides, clean or warm_start."
 )
 _SAMPLERS = "generator", "posterior"
 # A saved model of a table keeps this much of what it restored, to train its samplers on.
@@ -54,6 +56,7 @@ class Restorer(Model):
         self._kept: Observations | None = None  # some restored examples
         self._stage = Stage(self)  # its folder is where new samplers are trained
         self._origin: Path | None = None  # where earlier ones may be found
+        self._budget: int | None = None  # the fit's max_simulations
 
     @property
     def clean_examples(self) -> int:
@@ -67,10 +70,18 @@ class Restorer(Model):
         super().save(path)
 
     def _restore(self, batch: Batch, seed: Seed) -> Examples:
-        return self._network.sample(batch, seed)
+        return self._with_exact(batch, self._network.sample(batch, seed))
 
     def _mean(self, batch: Batch, seed: Seed) -> Examples:
-        return self._network.mean(batch, seed)
+        return self._with_exact(batch, self._network.mean(batch, seed))
+
+    def _with_exact(self, batch: Batch, x: Examples) -> Examples:
+        """A value whose error bar is zero stays as it is. A network would move it a little."""
+        if [stage["name"] for stage in describe(self._channel)] != ["error_bars"]:
+            return x
+        bars = as_bars(batch.known, self.shape, (len(x),))
+        is_exact = (bars.minus + bars.plus == 0).reshape(x.shape) & ~np.isnan(batch.y)
+        return np.where(is_exact, batch.y, x)
 
     def _simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
         return self._network.simulate(x, real, seed)
@@ -143,7 +154,8 @@ class Restorer(Model):
         recipe = self._network.flow.recipe
         if recipe.network.name != "unet":
             return {"train.flip": recipe.train.flip and not self._schema.covariates}
-        return {k: v for k, v in recipe.flatten().items() if k.startswith(("network.", "train."))}
+        same = {k: v for k, v in recipe.flatten().items() if k.startswith(("network.", "train."))}
+        return {k: v for k, v in same.items() if not (k == "train.steps" and self._budget)}
 
     def _sampler(self, name: str) -> Any:
         if self._find(name) is None:
@@ -152,7 +164,7 @@ class Restorer(Model):
                 plan, build = functools.partial(samplers.plan_generator, examples), Generator
             else:
                 plan = functools.partial(
-                    samplers.plan_posterior, examples, self._channel, self._bounds
+                    samplers.plan_posterior, examples, self._channel, self._bounds, self._budget
                 )
                 build = Lifted  # type: ignore[assignment]
             self._samplers[name] = self._stage.named(name).train(plan, build)
@@ -180,6 +192,7 @@ class Restorer(Model):
 
     def _state(self) -> Archive:
         state = self._network.state()
+        state.header["max_simulations"] = self._budget
         for name, sampler in self._samplers.items():
             state = state.holding(name, sampler._archive())
         if self._observations and not self._kept and self._network.flow.is_table:
@@ -191,6 +204,7 @@ class Restorer(Model):
     @classmethod
     def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
         model = cls(Network.from_state(state, schema, channel, shape))
+        model._budget = state.header.get("max_simulations")
         model._samplers = {n: _sampler_in(found) for n in _SAMPLERS if (found := state.inner(n))}
         if kept := state.inner("examples"):
             model._kept = Observations.from_arrays(kept.arrays, schema.for_signals(shape))
@@ -242,7 +256,7 @@ def fit_posterior(
     """
     overrides, channel = settings(overrides, steps), as_channel(channel)
     examples = read_examples(restored, "The restored examples")
-    job = samplers.plan_posterior(examples, channel, None, overrides, seed)
+    job = samplers.plan_posterior(examples, channel, None, None, overrides, seed)
     model = Lifted(Network(job.flow, train(job, progress=progress).ema))
     model._kept = examples.spread(_MOST_KEPT_ROWS) if job.flow.is_table else None
     return model

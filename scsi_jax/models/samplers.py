@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.core.channel import Channel
+from scsi_jax.flows import budget
 from scsi_jax.flows.preparation import prepare_generator, prepare_posterior
 from scsi_jax.models.model import Model
 from scsi_jax.observations.arrays import gather
@@ -16,6 +17,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.training.job import Job, generator_job, supervised_job
 
 _GENERATED = 20_000
+_TRIALS = 1000  # the most simulations that preparing a posterior sampler takes
 
 
 def restored_examples(
@@ -51,9 +53,12 @@ def plan_posterior(
     examples: Observations,
     channel: Channel,
     bounds: Bounds | None,
+    most: int | None,
     settings: Mapping[str, Any],
     seed: int,
 ) -> Job:
-    return supervised_job(
-        prepare_posterior(examples, channel, settings, seed, bounds), examples, seed
-    )
+    """It simulates ``most`` examples at the most, unless the settings give its steps."""
+    flow = prepare_posterior(examples, channel, settings, seed, bounds)
+    if most and "train.steps" not in settings:
+        flow = dataclasses.replace(flow, recipe=budget.afresh(flow.recipe, most - _TRIALS))
+    return supervised_job(flow, examples, seed)

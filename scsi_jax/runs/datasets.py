@@ -18,15 +18,13 @@ from scsi_jax.data.clean import Splits, load_clean
 from scsi_jax.errors import InputError, require_between, require_integer
 from scsi_jax.io.lazy import Rows, select
 from scsi_jax.io.options import words
-from scsi_jax.models.problem import Problem, read_problem, read_shape
+from scsi_jax.models.problem import FACTS, MOST_HELD_OUT, Problem, read_problem, read_shape
 from scsi_jax.observations.arrays import empty, fingerprint, row_blocks, to_float
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.simulators.probe import probe, raise_if_failed
 
 _LOG = logging.getLogger(__name__)
-_MOST_HELD_OUT = 2000
-_FACTS = "latents", "known", "covariates", "weights"
 
 
 class TestSet(NamedTuple):
@@ -133,7 +131,7 @@ def _from_clean(config: ConfigDict, channel: Channel) -> RunData:
         )
     test = make_test_set(config, clean.test, channel)
     train = corrupt(clean.train, channel, config.seed)
-    held_out = test.observations.subset(np.arange(min(len(test.truth), _MOST_HELD_OUT)))
+    held_out = test.observations.subset(np.arange(min(len(test.truth), MOST_HELD_OUT)))
     y, latents = train.stored.observation()
     arguments = {
         "y": y,
@@ -148,7 +146,7 @@ def _from_observations(config: ConfigDict) -> RunData:
     data = config.data
     require_between(0, 1, "[)", **{"data.held_out": data.held_out})
     table = read_file(data.observations, read_options(config))
-    facts = {role: read_fact(data[role], role, table) for role in _FACTS}
+    facts = {role: read_fact(data[role], role, table) for role in FACTS}
     shape = data.signal_shape or None
     return RunData({"y": table, **facts, "held_out": data.held_out, "signal_shape": shape})
 
@@ -188,7 +186,7 @@ def _require_data(config: ConfigDict) -> None:
             "an experiment, give clean data to corrupt as --config.data.path, or a set such as "
             "synthetic_spectra as --config.data.name."
         )
-    if facts := [role for role in _FACTS if config.data[role]]:
+    if facts := [role for role in FACTS if config.data[role]]:
         raise InputError(
             f"data.{facts[0]} describes data.observations, which is not set. Set both."
         )

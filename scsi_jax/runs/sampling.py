@@ -94,9 +94,8 @@ def _finished(
 def posterior(parent: Parent) -> tuple[Posterior, str]:
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
         problem = parent.problem()
-        return samplers.plan_posterior(
-            parent.restored, problem.channel, problem.bounds, settings, seed
-        )
+        about = problem.channel, problem.bounds, problem.max_simulations
+        return samplers.plan_posterior(parent.restored, *about, settings, seed)
 
     def judge(sampler: Posterior, folder: Path) -> tuple[Any, str]:
         return report.calibration(folder, sampler, parent.restored_held_out() or parent.restored)

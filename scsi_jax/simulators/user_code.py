@@ -102,8 +102,9 @@ def not_finite(fn: Callable[..., Any], x: np.ndarray) -> InputError:
 
 def cannot_select(fn: Callable[..., Any]) -> SelectionError:
     return SelectionError(
-        f"{name_of(fn)} returned None for y, or Detected. Return an array y, or (y, latent). "
-        "Only the mixture route, for tables of few columns, can allow for undetected examples."
+        f"{name_of(fn)} returned None for y, or Detected. A network cannot allow for undetected "
+        "examples. That takes a table of up to 12 columns, without steps, overrides, clean or "
+        "warm_start. If all examples are detected, return an array y, or (y, latent)."
     )
 
 

@@ -5,8 +5,11 @@ Process 0 leads, and alone writes files. Every process must call `exchange`, `to
 """
 
 import contextlib
+import inspect
 import json
 import re
+import signal
+import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +21,7 @@ from scsi_jax.errors import InputError, require_between, require_integer
 
 # How long a process that has crashed waits for the others, before it takes them down.
 _SECONDS_TO_LEAVE = 60
+_PREEMPTION = "jax_enable_preemption_service"
 _EXPLICIT = "--coordinator=HOST:PORT, --process_count and --process_id"
 
 
@@ -56,14 +60,21 @@ def _arguments(cluster: Cluster) -> dict[str, Any]:
 def join(cluster: Cluster) -> None:
     """Wait for the other processes. This must come before JAX computes anything."""
     arguments = _arguments(cluster)
-    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    if "shutdown_timeout_seconds" in inspect.signature(jax.distributed.initialize).parameters:
+        arguments["shutdown_timeout_seconds"] = _SECONDS_TO_LEAVE
+    # JAX's preemption service would swallow SIGTERM. Where it cannot be turned off, take that back.
+    if _PREEMPTION in jax.config.values:
+        jax.config.update(_PREEMPTION, False)
+    on_sigterm = signal.getsignal(signal.SIGTERM)
     try:
-        jax.distributed.initialize(**arguments, shutdown_timeout_seconds=_SECONDS_TO_LEAVE)
+        jax.distributed.initialize(**arguments)
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the other processes ({error}). Start them with srun, with mpirun or on "
             f"all workers of a TPU pod, or give each {_EXPLICIT}."
         ) from error
+    if on_sigterm is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, on_sigterm)
     exchange(None)  # opens the connections now, since they time out if one process comes late
 
 

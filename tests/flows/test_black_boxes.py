@@ -101,6 +101,19 @@ def test_rates_are_recovered_from_counts_within_bounds_and_a_budget():
     assert np.std(model.posterior_mean(y, known=trials)[:, 0] - exact) < 0.025
 
 
+def test_a_later_posterior_sampler_keeps_to_the_budget_too(tmp_path):
+    """For x ~ N(0, 1) under unit noise, the posterior is N(y / 2, 1 / 2)."""
+    y, calls = np.random.default_rng(0).normal(0, 2**0.5, (3000, 1)), []
+    channel = from_numpy(lambda rng, x: calls.append(len(x)) or rng.normal(x, 1), batched=True)
+    scsi.fit(y, channel, max_simulations=60_000, overrides=SMALL, progress=False).save(tmp_path)
+    model = scsi.load(tmp_path, channel)
+    model._stage = Stage(model, typed=SMALL, progress=False)
+    calls.clear()
+    gaps = model.posterior(y, 4) - y / 2
+    assert 10_000 < sum(calls) <= 60_000
+    assert_allclose([gaps.mean(), gaps.std()], [0, 0.5**0.5], atol=0.07)
+
+
 def test_weights_and_covariates_shape_the_law_and_its_density():
     """Weights tilt ``y − 3c`` from N(0, 1.09) to N(0.545, 1.09), so x is N(3c + 0.545, 1)."""
     rng = np.random.default_rng(0)

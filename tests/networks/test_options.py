@@ -57,7 +57,8 @@ def error(found, expected):
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        found = (getattr(value, "jaxpr", value) for value in jax.tree.leaves(equation.params))
+        for inner in (value for value in found if hasattr(value, "eqns")):
             yield from equations(inner)
 
 

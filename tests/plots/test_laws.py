@@ -7,7 +7,8 @@ from scipy.stats import norm
 from scsi_jax import plots
 from scsi_jax.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Colab's Matplotlib calls its pyparsing by deprecated names.
+pytestmark = pytest.mark.filterwarnings("error", r"ignore:'\w+' (argument is )?deprecated")
 
 RNG = np.random.default_rng(0)
 

@@ -6,7 +6,8 @@ from PIL import Image
 from scsi_jax import plots
 from scsi_jax.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Colab's Matplotlib calls its pyparsing by deprecated names.
+pytestmark = pytest.mark.filterwarnings("error", r"ignore:'\w+' (argument is )?deprecated")
 
 
 @pytest.fixture

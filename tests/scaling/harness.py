@@ -106,7 +106,7 @@ def _on_host(state):
 
 def weights(workdir):
     with np.load(Path(workdir, "model.npz")) as archive:
-        return {name: archive[name] for name in archive if name != "header"}
+        return {name: archive[name] for name in archive if name != "header" and ":" not in name}
 
 
 def saved_steps(workdir):

@@ -4,6 +4,7 @@ import pickle
 import signal
 import socket
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -139,13 +140,14 @@ def joined(harness, observations, tmp_path, monkeypatch):
         calls.append(arguments)
         raise ValueError("coordinator_address should be defined.")
 
-    monkeypatch.setattr(jax.distributed, "initialize", initialize)
-    before = jax.config.values["jax_enable_preemption_service"]
+    stand_in = mock.create_autospec(jax.distributed.initialize, side_effect=initialize)
+    monkeypatch.setattr(jax.distributed, "initialize", stand_in)
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
     yield lambda *flags: (harness.Training(observations)(tmp_path / "run", *flags).err, calls)
-    jax.config.update("jax_enable_preemption_service", before)
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.versions
 def test_a_cluster_is_detected_only_on_request(joined):
     assert not joined()[1]
     _, (explicit,) = joined("--coordinator=localhost:7777", "--process_count=2", "--process_id=1")
