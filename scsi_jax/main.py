@@ -25,12 +25,20 @@ _VERBS = {
         "scsi evaluate --workdir=runs/mask --config.evaluate.baselines=biharmonic,oracle",
     ),
     "generate": (
-        "Write new clean examples. The first call trains a generator on the restored data.",
+        "Write new clean examples. For a network, the first call trains a generator.",
         "scsi generate --workdir=runs/mask --count=1000 --output=new.npy",
     ),
     "posterior": (
-        "Write posterior draws and error bars. The first call trains a posterior model.",
+        "Write posterior draws and error bars. For a network, the first call trains a sampler.",
         "scsi posterior --workdir=runs/mask --input=masked.npy --count=100 --output=draws.npy",
+    ),
+    "interval": (
+        "Print intervals on the law of a table that was trained with --config.replicas=20.",
+        "scsi interval --workdir=runs/stars --statistic=mine.py:bright_share --level=0.68",
+    ),
+    "density": (
+        "Write the log density of a table's law at the rows of a file of clean values.",
+        "scsi density --workdir=runs/stars --input=grid.csv --output=density.csv",
     ),
     "inspect": (
         "Show how a file is read: its columns, their roles and units, and what was assumed.",
@@ -63,7 +71,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="scsi", description="Restore corrupted data without clean examples.")
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
-    train, restore, evaluate, generate, posterior, inspect = (
+    train, restore, evaluate, generate, posterior, interval, density, inspect = (
         verbs.add_parser(
             verb,
             help=summary,
@@ -90,7 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     several.add_argument("--coordinator", metavar="HOST:PORT", help="or meet them at process 0")
     several.add_argument("--process_count", type=int, metavar="N", help="with --coordinator")
     several.add_argument("--process_id", type=int, metavar="I", help="this one, from 0 to N - 1")
-    for verb in (restore, evaluate, generate, posterior):
+    for verb in (restore, evaluate, generate, posterior, interval, density):
         verb.add_argument("--workdir", required=True, help="the work directory of a training")
     for verb in (generate, posterior):
         verb.add_argument("--count", type=int, required=True, help="how many samples to draw")
@@ -104,13 +112,15 @@ def _parser() -> argparse.ArgumentParser:
         verb.add_argument("--input", required=True, help="observations; NaN means not seen")
         for name, text in _FACTS.items():
             verb.add_argument(f"--{name}", default="", help=f"{text}: a file, or column names")
+    density.add_argument("--input", required=True, help="clean values, with one point in each row")
     inspect.add_argument("file", metavar="FILE", help="a file, or a folder of images")
-    for verb in (restore, posterior, inspect):
+    for verb in (restore, posterior, density, inspect):
         reading = verb.add_argument_group("how to read the input, if it is not detected")
         for name, text in _READ_OPTIONS.items():
             reading.add_argument(f"--{name}", help=text)
-    for verb in (restore, generate, posterior):
+    for verb in (restore, generate, posterior, density):
         verb.add_argument("--output", required=True, help="its suffix picks the format")
+    for verb in (restore, generate, posterior):
         verb.add_argument("--seed", type=int, default=0, help="the seed of the samples")
     restore.add_argument(
         "--estimate",
@@ -118,9 +128,10 @@ def _parser() -> argparse.ArgumentParser:
         default="sample",
         help="a clean-looking sample (default), or the mean, which has the least squared error",
     )
-    generate.add_argument(
-        "--covariates", default="", help="a file with a row for each example, or as in z=0.5,age=3"
-    )
+    for verb in (generate, density):
+        verb.add_argument(
+            "--covariates", default="", help="a file with a row for each example, or as in z=0.5"
+        )
     generate.add_argument(
         "--route",
         choices=("restored", "observations"),
@@ -129,6 +140,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     posterior.add_argument(
         "--quantiles", default="0.05,0.5,0.95", help="the levels to write (default: %(default)s)"
+    )
+    posterior.add_argument(
+        "--with_ids",
+        action="store_true",
+        help="write the draws as one long table, each with its row's IDs and other columns",
+    )
+    interval.add_argument(
+        "--statistic",
+        default="",
+        metavar="FILE.py:FUNCTION",
+        help="a function of a sample (default: the mean, std and quantiles of each column)",
+    )
+    interval.add_argument(
+        "--level", type=float, default=0.9, help="the chance to hold the truth (default: 0.9)"
     )
     for verb in verbs.choices.values():
         verb.add_argument("--flagfile", metavar="FILE", help="more flags, one on each line")

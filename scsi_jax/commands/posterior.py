@@ -16,4 +16,5 @@ def run(args: Namespace, overrides: Mapping[str, str]) -> None:
         ) from None
     opened = Run(args.workdir, overrides)
     given = opened.read(args.input, args.facts, args.options)
-    print(write_draws(opened, args.output, given, args.count, args.seed, levels, args.config))
+    how = args.count, args.seed, levels, args.config, args.with_ids
+    print(write_draws(opened, args.output, given, *how))

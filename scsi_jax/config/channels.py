@@ -1,8 +1,13 @@
 """The channel that a config describes: a corruption, then noise, limits and missing values."""
 
 import dataclasses
+import importlib
 import inspect
+import multiprocessing
 import warnings
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -14,9 +19,11 @@ from scsi_jax.errors import (
     InputError,
     require_between,
     require_choice,
+    require_integer,
     require_non_negative,
     require_positive,
 )
+from scsi_jax.io.options import listing, words
 from scsi_jax.simulators.loading import load_simulator
 
 
@@ -41,20 +48,78 @@ def _corruption(config: ConfigDict) -> list[channels.Channel]:
         raise InputError(f"In the config's channel: {error}") from error
 
 
+def _pairs(config: ConfigDict, observed: Sequence[str]) -> list[io.Table]:
+    """The simulated ``x`` and ``y``, from two files or from the columns of one."""
+    if not config.pairs:
+        if not (config.pairs_x and config.pairs_y):
+            raise InputError(
+                "channel.pairs_x and channel.pairs_y name two files. Set both, or name one file in "
+                "channel.pairs and its columns in these."
+            )
+        return [io.as_table(path) for path in (config.pairs_x, config.pairs_y)]
+    table = io.as_table(config.pairs)
+    if not config.pairs_x:
+        raise InputError(
+            f"Name the simulator's inputs in channel.pairs_x. {config.pairs} has the columns "
+            f"{listing((column.name for column in table.fields), 20)}."
+        )
+    x = io.as_table(table, columns=config.pairs_x)
+    outputs = [name for name in observed if name in (table.columns or ())]
+    outputs = words(config.pairs_y) or [name for name in outputs if name not in (x.columns or ())]
+    if not outputs:
+        raise InputError(
+            f"No other column of {config.pairs} has the name of an observed one. Name the "
+            "simulator's outputs in channel.pairs_y."
+        )
+    return [x, io.as_table(table, columns=outputs)]
+
+
 def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
     """Columns that the observations also have are put in their order and their units."""
-    if not (config.pairs_x and config.pairs_y):
-        raise InputError("channel.pairs_x and channel.pairs_y name two files. Set both.")
-    tables = [io.as_table(path) for path in (config.pairs_x, config.pairs_y)]
-    if data.observations:
-        options = {field.name: data[field.name] for field in dataclasses.fields(io.ReadOptions)}
-        with warnings.catch_warnings(action="ignore"):  # fit gives them
-            observed = io.read(data.observations, **options)
-        for i, table in enumerate(tables):
-            shared = [name for name in observed.columns or () if name in (table.columns or ())]
-            if len(shared) == table.shape[1]:
-                tables[i] = table.matched(shared, observed[shared].units)
+    if not data.observations:
+        return channels.from_pairs(*_pairs(config, ()))
+    options = {field.name: data[field.name] for field in dataclasses.fields(io.ReadOptions)}
+    with warnings.catch_warnings(action="ignore"):  # fit gives them
+        observed = io.read(data.observations, **options)
+    facts = [name for role in ("covariates", "weights") for name in words(data[role])]
+    names = [name for name in observed.columns or () if name not in facts]
+    tables = _pairs(config, names)
+    for i, table in enumerate(tables):
+        shared = [name for name in names if name in (table.columns or ())]
+        if len(shared) == table.shape[1]:
+            tables[i] = table.matched(shared, observed[shared].units)
     return channels.from_pairs(*tables)
+
+
+def _executor(config: ConfigDict) -> Any:
+    """It stops once the channel that holds it is dropped."""
+    name = config.executor
+    if name == "processes":  # A fork of a process that runs JAX can hang.
+        return ProcessPoolExecutor(config.workers, multiprocessing.get_context("spawn"))
+    if "://" not in name:
+        raise InputError(
+            f"channel.executor is {name!r}. Give processes, or the address of a Dask scheduler, as "
+            "in tcp://HOST:8786. Without it, a slow simulator runs on threads."
+        )
+    try:
+        return importlib.import_module("distributed").Client(name, set_as_default=False)
+    except ImportError:
+        raise InputError('A Dask cluster needs Dask: pip install "dask[distributed]".') from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"channel.executor is {name}, where no Dask scheduler answers ({error}). Start it with "
+            "`dask scheduler`, and give the address that it prints."
+        ) from error
+
+
+def _simulator(config: ConfigDict) -> channels.Channel:
+    if config.workers is not None:
+        require_integer(1, **{"channel.workers": config.workers})
+    function = load_simulator(config.simulator)
+    executor = _executor(config) if config.executor else None
+    return channels.from_numpy(
+        function, batched=config.batched, workers=config.workers, executor=executor
+    )
 
 
 def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Channel:
@@ -72,11 +137,10 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
 
     stages = _corruption(config)
     if config.simulator:
-        simulator = load_simulator(config.simulator)
-        stages.append(
-            channels.from_numpy(simulator, batched=config.batched, workers=config.workers)
-        )
-    if config.pairs_x or config.pairs_y:
+        stages.append(_simulator(config))
+    elif config.executor:
+        raise InputError("channel.executor runs channel.simulator, which is not set. Set both.")
+    if config.pairs or config.pairs_x or config.pairs_y:
         stages.append(_from_pairs(config, data))
     if config.noise:
         noise = channels.gaussian_noise((config.noise * unit).tolist())

@@ -102,6 +102,8 @@ def _parse(key: str, text: str, kind: type, optional: bool) -> Any:
         return None
     if kind is str:
         return text
+    if kind is object:
+        return _parse_item(text)
     if kind is tuple and key == "bounds" and sum(map(text.count, "([")) > 1:
         try:
             return tuple(json.loads(text.translate(_AS_JSON).replace("inf", "Infinity")))

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from ml_collections import ConfigDict
-from ml_collections.config_dict import placeholder
+from ml_collections.config_dict import FieldReference, placeholder
 
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.io.options import ReadOptions
@@ -50,7 +50,7 @@ def default_config() -> ConfigDict:
         "known": "",
         "covariates": "",
         "weights": "",
-        "held_out": 0.1,
+        "held_out": FieldReference(0.1, object),  # a share, or a file
         "signal_shape": (),
         "clean": "",
         **dataclasses.asdict(ReadOptions()),
@@ -61,6 +61,8 @@ def default_config() -> ConfigDict:
         "simulator": "",
         "batched": False,
         "workers": placeholder(int),
+        "executor": "",
+        "pairs": "",
         "pairs_x": "",
         "pairs_y": "",
         "noise": 0.0,

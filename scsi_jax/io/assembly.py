@@ -191,11 +191,9 @@ def _with_units_from_names(columns: Sequence[Column]) -> list[Column]:
 
 
 def _notes(table: Table, options: ReadOptions) -> list[str]:
-    notes, signal = [], [table.fields[i] for i in table.signal]
     others = [column.name for column in table.fields if column.role in ("id", "other")]
-    if others and not options.columns:
-        notes.append(
-            f"{table.source}: the values are in {listing(c.name for c in signal)}. Only copied to "
-            f"the output: {listing(others)}. To change that, set {setting('columns')}."
-        )
-    return notes
+    note = (
+        f"{table.source}: some columns seem to hold no measurements. Only copied to the output: "
+        f"{listing(others)}. To change that, set {setting('columns')}."
+    )
+    return [note] if others and not options.columns else []

@@ -91,30 +91,56 @@ class Table:
         """`errors` from the columns that are named, one for each of the signal's.
 
         Args:
+            names: They may also be two for each, the lower and then the upper. One that is known
+                by its name, as ``flux_err_hi`` is, takes its own place wherever it stands.
             plus: The columns of the bars above the values, if ``names`` are those below.
         """
+        names = [names] if isinstance(names, str) else self._by_owner(names)
+        if plus is None and len(names) == 2 * len(self.signal):
+            pairs = zip(names[::2], names[1::2], self.signal, strict=True)
+            sides = [self._sides([a, b], self.fields[i].name) or (a, b) for a, b, i in pairs]
+            names, plus = zip(*sides, strict=True)
         bars = {"std": self._bars(names)}
         if plus is not None:  # Some catalogues give the lower bar its sign.
-            bars = {"minus": np.abs(bars["std"]), "plus": self._bars(plus)}
+            bars = {
+                "minus": np.abs(bars["std"]),
+                "plus": self._bars([plus] if isinstance(plus, str) else self._by_owner(plus)),
+            }
         if self.has_limits:
             bars["limit"] = self.limits
         return bars if len(bars) > 1 else bars["std"]
 
+    def _by_owner(self, names: Sequence[str]) -> Sequence[str]:
+        """In the order of the signal, if they are known as its error bars, as many for each."""
+        owners = {name: self.fields[self._position(name)].of for name in names}
+        groups = [[n for n in names if owners[n] == self.fields[i].name] for i in self.signal]
+        is_even = {len(group) * len(groups) for group in groups} == {len(names)}
+        return [name for group in groups for name in group] if is_even else names
+
+    def _sides(self, bars: Sequence[str], name: str) -> tuple[str, str] | None:
+        """The lower and the upper bar, if their names or their signs tell."""
+        if pair := lower_and_upper(bars, name):
+            return pair
+        cells = {
+            bar: as_numbers(self.fields[self._position(bar)], self.locate).cells[:] for bar in bars
+        }
+        signed = [bar for bar in bars if np.any(cells[bar] < 0) and not np.any(cells[bar] > 0)]
+        if len(bars) == 2 and len(signed) == 1:  # as in err1 and err2, where one has a minus
+            return signed[0], bars[bars[0] == signed[0]]
+        return None
+
     def _bars_of(self, name: str) -> tuple[str, str]:
         found = [c.name for c in self.fields if c.role == "error" and c.of == name]
-        if pair := lower_and_upper(found, name):
+        if pair := self._sides(found, name):
             return pair
-        signed = [bar for bar in found if np.any(self[bar] < 0) and not np.any(self[bar] > 0)]
-        if len(found) == 2 and len(signed) == 1:  # as in err1 and err2, where one has a minus
-            return signed[0], found[found[0] == signed[0]]
         has = f"the error bars {listing(found)}, in no clear order" if found else "no error bars"
         raise InputError(
             f"{self.source}: {name} has {has}. Name them as {name}_err, or as {name}_err_minus and "
-            f'{name}_err_plus, or pick them, as in table.errors_in(["a", "b"]).'
+            f"{name}_err_plus, or name their columns in known (data.known): one for each column "
+            "of the signal, or the lower and the upper for each."
         )
 
     def _bars(self, names: Sequence[str]) -> Float[np.ndarray, "n d"]:
-        names = [names] if isinstance(names, str) else names
         if len(names) != len(self.signal):
             raise InputError(
                 f"{self.source}: {listing(names)} were given as the error bars of "
@@ -303,13 +329,19 @@ class Table:
         Other columns are kept if the rows match, and the signal's names if the examples do.
         """
         kept = [i for i in range(len(self.fields)) if i in self.signal or shape[0] == len(self)]
-        fields = [self.fields[i] for i in kept]
+        fields = [self._as_copied(i) for i in kept]
         if self.fields and shape[1:] != self.shape[1:]:
             others = [column for column in fields if column.role != "signal"]
             return [*others, Column("value", self.values, role="signal")], (len(others),)
         place = {i: j for j, i in enumerate(kept)}
         fields = [c.replace(limits=None) if c.role == "signal" else c for c in fields]
         return fields, tuple(place[i] for i in self.signal)
+
+    def _as_copied(self, position: int) -> Column:
+        """Whole numbers that were read as a possible signal are whole again."""
+        column = self.fields[position]
+        is_whole = column.is_whole and column.role != "signal"
+        return column.replace(cells=self._cells_of(position)) if is_whole else column
 
     def _labels(self) -> tuple[str, ...] | None:
         names = tuple(self.fields[i].name for i in self.signal)

@@ -290,7 +290,7 @@ class Model(Saved):
         weights: Any = None,
     ) -> Observations:
         observations = read_observations(self._schema, y, latents, known, covariates, weights)
-        observations.warn()
+        observations.warn(self._channel)
         return observations
 
     def _verdict(self, observations: Observations, seed: int) -> Verdict:

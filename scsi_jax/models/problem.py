@@ -182,7 +182,7 @@ def read_problem(
     if others.get("max_simulations"):
         others["max_simulations"] = max(1, others["max_simulations"] - (calls(channel) - before))
     observations = read_observations(schema, table, **facts)
-    observations.warn()
+    observations.warn(channel)
     return Problem(
         observations,
         _read_held_out(held_out, schema, facts),

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax import io
+from scsi_jax.channels.bars import read_limits
 from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
 from scsi_jax.io.lazy import LazyRows, select
 from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
@@ -21,6 +23,17 @@ from scsi_jax.shapes import has_channel_axis
 
 _MOST_ZEROS_WITHOUT_A_MASK = 0.05
 _FULL_WEIGHT = 0.99  # the quantile above which a row is always kept, lest one row outweigh all
+
+
+def _cuts_at_limits(channel: Channel, table: io.Table) -> bool:
+    """Whether a stage of `channels.limits` records each of the table's limits as it stands."""
+    specs = (traits(stage).spec for stage in traits(channel).stages or (channel,))
+    cut = next((spec for spec in specs if spec and spec["name"] == "limits"), None)
+    if cut is None or not table.has_limits:
+        return False
+    marks = table.limits
+    ends = np.where(marks < 0, *read_limits(**cut["arguments"]))
+    return bool(np.all((marks == 0) | np.isclose(table.values[:], ends, rtol=1e-6, atol=0)))
 
 
 class Observations:
@@ -84,13 +97,13 @@ class Observations:
         rows = np.random.default_rng(seed).permutation(self.order(seed, 0, count))
         return self.stored.covariates[rows]
 
-    def warn(self) -> None:
+    def warn(self, channel: Channel) -> None:
         """Of values that look like markers, of limits, and of error bars that go unused."""
         if self.table:
             io.warn(
                 self.table,
                 known=bool(self.schema.known or self.schema.latents),
-                limits=self.schema.has_limits,
+                limits=self.schema.has_limits or _cuts_at_limits(channel, self.table),
             )
 
     def fingerprint(self) -> str:

@@ -32,7 +32,8 @@ def _error_bars(given: Any, table: io.Table, signal: io.Table) -> Any:
     if given is None:
         return signal.errors if any(column.role == "error" for column in table.fields) else None
     names = facts.column_names(given)
-    return signal.errors_in(names) if names and len(names) == len(signal.signal) else given
+    is_each = names and len(names) in (len(signal.signal), 2 * len(signal.signal))
+    return signal.errors_in(names) if is_each else given
 
 
 def _as_fitted(told: dict[str, facts.Fact], schema: Schema) -> dict[str, facts.Fact]:

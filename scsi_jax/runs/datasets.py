@@ -10,21 +10,28 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
+from scipy.spatial import KDTree
 
 from scsi_jax import io
 from scsi_jax.config.loading import read_bounds
+from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.data.clean import Splits, load_clean
 from scsi_jax.errors import InputError, require_between, require_integer
 from scsi_jax.io.lazy import Rows, select
-from scsi_jax.io.options import words
+from scsi_jax.io.options import listing, words
 from scsi_jax.models.problem import FACTS, MOST_HELD_OUT, Problem, read_problem, read_shape
 from scsi_jax.observations.arrays import empty, fingerprint, row_blocks, to_float
+from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.schema import trace_schema
+from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
+from scsi_jax.observations.schema import Schema, trace_schema
+from scsi_jax.shapes import Shape
 from scsi_jax.simulators.probe import probe, raise_if_failed
+from scsi_jax.simulators.rows import simulate_rows
 
 _LOG = logging.getLogger(__name__)
+_MOST_LENDERS = 20_000  # the real rows whose facts clean rows may borrow
 
 
 class TestSet(NamedTuple):
@@ -58,6 +65,13 @@ def read_file(path: str, options: io.ReadOptions) -> io.Table:
     for note in table.notes:
         _LOG.info("%s", note)
     return table
+
+
+def read_like_training(path: str, config: ConfigDict, **typed: str) -> io.Table:
+    """With the options of the observations. Of a file in another format, only ``missing`` holds."""
+    same_kind = Path(config.data.observations).suffix.lower() == Path(path).suffix.lower()
+    usual = read_options(config) if same_kind else io.ReadOptions(missing=config.data.missing)
+    return read_file(path, dataclasses.replace(usual, **typed))
 
 
 def read_fact(text: str, role: str, table: io.Table) -> Any:
@@ -97,12 +111,18 @@ def corrupt(clean: Rows, channel: Channel, seed: int, stream: int = 0) -> Observ
     return Observations(whole, schema)
 
 
+def _is_for_scoring(config: ConfigDict) -> bool:
+    """A user's few clean examples are, unless they come in two splits."""
+    data = config.data
+    return bool(data.observations) and not (Path(data.path).expanduser() / "train.npy").exists()
+
+
 def clean_splits(config: ConfigDict) -> Splits:
     """The clean data. With ``data.validation``, the end of the training split is the test."""
     data = config.data
     require_integer(0, **{f"data.{k}": data[k] for k in ("validation", "count", "crop", "size")})
-    if data.observations and not (Path(data.path).expanduser() / "train.npy").exists():
-        values = io.read(data.path).values  # a user's few clean examples are all for scoring
+    if _is_for_scoring(config):
+        values = io.read(data.path).values
         return Splits(values[:0], values)
     keys = ("path", "name", "count", "crop", "size", "tfds_dir")
     train, test = load_clean(seed=config.seed, **{key: data[key] for key in keys})
@@ -144,20 +164,89 @@ def _from_clean(config: ConfigDict, channel: Channel) -> RunData:
 
 def _from_observations(config: ConfigDict) -> RunData:
     data = config.data
-    require_between(0, 1, "[)", **{"data.held_out": data.held_out})
-    table = read_file(data.observations, read_options(config))
+    table, held_out = read_file(data.observations, read_options(config)), data.held_out
+    if isinstance(held_out, str):
+        held_out = read_like_training(held_out, config)
+    else:
+        require_between(0, 1, "[)", **{"data.held_out": held_out})
     facts = {role: read_fact(data[role], role, table) for role in FACTS}
+    used = [name for given in facts.values() for name in column_names(given)]
+    if table.columns and len(table.fields) > len(signal := table.without(used).columns or ()):
+        _LOG.info("The columns to restore are %s.", listing(signal, 20))
     shape = data.signal_shape or None
-    return RunData({"y": table, **facts, "held_out": data.held_out, "signal_shape": shape})
+    return RunData({"y": table, **facts, "held_out": held_out, "signal_shape": shape})
+
+
+def has_table_of_truths(config: ConfigDict, shape: Shape) -> bool:
+    """Whether ``data.path`` holds clean rows for `table_test_set`."""
+    return len(shape) == 1 and _is_for_scoring(config)
+
+
+def table_test_set(config: ConfigDict, channel: Channel, schema: Schema, shape: Shape) -> TestSet:
+    """The clean rows of ``data.path``, matched by name, and observed as the real rows were.
+
+    Rows that the simulator does not detect are left out.
+    """
+    require_integer(1, **{"evaluate.count": config.evaluate.count})
+    table = read_file(config.data.path, io.ReadOptions())[: config.evaluate.count]
+    names = schema.source_in(table, "covariates")
+    if schema.covariates and not names:
+        raise InputError(
+            f"{config.data.path} lacks the covariates {listing(f.name for f in schema.covariates)}"
+            ". Name them as columns, both there and in the observations."
+        )
+    covariates = read_conditions(schema, names, len(table), table)
+    like = schema.for_signals(shape)
+    signal = table.without(names or []).matched(like.columns, like.units)
+    _require_shape(signal.shape[1:], shape)
+    io.warn(signal, known=True)
+    truth = read_examples(signal.values, "The clean examples in data.path").all().y
+    rng = np.random.default_rng([config.seed, 1])
+    known = _known_like(config, schema, covariates, len(truth), rng) if schema.known else None
+    found = simulate_rows(channel, truth, rng, known)
+    if not found.detected.any():
+        raise InputError(f"The simulator detects no row of {config.data.path}. Give other rows.")
+    batch = Batch(found.y, found.mask, found.latents, known=known, covariates=covariates)
+    observations = Observations.of(schema.labelled(batch).rows(found.detected), schema)
+    keys = _example_keys(config.seed, 1, np.arange(len(observations)))
+    return TestSet(truth[found.detected], observations, keys)
+
+
+def _known_like(
+    config: ConfigDict, schema: Schema, covariates: Any, count: int, rng: np.random.Generator
+) -> Any:
+    """The facts of real rows that hold no limit: random ones, or those of like covariates."""
+    with warnings.catch_warnings(action="ignore"):  # fit gives them
+        table = io.read(config.data.observations, **dataclasses.asdict(read_options(config)))
+    facts = {role: read_fact(config.data[role], role, table) for role in FACTS}
+    real = read_observations(schema, table, **facts).spread(_MOST_LENDERS).all()
+    if schema.has_limits:
+        is_measured = ~real.known["limit"].reshape(len(real.y), -1).any(axis=1)
+        real = real.rows(is_measured) if is_measured.any() else real
+        real.known["limit"][...] = 0
+    if covariates is None:
+        return real.rows(rng.integers(len(real.y), size=count)).known
+    scale = np.where((spread := real.covariates.std(axis=0)) > 0, spread, 1)
+    # The jitter picks at random among rows with the same covariates.
+    own, theirs = (rng.normal(c / scale, 1e-3) for c in (covariates, real.covariates))
+    return real.rows(KDTree(theirs).query(own)[1]).known
+
+
+def _require_shape(found: Shape, shape: Shape) -> None:
+    if found != shape:
+        raise InputError(
+            f"Examples have shape {found} in data.path, but signals have {shape}. Give clean "
+            "examples of that shape, or no data.path."
+        )
 
 
 def _with_truth(config: ConfigDict, data: RunData) -> RunData:
-    truth, problem = clean_splits(config).test, data.problem()
-    if truth.shape[1:] != problem.shape:
-        raise InputError(
-            f"Examples have shape {truth.shape[1:]} in data.path, but signals have "
-            f"{problem.shape}. Give clean examples of that shape, or no data.path."
-        )
+    problem = data.problem()
+    if has_table_of_truths(config, problem.shape):
+        test = table_test_set(config, problem.channel, problem.schema, problem.shape)
+        return data._replace(test=test)
+    truth = clean_splits(config).test
+    _require_shape(truth.shape[1:], problem.shape)
     return data._replace(test=make_test_set(config, truth, problem.channel))
 
 
@@ -186,7 +275,8 @@ def _require_data(config: ConfigDict) -> None:
             "an experiment, give clean data to corrupt as --config.data.path, or a set such as "
             "synthetic_spectra as --config.data.name."
         )
-    if facts := [role for role in FACTS if config.data[role]]:
+    facts = [role for role in FACTS if config.data[role]]
+    if facts := facts + ["held_out"] * isinstance(config.data.held_out, str):
         raise InputError(
             f"data.{facts[0]} describes data.observations, which is not set. Set both."
         )

@@ -23,9 +23,11 @@ def _beside(output: str, label: str, suffix: str | None = None) -> Path:
     return path.with_name(f"{path.stem}-{label}{path.suffix if suffix is None else suffix}")
 
 
-def _stored_shape(output: str, shape: Shape) -> Shape:
+def _stored_shape(output: str, shape: Shape, is_long: bool) -> Shape:
     """A table or a stack of pictures has no axis for the draws, which then follow one another."""
-    return shape if io.can_hold(output, shape) else (shape[0] * shape[1], *shape[2:])
+    return (
+        shape if io.can_hold(output, shape) and not is_long else (shape[0] * shape[1], *shape[2:])
+    )
 
 
 def _summary(draws: np.ndarray, statistic: Any) -> Iterator[np.ndarray]:
@@ -71,6 +73,7 @@ def write_draws(
     seed: int = 0,
     levels: Sequence[float] = (0.05, 0.5, 0.95),
     config: str = "",
+    with_ids: bool = False,
 ) -> str:
     """Write ``count`` posterior draws for each observation, and say what was written.
 
@@ -80,12 +83,13 @@ def write_draws(
         given: What `Run.read` returned.
         levels: Those of the quantiles.
         config: That of the sampler, as for `Run.posterior`.
+        with_ids: Write the draws one after another, each with the other columns of its row.
     """
     require_integer(1, **{"--count": count})
     require_seed(seed)
     statistics, picture = _statistics(levels, count), _beside(output, "picture", ".png")
     shape = count, len(given["y"]), *run.shape
-    run.check_output(output, stored := _stored_shape(output, shape))
+    run.check_output(output, stored := _stored_shape(output, shape, with_ids))
     for label in statistics:
         run.check_output(_beside(output, label), shape[1:])
     run.check_output(picture, (1, 8, 8))
@@ -99,7 +103,8 @@ def write_draws(
     if stored == shape:
         io.write(output, (like.unmatched(draw[None]) for draw in draws), shape=shape)
     else:
-        io.write(output, iter(draws), like, shape=stored)
+        long = like[np.tile(np.arange(len(like)), count)] if with_ids else like
+        io.write(output, iter(draws), long, shape=stored)
     for label, statistic in statistics.items():
         io.write(_beside(output, label), _summary(draws, statistic), like, shape=shape[1:])
     shown = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS))).y

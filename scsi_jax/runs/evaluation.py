@@ -20,12 +20,12 @@ from scsi_jax.observations.arrays import to_float
 from scsi_jax.observations.schema import require_same_schema
 from scsi_jax.runs import scores as scoring
 from scsi_jax.runs.baselines import BASELINES, Experiment
-from scsi_jax.runs.datasets import clean_splits, make_test_set
+from scsi_jax.runs.datasets import clean_splits, has_table_of_truths, make_test_set, table_test_set
 from scsi_jax.shapes import Shape, is_image
 from scsi_jax.training.sharding import split_cpu
 from scsi_jax.training.workdir import write_json
 
-_OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.tfds_dir")
+_OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.observations", "data.tfds_dir")
 _BETWEEN_SETS = ("wasserstein", "fid", "fd_dinov2")
 _CLEAN_MARK = " *"
 
@@ -83,7 +83,10 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     shape, channel = model.shape, build_channel(config)
     require_same_schema(channel, model._schema, shape, model._bounds)
     extra = _extra_metrics(config, shape)
-    clean = clean_splits(config)
+    test = None
+    if has_table_of_truths(config, shape):
+        test = table_test_set(config, channel, model._schema, shape)
+    clean = Splits(test.truth[:0], test.truth) if test else clean_splits(config)
     if clean.test.shape[1:] != shape:
         raise InputError(
             f"The clean examples have shape {clean.test.shape[1:]}, but the model's have {shape}. "
@@ -91,7 +94,7 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
         )
     names = _baselines(config, clean, typed="evaluate.baselines" in overrides)
 
-    test = make_test_set(config, clean.test, channel)
+    test = test or make_test_set(config, clean.test, channel)
     found = estimates(model, test.observations)
     if model.clean_examples:
         found = {k if k == "observed" else k + _CLEAN_MARK: x for k, x in found.items()}
@@ -110,7 +113,8 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     output = folder / _output_name(overrides)
     split = "validation" if config.data.validation else "test"
     table = f"{scoring.format_table(scores)}\n\n{count:,} {split} examples. * Saw clean data.\n"
-    plots.save(plots.examples({**found, "truth": test.truth}), output / "comparison.png")
+    picture = plots.examples({**found, "truth": test.truth}, columns=model.columns)
+    plots.save(picture, output / "comparison.png")
     rows = {
         label.removesuffix(_CLEAN_MARK): {"saw_clean_data": label.endswith(_CLEAN_MARK), **row}
         for label, row in scores.items()

@@ -11,13 +11,15 @@ from scsi_jax.errors import InputError
 from scsi_jax.training.workdir import ANOTHER, Record, as_json, require_same
 
 _LOG = logging.getLogger(__name__)
-_PAIRS = ("channel.pairs_x", "channel.pairs_y")
-_FILES = ("data.path", "data.observations", "data.tfds_dir", "data.clean", "warm_start", *_PAIRS)
+_FILES = ("data.path", "data.observations", "data.tfds_dir", "data.clean", "warm_start")
+_FILES += ("channel.pairs",)
 _FILES_OR_COLUMNS = ("data.latents", "data.known", "data.covariates", "data.weights")
+_FILES_OR_COLUMNS += ("channel.pairs_x", "channel.pairs_y")
+_HELD_OUT = "data.held_out"
 _SIMULATOR = "channel.simulator"
 # These may change between starts of one run. Its fingerprint stands for the data.
 _PLACES = (*_FILES, *_FILES_OR_COLUMNS)
-_FREE = ("checkpoint_minutes", "cpu_devices", "channel.workers", "evaluate.")
+_FREE = ("checkpoint_minutes", "cpu_devices", "channel.workers", "channel.executor", "evaluate.")
 LOCAL = (*_PLACES, *_FREE, _SIMULATOR)
 # What tells two configs apart where their names cannot.
 _TELLING = ("channel.name", "data.name", "network.name")
@@ -29,10 +31,19 @@ def typed_keys(name: str, values: Mapping[str, Any], overrides: Collection[str])
     return {*overrides, *(key for key, value in defaults.items() if values[key] != value)}
 
 
+def _places(values: Mapping[str, Any]) -> tuple[str, ...]:
+    return (*_PLACES, _HELD_OUT) if isinstance(values[_HELD_OUT], str) else _PLACES
+
+
+def files_of(values: Mapping[str, Any]) -> list[str]:
+    """All that may name a file which the run reads."""
+    return [values[key] for key in _places(values)]
+
+
 def with_absolute_paths(values: Mapping[str, Any]) -> dict[str, Any]:
     """So that later verbs find the data from any folder."""
     values = dict(values)
-    for key in _PLACES:
+    for key in _places(values):
         path = Path(values[key]).expanduser()
         if values[key] and (key in _FILES or path.is_file()):
             values[key] = str(path.resolve())
@@ -56,7 +67,7 @@ def resumed(
         compared |= {key for key in _TELLING if values[key] is not None}
     if values["warm_start"] and not old["warm_start"]:
         require_same(folder, {}, {"warm_start": values["warm_start"]})
-    free = (*_PLACES, *_FREE, "train.steps")
+    free = (*_places(values), *_FREE, "train.steps")
     sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]
     asked = {key: sides[1][key] for key in sorted(compared) if not key.startswith(free)}
     require_same(folder, sides[0], asked)

@@ -1,6 +1,5 @@
 """A work directory or a saved model, opened: its input files, its samplers and its scores."""
 
-import dataclasses
 import functools
 import logging
 import warnings
@@ -14,15 +13,16 @@ from ml_collections import ConfigDict
 from scsi_jax import io
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
-from scsi_jax.config.schema import default_config
+from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
 from scsi_jax.models.load import load, load_model
 from scsi_jax.models.model import Model, Posterior
 from scsi_jax.models.problem import Problem
 from scsi_jax.models.restorer import Restorer
 from scsi_jax.models.stages import GROUPS
-from scsi_jax.runs import evaluation, sampling
-from scsi_jax.runs.datasets import load_run_data, read_fact, read_file, read_options
+from scsi_jax.runs import evaluation, intervals, resuming, sampling
+from scsi_jax.runs.datasets import load_run_data, read_fact, read_file, read_like_training
+from scsi_jax.simulators.loading import load_simulator
 from scsi_jax.training.sharding import split_cpu
 from scsi_jax.training.workdir import CONFIG_FILE, MODEL_FILE, read_record
 
@@ -32,6 +32,7 @@ _OTHER_KEYS = (
     "checkpoint_minutes",
     "cpu_devices",
     "channel.simulator",
+    "channel.executor",
     *(f"data.{k}" for k in _PLACES),
 )
 
@@ -51,7 +52,7 @@ class Run:
         self._inputs: list[Any] = (
             list(self._folder.glob(f"**/{MODEL_FILE}")) if is_run else [self._folder / MODEL_FILE]
         )
-        self._inputs += [self._config().data[key] for key in _PLACES[:-1]]
+        self._inputs += resuming.files_of(flatten(self._config()))
 
     @functools.cached_property
     def model(self) -> Model:
@@ -73,10 +74,7 @@ class Run:
             facts: A file, or names of its columns, for ``latents``, ``known`` and ``covariates``.
             options: Those of `read` that were typed.
         """
-        model, config = self.model, self._config()
-        same_kind = Path(config.data.observations).suffix.lower() == Path(path).suffix.lower()
-        usual = read_options(config) if same_kind else io.ReadOptions()
-        table = read_file(path, dataclasses.replace(usual, **options))
+        model, table = self.model, read_like_training(path, self._config(), **options)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
             observations = model._read(table, **given)
@@ -119,13 +117,42 @@ class Run:
         parent = self._parent_of("posterior", config)
         return sampling.posterior(parent) if parent else (self.model, "")
 
+    def intervals(self, statistic: str = "", level: float = 0.9) -> str:
+        """A table of intervals on the law, for a model that was trained with replicas.
+
+        Args:
+            statistic: A function of a sample, as ``file.py:function``. By default the table has
+                the mean, the standard deviation and three quantiles of each column.
+            level: The chance that an interval should hold the true value.
+        """
+        function = load_simulator(statistic, "statistic") if statistic else None
+        return intervals.as_text(intervals.of(self.model, function, level), level)
+
+    def density(self, path: str, covariates: str, options: Mapping[str, str]) -> io.Table:
+        """A file of clean values with all its columns, and the law's ``log_density`` at each row.
+
+        Args:
+            path: The file.
+            covariates: As for `generate`. By default they are in the columns that training used.
+            options: Those of `read` that were typed.
+        """
+        table = read_file(path, io.ReadOptions(**options))
+        self._inputs += [path, covariates]
+        given = sampling.read_covariates(covariates, self.model, len(table))
+        found = self.model.log_density(table, given)
+        others = [column.replace(role="other") for column in table.fields if column.is_flat]
+        return io.named(found[:, None], ["log_density"], others=others)
+
     def evaluate(self) -> str:
         """Score the model and the baselines against clean data, and return the table."""
         read_record(self._folder)
         return evaluation.evaluate(self._folder, self._config(), self._overrides)
 
     def _config(self) -> ConfigDict:
-        return from_values(self._record.config if self._record else {})
+        """Without the executor of the training, whose cluster may be gone."""
+        return from_values(
+            {**(self._record.config if self._record else {}), "channel.executor": ""}
+        )
 
     def _parent_of(self, kind: str, config: str, is_asked: bool = False) -> sampling.Parent | None:
         """What to train this sampler from, unless the model draws by itself and none is set."""

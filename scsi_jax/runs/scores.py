@@ -37,11 +37,11 @@ def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, M
     }
 
 
-def format_table(scores: Scores) -> str:
+def format_table(scores: Scores, digits: int = 4) -> str:
     """A Markdown table that also reads well as plain text."""
     names = list(dict.fromkeys(name for row in scores.values() for name in row))
     rows = [["", *names]] + [
-        [label, *(f"{row[name]:.4g}" if name in row else "" for name in names)]
+        [label, *(f"{row[name]:.{digits}g}" if name in row else "" for name in names)]
         for label, row in scores.items()
     ]
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]

@@ -17,7 +17,7 @@ from scsi_jax.evaluation import gaussian_study
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.models.model import Model
 from scsi_jax.models.report import estimates
-from scsi_jax.runs import resuming, scores
+from scsi_jax.runs import intervals, resuming, scores
 from scsi_jax.runs.datasets import RunData, load_run_data
 from scsi_jax.training import hosts, workdir
 from scsi_jax.training.sharding import split_cpu
@@ -137,6 +137,9 @@ class Training:
             plots.save(plots.examples(panels, columns=model.columns), picture)
             figures["scores"] = scores.score(found, test, scores.basic(self._config, model.shape))
             lines.append(scores.format_table(figures["scores"]))
+        if self._config.replicas:
+            figures["intervals"] = intervals.of(model)
+            lines.append(intervals.as_text(figures["intervals"]))
         write_json(file, figures)
         lines += [
             str(model.verdict or "No verdict: too few observations."),
@@ -146,4 +149,6 @@ class Training:
             lines.append(f"{model.efficiency:.1%} of the population is detected.")
         if model.clean_examples:
             lines.append(f"This model saw {model.clean_examples:,} clean examples.")
+        if self._config.max_simulations and model.simulations:
+            lines.append(f"The fit took {model.simulations:,} simulations.")
         return [*filter(None, lines), f"Picture: {picture}"]

@@ -29,11 +29,11 @@ def _run_file(path: Path) -> ModuleType:
     return module
 
 
-def _import(source: str) -> ModuleType:
+def _import(source: str, kind: str) -> ModuleType:
     path = Path(source).expanduser().resolve()
     is_file = source.endswith(".py") or not all(map(str.isidentifier, source.split(".")))
     if is_file and not path.is_file():
-        raise InputError(f"The simulator's file {path} does not exist. {_FORMS}")
+        raise InputError(f"The {kind}'s file {path} does not exist. {_FORMS}")
     if not is_file and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # As under python -m, which the scsi script must match.
     importlib.invalidate_caches()
@@ -47,15 +47,16 @@ def _import(source: str) -> ModuleType:
         raise InputError(f"Importing {source} raised {locate(error, str(path))}") from error
 
 
-def load_simulator(name: str) -> Callable[..., Any]:
+def load_simulator(name: str, kind: str = "simulator") -> Callable[..., Any]:
     """The function that ``path/to/file.py:function`` or ``package.module:function`` names.
 
-    This runs the file. The file can import the modules beside it.
+    This runs the file. The file can import the modules beside it. Messages call the
+    function ``kind``.
     """
     source, _, attribute = name.rpartition(":")
     if not source or not attribute.isidentifier():
-        raise InputError(f"The simulator {name!r} names no function. {_FORMS}")
-    module = _import(source)
+        raise InputError(f"The {kind} {name!r} names no function. {_FORMS}")
+    module = _import(source, kind)
     function = getattr(module, attribute, None)
     if not callable(function):
         defined = [
