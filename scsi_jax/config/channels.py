@@ -23,6 +23,7 @@ from scsi_jax.errors import (
     require_non_negative,
     require_positive,
 )
+from scsi_jax.io.columns import find
 from scsi_jax.io.options import listing, words
 from scsi_jax.simulators.loading import load_simulator
 
@@ -64,8 +65,8 @@ def _pairs(config: ConfigDict, observed: Sequence[str]) -> list[io.Table]:
             f"{listing((column.name for column in table.fields), 20)}."
         )
     x = io.as_table(table, columns=config.pairs_x)
-    outputs = [name for name in observed if name in (table.columns or ())]
-    outputs = words(config.pairs_y) or [name for name in outputs if name not in (x.columns or ())]
+    others = [name for name in table.columns or () if name not in (x.columns or ())]
+    outputs = words(config.pairs_y) or [name for name in observed if find(name, others)]
     if not outputs:
         raise InputError(
             f"No other column of {config.pairs} has the name of an observed one. Name the "
@@ -85,7 +86,7 @@ def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
     names = [name for name in observed.columns or () if name not in facts]
     tables = _pairs(config, names)
     for i, table in enumerate(tables):
-        shared = [name for name in names if name in (table.columns or ())]
+        shared = [name for name in names if find(name, table.columns or ())]
         if len(shared) == table.shape[1]:
             tables[i] = table.matched(shared, observed[shared].units)
     return channels.from_pairs(*tables)

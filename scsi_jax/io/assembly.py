@@ -150,8 +150,7 @@ def assemble(
     values = stack([fields[i] for i in signal], source)
     if type(values) is np.ndarray and values.shape[1:] == (len(signal),):
         for j, i in enumerate(signal):  # or the table would hold its numbers twice
-            is_whole = fields[i].is_whole or fields[i].cells.dtype.kind in "iu"
-            fields[i] = fields[i].replace(cells=values[:, j], is_whole=is_whole)
+            fields[i] = fields[i].replace(cells=values[:, j])
     # A column of arrays that was not chosen is no part of the results.
     kept = [
         i
@@ -177,7 +176,8 @@ def _marked_missing(column: Column, markers: Sequence[str], locate: Callable[[in
             column = as_numbers(column, locate, markers)
         except InputError:  # It is raised again if the column is ever asked for as numbers.
             return column
-    return column.replace(cells=without(column.cells, markers))
+    is_whole = column.is_whole or column.cells.dtype.kind in "iu"
+    return column.replace(cells=without(column.cells, markers), is_whole=is_whole)
 
 
 def _with_units_from_names(columns: Sequence[Column]) -> list[Column]:

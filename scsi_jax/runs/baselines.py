@@ -180,8 +180,9 @@ def _dps(experiment: Experiment) -> dict[str, np.ndarray]:
 
 
 def _has_mask(config: ConfigDict, shape: Shape) -> bool:
-    masked = trace_schema(build_channel(config), shape).masked
-    return is_image(shape) and masked and _keeps_shape(config, shape)
+    if not is_image(shape):
+        return False
+    return trace_schema(build_channel(config), shape).masked and _keeps_shape(config, shape)
 
 
 def _keeps_shape(config: ConfigDict, shape: Shape) -> bool:

@@ -27,6 +27,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema, trace_schema
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.known import require_known
 from scsi_jax.simulators.probe import probe, raise_if_failed
 from scsi_jax.simulators.rows import simulate_rows
 
@@ -91,6 +92,7 @@ def _example_keys(seed: int, stream: int, rows: np.ndarray) -> PRNGKeyArray:
 
 def corrupt(clean: Rows, channel: Channel, seed: int, stream: int = 0) -> Observations:
     """One observation of each clean example, the same at every start."""
+    require_known(channel, None)
     schema, count = trace_schema(channel, clean.shape[1:]), len(clean)
     whole = jax.tree.map(lambda a: empty((count, *a.shape[1:]), a.dtype), schema.zeros())
     simulate = jax.jit(

@@ -49,10 +49,10 @@ def _baselines(config: ConfigDict, clean: Splits, typed: bool) -> list[str]:
     for name in config.evaluate.baselines:
         require_choice(BASELINES, **{"An entry of evaluate.baselines": name})
         baseline, lacks = BASELINES[name], ""
-        if not baseline.applies(config, clean.test.shape[1:]):
-            lacks = baseline.needs
-        elif baseline.saw_clean_data and not len(clean.train):
+        if baseline.saw_clean_data and not len(clean.train):
             lacks = "a data.path with train.npy and test.npy"
+        elif not baseline.applies(config, clean.test.shape[1:]):
+            lacks = baseline.needs
         if not lacks:
             names.append(name)
         elif typed:

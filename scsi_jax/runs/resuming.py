@@ -11,10 +11,10 @@ from scsi_jax.errors import InputError
 from scsi_jax.training.workdir import ANOTHER, Record, as_json, require_same
 
 _LOG = logging.getLogger(__name__)
-_FILES = ("data.path", "data.observations", "data.tfds_dir", "data.clean", "warm_start")
-_FILES += ("channel.pairs",)
-_FILES_OR_COLUMNS = ("data.latents", "data.known", "data.covariates", "data.weights")
-_FILES_OR_COLUMNS += ("channel.pairs_x", "channel.pairs_y")
+_DATA = ("data.path", "data.observations", "data.tfds_dir", "data.clean")
+_FACTS = ("data.latents", "data.known", "data.covariates", "data.weights")
+_FILES = (*_DATA, "warm_start", "channel.pairs")
+_FILES_OR_COLUMNS = (*_FACTS, "channel.pairs_x", "channel.pairs_y")
 _HELD_OUT = "data.held_out"
 _SIMULATOR = "channel.simulator"
 # These may change between starts of one run. Its fingerprint stands for the data.
