@@ -27,11 +27,17 @@ def columns_of(table: Any, where: object, is_stored: bool = False) -> list[Colum
             name,
             _cells(column, where),
             _unit(column),
-            "id" if _LABEL.match(str((column.info.meta or {}).get("ucd", ""))) else "other",
+            "id" if _is_label(column) else "other",
             at=None if is_stored else at,
         )
         for at, (name, column) in enumerate(table.columns.items())
     ]
+
+
+def _is_label(column: Any) -> bool:
+    """Times and coordinates are, which are no arrays."""
+    ucd = str((column.info.meta or {}).get("ucd", ""))
+    return not isinstance(column, np.ndarray) or bool(_LABEL.match(ucd))
 
 
 def _unit(column: Any) -> str:
@@ -63,8 +69,10 @@ def cds_unit(unit: str) -> str:
 
 
 def _cells(column: Any, where: object) -> np.ndarray:
-    if not isinstance(column, np.ndarray):  # times and coordinates, which label a row
-        words = column.to_string() if hasattr(column, "to_string") else list(map(str, column))
+    if hasattr(column, "jd1"):  # times, in their own format
+        return as_cells(column.value, where)
+    if not isinstance(column, np.ndarray):
+        words = column.to_string() if hasattr(column, "frame") else list(map(str, column))
         return as_cells(words, where)
     if column.dtype.kind != "O":
         return as_cells(column, where)

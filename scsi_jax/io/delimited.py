@@ -10,7 +10,17 @@ from typing import IO
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import catalogues, dialects, grid, limits, packed, results, text, votable
+from scsi_jax.io import (
+    catalogues,
+    dialects,
+    grid,
+    limits,
+    packed,
+    results,
+    row_names,
+    text,
+    votable,
+)
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
@@ -38,6 +48,8 @@ def read(path: Path, options: ReadOptions) -> Table:
                 packed.check_size(path, limits.PARSED_BYTES)
                 return catalogues.read(itertools.chain(lines, rest), kind, path, options)
             _refuse_other_text(lines, path)
+            mark = dialects.comment_mark(lines)
+            lines, rest = list(dialects.with_hashes(lines, mark)), dialects.with_hashes(rest, mark)
             if not options.delimiter and (gaps := dialects.gaps_in_rule(lines)):
                 delimiter, said = " ", list[str]()
                 rows = dialects.cut(itertools.chain(lines, rest), gaps)
@@ -47,6 +59,13 @@ def read(path: Path, options: ReadOptions) -> Table:
                 )
                 rows = dialects.split(itertools.chain(lines, rest), delimiter)
             sample = list(itertools.islice(rows, sum(1 for line in lines if line.strip())))
+            if delimiter == " " and (count := row_names.named_columns(sample)):
+                sample = [row_names.joined(row, count) for row in sample]
+                rows = (row_names.joined(row, count) for row in rows)
+                said.append(
+                    f"{path}: all before the last {count} cells of a line was read as the name of "
+                    "its row, as in R. If it is not, give each column a name."
+                )
             return grid.parse(sample, rows, delimiter, [*notes, *said], path, options)
 
 

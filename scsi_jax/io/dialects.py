@@ -56,6 +56,21 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         taken.clear()
 
 
+def comment_mark(lines: Sequence[str]) -> str:
+    """What starts the first line and stands in no row, as in files from Fortran, IDL or C."""
+    for mark in ("!", "//", ";"):
+        rows = [line for line in lines if line.strip() and not line.startswith(mark)]
+        if lines[0].startswith(mark) and rows and not any(mark in row for row in rows):
+            return mark
+    return ""
+
+
+def with_hashes(lines: Iterable[str], mark: str) -> Iterator[str]:
+    """The lines, with ``#`` for another mark of comments."""
+    for line in lines:
+        yield f"# {line.lstrip(mark)}" if mark and line.startswith(mark) else line
+
+
 def gaps_in_rule(lines: Sequence[str]) -> list[int]:
     """Where columns of fixed width end, if dashes under the names show it and all rows agree."""
     lines = [line.rstrip() for line in lines if line.strip()]
@@ -143,12 +158,15 @@ def _digits_in_numbers(lines: Sequence[str], delimiter: str) -> int:
 def _is_parted_by_spaces(lines: Sequence[str], rival: str) -> bool:
     """Spaces also stand inside cells, as in ``12 30 49.4`` between tabs. A header tells."""
 
-    def has_header(delimiter: str) -> bool:
+    def has_header(delimiter: str, short: int = 0) -> bool:
         rows = list(split(lines, delimiter))
-        width = usual_width(rows)
+        width = usual_width(rows) - short
         return any(len(r.cells) == width and not any(map(is_number, r.cells)) for r in rows)
 
-    return _is_all_numbers(lines, " ") and (has_header(" ") or not has_header(rival))
+    if _is_all_numbers(lines, " "):
+        return has_header(" ") or not has_header(rival)
+    is_rivalled = has_header(rival) or (rival in lines[0] and has_header(rival, short=1))
+    return (has_header(" ") or has_header(" ", short=1)) and not is_rivalled
 
 
 def _is_all_numbers(lines: Sequence[str], delimiter: str) -> bool:

@@ -112,6 +112,9 @@ def _columns(hdu: Any) -> list[Column]:
     columns, is_text = [], isinstance(hdu, library().TableHDU)
     for column in hdu.columns:
         cells = hdu.data[column.name]
+        if cells.shape[1:] == (2,) and column.coord_unit == "d":  # a time, as days and their rest
+            columns.append(Column(column.name, cells.sum(axis=1), "d", "id"))
+            continue
         if cells.dtype.kind in "iuf" and (is_text or column.null is not None):
             stored = np.asarray(hdu.data).view(np.ndarray)[column.name]
             if is_text:  # Astropy reads a blank field as 0.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import assembly, dialects, headers, limits, roles, text
+from scsi_jax.io import assembly, dialects, headers, limits, numbered, roles, text
 from scsi_jax.io.columns import Column, Role, as_text
 from scsi_jax.io.dialects import Row
 from scsi_jax.io.options import ReadOptions, listing, setting
@@ -21,7 +21,7 @@ SAMPLE_ROWS = 200
 _BLOCK_CELLS = 2**16
 _QUANTITY = re.compile(
     r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?\d[\d.,]*( ?[%$€£°]| [^\W\d]\S{0,5})"
-    r"|[-+−]?\d[\d.,]* ?((±|\+/?-).*|\([\d.]+\))|[-+]?\d+\.\d+([:*?]|[^\W\d]{1,6})"
+    r"|[-+−]?\d[\d.,]* ?((±|\+/?-|\+or-|\$?\\pm).*|\([\d.]+\))|[-+]?\d+\.\d+([:*?]|[^\W\d]{1,6})"
 )
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
@@ -36,6 +36,7 @@ def parse(
     options: ReadOptions,
 ) -> Table:
     """The layout is judged by ``sample``, the first rows. Every row must then keep to it."""
+    sample = [row for row in sample if not numbered.counts_columns(row)]
     decimal, said = dialects.detect_decimal(sample, delimiter, path, options.decimal)
     header = headers.find_header(sample, decimal, path, options)
     names = header.names or [str(i + 1) for i in range(dialects.usual_width(sample))]

@@ -20,8 +20,12 @@ _SETTING = re.compile(
     r"(?i:observer|operator|author|user|title|project|instrument|experiment|source|file|notes?)|.*:"
 )
 _RDB_TYPE = re.compile(r"\d*[NSDMnsd][<>]?")
-_TYPE = re.compile(r"<?((u?int|float|str|bytes)\d*|double|real|long|char|bool|object|dbl|chr)>?")
-_TEXT_TYPE = re.compile(r"\d*[SDMsd][<>]?|<?(str|bytes|char|chr)\d*>?")
+_TYPE = re.compile(
+    r"(<|#@)?((u?int|float|str|bytes)\d*|double|real|long|char|bool|object|dbl|chr|integer|string|"
+    r"boolean)>?"
+)
+_TYPE_OR_NAME = ("ra", "dec", "date", "datetime")
+_TEXT_TYPE = re.compile(r"\d*[SDMsd][<>]?|(<|#@)?(str|string|bytes|char|chr)\d*>?")
 
 
 @dataclass
@@ -247,7 +251,8 @@ def _is_types(row: Row) -> bool:
     if all(map(_RDB_TYPE.fullmatch, row.cells)):
         is_plain = "," not in row.text and (row.text.isupper() or row.text.islower())
         return is_plain and any(re.search(r"[Nn]", cell) for cell in row.cells)
-    return all(map(_TYPE.fullmatch, row.cells))
+    telling = [cell for cell in row.cells if cell not in _TYPE_OR_NAME]
+    return all(map(_TYPE.fullmatch, telling)) and (telling == row.cells or len(telling) > 1)
 
 
 def _units_in(top: _Top, row: Row, is_sure: bool = False) -> list[str] | None:

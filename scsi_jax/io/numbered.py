@@ -50,6 +50,12 @@ def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
     return False
 
 
+def counts_columns(row: Row) -> bool:
+    """As ``(1) (2) (3)`` does under the names of a journal's table."""
+    cells = " ".join(row.cells).removeprefix("#").split()
+    return len(cells) > 1 and all(cell == f"({i})" for i, cell in enumerate(cells, 1))
+
+
 def _are_years(row: np.ndarray) -> bool:
     is_even = set(np.diff(row)) in ({1}, {5}, {10})
     return is_even and bool(np.all((row >= 1900) & (row <= 2100) & (row % 1 == 0)))

@@ -13,8 +13,8 @@ from scsi_jax.io.options import ReadOptions, listing, setting, words
 from scsi_jax.io.units import split_name
 
 _SURELY_AN_ID = re.compile(
-    r"(?i:(.*[ _.-]|obj|specobj|target|fiber|uu|kep|tic)?ids?|id[ _.-].*|unnamed: 0(\.\d)?|index|"
-    r"idx|recno|__index_level_\d+__|\.\.\.1)|.*[a-z]I[Dd]"
+    r"(?i:(.*[ _.-]|obj|obs|specobj|target|fiber|uu|kep|tic)?ids?|id[ _.-].*|unnamed: 0(\.\d)?|"
+    r"index|idx|recno|__index_level_\d+__|\.\.\.1)|.*[a-z]I[Dd]"
 )
 _LIKELY_AN_ID = re.compile(
     r"(?i:row|key|name|label|sample|date|timestamp|no\.?|nr\.?|#|seq|cntr|(.*[ _.])?flags?|)"
@@ -24,7 +24,7 @@ _ERROR_WORD = re.compile(
     r"[ _.-]?(?:(?:std|standard)[ _.]?)?(?:errors?|err|uncertainty|uncert|unc)(?:[ _.-]?(?:low|"
     r"lower|lo|high|hi|upper|up|minus|plus|min|max|neg|pos|down|[12mp])$)?"
     r"|(?:^|[ _.-])(?:sigma|sig|stddev|stdev|std|sd|sem|se|e|ivar)(?![^ _.-])"
-    r"|(?<=\w\w)(?:sigma|sigcom|sig|ivar)|^(?:sigma|sig|se)(?=\w\w)"
+    r"|(?<=\w\w)(?:sigma|sigcom|sig|ivar)|^(?:sigma|sig|se)(?=\w\w)|±|\+/-"
 )
 _MAY_BE_AN_ERROR = re.compile(
     r"(?i:(^|[ _.-])(errors?|err|unc|uncertainty|sigma|std|sd|stdev|ivar)($|[ _.-])|err$)|^e_"
@@ -44,7 +44,8 @@ def is_label(name: str, cells: Shaped[np.ndarray, " k"], is_picked: bool = False
     Args:
         is_picked: The columns were put together in a program, so only a sure sign counts.
     """
-    if cells.dtype.kind not in "iuf" or name.lower() == "id":
+    # Astropy saves a time as two columns, such as date.jd1 and date.jd2.
+    if cells.dtype.kind not in "iuf" or name.lower() == "id" or name.endswith((".jd1", ".jd2")):
         return True
     numbers = cells[np.isfinite(cells)]
     if not numbers.size or np.any(numbers != np.round(numbers)):
@@ -79,7 +80,8 @@ def error_columns(names: Sequence[str], numeric: Collection[int]) -> dict[int, i
         ]
         owners = owners or [by_name[rest] for rest in rests[i] if rest in by_name]
         if not owners and (
-            re.search("err|unc|^sem?$|^ivar$", plain[i]) and (i not in measured or "" in rests[i])
+            re.search(r"err|unc|^sem?$|^ivar$|±|\+/-", plain[i])
+            and (i not in measured or "" in rests[i])
         ):
             owners = _likely_owner(i, rests[i], {j: plain[j] for j in measured if j != i})
         if owners and owners[0] != i:

@@ -27,7 +27,8 @@ _MARKS = (
 )
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."}
 _MISSING |= {"indef", "---", "...", "…", "\\n", "nodata", "missing", "undefined", "nat"}
-_MISSING |= {"----", "masked", "n.a.", "#na"}
+_MISSING |= {"----", "masked", "n.a.", "#na", "#nv", "#n/d", "#n/b", "#н/д"}
+_MISSING |= {"cdots", "sdotsdotsdot", "⋯", "\\nodata", "\\ldots"}  # as journals have them
 _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 _PLAIN = str.maketrans("−–－＋．，Dd\u00a0\u202f\u2009’", "---+.,ee   '")
 _NUMBER = {

@@ -1,6 +1,7 @@
 """VOTables, through Astropy, once it is sure that they name no other file and hide no bulk."""
 
 import dataclasses
+import io
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -16,6 +17,11 @@ from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
+
+# Before version 1.3, Astropy reads an empty cell of whole numbers as 0.
+_OLD_VERSION = re.compile(
+    rb"""(<(?:\w+:)?VOTABLE[^<>]{0,999}?)\sversion\s*=\s*["']v?1\.[012]["']"""
+)
 
 
 def library() -> Any:
@@ -33,7 +39,8 @@ def read(path: Path, options: ReadOptions) -> Table:
         with packed.opened(path) as file:
             _Survey(path).parser.ParseFile(file)
         with packed.opened(path) as file:
-            tables = list(votable.parse(file.read, verify="ignore").iter_tables())
+            document = io.BytesIO(_OLD_VERSION.sub(rb'\1 version="1.3"', file.read(), count=1))
+        tables = list(votable.parse(document.read, verify="ignore").iter_tables())
         chosen, notes = _choose(tables, path, options.key)
         found = chosen.to_table(use_names_over_ids=True)
         columns = astropy_tables.columns_of(found, path, is_stored=True)

@@ -330,3 +330,11 @@ def test_a_missing_library_is_named_with_its_install_command(tmp_path, monkeypat
 def test_other_formats_get_a_remedy(read_text, name, remedy):
     with pytest.raises(InputError, match=remedy):
         read_text("1,2\n", name)
+
+
+@pytest.mark.parametrize("version", ['version="1.1"', "version = 'v1.2'", 'version="1.4"', ""])
+def test_an_empty_whole_number_is_missing_in_a_votable_of_any_version(read_text, version):
+    rows = "<TR><TD>7</TD></TR><TR><TD/></TR><TR><TD>0</TD></TR>"
+    table = f'<FIELD name="n" datatype="int"/><DATA><TABLEDATA>{rows}</TABLEDATA></DATA>'
+    text = f"<VOTABLE {version}><RESOURCE><TABLE>{table}</TABLE></RESOURCE></VOTABLE>"
+    assert_array_equal(read_text(text, "a.vot"), [[7], [np.nan], [0]])

@@ -284,3 +284,52 @@ def test_a_column_that_is_empty_at_first_is_judged_whole(read_text):
     table = read_text("x,note,l_y,y\n" + "1.5,,,\n" * 500 + "2.5,blended,<,0.3\n")
     assert table.columns == ("x", "y")
     assert (table["note"][-1], table.limits[-1].tolist()) == ("blended", [0, -1])
+
+
+@pytest.mark.parametrize(
+    "labels", [("star 1", "star 2", "star 3"), ("Mazda RX4 Wag", "Valiant", "Merc 230")]
+)
+def test_row_names_with_spaces_and_no_quotes(read_text, labels):
+    table = read_text("flux size\n" + labelled(SPACES, labels, " "), "a.txt")
+    assert (table.columns, tuple(table[""])) == (NAMES, labels)
+    assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    "labels", [("a 1", "b 4", "c 2"), ("star 1.5", "star 2.5", "star 3.5"), ("a", "b 0.5", "c")]
+)
+def test_a_value_is_not_taken_into_a_row_name(read_text, labels):
+    with pytest.raises(InputError, match="cells"):
+        read_text("flux size\n" + labelled(SPACES, labels, " "), "a.txt")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{mark} night 2\n{mark} flux size\n{SPACES}{mark} end\n" for mark in ("!", "//", ";")),
+        "flux\tsize\n(1)\t(2)\n" + TABS,
+        "# flux size\n# (1) (2)\n" + SPACES,
+        "name,flux,size\n#@string,float,float\n" + labelled(COMMAS, "abc", ","),
+        "RA,flux,size\nra,float,integer\n" + labelled(COMMAS, ["1 2 3"] * 3, ","),
+        '"name" "flux" "size"\n'
+        + labelled(SPACES.replace(".", ","), ['"1" "a"', '"2" "b"', '"3" "c"'], " "),
+        ";flux;size\n" + labelled(COMMAS.replace(",", ";"), "012", ";"),
+    ],
+)
+def test_what_archives_and_other_languages_put_above_the_data(read_text, text):
+    table = read_text(text, "a.txt")
+    assert (table.columns, table.units) == (NAMES, None)
+    assert_array_equal(table.values, VALUES)
+
+
+def test_a_table_from_a_journal(read_text):
+    above = (
+        "Table 1\nStars\n\nName\tflux\t±\tsize\t\n\t(mJy)\t(mJy)\t(pc)\t\n(1)\t(2)\t(3)\t(4)\t\n"
+    )
+    rows = "NGC 1\t1.5\t0.1\t20.25\t\nNGC 2\t2.75\t0.2\t cdots \t\n\nNote. Two nights.\n"
+    table = read_text(above + rows, "a.txt")
+    assert (table.columns, table.units) == (NAMES, ("mJy", "pc"))
+    assert_array_equal(table.values, [[1.5, 20.25], [2.75, np.nan]])
+    assert_array_equal(table[["flux"]].errors, [[0.1], [0.2]])
+    with pytest.raises(InputError, match="a number with a unit, an error"):
+        read_text("flux\tsize\n1.5 +or- 0.1\t2.5\n2.5 +or- 0.1\t3.5\n", "a.txt")

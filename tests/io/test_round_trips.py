@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from astropy import table as astropy
+from astropy.time import Time
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax import io
@@ -205,3 +206,16 @@ def test_damage_gives_the_same_numbers_or_an_input_error(read_text):
         is_said = i < 2 and any("Only copied" in note for note in table.notes)
         assert is_said or untouched <= set(map(tuple, table.values)), lines
         assert len(table) <= len(values) + 1, lines
+
+
+@pytest.mark.parametrize("suffix", [None, ".ecsv", ".fits", ".parquet", ".h5"])
+@pytest.mark.parametrize("form", ["mjd", "isot"])
+def test_times_label_their_rows(tmp_path, suffix, form):
+    times = Time([59000.25, 59001.5, 59002.75], format="mjd").replicate(form)
+    given = astropy.QTable({"date": times, "flux": [1.5, 2.5, 4.0]})
+    if suffix:
+        options = {"path": "t", "serialize_meta": True} if suffix == ".h5" else {}
+        given.write(given := tmp_path / f"a{suffix}", **options)
+    assert_array_equal(table := io.read(given), [[1.5], [2.5], [4.0]])
+    if not suffix:
+        assert_array_equal(table.like(np.zeros(3))["date"].value, times.value)
