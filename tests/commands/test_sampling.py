@@ -106,6 +106,7 @@ def test_bad_requests_are_refused_before_any_training(refused, table, tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "fixtures/format-1-table", tmp_path / "saved")
     np.save(tmp_path / "wide.npy", np.ones((4, 3)))
     few, out = f"--input={table.folder / 'few.csv'}", f"--output={tmp_path / 'out.npy'}"
+    whole = f"--input={table.folder / 'clean.npy'}"
     generate, draw = ((verb, f"--workdir={run}", "--count=3") for verb in ("generate", "posterior"))
     for words, message in [
         ((*generate, out, "--count=0"), "--count is 0"),
@@ -117,7 +118,7 @@ def test_bad_requests_are_refused_before_any_training(refused, table, tmp_path):
         ((*generate, out, f"--workdir={tmp_path / 'saved'}"), "scsi.fit_generator"),
         ((*draw, out, f"--input={tmp_path / 'wide.npy'}"), "needs (N, 2)"),
         ((*draw, out, few, "--quantiles=5"), "An entry of --quantiles"),
-        ((*draw, out, few, f"--workdir={tmp_path / 'saved'}"), "scsi.fit_posterior"),
+        ((*draw, out, whole, f"--workdir={tmp_path / 'saved'}"), "scsi.fit_posterior"),
         (("train", "--config=edm"), "scsi generate --config=edm"),
     ]:
         assert message in refused(*words)
