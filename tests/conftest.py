@@ -32,6 +32,7 @@ def tiny_budget(monkeypatch):
     tiny |= {"network.width": 4, "network.depth": 1, "network.multipliers": (1,)}
     tiny |= {"transport.steps": 1, "transport.solver": "euler"}
     monkeypatch.setattr(Recipe, "override", lambda self, values: override(self, {**values, **tiny}))
+    return tiny
 
 
 @pytest.fixture

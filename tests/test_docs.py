@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax import main
@@ -67,6 +68,16 @@ def test_the_readme(tiny_budget, image_folder):
     assert Path("runs/two_moons-small/pictures/restored.png").is_file()
 
 
+def catalogues_page(names):
+    """The first law is N(0, 1), and that of the regulars is a beta law."""
+    y, std = names["y"], names["std"]
+    assert_allclose(names["best"], y / (1 + std**2), atol=0.15)
+    assert_allclose([names["low"], names["high"]], 1, atol=0.08)
+    law = stats.beta(20 + 150 / 20, 60)
+    assert_allclose(names["regulars"].mean(), law.mean(), atol=0.01)
+    assert_allclose(names["regulars"].std(), law.std(), rtol=0.2)
+
+
 def channels_page(names):
     assert_allclose(names["y"], np.minimum(names["images"], 0.9))
 
@@ -89,8 +100,8 @@ def contributing_page(names):
 def generation_page(names):
     """Barely trained samplers are those of a Gaussian with the right means and spreads."""
     new, spread = names["new"], names["restored"].std(axis=0)
-    assert_allclose([new.mean(axis=0), new.std(axis=0)], [[0, 0], spread], atol=0.6)
-    assert_allclose(names["log_p"].mean(), -np.log(2 * np.pi * np.e * spread.prod()), atol=1)
+    assert_allclose([new.mean(axis=0), new.std(axis=0)], [[0, 0], spread], atol=0.2)
+    assert_allclose(names["log_p"].mean(), -np.log(2 * np.pi * np.e * spread.prod()), atol=0.3)
     assert names["draws"].shape == names["unseen"].shape == (100, 10, 2)
     assert np.corrcoef(names["draws"].mean(axis=0).ravel(), names["y"][:10].ravel())[0, 1] > 0.9
     assert np.all(names["low"] < names["high"])
@@ -125,7 +136,7 @@ def test_a_page_runs_from_top_to_bottom_and_is_right(page, request, monkeypatch)
     judge = globals().get(f"{page.stem.replace('-', '_')}_page")
     assert judge or asserts(page)
     if not asserts(page):
-        request.getfixturevalue("tiny_budget")
+        request.getfixturevalue("tiny_budget")["transport.steps"] = 16  # one step gives the mean
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
     monkeypatch.setattr(perceptual, "load_metric", lambda name: lambda a, b: np.std(a - b))
     y = np.random.default_rng(0).normal(size=(100, 2))

@@ -45,7 +45,9 @@ def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     assert 0 < metrics["check"]["p_value"] <= 1
     assert b"train/loss" in next((folder / "logs").iterdir()).read_bytes()
     assert {p.name for p in (folder / "pictures").iterdir()} == {"restored.png", "check.png"}
-    assert "Warning" not in masked_run.result.err
+    warnings = [line for line in masked_run.result.err.splitlines() if "Warning" in line]
+    rejection = "Warning: The model did not pass its check. See above."
+    assert warnings == [rejection] * (not metrics["check"]["consistent"])
 
 
 def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run):
