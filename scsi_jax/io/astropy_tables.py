@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.errors import import_extra
+from scsi_jax.errors import InputError, import_extra
 from scsi_jax.io import frames, units
 from scsi_jax.io.columns import Column, as_cells, distinct_names
 from scsi_jax.io.table import Table
@@ -97,6 +97,14 @@ def from_columns(columns: Sequence[Column]) -> Any:
         ],
         copy=False,
     )
+
+
+def from_rows(rows: Sequence[Any], name: str) -> Any:
+    """The table of these rows, with their masks and units."""
+    table = rows[0].table
+    if any(getattr(row, "table", None) is not table for row in rows):
+        raise InputError(f"{name} has rows of several tables. Join them with astropy.table.vstack.")
+    return table[[row.index for row in rows]]
 
 
 def rebuilt(given: Any, result: Table) -> Any:

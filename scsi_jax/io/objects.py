@@ -25,6 +25,8 @@ def from_object(given: Any, name: str, options: ReadOptions) -> Table:
         return frames.from_pandas(given, name, options)
     if _is(given, "astropy.table", "Row"):
         given = given.table[[given.index]]
+    if isinstance(given, list | tuple) and given and _is(given[0], "astropy.table", "Row"):
+        given = astropy_tables.from_rows(given, name)
     if _is(given, "astropy.table", "Table"):
         rebuild = functools.partial(astropy_tables.rebuilt, given)
         columns = astropy_tables.columns_of(given, name)
@@ -125,6 +127,9 @@ def _plain(given: Any, name: str) -> tuple[Any, str]:
     if isinstance(given, np.ndarray):
         if isinstance(given, np.memmap) or given.dtype.kind not in "biufO":
             return given, ""
+        if given.dtype.kind == "O" and not given.shape:
+            kind = type(given.item()).__name__
+            raise InputError(f"{name} is of the type {kind}. Give an array, a list or a table.")
         if given.dtype.kind == "O":
             return frames.from_objects(given, name), ""
         if given.dtype == np.uint8 and given.ndim > 2 and hasattr(given, "mask"):

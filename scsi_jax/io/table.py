@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io.columns import Column, as_numbers, find, stack
 from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
-from scsi_jax.io.roles import is_inverse_variance, lower_and_upper
+from scsi_jax.io.roles import error_columns, is_inverse_variance, lower_and_upper
 from scsi_jax.io.units import factor
 from scsi_jax.shapes import Shape
 
@@ -110,6 +110,23 @@ class Table:
             bars["limit"] = self.limits
         return bars if len(bars) > 1 else bars["std"]
 
+    def _with_bars(self, bars: "Table") -> "Table":
+        """The signal, and after it another table's columns as its error bars.
+
+        A bar belongs to the column whose name it has, alone or as in ``flux_err``.
+        """
+        own = [self.fields[i] for i in self.signal]
+        names, given = [c.name for c in own], [bars.fields[i] for i in bars.signal]
+        every = [*names, *(column.name for column in given)]
+        owners = error_columns(every, range(len(every)))
+        for at, column in enumerate(given, len(own)):
+            same = find(column.name, names)
+            of = names[same[0]] if same else every[owners[at]] if at in owners else ""
+            name = f"{of}_err" if same else column.name
+            own.append(column.replace(name=name, role="error", of=of if of in names else ""))
+        signal = tuple(range(len(names)))
+        return dataclasses.replace(self, fields=tuple(own), signal=signal, match=None)
+
     def _by_owner(self, names: Sequence[str]) -> Sequence[str]:
         """In the order of the signal, if they are known as its error bars, as many for each."""
         owners = {name: self.fields[self._position(name)].of for name in names}
@@ -185,6 +202,13 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def keys(self) -> list[str]:
+        """The names of all columns, so that ``pandas.DataFrame(dict(table))`` has them."""
+        return [column.name for column in self.fields]
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and bool(find(name, self.keys()))
 
     def __bool__(self) -> bool:
         return True  # or a table of names alone, with no rows, would count as none

@@ -45,7 +45,7 @@ def read_facts(
     elif isinstance(given, Mapping):
         found = {str(k): _fact(io.as_table(v, f"{role}[{k!r}]")) for k, v in given.items()}
     else:
-        table = io.as_table(given, role, columns="*" if _has_columns(given) else None)
+        table = io.as_table(given, role, columns="*" if has_columns(given) else None)
         columns = () if table.is_flat else table.columns or ()
         found = {name: _fact(table[[name]]) for name in columns} or {"": _fact(table)}
     for name, (values, unit) in found.items():
@@ -59,7 +59,7 @@ def read_facts(
     return found
 
 
-def _has_columns(given: Any) -> bool:
+def has_columns(given: Any) -> bool:
     return any(hasattr(given, name) for name in ("columns", "colnames"))
 
 

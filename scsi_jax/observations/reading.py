@@ -27,10 +27,36 @@ def _is_built_in(channel: Channel) -> bool:
     return any(takes_known(s) and traits(s).spec for s in traits(channel).stages or (channel,))
 
 
+def _beside(given: Any, signal: io.Table) -> io.Table | None:
+    """The signal with the error bars that came in a table of their own, if they are such.
+
+    Bars whose names do not tell their columns go by position, unless the signal was reordered.
+    """
+    if isinstance(given, Mapping):
+        is_table = not _BARS.intersection(given) and all(np.ndim(v) == 1 for v in given.values())
+    else:
+        is_table = facts.has_columns(given) and getattr(given, "ndim", 2) == 2
+    if not (is_table and signal.columns):
+        return None
+    bars, count = io.as_table(given, "known", columns="*"), len(signal.columns)
+    names = bars.columns or ()
+    if (
+        len(bars) != len(signal)
+        or len(names) not in (count, 2 * count)
+        or _BARS.intersection(names)
+    ):
+        return None
+    beside = signal._with_bars(bars)
+    is_named = all(column.of for column in beside.fields[count:])
+    return beside if is_named or not (signal.match and _is_moved(signal.match.order)) else None
+
+
 def _error_bars(given: Any, table: io.Table, signal: io.Table) -> Any:
     """``known`` for a built-in channel: what was given, or else the table's own error bars."""
     if given is None:
         return signal.errors if any(column.role == "error" for column in table.fields) else None
+    if beside := _beside(given, signal):
+        return beside.errors_in(beside.keys()[len(signal.signal) :])
     names = facts.column_names(given)
     is_each = names and len(names) in (len(signal.signal), 2 * len(signal.signal))
     return signal.errors_in(names) if is_each else given
@@ -72,7 +98,9 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
         if not is_array or len(fields) != len(units):
             units = (units[0] if len(set(units)) == 1 else "",) * len(fields)
         fields = tuple(  # error bars are in the units of y
-            field._replace(unit=unit) if field.unit and unit and len(field.shape) < 2 else field
+            field._replace(unit=unit)
+            if unit and field.name != "limit" and len(field.shape) < 2
+            else field
             for field, unit in zip(fields, units, strict=True)
         )
     covariates = facts.read_facts(given.get("covariates"), "covariates", table, len(table))
@@ -103,6 +131,7 @@ def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
 def _read_known(schema: Schema, known: Any, table: io.Table, signal: io.Table) -> dict[str, Any]:
     is_own = known is None or bool(facts.column_names(known))
     if schema.error_bars:
+        is_own = is_own or bool(_beside(known, signal))
         known = _error_bars(known, table, signal)
     told = facts.read_facts(known, "known", table, len(table))
     if (match := signal.match) and told and not (schema.error_bars and is_own):

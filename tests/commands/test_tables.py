@@ -11,6 +11,8 @@ from astropy.table import QTable
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax
+from scsi_jax.models.problem import read_problem
+from scsi_jax.observations.reading import read_observations
 
 TINY = {"train.steps": 20, "train.batch_size": 16, "network.width": 8, "network.depth": 1}
 FLAGS = [f"--config.{key}={value}" for key, value in TINY.items()]
@@ -133,3 +135,27 @@ def test_fit_warns_before_it_trains():
     for y, given, message in cases:
         with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=message):
             scsi_jax.fit(y, scsi_jax.channels.gaussian_noise(0.5), **given)
+
+
+def test_error_bars_in_a_table_of_their_own_are_matched_by_name_and_unit(stars):
+    def bars(y, known, fitted=None):
+        problem = read_problem(stars, channel, known=known) if fitted is None else fitted
+        return read_observations(problem.schema, y, known=known).all().known[0].tolist()
+
+    channel, ones = scsi_jax.channels.error_bars(), np.ones(len(stars))
+    flux, size = 2e-3 * ones * u.Jy, 0.5 * ones * u.arcsec
+    inside = QTable({**stars.columns, "flux_err": flux, "size_err": size})
+    for fitted in (None, read_problem(inside, channel)):
+        for known in (
+            QTable({"size_err": size, "flux_err": flux}),
+            {"size": size, "flux": flux},
+            pd.DataFrame({"e_size": 0.5 * ones, "e_flux": 2 * ones}),
+        ):
+            for y in (stars, stars["size", "flux"]):
+                assert_allclose(bars(y, known, fitted), [2, 0.5])
+        unnamed = QTable({"a": flux, "b": size})
+        assert_allclose(bars(stars, unnamed, fitted), [2, 0.5])
+        with pytest.raises(scsi_jax.InputError, match="another order"):
+            bars(stars["size", "flux"], unnamed, fitted)
+    one = read_problem(inside["flux", "flux_err"], channel)
+    assert_allclose(bars(stars["flux"], flux, one), 2)

@@ -137,3 +137,17 @@ def test_counts_in_bytes_keep_their_scale():
         assert_array_equal(io.as_table(given).values, counts.astype(float), strict=True)
     with pytest.warns(UserWarning, match="divided by 255"):
         io.warn(io.as_table(np.zeros((4, 784), np.uint8)))
+
+
+def test_a_list_of_astropy_rows_keeps_masks_and_units():
+    cells = np.ma.array([[1.5, 2.5], [3.5, 4.5]], mask=[[0, 1], [0, 0]])
+    given = Table(cells, names=["a", "b"], units=["m", "s"])
+    table = io.read([given[1], given[0]])
+    assert_array_equal(table, [[3.5, 4.5], [1.5, np.nan]])
+    assert (table.units, "a" in table, "c" in table) == (("m", "s"), True, False)
+    expected = pd.DataFrame({"a": [3.5, 1.5], "b": [4.5, np.nan]})
+    pd.testing.assert_frame_equal(pd.DataFrame(dict(table)), expected)
+    with pytest.raises(InputError, match="several tables"):
+        io.read([given[0], given.copy()[1]])
+    with pytest.raises(InputError, match="type generator"):
+        io.read(row for row in cells)
