@@ -15,7 +15,8 @@ from scsi_jax.laws.emulator import Emulator, emulate
 from scsi_jax.laws.law import Law
 from scsi_jax.laws.mixture import Mixture
 from scsi_jax.laws.recognition import hidden_directions, recognise
-from scsi_jax.laws.rounds import Outcome, Sample, first_law, restore_roughly, run_rounds
+from scsi_jax.laws.rough import restore_roughly
+from scsi_jax.laws.rounds import Outcome, Sample, first_law, run_rounds
 from scsi_jax.laws.rows import Frame, take, width
 from scsi_jax.laws.search import GIVE_BOUNDS, jittered, mirrors, search
 from scsi_jax.laws.simulations import Simulations

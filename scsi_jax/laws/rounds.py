@@ -9,17 +9,15 @@ from scipy.special import logsumexp, softmax
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.laws import mixture, particles
-from scsi_jax.laws.additive import Additive
 from scsi_jax.laws.choice import FOLDS, STAGES, Choice, Rough, choose
 from scsi_jax.laws.mixture import Mixture
 from scsi_jax.laws.particles import Likelihood, Particles
 from scsi_jax.laws.population import Evidence, log_likelihoods, starts
-from scsi_jax.laws.rows import Frame, centre, take, width
+from scsi_jax.laws.rows import Frame, take
 
 _LOG = logging.getLogger(__name__)
 _BROAD_SHARE = 0.05
 _SETTLED = 0.003  # nats for each row
-_MOST_ROUGH_ROWS = 3000
 
 
 class Sample(NamedTuple):
@@ -43,54 +41,6 @@ class Outcome(NamedTuple):
     sample: Sample
     evidence: Evidence
     rough: Rough
-
-
-def restore_roughly(
-    rng: np.random.Generator,
-    sensor: Additive,
-    sample: Sample,
-    frame: Frame,
-    pool: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior draws ``(n, 4, d)`` under one Gaussian, in the user's units, and their covariates.
-
-    The Gaussian takes a few EM steps from a wide start, and so errs on the wide side. ``pool`` is
-    that start where ``y`` does not determine ``x``.
-    """
-    rows, c, *_ = sample.thinned(rng, _MOST_ROUGH_ROWS)
-    y, seen, std, *_ = sensor.errors(rows)
-    std = np.where(seen, std, np.inf)
-    usual = np.sort(std, axis=0)[
-        np.minimum(seen.sum(0) // 20 + 10, np.maximum(seen.sum(0) - 1, 0)), range(y.shape[1])
-    ]
-    y = np.where(seen & (std <= 10 * usual), y, np.nan)
-    back = np.linalg.pinv(sensor.matrix / width(y)[:, None])
-    frame = frame._replace(
-        shift=back @ ((centre(y) - sensor.offset) / width(y)), scale=np.linalg.norm(back, axis=1)
-    )
-    frame = frame if pool is None else frame.around(pool)
-
-    a, errors = sensor.standard(rows, frame)
-    noise = errors.covariance(1e-4) + np.eye(len(a)) * (errors.limit != 0)[..., None]
-    pairs = errors.seen[..., None] & errors.seen[:, None]
-    a, noise = a * errors.seen[..., None], np.where(pairs, noise, np.eye(len(a)))
-    if errors.seen.all() and len(errors.std) == 1 and not errors.limit.any():
-        a, noise = a[:1], noise[:1]
-    mean, covariance = np.zeros(a.shape[2]), 2 * np.eye(a.shape[2])
-    for _ in range(10):
-        gain = np.linalg.solve(a @ covariance @ a.swapaxes(1, 2) + noise, a @ covariance).swapaxes(
-            1, 2
-        )
-        x = mean + (gain @ (errors.y - a @ mean)[..., None])[..., 0]
-        doubt = covariance - gain @ a @ covariance
-        tame = x.clip(-1e3, 1e3)
-        mean, covariance = (
-            tame.mean(0),
-            np.cov(tame.T, bias=True) + doubt.mean(0) + 1e-8 * np.eye(len(mean)),
-        )
-    values, vectors = np.linalg.eigh(doubt)
-    z = np.sqrt(values.clip(0))[:, None] * rng.normal(size=(len(x), 4, len(mean)))
-    return frame.folded(frame.shift + frame.scale * (x[:, None] + z @ vectors.swapaxes(1, 2))), c
 
 
 def first_law(rng: np.random.Generator, x: Float[np.ndarray, "n d"], covariates: int) -> Mixture:
