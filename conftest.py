@@ -1,8 +1,14 @@
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
-# Tests start the command line, which would keep what it compiles in the user's cache folder.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")
+# Many tests compile the same programs. All processes of one run share a cache, which is not the
+# user's and starts empty.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="scsi-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
 # Compiling is most of the tests' time, and these halve it. XLA aborts on a flag that it does not
 # know, so they are set only for the version on which they were tried.
