@@ -3,7 +3,7 @@
 import dataclasses
 import fnmatch
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,7 @@ def _description_beside(path: Path) -> list[str]:
 def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> Table:
     name = _NAMES[kind]
     ascii_ = library(name)
-    lines = [line.rstrip("\r\n" if kind == "ecsv" else None) for line in source]
+    lines = [line.rstrip("\r\n" if kind == "ecsv" else None) for line in _counted(source, path)]
     # Astropy pads each cell of text to the longest.
     longest = max((len(line) for line in lines if not line.startswith(("#", "\\"))), default=0)
     limits.check_bytes(4 * len(lines) * longest, limits.LOADED_BYTES, path)
@@ -104,6 +104,19 @@ def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> 
         columns = [_as_cds_means(column, nulls.get(column.name, [])) for column in columns]
     table = assembly.from_columns(columns, path, options)
     return dataclasses.replace(table, notes=(*notes, *table.notes))
+
+
+def _counted(lines: Iterable[str], path: Path) -> Iterator[str]:
+    """Short cells take far more memory than their bytes. A line takes as much as a few more."""
+    cells = 0
+    for line in lines:
+        cells += 2 + line.count(",") + len(line.split(maxsplit=limits.LINE_CELLS))
+        if cells > limits.PARSED_CELLS:
+            raise InputError(
+                f"{path} is past the limit of about {limits.PARSED_CELLS:,} cells for its format. "
+                "Save the table as .parquet or .fits."
+            )
+        yield line
 
 
 def _with_hashes_quoted(lines: list[str]) -> list[str]:

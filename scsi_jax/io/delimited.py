@@ -76,7 +76,16 @@ def _lines(file: IO[str], path: Path) -> Iterator[str]:
                 f"{path} has a line past the limit of {len(line):,} characters. Give one example "
                 "per line, or save the values in a .npy file."
             )
+        if len(line) > limits.LINE_CELLS and _most_cells(line) > limits.LINE_CELLS:
+            raise InputError(
+                f"{path} has a line past the limit of {limits.LINE_CELLS:,} cells. Give one "
+                "example per line, or save the values in a .npy file."
+            )
         yield line
+
+
+def _most_cells(line: str) -> int:
+    return max(*map(line.count, ",;\t|"), len(line.split(maxsplit=limits.LINE_CELLS)))
 
 
 def _first_lines(file: Iterable[str]) -> list[str]:

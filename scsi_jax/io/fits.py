@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import assembly, limits, results
+from scsi_jax.io import assembly, limits, packed, results
 from scsi_jax.io.columns import Column, as_cells, distinct_names
 from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import LazyRows, Rows, load_if_small
@@ -32,8 +32,10 @@ def library() -> Any:
 def opened(path: Path) -> Iterator[Any]:
     """The HDUs of a file. Arrays that are mapped from it outlive the block."""
     fits = library()
-    with reading(path, "a FITS file"), fits.open(path, do_not_scale_image_data=True) as hdus:
-        yield hdus
+    with reading(path, "a FITS file"):
+        packed.check_if_packed(path, limits.LOADED_BYTES)  # Astropy unpacks under any name.
+        with fits.open(path, do_not_scale_image_data=True) as hdus:
+            yield hdus
 
 
 def read(path: Path, options: ReadOptions) -> Table:

@@ -13,7 +13,9 @@ LOADED_BYTES = 4 * GIB
 UNPACKED_BYTES = 64 * GIB
 TEXT_BYTES = 2 * GIB
 PARSED_BYTES = GIB // 2  # for the formats that a library parses in Python, all at once
+PARSED_CELLS = 2**26  # in those formats, each of which becomes an object
 LINE_CHARACTERS = 2**26
+LINE_CELLS = 2**21
 
 
 def check_shape(shape: Shape, where: object) -> None:

@@ -59,6 +59,18 @@ def check_size(path: Path, limit: int) -> None:
             limits.check_bytes(size, limit, f"{path}, unpacked,")
 
 
+def check_if_packed(path: Path, limit: int) -> None:
+    """`check_size` for an archive under any name. A plain file may be of any size."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:  # which reads no more than is stated
+            size = sum(entry.file_size for entry in archive.infolist())
+        limits.check_bytes(size, limit, f"{path}, unpacked,")
+    elif any(re.match(signature, start) for signature in _SIGNATURES.values()):
+        check_size(path, limit)
+
+
 def created(path: Path) -> Any:
     """A new file of UTF-8 text, compressed if its name says so."""
     library = _LIBRARIES.get(path.suffix.lower(), io)

@@ -338,3 +338,32 @@ def test_an_empty_whole_number_is_missing_in_a_votable_of_any_version(read_text,
     table = f'<FIELD name="n" datatype="int"/><DATA><TABLEDATA>{rows}</TABLEDATA></DATA>'
     text = f"<VOTABLE {version}><RESOURCE><TABLE>{table}</TABLE></RESOURCE></VOTABLE>"
     assert_array_equal(read_text(text, "a.vot"), [[7], [np.nan], [0]])
+
+
+@pytest.mark.parametrize("packing", ["gzip", "bz2", "zip"])
+def test_fits_counts_at_its_unpacked_size_whatever_its_name_and_header(
+    tmp_path, monkeypatch, packing
+):
+    io.write(path := tmp_path / "a.fits", np.ones((3, 2)))
+    monkeypatch.setattr(limits, "LOADED_BYTES", 2**16)
+    plain = path.read_bytes()
+    for content in (plain, plain + bytes(2**17)):
+        if packing == "zip":
+            with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr("a.fits", content)
+        else:
+            path.write_bytes({"gzip": gzip, "bz2": bz2}[packing].compress(content))
+        if content is plain:
+            assert_array_equal(io.read(path), np.ones((3, 2)))
+    with pytest.raises(InputError, match="unpacked"):
+        io.read(path)
+
+
+def test_very_many_short_cells_are_refused_before_they_fill_the_memory(tmp_path, monkeypatch):
+    io.write(tmp_path / "long.ecsv", np.ones((500, 2)))
+    io.write(tmp_path / "wide.csv", np.ones((2, 500)))
+    monkeypatch.setattr(limits, "PARSED_CELLS", 1000)
+    monkeypatch.setattr(limits, "LINE_CELLS", 400)
+    for name in ("long.ecsv", "wide.csv"):
+        with pytest.raises(InputError, match=r"past the limit of .* cells"):
+            io.read(tmp_path / name)
