@@ -5,8 +5,8 @@ that of the self-consistent rounds, but a gradient with momentum moves the modes
 hides as fast as the others.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -62,13 +62,31 @@ def _moved(start: Mixture, frame: Float[Array, "k d d"], move: _Move) -> Mixture
     )
 
 
-def _log_prior(law: Mixture, move: _Move, spread: Float[Array, "d d"]) -> Float[Array, ""]:
+def log_wideness(covariance: Float[Array, "k d d"], spread: Float[Array, "d d"]) -> Array:
     """Noise hides a component's width, and the plain maximum then makes it a point or a sheet."""
-    both = jnp.concatenate([law.covariance, law.covariance + spread])
+    both = jnp.concatenate([covariance, covariance + spread])
     own, widened = jnp.split(invert(jnp.moveaxis(both, 0, -1))[1], 2)
-    even = log_weights(law, jnp.zeros((1, 0))).sum()
-    tilt = sum((part**2).sum() for part in (move.gate, move.slope, move.growth))
-    return _WIDE * (own - widened).sum() / 2 + _EVEN * even - _FLAT * tilt / 2
+    return _WIDE * (own - widened).sum() / 2
+
+
+def ascend(objective: Callable[[Any, Array], Array], start: Any, batches: Int[Array, "t b"]) -> Any:
+    """Adam, on ``objective(parameters, rows)``."""
+    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE, _STEPS // 30, _STEPS, _RATE / 100)
+    optimiser = optax.adam(rate, b2=0.99)
+
+    def step(carry: tuple, rows: Int[Array, " b"]) -> tuple[tuple, None]:
+        here, state = carry
+        descent = jax.tree.map(lambda a: -jnp.nan_to_num(a), jax.grad(objective)(here, rows))
+        update, state = optimiser.update(descent, state)
+        return (optax.apply_updates(here, update), state), None
+
+    return jax.lax.scan(step, (start, optimiser.init(start)), batches)[0][0]
+
+
+def batches(rng: np.random.Generator, evidence: Evidence, n: int) -> Int[np.ndarray, "t b"]:
+    size = min(n, max(evidence.batch_size, _PASSES * n // _STEPS))
+    passes = [rng.permutation(n) for _ in range(-(-_STEPS * size // n))]
+    return np.concatenate(passes)[: _STEPS * size].reshape(_STEPS, size)
 
 
 @jax.jit
@@ -79,27 +97,18 @@ def _climb(
     spread: Float[Array, "d d"],
     weights: Float[Array, "n groups"],
     group: Int[Array, " m"],
-    batches: Int[Array, "steps b"],
+    batches: Int[Array, "t b"],
 ) -> Mixture:
-    steps, scale = len(batches), len(weights) / batches.shape[1]
-    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 30, steps, _RATE / 100)
-    optimiser = optax.adam(rate, b2=0.99)
-
-    def loss(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
+    def objective(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law = _moved(start, frame, move)
-        fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).sum()
-        return -(scale * fit + _log_prior(law, move, spread) + evidence.log_prior(law, rows))
-
-    def step(carry: tuple, rows: Int[Array, " b"]) -> tuple[tuple, None]:
-        move, state = carry
-        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(move, rows))
-        update, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(move, update), state), None
+        fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
+        even = log_weights(law, jnp.zeros((1, 0))).sum()
+        tilt = sum((part**2).sum() for part in (move.gate, move.slope, move.growth))
+        prior = log_wideness(law.covariance, spread) + _EVEN * even - _FLAT * tilt / 2
+        return len(weights) * fit + prior + evidence.log_prior(law, rows)
 
     shapes = start.logit, start.mean, frame, start.logit, start.gate, start.slope, start.growth
-    move = _Move(*map(jnp.zeros_like, shapes))
-    (move, _), _ = jax.lax.scan(step, (move, optimiser.init(move)), batches)
-    return _moved(start, frame, move)
+    return _moved(start, frame, ascend(objective, _Move(*map(jnp.zeros_like, shapes)), batches))
 
 
 def climb(
@@ -111,13 +120,10 @@ def climb(
     group: Int[np.ndarray, " m"],
 ) -> Mixture:
     """Fit every member of ``start``. Member ``m`` weighs the rows by column ``group[m]``."""
-    n = len(weights)
-    size = min(n, max(evidence.batch_size, _PASSES * n // _STEPS))
-    passes = [rng.permutation(n) for _ in range(-(-_STEPS * size // n))]
-    batches = np.concatenate(passes)[: _STEPS * size].reshape(_STEPS, size)
+    rows = batches(rng, evidence, len(weights))
     frame = np.linalg.cholesky(np.asarray(start.covariance, np.float64))
     floats = (np.asarray(part, np.float32) for part in (frame, spread, weights))
-    return jax.device_get(_climb(evidence, start, *floats, group, batches))
+    return jax.device_get(_climb(evidence, start, *floats, group, rows))
 
 
 _log_likelihood = jax.jit(lambda evidence, law, rows: evidence.log_likelihood(law, rows))

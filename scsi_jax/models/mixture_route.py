@@ -62,9 +62,9 @@ def _require_fit(problem: Problem) -> None:
         raise InputError(f"Column {name} was never seen. Leave it out.")
     if problem.replicas == 1:
         raise InputError("replicas is 1, which has no scatter. Give about 20.")
-    if (problem.max_simulations or math.inf) < _FEWEST_SIMULATIONS:
+    if (problem.max_simulations or math.inf) < 0.9 * _FEWEST_SIMULATIONS:  # Reading took a few.
         raise InputError(
-            f"max_simulations is {problem.max_simulations}. Give {_FEWEST_SIMULATIONS:,} or more, "
+            f"max_simulations is too small. Give {_FEWEST_SIMULATIONS:,} or more, "
             "and if you can, ten times as many as there are rows."
         )
     has_limits = problem.schema.has_limits and np.any(batch.known["limit"])
