@@ -4,20 +4,24 @@ Each size is fitted four times, each time without a quarter of the rows, which t
 every row both trains and judges. The law is the mean of the fits that the scores cannot fault.
 """
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from scsi_jax.laws import warped
 from scsi_jax.laws.mixture import Mixture, join, members
 from scsi_jax.laws.population import Evidence, climb, log_likelihoods, starts
 from scsi_jax.laws.rows import centre, width
 
+_LOG = logging.getLogger(__name__)
 FOLDS = 4
 # Each stage has the same number of components and of members, so one compiled loop serves all.
 STAGES = (1, 2, 3, 4, 6, 8), (10, 14, 0, 0, 0, 0), (24, 0, 0, 0, 0, 0)
 SIZES = [size for stage in STAGES for size in stage if size]
 _FOR_ONE, _FOR_MANY = 1.3, 2.0  # standard errors by which a size may trail the best
+_FOR_WARPED = 1.5  # and at which the share of a warped Gaussian has fallen to zero
 _LOUDEST_ROW = 4.0  # nats
 _MOST_STARTING_ROWS, _MOST_IN_A_SKETCH = 3000, 32
 
@@ -48,13 +52,25 @@ class Choice(NamedTuple):
         law: The mean of the chosen fits.
         sketch: A few fits of the best size, which are quicker to sample from.
         sizes: Those that were chosen.
-        score: The best mean log-likelihood of held-out rows.
+        scores: The log-likelihood of each row under each size that was fitted without it.
+        warped: The share of a warped Gaussian in the law.
     """
 
     law: Mixture
     sketch: Mixture
     sizes: list[int]
-    score: float
+    scores: Float[np.ndarray, "n sizes"]
+    warped: float = 0.0
+
+    @property
+    def form(self) -> str:
+        """The law in words."""
+        first, last = self.sizes[0], self.sizes[-1]
+        sizes = f"{first}" if first == last else f"{first} to {last}"
+        free = "one Gaussian" if last == 1 else f"mixtures of {sizes} Gaussians"
+        if self.warped in (0, 1):
+            return "a warped Gaussian" if self.warped else free
+        return f"{self.warped:.0%} a warped Gaussian, and the rest {free}"
 
 
 def _trails(
@@ -81,6 +97,12 @@ def _merged(law: Mixture) -> Mixture:
     return Mixture(*parts, np.ones((1, 1), np.float32), np.ones(1, np.float32))  # type: ignore[call-arg]
 
 
+def _folds(weight: Float[np.ndarray, " n"]) -> tuple[np.ndarray, Float[np.ndarray, "n folds"]]:
+    """The fold that leaves each row out, and the weights of the rows in each fold."""
+    fold = np.arange(len(weight)) * FOLDS // len(weight)
+    return fold, weight[:, None] * (fold[:, None] != np.arange(FOLDS))
+
+
 def choose(
     rng: np.random.Generator,
     evidence: Evidence,
@@ -90,8 +112,7 @@ def choose(
 ) -> Choice:
     """The rows must come in random order."""
     n, rough = len(weight), rough.some(rng)
-    fold = np.arange(n) * FOLDS // n
-    weights, spread = weight[:, None] * (fold[:, None] != np.arange(FOLDS)), rough.spread
+    (fold, weights), spread = _folds(weight), rough.spread
     fits, columns = [], []
     for stage in STAGES[:stages]:
         start = starts(rng, rough.x[:, 0], rough.c, spread, stage * FOLDS)
@@ -104,13 +125,34 @@ def choose(
         behind, best = _trails(scores, weight), int((weight @ scores).argmax())
         if behind[0] <= _FOR_ONE or best < len(fits) - 2 + (len(fits) > len(STAGES[0])):
             break
-    score = float(weight @ scores[:, best] / weight.sum())
+    _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
     if behind[0] <= _FOR_ONE:
-        return Choice(_merged(fits[0]), _merged(fits[0]), [1], score)
+        return Choice(_merged(fits[0]), _merged(fits[0]), [1], scores)
     chosen: Bool[np.ndarray, " sizes"] = (behind <= _FOR_MANY) & (np.arange(len(fits)) <= best)
     law = join([fit for fit, is_chosen in zip(fits, chosen, strict=True) if is_chosen])
     sketch = members(fits[best], 1.0 * (np.arange(FOLDS) < _MOST_IN_A_SKETCH // SIZES[best]))
-    return Choice(members(law, law.share), sketch, np.compress(chosen, SIZES).tolist(), score)
+    return Choice(members(law, law.share), sketch, np.compress(chosen, SIZES).tolist(), scores)
+
+
+def with_warped(
+    rng: np.random.Generator,
+    evidence: Evidence,
+    rough: Rough,
+    weight: Float[np.ndarray, " n"],
+    choice: Choice,
+) -> Choice:
+    """Give a warped Gaussian a share of the law, which falls as it trails the best mixture."""
+    if rough.x.shape[2] > warped.MOST_COLUMNS or rough.c.shape[1]:
+        return choice
+    n, rough, (fold, weights) = len(weight), rough.some(rng), _folds(weight)
+    laws = warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, weights)
+    own = np.nan_to_num(log_likelihoods(evidence, laws, n)[np.arange(n), fold], nan=-1e3)
+    behind = _trails(np.column_stack([choice.scores, own]), weight)
+    share = float(1 - behind[-1] / _FOR_WARPED)
+    if share <= 0 or behind[0] <= _FOR_ONE:
+        return choice
+    shares = np.r_[(1 - share) * choice.law.share, np.full(FOLDS, share / FOLDS)]
+    return choice._replace(law=members(join([choice.law, laws]), shares), warped=share)
 
 
 def replicate(

@@ -9,7 +9,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
 from scsi_jax.laws import additive, doubts, mixture, particles
 from scsi_jax.laws.additive import Additive
-from scsi_jax.laws.choice import Rough, choose, replicate
+from scsi_jax.laws.choice import Rough, choose, replicate, with_warped
 from scsi_jax.laws.codes import fit_covariates
 from scsi_jax.laws.emulator import Emulator, emulate
 from scsi_jax.laws.law import Law
@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
     """A law, its bootstrap replicas, and what a user should know about it."""
 
     law: Law
-    sizes: list[int]
+    form: str
     replicas: Mixture | None
     efficiency: float
     doubts: list[str]
@@ -91,6 +91,7 @@ def _fit_additive(
         )
         evidence = sensor.linear(some.rows, frame, some.c)
         choice = choose(rng, evidence, rough, some.weight)
+        choice = with_warped(rng, evidence, rough, some.weight, choice)
         if not _is_cut(rng, choice.law, frame, sample):
             return Outcome(frame, choice, some, evidence, rough), False
         law = choice.sketch
@@ -220,4 +221,4 @@ def estimate(
         notes += doubts.about_directions(choice.law, rough, signs, names)
     if simulations.stored:
         notes += doubts.about_cover(law.sample(rng, 8000), simulations.stored.x, names)
-    return Estimate(law, choice.sizes, copies, float(1 / np.mean(1 / chance)), notes)
+    return Estimate(law, choice.form, copies, float(1 / np.mean(1 / chance)), notes)

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.laws import mixture, particles
-from scsi_jax.laws.choice import FOLDS, STAGES, Choice, Rough, choose
+from scsi_jax.laws.choice import FOLDS, STAGES, Choice, Rough, choose, with_warped
 from scsi_jax.laws.mixture import Mixture
 from scsi_jax.laws.particles import Likelihood, Particles
 from scsi_jax.laws.population import Evidence, log_likelihoods, starts
@@ -98,9 +98,11 @@ def run_rounds(
         evidence = Particles(x, particles.log_densities(reference, x, c), c, frame.box, selection)
         rough = Rough(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
         choice = choose(rng, evidence, rough, weight, len(STAGES) if is_last else 1)
-        gain, law = choice.score - _score(evidence, law, weight), choice.sketch
+        best = (weight @ choice.scores).max() / weight.sum()
+        gain, law = best - _score(evidence, law, weight), choice.sketch
         _LOG.debug("A round chose %s components, and gained %.4f.", choice.sizes, gain)
         if gain < _SETTLED:
             break
     assert evidence is not None
+    choice = with_warped(rng, evidence, rough, weight, choice) if is_last else choice
     return Outcome(frame, choice, sample, evidence, rough)

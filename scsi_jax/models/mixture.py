@@ -43,11 +43,11 @@ class MixtureModel(Model):
         channel: Channel,
         shape: Shape,
         law: Law,
-        sizes: list[int],
+        form: str,
         replicas: Mixture | None = None,
     ):
         super().__init__(schema, channel, shape)
-        self._law, self._sizes, self._replicas = law, sizes, replicas
+        self._law, self._form, self._replicas = law, form, replicas
 
     def _restore(self, batch: Batch, seed: Seed) -> Examples:
         return self._law.transport(generator(*seed), batch)
@@ -143,18 +143,16 @@ class MixtureModel(Model):
         )
 
     def _summary(self) -> dict[str, Any]:
-        first, last = self._sizes[0], self._sizes[-1]
-        sizes = f"{first}" if first == last else f"{first} to {last}"
         is_exact = isinstance(self._law.sensor, Additive)
         return {
-            "law": "one Gaussian" if last == 1 else f"mixtures of {sizes} Gaussians",
+            "law": self._form,
             "likelihood": "exact" if is_exact else "learnt from simulations",
             "replicas": self._replicas and len(self._replicas.share),
         }
 
     def _state(self) -> Archive:
         parts = {"law": self._law, "replicas": self._replicas}
-        return Archive({"sizes": self._sizes}, storing.to_arrays(parts))
+        return Archive({"form": self._form}, storing.to_arrays(parts))
 
     @classmethod
     def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
@@ -162,7 +160,7 @@ class MixtureModel(Model):
         if not isinstance(parts["law"], Law) or isinstance(parts["law"].mixture, dict):
             raise KeyError("law")
         return cls(
-            schema, channel, shape, parts["law"], state.header["sizes"], parts.get("replicas")
+            schema, channel, shape, parts["law"], state.header["form"], parts.get("replicas")
         )
 
 

@@ -104,7 +104,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
             if found.law.can_transport and not problem.signal_shape
             else MixturePosterior
         )
-        model = kind(problem.schema, problem.channel, (d,), found.law, found.sizes, found.replicas)
+        model = kind(problem.schema, problem.channel, (d,), found.law, found.form, found.replicas)
         model.efficiency, model._bounds = found.efficiency, problem.bounds
 
         report("Checking")
