@@ -145,14 +145,14 @@ def with_warped(
     if rough.x.shape[2] > warped.MOST_COLUMNS or rough.c.shape[1]:
         return choice
     n, rough, (fold, weights) = len(weight), rough.some(rng), _folds(weight)
-    laws = warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, weights)
+    laws, law = warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, weights)
     own = np.nan_to_num(log_likelihoods(evidence, laws, n)[np.arange(n), fold], nan=-1e3)
     behind = _trails(np.column_stack([choice.scores, own]), weight)
     share = float(1 - behind[-1] / _FOR_WARPED)
     if share <= 0 or behind[0] <= _FOR_ONE:
         return choice
-    shares = np.r_[(1 - share) * choice.law.share, np.full(FOLDS, share / FOLDS)]
-    return choice._replace(law=members(join([choice.law, laws]), shares), warped=share)
+    shares = np.r_[(1 - share) * choice.law.share, share]
+    return choice._replace(law=members(join([choice.law, law]), shares), warped=share)
 
 
 def replicate(

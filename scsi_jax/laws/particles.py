@@ -23,6 +23,8 @@ from scsi_jax.laws.mixture import Mixture
 
 _BLOCK = 256  # rows in one compiled call
 _SHARED_POOL, _OWN_POOL = 1024, 128
+_SHARED_SELECTION = 2**16
+_AGAINST_HIDING = 4.0  # rows
 _TINY, _NEVER = 1e-30, -1e30
 
 
@@ -71,15 +73,19 @@ def _propose(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array) 
     pooled = x.reshape(-1, d)
     guess = rows.guess(pooled.mean(axis=0), 2 * jnp.atleast_2d(jnp.cov(pooled.T)))
     log_weight = jnp.where(((x >= box[0]) & (x <= box[1])).all(axis=-1), 0, _NEVER)
-    if guess is not None:  # Half of the pool comes from the guess, and half from the law.
-        mean, root = guess
-        z = jax.random.normal(guess_key, (len(c), x.shape[1], d))
-        near = mean[:, None] + product(z, jnp.linalg.inv(root))
-        x = jnp.concatenate([jnp.broadcast_to(x, near.shape), near], axis=1)
+    if guess is not None:  # Each row adds some draws from its guess to the pool.
+        (mean, root), own = guess, _OWN_POOL // (1 + (d == 1))
+        z = jax.random.normal(guess_key, (len(c), own, d))
+        near, share = mean[:, None] + product(z, jnp.linalg.inv(root)), own / x.shape[1]
+
+        def joined(shared: Array, own: Array) -> Array:
+            return jnp.hstack([jnp.broadcast_to(shared, (len(c), *shared.shape[1:])), own])
+
+        log_law = joined(_log_law(law, box, x, c), _log_law(law, box, near, c))
+        x = joined(x, near)
         log_det = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         log_guess = log_det - ((product(x - mean[:, None], root) ** 2).sum(-1) + d * LOG_TWO_PI) / 2
-        log_law = _log_law(law, box, x, c)
-        log_weight = log_law - jnp.logaddexp(log_law, log_guess)
+        log_weight = log_law - jnp.logaddexp(log_law, log_guess + np.log(share))
     fit = jnp.nan_to_num(rows.log_likelihood(x), nan=_NEVER, neginf=_NEVER)
     log_weight = jnp.nan_to_num(log_weight + fit, nan=_NEVER, neginf=_NEVER)
     weight = jax.nn.softmax(log_weight)
@@ -199,6 +205,13 @@ class Selection(NamedTuple):
     log_reference: Float[Any, "#n g"]
     efficiency: Float[Any, "#n g"]
 
+    def of_rows(self, rows: Int[Array, " b"]) -> "Selection":
+        """Shared draws are dealt out, since a fit would learn the luck of any few of them."""
+        if len(self.x) > 1:
+            return Selection(*(a[rows] for a in self))
+        hands = (a.reshape(-1, 16, *a.shape[2:]) for a in self)
+        return Selection(*(a[rows % len(a)].reshape(1, -1, *a.shape[2:]) for a in hands))
+
     @property
     def is_inside(self) -> Any:
         return self.log_reference < -_NEVER / 2
@@ -233,7 +246,11 @@ def selection(
 
     if c.shape[1] or rows.facts.shape[1]:
         return in_blocks(select, np.arange(len(c)))
-    return jax.device_get(select(np.arange(1), 4096))
+    return jax.device_get(select(np.arange(1), _SHARED_SELECTION))
+
+
+def _ratios(law: Mixture, x: Array, log_reference: Array, c: Array) -> Float[Array, "n g k"]:
+    return jnp.exp((mixture.log_terms(law, x, c) - log_reference[..., None]).clip(-60, 40))
 
 
 class Particles(NamedTuple):
@@ -249,28 +266,27 @@ class Particles(NamedTuple):
     def batch_size(self) -> int:
         return 4096 // self.x.shape[1] // (2 if self.c.shape[1] else 1)
 
-    def _reach(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "#b k"]:
-        """The share of each component that lies in the box and is detected."""
+    def _shares(self, law: Mixture, rows: Int[Array, " b"]) -> tuple[Array, Array]:
+        """Of each component, as ``(#b, k)``: what lies in the box, and of that what is detected."""
         c = self.c[rows]
         inside = mixture.mass_within(law, self.box, c) + 1e-6
         if self.selection is None:
-            return inside
-        x, log_reference, efficiency = (a[rows] if len(a) > 1 else a for a in self.selection)
-        weight = jax.nn.softmax(mixture.log_terms(law, x, c) - log_reference[..., None], axis=1)
-        return inside * ((weight * efficiency[..., None]).sum(axis=1) + 1e-4)
+            return inside, jnp.ones_like(inside)
+        x, log_reference, efficiency = self.selection.of_rows(rows)
+        ratio = _ratios(law, x, log_reference, c)
+        total, found = (product(a[:, None], ratio)[:, 0] for a in (1 + 0 * efficiency, efficiency))
+        if len(x) == 1:  # One far draw must not swell the total, which would lift every row.
+            total = jnp.minimum(total, x.shape[1] * inside)
+        return inside, (found + 1e-12) / (total + 1e-12) + 1e-4
 
     def log_likelihood(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, "b m"]:
-        c = self.c[rows]
-        log_ratio = mixture.log_terms(law, self.x[rows], c) - self.log_reference[rows][..., None]
-        ratio, weight = (
-            jnp.exp(log_ratio.clip(-60, 40)).mean(1),
-            jnp.exp(mixture.log_weights(law, c)),
-        )
-        found, reached = (
-            product(weight * a, law.membership) for a in (ratio, self._reach(law, rows))
-        )
+        c, (inside, detected) = self.c[rows], self._shares(law, rows)
+        ratio = _ratios(law, self.x[rows], self.log_reference[rows], c).mean(axis=1)
+        weight = jnp.exp(mixture.log_weights(law, c))
+        found, reached = (product(weight * a, law.membership) for a in (ratio, inside * detected))
         return jnp.log(found + _TINY) - jnp.log(reached + _TINY)
 
     def log_prior(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, ""]:
         """Nothing else stops a component from hiding where no row can be seen."""
-        return jnp.log(self._reach(law, rows).mean(axis=0)).sum()
+        inside, detected = (jnp.log(a.mean(axis=0)).sum() for a in self._shares(law, rows))
+        return inside + _AGAINST_HIDING * detected

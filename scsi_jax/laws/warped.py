@@ -47,7 +47,7 @@ def _grid(d: int) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"], fl
 
 
 def _curve(shape: _Shape, z: Float[Array, "m k d"]) -> Float[Array, "m k d"]:
-    """In units that hold the law's width about still, so that Adam need not trade one for another."""
+    """Scaled and shifted so that the skew and the tail barely move the mean and the width."""
     skew, tail = shape.skew[:, None], shape.tail[:, None] / 2
     along = z * (_LEVELS[:, None, None, None] + 1) / 2
     slope = jnp.exp(jnp.minimum(skew * along + tail * (along**2 - 0.5), 8))
@@ -89,7 +89,7 @@ def _climb(
     start: Float[Array, "d d"],
     weights: Float[Array, "n m"],
     batches: Int[Array, "t b"],
-) -> Mixture:
+) -> tuple[Mixture, Mixture]:
     def objective(shape: _Shape, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law, plain = _laws(shape, middle, start)
         fit = (weights[rows] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
@@ -98,7 +98,9 @@ def _climb(
 
     zero = jnp.zeros((weights.shape[1], len(middle)), jnp.float32)
     shape = _Shape(zero, zero, zero[..., None] * zero[:, None], zero, zero)
-    return _laws(ascend(objective, shape, batches), middle, start)[0]
+    shape = ascend(objective, shape, batches)
+    mean = jax.tree.map(lambda a: a.mean(axis=0, keepdims=True), shape)
+    return _laws(shape, middle, start)[0], _laws(mean, middle, start)[0]
 
 
 def climb(
@@ -107,8 +109,8 @@ def climb(
     middle: Float[np.ndarray, " d"],
     spread: Float[np.ndarray, "d d"],
     weights: Float[np.ndarray, "n m"],
-) -> Mixture:
-    """A member for each column of ``weights``, from the Gaussian of these moments."""
+) -> tuple[Mixture, Mixture]:
+    """From the Gaussian of these moments: a member for each column of weights, and their mean."""
     floats = (
         np.asarray(part, np.float32)
         for part in (middle, spread, np.linalg.cholesky(spread), weights)

@@ -135,3 +135,16 @@ def test_draws_under_one_law_give_the_likelihood_of_another():
     error = log_likelihoods(evidence, other, n)[:, 0] - wanted
     assert abs(error.mean()) < 0.01
     assert error.std() < 0.3 * wanted.std()
+
+
+def test_one_far_draw_cannot_make_a_hidden_component_likely():
+    """Detection falls to the left, where a component may hide and the reference has few draws."""
+    rng, box = np.random.default_rng(0), np.array([[-1e6], [1e6]], np.float32)
+    x, pool = rng.normal(1, 0.1, (1, 32, 1)), np.r_[-7, rng.normal(size=15)][None, :, None]
+    selection = particles.Selection(pool, stats.norm.logpdf(pool[..., 0]), 1.0 * (pool[..., 0] > 0))
+    evidence = particles.Particles(
+        x, stats.norm.logpdf(x[..., 0]), no_covariates(1), box, selection
+    )
+    wide = mixture.of_gaussians(np.ones(1), np.array([[-3.0]]), np.array([[[9.0]]]))
+    wanted = np.log(stats.norm.pdf(1, -3, 3) / stats.norm.sf(0, -3, 3) / stats.norm.pdf(1))
+    assert log_likelihoods(evidence, wide, 1).item() == pytest.approx(wanted, abs=0.7)

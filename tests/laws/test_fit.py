@@ -50,6 +50,12 @@ def test_a_gaussian_comes_out_as_the_gaussian_of_most_likelihood(gaussian):
     np.testing.assert_allclose(model.restore(y) - y.mean(), share**0.5 * (y - y.mean()), atol=0.06)
 
 
+def test_a_skewed_law_comes_out_as_a_warped_gaussian(rng):
+    model = fit(rng.normal(rng.lognormal(0, 0.5, (N, 1)), 0.5), gaussian_noise(0.5))
+    assert "warped Gaussian" in repr(model)
+    assert distance(model, rng.lognormal(0, 0.5, (50_000, 1))) < 0.06
+
+
 def test_an_interval_is_as_wide_as_the_standard_error(gaussian):
     y, model = gaussian
     low, high = model.interval(lambda x: [x.mean(), x.var()])
