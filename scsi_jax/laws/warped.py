@@ -74,7 +74,7 @@ def _laws(shape: _Shape, middle: Float[Array, " d"], start: Float[Array, "d d"])
     root, centre = _root(shape, start), middle + product(shape.shift, start.T)
     scale = jnp.linalg.norm(root, axis=2)[:, None]
     mixing = root / scale.swapaxes(1, 2)
-    z = product(nodes, mixing.swapaxes(1, 2))
+    z = product(jnp.asarray(nodes), mixing.swapaxes(1, 2))
     low, high = (scale * _curve(shape, z + step) for step in (-std, std))
     mean, width = centre[:, None] + (low + high) / 2, (high - low) / 2
     warped = _of_parts(jnp.asarray(logit), mean, width[..., None] * mixing[:, None])
