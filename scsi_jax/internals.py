@@ -109,6 +109,12 @@ def separate_jax() -> Iterator[None]:
         yield
 
 
+def in_float64() -> contextlib.AbstractContextManager[Any]:
+    """On Colab's JAX this is still experimental."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
+
+
 def _gfile(path: str, mode: str) -> contextlib.AbstractContextManager[IO[bytes]]:
     """CelebA's builder reads from its archive after the ``with`` block, as a GFile allows."""
     file = Path(path).open(mode)  # noqa: SIM115

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
+from scsi_jax.channels import error_bars
 from scsi_jax.main import main
 from scsi_jax.models import fit as front_door
 from scsi_jax.models import mixture_route
@@ -64,6 +65,15 @@ def test_a_sampler_or_an_oracle_that_is_asked_for_is_trained(model, tiny_budget,
 def test_results_have_the_type_of_the_observations(model):
     for kind in (np.float32, np.float64):
         assert model.restore(Y.astype(kind)).dtype == kind
+
+
+@pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning", "error:overflow")
+@pytest.mark.parametrize("unit", [1e44, 1e-42])
+def test_a_mixture_is_checked_in_units_beyond_float32(unit):
+    std = np.full(Y.shape, unit)
+    for channel, known in ((scsi.channels.gaussian_noise(unit), None), (error_bars(), std)):
+        x = scsi.fit(Y * unit, channel, known=known, progress=False).generate(5000) / unit
+        assert_allclose([x.mean(), x.std()], [5, 1], atol=0.08)
 
 
 def test_asking_a_finished_run_for_steps_trains_a_network_and_keeps_the_mixture(model, tiny_budget):

@@ -23,12 +23,13 @@ def _is_zero(value: float | Sequence[float]) -> bool:
     return not is_traced(value) and not np.any(value)
 
 
-def _fit_to(shape: Shape, name: str, value: float | Sequence[float]) -> Float[Array, "..."]:
+def _fit_to(x: Array, name: str, value: float | Sequence[float]) -> Float[Array, "..."]:
     try:
-        return jnp.broadcast_to(jnp.asarray(value, np.float32), shape)
+        with np.errstate(over="ignore"):  # tracing for shapes is in float32, whatever the units
+            return jnp.broadcast_to(jnp.asarray(value, jnp.result_type(x, np.float32)), x.shape)
     except ValueError:
         raise InputError(
-            f"{name} has shape {np.shape(value)}, which does not fit examples of shape {shape}. "
+            f"{name} has shape {np.shape(value)}, which does not fit examples of shape {x.shape}. "
             "Give one number, or one for each entry of the last axis."
         ) from None
 
@@ -44,7 +45,7 @@ def gaussian_noise(std: float | Sequence[float]) -> Channel:
     require_non_negative(std=std)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        return Batch(x + _fit_to(x.shape, "std", std) * jax.random.normal(key, x.shape))
+        return Batch(x + _fit_to(x, "std", std) * jax.random.normal(key, x.shape))
 
     return described(Traits(draw, pointwise=True, exact=_is_zero(std)))
 
@@ -81,7 +82,7 @@ def poisson_noise(peak: float | Sequence[float]) -> Channel:
     require_positive(peak=peak)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        gain, mean = _fit_to(x.shape, "peak", peak), jnp.maximum(x, 0)
+        gain, mean = _fit_to(x, "peak", peak), jnp.maximum(x, 0)
         fixed = jax.lax.stop_gradient(mean)
         return Batch(_poisson(key, gain * fixed, x.shape) / gain + (mean - fixed))
 
@@ -102,6 +103,6 @@ def additive_poisson_noise(rate: float, scale: float | Sequence[float] = 1.0) ->
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         counts = _poisson(key, jnp.asarray(rate, x.dtype), x.shape)
-        return Batch(x + _fit_to(x.shape, "scale", scale) * counts)
+        return Batch(x + _fit_to(x, "scale", scale) * counts)
 
     return described(Traits(draw, pointwise=True, exact=_is_zero(rate) or _is_zero(scale)))

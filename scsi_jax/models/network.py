@@ -24,7 +24,7 @@ from scsi_jax.models.storage import Archive
 from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.schema import Schema
-from scsi_jax.observations.units import Units, standard_batch
+from scsi_jax.observations.units import Units, in_jax_types, standard_batch
 from scsi_jax.shapes import Shape
 from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.training.sharding import make_mesh, place_batch
@@ -64,7 +64,7 @@ class Network:
 
     def simulate(self, x: np.ndarray, real: Batch, seed: tuple[int, int]) -> Batch:
         """``F(x)`` as training simulates it, with NaN where unseen."""
-        flow, known = self.flow, standard_batch(self.flow.observed_units, real).known
+        flow, known = self.flow, in_jax_types(real.known)
         found = jax.device_get(self._simulate(_key(seed), flow.units.standardise(x), known))
         raise_if_failed(flow.channel)
         y = flow.observed_units.unstandardise(found.seen)

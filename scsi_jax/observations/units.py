@@ -92,11 +92,13 @@ def standard_batch(units: Units, batch: Batch) -> Batch:
 
     Weights stay behind, because they have set how often each row is read.
     """
-    facts = jax.tree.map(
-        lambda a: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)), (batch.known, batch.covariates)
-    )
+    known, covariates = in_jax_types((batch.known, batch.covariates))
     y = np.nan_to_num(units.standardise(batch.y))
-    return batch._replace(y=y, known=facts[0], covariates=facts[1], weight=None)
+    return batch._replace(y=y, known=known, covariates=covariates, weight=None)
+
+
+def in_jax_types(facts: Any) -> Any:
+    return jax.tree.map(lambda a: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)), facts)
 
 
 def standardised(channel: Channel, units: Units, observed: Units | None = None) -> Draw:

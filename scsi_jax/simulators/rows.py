@@ -1,5 +1,6 @@
 """Any channel as a function of NumPy rows, for code that runs outside a compiled step."""
 
+import contextlib
 import functools
 import math
 from collections import OrderedDict
@@ -13,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 from scsi_jax.core.batch import Batch, joined
 from scsi_jax.core.channel import Channel, final_masks, require_channel, traits
 from scsi_jax.errors import InputError
+from scsi_jax.internals import in_float64
 from scsi_jax.simulators.calls import Request, Simulated, finite_rows, settled, take
 from scsi_jax.simulators.known import as_rows, require_known, takes_known
 from scsi_jax.simulators.user_code import blame
@@ -21,6 +23,7 @@ from scsi_jax.simulators.user_code import blame
 _MOST_ROWS, _MOST_VALUES = 4096, 2**18
 # A batched NumPy function gets blocks of this many rows, however many workers share them.
 _HOST_BLOCK = 2048
+_EXTREME = 1e18  # its square is near the end of float32
 
 
 @functools.lru_cache(maxsize=32)
@@ -31,6 +34,12 @@ def _compiled(channel: Channel) -> Callable[..., Batch]:
             return traits(channel).draw_given(key, x, known)
 
     return jax.jit(jax.vmap(draw))
+
+
+def _exceeds_float32(x: np.ndarray) -> bool:
+    """Whether a value is of an extreme size in most rows, as a luminosity in erg/s is."""
+    is_extreme = (np.abs(x) > _EXTREME) | ((np.abs(x) < 1 / _EXTREME) & (x != 0))
+    return bool(np.any(2 * is_extreme.sum(axis=0) > len(x)))
 
 
 def _in_jax(channel: Channel, request: Request) -> Simulated:
@@ -56,7 +65,8 @@ def _in_jax(channel: Channel, request: Request) -> Simulated:
         return _compiled(channel)(seeds, x, known)
 
     try:
-        blocks = jax.device_get([block(start) for start in range(0, max(count, 1), size)])
+        with in_float64() if _exceeds_float32(request.x) else contextlib.nullcontext():
+            blocks = jax.device_get([block(start) for start in range(0, max(count, 1), size)])
     except Exception as error:
         raise blame(source, error) from error
     for host in kind.hosts:

@@ -20,8 +20,8 @@ _LIBRARIES = (
     str(Path(__file__).parents[1]),
 )
 STAY_FINITE = (
-    "A simulator is fed a network's raw output, which can be negative or out of range. "
-    "If it cannot take such values, clip them first, as in x = x.clip(0, None)."
+    "A simulator is fed trial signals, which can be negative or out of range. If it cannot take "
+    "such values, give bounds=, or clip them first, as in x = x.clip(0, None)."
 )
 
 

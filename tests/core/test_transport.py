@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose
 
 from scsi_jax import core
 from scsi_jax.baselines import gaussian
+from scsi_jax.internals import in_float64
 
 KEY = jax.random.key(0)
 SIGNAL, NOISE = 0.5, 1.0  # variances
-
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # as on Colab
 
 
 def exact_fields(x, t, gamma=0.0):
@@ -31,7 +30,7 @@ def test_order_of_convergence(solver, order):
 
     steps = np.array([16, 32, 64])
     exact = (1 + np.log((SIGNAL + NOISE) / SIGNAL)) ** -0.5
-    with enable_x64():
+    with in_float64():
         transports = [core.Transport(solver=solver, steps=int(n)) for n in steps]
         ends = [float(core.solve(KEY, t, field, jnp.ones((1, 1)))[0, 0]) for t in transports]
     slope = np.polyfit(np.log(steps), np.log(np.abs(np.array(ends) - exact)), 1)[0]
@@ -42,7 +41,7 @@ def test_order_of_convergence(solver, order):
 def test_order_of_convergence_on_the_exact_gaussian_drift(solver, order):
     """At least the nominal order: on this linear drift, a leading term can be very small."""
     steps, exact = np.array([16, 32, 64]), np.sqrt(SIGNAL / (SIGNAL + NOISE))
-    with enable_x64():
+    with in_float64():
         transports = [core.Transport(solver=solver, steps=int(n)) for n in steps]
         field, one = lambda x, t: exact_fields(x, t)[0], jnp.ones((1, 1))
         ends = [float(core.solve(KEY, t, field, one)[0, 0]) for t in transports]
