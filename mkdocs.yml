@@ -10,6 +10,7 @@ nav:
   - Tables: tables.md
   - Files: files.md
   - Catalogues: catalogues.md
+  - "A real table: batting averages": batting.md
   - Channels: channels.md
   - Generation and posteriors: generation.md
   - Configs: configs.md

@@ -68,6 +68,33 @@ def test_the_readme(tiny_budget, image_folder):
     assert Path("runs/two_moons-small/pictures/restored.png").is_file()
 
 
+def write_batting():
+    """A stand-in for the download, in which the rate rises with the at-bats."""
+    rng = np.random.default_rng(0)
+    at_bats = np.exp(rng.uniform(0, 8, 1000)).astype(int)
+    rate = rng.beta(*batting_law(at_bats))
+    rows = [
+        np.c_[np.arange(1000), np.full(1000, year), rng.binomial(at_bats, rate), at_bats]
+        for year in (1971, 1972)
+    ]
+    np.savetxt(
+        "Batting.csv", np.vstack(rows), "%d", ",", header="playerID,yearID,H,AB", comments=""
+    )
+
+
+def batting_law(at_bats):
+    return 25 + 5 * np.log(at_bats), 180
+
+
+def batting_page(names):
+    odd = names["odd"]
+    a, b = batting_law(odd.AB)
+    assert abs(odd.rate - (odd.H + a) / (odd.AB + a + b)).mean() < 0.01
+    assert_allclose(names["regulars"].mean(), stats.beta(*batting_law(2000)).mean(), atol=0.015)
+    assert names["model"].verdict.consistent
+    assert Path("batting.png").is_file()
+
+
 def catalogues_page(names):
     """The first law is N(0, 1), and that of the regulars is a beta law."""
     y, std = names["y"], names["std"]
@@ -141,6 +168,8 @@ def test_a_page_runs_from_top_to_bottom_and_is_right(page, request, monkeypatch)
     monkeypatch.setattr(perceptual, "load_metric", lambda name: lambda a, b: np.std(a - b))
     y = np.random.default_rng(0).normal(size=(100, 2))
     given = {"jax": jax, "scsi": scsi, "y": y, "channel": scsi.channels.gaussian_noise(0.5)}
+    if page.name == "batting.md":
+        write_batting()
     names = run(page, given if page.name == "scaling.md" else {})
     if judge:
         judge(names)

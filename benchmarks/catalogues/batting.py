@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.stats import betabinom
 
+import scsi_jax as scsi
 from benchmarks.catalogues.study import Measures, fit
 
 Column = Float[np.ndarray, " batter"]
@@ -68,8 +69,10 @@ def measure(path: Path, seed: int) -> Measures:
         "empirical Bayes with a trend": empirical_bayes(hits, trials, 1),
     }
     measures = {}
-    for way, facts in (("known", known), ("covariates", known | {"covariates": np.log(trials)})):
-        model = fit(y, _simulate, seed, bounds=(0, 1), **facts)
+    for way, facts in (("known", known), ("covariates", known | {"covariates": trials})):
+        model = fit(
+            y, scsi.channels.from_numpy(_simulate, batched=True), seed, bounds=(0, 1), **facts
+        )
         rates[f"ours with `{way}`"] = model.posterior_mean(y, **facts)[:, 0]
         measures[f"Share of verdicts that pass, with `{way}`"] = float(model.verdict.consistent)
     return {f"Error of {name}": error(rate, *later) for name, rate in rates.items()} | measures

@@ -7,6 +7,7 @@ installed.
 """
 
 import importlib.util
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,8 @@ def _astroml(y: Rows, noise: Noise, seed: int) -> Mixture:
     """With the number of components that the Bayesian information criterion prefers."""
     from astroML.density_estimation import XDGMM
 
-    fits = [XDGMM(k, random_state=seed).fit(y, noise) for k in range(1, 7)]
+    with warnings.catch_warnings(action="ignore"):  # Its start is meant not to converge.
+        fits = [XDGMM(k, random_state=seed).fit(y, noise) for k in range(1, 7)]
     best = min(fits, key=lambda xd: 10 * len(xd.mu) * np.log(len(y)) - 2 * xd.logL(y, noise))
     return Mixture(best.alpha, best.mu, best.V)
 
@@ -59,14 +61,16 @@ def measure(folder: Path, seed: int) -> Measures:
     every, stds = exposures(folder)
     turn = seed % len(FRAMES)
     y, std, truth = every[turn], stds[turn], np.delete(every, turn, axis=0).mean(axis=0)
-    model = fit(y, scsi.channels.error_bars(), seed, known=std)
+    # Faint stars have large error bars, so the first verdict asks for them as covariates.
+    ways = {"known": {"known": std}, "covariates": {"known": std, "covariates": std[:, 1]}}
+    models = {way: fit(y, scsi.channels.error_bars(), seed, **facts) for way, facts in ways.items()}
     filled = np.where(np.isnan(y), np.nanmean(y, axis=0), y)
     noise = np.nan_to_num(std, nan=_UNSEEN)[..., None] ** 2 * np.eye(3)
     rival = extreme_deconvolution(np.random.default_rng(seed), filled, noise)
     estimates = {
         "as measured": y,
         "XD": rival.posterior_mean(filled, noise),
-        "ours": model.posterior_mean(y, known=std),
+        **{f"ours with `{way}`": models[way].posterior_mean(y, **ways[way]) for way in ways},
     }
     if importlib.util.find_spec("astroML"):
         estimates["astroML"] = _astroml(filled, noise, seed).posterior_mean(filled, noise)
@@ -78,4 +82,7 @@ def measure(folder: Path, seed: int) -> Measures:
         for stars, rows in (("all stars", scored), ("the noisiest quarter", faint))
         for name, estimate in estimates.items()
     }
-    return measures | {"Share of verdicts that pass": float(model.verdict.consistent)}
+    return measures | {
+        f"Share of verdicts that pass, with `{way}`": float(model.verdict.consistent)
+        for way, model in models.items()
+    }
