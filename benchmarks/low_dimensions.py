@@ -15,7 +15,6 @@ import numpy as np
 import scsi_jax as scsi
 from scsi_jax.data.synthetic import moons_width, two_moons
 
-
 Fit = Callable[..., scsi.Model]
 
 
