@@ -1,7 +1,7 @@
 """Models saved in each format version, which every later release must open and reproduce.
 
-Each folder holds a tiny model, and ``expected.npz`` with inputs and what it made of them. Never
-write these again: if one fails, a change needs a migration.
+Each folder holds a tiny model, and ``expected.npz`` or a mixture's ``law.npz``, with inputs and what
+it made of them. Never write these again: if one fails, a change needs a migration.
 """
 
 import json
@@ -32,6 +32,26 @@ def test_a_saved_model_still_gives_its_results(file):
         observations = expected["y"], several or expected.get("latents")
         assert_allclose(model.posterior_mean(*observations), expected["mean"], atol=1e-4)
         assert_allclose(model.restore(*observations), expected["sample"], atol=1e-4)
+
+
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*/law.npz")), ids=lambda f: f.parent.name)
+@pytest.mark.versions
+def test_a_saved_mixture_still_gives_its_results(file):
+    """With a learnt likelihood the mean is that of random draws, so many are averaged."""
+    model, expected = scsi.load(file.parent), dict(np.load(file))
+    facts = {name: expected.get(name) for name in ("known", "covariates")}
+    density = model.log_density(expected["x"], covariates=facts["covariates"])
+    assert_allclose(density, expected["log_density"], atol=1e-3)
+    copies = np.tile(np.arange(len(expected["y"])), 20)
+    facts = {name: values[copies] for name, values in facts.items() if values is not None}
+    means = model.posterior_mean(expected["y"][copies], **facts).reshape(
+        20, *expected["mean"].shape
+    )
+    error = np.std(means, axis=0) / 20**0.5
+    assert np.all(abs(np.mean(means, axis=0) - expected["mean"]) < 1e-4 + 6 * error)
+    if "interval" in expected:
+        assert_allclose(model.interval(np.std), expected["interval"], atol=0.02)
+    assert model.verdict.consistent
 
 
 def test_a_work_directory_of_format_1_resumes(tmp_path, capsys):
