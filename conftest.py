@@ -11,7 +11,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
 # Compiling is most of the tests' time, and these halve it. XLA aborts on a flag that it does not
-# know, so they are set only for the version on which they were tried.
-if version("jaxlib").startswith("0.10."):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+# know, so each is set only for the versions on which it was tried.
+_FLAGS = {
+    "--xla_backend_optimization_level=1": ("0.7.", "0.10.", "0.12."),
+    "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
+}
+flags = [flag for flag, tried in _FLAGS.items() if version("jaxlib").startswith(tried)]
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))

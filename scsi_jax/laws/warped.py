@@ -55,7 +55,7 @@ def _curve(shape: _Shape, z: Float[Array, "m k d"]) -> Float[Array, "m k d"]:
 
 
 def _root(shape: _Shape, start: Float[Array, "d d"]) -> Float[Array, "m d d"]:
-    identity = jnp.eye(len(start), dtype=start.dtype)
+    identity = jnp.eye(len(start))
     return product(start, identity + jnp.tril(shape.factor)) * jnp.exp(shape.size)[:, None]
 
 

@@ -61,8 +61,8 @@ def fit(
 
     Args:
         y: Observations along the first axis, channels last: an array, or a table such as a data
-            frame or what `read` returns. ``uint8`` is read as value / 255. With a mask channel,
-            NaN means "not seen". A memory-mapped array stays on disk.
+            frame or what `read` returns. Images of ``uint8`` are read as value / 255. With a mask
+            channel, NaN means "not seen". A memory-mapped array stays on disk.
         channel: The corruption that made them. A plain ``fn(rng, x)`` is taken as by
             `channels.from_numpy`, and ``fn(key, x)`` as by `channels.from_jax`.
         latents: What the channel drew and returned for each observation, if it has latents.

@@ -128,7 +128,8 @@ def _check_that_a_failure_in_one_stops_both(harness, pair):
         for result in pair.found[name]:
             assert result.status == 1
             assert message in result.err
-    assert harness.saved_steps(pair.folders[0] / "lamp") == [10]
+    # The lamp fails at step 5, and step 0 is the last that both processes know to be sound.
+    assert harness.saved_steps(pair.folders[0] / "lamp") == [0]
 
 
 @pytest.fixture

@@ -23,9 +23,10 @@ def test_holding_out_does_not_follow_a_period_in_the_rows():
     assert abs(np.mean(held.y % 2) - 0.5) < 4 * np.sqrt(0.25 / 1000)
 
 
-def test_bytes_are_read_as_value_over_255_and_other_integers_as_they_are():
-    assert read_examples(np.uint8([[51]]), "x").all().y == 0.2
-    assert read_examples(np.int16([[51]]), "x").all().y == 51
+def test_bytes_of_images_are_read_as_value_over_255_and_other_integers_as_they_are():
+    assert np.all(read_examples(np.full((1, 8, 8, 1), 51, np.uint8), "x").all().y == 0.2)
+    assert np.all(read_examples(np.full((1, 8, 8, 1), 51, np.int16), "x").all().y == 51)
+    assert read_examples(np.uint8([[51]]), "x").all().y == 51
 
 
 def test_units_ignore_what_is_unseen_and_survive_constant_columns():
