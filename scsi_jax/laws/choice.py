@@ -22,6 +22,7 @@ STAGES = (1, 2, 3, 4, 6, 8), (10, 14, 0, 0, 0, 0), (24, 0, 0, 0, 0, 0)
 SIZES = [size for stage in STAGES for size in stage if size]
 _FOR_ONE, _FOR_MANY = 1.3, 2.0  # standard errors by which a size may trail the best
 _FOR_WARPED = 1.5  # and at which the share of a warped Gaussian has fallen to zero
+_CLEAR_GAIN = 2.0  # nats, which warping gains on about one true Gaussian in fifty
 _LOUDEST_ROW = 4.0  # nats
 _MOST_STARTING_ROWS, _MOST_IN_A_SKETCH = 3000, 32
 
@@ -149,7 +150,8 @@ def with_warped(
     own = np.nan_to_num(log_likelihoods(evidence, laws, n)[np.arange(n), fold], nan=-1e3)
     behind = _trails(np.column_stack([choice.scores, own]), weight)
     share = float(1 - behind[-1] / _FOR_WARPED)
-    if share <= 0 or behind[0] <= _FOR_ONE:
+    is_plain = behind[0] <= _FOR_ONE and weight @ (own - choice.scores[:, 0]) <= _CLEAR_GAIN
+    if share <= 0 or is_plain:
         return choice
     shares = np.r_[(1 - share) * choice.law.share, share]
     return choice._replace(law=members(join([choice.law, law]), shares), warped=share)

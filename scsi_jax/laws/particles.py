@@ -22,7 +22,7 @@ from scsi_jax.laws.gaussians import LOG_TWO_PI, product
 from scsi_jax.laws.mixture import Mixture
 
 _BLOCK = 256  # rows in one compiled call
-_SHARED_POOL, _OWN_POOL = 1024, 128
+_SHARED_POOL, _OWN_POOL, _FOR_QUANTILES = 1024, 128, 2**14
 _SHARED_SELECTION = 2**16
 _AGAINST_HIDING = 4.0  # rows
 _TINY, _NEVER = 1e-30, -1e30
@@ -63,13 +63,21 @@ def _resample(key: PRNGKeyArray, x: Array, log_weight: Array, count: int) -> Arr
     return jnp.take_along_axis(x, picks[..., None], axis=1, mode="clip")
 
 
+def _pool(key: PRNGKeyArray, law: Mixture, c: Array, count: int) -> Float[Array, "#n count d"]:
+    """Draws of the law, sorted by their first column. Those of one column are its quantiles."""
+    draw_key, start_key = jax.random.split(key)
+    stride = _FOR_QUANTILES // count if law.mean.shape[1] == 1 and not c.shape[1] else 1
+    x = mixture.spread_out(draw_key, law, c, stride * count)
+    kept = stride * jnp.arange(count) + jax.random.randint(start_key, (), 0, stride)
+    return jnp.take_along_axis(x, jnp.argsort(x[..., :1], axis=1)[:, kept], axis=1)
+
+
 @jax.jit
 def _propose(seed: Array, rows: Likelihood, law: Mixture, box: Array, c: Array) -> tuple:
     """Weigh a pool of draws. Return draws for each row, their effective number, and the pool."""
     pool_key, guess_key, pick_key = jax.random.split(jax.random.key(seed), 3)
     d, is_own = box.shape[1], c.shape[1] or rows.facts.shape[1]
-    x = mixture.spread_out(pool_key, law, c, _OWN_POOL * (1 + (d > 1)) if is_own else _SHARED_POOL)
-    x = jnp.take_along_axis(x, jnp.argsort(x[..., :1], axis=1), axis=1)
+    x = _pool(pool_key, law, c, _OWN_POOL * (1 + (d > 1)) if is_own else _SHARED_POOL)
     pooled = x.reshape(-1, d)
     guess = rows.guess(pooled.mean(axis=0), 2 * jnp.atleast_2d(jnp.cov(pooled.T)))
     log_weight = jnp.where(((x >= box[0]) & (x <= box[1])).all(axis=-1), 0, _NEVER)
@@ -154,8 +162,13 @@ def posterior(
     box: Float[np.ndarray, "2 d"],
     c: Float[np.ndarray, "n f"],
     earlier: Float[np.ndarray, "n draws d"] | None = None,
+    even: bool = False,
 ) -> Float[np.ndarray, "n draws d"]:
-    """Draws by importance sampling. Where that leaves few, Markov chains go on from ``earlier``."""
+    """Draws by importance sampling. Where that leaves few, Markov chains go on from ``earlier``.
+
+    With ``even``, the draws of one column stay at the posterior's quantiles where the pool allows.
+    Their luck would count against every law but ``law``, by a few nats in thousands of rows.
+    """
     law, d = mixture.padded(law), box.shape[1]
     count = draws_for_each_row(d)
 
@@ -168,9 +181,9 @@ def posterior(
             odds = log_weight[poor] + rng.gumbel(size=pool.shape[1])
             picks = np.argpartition(-odds, count, axis=1)[:, :count, None]
             best[poor] = np.take_along_axis(pool if len(pool) == 1 else pool[poor], picks, axis=1)
-        return best, poor
+        return best, poor, (effective > count) & even & (d == 1)
 
-    x, is_poor = in_blocks(propose, np.arange(len(c)))
+    x, is_poor, stays = in_blocks(propose, np.arange(len(c)))
 
     def move(start: np.ndarray, steps: int, is_far: bool, block: np.ndarray) -> Array:
         seed = rng.integers(2**31)
@@ -178,7 +191,7 @@ def posterior(
 
     # Rows share a pool, and a narrow component would fit its clumps. A few short steps part them.
     chains = (x, 16 + 10 * d, True) if earlier is None else (earlier, 8 + 4 * d, True)
-    for chosen, how in ((~is_poor, (x, 4, False)), (is_poor, chains)):
+    for chosen, how in ((~is_poor & ~stays, (x, 4, False)), (is_poor, chains)):
         if chosen.any():
             x[chosen] = in_blocks(functools.partial(move, *how), np.flatnonzero(chosen))
     return x.clip(*box)

@@ -91,7 +91,7 @@ def run_rounds(
     for _ in range(most):
         reference = _widened(rng, law, c)
         earlier = earlier if evidence is None else _reweighted(rng, evidence, reference)
-        x = particles.posterior(rng, likelihood, reference, frame.box, c, earlier)
+        x = particles.posterior(rng, likelihood, reference, frame.box, c, earlier, even=True)
         selection = (
             particles.selection(rng, likelihood, reference, frame.box, c) if selects else None
         )
