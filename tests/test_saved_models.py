@@ -1,7 +1,7 @@
 """Models saved in each format version, which every later release must open and reproduce.
 
-Each folder holds a tiny model, and ``expected.npz`` or a mixture's ``law.npz``, with inputs and what
-it made of them. Never write these again: if one fails, a change needs a migration.
+Each folder holds a tiny model, and ``expected.npz`` or a mixture's ``law.npz``, with inputs and
+what it made of them. Never write these again: if one fails, a change needs a migration.
 """
 
 import json

@@ -74,9 +74,7 @@ class Choice(NamedTuple):
         return f"{self.warped:.0%} a warped Gaussian, and the rest {free}"
 
 
-def _trails(
-    scores: Float[np.ndarray, "n sizes"], weight: np.ndarray
-) -> Float[np.ndarray, " sizes"]:
+def trails(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[np.ndarray, " sizes"]:
     """Standard errors behind the best. One wild row must not hide a clear gap in its own error."""
     gap = scores[:, [(weight @ scores).argmax()]] - scores
 
@@ -123,7 +121,7 @@ def choose(
             fits.append(members(laws, 1.0 * (np.arange(len(laws.share)) % len(stage) == j)))
             columns.append(np.nan_to_num(held_out[:, j].astype(float), nan=-1e3))
         scores = np.stack(columns, axis=1)
-        behind, best = _trails(scores, weight), int((weight @ scores).argmax())
+        behind, best = trails(scores, weight), int((weight @ scores).argmax())
         if behind[0] <= _FOR_ONE or best < len(fits) - 2 + (len(fits) > len(STAGES[0])):
             break
     _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
@@ -148,7 +146,7 @@ def with_warped(
     n, rough, (fold, weights) = len(weight), rough.some(rng), _folds(weight)
     laws, law = warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, weights)
     own = np.nan_to_num(log_likelihoods(evidence, laws, n)[np.arange(n), fold], nan=-1e3)
-    behind = _trails(np.column_stack([choice.scores, own]), weight)
+    behind = trails(np.column_stack([choice.scores, own]), weight)
     share = float(1 - behind[-1] / _FOR_WARPED)
     is_plain = behind[0] <= _FOR_ONE and weight @ (own - choice.scores[:, 0]) <= _CLEAR_GAIN
     if share <= 0 or is_plain:

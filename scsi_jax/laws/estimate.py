@@ -9,6 +9,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
 from scsi_jax.laws import additive, doubts, mixture, particles
 from scsi_jax.laws.additive import Additive
+from scsi_jax.laws.bending import perhaps_bent
 from scsi_jax.laws.choice import Rough, choose, replicate, with_warped
 from scsi_jax.laws.codes import fit_covariates
 from scsi_jax.laws.emulator import Emulator, emulate
@@ -104,7 +105,7 @@ def _draws(rng: np.random.Generator, law: Mixture, frame: Frame, sample: Sample)
     """Of the law before it is cut, in the user's units."""
     c = sample.c[rng.integers(len(sample.c), size=8000)]
     z = rng.normal(size=(len(c), len(frame.low)))
-    return frame.shift + frame.scale * mixture.draw(law, rng.random(len(c)), z, c)
+    return frame.uncut(mixture.draw(law, rng.random(len(c)), z, c))
 
 
 def _is_cut(rng: np.random.Generator, law: Mixture, frame: Frame, sample: Sample) -> bool:
@@ -112,7 +113,12 @@ def _is_cut(rng: np.random.Generator, law: Mixture, frame: Frame, sample: Sample
 
 
 def _fit_black_box(
-    simulations: Simulations, pool: np.ndarray, sample: Sample, frame: Frame, report: Report
+    simulations: Simulations,
+    pool: np.ndarray,
+    sample: Sample,
+    frame: Frame,
+    report: Report,
+    may_bend: bool,
 ) -> tuple[Outcome, Emulator]:
     """Emulate the simulator around the pool, fit the law, and emulate it again around that."""
     rng, outcome, is_last = simulations.rng, None, False
@@ -122,8 +128,8 @@ def _fit_black_box(
         report("Learning the simulator")
         if not simulations.stored:
             count = _spendable(simulations) // (1 if is_last else 4)
-            trial = frame.folded(jittered(rng, pool, count, frame.scale))
-            simulations.run(trial, spare=simulations.left - count)
+            trial = frame.uncut(jittered(rng, frame.standard(pool), count, np.ones(len(frame.low))))
+            simulations.run(frame.folded(trial), spare=simulations.left - count)
         pairs = simulations.so_far()
         is_near = abs(frame.standard(pairs.x)).max(axis=1) < abs(frame.standard(pool)).max() + 5
         emulator = emulate(
@@ -142,16 +148,19 @@ def _fit_black_box(
         )
         if is_last:
             break
+        outcome = perhaps_bent(rng, outcome) if may_bend else outcome
+        before, frame = frame, outcome.frame
         drawn = _draws(rng, outcome.choice.law, frame, sample)
         restored = frame.user(outcome.rough.x[rng.integers(len(sample.c), size=len(drawn)), 0])
         pool = np.concatenate([drawn[frame.holds(drawn)], restored])
-        is_last = bool(np.all(abs(np.log(width(pool) / frame.scale)) < np.log(2.5)))
+        is_last = bool(np.all(abs(np.log(width(before.standard(pool)))) < np.log(2.5)))
     assert outcome is not None
     return outcome, emulator
 
 
 def reframed(law: Mixture, old: Frame, new: Frame) -> Mixture:
-    return mixture.stretched(law, new.standard(old.shift), old.scale / new.scale)
+    """The two frames must have the same bend."""
+    return mixture.stretched(law, (old.shift - new.shift) / new.scale, old.scale / new.scale)
 
 
 def _mirrored(replicas: Mixture, frame: Frame, signs: list[np.ndarray]) -> Mixture:
@@ -191,7 +200,8 @@ def estimate(
         assert pool is not None
         for sign in (signs := [] if simulations.stored else mirrors(simulations, frame, pool)):
             pool = np.where((rng.random(len(pool)) < 0.5)[:, None], frame.folded(sign * pool), pool)
-        (outcome, sensor), is_cut = _fit_black_box(simulations, pool, sample, frame, report), True
+        outcome, sensor = _fit_black_box(simulations, pool, sample, frame, report, not signs)
+        is_cut = True
     frame, choice, used, evidence, rough = outcome
 
     copies = None
@@ -221,4 +231,5 @@ def estimate(
         notes += doubts.about_directions(choice.law, rough, signs, names)
     if simulations.stored:
         notes += doubts.about_cover(law.sample(rng, 8000), simulations.stored.x, names)
-    return Estimate(law, choice.form, copies, float(1 / np.mean(1 / chance)), notes)
+    form = choice.form + ("" if frame.bend is None else ", on a scale like a logarithm")
+    return Estimate(law, form, copies, float(1 / np.mean(1 / chance)), notes)

@@ -61,7 +61,7 @@ class Law(NamedTuple):
                 u, z = points[:, 0], ndtri(points[:, 1:])
             for part in np.array_split(np.arange(len(waiting)), len(waiting) // _BLOCK + 1):
                 drawn = mixture.draw(self.mixture, u[part], z[part], c[waiting[part]])
-                x[waiting[part]] = self.frame.shift + self.frame.scale * drawn
+                x[waiting[part]] = self.frame.uncut(drawn)
             if not len(waiting := waiting[~self.frame.holds(x[waiting])]):
                 break
         return self.frame.folded(x)
@@ -78,9 +78,7 @@ class Law(NamedTuple):
     def log_density(self, x: Signals, covariates: np.ndarray | None) -> Float[np.ndarray, " n"]:
         c, standard = self._c(covariates, len(x)), self.frame.standard(x).clip(-1e15, 1e15)
         found = particles.log_densities(self.mixture, standard[:, None].astype(np.float32), c)[:, 0]
-        return (
-            found - np.log(self.frame.scale).sum() - np.log(np.maximum(self.share_inside(c), 1e-3))
-        )
+        return found + self.frame.log_slope(x) - np.log(np.maximum(self.share_inside(c), 1e-3))
 
     def likelihood(self, rows: Batch) -> particles.Likelihood:
         if isinstance(self.sensor, Additive):
@@ -95,7 +93,7 @@ class Law(NamedTuple):
         repeats = -(-count // each)
         every = np.repeat(np.arange(len(c)), repeats)
         x = particles.posterior(rng, likelihood.take(every), self.mixture, self.frame.box, c[every])
-        x = x.reshape(len(c), repeats * each, -1)
+        x = self.frame.user(x.reshape(len(c), repeats * each, -1))
         return np.take_along_axis(x, rng.random(x.shape[:2]).argsort(axis=1)[..., None], axis=1)
 
     def _by_kind(self, batch: Batch, closed: Any, sampled: Any, count: int) -> np.ndarray:
@@ -106,12 +104,10 @@ class Law(NamedTuple):
         is_closed = sensor.is_gaussian(rows) if has_form else np.zeros(n, bool)  # type: ignore[union-attr]
         if is_closed.any():
             form = sensor.linear(rows, self.frame, c)  # type: ignore[union-attr]
-            x[is_closed] = particles.in_blocks(
-                lambda b: closed(form.take(b)), np.flatnonzero(is_closed)
-            )
+            found = particles.in_blocks(lambda b: closed(form.take(b)), np.flatnonzero(is_closed))
+            x[is_closed] = self.frame.user(found)
         if not is_closed.all():
             x[~is_closed] = sampled(take(rows, ~is_closed), c[~is_closed])
-        x = self.frame.user(x)
         if isinstance(sensor, Additive) and sensor.is_identity:
             y, seen, std, *_, limit = sensor.errors(rows)
             return np.where((seen & (std == 0) & (limit == 0))[:, None], y[:, None], x)

@@ -23,6 +23,7 @@ from scsi_jax.laws.mixture import Mixture
 
 _BLOCK = 256  # rows in one compiled call
 _SHARED_POOL, _OWN_POOL, _FOR_QUANTILES = 1024, 128, 2**14
+_MOST_FOR_A_POOL = 3  # columns
 _SHARED_SELECTION = 2**16
 _AGAINST_HIDING = 4.0  # rows
 _TINY, _NEVER = 1e-30, -1e30
@@ -190,8 +191,10 @@ def posterior(
         return _move(seed, rows.take(block), law, box, c[block], start[block], steps, is_far)
 
     # Rows share a pool, and a narrow component would fit its clumps. A few short steps part them.
+    # In many columns the pool is too thin at the edges, so the steps must be more and longer.
+    polish = (x, 4, False) if d <= _MOST_FOR_A_POOL else (x, 4 * d, True)
     chains = (x, 16 + 10 * d, True) if earlier is None else (earlier, 8 + 4 * d, True)
-    for chosen, how in ((~is_poor & ~stays, (x, 4, False)), (is_poor, chains)):
+    for chosen, how in ((~is_poor & ~stays, polish), (is_poor, chains)):
         if chosen.any():
             x[chosen] = in_blocks(functools.partial(move, *how), np.flatnonzero(chosen))
     return x.clip(*box)

@@ -64,18 +64,36 @@ def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
 
 
 class Frame(NamedTuple):
-    """``x = shift + scale * standard``, where ``low ≤ x ≤ high``."""
+    """``x = shift + scale * standard``, where ``low ≤ x ≤ high``.
+
+    With a ``bend``, which is a knee and a reach for each column, ``arcsinh((x - knee) / reach)``
+    stands on the left in place of ``x``.
+    """
 
     shift: Float[np.ndarray, " d"]
     scale: Float[np.ndarray, " d"]
     low: Float[np.ndarray, " d"]
     high: Float[np.ndarray, " d"]
+    bend: Float[np.ndarray, "2 d"] | None = None
+
+    def _bent(self, x: np.ndarray) -> np.ndarray:
+        return x if self.bend is None else np.arcsinh((x - self.bend[0]) / self.bend[1])
 
     def standard(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.shift) / self.scale
+        return (self._bent(x) - self.shift) / self.scale
+
+    def uncut(self, standard: np.ndarray) -> np.ndarray:
+        """In the user's units, perhaps outside the bounds."""
+        x = self.shift + self.scale * np.asarray(standard, float)
+        return x if self.bend is None else self.bend[0] + self.bend[1] * np.sinh(x.clip(-50, 50))
 
     def user(self, standard: np.ndarray) -> np.ndarray:
-        return np.clip(self.shift + self.scale * np.asarray(standard, float), self.low, self.high)
+        return np.clip(self.uncut(standard), self.low, self.high)
+
+    def log_slope(self, x: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*#n"]:
+        """Of `standard`: what a log-density gains on its way to the user's units."""
+        stretch = 1 if self.bend is None else np.hypot(self.bend[1], x - self.bend[0])
+        return -np.log(self.scale * stretch).sum(axis=-1)
 
     def holds(self, x: np.ndarray) -> Any:
         return ((x >= self.low) & (x <= self.high)).all(axis=-1)
@@ -86,7 +104,7 @@ class Frame(NamedTuple):
         return self.standard(np.stack([self.low, self.high])).clip(-1e6, 1e6).astype(np.float32)
 
     def around(self, x: Float[np.ndarray, "n d"]) -> "Frame":
-        return self._replace(shift=centre(x), scale=width(x))
+        return self._replace(shift=centre(self._bent(x)), scale=width(self._bent(x)))
 
     def folded(self, x: np.ndarray) -> np.ndarray:
         """Reflect what lies outside, so that nothing piles up on a bound."""

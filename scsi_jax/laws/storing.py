@@ -15,6 +15,7 @@ from scsi_jax.laws.rows import Frame
 
 _PARTS = Additive, Code, Covariates, Emulator, Frame, Law, Mixture, Warp
 _BY_FIELDS: dict[frozenset[str], Any] = {frozenset(part._fields): part for part in _PARTS}
+_BY_FIELDS[frozenset(Frame._fields) - {"bend"}] = Frame
 
 
 def to_arrays(parts: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -30,7 +30,12 @@ def route(problem: Problem, folder: Folder) -> Model:
 
     A route may leave the verdict to `fit`. It needs ``folder`` only to keep checkpoints there.
     """
-    return (fit_mixture if suits(problem) else fit_network)(problem, folder)
+    before = calls(problem.channel)
+    chosen = fit_mixture if suits(problem) else fit_network
+    if problem.max_simulations:  # The choice may have taken some.
+        left = problem.max_simulations - (calls(problem.channel) - before)
+        problem = dataclasses.replace(problem, max_simulations=left)
+    return chosen(problem, folder)
 
 
 def fit(

@@ -14,8 +14,10 @@ from scsi_jax.errors import InputError, VerdictWarning
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.laws.additive import of_built_in
 from scsi_jax.laws.estimate import estimate
+from scsi_jax.laws.recognition import recognise
 from scsi_jax.laws.resimulation import MOST_ROWS
 from scsi_jax.laws.rows import Frame, generator, measured
+from scsi_jax.laws.search import search
 from scsi_jax.laws.simulations import Simulations
 from scsi_jax.models.mixture import MixtureModel, MixturePosterior
 from scsi_jax.models.problem import Problem
@@ -33,6 +35,23 @@ def _is_built_in_noise(problem: Problem) -> bool:
     return problem.shape == problem.schema.shape and of_built_in(problem.channel, some) is not None
 
 
+def _open_frame(problem: Problem) -> Frame:
+    (d,), bounds = problem.shape, problem.bounds or (-np.inf, np.inf)
+    low, high = (np.broadcast_to(side, d).astype(float) for side in bounds)
+    return Frame(np.zeros(d), np.ones(d), low, high)
+
+
+def _seems_linear(problem: Problem) -> bool:
+    """By the first round of the search, which takes a fiftieth of the budget."""
+    rows, rng = problem.observations.spread(1000).all(), generator(problem.seed, 3)
+    simulations = Simulations(rng, problem.channel, rows, problem.max_simulations)
+    try:
+        pairs = simulations.stored or next(search(simulations, _open_frame(problem)))[0]
+    except InputError:  # A network has its own start, and its own messages.
+        return False
+    return recognise(pairs) is not None
+
+
 def suits(problem: Problem) -> bool:
     """A narrow table does. A wider one does if its noise is plain, or if it needs this route."""
     schema, sizes = problem.schema, (*problem.shape, *problem.schema.shape)
@@ -45,7 +64,9 @@ def suits(problem: Problem) -> bool:
         return False
     if max(sizes) <= _ANY_SIMULATOR:
         return True
-    return is_table(problem.observations.spread(1000).all().y) and _is_built_in_noise(problem)
+    if not is_table(problem.observations.spread(1000).all().y):
+        return False
+    return _is_built_in_noise(problem) or _seems_linear(problem)
 
 
 def _require_fit(problem: Problem) -> None:
@@ -78,14 +99,7 @@ def _require_fit(problem: Problem) -> None:
 def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
     """All rows train, and the verdict is on all of them, unless others were given for it."""
     _require_fit(problem)
-    batch, (d,), rng = (
-        problem.observations.all(),
-        problem.shape,
-        generator(problem.seed, 2),
-    )
-    low, high = (
-        np.broadcast_to(side, d).astype(float) for side in problem.bounds or (-np.inf, np.inf)
-    )
+    batch, (d,), rng = problem.observations.all(), problem.shape, generator(problem.seed, 2)
     kept = folder.for_simulations() if traits(problem.channel).hosts else None
     simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
     columns = problem.schema.columns if problem.shape == problem.schema.shape else None
@@ -97,8 +111,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
             _LOG.debug("%s.", stage)
             bar.set_description_str(stage)
 
-        frame = Frame(np.zeros(d), np.ones(d), low, high)
-        found = estimate(simulations, batch, frame, problem.replicas, report, names)
+        found = estimate(simulations, batch, _open_frame(problem), problem.replicas, report, names)
         kind = (
             MixtureModel
             if found.law.can_transport and not problem.signal_shape

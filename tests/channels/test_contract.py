@@ -79,8 +79,10 @@ def test_contract(name, rng):
     distinct = {example.tobytes() for example in [*y, *again.y]}
     if name == "downsample":  # There are only nine shifts, so some repeat.
         assert len(distinct) == len(np.unique([*latent, *again.latent], axis=0)) > 2
+    elif name == "gaussian_blur":  # It draws nothing. XLA may round each row in its own way.
+        assert np.ptp([*y, *again.y], axis=0).max() < 1e-6
     else:
-        assert len(distinct) == (1 if name == "gaussian_blur" else 8)
+        assert len(distinct) == 8
 
     wild = (x - 0.5) * np.float32([0, -1, 10, 1e4]).reshape(-1, *[1] * len(shape))
     assert all(np.isfinite(array).all() for array in jax.tree.leaves(step(0, wild)))
