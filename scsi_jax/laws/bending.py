@@ -14,7 +14,7 @@ from scsi_jax.laws.rounds import Outcome
 from scsi_jax.laws.rows import Frame
 
 _LEAST_GAIN = 0.02  # nats for each row, by which a bend must bring a column nearer to a Gaussian
-_KNEES, _REACHES = np.sinh(np.linspace(-2.5, 2.5, 51)), (0.1, 0.25, 0.6, 1.5, 3.0)
+_KNEES, _REACHES = np.sinh(np.linspace(-2.5, 2.5, 51)), np.geomspace(0.1, 3, 12)
 _STRAIGHT = 1e3  # a reach that leaves a column as it is
 _CLEAR = 2.0  # standard errors
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import scsi_jax as scsi
@@ -189,3 +190,18 @@ def test_an_open_sign_is_reported_and_widens_the_interval(rng):
 def test_what_cannot_work_is_refused(options, message, rng):
     with pytest.raises(scsi.InputError, match=message):
         fit(rng.normal(size=(100, 1)), gaussian_noise(1.0), **options)
+
+
+def test_a_wide_black_box_that_is_linear_gets_the_closed_form_within_its_budget():
+    rng, calls = np.random.default_rng(0), []
+
+    def simulate(rng, x):
+        calls.append(len(x))
+        return 100 + 20 * rng.normal(x[:, ::-1], 0.5)
+
+    x = rng.normal(size=(1000, 14)) + rng.normal(size=(1000, 1))
+    y, channel = simulate(rng, x), scsi.channels.from_numpy(simulate, batched=True)
+    model = scsi.fit(y, channel, bounds=(-9, 9), max_simulations=30_000, progress=False)
+    assert model.simulations == sum(calls[1:]) <= 30_000
+    assert "likelihood: exact" in str(model)
+    assert_allclose(np.cov(model.generate(50_000).T), np.cov(x.T), atol=0.2)
