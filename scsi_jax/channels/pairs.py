@@ -81,5 +81,5 @@ def from_pairs(x_simulated: Any, y_simulated: Any) -> Channel:
             "and if you can, ten times as many as there are observations."
         )
     if len(flat := np.flatnonzero(np.ptp(x, axis=0) == 0)):
-        raise InputError(f"Column {flat[0]} of x_simulated is constant. Leave it out.")
+        raise InputError(f"Column {flat[0] + 1} of x_simulated is constant. Leave it out.")
     return from_numpy(StoredPairs(x, y), batched=True)

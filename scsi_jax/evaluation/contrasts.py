@@ -64,7 +64,7 @@ def facts_of(pool: Matrix, names: Sequence[str] | None) -> list[Column]:
 def _names(names: Sequence[str] | None, count: int, argument: str, prefix: str = "") -> list[str]:
     if names is not None and len(names) != count:
         raise InputError(f"{argument} has {len(names)} names for {count} columns. Give one each.")
-    return [f"{prefix}{i}" for i in range(count)] if names is None else list(map(str, names))
+    return [f"{prefix}{i + 1}" for i in range(count)] if names is None else list(map(str, names))
 
 
 def fact_matrices(

@@ -101,7 +101,7 @@ def tilted(seed, shift):
 
 def test_weights_are_honoured_without_false_alarms():
     assert_valid([tilted(seed, 1).p_value for seed in range(40)])
-    assert tilted(0, -0.2).finding == "column 0 is too low"
+    assert tilted(0, -0.2).finding == "column 1 is too low"
 
 
 def test_the_verdict_admits_that_one_huge_weight_blinds_it():
@@ -135,10 +135,10 @@ FAULTS = {
         lambda r, n: r.poisson(30, (n, 1)),
         "a has (too few rows at its lowest value|a lower tail that is too light)",
     ),
-    "known": (error_bars(slope=0.9), error_bars(), "column a is too low where fact 1 is large"),
+    "known": (error_bars(slope=0.9), error_bars(), "column a is too low where fact 2 is large"),
     "error bars": (error_bars(power=2), error_bars(power=0.5), "too narrow where fact . is large"),
-    "rate": (successes(0.025), successes(0), "a (is too low where|varies with) fact 0"),
-    "latent": (projections(0.4), projections(-0.4), "column a varies with fact 0"),
+    "rate": (successes(0.025), successes(0), "a (is too low where|varies with) fact 1"),
+    "latent": (projections(0.4), projections(-0.4), "column a varies with fact 1"),
 }
 
 
@@ -158,8 +158,8 @@ def test_a_law_that_follows_a_known_fact_is_told_to_take_it_as_a_covariate(test)
     def verdict(only_known):
         return judge(test, error_bars(slope=2), error_bars(), 500, only_known=only_known)
 
-    assert "fact 1, which was passed only as known=. Pass it as cov" in str(verdict(["fact 1"]))
-    assert "covariates=" not in str(verdict(["fact 0"]))
+    assert "fact 2, which was passed only as known=. Pass it as cov" in str(verdict(["fact 2"]))
+    assert "covariates=" not in str(verdict(["fact 1"]))
 
 
 @both
