@@ -19,6 +19,7 @@ nav:
   - Metrics: metrics.md
   - Scaling: scaling.md
   - Results: results.md
+  - Results on tables: table-results.md
   - Performance: performance.md
   - Troubleshooting: troubleshooting.md
   - API reference: api.md
