@@ -160,15 +160,20 @@ def replicate(
     evidence: Evidence,
     rough: Rough,
     weight: Float[np.ndarray, " n"],
-    chosen: list[int],
+    choice: Choice,
     count: int,
 ) -> Mixture:
-    """Bootstrap replicas, as the members of one law, all fitted in one loop.
+    """Bootstrap replicas, as the members of one law. The mixtures are all fitted in one loop.
 
     Some are larger than any chosen size, so that their scatter shows the bias of smoothing. Each
-    starts from restorations that lean another way, as far as the observations let them.
+    starts from restorations that lean another way, as far as the observations let them. Where
+    the law is a warped Gaussian, so are up to half of them, and the rest show what it may miss.
     """
-    rough = rough.some(rng)
+    weights = weight[:, None].astype(np.float32) * rng.poisson(size=(len(weight), count))
+    rough, chosen, copies = rough.some(rng), choice.sizes, []
+    for _ in range(int(choice.warped * count / 2) // FOLDS):  # As many as were compiled for.
+        some, weights, count = weights[:, :FOLDS], weights[:, FOLDS:], count - FOLDS
+        copies.append(warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, some)[0])
     spread, larger = rough.spread, SIZES[SIZES.index(chosen[-1]) + 1 :][:1]
     sizes, rows, parts = np.resize([*chosen, *larger], count), np.arange(len(rough.x)), []
     for i, size in enumerate(sizes):
@@ -177,5 +182,4 @@ def replicate(
             lean *= 4 / np.sqrt(lean @ spread @ lean)
         odds = (-1) ** i * rough.x @ lean + rng.gumbel(size=rough.x.shape[:2])
         parts.append(starts(rng, rough.x[rows, odds.argmax(axis=1)], rough.c, spread, [size]))
-    weights = weight[:, None].astype(np.float32) * rng.poisson(size=(len(weight), count))
-    return climb(rng, evidence, join(parts), spread, weights, np.arange(count))
+    return join([climb(rng, evidence, join(parts), spread, weights, np.arange(count)), *copies])

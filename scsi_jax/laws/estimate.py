@@ -207,7 +207,7 @@ def estimate(
     copies = None
     if replicas:
         report("Fitting the replicas")
-        copies = replicate(rng, evidence, rough, used.weight, choice.sizes, replicas)
+        copies = replicate(rng, evidence, rough, used.weight, choice, replicas)
         copies = _mirrored(copies, frame, signs) if signs else copies
 
     law = Law(frame, choice.law, is_cut, sensor, covariates, np.zeros((0, 0)))
