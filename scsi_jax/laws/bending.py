@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from scsi_jax.laws import warped
 from scsi_jax.laws.choice import Rough, choose, trails
-from scsi_jax.laws.particles import Particles
+from scsi_jax.laws.particles import Particles, Selection
 from scsi_jax.laws.rounds import Outcome
 from scsi_jax.laws.rows import Frame
 
@@ -47,7 +47,7 @@ def _carried(evidence: Particles, old: Frame, new: Frame) -> Particles:
 
     selection = evidence.selection
     if selection is not None:
-        selection = type(selection)(*carried(*selection[:2]), selection.efficiency)
+        selection = Selection(*carried(*selection[:2]), selection.efficiency)
     return Particles(*carried(*evidence[:2]), evidence.c, new.box, selection)
 
 
@@ -66,7 +66,7 @@ def perhaps_bent(rng: np.random.Generator, outcome: Outcome) -> Outcome:
     evidence = _carried(evidence, frame, bent)
     rough = Rough(bent.standard(x).astype(np.float32), rough.c)
     other = choose(rng, evidence, rough, sample.weight, stages=1)
-    best = [each.scores[:, (sample.weight @ each.scores).argmax()] for each in (choice, other)]
+    best = [each.best_scores(sample.weight) for each in (choice, other)]
     if trails(np.column_stack(best), sample.weight)[0] < _CLEAR:
         return outcome
     return Outcome(bent, other, sample, evidence, rough)

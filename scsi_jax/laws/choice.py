@@ -63,6 +63,10 @@ class Choice(NamedTuple):
     scores: Float[np.ndarray, "n sizes"]
     warped: float = 0.0
 
+    def best_scores(self, weight: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Those of the size that scores best."""
+        return self.scores[:, (weight @ self.scores).argmax()]
+
     @property
     def form(self) -> str:
         """The law in words."""

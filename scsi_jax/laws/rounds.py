@@ -98,7 +98,7 @@ def run_rounds(
         evidence = Particles(x, particles.log_densities(reference, x, c), c, frame.box, selection)
         rough = Rough(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
         choice = choose(rng, evidence, rough, weight, len(STAGES) if is_last else 1)
-        best = (weight @ choice.scores).max() / weight.sum()
+        best = weight @ choice.best_scores(weight) / weight.sum()
         gain, law = best - _score(evidence, law, weight), choice.sketch
         _LOG.debug("A round chose %s components, and gained %.4f.", choice.sizes, gain)
         if gain < _SETTLED:

@@ -104,7 +104,8 @@ class Frame(NamedTuple):
         return self.standard(np.stack([self.low, self.high])).clip(-1e6, 1e6).astype(np.float32)
 
     def around(self, x: Float[np.ndarray, "n d"]) -> "Frame":
-        return self._replace(shift=centre(self._bent(x)), scale=width(self._bent(x)))
+        bent = self._bent(x)
+        return self._replace(shift=centre(bent), scale=width(bent))
 
     def folded(self, x: np.ndarray) -> np.ndarray:
         """Reflect what lies outside, so that nothing piles up on a bound."""
