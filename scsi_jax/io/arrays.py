@@ -55,12 +55,26 @@ def from_numbers(array: Rows, source: Path | str, options: ReadOptions, unit: st
         numbered = named(array, [str(j + 1) for j in range(array.shape[1])], [unit]).fields
         columns = [column.replace(role="other") for column in numbered]
         return assembly.from_columns(columns, source, options, has_header=False)
+    divisor = None
     if markers.get("") and array.dtype == np.uint8 and len(array.shape) > 2:
+        divisor = 255
         pixels = without(array, markers[""])
         array = mapped(pixels, lambda block: block / 255)  # as they are without NaN
     else:
         array = without(array, markers.get("", ()))
-    return Table(array, source, units=(unit,) if unit else None, is_flat=is_flat)
+    return Table(array, source, units=(unit,) if unit else None, is_flat=is_flat, divisor=divisor)
+
+
+def with_options(table: Table, options: ReadOptions) -> Table:
+    """A table without names, with the values that the options call missing as NaN."""
+    found, again = from_numbers(table.values, table.source, options), table.by_page
+    return dataclasses.replace(
+        table,
+        values=found.values,
+        is_flat=table.is_flat or found.is_flat,
+        divisor=table.divisor or found.divisor,
+        by_page=again and (lambda: with_options(again(), options)),
+    )
 
 
 def _from_columns(

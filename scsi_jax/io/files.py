@@ -145,8 +145,7 @@ def read(path: str | Path, options: ReadOptions = DETECT) -> Table:
     """
     table = _read(existing(path), options)
     if not table.fields and not table.is_flat and (options.markers() or len(table.shape) <= 2):
-        found = arrays.from_numbers(table.values, table.source, options)
-        table = dataclasses.replace(table, values=found.values, is_flat=found.is_flat)
+        table = arrays.with_options(table, options)
     if table.is_flat:
         note = f"{table.source} has one axis, and was read as {len(table)} examples of one value."
         table = dataclasses.replace(table, notes=(*table.notes, note))

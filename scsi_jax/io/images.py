@@ -99,6 +99,7 @@ def _dataset(
         notes=tuple(f"{source}: {remark}." for remark, applies in remarks.items() if applies),
         files=files,
         bits=bits,
+        divisor=2**bits - 1 if bits <= 16 else 1,
     )
 
 

@@ -112,6 +112,8 @@ def _from_array(given: Any, name: str, options: ReadOptions) -> Table:
     if values.dtype.kind not in "biuf" and "float" not in values.dtype.name:
         raise InputError(f"{name} holds {values.dtype} values. Give an array of real numbers.")
     table = from_numbers(values, name, options, unit)
+    if np.ma.isMaskedArray(given) and given.dtype == np.uint8 and given.ndim > 2:
+        table = dataclasses.replace(table, divisor=255)
     return dataclasses.replace(table, rebuild=functools.partial(_array, bool(unit)))
 
 

@@ -55,9 +55,7 @@ def _table(given: Any, name: str, options: ReadOptions) -> Table:
         return given
     table = given.match.table if given.match else given
     if not table.fields:
-        return dataclasses.replace(
-            table, values=arrays.from_numbers(table.values, table.source, options).values
-        )
+        return arrays.with_options(table, options)
     options = dataclasses.replace(
         options,
         columns=options.columns or [table.fields[i].name for i in table.signal],

@@ -1,7 +1,7 @@
 """What every reader returns: the examples, and all that is needed to give results like them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int, Int8
 
 from scsi_jax.errors import InputError
+from scsi_jax.io import stacks
 from scsi_jax.io.columns import Column, as_numbers, find, stack
 from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.roles import error_columns, is_inverse_variance, lower_and_upper
 from scsi_jax.io.units import factor
-from scsi_jax.shapes import Shape
+from scsi_jax.shapes import Shape, is_small
 
 ErrorBars = Float[np.ndarray, "n d"] | dict[str, np.ndarray]
 
@@ -26,6 +27,17 @@ class _Match(NamedTuple):
     table: "Table"
     order: list[int] | None
     scale: Float[np.ndarray, " d"]
+
+
+class _View(NamedTuple):
+    """The values are those of ``table`` reshaped, or else with its channels taken apart."""
+
+    table: "Table"
+    is_planes: bool = False
+
+    def undo(self, batches: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
+        regroup = stacks.from_planes if self.is_planes else stacks.regrouped
+        return regroup(batches, self.table.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,10 +75,87 @@ class Table:
     is_flat: bool = False  # the stored array has one axis, which became one column
     rebuild: Callable[["Table"], Any] | None = None  # to the kind of object that was given
     match: _Match | None = None
+    divisor: float | None = None  # the full scale, where the type of the values does not tell it
+    stack: stacks.Stack | None = None  # how a TIFF or FITS file stores the values
+    view: _View | None = None
+    by_page: Callable[[], "Table"] | None = None  # reads a TIFF again, without its axes
 
     @property
     def shape(self) -> Shape:
         return tuple(self.values.shape)
+
+    @property
+    def full_scale(self) -> float:
+        """What turns the library's reading of the values into the source's counts, as a factor.
+
+        It is 255 for ``uint8`` images, 65535 for 16-bit PNG and TIFF files, and otherwise 1.
+        """
+        return float(self.divisor or (255 if self.values.dtype == np.uint8 else 1))
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether it is all the images of a TIFF or FITS file, whose metadata `write` keeps."""
+        return self.stack is not None
+
+    def as_frames(self) -> "Table":
+        """This table with values of shape ``(frames, H, W, C)``. Nothing is read or copied.
+
+        ``(H, W)`` and ``(H, W, C)`` with up to 4 channels become one frame, and ``(N, H, W)``
+        becomes ``N``. The further axes of a FITS image are flattened into the first. A table
+        with named columns, or whose images would be under 8 pixels high or wide, stays as it is.
+        Results that are written like it get the former shape.
+        """
+        if self.view or (len(self.shape) == 4 and not self.stack) or self._labels():
+            return self
+        shape = (self.stack or stacks.of_array(self.shape)).frames
+        if shape == self.shape or is_small(shape[1:]):
+            return self
+        bits = self.bits if self.full_scale > 1 else 32
+        frames = self._viewed(_View(dataclasses.replace(self, bits=bits)), shape[0])
+        notes = tuple(note for note in self.notes if stacks.ROWS_NOTE not in note)
+        return dataclasses.replace(frames, values=stacks.reshaped(self.values, shape), notes=notes)
+
+    def planes(self) -> "Table":
+        """`as_frames` with each channel as a grey frame: those of the first frame, and so on.
+
+        Results that are written like it get their channels back.
+        """
+        frames = self.as_frames()
+        if len(frames.shape) != 4 or frames.shape[-1] == 1:
+            return frames
+        values = stacks.as_planes(frames.values)
+        return dataclasses.replace(frames._viewed(_View(frames, True), len(values)), values=values)
+
+    def pages(self) -> "Table":
+        """A TIFF file with each page as one example, whatever its metadata says about channels."""
+        return self.by_page() if self.by_page else self
+
+    def unscaled(self) -> "Table":
+        """This table with a `full_scale` of 1, so that results are written like it as they are."""
+        return dataclasses.replace(
+            self,
+            divisor=1,
+            stack=self.stack and self.stack._replace(is_in_counts=False),
+            match=self.match and self.match._replace(table=self.match.table.unscaled()),
+            view=self.view and self.view._replace(table=self.view.table.unscaled()),
+        )
+
+    def _viewed(self, view: _View, count: int) -> "Table":
+        """Without what describes each example, unless the examples are still the same."""
+        is_same = count == len(self)
+        return Table(
+            self.values,
+            self.source,
+            self.notes,
+            self.units,
+            doubts=self.doubts,
+            latents=self.latents if is_same else None,
+            files=self.files if is_same else (),
+            bits=view.table.bits,
+            divisor=self.full_scale,
+            stack=self.stack,
+            view=view,
+        )
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -323,6 +412,8 @@ class Table:
         if self.match:
             return self.match.table.like(self.unmatched(values))
         values = np.asarray(values)
+        if self.view and values.shape == self.shape:
+            return self.view.table.like(next(iter(self.view.undo([values]))))
         values = values[:, None] if values.ndim == 1 else values
         fields, signal = self.layout(values.shape)
         is_split = values.shape[1:] == (len(signal),)
@@ -340,6 +431,8 @@ class Table:
             has_unit_row=self.has_unit_row,
             key=self.key,
             bits=self.bits,
+            divisor=self.full_scale,
+            stack=self.stack if values.shape == self.shape else None,
             is_flat=self.is_flat and values.shape[1:] == (1,),
         )
         if len(values) == len(self):
@@ -410,8 +503,9 @@ class Table:
         )
 
     def _take(self, rows: Int[np.ndarray, " k"]) -> "Table":
+        is_whole = np.array_equal(rows, np.arange(len(self)))
         return dataclasses.replace(
-            self,
+            self if is_whole else dataclasses.replace(self, stack=None, view=None, by_page=None),
             values=select(self.values, rows),
             fields=tuple(column.take(rows) for column in self.fields),
             latents=None if self.latents is None else self.latents[rows],
