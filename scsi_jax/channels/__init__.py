@@ -2,12 +2,15 @@
 
 from scsi_jax.channels.bars import error_bars, limits
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
+from scsi_jax.channels.camera import camera_noise
+from scsi_jax.channels.camera_fit import estimate_camera_noise
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
 from scsi_jax.channels.pairs import from_pairs
+from scsi_jax.channels.point_spread import psf
 from scsi_jax.channels.projection import random_projection
 from scsi_jax.channels.radon import tomography
 from scsi_jax.channels.spectra import spectrograph
@@ -22,9 +25,11 @@ __all__ = [
     "Observation",
     "additive_poisson_noise",
     "block_mask",
+    "camera_noise",
     "chain",
     "downsample",
     "error_bars",
+    "estimate_camera_noise",
     "from_jax",
     "from_numpy",
     "from_pairs",
@@ -34,6 +39,7 @@ __all__ = [
     "limits",
     "motion_blur",
     "poisson_noise",
+    "psf",
     "random_mask",
     "random_projection",
     "spectrograph",

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NoReturn, ParamSpec
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -13,26 +13,38 @@ from scsi_jax.core.channel import Channel, as_observed, described, traits
 from scsi_jax.errors import InputError, is_traced
 
 P = ParamSpec("P")
+C = TypeVar("C", bound=Channel)
 
 FACTORIES: dict[str, Callable[..., Channel]] = {}
 _USER_CODE = "user_code"
 
 
-def built_in(factory: Callable[P, Channel]) -> Callable[P, Channel]:
-    """Register a factory whose arguments are plain values, and record them in its channels."""
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple) and any(np.ndim(part) for part in value):
+        return [_plain(part) for part in value]  # The parts may differ in shape.
+    return np.asarray(value).tolist()
+
+
+def built_in(factory: Callable[P, C]) -> Callable[P, C]:
+    """Register a factory whose arguments are plain values, and record them in its channels.
+
+    A factory that reads a file writes its own ``spec``, with what it read in place of the path.
+    """
     signature = inspect.signature(factory)
 
     @functools.wraps(factory)
-    def record(*args: P.args, **kwargs: P.kwargs) -> Channel:
+    def record(*args: P.args, **kwargs: P.kwargs) -> C:
         channel = factory(*args, **kwargs)
+        if (traits(channel).spec or {}).get("name") == factory.__name__:
+            return channel
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
         if is_traced(*bound.arguments.values()):  # under jax.vmap there is no one value to record
             return channel
-        arguments = {name: np.asarray(value).tolist() for name, value in bound.arguments.items()}
+        arguments = {name: _plain(value) for name, value in bound.arguments.items()}
         spec = {"name": factory.__name__, "arguments": arguments}
         known = dataclasses.replace(traits(channel), spec=spec)
-        return described(known, channel.embed, channel.guess)
+        return type(channel)(**vars(described(known, channel.embed, channel.guess)))
 
     FACTORIES[factory.__name__] = record
     return record

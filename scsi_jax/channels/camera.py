@@ -1,0 +1,192 @@
+"""A sensor that counts photons.
+
+A pixel of mean ``x`` collects ``N ~ Poisson((x - offset) / a)`` photons. Each adds a gamma variate
+of mean ``a = gain / (1 + spread²)`` and standard deviation ``a spread``, so that
+
+    E y = x,    Var y = gain (x - offset) + read_std².
+
+Such noise can be split into independent parts of the same family. Neighbours are correlated by
+having one part in common, which leaves the law of each pixel as it was.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from scsi_jax.channels.noise import _fit_to, _is_zero, _poisson
+from scsi_jax.channels.registry import built_in
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, Traits, described, traits
+from scsi_jax.errors import (
+    InputError,
+    is_traced,
+    require_between,
+    require_integer,
+    require_non_negative,
+    require_positive,
+)
+from scsi_jax.shapes import grid_shape
+
+PerColour = float | Sequence[float]
+
+# A pixel has two neighbours on each axis, and cannot share more than all of its noise.
+MOST_CORRELATION = 0.5
+_SETTINGS = ("gain", "read_std", "offset", "spread", "correlation", "bits", "step", "saturation")
+
+
+class Camera(Channel):
+    """A channel whose attributes are the arguments of `camera_noise`, and which prints as them."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SETTINGS and (spec := traits(self).spec):
+            return spec["arguments"][name]
+        raise AttributeError(f"A camera has no {name!r}. It has: {', '.join(_SETTINGS)}.")
+
+    def __repr__(self) -> str:
+        if not traits(self).spec:
+            return super().__repr__()
+        shown = [*_SETTINGS[:3], *(n for n in _SETTINGS[3:] if _is_set(getattr(self, n)))]
+        return f"camera_noise({', '.join(f'{n}={_short(getattr(self, n))}' for n in shown)})"
+
+
+def _is_set(value: Any) -> bool:
+    return any(map(_is_set, value)) if isinstance(value, list) else bool(value)
+
+
+def _short(value: Any) -> str:
+    return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.6g}"
+
+
+def _require_correlation(correlation: Any) -> None:
+    if not np.iterable(correlation) or len(correlation) != 2:
+        raise InputError(
+            f"correlation is {correlation!r}. Give two: (between rows, along a row). "
+            "A 1-D signal is one row."
+        )
+    for each in correlation:
+        require_between(0, MOST_CORRELATION, correlation=each)
+    if len({np.size(each) for each in correlation} - {1}) > 1:
+        raise InputError(f"correlation is {correlation!r}. Give both for the same colours.")
+    if not is_traced(correlation) and np.max(np.add(*correlation)) > MOST_CORRELATION + 1e-9:
+        raise InputError(
+            f"correlation is {correlation!r}, but noise that only neighbours share cannot have "
+            f"two that sum to more than {MOST_CORRELATION}. Give smaller ones."
+        )
+
+
+def _counts(
+    key: PRNGKeyArray, light: Float[Array, "*parts"], gain: Array, spread: Array | None
+) -> Float[Array, "*parts"]:
+    """What the photons add, with mean ``light`` and variance ``gain * light``."""
+    arrivals, amplitudes = jax.random.split(key)
+    excess = 0 if spread is None else spread**2
+    amplitude = jnp.where(gain > 0, gain, 1) / (1 + excess)
+    photons = _poisson(arrivals, light / amplitude, light.shape)
+    if spread is not None:  # Wilson and Hilferty's gamma variate needs no loop.
+        c = excess / (9 * jnp.maximum(photons, 1))
+        z = jax.random.normal(amplitudes, light.shape, light.dtype)
+        photons *= jnp.maximum(1 - c + jnp.sqrt(c) * z, 0) ** 3
+    return jnp.where(gain > 0, amplitude * photons, light)
+
+
+def _shared_light(
+    light: Float[Array, "*padded"], share: Array, total: Array, axis: int
+) -> Float[Array, "*padded"]:
+    """What each pixel has in common with the next, limited so that neither gives more than all."""
+    after = jnp.roll(light, -1, axis)
+    limit = jnp.minimum(light, after) / jnp.maximum(2 * total, 1e-6)
+    return share * jnp.minimum(jnp.sqrt(light) * jnp.sqrt(after), limit)
+
+
+@built_in
+def camera_noise(
+    gain: PerColour,
+    read_std: PerColour,
+    offset: PerColour,
+    *,
+    spread: PerColour = 0.0,
+    correlation: Sequence[PerColour] = (0.0, 0.0),
+    bits: int | None = None,
+    step: PerColour | None = None,
+    saturation: PerColour | None = None,
+) -> Camera:
+    """A camera: ``y = gain * Poisson((x - offset) / gain) + offset + read_std * z``.
+
+    A value below ``offset`` gives no photons. Each number but ``bits`` may also be one for each
+    colour, and is an attribute of the result. Gradients are those of ``max(x, offset)``.
+
+    Args:
+        gain: The slope of the variance against the mean. Without ``spread`` it is what one photon
+            adds. Zero gives Gaussian noise.
+        read_std: The standard deviation in the dark, before rounding.
+        offset: The mean in the dark.
+        spread: The standard deviation of what one photon adds, over its mean: 0 for a CCD or CMOS
+            sensor, about 0.5 for a photomultiplier, and 1 for an EMCCD. The mean and the
+            variance of ``y`` stay the same.
+        correlation: That of the noise of neighbours, ``(between rows, along a row)``, with a sum
+            of at most 0.5. A 1-D signal is one row. The law of each pixel stays the same.
+        bits: Round to whole steps, and clip to between 0 and ``2**bits - 1`` of them.
+        step: Round to multiples of this. With ``bits`` it is 1 by default; 8-bit data that were
+            divided by 255 have ``bits=8, step=1 / 255``.
+        saturation: Clip at this level, for a sensor that fills before its bits run out.
+
+    Examples:
+        >>> import scsi_jax as scsi
+        >>> scsi.channels.camera_noise(2.0, 1.5, 100, bits=12)
+        camera_noise(gain=2, read_std=1.5, offset=100, bits=12)
+    """
+    require_non_negative(gain=gain, read_std=read_std)
+    require_between(-np.inf, np.inf, "()", offset=offset)
+    require_between(0, 1, spread=spread)
+    _require_correlation(correlation)
+    if bits is not None:
+        require_integer(1, bits=bits)
+        require_between(1, 32, bits=bits)
+    if step is not None:
+        require_positive(step=step)
+    if saturation is not None:
+        require_between(-np.inf, np.inf, "()", saturation=saturation)
+    linked = [i for i in (0, 1) if not _is_zero(correlation[i])]
+
+    def analogue(key: PRNGKeyArray, light: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
+        shape, rank = light.shape, len(grid_shape(light.shape))
+        axes = {i + rank - 2: correlation[i] for i in linked if i + rank >= 2}
+        margins = [int(axis in axes) for axis in range(light.ndim)]
+        light = jnp.pad(light, [(margin, margin) for margin in margins], "edge")
+        shares = {axis: _fit_to(light, "correlation", value) for axis, value in axes.items()}
+        total = sum(shares.values(), jnp.zeros_like(light))
+        shared = {axis: _shared_light(light, shares[axis], total, axis) for axis in axes}
+        own = light - sum(part + jnp.roll(part, 1, axis) for axis, part in shared.items())
+
+        photons, read = jax.random.split(key)
+        parts = _counts(
+            photons,
+            jnp.stack([jnp.maximum(own, 0), *shared.values()]),
+            _fit_to(light, "gain", gain),
+            None if _is_zero(spread) else _fit_to(light, "spread", spread),
+        )
+        weights = jnp.sqrt(jnp.stack([jnp.maximum(1 - 2 * total, 0), *shares.values()]))
+        z = jax.random.normal(read, parts.shape, parts.dtype)
+        parts += _fit_to(light, "read_std", read_std) * weights * z
+        y = parts.sum(0) + sum(jnp.roll(parts[i], 1, axis) for i, axis in enumerate(axes, 1))
+        return lax.dynamic_slice(y, margins, shape)
+
+    def digitise(y: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
+        if bits is not None or step is not None:
+            unit = _fit_to(y, "step", 1.0 if step is None else step)
+            steps = jnp.round(y / unit)
+            y = unit * (steps if bits is None else jnp.clip(steps, 0, 2.0**bits - 1))
+        return y if saturation is None else jnp.minimum(y, _fit_to(y, "saturation", saturation))
+
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
+        dark = _fit_to(x, "offset", offset)
+        light = jnp.maximum(x - dark, 0)
+        fixed = lax.stop_gradient(light)
+        return Batch(digitise(dark + analogue(key, fixed)) + (light - fixed))
+
+    return Camera(described(Traits(draw, pointwise=not linked)).simulate)

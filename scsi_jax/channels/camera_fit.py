@@ -1,0 +1,252 @@
+"""A camera's noise, estimated from its noisy frames alone."""
+
+import math
+import os
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from scsi_jax.channels import dark_fit, noise_floor
+from scsi_jax.channels.camera import MOST_CORRELATION, Camera, camera_noise
+from scsi_jax.channels.dark_fit import Converter, Sensor
+from scsi_jax.channels.noise_floor import SIZE, Basis, Blocks, Floor, Line
+from scsi_jax.errors import InputError
+from scsi_jax.io import Table, as_table
+from scsi_jax.io.lazy import Rows
+from scsi_jax.shapes import Shape, grid_shape
+
+_MOST_BLOCKS, _FEWEST_BLOCKS = 40_000, 16
+_MOST_READ = 2**23  # Values read from a long stack.
+_BY_HAND = "or give the numbers to channels.camera_noise"
+
+
+def _stack(images: Any) -> tuple[Rows, float]:
+    """Examples along the first axis, and the factor that turns their values into counts."""
+    scale = 1.0
+    if isinstance(images, str | os.PathLike | Table):
+        table = as_table(images, "images")
+        images = table.values
+        if images.dtype.kind == "f":
+            scale = float(getattr(table, "full_scale", 1))
+        if table.is_flat:
+            images = np.ravel(images[:])
+    elif isinstance(images, np.ma.MaskedArray):
+        images = images.astype(float).filled(np.nan)
+    elif not isinstance(getattr(images, "dtype", None), np.dtype):
+        images = np.asarray(images)
+    shape = images.shape
+    if images.dtype.kind not in "iuf" or not 1 <= len(shape) <= 4 or 0 in shape:
+        raise InputError(
+            f"images has shape {shape} and type {images.dtype}. Give numbers of shape (H, W), "
+            "(N, H, W) or (N, H, W, C), 1-D signals of shape (N, L, 1), or a path."
+        )
+    is_one = len(shape) == 1 or (len(shape) == 2 and shape[0] >= max(8, shape[1] / 16))
+    return (np.asarray(images[:])[None] if is_one else images), scale
+
+
+def _windows(stack: Rows, block: Shape, margin: int) -> tuple[Float[np.ndarray, "n C ..."], float]:
+    """Blocks from all over the stack with a margin around each, and how much they overlap."""
+    grid = grid_shape(stack.shape[1:])
+    count = min(len(stack), max(_MOST_READ // math.prod(stack.shape[1:]), 2))
+    frames = np.asarray(stack[np.linspace(0, len(stack) - 1, count).astype(int)])
+    frames = frames.reshape(count, *grid, -1)
+    stride = block[0] // 2
+    places = (count, *((side - block[0]) // stride + 1 for side in grid))
+    total = math.prod(places)
+    chosen = np.random.default_rng(0).choice(total, min(total, _MOST_BLOCKS), replace=False)
+    frame, *corner = np.unravel_index(np.sort(chosen), places)
+
+    padded = np.pad(frames, [(0, 0), *[(margin, margin)] * len(grid), (0, 0)], "reflect")
+    window = [side + 2 * margin for side in block]
+    views = sliding_window_view(padded, window, tuple(range(1, 1 + len(grid))))  # type: ignore[call-overload]
+    overlap = 1 + (1.5 ** len(grid) - 1) * len(chosen) / total
+    return views[(frame, *(stride * at for at in corner))], overlap
+
+
+def _converter(values: Float[np.ndarray, " n"]) -> Converter:
+    """The spacing of the values if they lie on a lattice through 0, and where they pile up."""
+    levels, counts = np.unique(values, return_counts=True)
+    gaps, step = np.diff(levels), 0.0
+    if np.array_equal(levels, np.rint(levels)) and abs(levels).max() < 2**24:
+        step = float(np.gcd.reduce(levels.astype(int)))
+    elif len(levels) < len(values) / 4:
+        guess = np.mean(gaps[gaps < 1.5 * gaps.min()])
+        guess = np.ptp(levels) / np.rint(gaps / guess).sum()
+        step = float(guess) if np.allclose(levels / guess, np.rint(levels / guess), 0, 0.05) else 0
+    is_full = counts[-1] > 8 + 3 * counts[-4:-1].max()
+    return Converter(step, 0.0 if levels[0] == 0 else -np.inf, levels[-1] if is_full else np.inf)
+
+
+def _blocks(windows: Float[np.ndarray, "n ..."], margin: int, overlap: float) -> Blocks:
+    """Those that are complete enough, and not constant as padding or a mask is."""
+    axes = tuple(range(1, windows.ndim))
+    inner = (slice(None), *[slice(margin, -margin)] * len(axes))
+    pixels, seen = windows[inner], ~np.isnan(windows)
+    count = seen[inner].sum(axes)
+    least = SIZE if np.mean(count == SIZE) > np.mean(count >= SIZE / 2) / 4 else SIZE / 2
+    kept = count >= least
+    varies = np.fmax.reduce(windows, axes) > np.fmin.reduce(windows, axes)
+    if np.sum(kept & varies) < _FEWEST_BLOCKS:
+        raise InputError(
+            "The images hold too few pixels that are present and vary, so their noise cannot be "
+            f"measured. Give more or larger noisy frames, {_BY_HAND}."
+        )
+    kept &= varies
+    outside = (seen.sum(axes) - count)[kept]
+    around = (np.nansum(windows, axes) - np.nansum(pixels, axes))[kept]
+    around = np.where(outside > 0, around / np.maximum(outside, 1), np.nan)
+    return noise_floor.analyse(pixels[kept], around, overlap)
+
+
+def _unsaturated(blocks: Blocks, line: Line, converter: Converter) -> Blocks:
+    is_clear = blocks.level + 2.5 * np.sqrt(line(blocks.level)) < converter.highest
+    is_clear &= np.sum(blocks.pixels >= converter.highest, axis=1) <= 2
+    return blocks.where(is_clear) if is_clear.sum() >= _FEWEST_BLOCKS else blocks
+
+
+def _spectral_doubts(transform: Basis, floor: Floor, correlation: np.ndarray) -> list[str]:
+    excess = floor.power / transform.spectrum(correlation)
+    excess /= excess[transform.high].mean()
+    fine = transform.index > transform.index.max() / 2
+    chance = 2 * floor.error
+    ratio = excess[transform.middle].mean()
+    if not 0.85 - chance < ratio < 1.5 + chance or correlation.sum() > 0.4:
+        return [
+            "The noise is correlated beyond neighbouring pixels, or hidden by fine texture, so the "
+            "camera's numbers are unreliable. Give raw frames that were not resampled, demosaiced, "
+            f"compressed or denoised, {_BY_HAND}."
+        ]
+    doubts = []
+    for axis, name in enumerate(["rows", "columns"] if len(fine) == 2 else []):
+        constant, wavy = (excess[fine[axis] & (transform.index[1 - axis] == i)] for i in (0, 1))
+        if constant.mean() > (1.3 + 2 * chance) * max(wavy.mean(), 1):
+            doubts.append(
+                f"Whole {name} share noise, which the camera does not model, so stripes will be "
+                f"kept as signal. Subtract a dark frame, or the {name}' own offsets, first."
+            )
+    return doubts
+
+
+class _Fit(NamedTuple):
+    sensor: Sensor
+    correlation: Float[np.ndarray, " axes"]
+    doubts: list[str]
+
+
+def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.ndarray]:
+    correlation = np.zeros(len(blocks.basis.index))
+    line = noise_floor.fit_line(blocks, np.ones(SIZE))
+    blocks = _unsaturated(blocks, line, converter)
+    for _ in range(3):
+        spectrum = blocks.basis.spectrum(correlation)
+        line = noise_floor.fit_line(blocks, spectrum, line)
+        floor = noise_floor.measure_floor(blocks, spectrum, line)
+        correlation = noise_floor.fit_correlation(blocks.basis, floor)
+        correlation /= max(correlation.sum() / (0.9 * MOST_CORRELATION), 1)
+    return (
+        noise_floor.fit_line(blocks, blocks.basis.spectrum(correlation), line),
+        floor,
+        correlation,
+    )
+
+
+def _fit(blocks: Blocks, converter: Converter) -> _Fit:
+    line, floor, correlation = _fit_floor(blocks, converter)
+    sensor = None
+    is_clipped = np.mean(blocks.pixels <= converter.lowest) > 1e-3
+    for again in [True, True, False] if is_clipped else [False]:
+        if line.slope < 3 * line.slope_error:
+            sensor = None
+            break
+        sensor = dark_fit.fit_sensor(blocks, line, converter)
+        if not again or sensor.offset - 2.5 * sensor.read_std > -converter.step / 2:
+            break
+        corrected = dark_fit.unclipped(blocks, sensor, converter)
+        line, floor, correlation = _fit_floor(corrected, converter)
+
+    doubts = _spectral_doubts(blocks.basis, floor, correlation)
+    variance = float(line(np.median(blocks.level)))
+    if sensor is None:
+        read = np.sqrt(max(variance - converter.step**2 / 12, 0))
+        sensor = Sensor(0.0, read, float(np.nanmin(blocks.pixels)) - 3 * read)
+    if (
+        line.slope_error > 0.1 * line.slope
+        and not line.slope_error * line.span < 0.1 * variance
+        or (line.slope_error > 0.1 * line.slope and line.span < 2 * np.sqrt(variance))
+    ):
+        doubts.append(
+            "The frames span too narrow a range of intensity to tell the gain from the read noise. "
+            f"The variance is right only within it. Add brighter or darker frames, {_BY_HAND}."
+        )
+    if line.misfit > 0.04:
+        doubts.append(
+            "The noise's variance is no straight line in the intensity, as it is for a camera. "
+            f"Give raw frames, without gamma, flat-fielding or other processing, {_BY_HAND}."
+        )
+    return _Fit(sensor, correlation, doubts)
+
+
+def _digital(converter: Converter, values: Float[np.ndarray, "..."]) -> dict[str, Any]:
+    """The keywords of `camera_noise` for a converter that gave these values."""
+    step, _, highest = converter
+    settings: dict[str, Any] = {"step": step or None}
+    if step and values.min() >= 0 and values.max() < 2**24 * step:
+        top = round(values.max() / step)
+        is_all_ones = np.isfinite(highest) and top & (top + 1) == 0
+        usual = 8 if top < 2**8 and is_all_ones else 16 if top < 2**16 else 24
+        settings = {"bits": top.bit_length() if is_all_ones else usual}
+        settings["step"] = None if step == 1 else step
+        if is_all_ones:
+            return settings
+    return settings | {"saturation": float(highest) if np.isfinite(highest) else None}
+
+
+def estimate_camera_noise(images: Any) -> Camera:
+    """Fit `camera_noise` to noisy frames, each colour on its own. Print the result to see it.
+
+    The numbers are in the sensor's counts: integers are taken as they are, also ``uint8``, and so
+    are those of a file. Rounding and saturation are read from the values. Without dark regions the
+    offset cannot be told from the read noise, and a low one is taken that gives the same variance.
+
+    Args:
+        images: Raw frames of shape ``(H, W)``, ``(N, H, W)`` or ``(N, H, W, C)``, 1-D signals of
+            shape ``(N, L, C)`` or a few long ones as ``(N, L)``, a table, or a path. NaN is
+            skipped, and a large stack is sampled.
+
+    Warns:
+        UserWarning: If the noise is not that of such a camera, or the frames cannot determine it.
+    """
+    stack, scale = _stack(images)
+    grid = grid_shape(stack.shape[1:])
+    block, margin = ((SIZE,), 32) if len(grid) == 1 else ((8, 8), 2)
+    if len(grid) > 2 or min(grid) < block[0]:
+        raise InputError(
+            f"Examples have shape {stack.shape[1:]}, but measuring noise takes images of 8 x 8 "
+            f"pixels or signals of {SIZE} values at least. Give larger ones, {_BY_HAND}."
+        )
+    windows, overlap = _windows(stack, block, margin)
+    colours = []
+    for colour in range(windows.shape[1]):
+        values = windows[:, colour].astype(float)
+        values = values if scale == 1 else np.rint(values * scale)
+        colours.append(_blocks(np.where(np.isfinite(values), values, np.nan), margin, overlap))
+    # Blocks overlap by half, so the first corners of all hold each pixel once.
+    first = np.all(colours[0].basis.index < block[0] // 2, axis=0)
+    values = np.concatenate([blocks.pixels[:, first].ravel() for blocks in colours])
+    values = values[~np.isnan(values)]
+    converter = _converter(values)
+    fits = [_fit(blocks, converter) for blocks in colours]
+    for doubt in dict.fromkeys(doubt for fit in fits for doubt in fit.doubts):
+        which = ", ".join(str(i) for i, fit in enumerate(fits) if doubt in fit.doubts)
+        warnings.warn(f"Colour {which}: {doubt}" if len(fits) > 1 else doubt, stacklevel=2)
+
+    def per_colour(numbers: Any) -> Any:
+        return float(numbers[0]) if len(fits) == 1 else [float(each) for each in numbers]
+
+    gain, read_std, offset, spread = map(per_colour, np.transpose([fit.sensor for fit in fits]))
+    correlation = [0.0, *map(per_colour, np.transpose([fit.correlation for fit in fits]))][-2:]
+    digital = _digital(converter, values)
+    return camera_noise(gain, read_std, offset, spread=spread, correlation=correlation, **digital)
