@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from scsi_jax.core.channel import Channel, Observation
     from scsi_jax.errors import InputError, VerdictWarning
     from scsi_jax.io import Table, describe, read, write
+    from scsi_jax.models.choice import Choice
+    from scsi_jax.models.choosing import choose
     from scsi_jax.models.fit import fit
     from scsi_jax.models.generator import Generator, fit_generator
     from scsi_jax.models.load import load
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Channel",
+    "Choice",
     "Generator",
     "InputError",
     "Model",
@@ -30,6 +33,7 @@ __all__ = [
     "VerdictWarning",
     "Workdir",
     "channels",
+    "choose",
     "core",
     "describe",
     "fit",
@@ -44,6 +48,7 @@ __all__ = [
 
 _HOMES = {
     "Channel": "core.channel",
+    "Choice": "models.choice",
     "Generator": "models.generator",
     "InputError": "errors",
     "Model": "models.model",
@@ -52,6 +57,7 @@ _HOMES = {
     "Table": "io",
     "VerdictWarning": "errors",
     "Workdir": "training.workdir",
+    "choose": "models.choosing",
     "describe": "io",
     "fit": "models.fit",
     "fit_generator": "models.generator",
