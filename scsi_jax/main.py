@@ -40,6 +40,11 @@ _VERBS = {
         "Write the log density of a table's law at the rows of a file of clean values.",
         "scsi density --workdir=runs/stars --input=grid.csv --output=density.csv",
     ),
+    "choose": (
+        "Train with several values of a channel's key, and let held-out observations pick one.",
+        "scsi choose --config=custom --config.data.observations=y.csv --key=channel.noise "
+        "--values=0.1,0.2,0.4 --workdir=runs/noise",
+    ),
     "inspect": (
         "Show how a file is read: its columns, their roles and units, and what was assumed.",
         "scsi inspect catalogue.tsv --missing=-999",
@@ -71,7 +76,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="scsi", description="Restore corrupted data without clean examples.")
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
-    train, restore, evaluate, generate, posterior, interval, density, inspect = (
+    train, restore, evaluate, generate, posterior, interval, density, choose, inspect = (
         verbs.add_parser(
             verb,
             help=summary,
@@ -155,6 +160,15 @@ def _parser() -> argparse.ArgumentParser:
     interval.add_argument(
         "--level", type=float, default=0.9, help="the chance to hold the truth (default: 0.9)"
     )
+    choose.add_argument("--config", required=True, metavar="NAME[:SIZE]", help="as for scsi train")
+    choose.add_argument(f"{_OVERRIDE}KEY", metavar="VALUE", help="override a key of the config")
+    choose.add_argument("--workdir", required=True, help="where the runs and the choice are kept")
+    choose.add_argument(
+        "--key", required=True, help="such as channel.noise, or simulator.NAME for your own keyword"
+    )
+    candidates = choose.add_mutually_exclusive_group(required=True)
+    candidates.add_argument("--values", metavar="A,B,...", help="each takes one training")
+    candidates.add_argument("--between", metavar="LOW,HIGH", help="a range takes nine trainings")
     for verb in verbs.choices.values():
         verb.add_argument("--flagfile", metavar="FILE", help="more flags, one on each line")
     return parser
