@@ -27,6 +27,9 @@ from scsi_jax.io import (
     packed,
     parquet,
     sdss,
+    stacks,
+    tiff_output,
+    tiffs,
     votable,
     workbooks,
 )
@@ -63,6 +66,8 @@ _ROWS = f"one row for each example, and {_SMALL}"
 _OTHER_TEXT = (".asc", ".ascii", ".data", ".list", ".lis", ".out", ".psv", ".ssv", ".cds", ".mag")
 _PICTURES = "grey or colour images"
 _FOLDER = _Format((), folders.read, images.write_folder, images.can_hold, _PICTURES)
+_TIFF = _Format(images.TIFF_SUFFIXES, tiffs.read, tiff_output.write, images.can_hold, "images")
+_FITS = _Format((".fits", ".fit", ".fts"), fits.read, fits.write, library=fits.library)
 _FORMATS = (
     _Format((".npy",), npy.read_npy, npy.write_npy),
     _Format((".npz",), npy.read_npz, npy.write_npz),
@@ -114,8 +119,8 @@ _FORMATS = (
     _Format((".xlsm",), workbooks.read),
     _Format((".mat",), matlab.read, matlab.write, matlab.can_hold, "up to 2 GiB"),
     _Format((".h5", ".hdf5", ".hdf"), hdf5.read, hdf5.write, library=hdf5.library),
-    _Format((".fits", ".fit", ".fts"), fits.read, fits.write, library=fits.library),
-    _Format((".tif", ".tiff"), images.read, images.write_tiff, images.can_hold, _PICTURES),
+    _FITS,
+    _TIFF,
     _Format(
         (".png",),
         images.read,
@@ -126,6 +131,7 @@ _FORMATS = (
     _Format(fits.SUFFIXES, fits.read),
     _Format(images.SUFFIXES, images.read),
 )
+_IMAGE_WRITERS = (tiff_output.write, images.write_png, images.write_folder)
 _KNOWN = ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .mat, .npy, .npz, .tif or .png"
 _INSTEAD = {
     (".xls", ".ods", ".xlsb", ".numbers"): "Save it as .xlsx or .csv",
@@ -227,7 +233,11 @@ def check_output(path: str | Path, shape: Shape, inputs: Sequence[str | Path] = 
 
 
 def can_hold(path: str | Path, shape: Shape) -> bool:
-    """Whether the format that this name picks has room for results of this shape."""
+    """Whether the format that this name picks has room for results of this shape.
+
+    An image counts only if it is grey or has three colours. A TIFF file also takes frames with
+    any other number of channels, but their shape could as well be that of draws of grey images.
+    """
     found = _format(Path(path)) if Path(path).suffix else _FOLDER
     return found is None or found.can_hold(shape)
 
@@ -249,7 +259,7 @@ def _output_format(path: Path, shape: Shape) -> _Format:
             f"{path} is not in a format that can be written. End the name with {_KNOWN}, or "
             "with no suffix for a folder of PNG files."
         )
-    if not found.can_hold(shape):
+    if not (found.can_hold(shape) or (found is _TIFF and len(shape) == 4)):
         kind = (
             f"A {path.suffix} file" if path.suffix else "A name without a suffix is a folder, and"
         )
@@ -277,22 +287,64 @@ def write(
         path: Its suffix picks the format. Without one it is a folder of PNG files.
         batches: Consecutive parts of the results, along their first axis.
         shape: Of all the results together.
-        like: The input, whose column names, IDs and file names are kept where they fit.
+        like: The input, whose column names, IDs, file names, axes and scale are kept where they
+            fit.
     """
     path, shape = _expand(path), tuple(map(int, shape))
-    check_output(path, shape, [like.source] if like and isinstance(like.source, Path) else [])
-    writer = _output_format(path, shape).write
-    assert writer is not None
-    if like and like.match:
-        batches, like = map(like.unmatched, batches), like.match.table
+    found, batches = _format(path) if path.suffix else _FOLDER, _checked(batches, shape)
+    if like is not None:
+        batches, shape, like = _as_source(batches, shape, like, found)
+    is_stack = found is _TIFF and like and like.stack and shape == like.shape
+    inputs = [like.source] if like and isinstance(like.source, Path) else []
+    check_output(path, like.stack.frames if like and like.stack and is_stack else shape, inputs)
+    assert found is not None
+    assert found.write is not None
     if like and like.is_flat and shape[1:] == (1,):
         batches, shape = map(np.ravel, batches), shape[:1]
     try:
         with atomic.replacing(path) as draft, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="astropy")  # of units outside a standard
-            writer(draft, _checked(batches, shape), shape, like)
+            found.write(draft, batches, shape, like)
     except OSError as error:
         raise _unwritable(path, error) from error
+
+
+def _as_source(
+    batches: Iterator[np.ndarray], shape: Shape, like: Table, found: _Format | None
+) -> tuple[Iterator[np.ndarray], Shape, Table]:
+    """Results in the order, the units, the shape and the counts that their input was stored in."""
+    is_frames = bool(like.stack)
+    while True:
+        is_image = like.stack or like.view
+        if is_image and shape != like.shape and stacks.is_alike(shape, like.shape):
+            batches, shape = stacks.regrouped(batches, like.shape), like.shape
+        if like.match:
+            batches, like = map(like.unmatched, batches), like.match.table
+        elif like.view and shape == like.shape:
+            view, like, is_frames = like.view, like.view.table, True
+            # A stack is written page by page, and one example of a cube may be all of it.
+            if view.is_planes or like.match or not (like.stack and found in (_TIFF, _FITS)):
+                batches = iter(view.undo(batches))
+            shape = like.shape
+        else:
+            break
+    if is_frames and shape == like.shape and found and found.write in _IMAGE_WRITERS:
+        stack = like.stack or stacks.of_array(shape)
+        if found is not _TIFF:
+            batches, shape = stacks.regrouped(batches, stack.frames), stack.frames
+        elif like.stack or len(shape) < 4:
+            like = dataclasses.replace(like, stack=stack)
+    is_counted = found is _TIFF or (found is _FITS and not like.fields)
+    if is_counted and (is_frames or like.full_scale != 1):
+        is_double = found is _FITS and fits.is_double(like)
+        batches = (_in_counts(batch, like.full_scale, is_double) for batch in batches)
+    return batches, shape, like
+
+
+def _in_counts(values: np.ndarray, scale: float, is_double: bool) -> np.ndarray:
+    if values.dtype.kind in "biu":
+        return values
+    return np.multiply(values, scale, dtype=float if is_double else np.float32, casting="unsafe")
 
 
 def _checked(batches: Iterable[np.ndarray], shape: Shape) -> Iterator[np.ndarray]:

@@ -1,26 +1,27 @@
 """FITS images and tables, through Astropy."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from jaxtyping import Int
 
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import assembly, limits, packed, results
+from scsi_jax.io import assembly, fits_images, limits, packed, results, stacks
 from scsi_jax.io.columns import Column, as_cells, distinct_names
 from scsi_jax.io.failures import reading
+from scsi_jax.io.fits_images import BLOCK_BYTES, FitsMetadata
 from scsi_jax.io.lazy import LazyRows, Rows, load_if_small
 from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz")
 
-_BLOCK_BYTES = 2880
 _MOST_COLUMNS = 999
 
 
@@ -43,10 +44,14 @@ def read(path: Path, options: ReadOptions) -> Table:
         hdu, notes = _choose_hdu(hdus, path, options.key)
         if hdu.is_image:
             unit = str(hdu.header.get("BUNIT", "")).strip()
-            table = Table(load_if_small(_image(hdu, path)), path, units=(unit,) if unit else None)
+            about = FitsMetadata(hdu.header.copy(), path.absolute(), hdus.index_of(hdu))
+            stack = stacks.of_array(hdu.shape)._replace(metadata=about)
+            limits.check_shape(stack.frames if len(hdu.shape) > 3 else hdu.shape, path)
+            values = load_if_small(_image(hdu, about))
+            table = Table(values, path, units=(unit,) if unit else None, stack=stack)
             notes.append(
                 f"{path}: read the image as {hdu.shape[0]} examples of shape {hdu.shape[1:]}. "
-                "For whole images as examples, give a folder with one in each file."
+                f"{stacks.ROWS_NOTE}, use as_frames() or give a folder with one in each file."
             )
         else:
             table = assembly.from_columns(_columns(hdu), path, options)
@@ -90,24 +95,25 @@ def _choose_hdu(hdus: Any, path: Path, key: str) -> tuple[Any, list[str]]:
         notes.append(
             f"{path}: read HDU {matches[0]} of {found}. For another, set {setting('key')}."
         )
-    if path.suffix.lower() == ".gz" or isinstance(hdu, library().CompImageHDU):
+    if path.suffix.lower() == ".gz" or (_is_tiled(hdu) and len(hdu.shape) < 3):
         limits.check_bytes(hdu.size, limits.LOADED_BYTES, path)
     return hdu, notes
 
 
-def _image(hdu: Any, path: Path) -> Rows:
-    """Physical values. They are scaled batch by batch, where Astropy would load them all."""
-    limits.check_shape(hdu.shape, path)
-    scale, zero = hdu.header.get("BSCALE", 1), hdu.header.get("BZERO", 0)
-    blank, stored = hdu.header.get("BLANK"), hdu.data
-    if (scale, zero, blank) == (1, 0, None):
-        return LazyRows(stored.shape, stored.dtype.newbyteorder("="), stored.__getitem__)
+def _is_tiled(hdu: Any) -> bool:
+    return isinstance(hdu, library().CompImageHDU)
 
-    def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
-        block = stored[rows]
-        return np.where(block == blank, np.nan, block * np.float64(scale) + zero)
 
-    return LazyRows(stored.shape, np.dtype(float), fetch)
+def _image(hdu: Any, about: FitsMetadata) -> Rows:
+    def section(parts: list[slice]) -> list[np.ndarray]:
+        with opened(about.path) as hdus:
+            return [hdus[about.number].section[part] for part in parts]
+
+    if _is_tiled(hdu) and len(hdu.shape) > 2:
+        stored = fits_images.tiles(section, hdu.shape, hdu.section[(0,) * len(hdu.shape)].dtype)
+    else:
+        stored = hdu.data
+    return fits_images.physical(about.header, stored, hdu.shape)
 
 
 def _columns(hdu: Any) -> list[Column]:
@@ -131,27 +137,50 @@ def _columns(hdu: Any) -> list[Column]:
     return columns
 
 
+def is_double(table: Table) -> bool:
+    """Whether it was read from an image of 64-bit floats."""
+    about = table.stack and table.stack.metadata
+    return isinstance(about, FitsMetadata) and about.header["BITPIX"] == -64
+
+
 def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     """A binary table where the input had columns or IDs, else an image."""
     layout = results.layout_for(shape, like)
     with path.open("wb") as file:
         if like and like.fields:
             _write_table(file, batches, shape[0], layout)
+            file.write(bytes(-file.tell() % BLOCK_BYTES))
         else:
-            _write_image(file, batches, shape, layout.fields[-1].unit)
-        file.write(bytes(-file.tell() % _BLOCK_BYTES))
+            is_like = like is not None and shape in (like.shape, like.shape[:1] * like.is_flat)
+            stack = like.stack if like and is_like else None
+            _write_image(file, batches, shape, layout.fields[-1].unit, stack)
 
 
-def _write_image(file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape, unit: str) -> None:
-    for number, batch in enumerate(batches):
-        dtype = batch.dtype if batch.dtype in (np.uint8, np.float32) else np.dtype(float)
-        if number == 0:
-            header = library().PrimaryHDU(np.zeros((1, *shape[1:]), dtype)).header
-            header[f"NAXIS{len(shape)}"] = shape[0]
-            if unit:
-                header["BUNIT"] = _ascii(unit)
-            file.write(header.tostring().encode())
-        file.write(batch.astype(dtype.newbyteorder(">")).tobytes())
+def _write_image(
+    file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape, unit: str, stack: Stack | None
+) -> None:
+    """Under the input's header and among its other HDUs, if it was a FITS image."""
+    fits = library()
+    about = stack.metadata if stack and isinstance(stack.metadata, FitsMetadata) else None
+
+    def header_for(is_primary: bool, dtype: np.dtype, shape: Shape) -> Any:
+        kind = fits.PrimaryHDU if is_primary else fits.ImageHDU
+        header = fits_images.header_like(kind, dtype, shape, about and about.header)
+        if unit and not about:
+            header["BUNIT"] = _ascii(unit)
+        if is_primary:
+            header.set("EXTEND", True, after=f"NAXIS{len(shape)}")
+        return header
+
+    has_others = about and stack and stack.is_in_counts and about.path.is_file()
+    number = about.number if about and has_others else 0
+    if about and has_others and number:
+        with fits.open(about.path, disable_image_compression=True) as hdus:
+            fits_images.copy(hdus[:number], file)
+    fits_images.write(file, batches, shape, functools.partial(header_for, number == 0), stack)
+    if about and has_others:
+        with fits.open(about.path, disable_image_compression=True) as hdus:
+            fits_images.copy(hdus[number + 1 :], file)
 
 
 def _write_table(

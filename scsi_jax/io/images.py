@@ -1,11 +1,12 @@
-"""PNG, JPEG and TIFF images, alone or in a folder."""
+"""PNG, JPEG and TIFF pictures, alone or in a folder. `tiffs` reads a TIFF file by its axes."""
 
+import contextlib
 import functools
 import io
 import itertools
-import math
+import threading
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Int, Shaped
 from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import limits
+from scsi_jax.io import limits, tiff_output
 from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.io.options import ReadOptions
@@ -22,8 +23,9 @@ from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape, is_image, with_channel_axis
 
 _FORMATS = ("PNG", "JPEG")
-_TIFF_SUFFIXES = (".tif", ".tiff")
-SUFFIXES = (".png", ".jpg", ".jpeg", *_TIFF_SUFFIXES)
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
+SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES)
+_PILLOW = threading.RLock()
 
 Pixels = Shaped[np.ndarray, "height width colours"]
 
@@ -104,20 +106,35 @@ def _dataset(
 
 
 def _is_tiff(path: Path) -> bool:
-    return path.suffix.lower() in _TIFF_SUFFIXES
+    return path.suffix.lower() in TIFF_SUFFIXES
+
+
+@contextlib.contextmanager
+def _opened(file: Any, formats: tuple[str, ...] = _FORMATS) -> Iterator[Any]:
+    """Our limit on size takes the place of Pillow's, which a large frame passes."""
+    with _PILLOW:
+        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            with Image.open(file, formats=formats) as image:
+                yield image
+        finally:
+            Image.MAX_IMAGE_PIXELS = usual
+
+
+@contextlib.contextmanager
+def tiff_in_pillow(path: Path, number: int) -> Iterator[Image.Image]:
+    """One page, upright."""
+    with path.open("rb") as file, _opened(file, ("TIFF",)) as image:
+        image.seek(number)
+        limits.check_shape((1, image.height, image.width), path)
+        yield ImageOps.exif_transpose(image)
 
 
 def _header(path: Path) -> _Header:
     with reading(path, "an image"):
         if _is_tiff(path):
             return _tiff_header(path)
-        try:
-            image = Image.open(path, formats=_FORMATS)
-        except Image.DecompressionBombError as error:
-            raise InputError(
-                f"{path} is past the limit of {limits.EXAMPLE_VALUES:,} values. Cut it into tiles."
-            ) from error
-        with image:
+        with _opened(path) as image:
             limits.check_shape((1, image.height, image.width), path)
             turned = image.getexif().get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
             return _Header(
@@ -143,12 +160,12 @@ def _is_colour(image: Image.Image) -> bool:
 
 
 def _decode(path: Path) -> Pixels:
-    with Image.open(path, formats=_FORMATS) as image:
+    with _opened(path) as image:
         raw_mode = image.tile[0].args
         pixels = _upright_pixels(image)
     if raw_mode in ("RGB;16B", "RGBA;16B"):
         # Pillow keeps the high bytes of 16-bit colour. In the other byte order it keeps the low.
-        with Image.open(path, formats=_FORMATS) as image:
+        with _opened(path) as image:
             image.tile = [image.tile[0]._replace(args=f"{raw_mode[:-1]}L")]
             return pixels.astype(np.uint16) << 8 | _upright_pixels(image)
     return pixels
@@ -170,7 +187,10 @@ def _tiff_header(path: Path) -> _Header:
         limits.check_shape((1, *size, page.samplesperpixel), path)
         samples = page.samplesperpixel - len(page.extrasamples)
         if page.samplesperpixel > 4:
-            raise InputError(f"{path} has {page.samplesperpixel} bands. Save them in a .npy file.")
+            raise InputError(
+                f"{path} has {page.samplesperpixel} bands, which are not the colours of a picture. "
+                "Give that file alone, to be read as frames."
+            )
         return _Header(
             size=size[::-1] if page.tags.valueof("Orientation", 1) > 4 else size,
             is_colour=samples > 1 or page.colormap is not None,
@@ -187,25 +207,24 @@ def _decode_tiff(path: Path, number: int) -> Pixels:
     with tifffile.TiffFile(path) as tiff:
         page: Any = tiff.pages[number]
         is_shallow = page.dtype in (bool, np.uint8)
-        if not is_shallow and (page.samplesperpixel > 1 or _tifffile_decodes(page)):
+        if not is_shallow and (page.samplesperpixel > 1 or tifffile_decodes(page)):
             pixels = page.asarray()
             pixels = np.atleast_3d(np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels)
             pixels = pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
-            return _orient(pixels, page.tags.valueof("Orientation", 1))
-    with path.open("rb") as file, Image.open(file, formats=["TIFF"]) as image:
-        image.seek(number)
+            return orient(pixels, page.tags.valueof("Orientation", 1))
+    with tiff_in_pillow(path, number) as image:
         if is_shallow:
             return _upright_pixels(image)
-        return np.atleast_3d(np.asarray(ImageOps.exif_transpose(image), page.dtype))
+        return np.atleast_3d(np.asarray(image, page.dtype))
 
 
-def _tifffile_decodes(page: Any) -> bool:
+def tifffile_decodes(page: Any) -> bool:
     import tifffile
 
     return page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor < 3
 
 
-def _orient(pixels: Pixels, orientation: int) -> Pixels:
+def orient(pixels: Pixels, orientation: int) -> Pixels:
     """Apply an EXIF orientation, 1 to 8."""
     if orientation > 4:
         pixels = pixels.swapaxes(0, 1)
@@ -244,7 +263,7 @@ def write_folder(
     folder: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None
 ) -> None:
     """PNG files. Results for floating-point images, which PNG would clip, are TIFF files."""
-    suffix, save = (".tif", write_tiff) if like and like.bits > 16 else (".png", write_png)
+    suffix, save = (".tif", tiff_output.write) if like and like.bits > 16 else (".png", write_png)
     names = _file_names(like.files if like else (), shape[0], suffix)
     for name, pixels in zip(names, itertools.chain.from_iterable(batches), strict=True):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -268,14 +287,3 @@ def write_png(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Tab
         dtype = np.uint16 if like and like.bits > 8 and pixels.ndim == 2 else np.uint8
         pixels = np.rint(np.clip(np.nan_to_num(pixels), 0, 1) * np.iinfo(dtype).max).astype(dtype)
     Image.fromarray(pixels).save(path, "PNG")
-
-
-def write_tiff(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
-    """One page for each example, with its values neither clipped nor rounded."""
-    import tifffile
-
-    with tifffile.TiffWriter(path, bigtiff=math.prod(shape) * 8 >= 2**32) as tiff:
-        for pixels in itertools.chain.from_iterable(batches):
-            pixels = pixels.squeeze(-1) if pixels.shape[-1] == 1 else pixels
-            photometric = "rgb" if pixels.ndim == 3 else "minisblack"
-            tiff.write(pixels, photometric=photometric, contiguous=True)

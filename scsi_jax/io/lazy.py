@@ -30,11 +30,13 @@ class LazyRows:
 
     Attributes:
         fetch: Gives the examples at positions that are increasing and distinct.
+        reshaped: Gives the same values in another shape, if the source has a direct way.
     """
 
     shape: Shape
     dtype: np.dtype
     fetch: Callable[[Int[np.ndarray, " k"]], Shaped[np.ndarray, "k ..."]]
+    reshaped: Callable[[Shape], "LazyRows"] | None = None
 
     @property
     def ndim(self) -> int:
@@ -54,6 +56,8 @@ class LazyRows:
         distinct, inverse = np.unique(rows, return_inverse=True)
         block = self.fetch(distinct) if rows.size else np.empty((0, *self.shape[1:]))
         block = np.asarray(block, self.dtype)
+        if rows.ndim == 0:
+            return block[(0, *rest)]
         return block[(slice(None) if _is_forward_slice(first) else inverse, *rest)]
 
     def _positions(self, index: Any) -> Int[np.ndarray, "..."]:

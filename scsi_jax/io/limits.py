@@ -7,7 +7,7 @@ from scsi_jax.shapes import Shape
 
 GIB = 2**30
 
-EXAMPLE_VALUES = 2**26
+EXAMPLE_VALUES = 2**30
 ARRAY_VALUES = 2**40
 LOADED_BYTES = 4 * GIB
 UNPACKED_BYTES = 64 * GIB

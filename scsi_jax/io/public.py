@@ -104,11 +104,15 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
         path: Without a suffix it is a folder of PNG files.
         values: An array or a table, with examples along the first axis.
         like: The input, whose names, units, other columns and file names are kept where they fit.
+            A TIFF or FITS image also keeps its axes and metadata, and floats are multiplied by its
+            `Table.full_scale` and stored as ``float32``.
         shape: That of all the results, if ``values`` yields them batch by batch.
     """
     like = None if like is None else as_table(like, "like")
     if shape is not None:
         return files.write(path, values, shape, like)
+    if like and (like.stack or like.view) and isinstance(values, np.ndarray) and values.ndim == 2:
+        values = values[None] if len(like) == 1 and values.shape != like.shape else values
     table = as_table(values, "The results")
     if like is not None and like.columns and table.columns:
         table = table.matched(like.columns, like.units)

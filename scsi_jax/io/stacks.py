@@ -96,6 +96,8 @@ def reshaped(values: Rows, shape: Shape) -> Rows:
     """
     if isinstance(values, np.ndarray):
         return values.reshape(shape)
+    if isinstance(values, LazyRows) and values.reshaped:
+        return values.reshaped(shape)
     old, new = math.prod(values.shape[1:]), math.prod(shape[1:])
 
     def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:

@@ -105,7 +105,8 @@ class Table:
         with named columns, or whose images would be under 8 pixels high or wide, stays as it is.
         Results that are written like it get the former shape.
         """
-        if self.view or (len(self.shape) == 4 and not self.stack) or self._labels():
+        has_columns = self.fields and len(self.shape) == 2
+        if self.view or (len(self.shape) == 4 and not self.stack) or has_columns:
             return self
         shape = (self.stack or stacks.of_array(self.shape)).frames
         if shape == self.shape or is_small(shape[1:]):

@@ -114,7 +114,8 @@ class Model(Saved):
             self._stream(observations, estimate, seed),
             (len(observations), *self.shape),
         )
-        io.write(os.fspath(path), batches, observations.table, shape=shape)
+        like = observations.table and observations.table.unscaled()
+        io.write(os.fspath(path), batches, like, shape=shape)
 
     def posterior(
         self,

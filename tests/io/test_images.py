@@ -114,7 +114,7 @@ def test_faults_name_the_file(tmp_path):
     (tmp_path / "b.png").write_bytes((tmp_path / "a.png").read_bytes()[:100])
     with pytest.raises(InputError, match=r"b\.png cannot be read"):
         read(tmp_path)
-    for side in (10_000, 100_000):
+    for side in (40_000, 100_000):
         (tmp_path / "b.png").write_bytes(png_by_hand(side, side, []))
         with pytest.raises(InputError, match=r"b\.png .*past the limit"):
             read(tmp_path)
