@@ -1,8 +1,9 @@
 """Pictures of examples, laws and posterior draws. Each function returns a Matplotlib figure."""
 
 from scsi_jax.plots.drawing import save
+from scsi_jax.plots.frames import frame
 from scsi_jax.plots.laws import law
 from scsi_jax.plots.panels import examples, grid
 from scsi_jax.plots.posteriors import posterior
 
-__all__ = ["examples", "grid", "law", "posterior", "save"]
+__all__ = ["examples", "frame", "grid", "law", "posterior", "save"]
