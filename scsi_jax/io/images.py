@@ -121,11 +121,27 @@ def _opened(file: Any, formats: tuple[str, ...] = _FORMATS) -> Iterator[Any]:
             Image.MAX_IMAGE_PIXELS = usual
 
 
+class _FromPage(io.BufferedReader):
+    """A TIFF file that seems to start at a later page, to which Pillow would walk one by one."""
+
+    def __init__(self, path: Path, offset: int):
+        super().__init__(io.FileIO(path))
+        start = self.peek(8)[:8]
+        size = 8 if b"+" in start[2:4] else 4  # BigTIFF has longer offsets
+        self._header = start[:size] + offset.to_bytes(
+            size, "big" if b"MM" in start[:2] else "little"
+        )
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        at, content = self.tell(), super().read(size)
+        header = self._header[at : at + len(content)]
+        return header + content[len(header) :]
+
+
 @contextlib.contextmanager
-def tiff_in_pillow(path: Path, number: int) -> Iterator[Image.Image]:
-    """One page, upright."""
-    with path.open("rb") as file, _opened(file, ("TIFF",)) as image:
-        image.seek(number)
+def tiff_in_pillow(path: Path, offset: int) -> Iterator[Image.Image]:
+    """The page whose directory lies at this byte, upright."""
+    with _FromPage(path, offset) as file, _opened(file, ("TIFF",)) as image:
         limits.check_shape((1, image.height, image.width), path)
         yield ImageOps.exif_transpose(image)
 
@@ -212,7 +228,7 @@ def _decode_tiff(path: Path, number: int) -> Pixels:
             pixels = np.atleast_3d(np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels)
             pixels = pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
             return orient(pixels, page.tags.valueof("Orientation", 1))
-    with tiff_in_pillow(path, number) as image:
+    with tiff_in_pillow(path, page.offset) as image:
         if is_shallow:
             return _upright_pixels(image)
         return np.atleast_3d(np.asarray(image, page.dtype))

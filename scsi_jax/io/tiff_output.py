@@ -34,7 +34,7 @@ class TiffMetadata(NamedTuple):
         series: Its position among those that ``ome`` describes.
     """
 
-    resolution: tuple[tuple[int, int], ...] | None = None
+    resolution: tuple[tuple[int, int], tuple[int, int]] | None = None
     resolution_unit: int | None = None
     is_rgb: bool = True
     tags: tuple[tuple[int, str], ...] = ()
@@ -80,11 +80,13 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
     dtype = dtype.newbyteorder("<")
     page_bytes, samples = math.prod(stack.page) * dtype.itemsize, stack.page[-1]
     is_large = stack.places.size * (page_bytes + _DIRECTORY_BYTES) > _MOST_BYTES
-    options["truncate" if "imagej" in options else "bigtiff"] = is_large
+    options["truncate" if "imagej" in options else "bigtiff"] = is_large or (
+        path.suffix.lower() == ".btf" and "imagej" not in options
+    )
     if samples > 1:
         options["planarconfig"] = "separate" if stack.is_planar else "contig"
     with warnings.catch_warnings(action="ignore"):
-        start, _ = tifffile.imwrite(
+        place: Any = tifffile.imwrite(
             path,
             shape=stack.shape,
             dtype=dtype,
@@ -98,7 +100,7 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
         )
     with path.open("rb+") as file:
         for number, page in stack.pages(batches):
-            file.seek(start + number * page_bytes)
+            file.seek(place[0] + number * page_bytes)
             file.write(np.ascontiguousarray(page, dtype).data)
 
 

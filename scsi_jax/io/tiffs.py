@@ -134,7 +134,7 @@ def _stack(series: Any, path: Path) -> Stack:
     kept = colours if has_alpha and series.kind != "ome" and samples <= 4 else samples
     is_turned, is_planar = page.tags.valueof("Orientation", 1) > 4, page.axes[0] == "S"
     size = size[::-1] if is_turned else size
-    if kept < samples or is_turned:
+    if kept < samples or is_turned or len(shape) - depth < 2:
         own = "YX" if kept == 1 else page.axes
         sizes = dict(zip("YXS", (*size, kept), strict=True))
         axes, shape = axes[:depth] + own, [*shape[:depth], *(sizes[axis] for axis in own)]
@@ -180,7 +180,7 @@ def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], images.Pixel
                 tiff.filehandle.open()
                 pixels = pages[number].asarray()
         else:
-            with images.tiff_in_pillow(path, pages[number].index) as image:
+            with images.tiff_in_pillow(path, pages[number].offset) as image:
                 return np.atleast_3d(np.asarray(image).astype(page.dtype, copy=False))
         pixels = pixels.reshape(page.shape).astype(page.dtype, copy=False)
         pixels = np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else np.atleast_3d(pixels)

@@ -83,6 +83,14 @@ def test_lzw_pages_from_pillow(tmp_path, either_way, dtype):
     assert_allclose(in_counts(io.read(tmp_path / "a.tif")), array[..., None], rtol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{"bigtiff": True}, {"byteorder": ">"}])
+def test_pillow_finds_each_page(tmp_path, options):
+    tifffile.imwrite(
+        tmp_path / "a.tif", array := counts("ZYX", np.uint8), photometric="miniswhite", **options
+    )
+    assert_array_equal(io.read(tmp_path / "a.tif"), 255 - array[..., None])
+
+
 def test_pages_that_were_saved_one_by_one(tmp_path):
     for page in (array := counts("ZYX", np.uint8)):
         tifffile.imwrite(tmp_path / "a.tif", page, append=True)
