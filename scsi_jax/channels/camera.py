@@ -173,6 +173,7 @@ def camera_noise(
         weights = jnp.sqrt(jnp.stack([jnp.maximum(1 - 2 * total, 0), *shares.values()]))
         z = jax.random.normal(read, parts.shape, parts.dtype)
         parts += _fit_to(light, "read_std", read_std) * weights * z
+        parts = lax.optimization_barrier(parts)  # Or XLA draws them again for each shift.
         y = parts.sum(0) + sum(jnp.roll(parts[i], 1, axis) for i, axis in enumerate(axes, 1))
         return lax.dynamic_slice(y, margins, shape)
 

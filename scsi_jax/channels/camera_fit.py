@@ -30,7 +30,7 @@ def _stack(images: Any) -> tuple[Rows, float]:
         table = as_table(images, "images")
         images = table.values
         if images.dtype.kind == "f":
-            scale = float(getattr(table, "full_scale", 1))
+            scale = table.full_scale
         if table.is_flat:
             images = np.ravel(images[:])
     elif isinstance(images, np.ma.MaskedArray):
@@ -76,7 +76,7 @@ def _converter(values: Float[np.ndarray, " n"]) -> Converter:
         guess = np.mean(gaps[gaps < 1.5 * gaps.min()])
         guess = np.ptp(levels) / np.rint(gaps / guess).sum()
         step = float(guess) if np.allclose(levels / guess, np.rint(levels / guess), 0, 0.05) else 0
-    is_full = counts[-1] > 8 + 3 * counts[-4:-1].max()
+    is_full = counts[-1] > 8 + 3 * counts[-4:-1].max(initial=0)
     return Converter(step, 0.0 if levels[0] == 0 else -np.inf, levels[-1] if is_full else np.inf)
 
 
@@ -113,7 +113,7 @@ def _spectral_doubts(transform: Basis, floor: Floor, correlation: np.ndarray) ->
     fine = transform.index > transform.index.max() / 2
     chance = 2 * floor.error
     ratio = excess[transform.middle].mean()
-    if not 0.85 - chance < ratio < 1.5 + chance or correlation.sum() > 0.4:
+    if not 0.85 - chance < ratio < 1.25 + chance or correlation.sum() > 0.4:
         return [
             "The noise is correlated beyond neighbouring pixels, or hidden by fine texture, so the "
             "camera's numbers are unreliable. Give raw frames that were not resampled, demosaiced, "
@@ -154,29 +154,25 @@ def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.nd
 
 
 def _fit(blocks: Blocks, converter: Converter) -> _Fit:
-    line, floor, correlation = _fit_floor(blocks, converter)
-    sensor = None
-    is_clipped = np.mean(blocks.pixels <= converter.lowest) > 1e-3
-    for again in [True, True, False] if is_clipped else [False]:
-        if line.slope < 3 * line.slope_error:
-            sensor = None
+    may_clip = np.mean(blocks.pixels <= converter.lowest) > 1e-3
+    corrected = blocks
+    for _ in range(4 if may_clip else 1):
+        line, floor, correlation = _fit_floor(corrected, converter)
+        variance = float(line(np.median(blocks.level)))
+        is_vague = line.slope_error > 0.1 * line.slope
+        best = dark_fit.steepened(blocks, line) if line.slope < 5 * line.slope_error else line
+        if best.slope < 2 * best.slope_error:
+            read_std = np.sqrt(max(variance - converter.step**2 / 12, 0))
+            sensor = Sensor(0.0, read_std, float(np.nanmin(blocks.pixels)) - 3 * read_std)
             break
-        sensor = dark_fit.fit_sensor(blocks, line, converter)
-        if not again or sensor.offset - 2.5 * sensor.read_std > -converter.step / 2:
+        sensor = dark_fit.fit_sensor(blocks, best, blocks.basis.spectrum(correlation), converter)
+        if not may_clip or sensor.offset - 2.5 * sensor.read_std > -converter.step / 2:
             break
         corrected = dark_fit.unclipped(blocks, sensor, converter)
-        line, floor, correlation = _fit_floor(corrected, converter)
 
     doubts = _spectral_doubts(blocks.basis, floor, correlation)
-    variance = float(line(np.median(blocks.level)))
-    if sensor is None:
-        read = np.sqrt(max(variance - converter.step**2 / 12, 0))
-        sensor = Sensor(0.0, read, float(np.nanmin(blocks.pixels)) - 3 * read)
-    if (
-        line.slope_error > 0.1 * line.slope
-        and not line.slope_error * line.span < 0.1 * variance
-        or (line.slope_error > 0.1 * line.slope and line.span < 2 * np.sqrt(variance))
-    ):
+    is_level = line.span**2 > 4 * variance and line.slope_error * line.span < 0.1 * variance
+    if is_vague and not is_level:
         doubts.append(
             "The frames span too narrow a range of intensity to tell the gain from the read noise. "
             f"The variance is right only within it. Add brighter or darker frames, {_BY_HAND}."
@@ -189,19 +185,16 @@ def _fit(blocks: Blocks, converter: Converter) -> _Fit:
     return _Fit(sensor, correlation, doubts)
 
 
-def _digital(converter: Converter, values: Float[np.ndarray, "..."]) -> dict[str, Any]:
-    """The keywords of `camera_noise` for a converter that gave these values."""
+def _digital(converter: Converter, values: Float[np.ndarray, " n"], depth: int) -> dict[str, Any]:
+    """The keywords of `camera_noise` for a converter that gave these values, stored so deep."""
     step, _, highest = converter
-    settings: dict[str, Any] = {"step": step or None}
-    if step and values.min() >= 0 and values.max() < 2**24 * step:
-        top = round(values.max() / step)
-        is_all_ones = np.isfinite(highest) and top & (top + 1) == 0
-        usual = 8 if top < 2**8 and is_all_ones else 16 if top < 2**16 else 24
-        settings = {"bits": top.bit_length() if is_all_ones else usual}
-        settings["step"] = None if step == 1 else step
-        if is_all_ones:
-            return settings
-    return settings | {"saturation": float(highest) if np.isfinite(highest) else None}
+    saturation = float(highest) if np.isfinite(highest) else None
+    if not step or values.min() < 0 or values.max() >= 2**depth * step:
+        return {"step": step or None, "saturation": saturation}
+    top = round(values.max() / step)
+    if top & (top + 1) == 0 and (saturation or top in (255, 4095, 2**depth - 1)):
+        depth, saturation = top.bit_length(), None
+    return {"bits": depth, "step": None if step == 1 else step, "saturation": saturation}
 
 
 def estimate_camera_noise(images: Any) -> Camera:
@@ -248,5 +241,5 @@ def estimate_camera_noise(images: Any) -> Camera:
 
     gain, read_std, offset, spread = map(per_colour, np.transpose([fit.sensor for fit in fits]))
     correlation = [0.0, *map(per_colour, np.transpose([fit.correlation for fit in fits]))][-2:]
-    digital = _digital(converter, values)
+    digital = _digital(converter, values, 8 if stack.dtype == np.uint8 else 16)
     return camera_noise(gain, read_std, offset, spread=spread, correlation=correlation, **digital)

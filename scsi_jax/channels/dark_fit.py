@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, optimize
 
-from scsi_jax.channels.noise_floor import Blocks, Line
+from scsi_jax.channels.noise_floor import SIZE, Blocks, Line, Spectrum
 
 Values = Float[np.ndarray, " n"]
 
-_CELLS = 512
+_CELLS, _FEWEST_BLOCKS = 512, 50
 _MOST_PIXELS = 20_000  # More would let small faults of the model outweigh the line.
 
 
@@ -82,7 +82,12 @@ def _histogram(values: Values, line: Line, converter: Converter) -> _Histogram:
     low, high = np.quantile(values, [0.002, 0.998])
     mean = np.clip(values, low, high + 5 * line.slope).mean()
     std = float(np.sqrt(line(mean)))
-    grid = _grid(low - 4 * std, high + 3 * std + 4 * line.slope, converter.step)
+    std = max(std, np.std(np.clip(values, low, high)))
+    grid = _grid(
+        low - (4 + 4 * (low <= converter.lowest)) * std,
+        high + 3 * std + 4 * line.slope,
+        converter.step,
+    )
 
     def cell(value: Values) -> np.ndarray:
         return np.clip(np.rint((value - grid[0]) / (grid[1] - grid[0])), 0, len(grid) - 1)
@@ -117,25 +122,82 @@ def darkest_signal(blocks: Blocks, line: Line, step: float) -> float:
     return float(level + 1.2 * np.sqrt(line(level)) + step / 2)
 
 
-def fit_sensor(blocks: Blocks, line: Line, converter: Converter) -> Sensor:
+def _third_cumulants(blocks: Blocks, line: Line, spectrum: Spectrum) -> tuple[Values, Values]:
+    """Each block's estimate of the noise's, and what its texture adds to that."""
+    index = blocks.basis.index.sum(0)
+    fine = index > 0.15 * index.max()
+    projection = blocks.basis.vectors[fine].T @ blocks.basis.vectors[fine]
+    third = np.sum((blocks.pixels @ projection) ** 3, axis=1)
+    # Bright details are noisier than dark ones, which skews the two together.
+    texture = blocks.power[:, fine].sum(1) - line(blocks.mean) * spectrum[fine].sum()
+    added = 3 * line.slope * np.mean(np.diag(projection) ** 2) * texture
+    return third / np.sum(projection**3), added / np.sum(projection**3)
+
+
+def _plain(blocks: Blocks, line: Line) -> Blocks:
+    """The blocks without missing pixels or strong texture."""
+    texture = blocks.power[:, blocks.basis.middle | blocks.basis.high].mean(1) / line(blocks.mean)
+    return blocks.where((texture < 2.5) & ~np.isnan(blocks.pixels).any(1))
+
+
+def steepened(blocks: Blocks, line: Line) -> Line:
+    """Where the slope is in doubt, turn the line to that which photons of this skew would give."""
+    blocks = _plain(blocks, line)
+    if len(blocks.mean) < _FEWEST_BLOCKS:
+        return line
+    slopes = _third_cumulants(blocks, line, np.ones(SIZE))[0] / line(blocks.level)
+    slope, error = slopes.mean(), slopes.std() * np.sqrt(blocks.overlap / len(slopes))
+    if slope < 5 * error or abs(slope - line.slope) > 2.5 * line.slope_error:
+        return line
+    intercept = line.intercept + (line.slope - slope) * line.centre
+    return line._replace(slope=slope, intercept=intercept, slope_error=slope / 5)
+
+
+def _skew_spread(
+    blocks: Blocks, line: Line, spectrum: Spectrum, sensor: Sensor, converter: Converter
+) -> float:
+    """The spread that the third cumulant shows, or 0 if it shows none for certain.
+
+    That cumulant is ``gain² light (1 + 2 spread²) / (1 + spread²)``.
+    """
+    photons, margin = (blocks.level - sensor.offset) / sensor.gain, 3 * np.sqrt(line(blocks.level))
+    is_clear = blocks.level + margin < converter.highest
+    if sensor.offset - 2 * sensor.read_std < converter.lowest:
+        is_clear &= blocks.level - margin > converter.lowest
+    blocks = _plain(blocks.where(is_clear & (photons > 0.5) & (photons < 40)), line)
+    if len(blocks.mean) < _FEWEST_BLOCKS:
+        return 0.0
+    third, added = _third_cumulants(blocks, line, spectrum)
+    # Strong read noise may be photons of a background that the offset has absorbed.
+    doubtful = max(sensor.read_std**2 - sensor.gain**2, 0)
+    expected = sensor.gain * (sensor.gain * (blocks.mean - sensor.offset) + doubtful)
+    weight = (blocks.level - sensor.offset) / (line(blocks.level) + 2 * sensor.gain**2) ** 3
+    weight /= weight @ expected
+    ratio = weight @ (third - added)
+    error = np.linalg.norm(weight * (third - added - ratio * expected)) * np.sqrt(blocks.overlap)
+    if ratio - 1 < 0.08 + np.hypot(2.5 * error, 0.3 * weight @ added):
+        return 0.0
+    return float(np.sqrt(1 / (2 - min(ratio, 1.5)) - 1))
+
+
+def fit_sensor(blocks: Blocks, line: Line, spectrum: Spectrum, converter: Converter) -> Sensor:
     """The likeliest sensor whose variance follows a line with a positive slope."""
     gain, rounding = line.slope, converter.step**2 / 12
-    histograms = [_histogram(group, line, converter) for group in _dark_groups(blocks, line)]
-    dark = histograms[0]
-    variance = dark.std**2
-    root = min((rounding - line.intercept) / gain, dark.mean)
-    highest = min(dark.mean + 0.05 * dark.std, darkest_signal(blocks, line, converter.step))
-    if variance > 100 * gain**2 or highest <= root - 0.1 * variance / gain:
-        offset = min(
-            max(root, highest - 3 * dark.std) if variance > 1e4 * gain**2 else root, highest
-        )
-        return Sensor(gain, np.sqrt(max(gain * offset + line.intercept - rounding, 0)), offset)
-    is_clipped = dark.counts[dark.ends[0]] > 0.02 * dark.counts.sum()
-    lowest = root - 0.1 * variance / gain - is_clipped * dark.std
-    tolerance = variance * (0.5 if is_clipped else 0.02)
 
     def on_line(offset: float) -> float:
+        """The variance of the read noise that goes with an offset."""
         return gain * offset + line.intercept - rounding
+
+    histograms = [_histogram(group, line, converter) for group in _dark_groups(blocks, line)]
+    dark = histograms[0]
+    root = min(-on_line(0) / gain, dark.mean)
+    highest = min(dark.mean + 0.05 * dark.std, darkest_signal(blocks, line, converter.step))
+    is_clipped = dark.ends[0] > 0 and dark.counts[dark.ends[0]] > 0.02 * dark.counts.sum()
+    tolerance = line.error(root) + is_clipped * dark.std**2
+    lowest = min(root, highest) - min(3 * tolerance / gain, 3 * dark.std) - 1e-6 * dark.std
+    if dark.std > 10 * gain:  # Too many photons to show.
+        offset = min(max(root, highest - 10 * dark.std), highest)
+        return Sensor(gain, np.sqrt(max(on_line(offset), 0)), offset)
 
     def unpack(p: Values) -> Sensor:
         offset = lowest + p[0] * (highest - lowest)
@@ -143,25 +205,39 @@ def fit_sensor(blocks: Blocks, line: Line, converter: Converter) -> Sensor:
 
     def cost(p: Values) -> float:
         sensor = unpack(p)
-        total = 2 * p[0] + 10 * p[2]  # Without evidence, a low offset and no spread.
-        total += ((sensor.read_std**2 - on_line(sensor.offset)) / tolerance) ** 2 / 2
+        total = 2 * p[0] + 5 * p[2]  # Without evidence, a low offset and no spread.
+        total += ((sensor.read_std**2 - on_line(sensor.offset)) / tolerance) ** 2
         for each, (shift, unevenness) in zip(histograms, p[4:].reshape(-1, 2), strict=True):
             light = max(each.mean + shift * each.std - sensor.offset, 0)
             total += each.cost(sensor, light, unevenness)
         return total / 1000
 
-    def start(place: float, excess: float) -> Values:
-        read = np.sqrt(max(on_line(lowest + place * (highest - lowest)) / variance, 0.003))
+    def start(offset: float, read_std: float, excess: float) -> Values:
+        place = np.clip((offset - lowest) / (highest - lowest), 0, 1)
+        read = np.clip(read_std / dark.std, 0.05, 3)
         return np.array([place, read, excess, 0, *[0, 0.02] * len(histograms)])
 
+    offsets = [dark.grid[np.argmax(dark.counts)], *np.linspace(lowest, highest, 16)]
+    options = [start(at, np.sqrt(max(on_line(at), 0)), s) for at in offsets for s in (0.01, 0.4)]
+    starts = [min(options, key=cost)]
+    if is_clipped:  # What piles up at zero may be the lower half of the read noise.
+        starts.append(start(converter.lowest, 1.6 * dark.std, 0.01))
+        starts[-1][4::2] = -0.5
     bounds = [(0, 1), (0, 3), (0, 1), (-0.4, 0.4), *[(-2, 0.5), (0, 3)] * len(histograms)]
-    starts = [start(place, excess) for place in np.linspace(0, 1, 23) for excess in (0.01, 0.4)]
-    best = optimize.minimize(
-        cost, min(starts, key=cost), method="SLSQP", bounds=bounds, options={"ftol": 2e-5}
-    )
-    _, read_std, offset, spread = unpack(best.x)
-    read = np.clip(read_std**2, on_line(offset) - tolerance, on_line(offset) + tolerance)
-    return Sensor(gain, np.sqrt(max(read, 0)), offset, spread if spread > 0.15 else 0.0)
+    ends = [optimize.minimize(cost, p, method="SLSQP", bounds=bounds, tol=2e-5) for p in starts]
+    _, read_std, offset, spread = unpack(min(ends, key=lambda end: end.fun).x)
+
+    has_peak = read_std < 0.25 * gain and dark.mean - offset < 2 * gain
+    if not (has_peak or is_clipped):
+        margin = 2 * line.error(offset)
+        variance = np.clip(read_std**2, on_line(offset) - margin, on_line(offset) + margin)
+        read_std = np.sqrt(max(variance, 0))
+    if has_peak or not is_clipped:
+        gain = max(line.slope_through(offset, read_std**2 + min(rounding, read_std**2)), gain / 2)
+    sensor = Sensor(gain, read_std, offset, spread if spread > 0.15 else 0.0)
+    if has_peak and gain > 2 * converter.step:  # Or the amplitudes are lost in rounding.
+        return sensor
+    return sensor._replace(spread=_skew_spread(blocks, line, spectrum, sensor, converter))
 
 
 def unclipped(blocks: Blocks, sensor: Sensor, converter: Converter) -> Blocks:

@@ -59,7 +59,8 @@ class Blocks(NamedTuple):
     Attributes:
         pixels: Their values, with NaN where one is missing.
         power: The squares of their coefficients.
-        mean: Of the pixels, each weighted by its part in the high band.
+        mean: Of the pixels.
+        tilt: What weighting each pixel by its part in the high band adds to the mean.
         level: The mean again, but from the pixels around where those agree. Its error is
             independent of the block's noise, so sorting by it biases nothing.
         overlap: How many blocks count as one independent block.
@@ -69,26 +70,27 @@ class Blocks(NamedTuple):
     pixels: Float[np.ndarray, "blocks 64"]
     power: Float[np.ndarray, "blocks 64"]
     mean: PerBlock
+    tilt: PerBlock
     level: PerBlock
     overlap: float
 
     def where(self, kept: Bool[np.ndarray, " blocks"]) -> "Blocks":
-        arrays = (array[kept] for array in (self.pixels, self.power, self.mean, self.level))
-        return Blocks(self.basis, *arrays, self.overlap)  # type: ignore[call-arg,arg-type]
+        names = ("pixels", "power", "mean", "tilt", "level")
+        return self._replace(**{name: getattr(self, name)[kept] for name in names})
 
 
 def analyse(pixels: Float[np.ndarray, "blocks *block"], around: PerBlock, overlap: float) -> Blocks:
     """Transform blocks, given the mean of the pixels around each."""
     transform, pixels = basis(pixels.shape[1:]), pixels.reshape(len(pixels), SIZE)
     seen = ~np.isnan(pixels)
-    plain = np.nanmean(pixels, axis=1)
-    centred = np.where(seen, pixels - plain[:, None], 0)
+    mean = np.nanmean(pixels, axis=1)
+    centred = np.where(seen, pixels - mean[:, None], 0)
     power = (centred @ transform.vectors.T) ** 2 / seen.mean(1, keepdims=True)
-    mean = plain + centred @ np.mean(transform.vectors[transform.high] ** 2, axis=0)
+    tilt = centred @ np.mean(transform.vectors[transform.high] ** 2, axis=0)
     noise = power[:, transform.high | transform.middle].mean(1)
     # A dark block amid sparse photons differs from its surroundings by far more than its own noise.
     agrees = (mean - around) ** 2 < np.maximum(noise, np.quantile(noise, 0.3))
-    return Blocks(transform, pixels, power, mean, np.where(agrees, around, mean), overlap)
+    return Blocks(transform, pixels, power, mean, tilt, np.where(agrees, around, mean), overlap)
 
 
 class Line(NamedTuple):
@@ -97,6 +99,8 @@ class Line(NamedTuple):
     Attributes:
         floor: The least variance that was seen, below which the line is not followed.
         slope_error: The standard error of the slope.
+        centre: The mean at which the variance is known best.
+        centre_error: The standard error of the variance there.
         misfit: The typical relative distance of the variances from the line, beyond their errors.
         span: The range of the means that it was fitted on.
     """
@@ -105,11 +109,21 @@ class Line(NamedTuple):
     intercept: float
     floor: float
     slope_error: float = np.inf
+    centre: float = 0.0
+    centre_error: float = np.inf
     misfit: float = 0.0
     span: float = 0.0
 
     def __call__(self, mean: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
         return np.maximum(self.slope * np.asarray(mean) + self.intercept, self.floor)
+
+    def error(self, mean: float) -> float:
+        return float(np.hypot(self.centre_error, self.slope_error * (mean - self.centre)))
+
+    def slope_through(self, mean: float, variance: float) -> float:
+        """The best slope for a line that must pass through this point."""
+        miss = variance - self.slope * mean - self.intercept
+        return self.slope + miss * (mean - self.centre) * (self.slope_error / self.error(mean)) ** 2
 
 
 def _bins(level: PerBlock) -> list[Int[np.ndarray, " members"]]:
@@ -134,28 +148,40 @@ def _flattest(texture: PerBlock, allowance: PerBlock, share: float) -> Bool[np.n
 
 def _through(mean: PerBlock, variance: PerBlock, error: PerBlock) -> Line:
     """Fit a line to variances with relative errors, and discount those far above it."""
-    floor = max(variance.min() / 2, 1e-6 * np.median(variance), 1e-30)
-    centre = np.average(mean, weights=np.maximum(variance, floor) ** -2.0)
-    design = np.stack([mean - centre, np.ones_like(mean)], axis=1)
-    fitted, trust = np.maximum(variance, floor), np.ones_like(mean)
+    floor = max(variance.min() / 2, 1e-6 * variance.mean())
+    design = np.stack([mean - mean.min(), np.ones_like(mean)], axis=1)
+    weight = 1 / (error * (variance + variance.mean()))
     for _ in range(12):
-        weight = np.sqrt(trust) / (error * fitted)
-        slope, level = np.linalg.lstsq(design * weight[:, None], variance * weight)[0]
+        slope, darkest = np.linalg.lstsq(design * weight[:, None], variance * weight)[0]
         if slope < 0:
-            slope, level = 0.0, np.average(variance, weights=weight**2)
-        fitted = np.maximum(slope * design[:, 0] + level, np.maximum(variance / 4, floor))
-        distance = (variance / fitted - 1) / error
-        trust = 1 / (1 + (distance / np.where(distance > 0, 2, 4)) ** 2)
-    leverage = np.sum(weight**2 * (mean - np.average(mean, weights=weight**2)) ** 2)
+            slope, darkest = 0.0, np.average(variance, weights=weight**2)
+        fitted = slope * design[:, 0] + darkest
+        # A block with one photon or none says little, however small its variance.
+        std = np.hypot(error * np.maximum(fitted, variance / 2), 0.003 * slope**2 + 1e-3 * floor)
+        distance = (variance - fitted) / std
+        weight = 1 / (std * np.hypot(1, distance / np.where(distance > 0, 2, 4)))
+    centre = np.average(mean, weights=weight**2)
+    leverage = np.sum(weight**2 * (mean - centre) ** 2)
     beyond = np.maximum(abs(distance) - 2.5, 0) * error
     return Line(
         slope,
-        level - slope * centre,
+        darkest - slope * mean.min(),
         floor,
         1 / np.sqrt(leverage) if leverage > 0 else np.inf,
+        centre,
+        1 / np.linalg.norm(weight),
         float(np.average(np.minimum(beyond, 1), weights=1 / error)),
         float(np.ptp(mean)),
     )
+
+
+def _leak(high: PerBlock, middle: PerBlock, variance: PerBlock) -> float:
+    """The texture's power in the high band over that in the middle one, where it is strong."""
+    strong = middle > 3 * variance
+    if strong.sum() < 20:
+        return 0.0
+    ratios = (high - variance)[strong] / (middle - variance)[strong]
+    return float(np.clip(np.median(ratios), 0, 0.35))
 
 
 def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Line:
@@ -164,64 +190,83 @@ def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Li
         blocks.power[:, band].mean(1) / spectrum[band].mean()
         for band in (blocks.basis.high, blocks.basis.middle)
     )
+    leak = 0.1 if line is None else _leak(high, middle, line(blocks.mean))
     points = []
     for members in _bins(blocks.level):
         mean = blocks.mean[members]
         if line is None:
-            kept = members[middle[members] <= np.median(middle[members])]
+            kept = members[middle[members] <= np.quantile(middle[members], 0.8)]
         else:
             texture = middle[members] / line(mean)
-            kept = members[_flattest(texture, _allowance(line, mean), 0.05)]
-        variance = max(high[kept].mean(), 1e-30)
+            kept = members[_flattest(texture, _allowance(line, mean), 0.1)]
+        variance = max(high[kept].mean(), 1e-9 * high.mean(), 1e-300)
         scatter = max(np.std(high[kept]) / variance, np.sqrt(2 / blocks.basis.high.sum()))
-        # Some of the texture in the middle band reaches the high one.
-        leak = 0.15 * max(middle[kept].mean() / variance - 0.9, 0)
+        excess = max(middle[kept].mean() / variance - 1, 0)
+        leaked = min(excess * leak / (1 - leak), 0.7)
         chance = scatter * np.sqrt(blocks.overlap / len(kept))
-        points.append((blocks.mean[kept].mean(), variance, np.hypot(chance, 0.01 + leak)))
+        error = np.hypot(chance, 0.01 + 0.02 * excess + leaked / 2) / (1 - leaked)
+        points.append(
+            (np.mean(blocks.mean[kept] + blocks.tilt[kept]), variance * (1 - leaked), error)
+        )
     return _through(*np.transpose(points))
 
 
 class Floor(NamedTuple):
-    """The spectrum of the flattest blocks, over the line's variance, with its relative error."""
+    """Spectra, in units of the line's variance.
+
+    Attributes:
+        power: That of the flattest blocks.
+        error: Its relative error.
+        textured: That of the other blocks, which shows the shape of the texture that is left.
+    """
 
     power: Spectrum
     error: float
+    textured: Spectrum
 
 
 def measure_floor(blocks: Blocks, spectrum: Spectrum, line: Line) -> Floor:
     """Each half of the coefficients is averaged over the blocks that the other half finds flat."""
     index = blocks.basis.index
     relative = blocks.power / line(blocks.mean)[:, None]
-    allowance = _allowance(line, blocks.mean) - 0.15
-    weight = 1 / (1 + 0.05 * line.slope**2 / line(blocks.level))
-    power, counts = np.ones(SIZE), []
+    allowance = _allowance(line, blocks.mean) - 0.1
+    weight = 1 / (1 + 0.2 * line.slope**2 / line(blocks.level))
+    power, textured, counts = np.ones(SIZE), np.ones(SIZE), []
     for parity in (0, 1):
-        half = index.sum(0) % 2 == parity
+        # In pairs, because an edge through a block's centre has odd coefficients alone.
+        half = np.sum(index // 2, axis=0) % 2 == parity
         judges = ~half & (index.sum(0) > 0.15 * index.sum(0).max())
         texture = np.mean(relative[:, judges] / spectrum[judges], axis=1)
-        kept = weight * _flattest(texture, allowance, 0.05)
-        power[half] = kept @ relative[:, half] / kept.sum()
+        kept = weight * _flattest(texture, allowance, 0.1)
+        others = (weight - kept + 1e-9) / np.maximum(texture / 3, 1)
+        power[half], textured[half] = (w @ relative[:, half] / w.sum() for w in (kept, others))
         counts.append(kept.sum() ** 2 / (kept**2).sum())
-    return Floor(np.maximum(power, 1e-12), float(np.sqrt(2 * blocks.overlap / min(counts))))
+    error = float(np.sqrt(2 * blocks.overlap / min(counts)))
+    return Floor(np.maximum(power, 1e-12), error, textured)
 
 
 def fit_correlation(transform: Basis, floor: Floor) -> Float[np.ndarray, " axes"]:
     """The correlations along each axis that stand out from chance and from what texture is left."""
     radius = np.linalg.norm(transform.index, axis=0) / (transform.index.max() + 1)
-    used = (transform.index.min(0) > 0) & (radius > 0.25)
-    texture = (radius[used] / 0.25) ** -3.0
+    used = (transform.index.min(0) > 0) & (radius > 0.3)
     target = floor.power[used]
+    high = transform.high
+    own = floor.textured - floor.power * floor.textured[high].sum() / floor.power[high].sum()
+    textures = np.c_[own[used], radius[used] ** -4.0]
     axes = list(range(len(transform.lag)))
     correlation = np.zeros(len(axes))
     while axes:
-        design = np.c_[np.ones(used.sum()), transform.lag[axes][:, used].T, texture]
+        design = np.c_[np.ones(len(target)), transform.lag[axes][:, used].T, textures]
         design /= target[:, None]
-        (level, *terms, left), distance = optimize.nnls(design, np.ones(len(target)))
+        solution, distance = optimize.nnls(design, np.ones(len(target)))
+        level, terms = solution[0], solution[1:-2]
+        left = abs(np.mean(textures @ solution[-2:]))
         error = max(floor.error, distance / np.sqrt(len(target) - design.shape[1]))
-        errors = error * np.sqrt(np.diag(np.linalg.pinv(design.T @ design)))[1:-1]
-        margin = terms - np.maximum(np.hypot(2.5 * errors, 0.05 * left), 0.015 * level)
+        active = design[:, np.r_[np.ones(1 + len(axes), bool), solution[-2:] > 0]]
+        errors = error * np.sqrt(np.diag(np.linalg.pinv(active.T @ active)))[1 : 1 + len(axes)]
+        margin = terms - np.maximum(np.hypot(2.5 * errors, 0.1 * left), 0.015 * level)
         if margin.min() > 0:
-            correlation[axes] = np.divide(terms, max(level, 1e-12))
+            correlation[axes] = terms / max(level, 1e-12)
             break
         del axes[np.argmin(margin)]
     return correlation

@@ -69,7 +69,7 @@ def _trimmed(kernel: Kernel) -> Kernel:
 def _doubts(kernel: Kernel) -> list[str]:
     image, doubts = kernel.mean(2), []
     sides = np.array(image.shape)
-    bright = np.argwhere(image >= (image.max() + np.median(image)) / 2)
+    bright = np.argwhere(image >= image.max() / 2)
     shift = bright.mean(0) - sides // 2
     if np.any(abs(shift) > np.maximum(1.5, np.ptp(bright, axis=0) / 2)):
         doubts.append(

@@ -14,10 +14,13 @@ from scsi_jax.core.channel import Observation, embed_batch, observe, simulate_ba
 from scsi_jax.errors import InputError
 
 IMAGE, ROW = (9, 11, 3), (40,)
+SENSOR = {"spread": 0.5, "correlation": (0.1, [0, 0.1, 0.2]), "bits": 8, "step": 1 / 255}
 BUILT_IN = {
     "gaussian_noise": (c.gaussian_noise([0.1, 0.2, 0.3]), IMAGE),
     "poisson_noise": (c.poisson_noise(30), IMAGE),
     "additive_poisson_noise": (c.additive_poisson_noise(0.5, 0.2), IMAGE),
+    "camera_noise": (c.camera_noise([0.1, 0, 0.2], 0.1, 0.05, **SENSOR), IMAGE),
+    "psf": (c.psf(np.outer([1, 3, 2], [1, 2, 4, 1])), IMAGE),
     "random_mask": (c.random_mask(0.5, fill="noise"), IMAGE),
     "block_mask": (c.block_mask(3, 4), IMAGE),
     "gaussian_blur": (c.gaussian_blur(1.0), IMAGE),
@@ -38,7 +41,8 @@ ALL = BUILT_IN | {
 
 def test_every_factory_is_covered():
     for_tables = {"error_bars", "limits"}  # in test_bars.py, with from_pairs
-    assert {*ALL, *for_tables, "from_pairs"} == {name for name in c.__all__ if name.islower()}
+    others = {"from_pairs", "estimate_camera_noise"}
+    assert {*ALL, *for_tables, *others} == {name for name in c.__all__ if name.islower()}
     assert set(FACTORIES) == {*BUILT_IN, *for_tables} - {"chain"}
 
 
@@ -79,7 +83,10 @@ def test_contract(name, rng):
     distinct = {example.tobytes() for example in [*y, *again.y]}
     if name == "downsample":  # There are only nine shifts, so some repeat.
         assert len(distinct) == len(np.unique([*latent, *again.latent], axis=0)) > 2
-    elif name == "gaussian_blur":  # It draws nothing. XLA may round each row in its own way.
+    elif name in (
+        "gaussian_blur",
+        "psf",
+    ):  # It draws nothing. XLA may round each row in its own way.
         assert np.ptp([*y, *again.y], axis=0).max() < 1e-6
     else:
         assert len(distinct) == 8
@@ -162,6 +169,7 @@ def test_gradient_of_noise_is_the_identity(name):
     [
         "gaussian_blur",
         "motion_blur",
+        "psf",
         "random_mask",
         "block_mask",
         "random_projection",
