@@ -98,15 +98,19 @@ class Choice:
             rows.append((label(score.value), *(("", "not fitted", "") if score.failure else cells)))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*table, *([self._finding()] * self.decided), *self._doubts()])
+        finding = [self._finding()] if self.decided else []
+        return "\n".join([*table, *finding, *self._doubts()])
 
     def _finding(self) -> str:
         chosen, plausible = label(self.value), self.plausible
         if len(plausible) == 1:
             return f"The held-out observations pick {chosen}, and exclude the other values tried."
+        excluded = [s.value for s in self.scores if not (s.plausible or s.failure)]
+        low = max(value for value in excluded if value < plausible[0])
+        high = min(value for value in excluded if value > plausible[-1])
         return (
-            f"The held-out observations pick {chosen}. They allow values from {label(plausible[0])}"
-            f" to {label(plausible[-1])}, and exclude those tried on either side."
+            f"The held-out observations pick {chosen}, and allow {_listing(plausible)}. The "
+            f"nearest values that they exclude are {label(low)} and {label(high)}."
         )
 
     def _doubts(self) -> list[str]:

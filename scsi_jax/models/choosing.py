@@ -50,6 +50,7 @@ HELD_OUT = 0.25
 CHOICE_FILE, CANDIDATES = "choice.json", "candidates"
 
 _LOG = logging.getLogger(__name__)
+_KEYWORDS = inspect.signature(fit).parameters.keys() - {"channel"}
 _GRID, _REFINEMENTS = 5, 4
 _WIDE_RANGE = 4  # From this ratio of its ends on, a range is divided by ratios.
 _SIMULATED, _FOR_THE_SCATTER = 16_000, 1000  # rows, for a mixture
@@ -95,7 +96,7 @@ def choose(
             f"family is a {type(family).__name__}. Give a function from a value to a channel, "
             "such as scsi.channels.gaussian_noise."
         )
-    if unknown := keywords.keys() - (inspect.signature(fit).parameters.keys() - {"channel"}):
+    if unknown := keywords.keys() - _KEYWORDS:
         raise InputError(f"choose takes no {min(unknown)}=. Its other keywords are those of fit.")
     if not isinstance(workdir, str | os.PathLike | None) or workdir == "":
         raise InputError(f"workdir is {workdir!r}. Give the path of a folder.")
@@ -127,10 +128,11 @@ def choose(
 
 def folder_name(value: Any) -> str:
     """A name that no other value has, since a folder cannot tell two simulators' code apart."""
-    text = label(value)
-    parts = value.values() if isinstance(value, Mapping) else [value]
-    is_plain = all(isinstance(part, str | int | float | None) for part in parts)
-    if is_plain and re.fullmatch(r"[a-z0-9_=,+-]+(\.[a-z0-9_=,+-]+)*", text):
+    parts = value if isinstance(value, Mapping) else {None: value}
+    is_plain = all(isinstance(part, str | int | float | None) for part in parts.values())
+    text = ",".join(f"{key}=" * (key is not None) + repr(part) for key, part in parts.items())
+    text = re.sub(r"'([a-z][a-z0-9_]*)'", r"\1", text)
+    if is_plain and re.fullmatch(r"[a-z0-9_=,.+-]{1,100}", text):
         return text
     try:
         content = repr(value).encode() if is_plain else cloudpickle.dumps(value)
@@ -292,8 +294,8 @@ def _try(plan: _Plan) -> _Trial:
     real, simulated = model._checked or model._resimulate(held_out, seed=0)
     if len(real.y) < FEWEST_PAIRS:
         raise InputError(f"fit held out fewer than {FEWEST_PAIRS} examples or patches. Give more.")
-    sides = (_side(batch._replace(weight=None), model) for batch in (real, simulated))
-    return _Trial(model, *sides, _scatter(real.y, simulated.y))  # type: ignore[call-arg]
+    real = real._replace(weight=None)  # These rows were drawn by their weights.
+    return _Trial(model, _side(real, model), _side(simulated, model), _scatter(real.y, simulated.y))
 
 
 def _with_verdicts(ranking: Ranking, models: list[Model]) -> Ranking:

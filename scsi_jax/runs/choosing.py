@@ -11,7 +11,7 @@ from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
 from scsi_jax.io.atomic import replacing
 from scsi_jax.io.options import listing
-from scsi_jax.models.choice import Choice, label
+from scsi_jax.models.choice import Choice
 from scsi_jax.models.choosing import CANDIDATES, HELD_OUT, folder_name, require_free, search
 from scsi_jax.runs.resuming import with_absolute_paths
 from scsi_jax.runs.training import Training
@@ -99,7 +99,7 @@ def choose_key(
 
     def arguments(value: Any) -> dict[str, Any]:
         own = root / CANDIDATES / folder_name({key: value})
-        setting = {key: label(value) if isinstance(value, float) else str(value)}
+        setting = {key: str(value)}
         if is_keyword:  # The run names this file, so that later verbs simulate with the value too.
             file, keyword = own.with_name(f"{own.name}.py"), key.removeprefix(_KEYWORD)
             with replacing(file) as draft:
