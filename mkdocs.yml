@@ -12,6 +12,7 @@ nav:
   - Catalogues: catalogues.md
   - "A real table: batting averages": batting.md
   - Channels: channels.md
+  - Unknown parameters: choosing-parameters.md
   - Generation and posteriors: generation.md
   - Configs: configs.md
   - Method: method.md
