@@ -62,7 +62,7 @@ def main() -> None:
     images, rng = scenes(flags.cifar, flags.clean), np.random.default_rng(1)
 
     print("Errors as median / worst over the scenes. The variance is that at the median pixel.")
-    print("| Camera | Photons | Gain | Variance | Correlation | Worst scene | Warned | Seconds |")
+    print("| Camera | Photons | Gain | Variance | Correlation | Gain off by 10% | Warned | Time |")
     for name, (photons, settings) in CAMERAS.items():
         true = channels.camera_noise(**settings)
         simulate, errors, warned, seconds = jax.jit(true.simulate), [], 0, []
@@ -87,12 +87,13 @@ def main() -> None:
             if flags.verbose:
                 doubts = [str(each.message)[:30] for each in caught]
                 print(f"  {scene:9}", *(f"{e:+.3f}" for e in errors[-1]), fitted, *doubts)
+        missed = [scene for scene, e in zip(images, errors, strict=True) if abs(e[0]) > 0.1]
         middle, worst = np.median(np.abs(errors), 0), np.max(np.abs(errors), 0)
         print(
             f"| {name} | {photons} | {middle[0]:.1%} / {worst[0]:.1%} "
             f"| {middle[1]:.1%} / {worst[1]:.1%} | {middle[2]:.3f} / {worst[2]:.3f} "
-            f"| {list(images)[np.argmax(np.abs(errors)[:, 0])]} | {warned} of {len(images)} "
-            f"| {np.median(seconds):.1f} |"
+            f"| {', '.join(missed)} | {warned} of {len(images)} "
+            f"| {np.median(seconds):.1f} s |"
         )
 
 

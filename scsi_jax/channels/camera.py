@@ -63,7 +63,7 @@ def _short(value: Any) -> str:
 
 
 def _require_correlation(correlation: Any) -> None:
-    if not np.iterable(correlation) or len(correlation) != 2:
+    if not np.iterable(correlation) or len(list(correlation)) != 2:
         raise InputError(
             f"correlation is {correlation!r}. Give two: (between rows, along a row). "
             "A 1-D signal is one row."

@@ -6,7 +6,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scsi_jax.channels import dark_fit, noise_floor
@@ -34,7 +34,7 @@ def _stack(images: Any) -> tuple[Rows, float]:
         if table.is_flat:
             images = np.ravel(images[:])
     elif isinstance(images, np.ma.MaskedArray):
-        images = images.astype(float).filled(np.nan)
+        images = np.ma.filled(images.astype(float), np.nan)
     elif not isinstance(getattr(images, "dtype", None), np.dtype):
         images = np.asarray(images)
     shape = images.shape
@@ -43,7 +43,8 @@ def _stack(images: Any) -> tuple[Rows, float]:
             f"images has shape {shape} and type {images.dtype}. Give numbers of shape (H, W), "
             "(N, H, W) or (N, H, W, C), 1-D signals of shape (N, L, 1), or a path."
         )
-    is_one = len(shape) == 1 or (len(shape) == 2 and shape[0] >= max(8, shape[1] / 16))
+    is_plane = len(shape) == 2 or (len(shape) == 3 and 2 <= shape[2] <= 4)
+    is_one = len(shape) == 1 or (is_plane and shape[0] >= max(8, shape[1] / 16))
     return (np.asarray(images[:])[None] if is_one else images), scale
 
 
@@ -110,7 +111,7 @@ def _unsaturated(blocks: Blocks, line: Line, converter: Converter) -> Blocks:
 def _spectral_doubts(transform: Basis, floor: Floor, correlation: np.ndarray) -> list[str]:
     excess = floor.power / transform.spectrum(correlation)
     excess /= excess[transform.high].mean()
-    fine = transform.index > transform.index.max() / 2
+    rapid = transform.orders > transform.orders.max() / 2
     chance = 2 * floor.error
     ratio = excess[transform.middle].mean()
     if not 0.85 - chance < ratio < 1.25 + chance or correlation.sum() > 0.4:
@@ -120,8 +121,8 @@ def _spectral_doubts(transform: Basis, floor: Floor, correlation: np.ndarray) ->
             f"compressed or denoised, {_BY_HAND}."
         ]
     doubts = []
-    for axis, name in enumerate(["rows", "columns"] if len(fine) == 2 else []):
-        constant, wavy = (excess[fine[axis] & (transform.index[1 - axis] == i)] for i in (0, 1))
+    for axis, name in enumerate(["rows", "columns"] if len(rapid) == 2 else []):
+        constant, wavy = (excess[rapid[axis] & (transform.orders[1 - axis] == i)] for i in (0, 1))
         if constant.mean() > (1.3 + 2 * chance) * max(wavy.mean(), 1):
             doubts.append(
                 f"Whole {name} share noise, which the camera does not model, so stripes will be "
@@ -137,7 +138,7 @@ class _Fit(NamedTuple):
 
 
 def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.ndarray]:
-    correlation = np.zeros(len(blocks.basis.index))
+    correlation = np.zeros(len(blocks.basis.orders))
     line = noise_floor.fit_line(blocks, np.ones(SIZE))
     blocks = _unsaturated(blocks, line, converter)
     for _ in range(3):
@@ -153,26 +154,21 @@ def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.nd
     )
 
 
-def _fit(blocks: Blocks, converter: Converter) -> _Fit:
-    may_clip = np.mean(blocks.pixels <= converter.lowest) > 1e-3
-    corrected = blocks
-    for _ in range(4 if may_clip else 1):
-        line, floor, correlation = _fit_floor(corrected, converter)
-        variance = float(line(np.median(blocks.level)))
-        is_vague = line.slope_error > 0.1 * line.slope
-        best = dark_fit.steepened(blocks, line) if line.slope < 5 * line.slope_error else line
-        if best.slope < 2 * best.slope_error:
-            read_std = np.sqrt(max(variance - converter.step**2 / 12, 0))
-            sensor = Sensor(0.0, read_std, float(np.nanmin(blocks.pixels)) - 3 * read_std)
-            break
+def _fit_colour(blocks: Blocks, converter: Converter, is_used: Bool[np.ndarray, " n"]) -> _Fit:
+    """The line and the correlation come from the blocks that are used, the dark end from all."""
+    line, floor, correlation = _fit_floor(blocks.where(is_used), converter)
+    line = line if is_used.all() else line._replace(floor=line.floor / 100)
+    variance = float(line(np.median(blocks.level)))
+    best = dark_fit.steepened(blocks, line) if line.slope < 5 * line.slope_error else line
+    if best.slope < 2 * best.slope_error:
+        read_std = np.sqrt(max(variance - converter.step**2 / 12, 0))
+        sensor = Sensor(0.0, read_std, float(np.nanmin(blocks.pixels)) - 3 * read_std)
+    else:
         sensor = dark_fit.fit_sensor(blocks, best, blocks.basis.spectrum(correlation), converter)
-        if not may_clip or sensor.offset - 2.5 * sensor.read_std > -converter.step / 2:
-            break
-        corrected = dark_fit.unclipped(blocks, sensor, converter)
 
     doubts = _spectral_doubts(blocks.basis, floor, correlation)
     is_level = line.span**2 > 4 * variance and line.slope_error * line.span < 0.1 * variance
-    if is_vague and not is_level:
+    if line.slope_error > 0.1 * line.slope and not is_level:
         doubts.append(
             "The frames span too narrow a range of intensity to tell the gain from the read noise. "
             f"The variance is right only within it. Add brighter or darker frames, {_BY_HAND}."
@@ -183,6 +179,24 @@ def _fit(blocks: Blocks, converter: Converter) -> _Fit:
             f"Give raw frames, without gamma, flat-fielding or other processing, {_BY_HAND}."
         )
     return _Fit(sensor, correlation, doubts)
+
+
+def _fit(blocks: Blocks, converter: Converter) -> _Fit:
+    """Read noise that is clipped at zero bends the line, so blocks near zero are then left out."""
+    fit = _fit_colour(blocks, converter, np.ones(len(blocks.level), bool))
+    gain, read_std, offset, _ = fit.sensor
+    is_cut = offset - 2 * read_std < converter.lowest - converter.step / 2
+    if not is_cut or np.mean(blocks.pixels <= converter.lowest) < 1e-3:
+        return fit
+    std = np.sqrt(gain * np.maximum(blocks.level - offset, 0) + read_std**2)
+    is_clear = blocks.level - converter.lowest > 2 * std
+    if is_clear.sum() >= max(0.05 * len(is_clear), 4 * _FEWEST_BLOCKS):
+        return _fit_colour(blocks, converter, is_clear)
+    doubt = (
+        "Most of the noise is clipped at zero, so the camera's numbers are unreliable. "
+        f"Raise the camera's black level, add brighter frames, {_BY_HAND}."
+    )
+    return fit._replace(doubts=[doubt])
 
 
 def _digital(converter: Converter, values: Float[np.ndarray, " n"], depth: int) -> dict[str, Any]:
@@ -205,8 +219,8 @@ def estimate_camera_noise(images: Any) -> Camera:
     offset cannot be told from the read noise, and a low one is taken that gives the same variance.
 
     Args:
-        images: Raw frames of shape ``(H, W)``, ``(N, H, W)`` or ``(N, H, W, C)``, 1-D signals of
-            shape ``(N, L, C)`` or a few long ones as ``(N, L)``, a table, or a path. NaN is
+        images: Raw frames of shape ``(H, W[, C])`` or ``(N, H, W[, C])``, a table, or a path.
+            1-D signals are ``(N, L, 1)``, or ``(N, L[, C])`` if ``N < 8`` or ``L > 16 N``. NaN is
             skipped, and a large stack is sampled.
 
     Warns:
@@ -227,7 +241,7 @@ def estimate_camera_noise(images: Any) -> Camera:
         values = values if scale == 1 else np.rint(values * scale)
         colours.append(_blocks(np.where(np.isfinite(values), values, np.nan), margin, overlap))
     # Blocks overlap by half, so the first corners of all hold each pixel once.
-    first = np.all(colours[0].basis.index < block[0] // 2, axis=0)
+    first = np.all(colours[0].basis.orders < block[0] // 2, axis=0)
     values = np.concatenate([blocks.pixels[:, first].ravel() for blocks in colours])
     values = values[~np.isnan(values)]
     converter = _converter(values)

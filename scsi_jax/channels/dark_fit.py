@@ -46,8 +46,8 @@ def _probabilities(sensor: Sensor, light: float, unevenness: float, grid: Values
     width, fine = grid[1] - grid[0], 4
     size = fft.next_fast_len(fine * len(grid), real=True)
     t = 2 * np.pi * fft.rfftfreq(size, width / fine)
-    excess = max(spread**2, 1e-6)
-    amplitude, theta = gain / (1 + excess), max(unevenness * (1 + excess), 1e-6)
+    excess = spread**2 + 1e-4
+    amplitude, theta = gain / (1 + excess), unevenness * (1 + excess) + 1e-4
     photon = np.exp(-np.log1p(1j * t * amplitude * excess) / excess)
     exponent = -light / amplitude / theta * np.log1p(theta * (1 - photon))
     exponent -= 1j * t * (offset - grid[0]) + t**2 * max(read_std, width / fine) ** 2 / 2
@@ -81,8 +81,7 @@ class _Histogram(NamedTuple):
 def _histogram(values: Values, line: Line, converter: Converter) -> _Histogram:
     low, high = np.quantile(values, [0.002, 0.998])
     mean = np.clip(values, low, high + 5 * line.slope).mean()
-    std = float(np.sqrt(line(mean)))
-    std = max(std, np.std(np.clip(values, low, high)))
+    std = float(max(np.sqrt(line(mean)), np.std(np.clip(values, low, high))))
     grid = _grid(
         low - (4 + 4 * (low <= converter.lowest)) * std,
         high + 3 * std + 4 * line.slope,
@@ -116,7 +115,7 @@ def _dark_groups(blocks: Blocks, line: Line) -> list[Values]:
 def darkest_signal(blocks: Blocks, line: Line, step: float) -> float:
     """A level that hardly any of the signal lies below, even in features of a few pixels."""
     # Of four values of pure noise, the largest is under -0.92 std once in a thousand times.
-    pairs = blocks.pixels.reshape(-1, 4, 2, 4, 2) if len(blocks.basis.index) == 2 else None
+    pairs = blocks.pixels.reshape(-1, 4, 2, 4, 2) if len(blocks.basis.orders) == 2 else None
     largest = blocks.pixels.reshape(-1, 4).max(1) if pairs is None else pairs.max((2, 4))
     level = np.nanquantile(largest, 1e-3)
     return float(level + 1.2 * np.sqrt(line(level)) + step / 2)
@@ -124,8 +123,7 @@ def darkest_signal(blocks: Blocks, line: Line, step: float) -> float:
 
 def _third_cumulants(blocks: Blocks, line: Line, spectrum: Spectrum) -> tuple[Values, Values]:
     """Each block's estimate of the noise's, and what its texture adds to that."""
-    index = blocks.basis.index.sum(0)
-    fine = index > 0.15 * index.max()
+    fine = blocks.basis.fine
     projection = blocks.basis.vectors[fine].T @ blocks.basis.vectors[fine]
     third = np.sum((blocks.pixels @ projection) ** 3, axis=1)
     # Bright details are noisier than dark ones, which skews the two together.
@@ -136,7 +134,7 @@ def _third_cumulants(blocks: Blocks, line: Line, spectrum: Spectrum) -> tuple[Va
 
 def _plain(blocks: Blocks, line: Line) -> Blocks:
     """The blocks without missing pixels or strong texture."""
-    texture = blocks.power[:, blocks.basis.middle | blocks.basis.high].mean(1) / line(blocks.mean)
+    texture = blocks.power[:, blocks.basis.fine].mean(1) / line(blocks.mean)
     return blocks.where((texture < 2.5) & ~np.isnan(blocks.pixels).any(1))
 
 
@@ -161,21 +159,22 @@ def _skew_spread(
     That cumulant is ``gain² light (1 + 2 spread²) / (1 + spread²)``.
     """
     photons, margin = (blocks.level - sensor.offset) / sensor.gain, 3 * np.sqrt(line(blocks.level))
+    fewest = max(0.5, (sensor.read_std / sensor.gain) ** 2)
     is_clear = blocks.level + margin < converter.highest
     if sensor.offset - 2 * sensor.read_std < converter.lowest:
         is_clear &= blocks.level - margin > converter.lowest
-    blocks = _plain(blocks.where(is_clear & (photons > 0.5) & (photons < 40)), line)
-    if len(blocks.mean) < _FEWEST_BLOCKS:
+    blocks = _plain(blocks.where(is_clear & (photons > fewest) & (photons < 15)), line)
+    if len(blocks.mean) < max(_FEWEST_BLOCKS, 0.1 * len(photons)):
         return 0.0
     third, added = _third_cumulants(blocks, line, spectrum)
-    # Strong read noise may be photons of a background that the offset has absorbed.
-    doubtful = max(sensor.read_std**2 - sensor.gain**2, 0)
+    # Without a dark region, the read noise may be photons of a background in the offset.
+    doubtful = sensor.read_std**2 * (np.quantile(photons, 0.01) > 2)
     expected = sensor.gain * (sensor.gain * (blocks.mean - sensor.offset) + doubtful)
     weight = (blocks.level - sensor.offset) / (line(blocks.level) + 2 * sensor.gain**2) ** 3
     weight /= weight @ expected
     ratio = weight @ (third - added)
     error = np.linalg.norm(weight * (third - added - ratio * expected)) * np.sqrt(blocks.overlap)
-    if ratio - 1 < 0.08 + np.hypot(2.5 * error, 0.3 * weight @ added):
+    if ratio - 1 < 0.08 + np.hypot(2.5 * error, 0.7 * weight @ added):
         return 0.0
     return float(np.sqrt(1 / (2 - min(ratio, 1.5)) - 1))
 
@@ -205,7 +204,7 @@ def fit_sensor(blocks: Blocks, line: Line, spectrum: Spectrum, converter: Conver
 
     def cost(p: Values) -> float:
         sensor = unpack(p)
-        total = 2 * p[0] + 5 * p[2]  # Without evidence, a low offset and no spread.
+        total = 4 * p[0] + 5 * p[2]  # Without evidence, a low offset and no spread.
         total += ((sensor.read_std**2 - on_line(sensor.offset)) / tolerance) ** 2
         for each, (shift, unevenness) in zip(histograms, p[4:].reshape(-1, 2), strict=True):
             light = max(each.mean + shift * each.std - sensor.offset, 0)
@@ -221,42 +220,25 @@ def fit_sensor(blocks: Blocks, line: Line, spectrum: Spectrum, converter: Conver
     options = [start(at, np.sqrt(max(on_line(at), 0)), s) for at in offsets for s in (0.01, 0.4)]
     starts = [min(options, key=cost)]
     if is_clipped:  # What piles up at zero may be the lower half of the read noise.
-        starts.append(start(converter.lowest, 1.6 * dark.std, 0.01))
-        starts[-1][4::2] = -0.5
+        starts.append(start(converter.lowest, dark.std, 0.01))
+        starts[-1][4] = -0.9 * dark.mean / dark.std
     bounds = [(0, 1), (0, 3), (0, 1), (-0.4, 0.4), *[(-2, 0.5), (0, 3)] * len(histograms)]
-    ends = [optimize.minimize(cost, p, method="SLSQP", bounds=bounds, tol=2e-5) for p in starts]
+    ends = [optimize.minimize(cost, p, method="SLSQP", bounds=bounds, tol=1e-5) for p in starts]
     _, read_std, offset, spread = unpack(min(ends, key=lambda end: end.fun).x)
 
     has_peak = read_std < 0.25 * gain and dark.mean - offset < 2 * gain
     if not (has_peak or is_clipped):
+        if dark.mean - offset > dark.std / 2:  # No region is dark, so leave room for dark details.
+            offset = min(offset, max(highest - dark.std / 2, root))
         margin = 2 * line.error(offset)
         variance = np.clip(read_std**2, on_line(offset) - margin, on_line(offset) + margin)
         read_std = np.sqrt(max(variance, 0))
-    if has_peak or not is_clipped:
-        gain = max(line.slope_through(offset, read_std**2 + min(rounding, read_std**2)), gain / 2)
+    if read_std < 0.2 * converter.step and abs(gain - converter.step) < 0.1 * gain:
+        # A counter of photons. Any other gain would be rounded to this one, and bias the mean.
+        return Sensor(converter.step, 0.0, converter.step * round(offset / converter.step))
+    gain = max(line.slope_through(offset, read_std**2 + min(rounding, read_std**2)), gain / 2)
+    read_std *= read_std > 1e-3 * dark.std
     sensor = Sensor(gain, read_std, offset, spread if spread > 0.15 else 0.0)
     if has_peak and gain > 2 * converter.step:  # Or the amplitudes are lost in rounding.
         return sensor
     return sensor._replace(spread=_skew_spread(blocks, line, spectrum, sensor, converter))
-
-
-def unclipped(blocks: Blocks, sensor: Sensor, converter: Converter) -> Blocks:
-    """The blocks with the means and the powers that they would have without clipping at zero."""
-    gain, read_std, offset, _ = sensor
-    reach = max(converter.lowest - offset, 0) + 4 * read_std + 6 * gain
-    table = []
-    for light in reach * np.linspace(0, 1, 16) ** 2:
-        std = np.sqrt(gain * light + read_std**2 + converter.step**2 / 12)
-        low = offset + max(light - 6 * std, -6 * read_std - converter.step)
-        grid = _grid(low, offset + light + 6 * std + 10 * gain, converter.step)
-        p = _probabilities(sensor, light, 0, grid)
-        both = np.stack([grid, np.maximum(grid, converter.lowest)])
-        means, variances = both @ p / p.sum(), np.diag(np.cov(both, aweights=p, ddof=0))
-        table.append(
-            (means[1], means[0] - means[1], (variances[0] + 1e-12) / (variances[1] + 1e-12))
-        )
-    seen, shift, factor = np.transpose(table)
-    return blocks._replace(
-        mean=blocks.mean + np.interp(blocks.level, seen, shift, right=0),
-        power=blocks.power * np.interp(blocks.level, seen, factor, right=1)[:, None],
-    )

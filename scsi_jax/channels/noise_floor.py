@@ -29,10 +29,11 @@ class Basis(NamedTuple):
     """The cosine transform of a flattened block, and its bands."""
 
     vectors: Float[np.ndarray, "64 64"]
-    index: Int[np.ndarray, "axes 64"]
+    orders: Int[np.ndarray, "axes 64"]
     lag: Float[np.ndarray, "axes 64"]  # 2 c(k)
     high: Bool[np.ndarray, " 64"]
     middle: Bool[np.ndarray, " 64"]
+    fine: Bool[np.ndarray, " 64"]  # All but what a smooth gradient has.
 
     def spectrum(self, correlation: Float[np.ndarray, " axes"]) -> Spectrum:
         return 1 + correlation @ self.lag
@@ -50,6 +51,7 @@ def basis(shape: Shape) -> Basis:
         2 * np.sum(along[:, 1:] * along[:, :-1], axis=1)[index],
         frequency > 0.7,
         (frequency > 0.33) & (frequency <= 0.7) & (index.min(0) > 0),
+        frequency > 0.15,
     )
 
 
@@ -179,7 +181,7 @@ def _leak(high: PerBlock, middle: PerBlock, variance: PerBlock) -> float:
     """The texture's power in the high band over that in the middle one, where it is strong."""
     strong = middle > 3 * variance
     if strong.sum() < 20:
-        return 0.0
+        return 0.15
     ratios = (high - variance)[strong] / (middle - variance)[strong]
     return float(np.clip(np.median(ratios), 0, 0.35))
 
@@ -191,6 +193,7 @@ def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Li
         for band in (blocks.basis.high, blocks.basis.middle)
     )
     leak = 0.1 if line is None else _leak(high, middle, line(blocks.mean))
+    lenience = np.clip(0.03 / max(leak, 1e-3) - 0.2, 0, 2)  # Blurred texture does little harm.
     points = []
     for members in _bins(blocks.level):
         mean = blocks.mean[members]
@@ -198,13 +201,13 @@ def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Li
             kept = members[middle[members] <= np.quantile(middle[members], 0.8)]
         else:
             texture = middle[members] / line(mean)
-            kept = members[_flattest(texture, _allowance(line, mean), 0.1)]
+            kept = members[_flattest(texture, _allowance(line, mean) + lenience, 0.1)]
         variance = max(high[kept].mean(), 1e-9 * high.mean(), 1e-300)
         scatter = max(np.std(high[kept]) / variance, np.sqrt(2 / blocks.basis.high.sum()))
         excess = max(middle[kept].mean() / variance - 1, 0)
         leaked = min(excess * leak / (1 - leak), 0.7)
         chance = scatter * np.sqrt(blocks.overlap / len(kept))
-        error = np.hypot(chance, 0.01 + 0.02 * excess + leaked / 2) / (1 - leaked)
+        error = np.hypot(chance, 0.01 + 0.005 * excess + leaked / 2) / (1 - leaked)
         points.append(
             (np.mean(blocks.mean[kept] + blocks.tilt[kept]), variance * (1 - leaked), error)
         )
@@ -227,7 +230,7 @@ class Floor(NamedTuple):
 
 def measure_floor(blocks: Blocks, spectrum: Spectrum, line: Line) -> Floor:
     """Each half of the coefficients is averaged over the blocks that the other half finds flat."""
-    index = blocks.basis.index
+    index = blocks.basis.orders
     relative = blocks.power / line(blocks.mean)[:, None]
     allowance = _allowance(line, blocks.mean) - 0.1
     weight = 1 / (1 + 0.2 * line.slope**2 / line(blocks.level))
@@ -235,7 +238,7 @@ def measure_floor(blocks: Blocks, spectrum: Spectrum, line: Line) -> Floor:
     for parity in (0, 1):
         # In pairs, because an edge through a block's centre has odd coefficients alone.
         half = np.sum(index // 2, axis=0) % 2 == parity
-        judges = ~half & (index.sum(0) > 0.15 * index.sum(0).max())
+        judges = ~half & blocks.basis.fine
         texture = np.mean(relative[:, judges] / spectrum[judges], axis=1)
         kept = weight * _flattest(texture, allowance, 0.1)
         others = (weight - kept + 1e-9) / np.maximum(texture / 3, 1)
@@ -247,8 +250,8 @@ def measure_floor(blocks: Blocks, spectrum: Spectrum, line: Line) -> Floor:
 
 def fit_correlation(transform: Basis, floor: Floor) -> Float[np.ndarray, " axes"]:
     """The correlations along each axis that stand out from chance and from what texture is left."""
-    radius = np.linalg.norm(transform.index, axis=0) / (transform.index.max() + 1)
-    used = (transform.index.min(0) > 0) & (radius > 0.3)
+    radius = np.linalg.norm(transform.orders, axis=0) / (transform.orders.max() + 1)
+    used = (transform.orders.min(0) > 0) & (radius > 0.3)
     target = floor.power[used]
     high = transform.high
     own = floor.textured - floor.power * floor.textured[high].sum() / floor.power[high].sum()
