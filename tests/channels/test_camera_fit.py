@@ -30,7 +30,9 @@ def test_the_gain(rng, scene, photons, gain):
     assert camera.gain == pytest.approx(gain, rel=0.05)
     assert camera.correlation == [0, 0]
     assert camera.spread == 0
-    assert camera.offset < 100 + gain * photons * np.quantile(scene, 0.001) + 0.5
+    # The darkest plateau may pass for the offset, with details a little below it.
+    darkest = photons * np.quantile(scene, 0.001)
+    assert camera.offset < 100 + gain * darkest + np.sqrt(gain**2 * darkest + 9) / 4
     assert camera.bits is camera.step is camera.saturation is None
 
 
