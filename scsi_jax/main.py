@@ -133,6 +133,10 @@ def _parser() -> argparse.ArgumentParser:
         default="sample",
         help="a clean-looking sample (default), or the mean, which has the least squared error",
     )
+    restore.add_argument("--std", default="", help="a file for each value's standard deviation")
+    restore.add_argument(
+        "--picture", default="", help="a PNG file for the first image, its result and the residual"
+    )
     for verb in (generate, density):
         verb.add_argument(
             "--covariates", default="", help="a file with a row for each example, or as in z=0.5"

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.channels.compose import chain
 from scsi_jax.channels.noise import _fit_to, _is_zero, _poisson
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
@@ -191,3 +192,32 @@ def camera_noise(
         return Batch(digitise(dark + analogue(key, fixed)) + (light - fixed))
 
     return Camera(described(Traits(draw, pointwise=not linked)).simulate)
+
+
+def _settings(stage: Channel) -> dict[str, Any] | None:
+    spec = traits(stage).spec
+    return spec["arguments"] if spec and spec["name"] == camera_noise.__name__ else None
+
+
+def has_camera(channel: Channel) -> bool:
+    return any(map(_settings, traits(channel).stages or (channel,)))
+
+
+def in_fractions(channel: Channel, full_scale: float) -> Channel:
+    """The channel for whole counts that were divided by ``full_scale`` as they were read.
+
+    A camera with a ``step`` below 1 is in such units already.
+    """
+
+    def converted(stage: Channel) -> Channel:
+        own = _settings(stage)
+        if not own or np.min(own["step"] or 1) < 1:
+            return stage
+        own = own | {"step": own["step"] or 1}
+        names = "gain", "read_std", "offset", "step", "saturation"
+        scaled = {n: np.divide(own[n], full_scale).tolist() for n in names if own[n] is not None}
+        return camera_noise(**own | scaled)
+
+    if full_scale == 1 or not has_camera(channel):
+        return channel
+    return chain(*map(converted, traits(channel).stages or (channel,)))

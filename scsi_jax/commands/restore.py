@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
+from pathlib import Path
 
 import scsi_jax as scsi
 from scsi_jax.runs import Run
@@ -12,7 +13,21 @@ def run(args: Namespace, overrides: Mapping[str, str]) -> None:
         raise scsi.InputError("restore takes no --config overrides. See scsi restore --help.")
     opened = Run(args.workdir)
     given = opened.read(args.input, args.facts, args.options)
-    count = len(given["y"])
-    opened.check_output(args.output, (count, *opened.shape))
+    shape = opened.result_shape(given)
+    opened.check_output(args.output, shape)
+    if args.std:
+        opened.check_output(args.std, shape)
+        if Path(args.std).expanduser().resolve() == Path(args.output).expanduser().resolve():
+            raise scsi.InputError("--std and --output are the same file. Give two.")
+    if args.picture:
+        if not args.picture.lower().endswith(".png") or args.picture in (args.output, args.std):
+            raise scsi.InputError(f"--picture is {args.picture}. Give a .png file of its own.")
+        opened.check_picture(args.picture)
     opened.model.restore_to(args.output, **given, seed=args.seed, estimate=args.estimate)
-    print(f"Wrote {count:,} restored examples to {args.output}.")
+    print(f"Wrote {shape[0]:,} restored examples to {args.output}.")
+    if args.std:
+        opened.model.restore_to(args.std, **given, seed=args.seed, estimate="std")
+        print(f"Wrote their standard deviations to {args.std}.")
+    if args.picture:
+        opened.draw_frame(args.picture, given)
+        print(f"Picture: {args.picture}")

@@ -1,8 +1,9 @@
-"""The channel that a config describes: a corruption, then noise, limits and missing values."""
+"""The channel that a config describes: a blur, a corruption, noise, limits and missing values."""
 
 import dataclasses
 import importlib
 import inspect
+import logging
 import multiprocessing
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import channels, io
-from scsi_jax.channels.registry import FACTORIES
+from scsi_jax.channels.registry import FACTORIES, describe
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS
 from scsi_jax.errors import (
     InputError,
@@ -25,11 +26,41 @@ from scsi_jax.errors import (
 )
 from scsi_jax.io.columns import find
 from scsi_jax.io.options import listing, words
+from scsi_jax.observations.sizes import for_fitting
 from scsi_jax.simulators.loading import load_simulator
 
+_LOG = logging.getLogger(__name__)
 
-def _corruption(config: ConfigDict) -> list[channels.Channel]:
+
+def _read_observed(data: ConfigDict) -> io.Table:
+    options = {field.name: data[field.name] for field in dataclasses.fields(io.ReadOptions)}
+    with warnings.catch_warnings(action="ignore"):  # fit gives them
+        return io.read(data.observations, **options)
+
+
+def _camera(given: dict[str, Any], data: ConfigDict) -> dict[str, Any]:
+    """The arguments of a camera. Those that were not given are measured in the observations."""
+    if given.keys() >= {"gain", "read_std", "offset"} or not data.observations:
+        return given
+    found = channels.estimate_camera_noise(for_fitting(_read_observed(data), True))
+    arguments = describe(found)[0]["arguments"] | given
+    _LOG.info("From the frames: %s.", channels.camera_noise(**arguments))
+    return arguments
+
+
+def _point_spread(text: str) -> channels.Channel:
+    try:
+        std = float(text)
+    except ValueError:
+        return channels.psf(text)
+    require_positive(**{"channel.psf": std})
+    return channels.gaussian_blur(std)
+
+
+def _corruption(config: ConfigDict, data: ConfigDict) -> list[channels.Channel]:
     given = {key: config[key] for key in CHANNEL_ARGUMENTS if config[key] is not None}
+    if config.name == "psf":
+        raise InputError("A point-spread function has a key of its own. Set channel.psf=FILE.")
     if config.name:
         require_choice(sorted(FACTORIES), **{"channel.name": config.name})
     wanted = inspect.signature(FACTORIES[config.name]).parameters if config.name else {}
@@ -40,6 +71,7 @@ def _corruption(config: ConfigDict) -> list[channels.Channel]:
                 f"it. Set channel.{key}=None, or change channel.name. The level of added "
                 "Gaussian noise is channel.noise."
             )
+    given = _camera(given, data) if config.name == "camera_noise" else given
     for key, parameter in wanted.items():
         if parameter.default is parameter.empty and key not in given:
             raise InputError(f"The channel {config.name} needs channel.{key}. Set it.")
@@ -79,9 +111,7 @@ def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
     """Columns that the observations also have are put in their order and their units."""
     if not data.observations:
         return channels.from_pairs(*_pairs(config, ()))
-    options = {field.name: data[field.name] for field in dataclasses.fields(io.ReadOptions)}
-    with warnings.catch_warnings(action="ignore"):  # fit gives them
-        observed = io.read(data.observations, **options)
+    observed = _read_observed(data)
     facts = [name for role in ("covariates", "weights") for name in words(data[role])]
     names = [name for name in observed.columns or () if name not in facts]
     tables = _pairs(config, names)
@@ -136,7 +166,8 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
     require_between(0, 1, "[)", **{"channel.missing": config.missing})
     unit, silent = np.squeeze(config.noise_unit), channels.gaussian_noise(0.0)
 
-    stages = _corruption(config)
+    stages = [_point_spread(config.psf)] if config.psf else []
+    stages += _corruption(config, data)
     if config.simulator:
         stages.append(_simulator(config))
     elif config.executor:

@@ -28,6 +28,10 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "min_snr": float,
     "max_snr": float,
     "degrees_of_freedom": float,
+    "gain": float,
+    "read_std": float,
+    "offset": float,
+    "bits": int,
 }
 
 
@@ -58,6 +62,7 @@ def default_config() -> ConfigDict:
     channel = {
         "name": "",
         **{name: placeholder(kind) for name, kind in CHANNEL_ARGUMENTS.items()},
+        "psf": "",
         "simulator": "",
         "batched": False,
         "workers": placeholder(int),

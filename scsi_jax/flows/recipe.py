@@ -91,6 +91,8 @@ class TrainRecipe:
     ema_decay: float = 0.999
     endpoint_share: float = 0.1
     flip: bool = False
+    crop: int = 0
+    shift: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +148,7 @@ _COUNT = functools.partial(require_integer, 1)
 _SHARE = functools.partial(require_between, 0, 1, "[)")
 _CHANCE = functools.partial(require_between, 0, 1, "(]")
 _CHECKS: dict[str, Any] = {
-    "network.name": functools.partial(require_choice, ("mlp", "compact", "unet")),
+    "network.name": functools.partial(require_choice, ("mlp", "compact", "gated", "unet")),
     "network.width": functools.partial(require_integer, 2),
     "network.depth": _COUNT,
     "network.multipliers": require_positive,
@@ -170,6 +172,7 @@ _CHECKS: dict[str, Any] = {
     "train.steps": functools.partial(require_integer, 0),
     "train.batch_size": _COUNT,
     "train.microbatches": _COUNT,
+    "train.crop": functools.partial(require_integer, 0),
     "train.optimizer": functools.partial(require_choice, ("adam", "muon")),
     "train.learning_rate": require_positive,
     "train.warmup": _SHARE,
@@ -177,6 +180,7 @@ _CHECKS: dict[str, Any] = {
     "train.weight_decay": require_non_negative,
     "train.ema_decay": _SHARE,
     "train.endpoint_share": _SHARE,
+    "train.shift": functools.partial(require_integer, 0),
 }
 
 

@@ -11,12 +11,15 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, VerdictWarning
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.flows.preparation import settings
-from scsi_jax.models import report, storage
+from scsi_jax.models import pictures, report, storage
+from scsi_jax.models.frame_route import fit_frames
+from scsi_jax.models.frames import Frames
 from scsi_jax.models.load import load_model, read_warm_start
 from scsi_jax.models.mixture_route import fit_mixture, suits
 from scsi_jax.models.model import Model
 from scsi_jax.models.network_route import fit_network
 from scsi_jax.models.problem import Problem, calls, read_problem
+from scsi_jax.observations.observations import Observations
 from scsi_jax.simulators.plain import as_channel
 from scsi_jax.training import hosts
 from scsi_jax.training.folder import Folder
@@ -25,17 +28,19 @@ from scsi_jax.training.workdir import Workdir
 _IN_SAMPLE = "No rows were held out, so this was judged on rows that the model was trained on."
 
 
-def route(problem: Problem, folder: Folder) -> Model:
-    """Fit the kind of model that suits the problem.
+def route(problem: Problem, folder: Folder) -> tuple[Model, Problem]:
+    """Fit the kind of model that suits the problem, which may have been cut into patches.
 
     A route may leave the verdict to `fit`. It needs ``folder`` only to keep checkpoints there.
     """
     before = calls(problem.channel)
+    if found := fit_frames(problem, folder):
+        return found
     chosen = fit_mixture if suits(problem) else fit_network
     if problem.max_simulations:  # The choice may have taken some.
         left = problem.max_simulations - (calls(problem.channel) - before)
         problem = dataclasses.replace(problem, max_simulations=left)
-    return chosen(problem, folder)
+    return chosen(problem, folder), problem
 
 
 def fit(
@@ -62,7 +67,8 @@ def fit(
     """Learn the law of clean examples, from their observations and the channel alone.
 
     The kind of model and its budget follow from the observations and from the channel. Where ``y``
-    is a table, ``latents``, ``known``, ``covariates`` and ``weights`` may name its columns.
+    is a table, ``latents``, ``known``, ``covariates`` and ``weights`` may name its columns. A few
+    large images, such as ``image[None]``, or long signals are learnt from their patches.
 
     Args:
         y: Observations along the first axis, channels last: an array, or a table such as a data
@@ -82,7 +88,8 @@ def fit(
         max_simulations: The most examples to pass through the simulator.
         held_out: What to make the verdict on: a share of the rows, of which up to 2,000 are kept
             out of a network's training, or other observations. With their facts, these are a dict
-            such as ``{"y": y, "known": known}``.
+            such as ``{"y": y, "known": known}``. Of large frames it is a share of the area, by
+            default a tenth.
         workdir: A folder for checkpoints, logs, pictures and the model. The same call resumes.
         signal_shape: The shape of one clean example, which may differ from an observation's.
             Training is then lifted, and each seed of ``restore`` gives a posterior draw.
@@ -132,16 +139,19 @@ def fit(
         if finished := folder.finished(overrides):
             model = load_model(finished, problem.channel)
         else:
-            model = route(problem, folder)
-            _conclude(model, problem, folder, started, before)
+            model, examples = route(problem, folder)
+            _conclude(model, examples, folder, started, before, problem.observations)
     _warn(model.verdict)
     return model
 
 
-def _conclude(model: Model, problem: Problem, folder: Folder, started: float, before: int) -> None:
+def _conclude(
+    model: Model, problem: Problem, folder: Folder, started: float, before: int, whole: Observations
+) -> None:
     """Give the model its bounds and its verdict, and leave it in the work directory.
 
     ``started`` is the time at which `fit` was called, and ``before`` the simulator's count then.
+    ``whole`` are the observations as they were given, before any patches were cut.
     """
     model._bounds = problem.bounds
     with hosts.together():
@@ -151,16 +161,24 @@ def _conclude(model: Model, problem: Problem, folder: Folder, started: float, be
         if path := folder.begin():
             storage.write(path, model._archive())
             report.write(path, model, problem, started)
+            if model._is_of_frames:
+                pictures.of_frame(model, whole, path / "pictures" / "restored.png")
 
 
 def _judge(model: Model, problem: Problem) -> Verdict | None:
-    held_out = problem.split()[1]
-    in_sample = held_out is None or len(held_out) < FEWEST_PAIRS
-    rows = problem.observations if held_out is None or in_sample else held_out
-    if len(rows) < FEWEST_PAIRS:
-        return None
-    if problem.max_simulations:
-        rows = rows.spread(problem.most_checked)
+    if isinstance(
+        model, Frames
+    ):  # It has held out cells of its frames, unless it was given others.
+        given, in_sample = problem.held_out, False
+        rows = given if isinstance(given, Observations) else problem.observations
+    else:
+        held_out = problem.split()[1]
+        in_sample = held_out is None or len(held_out) < FEWEST_PAIRS
+        rows = problem.observations if held_out is None or in_sample else held_out
+        if len(rows) < FEWEST_PAIRS:
+            return None
+        if problem.max_simulations:
+            rows = rows.spread(problem.most_checked)
     try:
         verdict = model._verdict(rows, seed=0)
     except InputError as error:  # the model is worth more than its check

@@ -10,6 +10,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import storage
+from scsi_jax.models.frames import Frames
 from scsi_jax.models.generator import Generator
 from scsi_jax.models.mixture import MixtureModel, MixturePosterior
 from scsi_jax.models.model import Model
@@ -19,7 +20,8 @@ from scsi_jax.observations.schema import Schema
 from scsi_jax.simulators.plain import as_channel
 
 KINDS: dict[str, type[Model] | type[Generator]] = {
-    kind.kind: kind for kind in (Restorer, Lifted, Generator, MixtureModel, MixturePosterior)
+    kind.kind: kind
+    for kind in (Restorer, Lifted, Generator, MixtureModel, MixturePosterior, Frames)
 }
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax import io
+from scsi_jax.channels.camera import has_camera
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import (
@@ -28,10 +29,11 @@ from scsi_jax.io.options import listing
 from scsi_jax.models import checking
 from scsi_jax.models.saved import Saved
 from scsi_jax.models.storage import Archive
-from scsi_jax.observations.arrays import gather, row_blocks, with_progress
+from scsi_jax.observations.arrays import as_table, gather, row_blocks, with_progress
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.sizes import for_restoring, is_alike
 from scsi_jax.shapes import Shape
 from scsi_jax.simulators.rows import simulate_rows
 
@@ -42,6 +44,7 @@ Covariates = Float[np.ndarray, "n covariate"] | None
 
 _ROWS_PER_BLOCK = 4096
 _SIMULATING = 2**31  # added to the number of a block, for the seed of its simulation
+_DRAWS_FOR_THE_STD, _MOST_DRAWN_VALUES = 64, 2**23
 _MOST_CALIBRATED_VALUES = 2**16
 _FEWEST_CALIBRATED, _MOST_CALIBRATED = 32, 2000
 
@@ -51,7 +54,8 @@ class Model(Saved):
 
     Methods take observations along the first axis, as arrays or tables, and return NumPy arrays in
     the same units. A table's columns are matched by name. With a mask channel, NaN means "not
-    seen". ``latents``, ``known`` and ``covariates`` are as in `fit`, for the rows at hand.
+    seen". ``latents``, ``known`` and ``covariates`` are as in `fit`, for the rows at hand. A
+    model of images restores any height and width.
 
     Attributes:
         verdict: The check that `fit` made. ``None`` if there were too few observations for one.
@@ -96,6 +100,22 @@ class Model(Saved):
         observations = self._read(y, latents, known, covariates)
         return _like(observations, self._estimates(observations, "mean", 0), as_table)
 
+    def posterior_std(
+        self,
+        y: Any,
+        latents: Any = None,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+        as_table: bool = False,
+    ) -> Examples:
+        """The standard deviation of each value of ``x``, given ``y``: an error bar, or a map.
+
+        Unless the model has it in closed form, it comes from draws, as `posterior` gives them.
+        """
+        observations = self._read(y, latents, known, covariates)
+        return _like(observations, self._estimates(observations, "std", 0), as_table)
+
     def restore_to(
         self,
         path: str | os.PathLike[str],
@@ -107,15 +127,11 @@ class Model(Saved):
         covariates: Any = None,
         estimate: str = "sample",
     ) -> None:
-        """Write samples, or with ``estimate="mean"`` means, to a file like ``y`` in flat memory."""
-        require_choice(("sample", "mean"), estimate=estimate)
+        """Write a ``"sample"``, ``"mean"`` or ``"std"`` to a file like ``y``, in flat memory."""
+        require_choice(("sample", "mean", "std"), estimate=estimate)
         observations = self._read(y, latents, known, covariates)
-        batches, shape = (
-            self._stream(observations, estimate, seed),
-            (len(observations), *self.shape),
-        )
-        like = observations.table and observations.table.unscaled()
-        io.write(os.fspath(path), batches, like, shape=shape)
+        batches, like = self._stream(observations, estimate, seed), self._written_like(observations)
+        io.write(os.fspath(path), batches, like, shape=self._result_shape(observations))
 
     def posterior(
         self,
@@ -248,6 +264,20 @@ class Model(Saved):
     def _interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
         raise InputError("This model has no replicas. Fit a table with replicas=20.")
 
+    @property
+    def _is_of_frames(self) -> bool:
+        """Whether it was fitted on the patches of large frames."""
+        return False
+
+    @property
+    def _takes_any_size(self) -> bool:
+        """Whether the hooks take examples of another height and width, one at a time."""
+        return self._is_of_frames
+
+    def _predicted(self, x: Examples, observations: Observations) -> Examples | None:
+        """What the channel makes of results without its noise, if the model knows that."""
+        return None
+
     def _block_size(self, count: int) -> int:
         """How many of ``count`` rows the hooks get at once. A short last block is padded."""
         return min(count, _ROWS_PER_BLOCK)
@@ -290,9 +320,26 @@ class Model(Saved):
         covariates: Any = None,
         weights: Any = None,
     ) -> Observations:
-        observations = read_observations(self._schema, y, latents, known, covariates, weights)
+        schema = self._schema
+        table = for_restoring(as_table(y, "The observations"), schema.shape)
+        if self._takes_any_size and is_alike(table.shape[1:], schema.shape):
+            schema = schema.resized(table.shape[1:])
+        observations = read_observations(schema, table, latents, known, covariates, weights)
         observations.warn(self._channel)
         return observations
+
+    def _is_resized(self, observations: Observations) -> bool:
+        return observations.schema.shape != self._schema.shape
+
+    def _result_shape(self, observations: Observations) -> Shape:
+        is_resized = self._is_resized(observations)
+        return (len(observations), *(observations.schema.shape if is_resized else self.shape))
+
+    def _written_like(self, observations: Observations) -> io.Table | None:
+        """Frames go back into counts. Small images of 8 or 16 bits are written from 0 to 1."""
+        table = observations.table
+        is_in_counts = self._is_of_frames or has_camera(self._channel)
+        return table if is_in_counts or table is None else table.unscaled()
 
     def _verdict(self, observations: Observations, seed: int) -> Verdict:
         return self._advised(self._check(observations, seed))
@@ -308,21 +355,33 @@ class Model(Saved):
     ) -> Iterator[tuple[Batch, Seed, int]]:
         """Blocks of one size, so that one compilation serves all, and how many rows are real."""
         count = repeats * len(observations)
-        size = self._block_size(count)
+        size = 1 if self._is_resized(observations) else self._block_size(count)
         for i, rows in enumerate(row_blocks((count,), size)):
             yield observations.take(np.resize(rows, size) % len(observations)), (seed, i), len(rows)
 
     def _stream(
         self, observations: Observations, estimate: str, seed: int, repeats: int = 1
     ) -> Iterator[Examples]:
-        """Samples or means, a block at a time, in ``repeats`` passes over the observations."""
+        """Samples, means or stds, a block at a time, in ``repeats`` passes over the rows."""
         require_seed(seed)
+        if estimate == "std":
+            return self._stds(observations, seed)
         hook, dtype = self._mean if estimate == "mean" else self._restore, self._dtype(observations)
         blocks = (
             self._bounded(np.asarray(hook(batch, own)[:count], dtype))
             for batch, own, count in self._blocks(observations, seed, repeats)
         )
         return with_progress(blocks, repeats * len(observations), "Restoring")
+
+    def _stds(self, observations: Observations, seed: int) -> Iterator[Examples]:
+        size = max(
+            1, _MOST_DRAWN_VALUES // _DRAWS_FOR_THE_STD // math.prod(observations.y.shape[1:])
+        )
+        for i, rows in enumerate(row_blocks(observations.y.shape, size)):
+            draws = self._posterior(
+                observations.subset(rows), _DRAWS_FOR_THE_STD, (seed + i) % 2**31
+            )
+            yield draws.std(axis=0, ddof=1)
 
     def _estimates(self, observations: Observations, estimate: str, seed: int) -> Examples:
         return gather(self._stream(observations, estimate, seed), len(observations))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from scsi_jax.channels.camera import has_camera, in_fractions
 from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel, traits
@@ -21,6 +22,7 @@ from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import first_rows, outline_of, read_examples, read_observations
 from scsi_jax.observations.schema import Schema, schema_of
+from scsi_jax.observations.sizes import for_fitting, for_restoring
 from scsi_jax.shapes import Shape
 from scsi_jax.simulators.plain import as_channel
 
@@ -132,7 +134,8 @@ def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> floa
         given = {"y": given}
     try:
         named = {role: value for role, value in facts.items() if column_names(value)}
-        return read_observations(schema, **{**named, **given})
+        table = for_restoring(as_table(given["y"], "The observations"), schema.shape)
+        return read_observations(schema, **{**named, **given, "y": table})
     except InputError as error:
         raise InputError(
             f"In held_out: {error} Held-out rows bring their own facts, as in "
@@ -172,6 +175,8 @@ def read_problem(
     if others.get("max_simulations") is not None:
         require_integer(1, max_simulations=others["max_simulations"])
     channel, table = as_channel(channel), as_table(y, "The observations")
+    table = for_fitting(table, has_camera(channel))
+    channel = in_fractions(channel, table.full_scale)
     outline = outline_of(table, channel, **facts)
     signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)
     shape = signal_shape or outline.shape

@@ -23,12 +23,14 @@ _PICTURED_VALUES = 2**16
 _MOST_PICTURED, _MOST_CALIBRATED = 4000, 2000
 
 
+def has_mean(model: Model) -> bool:
+    return not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
+
+
 def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
     """The observations, with NaN where unseen, then a sample and the mean for each."""
-    has_mean = not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
-    found = {
-        name: model._estimates(observations, name, 0) for name in ("sample", "mean")[: 1 + has_mean]
-    }
+    names = ("sample", "mean")[: 1 + has_mean(model)]
+    found = {name: model._estimates(observations, name, 0) for name in names}
     return {"observed": observations.all().y, **found}
 
 
@@ -45,8 +47,9 @@ def calibration(folder: Path, posterior: Posterior, examples: Observations) -> t
 
 def _pictures(folder: Path, model: Model, problem: Problem, checked: Observations) -> None:
     most = int(np.clip(_PICTURED_VALUES // math.prod(model.shape), 10, _MOST_PICTURED))
-    panels = estimates(model, problem.observations.spread(most))
-    plots.save(plots.examples(panels, columns=model.columns), folder / "restored.png")
+    if not model._is_of_frames:  # which have a picture of their own
+        panels = estimates(model, problem.observations.spread(most))
+        plots.save(plots.examples(panels, columns=model.columns), folder / "restored.png")
     if problem.replicas:
         plots.save(plots.law(model), folder / "law.png")
     if model._checked is None and problem.max_simulations is None:

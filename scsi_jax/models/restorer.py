@@ -13,23 +13,24 @@ import numpy as np
 from scsi_jax.channels.bars import as_bars
 from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel
+from scsi_jax.core.channel import Channel, as_observed, traits
 from scsi_jax.errors import InputError
 from scsi_jax.evaluation.consistency import Verdict
 from scsi_jax.flows.preparation import settings
-from scsi_jax.models import samplers, storage
+from scsi_jax.models import checking, samplers, storage
 from scsi_jax.models.generator import Generator
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
 from scsi_jax.models.network import Network
 from scsi_jax.models.stages import Stage
 from scsi_jax.models.storage import Archive
+from scsi_jax.models.tiling import as_examples, in_tiles
 from scsi_jax.observations.arrays import gather, row_blocks
 from scsi_jax.observations.latents import require_like_training
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.units import robust_units
-from scsi_jax.shapes import Shape
+from scsi_jax.shapes import Shape, is_image
 from scsi_jax.simulators.plain import as_channel
 from scsi_jax.training.loop import train
 
@@ -70,10 +71,35 @@ class Restorer(Model):
         super().save(path)
 
     def _restore(self, batch: Batch, seed: Seed) -> Examples:
+        if batch.y.shape[1:] != self._schema.shape:
+            is_ode = self._network.flow.recipe.transport.dynamics == "ode"
+            is_fixed = is_ode and self.kind == Restorer.kind and self._channel.embed is as_observed
+            return in_tiles(
+                self._restore, batch, seed, self._schema, self._block_size, not is_fixed
+            )
         return self._with_exact(batch, self._network.sample(batch, seed))
 
     def _mean(self, batch: Batch, seed: Seed) -> Examples:
+        if batch.y.shape[1:] != self._schema.shape:
+            return in_tiles(self._mean, batch, seed, self._schema, self._block_size, False)
         return self._with_exact(batch, self._network.mean(batch, seed))
+
+    @property
+    def _is_of_frames(self) -> bool:
+        return self._network.flow.recipe.train.crop > 0
+
+    @property
+    def _takes_any_size(self) -> bool:
+        """The law of a spectrum depends on the place along it, so its length is fixed."""
+        schema, recipe = self._schema, self._network.flow.recipe
+        is_local = recipe.network.name != "mlp" and self.shape == schema.shape and not schema.known
+        is_local = is_local and not traits(self._channel).back_project
+        return is_local and (is_image(self.shape) or self._is_of_frames)
+
+    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
+        if self._is_resized(observations):
+            observations = as_examples(observations, self._schema, checking.most_rows(self.shape))
+        return super()._resimulate(observations, seed)
 
     def _with_exact(self, batch: Batch, x: Examples) -> Examples:
         """A value whose error bar is zero stays as it is. A network would move it a little."""
@@ -219,7 +245,7 @@ class Lifted(Restorer, Posterior):
     def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
         count = len(observations)
         draws = gather(self._stream(observations, "sample", seed, repeats=n), n * count)
-        return draws.reshape(n, count, *self.shape)
+        return draws.reshape(n, *self._result_shape(observations))
 
 
 def model_of(network: Network) -> Restorer:

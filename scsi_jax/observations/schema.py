@@ -15,7 +15,8 @@ from scsi_jax.core.batch import Batch, named, pack
 from scsi_jax.core.channel import Channel, draw_batch, traits
 from scsi_jax.errors import InputError
 from scsi_jax.observations.bounds import Bounds
-from scsi_jax.shapes import Shape
+from scsi_jax.observations.sizes import on_grid
+from scsi_jax.shapes import Shape, grid_shape
 from scsi_jax.simulators.known import require_known
 from scsi_jax.simulators.rows import simulate_rows
 
@@ -79,6 +80,20 @@ class Schema:
         return dataclasses.replace(
             self, shape=shape, latents=(), mask=None, columns=names[0], units=names[1]
         )
+
+    def resized(self, shape: Shape) -> "Schema":
+        """That of observations of another height and width, with facts for each pixel to match."""
+
+        def moved(fact: Shape) -> Shape:
+            if fact == self.shape:
+                return shape
+            if not on_grid(fact, self.shape):
+                return fact
+            return (*grid_shape(shape), *fact[len(grid_shape(shape)) :])
+
+        latents = tuple(field._replace(shape=moved(field.shape)) for field in self.latents)
+        mask = None if self.mask is None else moved(self.mask)
+        return dataclasses.replace(self, shape=shape, latents=latents, mask=mask)
 
     def source_in(self, table: io.Table, role: str) -> list[str] | None:
         """The columns that gave these facts to `fit`, if this table has them too."""

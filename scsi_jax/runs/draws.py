@@ -88,7 +88,7 @@ def write_draws(
     require_integer(1, **{"--count": count})
     require_seed(seed)
     statistics, picture = _statistics(levels, count), _beside(output, "picture", ".png")
-    shape = count, len(given["y"]), *run.shape
+    shape = count, *run.result_shape(given)
     run.check_output(output, stored := _stored_shape(output, shape, with_ids))
     for label in statistics:
         run.check_output(_beside(output, label), shape[1:])
@@ -96,7 +96,7 @@ def write_draws(
 
     model, summary = run.posterior(config)
     observations = model._read(**given)
-    like = observations.table
+    like = model._written_like(observations)
     assert like is not None
     with _scratch_beside(output):
         draws = model._posterior(observations, count, seed)

@@ -15,11 +15,13 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
+from scsi_jax.models import pictures
 from scsi_jax.models.load import load, load_model
 from scsi_jax.models.model import Model, Posterior
 from scsi_jax.models.problem import Problem
 from scsi_jax.models.restorer import Restorer
 from scsi_jax.models.stages import GROUPS
+from scsi_jax.observations.sizes import for_restoring, is_alike
 from scsi_jax.runs import evaluation, intervals, resuming, sampling
 from scsi_jax.runs.datasets import load_run_data, read_fact, read_file, read_like_training
 from scsi_jax.simulators.loading import load_simulator
@@ -75,6 +77,7 @@ class Run:
             options: Those of `read` that were typed.
         """
         model, table = self.model, read_like_training(path, self._config(), **options)
+        table = for_restoring(table, model._schema.shape)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
             observations = model._read(table, **given)
@@ -83,6 +86,26 @@ class Run:
             logging.getLogger(__name__).info("%s", note)
         self._inputs += [path, *facts.values()]
         return {"y": table, **given}
+
+    def result_shape(self, given: Mapping[str, Any]) -> tuple[int, ...]:
+        """That of one result for each of the observations that `read` returned."""
+        table, model = given["y"], self.model
+        is_own = not (model._takes_any_size and is_alike(table.shape[1:], model.shape))
+        return (len(table), *(model.shape if is_own else table.shape[1:]))
+
+    def check_picture(self, path: str | Path) -> None:
+        """Refuse, before any long work, what `draw_frame` could not draw or write."""
+        if not self.model._takes_any_size:
+            raise InputError(
+                "--picture draws an image or a long signal beside its result. This model's "
+                "pictures are in its work directory. Leave it out."
+            )
+        self.check_output(path, (1, 8, 8))
+
+    def draw_frame(self, path: str | Path, given: Mapping[str, Any]) -> None:
+        """A picture of the first observation that `read` returned, its result and the residual."""
+        with warnings.catch_warnings(action="ignore"):  # restoring gives them
+            pictures.of_frame(self.model, self.model._read(**given), path)
 
     def check_output(self, path: str | Path, shape: tuple[int, ...]) -> None:
         """Refuse, before any long work, a file that cannot be written or would replace an input."""

@@ -26,6 +26,11 @@ _STEPS = "train.steps"
 _SIMULATIONS, _REPLACED = "simulations", "mixture"
 
 
+def _blurs(call: Mapping[str, Any]) -> list[Any]:
+    """The file of a point-spread function may move between two starts, but not change."""
+    return [stage for stage in call["channel"] if stage["name"] in ("psf", "gaussian_blur")]
+
+
 class Folder:
     """Call `compare` and `agreed`, then `train` or `begin` inside a ``with`` block.
 
@@ -77,6 +82,8 @@ class Folder:
             asked = dict.fromkeys(earlier.typed or ()) | dict(overrides)
             asked.pop(_STEPS, None)
             workdir.require_same(path, earlier.config, asked)
+        if earlier.call and _blurs(earlier.call) != _blurs(workdir.as_json(call)):
+            raise InputError(f"{path} holds a run with another blur. {ANOTHER}.")
         if earlier.fingerprint != self._record.fingerprint:
             raise InputError(f"{path} holds a run on other data. {ANOTHER}.")
         if _STEPS in overrides:

@@ -1,0 +1,39 @@
+"""Noise that the simulator lacks. A law absorbs it, so that no re-simulation can show it."""
+
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax.frames import patches
+from scsi_jax.frames.instrument import Response
+from scsi_jax.frames.patches import Layout
+from scsi_jax.frames.regions import Sheets, patches_at
+
+_MOST_PATCHES = 20_000
+_MOST_EXCESS = 1.25
+_FLATTEST_DETAIL = 1.25  # Detail loses at least this factor of power from middling to high waves.
+
+
+def _powers(response: Response, sheets: Sheets) -> Float[np.ndarray, "patches 3"]:
+    """Of the low, middling and high cosines of patches, over that of the simulator's noise."""
+    layout = Layout((8, 8) if sheets.y.shape[2] > 1 else (1, 64))
+    corners, basis = sheets.for_training(layout.shape), layout.basis(layout.pixels)
+    some = patches_at(sheets.y, corners[:: 1 + len(corners) // _MOST_PATCHES], layout.shape)
+    values = response.stabilise(some).reshape(len(some), -1)
+    # In the dark, and where the sensor is full, noise is weaker than elsewhere.
+    is_lit = np.interp(values.mean(1), response.expected, response.variances) > 0.8
+    noise = np.diag(basis @ patches.covariance(response.autocovariance, layout.shape) @ basis.T)
+    power = (values[is_lit & np.isfinite(values).all(1)] @ basis.T) ** 2 / noise
+    return np.stack([band.mean(1) for band in np.split(power[:, 1:], [15, 39], axis=1)], axis=1)
+
+
+def excess_noise(response: Response, sheets: Sheets) -> float | None:
+    """How many times the simulator's variance one colour holds, if it is clearly more.
+
+    Where frames are smoothest, detail fades towards the highest frequencies and noise does not.
+    """
+    low, middling, high = _powers(response, sheets).T
+    if len(low) < 200:
+        return None
+    is_smooth = low <= np.median(low)
+    middle, top = middling[is_smooth].mean(), high[is_smooth].mean()
+    return float(top) if top > _MOST_EXCESS and middle < _FLATTEST_DETAIL * top else None

@@ -1,0 +1,190 @@
+"""All that is learnt about one colour of a kind of frame, and how it restores a plane."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from scsi_jax.frames import mixture
+from scsi_jax.frames.deblurring import deblur
+from scsi_jax.frames.denoising import Denoiser, Scale, plan_for
+from scsi_jax.frames.instrument import Response
+from scsi_jax.frames.mixture import Mixture
+from scsi_jax.frames.regions import Sheets, patches_at
+from scsi_jax.frames.tiles import Window, tiled
+
+Plane = Float[np.ndarray, "height width"]
+
+_PIXELS_PER_COMPONENT = 4000
+_STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
+# Deblurring stops once e times the steps explain less than this share of the posterior variance.
+_LEAST_GAIN = 0.02
+_DRAWS_FOR_THE_STD = 4
+
+
+def filled(y: Plane) -> Plane:
+    """With a local mean at each missing pixel, or deep in a hole the nearest such."""
+    if not (is_missing := np.isnan(y)).any() or is_missing.all():
+        return np.nan_to_num(y)
+    weight = ndimage.gaussian_filter((~is_missing).astype(y.dtype), 1.0)
+    local = ndimage.gaussian_filter(np.nan_to_num(y), 1.0) / np.maximum(weight, 1e-6)
+    nearest = ndimage.distance_transform_edt(weight < 0.05, None, False, True)
+    return np.where(is_missing, local[tuple(nearest)], y)
+
+
+def _learn_scale(
+    rng: np.random.Generator, scale: Scale, sheets: Sheets, autocovariance: np.ndarray
+) -> Mixture:
+    """Patches are mirrored at random, in the ways that leave the noise as it is."""
+    shape, basis = scale.layout.shape, scale.basis
+    corners, orders = sheets.for_training(shape), scale.layout.orders(scale.cosines)
+    can_mirror = np.allclose(autocovariance, autocovariance[::-1], atol=0.03)
+
+    def draw(count: int) -> Float[np.ndarray, "count cosines"]:
+        patches = patches_at(sheets.y, corners[rng.integers(len(corners), size=count)], shape)
+        flips = rng.integers(2, size=count), rng.integers(2, size=count)
+        signs = (-1.0) ** (np.array([[0, 0], [1, 1], [0, 1], [1, 0]]) @ orders)
+        chosen = signs.astype(np.float32)[flips[0] + 2 * can_mirror * flips[1]]
+        return patches.reshape(count, -1) @ basis.T * chosen
+
+    count = np.clip(len(corners) // _PIXELS_PER_COMPONENT // 4 * 4, 8, scale.components)
+    return mixture.learn(rng, draw, scale.noise(autocovariance), int(count))
+
+
+class Tuning(NamedTuple):
+    """What is set once the mixtures are known.
+
+    Attributes:
+        widening: Gives draws the variance that they lose where patches are averaged.
+        steps: Of deblurring.
+    """
+
+    widening: float = 1.0
+    steps: int = 0
+
+
+class FrameLaw:
+    """Its methods take a plane in the units of the data, with NaN where nothing was seen."""
+
+    def __init__(self, response: Response, mixtures: list[Mixture], tuning: Tuning):
+        self.response, self.tuning = response, tuning
+        self._denoiser = Denoiser(mixtures, response.autocovariance)
+
+    @classmethod
+    def learn(
+        cls,
+        seed: tuple[int, int],
+        response: Response,
+        sheets: Sheets,
+        advance: Callable[[], object],
+    ) -> Self:
+        """From sheets of one colour. ``advance`` is called after each mixture."""
+        rng, mixtures = np.random.default_rng(seed), []
+        stable = np.stack([filled(plane) for plane in response.stabilise(sheets.y[:, 0])])
+        for scale in plan_for(stable.shape[1]).scales:
+            own = sheets._replace(y=stable[:, None])
+            mixtures.append(_learn_scale(rng, scale, own, response.autocovariance))
+            advance()
+        law = cls(response, mixtures, Tuning())
+        mean, variance, deviation = law._denoised(sheets.y[stable.var((1, 2)).argmax(), 0], rng)
+        widening = math.sqrt((variance.mean() + 1e-9) / (np.mean(deviation**2) + 1e-9))
+        law.tuning = Tuning(widening, law._enough_steps(mean, float(variance.mean())))
+        return law
+
+    def mean(self, y: Plane) -> Plane:
+        mean = self._denoised(y)[0]
+        return self._clean(mean, self._floor(mean))
+
+    def draw(self, y: Plane, rng: np.random.Generator) -> Plane:
+        mean, _, deviation = self._denoised(y, rng)
+        return self._clean(mean + self.tuning.widening * deviation, self._floor(mean))
+
+    def std(self, y: Plane) -> Plane:
+        """NaN where nothing was seen. Under a blur it comes from draws, pooled with neighbours."""
+        if not self.tuning.steps:
+            mean, variance = self._denoised(y)
+            above, below = (self.response.level(mean + s * np.sqrt(variance)) for s in (1, -1))
+            return np.where(np.isnan(y), np.nan, (above - below) / 2)
+        mean, rng = self.mean(y), np.random.default_rng(0)
+        squares = sum((self.draw(y, rng) - mean) ** 2 for _ in range(_DRAWS_FOR_THE_STD))
+        pooled = ndimage.gaussian_filter(squares / _DRAWS_FOR_THE_STD, 1.5)
+        return np.where(np.isnan(y), np.nan, np.sqrt(pooled))
+
+    def generate(self, shape: tuple[int, ...], rng: np.random.Generator) -> Plane:
+        z, plan = rng.standard_normal(shape, np.float32), self._denoiser.plan
+        x = tiled(lambda at: self._denoiser.generate(z[at])[None], shape, plan.tile, plan.margin)[0]
+        return self._clean(x, self._floor(x))
+
+    def predicted(self, x: Plane) -> Plane:
+        """What the instrument shows of ``x``, without its noise."""
+        response = self.response
+        return np.interp(response.blur(x), response.levels, response.means)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """By name, for `from_arrays`."""
+        found = {**self.response._asdict(), **self.tuning._asdict()}
+        for i, law in enumerate(self._denoiser.mixtures):
+            found |= {f"{name} {i}": values for name, values in law._asdict().items()}
+        return {name: np.asarray(values) for name, values in found.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        response = Response(*(arrays[name] for name in Response._fields))
+        count = len(plan_for(len(response.autocovariance)).scales)
+        mixtures = [Mixture(*(arrays[f"{n} {i}"] for n in Mixture._fields)) for i in range(count)]
+        return cls(response, mixtures, Tuning(*(arrays[name].item() for name in Tuning._fields)))
+
+    def _denoised(
+        self, y: Plane, rng: np.random.Generator | None = None
+    ) -> Float[np.ndarray, "outputs height width"]:
+        """As `Denoiser` gives them, before `Response.level`."""
+        z = None if rng is None else rng.standard_normal(y.shape, np.float32)
+        plan = self._denoiser.plan
+
+        def tile(at: Window) -> np.ndarray:
+            stable = filled(self.response.stabilise(y[at]))
+            return self._denoiser(stable, None if z is None else z[at])
+
+        return tiled(tile, y.shape, plan.tile, plan.margin)
+
+    def _floor(self, stable: Plane) -> float:
+        """A level that the sharp frame stays above. Deblurring gains most where it is near."""
+        darkest, usual = self.response.level(np.array([stable.min(), np.median(stable)]))
+        return max(self.response.levels[0], 2 * darkest - usual)
+
+    def _clean(self, stable: Plane, floor: float, steps: int | None = None) -> Plane:
+        z, kernel = self.response.level(stable), self.response.kernel.astype(np.float32)
+        if not (steps := steps or self.tuning.steps):
+            return z
+        unit, plan = max(z.mean() - floor, 1e-30), self._denoiser.plan
+        margin = max(plan.margin, 2 * max(kernel.shape))
+        tile = tuple(side + 2 * (margin - plan.margin) * (side > 1) for side in plan.tile)
+
+        def sharp(at: Window) -> np.ndarray:
+            light = np.maximum((z[at] - floor) / unit, 1e-5).astype(np.float32)
+            return np.asarray(deblur(light, kernel, steps))[None]
+
+        return floor + unit * tiled(sharp, z.shape, tile, margin)[0].astype(float)
+
+    def _enough_steps(self, mean: Plane, variance: float) -> int:
+        """Later steps fit what is only the error of the denoised frame."""
+        response, floor = self.response, self._floor(mean)
+        if response.kernel.size == 1:
+            return 0
+
+        @functools.cache
+        def misfit(steps: int) -> float:
+            again = response.blur(self._clean(mean, floor, steps))
+            return float(
+                np.mean((np.interp(again, response.levels, response.expected) - mean) ** 2)
+            )
+
+        for few, more in itertools.pairwise(_STEPS):
+            if misfit(few) - misfit(more) < _LEAST_GAIN * variance * math.log(more / few):
+                return round(math.sqrt(few * more))
+        return _STEPS[-1]

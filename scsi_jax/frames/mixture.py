@@ -1,0 +1,147 @@
+"""A mixture of Gaussians for clean patches, learnt from patches with noise of covariance ``N``.
+
+Component ``k`` of the observed law is ``Normal(μ, S + N)``. In the basis where ``N`` is the
+identity and ``S + N`` has the variances ``λ``, the likeliest ``S`` is ``max(λ − 1, 0)``. That is
+the fixed point of restoring and corrupting again, reached in one step. The posterior of a score
+``z`` then has the mean ``(1 − 1/λ) z`` and the variance ``1 − 1/λ``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+_ROUNDS, _PER_ROUND, _LAST_ROUNDS = 12, 1000, 5  # patches for each component, and a factor on it
+_BLOCK = 1024
+# Neighbouring patches share their noise, so a patch's own evidence for a component is overrated.
+_TEMPERATURE = 2.0
+
+
+class Mixture(NamedTuple):
+    """The law of a clean patch's coordinates."""
+
+    weights: Float[np.ndarray, " k"]
+    means: Float[np.ndarray, "k d"]
+    covariances: Float[np.ndarray, "k d d"]
+
+
+class Filters(NamedTuple):
+    """A mixture under one noise, as the matrices that restore patches.
+
+    Attributes:
+        whiten: From a patch to its standard scores under each component, before ``centre``.
+        centre: The scores of the means.
+        log_weights: With each component's normalisation.
+        restore: From scores to the posterior mean, less ``means``.
+        means: Those of the components.
+        roots: The symmetric square roots of the posterior covariances.
+    """
+
+    whiten: Float[Array, "d k*d"]
+    centre: Float[Array, "k d"]
+    log_weights: Float[Array, " k"]
+    restore: Float[Array, "k*d d"]
+    means: Float[Array, "k d"]
+    roots: Float[Array, "k d d"]
+
+
+def _diagonalised(
+    covariances: Float[np.ndarray, "k d d"], noise: Float[np.ndarray, "d d"]
+) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, "k d d"]]:
+    """Variances ``λ ≥ 1`` and axes ``V``, with ``V Vᵀ = N`` and ``V λ Vᵀ`` near ``covariances``."""
+    root = np.linalg.cholesky(noise)
+    inverse = np.linalg.inv(root)
+    variances, axes = np.linalg.eigh(inverse @ covariances @ inverse.T)
+    return np.maximum(variances, 1), root @ axes
+
+
+def _scaled(axes: np.ndarray, variances: np.ndarray) -> Float[np.ndarray, "k d d"]:
+    return (axes * variances[:, None]) @ axes.swapaxes(1, 2)
+
+
+def filters(mixture: Mixture, noise: Float[np.ndarray, "d d"], draws: bool = False) -> Filters:
+    """Only with ``draws`` does it have `Filters.roots`."""
+    variances, axes = _diagonalised(mixture.covariances + noise, noise)
+    whiten = np.linalg.inv(axes) / np.sqrt(variances)[..., None]
+    gains, size, roots = 1 - 1 / variances, len(noise), np.zeros((0, *noise.shape))
+    if draws:
+        spreads, directions = np.linalg.eigh(_scaled(axes, gains))
+        roots = _scaled(directions, np.sqrt(np.maximum(spreads, 0)))
+    parts = (
+        whiten.reshape(-1, size).T,
+        np.einsum("kij,kj->ki", whiten, mixture.means),
+        np.log(mixture.weights) - 0.5 * np.log(variances).sum(1),
+        (axes * (gains * np.sqrt(variances))[:, None]).swapaxes(1, 2).reshape(-1, size),
+        mixture.means,
+        roots,
+    )
+    return Filters(*(jnp.asarray(np.asarray(part, np.float32)) for part in parts))
+
+
+def _scores(own: Filters, y: Float[Array, "n d"]) -> tuple[Array, Float[Array, "n k"]]:
+    """Each patch's standard scores under each component, and its log density there."""
+    z = (y @ own.whiten).reshape(len(y), *own.centre.shape) - own.centre
+    return z, own.log_weights - 0.5 * jnp.sum(z**2, axis=-1)
+
+
+def posterior(own: Filters, y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Array]:
+    """The mean of each clean patch, and the chance of each component."""
+    z, evidence = _scores(own, y)
+    chances = jax.nn.softmax(evidence / _TEMPERATURE)
+    return (chances[..., None] * z).reshape(len(y), -1) @ own.restore + chances @ own.means, chances
+
+
+def deviation(
+    own: Filters, chances: Float[Array, "n k"], z: Float[Array, "n d"]
+) -> Float[Array, "n d"]:
+    """White noise ``z``, given the posterior's covariance. Patches that share ``z`` agree."""
+    weighted = chances[..., None] * z[:, None]
+    return weighted.reshape(len(z), -1) @ own.roots.reshape(-1, z.shape[1])
+
+
+@jax.jit
+def _labels(own: Filters, y: Float[Array, "n d"], u: Float[Array, "n 1"]) -> Int[Array, " n"]:
+    """A draw of each patch's component, from uniform variates."""
+    with jax.default_matmul_precision("highest"):
+        return jnp.sum(jnp.cumsum(jax.nn.softmax(_scores(own, y)[1]), axis=1)[:, :-1] < u, axis=1)
+
+
+def _first_labels(y: Float[np.ndarray, "n d"], count: int) -> Int[np.ndarray, " n"]:
+    """By contrast, and among patches of one contrast by the direction of their slope."""
+    contrast = np.argsort(np.argsort(np.sum(y[:, 1 : y.shape[1] // 3] ** 2, axis=1)))
+    direction = np.arctan2(y[:, 1], y[:, 2]) % np.pi / np.pi
+    return contrast * (count // 4) // len(y) * 4 + (4 * direction).astype(int) % 4
+
+
+def _likeliest(
+    y: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], count: int, noise: np.ndarray
+) -> Mixture:
+    """A component with too few patches takes the law of all, to be left with the odd ones."""
+    groups = [y[labels == k] for k in range(count)]
+    weights = np.array([len(group) + 1 for group in groups])
+    groups = [group if len(group) > len(noise) else y for group in groups]
+    means = np.stack([group.mean(axis=0, dtype=float) for group in groups])
+    centred = (group - mean for group, mean in zip(groups, means, strict=True))
+    variances, axes = _diagonalised(np.stack([c.T @ c / len(c) for c in centred]), noise)
+    return Mixture(weights / weights.sum(), means, _scaled(axes, variances - 1))
+
+
+def learn(
+    rng: np.random.Generator,
+    draw: Callable[[int], Float[np.ndarray, "n d"]],
+    noise: Float[np.ndarray, "d d"],
+    count: int,
+) -> Mixture:
+    """Stochastic EM for ``count`` components, a multiple of 4, on fresh patches in each round."""
+    size = _BLOCK * max(8, count * _PER_ROUND // _BLOCK)
+    y = draw(size)
+    mixture = _likeliest(y, _first_labels(y, count), count, noise)
+    for factor in [1] * _ROUNDS + [_LAST_ROUNDS]:
+        y, own = draw(factor * size), filters(mixture, noise)
+        blocks = y.reshape(-1, _BLOCK, y.shape[1])
+        labels = [_labels(own, block, rng.random((_BLOCK, 1), np.float32)) for block in blocks]
+        mixture = _likeliest(y, np.concatenate(labels), count, noise)
+    return Mixture(*(part.astype(np.float32) for part in mixture))

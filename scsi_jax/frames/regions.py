@@ -1,0 +1,92 @@
+"""The parts of large frames that a fit reads, and the cells in them that it holds out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from scsi_jax.frames.instrument import Planes, as_planes
+from scsi_jax.frames.tiles import windows
+from scsi_jax.observations.observations import Observations
+from scsi_jax.shapes import Shape, grid_shape
+
+Corners = Int[np.ndarray, "patches 3"]
+"""The sheet, the row and the column at which each patch begins."""
+
+ALIGNED = 16  # windows begin at multiples of this, as the blocks of a JPEG do
+_MOST_PIXELS = 2**22
+_SHEET = {True: (560, 560), False: (1, 2**16)}  # for images and for signals
+_CELL = {True: 32, False: 512}
+
+
+class Sheets(NamedTuple):
+    """Windows of one size from the frames, and which of their pixels training may not see."""
+
+    y: Planes
+    is_held: Bool[np.ndarray, "n height width"]
+    frames: Int[np.ndarray, " n"]  # the row of the observations that each comes from
+
+    def for_training(self, shape: Shape) -> Corners:
+        """Where a patch may begin that holds no held-out pixel."""
+        return np.argwhere(~self._any(self.is_held, shape))
+
+    def for_checking(self, shape: Shape) -> Corners:
+        """Where the patches begin that tile the held-out cells."""
+        corners = np.argwhere(~self._any(~self.is_held, shape))
+        return corners[~np.any(corners[:, 1:] % shape, axis=1)]
+
+    @staticmethod
+    def _any(marks: np.ndarray, shape: Shape) -> np.ndarray:
+        origin = [0, *(-(side // 2) for side in shape)]
+        return ndimage.maximum_filter(marks, (1, *shape), mode="constant", cval=1, origin=origin)
+
+
+def patches_at(planes: Planes, corners: Corners, shape: Shape) -> Planes:
+    sheet, row, column = corners.T
+    return sliding_window_view(planes, shape, (2, 3))[sheet, :, row, column]
+
+
+def read_sheets(observations: Observations, share: float, cell: int = 0) -> Sheets:
+    """All of a few frames, or windows spread over more. They are the same for every seed.
+
+    Args:
+        observations: The frames.
+        share: Of the pixels, to hold out.
+        cell: The side of the cells that are held out, in place of the default.
+    """
+    # Unlike a Generator, a RandomState gives the same stream in every version of NumPy.
+    rng, grid = np.random.RandomState(0), (1, *grid_shape(observations.schema.shape))[-2:]
+    largest = _SHEET[grid[0] > 1]
+    grid = tuple(n if n <= side else n - n % ALIGNED for n, side in zip(grid, largest, strict=True))
+    places = [window for window, _ in windows(grid, largest, 0, 0)]
+    size = math.prod(part.stop - part.start for part in places[0])
+    count = len(observations) * len(places)
+    frames, parts = np.divmod(_spread(rng, count, _MOST_PIXELS // size), len(places))
+    sheets = []
+    for frame in np.unique(frames):
+        planes = as_planes(observations.take(frame[None]).y)[0]
+        sheets += [planes[:, *places[part]].copy() for part in parts[frames == frame]]
+    y = np.stack(sheets)
+    return Sheets(y, _held_cells(rng, (len(y), *y.shape[2:]), share, cell), frames)
+
+
+def _spread(rng: np.random.RandomState, count: int, most: int) -> Int[np.ndarray, " chosen"]:
+    """One at random from each of up to ``most`` stretches of ``range(count)``."""
+    most = min(most, count)
+    edges = np.arange(most + 1) * count // max(most, 1)
+    return rng.randint(edges[:-1], edges[1:])
+
+
+def _held_cells(rng: np.random.RandomState, shape: Shape, share: float, side: int) -> np.ndarray:
+    count, *grid = shape
+    if not side:
+        shortest = min(n for n in grid if n > 1)
+        side = _CELL[grid[0] > 1] // (1 if shortest >= 8 * _CELL[grid[0] > 1] else 2)
+    cell = [min(side, n) for n in grid]
+    is_held = np.zeros((count, *np.floor_divide(grid, cell)), bool)
+    is_held.flat[_spread(rng, is_held.size, math.ceil(share * is_held.size))] = True
+    is_held = is_held.repeat(cell[0], axis=1).repeat(cell[1], axis=2)
+    return np.pad(is_held, [(0, a - b) for a, b in zip(shape, is_held.shape, strict=True)])

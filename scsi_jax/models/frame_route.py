@@ -1,0 +1,163 @@
+"""The route for a few large images or long signals, which are learnt from their patches."""
+
+import dataclasses
+import logging
+import math
+
+import numpy as np
+from tqdm import tqdm
+
+from scsi_jax.channels.camera import has_camera
+from scsi_jax.channels.registry import describe
+from scsi_jax.core.batch import Batch
+from scsi_jax.errors import InputError
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS
+from scsi_jax.frames.denoising import plan_for
+from scsi_jax.frames.instrument import Probe, Response, from_planes, measure
+from scsi_jax.frames.law import FrameLaw
+from scsi_jax.frames.regions import ALIGNED, Corners, Sheets, patches_at, read_sheets
+from scsi_jax.io.lazy import LazyRows
+from scsi_jax.models.frames import Frames, brightness
+from scsi_jax.models.model import Model
+from scsi_jax.models.network_route import fit_network
+from scsi_jax.models.problem import MOST_HELD_OUT, Problem
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Schema, schema_of
+from scsi_jax.observations.sizes import is_frame, is_large_frame, on_grid
+from scsi_jax.shapes import grid_shape
+from scsi_jax.training import hosts
+from scsi_jax.training.folder import Folder
+
+_LOG = logging.getLogger(__name__)
+_CROP = "train.crop"
+_HELD_OUT = 0.1
+_FEW_FRAMES, _MIDDLING_PIXELS = 100, 128**2
+_MOST_MISSING = 0.05  # of the pixels, which the mixtures fill from their neighbours
+_PROBED_FRAMES = 200  # enough to measure any response
+_SIDE = {1: 256, 2: 32}  # of a network's patches, by the number of axes
+_PIXELS_PER_PATCH, _MOST_PATCHES = 128, 20_000
+
+
+def _can_be_cut(problem: Problem) -> bool:
+    """Whether a patch of an observation is an observation of a patch."""
+    schema = problem.schema
+    has_facts = schema.known or schema.covariates or problem.observations.stored.weight is not None
+    has_pictures = any(on_grid(field.shape, schema.shape) for field in schema.latents)
+    is_plain = not (problem.signal_shape or has_facts or has_pictures) and problem.clean is None
+    return is_plain and len(schema.shape) <= 3 and problem.overrides.get("network.name") != "mlp"
+
+
+def _needs_patches(problem: Problem) -> bool:
+    """Whether the examples are too few or too large to be trained on whole."""
+    shape, is_few = problem.schema.shape, len(problem.observations) < FEWEST_PAIRS
+    return is_large_frame(shape) or (is_frame(shape) and (is_few or has_camera(problem.channel)))
+
+
+def _suits_mixtures(problem: Problem) -> bool:
+    shape, count = problem.schema.shape, len(problem.observations)
+    is_middling = count <= _FEW_FRAMES and math.prod(grid_shape(shape)) >= _MIDDLING_PIXELS
+    has_budget = (problem.max_simulations or _PROBED_FRAMES) >= _PROBED_FRAMES
+    is_free = not (problem.asks_for_a_network or problem.replicas or problem.schema.latents)
+    return is_free and has_budget and (_needs_patches(problem) or (is_middling and is_frame(shape)))
+
+
+def _share(problem: Problem) -> float:
+    held_out = problem.held_out
+    if isinstance(held_out, float) and held_out > 0.5:
+        raise InputError(f"held_out is {held_out}, which leaves too few whole patches. Give 0.1.")
+    return 0 if isinstance(held_out, Observations) else held_out or _HELD_OUT
+
+
+def _fit_mixtures(problem: Problem, sheets: Sheets, responses: list[Response]) -> Frames:
+    total = len(responses) * len(plan_for(sheets.y.shape[2]).scales)
+    with tqdm(
+        desc="Learning patches", total=total, disable=not (problem.progress and hosts.leads())
+    ) as bar:
+        laws = [
+            FrameLaw.learn(
+                (problem.seed, c), response, sheets._replace(y=sheets.y[:, [c]]), bar.update
+            )
+            for c, response in enumerate(responses)
+        ]
+    observations = problem.observations
+    scale = observations.table.full_scale if observations.table else 1.0
+    model = Frames(problem.schema, problem.channel, laws, scale, brightness(sheets.y))
+    model._fitted_on = observations, sheets
+    return model
+
+
+def _patches(problem: Problem, sheets: Sheets, corners: Corners, schema: Schema) -> Observations:
+    shape = (1, *grid_shape(schema.shape))[-2:]
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        return from_planes(patches_at(sheets.y, corners[rows], shape), schema.shape)
+
+    y = LazyRows((len(corners), *schema.shape), np.dtype(float), read)
+    whole, frames = problem.observations.stored, sheets.frames[corners[:, 0]]
+    latents = type(whole.latents)((name, a[:][frames]) for name, a in whole.latents.items())
+    return Observations(Batch(y, latents=latents), schema)  # type: ignore[arg-type]
+
+
+def _on_patches(problem: Problem, side: int) -> Problem:
+    """The same problem for a network, with patches as its examples."""
+    whole = problem.schema
+    grid = grid_shape(whole.shape)
+    if not 8 <= side <= min(grid):
+        raise InputError(f"{_CROP} is {side}. Give a side from 8 to the frames' own, {min(grid)}.")
+    outline = whole.resized((*[side] * len(grid), *whole.shape[len(grid) :]))
+    schema = schema_of(problem.channel, outline, None, problem.bounds)
+    sheets = read_sheets(problem.observations, _share(problem) or _HELD_OUT, side)
+    shape, rng = (1, *[side] * len(grid))[-2:], np.random.RandomState(0)
+    corners, held = sheets.for_training(shape), sheets.for_checking(shape)
+    if not len(corners):  # The frames are hardly larger than a patch.
+        sheets = sheets._replace(is_held=np.zeros_like(sheets.is_held))
+        corners, held = sheets.for_training(shape), held[:0]
+    if any(stage["name"] == "jpeg" for stage in describe(problem.channel)):
+        corners = corners[~np.any(corners[:, 1:] % ALIGNED, axis=1)]
+    count = np.clip(sheets.is_held.size // _PIXELS_PER_PATCH, 512, _MOST_PATCHES)
+    return dataclasses.replace(
+        problem,
+        observations=_patches(
+            problem, sheets, corners[rng.randint(len(corners), size=count)], schema
+        ),
+        held_out=_patches(problem, sheets, held[:MOST_HELD_OUT], schema) if len(held) else 0.0,
+        overrides={**problem.overrides, _CROP: side},
+    )
+
+
+def fit_frames(problem: Problem, folder: Folder) -> tuple[Model, Problem] | None:
+    """The model, and the problem to check it on. ``None`` if the examples are to be kept whole."""
+    side = problem.overrides.get(_CROP)
+    if not _can_be_cut(problem):
+        if side:
+            raise InputError(
+                f"{_CROP} cuts images or signals that have the shape of x, and no facts but small "
+                "latents. Leave it out."
+            )
+        return None
+    if _suits_mixtures(problem):
+        sheets = read_sheets(problem.observations, _share(problem))
+        probe = Probe(problem.channel, problem.shape, problem.seed)
+        try:
+            if np.isnan(sheets.y).mean() > _MOST_MISSING:
+                raise InputError(f"Over {_MOST_MISSING:.0%} of the pixels are missing.")
+            responses = measure(probe, sheets.y)
+        except InputError as reason:
+            _LOG.info("%s So a network is trained.", reason)
+        else:
+            folder.begin()
+            model: Model = _fit_mixtures(problem, sheets, responses)
+            model.simulations = probe.frames
+            return model, problem
+    if not side and (folder.resumed or not _needs_patches(problem)):
+        return None
+    try:
+        patches = _on_patches(problem, side or _SIDE[len(grid_shape(problem.shape))])
+    except InputError as error:
+        if side or is_large_frame(problem.shape):
+            raise InputError(
+                f"{error} Large frames are learnt in patches, so the simulator must take any "
+                f"height and width. {_CROP} sets their side."
+            ) from error
+        return None
+    return fit_network(patches, folder), patches

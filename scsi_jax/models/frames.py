@@ -1,0 +1,190 @@
+"""A model of large frames, from the law of their patches. It restores any height and width."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from scsi_jax.channels.camera import in_fractions
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError, require_seed
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.frames import doubts
+from scsi_jax.frames.instrument import Planes, Probe, as_planes, from_planes
+from scsi_jax.frames.law import FrameLaw, Plane
+from scsi_jax.frames.regions import Sheets, patches_at, read_sheets
+from scsi_jax.models import checking
+from scsi_jax.models.model import Covariates, Examples, Model, Seed
+from scsi_jax.models.storage import Archive
+from scsi_jax.observations.arrays import gather, with_progress
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Schema
+from scsi_jax.shapes import Shape, grid_shape
+
+_CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}  # for images and for signals
+_ENOUGH_PATCHES, _MOST_CHECKED_SHEETS = 40, 4
+_UNLIKE = 30  # how many times brighter or darker than those of the fit frames may be, unremarked
+
+
+def brightness(y: np.ndarray) -> float:
+    return float(np.nanquantile(abs(y.ravel()[:: 1 + y.size // 2**18]), 0.99))
+
+
+class Frames(Model):
+    """Each sample is a draw from the posterior of each patch, with the patches averaged."""
+
+    kind = "frames"
+
+    def __init__(
+        self,
+        schema: Schema,
+        channel: Channel,
+        laws: Sequence[FrameLaw],
+        full_scale: float,
+        brightness: float,
+    ):
+        """``full_scale`` and ``brightness`` are those of the frames that it was fitted on."""
+        super().__init__(schema, in_fractions(channel, full_scale), schema.shape)
+        self._laws, self._full_scale, self._brightness = tuple(laws), full_scale, brightness
+        self._fitted_on: tuple[Observations, Sheets] | None = None
+
+    @property
+    def _is_of_frames(self) -> bool:
+        return True
+
+    def _planewise(self, y: Planes, estimate: Callable[[FrameLaw, Plane], Plane]) -> Planes:
+        found = np.empty_like(y)
+        for row, colour in np.ndindex(y.shape[:2]):
+            found[row, colour] = estimate(self._laws[colour], y[row, colour])
+        return found
+
+    def _drawn(self, y: Planes, seed: Seed) -> Planes:
+        rng = np.random.default_rng(seed)
+        return self._planewise(y, lambda law, plane: law.draw(plane, rng))
+
+    def _stream(
+        self, observations: Observations, estimate: str, seed: int, repeats: int = 1
+    ) -> Iterator[Examples]:
+        require_seed(seed)
+        factor, count = self._factor(observations), len(observations)
+
+        def frame(i: int) -> Examples:
+            y = as_planes(observations.take(np.array([i % count])).y)
+            y *= factor
+            if estimate == "sample":
+                x = self._drawn(y, (seed, i))
+            else:
+                x = self._planewise(y, getattr(FrameLaw, estimate))
+            x = from_planes(x, observations.schema.shape)
+            x = x if estimate == "std" else self._bounded(x)
+            return (x / factor).astype(self._dtype(observations))
+
+        return with_progress(map(frame, range(repeats * count)), repeats * count, "Restoring")
+
+    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
+        draws = gather(self._stream(observations, "sample", seed, n), n * len(observations))
+        return draws.reshape(n, *observations.y.shape)
+
+    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        rng, grid = np.random.default_rng(seed), (1, *grid_shape(self.shape))[-2:]
+        frames = (np.stack([law.generate(grid, rng) for law in self._laws]) for _ in range(n))
+        return gather((from_planes(x[None], self.shape).astype(np.float32) for x in frames), n)
+
+    def _dtype(self, observations: Observations) -> Any:
+        is_narrow = np.can_cast(observations.y.dtype, np.float32)
+        return np.float32 if is_narrow else np.float64
+
+    def _predicted(self, x: Examples, observations: Observations) -> Examples:
+        factor = self._factor(observations, warn=False)
+        found = self._planewise(as_planes(x) * factor, FrameLaw.predicted)
+        return from_planes(found, x.shape[1:]) / factor
+
+    def _factor(self, observations: Observations, warn: bool = True) -> float:
+        """Takes these frames to the units of the fit, where one of the two is in counts."""
+        found = brightness(observations.take(np.zeros(1, int)).y)
+        own = observations.table.full_scale if observations.table else self._full_scale
+        factors = np.array([1, own / self._full_scale])
+        gaps = abs(np.log(np.maximum(factors * found / self._brightness, 1e-300)))
+        if warn and found and gaps.min() > np.log(_UNLIKE):
+            warnings.warn(
+                f"These frames reach {found:.3g}, and those of the fit {self._brightness:.3g}. If "
+                "they are in other units, the result is wrong: give them as fit got them.",
+                stacklevel=2,
+            )
+        return float(factors[gaps.argmin()])
+
+    def _sheets_of(self, observations: Observations) -> Sheets:
+        """Those of the fit, if these are its frames. Of other frames every part may be checked."""
+        if self._fitted_on and observations is self._fitted_on[0]:
+            return self._fitted_on[1]
+        sheets = read_sheets(observations, share=1)
+        return sheets._replace(y=sheets.y * self._factor(observations))
+
+    def _compared(self, sheets: Sheets, seed: int) -> tuple[Batch, Batch]:
+        """The held-out patches, and the same of ``F(restore(y))``."""
+        rows = np.unique(np.linspace(0, len(sheets.y) - 1, _MOST_CHECKED_SHEETS).astype(int))
+        if sheets.y[0, 0].size * len(sheets.y) <= _MOST_CHECKED_SHEETS * 2**18:
+            rows = np.arange(len(sheets.y))
+        some = Sheets(*(part[rows] for part in sheets))
+        shape, smaller = _CHECKED[some.y.shape[2] > 1]
+        shape = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller
+        probe = Probe(self._channel, self.shape, seed)
+        again = np.where(
+            np.isnan(some.y), np.nan, probe(self._drawn(some.y, (seed, 0)), strict=True)
+        )
+        corners = some.for_checking(shape)
+        real, simulated = (patches_at(planes, corners, shape) for planes in (some.y, again))
+        return Batch(from_planes(real, self.shape)), Batch(from_planes(simulated, self.shape))
+
+    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
+        return self._compared(self._sheets_of(observations), seed)
+
+    def _check(self, observations: Observations, seed: int) -> Verdict:
+        sheets = self._sheets_of(observations)
+        self._checked = real, simulated = self._compared(sheets, seed)
+        if len(real.y) < FEWEST_PAIRS:
+            raise InputError(
+                f"The frames give {len(real.y)} patches to check, and that takes {FEWEST_PAIRS}. "
+                "Give larger frames, or raise held_out."
+            )
+        verdict = checking.paired(real, simulated, Schema(real.y.shape[1:]), seed)
+        for colour, law in enumerate(self._laws):
+            if excess := doubts.excess_noise(
+                law.response, sheets._replace(y=sheets.y[:, [colour]])
+            ):
+                where = f" in colour {colour}" * (len(self._laws) > 1)
+                return dataclasses.replace(
+                    verdict,
+                    consistent=False,
+                    finding=f"the noise{where} is too weak: the frames hold {excess:.2g} times its "
+                    "variance, and the rest is kept as if it were detail",
+                    advice=self._advice(verdict),
+                )
+        return verdict
+
+    def _advice(self, verdict: Verdict) -> str:
+        return (
+            "Check the simulator's noise and blur against the instrument. "
+            "channels.estimate_camera_noise measures the noise of raw frames."
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        steps = max(law.tuning.steps for law in self._laws)
+        return {"frames": "mixtures of patches" + f", {steps} steps of deblurring" * (steps > 0)}
+
+    def _state(self) -> Archive:
+        header = {"full_scale": self._full_scale, "brightness": self._brightness}
+        state = Archive(header | {"colours": len(self._laws)}, {})
+        for colour, law in enumerate(self._laws):
+            state = state.holding(f"colour {colour}", Archive({}, law.arrays()))
+        return state
+
+    @classmethod
+    def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
+        header = state.header
+        parts = (state.inner(f"colour {colour}") for colour in range(header["colours"]))
+        laws = [FrameLaw.from_arrays(part.arrays if part else {}) for part in parts]
+        return cls(schema, channel, laws, header["full_scale"], header["brightness"])
