@@ -18,6 +18,8 @@ from scsi_jax.shapes import is_image, with_channel_axis
 from scsi_jax.simulators.host import CORES, call_on_host, share_out
 
 _LONGEST_SIDE = 65_500  # The codec's limit.
+_GROWTH = 1.0
+_ROUNDING = 0.1  # Even at quality 100, values are rounded and colours may be subsampled.
 
 
 def _round_trip(
@@ -36,6 +38,12 @@ def _round_trip(
 
     share_out(work, len(images), CORES)
     return [decoded]
+
+
+def _coarseness(quality: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The factor by which the codec scales its tables of quantisation steps, with a floor."""
+    quality = jnp.clip(quality, 1, 100)
+    return jnp.where(quality < 50, 50 / quality, 2 - quality / 50) + _ROUNDING
 
 
 @built_in
@@ -74,4 +82,9 @@ def jpeg(min_quality: int, max_quality: int, subsampling: str = "4:2:0") -> Chan
         y = jnp.where(jnp.isnan(x), jnp.nan, y)
         return Batch(y, latents=named(quality.astype(x.dtype), "quality"))
 
-    return described(Traits(draw))
+    def severity(quality: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Its growth is cut at the lowest quality, beyond which a network has seen nothing."""
+        usual = _coarseness(jnp.asarray((min_quality + max_quality) / 2))
+        return (_coarseness(jnp.maximum(quality, min_quality)) / usual) ** _GROWTH
+
+    return described(Traits(draw, severity=severity))

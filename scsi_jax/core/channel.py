@@ -80,6 +80,8 @@ class Traits:
             also say whether the row was detected, where ``draw`` would raise.
         known: Whether the simulator takes such facts.
         rows: Runs a host simulator on NumPy rows, with no JAX in between.
+        severity: ``severity(latent)`` is the size of the corruption, over its usual size, for a
+            channel with one number as its latent. It also holds for latents that are never drawn.
     """
 
     draw: Draw
@@ -96,6 +98,7 @@ class Traits:
     given: Given | None = None
     known: Literal["unused", "optional", "required"] = "unused"
     rows: Callable[..., Any] | None = None
+    severity: Callable[[Array], Array] | None = None
 
     def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any = None) -> Batch:
         if self.given is None:

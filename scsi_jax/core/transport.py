@@ -24,7 +24,12 @@ from scsi_jax.core.interpolants import (
 from scsi_jax.core.losses import Draw, combined_drift_loss, denoiser_loss, drift_loss
 from scsi_jax.errors import InputError, require_choice, require_integer
 
-SOLVERS = {"midpoint": diffrax.Midpoint, "euler": diffrax.Euler, "heun": diffrax.Heun}
+SOLVERS = {
+    "midpoint": diffrax.Midpoint,
+    "euler": diffrax.Euler,
+    "heun": diffrax.Heun,
+    "ralston": diffrax.Ralston,
+}
 DYNAMICS = ("ode", "sde", "sde_separate")
 
 Field = Callable[[Float[Array, "batch *signal"], Float[Array, " batch"]], Any]

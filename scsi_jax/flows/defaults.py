@@ -47,14 +47,19 @@ def _for_signal(count: int) -> Recipe:
     )
 
 
-def _for_image(count: int) -> Recipe:
+def _for_image(count: int, network: str | None) -> Recipe:
     on_cpu = jax.default_backend() == "cpu"
+    schedule = ScheduleRecipe(shrink=min(0.03, 1.1 / math.sqrt(count)))
+    if network == "gated":
+        layers = NetworkRecipe("gated", 16, 6, precondition=True)
+        train = _muon(min(max(3 * count // 2, 1_000), 10_000), 16, 6e-3, endpoint_share=0.25)
+        return Recipe(layers, _SHORT_TRANSPORT, schedule, train)
     levels, batch_size = ((1,), 32) if on_cpu else ((2, 3, 4), 128)
     steps = min(max(count, 500), 5_000 if on_cpu else 20_000)
     return Recipe(
         NetworkRecipe("compact", 32, 2, levels, precondition=True),
         _SHORT_TRANSPORT,
-        ScheduleRecipe(shrink=min(0.03, 1.1 / math.sqrt(count))),
+        schedule,
         _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
     )
 
@@ -85,7 +90,7 @@ def default_recipe(
         # A pull narrows an SDE's law by a third, and in a few steps it collapses onto curves.
         sde = Recipe(recipe.network, TransportRecipe(steps=16), ScheduleRecipe(), recipe.train)
         return recipe if dynamics == "ode" else sde
-    return _for_signal(count) if form == "signal" else _for_image(count)
+    return _for_signal(count) if form == "signal" else _for_image(count, network)
 
 
 def _levels(side: int) -> int:

@@ -14,12 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw, draw_batch, embed_batch, traits
+from scsi_jax.core.interpolants import per_example
 from scsi_jax.core.regression import Params
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition
+from scsi_jax.networks.filtering import filter_gates, filtered, from_noise
+from scsi_jax.networks.gated import GatedNet
 from scsi_jax.networks.mlp import MLP
-from scsi_jax.networks.preconditioning import GATES, local_mean, preconditioned
+from scsi_jax.networks.preconditioning import GATES, around_gaussian, local_mean, preconditioned
 from scsi_jax.networks.resampling import Features
 from scsi_jax.networks.unet import UNet
 from scsi_jax.observations.bounds import Bounds
@@ -36,19 +39,22 @@ from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
 
 _SMALLEST_SCALE = 0.05
 _FAR = 1e3
+_WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a uniform law
 
 Call = Callable[..., Any]
 """``call(name, *inputs)`` runs the network of that name."""
 
 
-def _network(recipe: Recipe, channels: int) -> nn.Module:
+def _network(recipe: Recipe, channels: int, gates: int) -> nn.Module:
     network, diffusion = recipe.network, recipe.transport.interpolant == "edm"
-    size = channels + GATES * (network.precondition and not diffusion), network.width, network.depth
+    size = channels + gates * (network.precondition and not diffusion), network.width, network.depth
     options = jnp.dtype(network.precision), network.remat
     if network.name == "mlp":
         return MLP(*size, *options)
     if network.name == "compact":
         return CompactUNet(*size, network.multipliers, network.patch, *options)
+    if network.name == "gated":
+        return GatedNet(*size, network.multipliers, network.patch, *options)
     longest_period = 10_000.0 if diffusion else 2.0
     return UNet(*size, network.multipliers, network.dropout, longest_period, *options)
 
@@ -171,7 +177,44 @@ class Flow:
         return self._on_grid(jax.vmap(self.channel.guess)(x, batch.observation().latent))
 
     def _module(self, name: str) -> nn.Module:
-        return _network(self.recipe, with_channel_axis(self.shape)[-1])
+        filters = self._is_gated and self.kind == Flow.kind
+        gates = filter_gates(len(grid_shape(self.shape))) if filters else GATES
+        return _network(self.recipe, with_channel_axis(self.shape)[-1], gates)
+
+    @property
+    def _is_gated(self) -> bool:
+        return self.recipe.network.name == "gated" and self.recipe.network.precondition
+
+    @property
+    def _from_noise(self) -> Callable[..., Features]:
+        """How the network gives a drift whose interpolant ends at unit noise."""
+        return from_noise if self._is_gated else around_gaussian
+
+    def _filtered(
+        self,
+        network: Callable[[Features], Features],
+        x: Array,
+        t: Array,
+        batch: Batch,
+        scale: float,
+    ) -> Features:
+        transport, hidden = self.recipe.transport, None
+        is_filled = batch.mask is not None and self.channel.guess is not None
+        if is_filled and (transport.dynamics, transport.interpolant) == ("ode", "linear"):
+            hidden = 1 - self._on_grid(batch.mask)
+        guess = self.guess(x, batch)
+        b = filtered(network, self._on_grid(x), guess, scale, self.residual_scale, t, hidden)
+        if hidden is None and (severity := self._severity(batch)) is not None:
+            b *= per_example(severity, b)
+        return b
+
+    def _severity(self, batch: Batch) -> Float[Array, " batch"] | None:
+        """That of the one stage that has a latent. It scales the drift of a gated restorer."""
+        stages = traits(self.channel).stages or (self.channel,)
+        found = [severity for stage in stages if (severity := traits(stage).severity)]
+        if not (self._is_gated and self.kind == Flow.kind and len(found) == len(batch.drawn) == 1):
+            return None
+        return found[0](batch.drawn[0].reshape(len(batch.y)))
 
     def _on_grid(self, x: Array) -> Features:
         return x.reshape(len(x), *grid_shape(self.shape), -1)
@@ -180,6 +223,8 @@ class Flow:
         images, vectors = [], []
         for i, (latent, (shift, scale)) in enumerate(zip(batch.told, self.fact_units, strict=True)):
             latent = ((latent - shift) / scale).astype(jnp.float32)
+            if i == 0 and self._severity(batch) is not None:
+                latent = latent.clip(-_WIDEST_LATENT, _WIDEST_LATENT)
             if i >= len(batch.drawn):  # an error bar may be huge, or infinite for an unseen value
                 latent = jnp.arcsinh(jnp.nan_to_num(latent, nan=_FAR).clip(-_FAR, _FAR))
             if is_image_shaped(latent.shape[1:], self.shape):
@@ -199,6 +244,8 @@ class Flow:
 
             if not self.recipe.network.precondition:
                 return scale * network(self._on_grid(x))
+            if self._is_gated:
+                return self._filtered(network, x, t, batch, scale)
             guess = self.guess(x, batch)
             return preconditioned(network, self._on_grid(x), guess, scale, self.residual_scale)
 

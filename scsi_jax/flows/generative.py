@@ -11,7 +11,6 @@ from scsi_jax.core import edm
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel
 from scsi_jax.flows.flow import Call, Flow
-from scsi_jax.networks.preconditioning import around_gaussian
 
 UNCORRUPTED = Channel(lambda key, x: Observation(x))
 
@@ -31,5 +30,5 @@ class GenerativeFlow(Flow):
         if self.recipe.transport.interpolant == "edm":
             b = edm.drift(lambda h, noise: call("drift", h, noise, condition), h, t)
         else:
-            b = around_gaussian(lambda h: call("drift", h, t, condition), h, t, jnp.ones(()))
+            b = self._from_noise(lambda h: call("drift", h, t, condition), h, t, jnp.ones(()))
         return b.reshape(x.shape)

@@ -17,7 +17,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import traits
 from scsi_jax.flows.flow import Call, Flow
-from scsi_jax.networks.preconditioning import around_gaussian
 from scsi_jax.networks.spread import Spread
 from scsi_jax.observations.units import Units
 from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
@@ -113,5 +112,5 @@ class LiftedFlow(Flow):
             condition = condition.with_image(call("spread", y))
 
         r = (self._on_grid(x) - guess) / self.residual_scale
-        b = around_gaussian(lambda h: call("drift", h, t, condition), r, t, guess)
+        b = self._from_noise(lambda h: call("drift", h, t, condition), r, t, guess)
         return self.residual_scale * b.reshape(x.shape) * self._open(batch)

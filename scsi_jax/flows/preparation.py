@@ -229,6 +229,8 @@ def prepare_generator(
     _require_transport(recipe, "A generator", ("linear", "edm"), sde=False)
     if recipe.train.flip and sample.told:
         raise InputError("A flip would part examples from their latents. Set train.flip=false.")
+    if recipe.train.shift and sample.told:
+        raise InputError("A shift would part examples from their latents. Set train.shift=0.")
     recipe = recipe.override({"train.endpoint_share": 0.0})  # nobody reads a generator's mean
     units = measure_units(sample.y, recipe.is_per_value(schema.shape))
     return GenerativeFlow(recipe, UNCORRUPTED, schema, units, measure_facts(sample, schema.shape))

@@ -61,6 +61,8 @@ def _require_possible(problem: Problem) -> None:
         )
     if problem.overrides.get("train.flip") and (schema.known or schema.covariates):
         raise InputError("A flip would part examples from their facts. Set train.flip=false.")
+    if problem.overrides.get("train.shift") and (schema.known or schema.covariates):
+        raise InputError("A shift would part examples from their facts. Set train.shift=0.")
     if isinstance(law := problem.warm_start, Model) and law.shape != problem.shape:
         raise InputError(
             f"The warm start takes examples of shape {law.shape}, and this training has examples "

@@ -113,7 +113,8 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
         if is_direct:
             return samplers.plan_generator(parent.restored, settings, seed)
-        settings = {**settings, "train.flip": False}  # a channel need not be symmetric
+        # A channel need not be symmetric.
+        settings = {**settings, "train.flip": False, "train.shift": 0}
         return samplers.plan_generator(_zero_filled(parent.training), settings, seed)
 
     def draw(sampler: Generator) -> Draw:

@@ -20,6 +20,7 @@ from scsi_jax.core.pool import select
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.flows.flow import Flow
+from scsi_jax.flows.recipe import TrainRecipe
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.units import Units, standard_batch
 from scsi_jax.shapes import grid_shape
@@ -154,23 +155,45 @@ def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "
     return select(jax.random.bernoulli(key, shape=(len(x),)), mirrored, x)
 
 
+def _shift(
+    key: PRNGKeyArray, x: Float[Array, "batch *signal"], most: int
+) -> Float[Array, "batch *signal"]:
+    """Move each example by up to ``most`` positions along each axis, and mirror its border."""
+    grid = grid_shape(x.shape[1:])
+    others = x.ndim - 1 - len(grid)
+    padded = jnp.pad(x, [(0, 0), *[(most, most)] * len(grid), *[(0, 0)] * others], "symmetric")
+    corners = jax.random.randint(key, (len(x), len(grid)), 0, 2 * most + 1)
+
+    def window(example: Array, corner: Array) -> Array:
+        return jax.lax.dynamic_slice(example, (*corner, *[0] * others), x.shape[1:])
+
+    return jax.vmap(window)(padded, corners)
+
+
+def _move(
+    train: TrainRecipe, key: PRNGKeyArray, x: Float[Array, "batch *signal"]
+) -> Float[Array, "batch *signal"]:
+    x = _flip(key, x) if train.flip else x
+    return _shift(jax.random.fold_in(key, 1), x, train.shift) if train.shift else x
+
+
 def _augmentation(
     flow: Flow, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
 ) -> Augment:
-    """What happens to examples before they are corrupted: swaps for clean ones, flips, bounds."""
-    flip = _flip if flow.recipe.train.flip else lambda key, x: x
+    """What happens to examples before they are corrupted: swaps for clean ones, moves, bounds."""
+    move = functools.partial(_move, flow.recipe.train)
     if clean is None:
-        return lambda key, x: flow.bounded(flip(key, x))
+        return lambda key, x: flow.bounded(move(key, x))
     known = flow.units.standardise(clean)
     # At first all are clean. A small share would take many turnovers to outweigh a wrong start.
     fade = _CLEAN_START * max(flow.recipe.train.steps, 1)
     share = jnp.maximum(1 - step / fade, flow.recipe.schedule.clean_share)
 
     def mix(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
-        swap_key, choice_key, flip_key = jax.random.split(key, 3)
+        swap_key, choice_key, move_key = jax.random.split(key, 3)
         swapped = jax.random.bernoulli(swap_key, share, (len(x),))
         x = select(swapped, jax.random.choice(choice_key, known, (len(x),)), x)
-        return flow.bounded(flip(flip_key, x))
+        return flow.bounded(move(move_key, x))
 
     return mix
 

@@ -121,5 +121,5 @@ def compile_steps(
         out_specs=(_STATE, _WHOLE),
         check_vma=False,
     )
-    options = convolution_options() if mesh.size == 1 else {}
+    options = convolution_options() if mesh.size == 1 and CORES > 1 else {}
     return jax.jit(sharded, donate_argnums=0, compiler_options=options)
