@@ -16,4 +16,6 @@ def get_config(size: str = "") -> ConfigDict:
     config.channel.update(noise=0.01, noise_unit=(0.25,))
     config.train.flip = True
     config.evaluate.baselines = ("wiener", "oracle")
+    if size == "colab":
+        config.network.patch = 2
     return config

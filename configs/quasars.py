@@ -10,7 +10,7 @@ from scsi_jax.config import image_config
 
 
 def get_config(size: str = "") -> ConfigDict:
-    config = image_config(size, steps=20_000)
+    config = image_config("small" if size == "colab" else size, steps=20_000)  # it takes minutes
     config.channel.update(name="spectrograph", resolution=5000.0, min_snr=0.5, max_snr=2.0)
     config.evaluate.baselines = ("wiener", "oracle")
     return config

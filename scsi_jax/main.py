@@ -91,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
         "--config",
         required=True,
         metavar="NAME[:SIZE]",
-        help="a config file or a shipped name such as two_moons; the sizes are :small and :paper",
+        help="a config file or a shipped name such as two_moons; sizes: :small, :colab, :paper",
     )
     train.add_argument("--workdir", help="where the run is kept (default: runs/NAME)")
     several = train.add_argument_group("several hosts: run the same command on each")

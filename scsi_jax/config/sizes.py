@@ -1,8 +1,9 @@
-"""The three sizes of an experiment.
+"""The sizes of an experiment.
 
 ==========  ============================================================
 plain       the paper's network on the fast schedule, for an accelerator
 ``small``   a network like that which `fit` picks, on a budget for two CPU cores
+``colab``   a wider gated network, projected to take under two hours on a T4
 ``paper``   the paper's network on its exact schedule
 ==========  ============================================================
 """
@@ -14,12 +15,13 @@ from scsi_jax.errors import InputError
 
 # The paper gives noise levels in units of these, CIFAR-10's standard deviations by colour.
 _CIFAR_STD = (0.2470, 0.2435, 0.2616)
+_COLAB_STEPS = 25_000
 
 
 def require_size(size: str) -> None:
-    """Refuse any size but ``""``, ``"small"`` and ``"paper"``."""
-    if size not in ("", "small", "paper"):
-        raise InputError(f"There is no size :{size}. Use :small, :paper, or none.")
+    """Refuse any size but ``""``, ``"small"``, ``"colab"`` and ``"paper"``."""
+    if size not in ("", "small", "colab", "paper"):
+        raise InputError(f"There is no size :{size}. Use :small, :colab, :paper, or none.")
 
 
 def use_paper_schedule(config: ConfigDict) -> None:
@@ -35,6 +37,10 @@ def image_config(size: str, steps: int, small_steps: int | None = None) -> Confi
     config = default_config()
     if size == "small":
         config.cpu_devices, config.train.steps = 2, small_steps
+    elif size == "colab":
+        config.network.update(name="gated", width=64, depth=6, multipliers=(1, 1.5, 2), patch=1)
+        config.train.update(steps=min(steps, _COLAB_STEPS), batch_size=64, learning_rate=3e-3)
+        config.checkpoint_minutes = 5.0  # Drive is slow, and keeps deleted files in its bin
     else:
         config.network.update(name="unet", width=64, depth=3, multipliers=(1, 2, 3, 4), dropout=0.1)
         config.network.precondition = False

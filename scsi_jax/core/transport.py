@@ -44,8 +44,8 @@ class Transport:
         interpolant: The path whose fields are learnt.
         dynamics: ``"ode"`` learns the drift, ``"sde"`` the combined drift, and
             ``"sde_separate"`` the drift and the denoiser.
-        solver: ``"midpoint"``, ``"euler"`` or ``"heun"``. The outer loop amplifies a solver's
-            bias, so Euler needs many more network calls than midpoint for the same result.
+        solver: ``"midpoint"``, ``"euler"``, ``"heun"`` or ``"ralston"``. The outer loop amplifies
+            a solver's bias, so Euler needs many more network calls than midpoint for one result.
         steps: The number of steps.
         times: Their ``steps + 1`` ends, falling from 1 to 0. By default they are evenly spaced.
     """

@@ -52,6 +52,11 @@ class TransportRecipe:
         """Whether the learnt field at ``t = 1`` holds the posterior mean."""
         return self.dynamics != "sde" or not self.epsilon
 
+    @property
+    def calls(self) -> int:
+        """How often a solve calls the network."""
+        return self.steps * (1 if self.solver == "euler" else 2)
+
     def build(self) -> Transport:
         if self.interpolant == "edm":
             return edm.transport(self.solver, self.steps)

@@ -179,6 +179,9 @@ def _judge(model: Model, problem: Problem) -> Verdict | None:
             return None
         if problem.max_simulations:
             rows = rows.spread(problem.most_checked)
+        wanted = min(len(rows), problem.most_checked)
+        if (count := report.affordable(model, wanted)) < wanted:
+            rows = rows.spread(count)
     try:
         verdict = model._verdict(rows, seed=0)
     except InputError as error:  # the model is worth more than its check

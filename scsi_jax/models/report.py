@@ -16,15 +16,27 @@ from scsi_jax.models.model import Model, Posterior
 from scsi_jax.models.problem import Problem
 from scsi_jax.models.restorer import Restorer
 from scsi_jax.observations.observations import Observations
+from scsi_jax.training.forecast import restorable
 from scsi_jax.training.workdir import METRICS_FILE, write_json
 
 _LOG = logging.getLogger(__name__)
 _PICTURED_VALUES = 2**16
 _MOST_PICTURED, _MOST_CALIBRATED = 4000, 2000
+_FEWEST_RESTORED = 16
+_FEWEST_DRAWS = 1024  # in all, for a calibration
+_TOO_DEAR = "No calibration report: it would be long beside this training. Use calibrate()."
 
 
 def has_mean(model: Model) -> bool:
     return not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
+
+
+def affordable(model: Model, wanted: int) -> int:
+    """How many examples one part of the report may restore, in proportion to the training."""
+    if not isinstance(model, Restorer):
+        return wanted
+    found = restorable(model._network.flow, model._network.params, wanted)
+    return min(wanted, max(found, _FEWEST_RESTORED))
 
 
 def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
@@ -47,6 +59,7 @@ def calibration(folder: Path, posterior: Posterior, examples: Observations) -> t
 
 def _pictures(folder: Path, model: Model, problem: Problem, checked: Observations) -> None:
     most = int(np.clip(_PICTURED_VALUES // math.prod(model.shape), 10, _MOST_PICTURED))
+    most = affordable(model, most)
     if not model._is_of_frames:  # which have a picture of their own
         panels = estimates(model, problem.observations.spread(most))
         plots.save(plots.examples(panels, columns=model.columns), folder / "restored.png")
@@ -58,6 +71,13 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
         real, simulated = model._checked
         panels = {"observed": real.y, "simulated from the model": simulated.y}
         plots.save(plots.examples(panels, columns=problem.schema.columns), folder / "check.png")
+
+
+def _own_calibration(folder: Path, model: Posterior, checked: Observations) -> tuple[Any, str]:
+    if (count := affordable(model, _MOST_CALIBRATED)) < _FEWEST_DRAWS:
+        return None, _TOO_DEAR
+    restored = samplers.restored_examples(model, checked.spread(count), seed=1)
+    return calibration(folder, model, restored)
 
 
 def write(folder: Path, model: Model, problem: Problem, started: float) -> None:
@@ -72,8 +92,7 @@ def write(folder: Path, model: Model, problem: Problem, started: float) -> None:
     try:
         _pictures(folder / "pictures", model, problem, checked)
         if isinstance(model, Posterior) and problem.max_simulations is None:
-            restored = samplers.restored_examples(model, checked.spread(_MOST_CALIBRATED), seed=1)
-            figures["calibration"], figures["summary"] = calibration(folder, model, restored)
+            figures["calibration"], figures["summary"] = _own_calibration(folder, model, checked)
     except InputError as error:
         _LOG.warning("The model is saved, but its report is incomplete. %s", error)
     write_json(folder / METRICS_FILE, {"seconds": round(time.monotonic() - started, 1), **figures})

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import io, plots
@@ -16,9 +17,9 @@ from scsi_jax.errors import InputError, require_integer, require_non_negative, r
 from scsi_jax.evaluation import gaussian_study
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.models.model import Model
-from scsi_jax.models.report import estimates
+from scsi_jax.models.report import affordable, estimates
 from scsi_jax.runs import intervals, resuming, scores
-from scsi_jax.runs.datasets import RunData, load_run_data
+from scsi_jax.runs.datasets import RunData, TestSet, load_run_data
 from scsi_jax.training import hosts, workdir
 from scsi_jax.training.sharding import split_cpu
 from scsi_jax.training.workdir import METRICS_FILE, Workdir, split_name, write_json
@@ -132,6 +133,11 @@ class Training:
         figures = json.loads(file.read_bytes()) if file.is_file() else {}
         lines, figures["scores"] = [], {}
         if self._data and (test := self._data.test):
+            count, total = affordable(model, len(test.truth)), len(test.truth)
+            if count < total:
+                some = test.observations.subset(np.arange(count))
+                test = TestSet(test.truth[:count], some, test.keys[:count])
+                lines.append(f"Scores on {count:,} of {total:,} examples. scsi evaluate takes all.")
             found = estimates(model, test.observations)
             panels = {**found, "truth": test.truth}
             plots.save(plots.examples(panels, columns=model.columns), picture)
