@@ -48,9 +48,9 @@ class Plan(NamedTuple):
 
 _IMAGES = Plan(
     (
-        Scale(Layout((8, 8), (2, 2)), 64, 48),
-        Scale(Layout((12, 12), (3, 3)), 88, 32),
-        Scale(Layout((20, 20), (4, 4)), 80, 32),
+        Scale(Layout((8, 8), (2, 2)), 64, 72),
+        Scale(Layout((12, 12), (3, 3)), 88, 48),
+        Scale(Layout((20, 20), (4, 4)), 80, 40),
     ),
     Layout((8, 8), (6, 6)),
     (560, 560),

@@ -17,7 +17,7 @@ from scsi_jax.frames.patches import Layout, Plane
 
 _MEMBERS = 64
 # The first estimate is a mean, and so varies less than clean patches do.
-_LOST_VARIANCE = 2.0
+_LOST_VARIANCE = 1.5
 _COMPARED = 16  # the smoothest cosines, by which patches are matched
 
 

@@ -82,6 +82,10 @@ class Response(NamedTuple):
         """The signal under which ``T(y)`` has this mean."""
         return np.interp(stable, self.expected, self.levels)
 
+    def is_full(self, stable: np.ndarray) -> np.ndarray:
+        """Whether this is as bright as the instrument can tell."""
+        return stable >= self.expected[-1]
+
     def blur(self, x: Float[np.ndarray, "height width"]) -> Float[np.ndarray, "height width"]:
         padded = np.pad(x, [(side // 2,) * 2 for side in self.kernel.shape], "reflect")
         return signal.oaconvolve(padded, self.kernel, "valid") if self.kernel.size > 1 else x
@@ -141,8 +145,11 @@ def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> lis
     return list(np.transpose(found))
 
 
-def _stabiliser(mean: np.ndarray, variance: np.ndarray, floor: float) -> tuple[np.ndarray, ...]:
-    """Knots and values of ``T``. Beyond the loudest level the noise is taken not to fall."""
+def _stabiliser(mean: np.ndarray, variance: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Knots and values of ``T``. The noise is taken not to fall as the level rises."""
+    floor, darkest = _QUIETEST * np.ptp(y), np.searchsorted(np.maximum.accumulate(mean), y.min())
+    quietest = np.argmin(variance[: darkest + 1])
+    variance = np.r_[np.full(quietest, variance[quietest]), variance[quietest:]]
     is_new = mean > np.r_[-np.inf, np.maximum.accumulate(mean + 0.1 * np.sqrt(variance))[:-1]]
     mean, variance = mean[is_new], np.maximum.accumulate(variance[is_new])
     std = np.sqrt(variance + floor**2)
@@ -169,13 +176,13 @@ def _response(levels: np.ndarray, flats: np.ndarray, y: np.ndarray, kernel: np.n
     is_sound = np.isfinite(flats).all((1, 2))
     levels, flats, y = levels[is_sound], flats[is_sound], y[np.isfinite(y)]
     means = flats.mean((1, 2))
-    knots, stable = _stabiliser(means, flats.var((1, 2)), _QUIETEST * np.ptp(y))
+    knots, stable = _stabiliser(means, flats.var((1, 2)), y)
     stable -= np.interp(y.mean(), knots, stable)
     flats = np.interp(flats, knots, stable)
     expected, variances = np.maximum.accumulate(flats.mean((1, 2))), flats.var((1, 2))
     first = np.searchsorted(expected, expected[0] + _FLAT) - 1
     last = np.searchsorted(expected, expected[-1] - _FLAT)
-    if last < len(levels) - 1 and variances.max() > _SATURATED:
+    if last < len(levels) - 1 and variances.max() > _SATURATED:  # The sensor fills.
         last = min(last, np.flatnonzero(variances > _SATURATED)[-1] + 1)
     common = np.quantile(np.interp(y, knots, stable), np.linspace(0.5, 0.95, 12))
     rows = np.unique(np.searchsorted(expected, common).clip(first, last))

@@ -20,7 +20,9 @@ from scsi_jax.frames.tiles import Window, tiled
 
 Plane = Float[np.ndarray, "height width"]
 
-_PIXELS_PER_COMPONENT = 4000
+_PIXELS_PER_COMPONENT = 2000
+# How many independent patches one is worth, given that they overlap and are mirrored.
+_WORTH = 1.5
 _STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
 # Deblurring stops once e times the steps explain less than this share of the posterior variance.
 _LEAST_GAIN = 0.02
@@ -52,8 +54,9 @@ def _learn_scale(
         chosen = signs.astype(np.float32)[flips[0] + 2 * can_mirror * flips[1]]
         return patches.reshape(count, -1) @ basis.T * chosen
 
-    count = np.clip(len(corners) // _PIXELS_PER_COMPONENT // 4 * 4, 8, scale.components)
-    return mixture.learn(rng, draw, scale.noise(autocovariance), int(count))
+    count = np.clip(len(corners) // _PIXELS_PER_COMPONENT // 4 * 4, 4, scale.components)
+    independent = len(corners) * _WORTH * scale.cosines / scale.layout.pixels
+    return mixture.learn(rng, draw, scale.noise(autocovariance), int(count), independent)
 
 
 class Tuning(NamedTuple):
@@ -105,15 +108,20 @@ class FrameLaw:
         return self._clean(mean + self.tuning.widening * deviation, self._floor(mean))
 
     def std(self, y: Plane) -> Plane:
-        """NaN where nothing was seen. Under a blur it comes from draws, pooled with neighbours."""
-        if not self.tuning.steps:
-            mean, variance = self._denoised(y)
-            above, below = (self.response.level(mean + s * np.sqrt(variance)) for s in (1, -1))
-            return np.where(np.isnan(y), np.nan, (above - below) / 2)
-        mean, rng = self.mean(y), np.random.default_rng(0)
-        squares = sum((self.draw(y, rng) - mean) ** 2 for _ in range(_DRAWS_FOR_THE_STD))
-        pooled = ndimage.gaussian_filter(squares / _DRAWS_FOR_THE_STD, 1.5)
-        return np.where(np.isnan(y), np.nan, np.sqrt(pooled))
+        """NaN where nothing was seen, or the sensor is full. Under a blur it comes from draws."""
+        mean, variance = self._denoised(y)
+        if self.tuning.steps:
+            x, rng = self._clean(mean, self._floor(mean)), np.random.default_rng(0)
+            squares = sum((self.draw(y, rng) - x) ** 2 for _ in range(_DRAWS_FOR_THE_STD))
+            std = np.sqrt(ndimage.gaussian_filter(squares / _DRAWS_FOR_THE_STD, 1.5))
+        else:
+            std = self.response.level(mean + np.sqrt(variance))
+            std = (std - self.response.level(mean - np.sqrt(variance))) / 2
+        return np.where(np.isnan(y) | self.response.is_full(mean), np.nan, std)
+
+    def is_saturated(self, y: Plane) -> np.ndarray:
+        """Where pixels and their neighbours are as bright as the instrument can tell."""
+        return self.response.is_full(ndimage.uniform_filter(filled(self.response.stabilise(y)), 5))
 
     def generate(self, shape: tuple[int, ...], rng: np.random.Generator) -> Plane:
         z, plan = rng.standard_normal(shape, np.float32), self._denoiser.plan

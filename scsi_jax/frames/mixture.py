@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_ROUNDS, _PER_ROUND, _LAST_ROUNDS = 12, 1000, 5  # patches for each component, and a factor on it
+_ROUNDS = 12
+_PER_ROUND, _LAST_ROUND = 800, 7  # patches for each component, and a factor on that
 _BLOCK = 1024
 # Neighbouring patches share their noise, so a patch's own evidence for a component is overrated.
 _TEMPERATURE = 2.0
@@ -117,16 +118,28 @@ def _first_labels(y: Float[np.ndarray, "n d"], count: int) -> Int[np.ndarray, " 
 
 
 def _likeliest(
-    y: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], count: int, noise: np.ndarray
+    y: Float[np.ndarray, "n d"],
+    labels: Int[np.ndarray, " n"],
+    count: int,
+    noise: np.ndarray,
+    independent: float = np.inf,
 ) -> Mixture:
-    """A component with too few patches takes the law of all, to be left with the odd ones."""
+    """A component with too few patches takes the law of all, to be left with the odd ones.
+
+    Among so many ``independent`` patches, noise alone has variances up to ``(1 + √γ)²``, where
+    ``γ`` is their dimension over their number. Those are dropped, and the others shrunk by the rule
+    of Donoho, Gavish and Johnstone (2018).
+    """
     groups = [y[labels == k] for k in range(count)]
     weights = np.array([len(group) + 1 for group in groups])
     groups = [group if len(group) > len(noise) else y for group in groups]
     means = np.stack([group.mean(axis=0, dtype=float) for group in groups])
     centred = (group - mean for group, mean in zip(groups, means, strict=True))
     variances, axes = _diagonalised(np.stack([c.T @ c / len(c) for c in centred]), noise)
-    return Mixture(weights / weights.sum(), means, _scaled(axes, variances - 1))
+    gamma = len(noise) * weights.sum() / (independent * weights[:, None])
+    excess = np.maximum(variances - 1 - gamma, 0)
+    signal = np.sqrt(np.maximum(excess**2 - 4 * gamma, 0))
+    return Mixture(weights / weights.sum(), means, _scaled(axes, signal))
 
 
 def learn(
@@ -134,14 +147,17 @@ def learn(
     draw: Callable[[int], Float[np.ndarray, "n d"]],
     noise: Float[np.ndarray, "d d"],
     count: int,
+    independent: float,
 ) -> Mixture:
     """Stochastic EM for ``count`` components, a multiple of 4, on fresh patches in each round."""
     size = _BLOCK * max(8, count * _PER_ROUND // _BLOCK)
     y = draw(size)
     mixture = _likeliest(y, _first_labels(y, count), count, noise)
-    for factor in [1] * _ROUNDS + [_LAST_ROUNDS]:
+    for factor in [1] * _ROUNDS + [_LAST_ROUND]:
         y, own = draw(factor * size), filters(mixture, noise)
         blocks = y.reshape(-1, _BLOCK, y.shape[1])
         labels = [_labels(own, block, rng.random((_BLOCK, 1), np.float32)) for block in blocks]
-        mixture = _likeliest(y, np.concatenate(labels), count, noise)
+        mixture = _likeliest(
+            y, np.concatenate(labels), count, noise, independent if factor > 1 else np.inf
+        )
     return Mixture(*(part.astype(np.float32) for part in mixture))

@@ -10,7 +10,7 @@ import numpy as np
 from scsi_jax.channels.camera import in_fractions
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError, require_seed
+from scsi_jax.errors import require_seed
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.frames import doubts
 from scsi_jax.frames.instrument import Planes, Probe, as_planes, from_planes
@@ -25,7 +25,8 @@ from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import Shape, grid_shape
 
 _CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}  # for images and for signals
-_ENOUGH_PATCHES, _MOST_CHECKED_SHEETS = 40, 4
+_ENOUGH_PATCHES, _MOST_CHECKED = 40, 2**20  # the latter in pixels
+_FEW_SATURATED = 0.002
 _UNLIKE = 30  # how many times brighter or darker than those of the fit frames may be, unremarked
 
 
@@ -123,47 +124,50 @@ class Frames(Model):
         sheets = read_sheets(observations, share=1)
         return sheets._replace(y=sheets.y * self._factor(observations))
 
-    def _compared(self, sheets: Sheets, seed: int) -> tuple[Batch, Batch]:
-        """The held-out patches, and the same of ``F(restore(y))``."""
-        rows = np.unique(np.linspace(0, len(sheets.y) - 1, _MOST_CHECKED_SHEETS).astype(int))
-        if sheets.y[0, 0].size * len(sheets.y) <= _MOST_CHECKED_SHEETS * 2**18:
-            rows = np.arange(len(sheets.y))
-        some = Sheets(*(part[rows] for part in sheets))
+    def _compared(self, sheets: Sheets, seed: int) -> tuple[Batch, Batch, list[str]]:
+        """The held-out patches, the same of ``F(restore(y))``, and notes for the verdict."""
+        count = min(len(sheets.y), max(1, _MOST_CHECKED // sheets.is_held[0].size))
+        some = Sheets._make(part[np.arange(count) * len(part) // count] for part in sheets)
         shape, smaller = _CHECKED[some.y.shape[2] > 1]
-        shape = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller
+        shape, notes = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller, []
+        if len(some.for_checking(shape)) < FEWEST_PAIRS:
+            some = some._replace(is_held=np.ones_like(some.is_held))
+            notes.append("The frames are small, so this was judged on pixels that were trained on.")
+        is_full = self._planewise(some.y, FrameLaw.is_saturated) > 0
+        if is_full.mean() > _FEW_SATURATED:
+            notes.append(
+                f"{is_full.mean():.1%} of the pixels are saturated. The result there is only a "
+                "lower limit, and was not checked."
+            )
         probe = Probe(self._channel, self.shape, seed)
-        again = np.where(
-            np.isnan(some.y), np.nan, probe(self._drawn(some.y, (seed, 0)), strict=True)
+        again = probe(self._drawn(some.y, (seed, 0)), strict=True)
+        is_unseen, corners = np.isnan(some.y) | is_full, some.for_checking(shape)
+        real, simulated = (
+            Batch(
+                from_planes(patches_at(np.where(is_unseen, np.nan, y), corners, shape), self.shape)
+            )
+            for y in (some.y, again)
         )
-        corners = some.for_checking(shape)
-        real, simulated = (patches_at(planes, corners, shape) for planes in (some.y, again))
-        return Batch(from_planes(real, self.shape)), Batch(from_planes(simulated, self.shape))
+        return real, simulated, notes
 
     def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
-        return self._compared(self._sheets_of(observations), seed)
+        return self._compared(self._sheets_of(observations), seed)[:2]
 
     def _check(self, observations: Observations, seed: int) -> Verdict:
         sheets = self._sheets_of(observations)
-        self._checked = real, simulated = self._compared(sheets, seed)
-        if len(real.y) < FEWEST_PAIRS:
-            raise InputError(
-                f"The frames give {len(real.y)} patches to check, and that takes {FEWEST_PAIRS}. "
-                "Give larger frames, or raise held_out."
-            )
+        real, simulated, notes = self._compared(sheets, seed)
+        self._checked = real, simulated
         verdict = checking.paired(real, simulated, Schema(real.y.shape[1:]), seed)
         for colour, law in enumerate(self._laws):
-            if excess := doubts.excess_noise(
-                law.response, sheets._replace(y=sheets.y[:, [colour]])
-            ):
+            own = sheets._replace(y=sheets.y[:, [colour]])
+            if excess := doubts.excess_noise(law.response, own):
                 where = f" in colour {colour}" * (len(self._laws) > 1)
-                return dataclasses.replace(
-                    verdict,
-                    consistent=False,
-                    finding=f"the noise{where} is too weak: the frames hold {excess:.2g} times its "
-                    "variance, and the rest is kept as if it were detail",
-                    advice=self._advice(verdict),
+                finding = (
+                    f"the noise{where} is too weak: the frames hold {excess:.1f} times its "
+                    "variance, and the rest is kept as if it were detail"
                 )
-        return verdict
+                verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
+        return dataclasses.replace(verdict, notes=tuple(notes))
 
     def _advice(self, verdict: Verdict) -> str:
         return (
