@@ -1,4 +1,7 @@
-"""Noise that the simulator lacks. A law absorbs it, so that no re-simulation can show it."""
+"""The noise of the frames against the simulator's, in their highest frequencies.
+
+A law absorbs noise that the simulator lacks, so that no re-simulation can show it.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +12,7 @@ from scsi_jax.frames.patches import Layout
 from scsi_jax.frames.regions import Sheets, patches_at
 
 _MOST_PATCHES = 20_000
-_MOST_EXCESS = 1.25
+_FEWEST_PATCHES, _MOST_EXCESS = 200, 1.25
 _FLATTEST_DETAIL = 1.25  # Detail loses at least this factor of power from middling to high waves.
 
 
@@ -20,20 +23,24 @@ def _powers(response: Response, sheets: Sheets) -> Float[np.ndarray, "patches 3"
     some = patches_at(sheets.y, corners[:: 1 + len(corners) // _MOST_PATCHES], layout.shape)
     values = response.stabilise(some).reshape(len(some), -1)
     # In the dark, and where the sensor is full, noise is weaker than elsewhere.
-    is_lit = np.interp(values.mean(1), response.expected, response.variances) > 0.8
+    variances = np.interp(values.mean(1), response.expected, response.variances)
+    is_lit = (variances > 0.9) & np.isfinite(values).all(1)
     noise = np.diag(basis @ patches.covariance(response.autocovariance, layout.shape) @ basis.T)
-    power = (values[is_lit & np.isfinite(values).all(1)] @ basis.T) ** 2 / noise
+    power = (values[is_lit] @ basis.T) ** 2 / (variances[is_lit, None] * noise)
     return np.stack([band.mean(1) for band in np.split(power[:, 1:], [15, 39], axis=1)], axis=1)
 
 
-def excess_noise(response: Response, sheets: Sheets) -> float | None:
-    """How many times the simulator's variance one colour holds, if it is clearly more.
+def finding(response: Response, sheets: Sheets) -> str:
+    """What is wrong with the simulated noise of one colour, if something clearly is.
 
     Where frames are smoothest, detail fades towards the highest frequencies and noise does not.
     """
     low, middling, high = _powers(response, sheets).T
-    if len(low) < 200:
-        return None
+    if len(low) < _FEWEST_PATCHES:
+        return ""
     is_smooth = low <= np.median(low)
     middle, top = middling[is_smooth].mean(), high[is_smooth].mean()
-    return float(top) if top > _MOST_EXCESS and middle < _FLATTEST_DETAIL * top else None
+    ratio = f"the frames hold {top:.2f} times its variance"
+    if top > _MOST_EXCESS and middle < _FLATTEST_DETAIL * top:
+        return f"the noise is too weak: {ratio}, and the rest is kept as if it were detail"
+    return f"the noise is too strong: {ratio}, so detail is lost" if top < 1 / _MOST_EXCESS else ""

@@ -36,6 +36,10 @@ _BRIGHTER = 1, 30, 1000  # factors on the waves' contrast, where noise would hid
 _WORST_FIT = 1.3  # of the variance that the description leaves, over that of the noise
 
 
+class UnevenError(InputError):
+    """The simulator treats each place in a frame in its own way."""
+
+
 def as_planes(x: np.ndarray) -> Planes:
     """A view of examples of any shape with a grid."""
     grid = grid_shape(x.shape[1:])
@@ -247,6 +251,21 @@ def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarra
     return kernels
 
 
+def _require_even(flats: Planes) -> None:
+    """Two flat frames must share no pattern, and be as noisy in one part as in another."""
+    flats = flats[np.isfinite(flats).all((1, 2, 3))]
+    noise = flats - flats.mean((2, 3), keepdims=True)
+    stds = noise.std((2, 3), keepdims=True)
+    # Rounding errors are no noise, and may well have a pattern.
+    noise = np.where(stds > 1e-5 * abs(flats).max((2, 3), keepdims=True), noise, 0) / (
+        stds + 1e-300
+    )
+    power = np.mean(noise**2, axis=(0, 1))
+    parts = [part.mean() for axis in (0, 1) for part in np.array_split(power, 4, axis) if part.size]
+    if np.mean(noise[1:] * noise[:-1]) > 0.05 or max(parts) > _WORST_FIT * min(parts):
+        raise UnevenError("The simulator is not the same all over a frame.")
+
+
 def _require_described(probe: Probe, found: list[Response], given: Planes) -> None:
     """On frames with the observations' texture, nothing but noise may be left unexplained."""
     frames = given[:4, :, : probe.grid[0], : probe.grid[1]]
@@ -278,7 +297,9 @@ def measure(probe: Probe, given: Planes) -> list[Response]:
     rises = np.expm1(np.linspace(0, 1, _LEVELS)[:, None] * np.log1p(_HEADROOM * width / fine))
     below = start + (least - start) * np.logspace(0, -3, 7)[:, None]
     levels = np.vstack([below, start + fine * rises])
-    flats, kernels = _inner(probe.flat(levels)), _kernels(probe, start + 2 * fine, width)
+    flats = _inner(probe.flat(levels))
+    _require_even(flats)
+    kernels = _kernels(probe, start + 2 * fine, width)
     found = [
         _response(levels[:, colour], flats[:, colour], given[:, colour], kernel)
         for colour, kernel in enumerate(kernels)

@@ -64,10 +64,10 @@ def _scaled(axes: np.ndarray, variances: np.ndarray) -> Float[np.ndarray, "k d d
 
 
 def filters(mixture: Mixture, noise: Float[np.ndarray, "d d"], draws: bool = False) -> Filters:
-    """Only with ``draws`` does it have `Filters.roots`."""
+    """Without ``draws``, `Filters.roots` are left at zero."""
     variances, axes = _diagonalised(mixture.covariances + noise, noise)
     whiten = np.linalg.inv(axes) / np.sqrt(variances)[..., None]
-    gains, size, roots = 1 - 1 / variances, len(noise), np.zeros((0, *noise.shape))
+    gains, size, roots = 1 - 1 / variances, len(noise), np.zeros_like(axes)
     if draws:
         spreads, directions = np.linalg.eigh(_scaled(axes, gains))
         roots = _scaled(directions, np.sqrt(np.maximum(spreads, 0)))

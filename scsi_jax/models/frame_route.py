@@ -13,7 +13,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.frames.denoising import plan_for
-from scsi_jax.frames.instrument import Probe, Response, from_planes, measure
+from scsi_jax.frames.instrument import Probe, Response, UnevenError, from_planes, measure
 from scsi_jax.frames.law import FrameLaw
 from scsi_jax.frames.regions import ALIGNED, Corners, Sheets, patches_at, read_sheets
 from scsi_jax.io.lazy import LazyRows
@@ -106,7 +106,9 @@ def _on_patches(problem: Problem, side: int) -> Problem:
         raise InputError(f"{_CROP} is {side}. Give a side from 8 to the frames' own, {min(grid)}.")
     outline = whole.resized((*[side] * len(grid), *whole.shape[len(grid) :]))
     schema = schema_of(problem.channel, outline, None, problem.bounds)
-    sheets = read_sheets(problem.observations, _share(problem) or _HELD_OUT, side)
+    cells = len(problem.observations) * math.prod(n // side for n in grid)
+    share = max(_share(problem) or _HELD_OUT, min(0.25, FEWEST_PAIRS / cells))
+    sheets = read_sheets(problem.observations, share, side)
     shape, rng = (1, *[side] * len(grid))[-2:], np.random.RandomState(0)
     corners, held = sheets.for_training(shape), sheets.for_checking(shape)
     if not len(corners):  # The frames are hardly larger than a patch.
@@ -142,6 +144,13 @@ def fit_frames(problem: Problem, folder: Folder) -> tuple[Model, Problem] | None
             if np.isnan(sheets.y).mean() > _MOST_MISSING:
                 raise InputError(f"Over {_MOST_MISSING:.0%} of the pixels are missing.")
             responses = measure(probe, sheets.y)
+        except UnevenError as reason:
+            if is_large_frame(problem.shape):
+                raise InputError(
+                    f"{reason} Large frames are learnt in patches, which have no place. Divide the "
+                    "frames by their flat field first, or fit each part on its own."
+                ) from reason
+            return None
         except InputError as reason:
             _LOG.info("%s So a network is trained.", reason)
         else:

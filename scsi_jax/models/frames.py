@@ -160,12 +160,8 @@ class Frames(Model):
         verdict = checking.paired(real, simulated, Schema(real.y.shape[1:]), seed)
         for colour, law in enumerate(self._laws):
             own = sheets._replace(y=sheets.y[:, [colour]])
-            if excess := doubts.excess_noise(law.response, own):
-                where = f" in colour {colour}" * (len(self._laws) > 1)
-                finding = (
-                    f"the noise{where} is too weak: the frames hold {excess:.1f} times its "
-                    "variance, and the rest is kept as if it were detail"
-                )
+            if finding := doubts.finding(law.response, own):
+                finding += f" (colour {colour})" * (len(self._laws) > 1)
                 verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
         return dataclasses.replace(verdict, notes=tuple(notes))
 
