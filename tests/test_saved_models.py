@@ -1,6 +1,6 @@
 """Models saved in each format version, which every later release must open and reproduce.
 
-Each folder holds a tiny model, and ``expected.npz`` or a mixture's ``law.npz``, with inputs and
+Each folder holds a tiny model, and ``expected.npz``, ``law.npz`` or ``frame.npz``, with inputs and
 what it made of them. Never write these again: if one fails, a change needs a migration.
 """
 
@@ -51,6 +51,15 @@ def test_a_saved_mixture_still_gives_its_results(file):
     assert np.all(abs(np.mean(means, axis=0) - expected["mean"]) < 1e-4 + 6 * error)
     if "interval" in expected:
         assert_allclose(model.interval(np.std), expected["interval"], atol=0.02)
+    assert model.verdict.consistent
+
+
+def test_a_saved_model_of_frames_still_gives_its_results():
+    """Rounding may swap two patches that match a third equally well."""
+    folder = FIXTURES / "format-3-frames"
+    model, expected = scsi.load(folder), np.load(folder / "frame.npz")
+    gap = model.posterior_mean(expected["y"]) - expected["mean"]
+    assert np.std(gap) + abs(gap.mean()) < 0.01 * np.std(expected["y"] - expected["mean"])
     assert model.verdict.consistent
 
 

@@ -40,8 +40,13 @@ def _read_observed(data: ConfigDict) -> io.Table:
 
 def _camera(given: dict[str, Any], data: ConfigDict) -> dict[str, Any]:
     """The arguments of a camera. Those that were not given are measured in the observations."""
-    if given.keys() >= {"gain", "read_std", "offset"} or not data.observations:
+    if given.keys() >= {"gain", "read_std", "offset"}:
         return given
+    if not data.observations:
+        raise InputError(
+            "A camera is measured in your frames. Give them as --config.data.observations=FILE, or "
+            "set channel.gain, channel.read_std and channel.offset."
+        )
     found = channels.estimate_camera_noise(for_fitting(_read_observed(data), True))
     arguments = describe(found)[0]["arguments"] | given
     _LOG.info("From the frames: %s.", channels.camera_noise(**arguments))

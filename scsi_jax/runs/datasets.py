@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema, trace_schema
+from scsi_jax.observations.sizes import for_fitting
 from scsi_jax.shapes import Shape
 from scsi_jax.simulators.known import require_known
 from scsi_jax.simulators.probe import probe, raise_if_failed
@@ -33,6 +35,9 @@ from scsi_jax.simulators.rows import simulate_rows
 
 _LOG = logging.getLogger(__name__)
 _MOST_LENDERS = 20_000  # the real rows whose facts clean rows may borrow
+
+View = Callable[[io.Table], io.Table]
+"""Picks one reading of a file's axes, before anything is said about them."""
 
 
 class TestSet(NamedTuple):
@@ -60,19 +65,22 @@ def read_options(config: ConfigDict) -> io.ReadOptions:
     return io.ReadOptions(**{name: config.data[name] for name in names})
 
 
-def read_file(path: str, options: io.ReadOptions) -> io.Table:
+def read_file(path: str, options: io.ReadOptions, view: View | None = None) -> io.Table:
     with warnings.catch_warnings(action="ignore"):  # whatever takes the table gives them
         table = io.read(path, **dataclasses.asdict(options))
+    table = view(table) if view else table
     for note in table.notes:
         _LOG.info("%s", note)
     return table
 
 
-def read_like_training(path: str, config: ConfigDict, **typed: str) -> io.Table:
+def read_like_training(
+    path: str, config: ConfigDict, view: View | None = None, **typed: str
+) -> io.Table:
     """With the options of the observations. Of a file in another format, only ``missing`` holds."""
     same_kind = Path(config.data.observations).suffix.lower() == Path(path).suffix.lower()
     usual = read_options(config) if same_kind else io.ReadOptions(missing=config.data.missing)
-    return read_file(path, dataclasses.replace(usual, **typed))
+    return read_file(path, dataclasses.replace(usual, **typed), view)
 
 
 def read_fact(text: str, role: str, table: io.Table) -> Any:
@@ -166,7 +174,8 @@ def _from_clean(config: ConfigDict, channel: Channel) -> RunData:
 
 def _from_observations(config: ConfigDict) -> RunData:
     data = config.data
-    table, held_out = read_file(data.observations, read_options(config)), data.held_out
+    is_camera, held_out = config.channel.name == "camera_noise", data.held_out
+    table = read_file(data.observations, read_options(config), lambda t: for_fitting(t, is_camera))
     if isinstance(held_out, str):
         held_out = read_like_training(held_out, config)
     else:

@@ -76,8 +76,9 @@ class Run:
             facts: A file, or names of its columns, for ``latents``, ``known`` and ``covariates``.
             options: Those of `read` that were typed.
         """
-        model, table = self.model, read_like_training(path, self._config(), **options)
-        table = for_restoring(table, model._schema.shape)
+        model = self.model
+        view = functools.partial(for_restoring, shape=model._schema.shape)
+        table = read_like_training(path, self._config(), view, **options)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
             observations = model._read(table, **given)

@@ -43,7 +43,7 @@ def test_nan_and_a_mask_file_mean_the_same(scsi, moved_run, masked):
     ],
 )
 def test_bad_input_writes_nothing(refused, masked_run, masked, tmp_path, change, message):
-    np.save("small.npy", np.zeros((5, 4, 4, 3)))
+    np.save("small.npy", np.zeros((5, 4, 4, 2)))
     before = {p: p.read_bytes() for p in tmp_path.iterdir()}
     words = f"--workdir={masked_run.workdir}", "--input=masked.npy", "--output=out.npy", change
     assert message in refused("restore", *words)
