@@ -32,10 +32,7 @@ def blocks(page, languages):
 
 def commands(code):
     """The words of each ``scsi`` command, wherever it stands in a line."""
-    found = re.findall(
-        r"\bscsi ((?:train|restore|evaluate|generate|posterior|interval|density|choose|inspect) .*)",
-        code,
-    )
+    found = re.findall(rf"\bscsi ((?:{'|'.join(main._VERBS)}) .*)", code)
     return [shlex.split(line.rstrip('"& ').replace("$id", "0").replace('"', "")) for line in found]
 
 

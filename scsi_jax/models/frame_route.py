@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import warnings
 
 import numpy as np
 from tqdm import tqdm
@@ -48,17 +49,30 @@ def _can_be_cut(problem: Problem) -> bool:
 
 
 def _needs_patches(problem: Problem) -> bool:
-    """Whether the examples are too few or too large to be trained on whole."""
-    shape, is_few = problem.schema.shape, len(problem.observations) < FEWEST_PAIRS
-    return is_large_frame(shape) or (is_frame(shape) and (is_few or has_camera(problem.channel)))
+    """Whether a network cannot learn from these examples whole."""
+    shape, count = problem.schema.shape, len(problem.observations)
+    if is_large_frame(shape) and count <= _FEW_FRAMES:
+        return True
+    return is_frame(shape) and (count < FEWEST_PAIRS or has_camera(problem.channel))
 
 
 def _suits_mixtures(problem: Problem) -> bool:
     shape, count = problem.schema.shape, len(problem.observations)
     is_middling = count <= _FEW_FRAMES and math.prod(grid_shape(shape)) >= _MIDDLING_PIXELS
+    has_frames = is_large_frame(shape) or (is_middling and is_frame(shape))
     has_budget = (problem.max_simulations or _PROBED_FRAMES) >= _PROBED_FRAMES
     is_free = not (problem.asks_for_a_network or problem.replicas or problem.schema.latents)
-    return is_free and has_budget and (_needs_patches(problem) or (is_middling and is_frame(shape)))
+    return is_free and has_budget and (has_frames or _needs_patches(problem))
+
+
+def _keep_whole(problem: Problem, reason: InputError) -> None:
+    if _needs_patches(problem):
+        warnings.warn(
+            f"{reason} So the frames cannot be cut into patches, and a network is trained on them "
+            "whole, which takes hundreds. Write a simulator for any height and width that treats "
+            "all places alike, and correct the frames for the rest, such as a flat field.",
+            stacklevel=5,
+        )
 
 
 def _share(problem: Problem) -> float:
@@ -145,11 +159,7 @@ def fit_frames(problem: Problem, folder: Folder) -> tuple[Model, Problem] | None
                 raise InputError(f"Over {_MOST_MISSING:.0%} of the pixels are missing.")
             responses = measure(probe, sheets.y)
         except UnevenError as reason:
-            if is_large_frame(problem.shape):
-                raise InputError(
-                    f"{reason} Large frames are learnt in patches, which have no place. Divide the "
-                    "frames by their flat field first, or fit each part on its own."
-                ) from reason
+            _keep_whole(problem, reason)
             return None
         except InputError as reason:
             _LOG.info("%s So a network is trained.", reason)
@@ -160,13 +170,12 @@ def fit_frames(problem: Problem, folder: Folder) -> tuple[Model, Problem] | None
             return model, problem
     if not side and (folder.resumed or not _needs_patches(problem)):
         return None
+    _share(problem)  # Its error is no fault of the simulator.
     try:
         patches = _on_patches(problem, side or _SIDE[len(grid_shape(problem.shape))])
     except InputError as error:
-        if side or is_large_frame(problem.shape):
-            raise InputError(
-                f"{error} Large frames are learnt in patches, so the simulator must take any "
-                f"height and width. {_CROP} sets their side."
-            ) from error
+        if side:
+            raise
+        _keep_whole(problem, error)
         return None
     return fit_network(patches, folder), patches
