@@ -10,12 +10,16 @@ from scsi_jax.config import image_config
 
 
 def get_config(size: str = "") -> ConfigDict:
-    config = image_config(size, steps=50_000, small_steps=2_000)
+    config = image_config(size, steps=50_000, small_steps=2_500)
     config.data.update(name="celeb_a", crop=178, size=32 if size == "small" else 64)
     config.channel.update(name="jpeg", min_quality=10, max_quality=100, subsampling="4:4:4")
     config.channel.update(noise=0.01, noise_unit=(0.25,))
     config.train.flip = True
     config.evaluate.baselines = ("wiener", "oracle")
-    if size == "colab":
-        config.network.patch = 2
+    if size in ("small", "colab"):
+        # Foldings tell the network where the codec's blocks lie. Shifts move what is left of
+        # them off that grid, where it would pass for signal.
+        config.network.patch, config.train.shift = 2, 4
+    if size == "small":
+        config.network.update(name="gated", width=32, depth=2, multipliers=(1, 1, 1))
     return config

@@ -18,7 +18,6 @@ from scsi_jax.shapes import is_image, with_channel_axis
 from scsi_jax.simulators.host import CORES, call_on_host, share_out
 
 _LONGEST_SIDE = 65_500  # The codec's limit.
-_GROWTH = 1.0
 _ROUNDING = 0.1  # Even at quality 100, values are rounded and colours may be subsampled.
 
 
@@ -85,6 +84,6 @@ def jpeg(min_quality: int, max_quality: int, subsampling: str = "4:2:0") -> Chan
     def severity(quality: Float[Array, "..."]) -> Float[Array, "..."]:
         """Its growth is cut at the lowest quality, beyond which a network has seen nothing."""
         usual = _coarseness(jnp.asarray((min_quality + max_quality) / 2))
-        return (_coarseness(jnp.maximum(quality, min_quality)) / usual) ** _GROWTH
+        return _coarseness(jnp.maximum(quality, min_quality)) / usual
 
     return described(Traits(draw, severity=severity))

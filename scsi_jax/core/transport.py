@@ -24,12 +24,7 @@ from scsi_jax.core.interpolants import (
 from scsi_jax.core.losses import Draw, combined_drift_loss, denoiser_loss, drift_loss
 from scsi_jax.errors import InputError, require_choice, require_integer
 
-SOLVERS = {
-    "midpoint": diffrax.Midpoint,
-    "euler": diffrax.Euler,
-    "heun": diffrax.Heun,
-    "ralston": diffrax.Ralston,
-}
+SOLVERS = {"midpoint": diffrax.Midpoint, "euler": diffrax.Euler, "heun": diffrax.Heun}
 DYNAMICS = ("ode", "sde", "sde_separate")
 
 Field = Callable[[Float[Array, "batch *signal"], Float[Array, " batch"]], Any]
@@ -44,8 +39,8 @@ class Transport:
         interpolant: The path whose fields are learnt.
         dynamics: ``"ode"`` learns the drift, ``"sde"`` the combined drift, and
             ``"sde_separate"`` the drift and the denoiser.
-        solver: ``"midpoint"``, ``"euler"``, ``"heun"`` or ``"ralston"``. The outer loop amplifies
-            a solver's bias, so Euler needs many more network calls than midpoint for one result.
+        solver: ``"midpoint"``, ``"euler"`` or ``"heun"``. The outer loop amplifies a solver's
+            bias, so Euler needs many more network calls than midpoint for the same result.
         steps: The number of steps.
         times: Their ``steps + 1`` ends, falling from 1 to 0. By default they are evenly spaced.
     """

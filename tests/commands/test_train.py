@@ -133,9 +133,11 @@ def test_bad_input_is_refused_before_anything_is_written(
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("size", ["", ":small", ":paper"])
-@pytest.mark.parametrize("name", sorted(shipped_configs().keys() - {"gaussian", "custom", "edm"}))
-def test_every_experiment_has_three_sizes(name, size):
+@pytest.mark.parametrize("size", ["", ":small", ":colab", ":paper"])
+@pytest.mark.parametrize(
+    "name", sorted(shipped_configs().keys() - {"gaussian", "custom", "camera", "edm"})
+)
+def test_every_experiment_has_every_size(name, size):
     config = load_config(name + size)
     build_channel(config)
     recipe = Recipe().override(recipe_overrides(config))
@@ -145,7 +147,7 @@ def test_every_experiment_has_three_sizes(name, size):
         assert (plan.turnover, plan.corruptions, plan.mixing, plan.jitter) == (0, 2, 0.9, 0)
         assert plan.shrink == 0
     if name != "two_moons":
-        assert (recipe.network.name == "unet") == (size != ":small")
+        assert (recipe.network.name == "unet") == (size in ("", ":paper"))
 
 
 def test_a_full_size_on_a_cpu_says_how_long_it_takes(scsi, masked_run, tmp_path, monkeypatch):
@@ -225,3 +227,9 @@ def test_every_value_in_a_config_of_your_own_counts_as_typed(tmp_path):
 def test_the_ways_to_type_bounds(text, expected):
     apply_overrides(config := default_config(), {"bounds": text})
     assert read_bounds(config.bounds) == expected
+
+
+def test_the_scores_after_training_keep_to_their_budget(scsi, tiny_budget, tmp_path, monkeypatch):
+    monkeypatch.setattr("scsi_jax.models.report.restorable", lambda flow, params, wanted: 20)
+    result = scsi("--config=two_moons:small", "--config.evaluate.count=50", f"--workdir={tmp_path}")
+    assert "Scores on 20 of 50 examples" in result.out

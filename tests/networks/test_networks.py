@@ -10,6 +10,7 @@ from skimage.measure import block_reduce
 from scsi_jax.networks import resampling
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition
+from scsi_jax.networks.gated import GatedNet
 from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.preconditioning import local_mean
 from scsi_jax.networks.unet import Attention, GroupNorm, UNet
@@ -18,6 +19,7 @@ KEY = jax.random.key(0)
 NETWORKS = {
     "mlp": MLP(2, width=8),
     "compact": CompactUNet(2, width=8),
+    "gated": GatedNet(2, width=7, depth=1, multipliers=(1, 2)),
     "unet": UNet(2, width=32, depth=1, multipliers=(1, 2)),
 }
 
@@ -40,7 +42,11 @@ def test_the_unet_has_the_papers_number_of_weights(width, masked, count):
 
 
 @pytest.mark.parametrize("grid", [(28, 28), (30, 45), (33, 33), (3, 5), (1000,)], ids=str)
-@pytest.mark.parametrize("network", [CompactUNet(2), UNet(2, 8, 1)], ids=["compact", "unet"])
+@pytest.mark.parametrize(
+    "network",
+    [CompactUNet(2), GatedNet(2, 4, 1, (1, 1), 2), UNet(2, 8, 1)],
+    ids=["compact", "gated", "unet"],
+)
 def test_any_size_keeps_its_shape(network, grid):
     output, _ = jax.eval_shape(network.init_with_output, KEY, *inputs(grid))
     assert output.shape == (2, *grid, 2)

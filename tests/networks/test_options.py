@@ -8,6 +8,7 @@ import pytest
 from scsi_jax.compiling import jit_once
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition
+from scsi_jax.networks.gated import GatedNet
 from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.unet import UNet
 
@@ -15,6 +16,7 @@ KEY = jax.random.key(0)
 NETWORKS = {
     "mlp": MLP(2, width=32),
     "compact": CompactUNet(2, width=8),
+    "gated": GatedNet(2, width=8, depth=2),
     "unet": UNet(2, width=64, depth=1, multipliers=(1,), dropout=0.3, longest_period=1e4),
 }
 

@@ -1,0 +1,75 @@
+"""What the gated network's flows, shifts and the report's budget do, with no training."""
+
+import io
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image
+
+import scsi_jax as scsi
+from scsi_jax.core.batch import Batch, named
+from scsi_jax.flows.flow import Flow
+from scsi_jax.flows.recipe import Recipe
+from scsi_jax.models import report
+from scsi_jax.observations.schema import trace_schema
+from scsi_jax.observations.units import Units
+from scsi_jax.training import forecast, job
+
+KEY = jax.random.key(0)
+UNITS = Units(np.zeros(()), np.ones(()))
+
+
+def flow_of(channel, shape, overrides, *fact_units):
+    recipe = Recipe().override(overrides)
+    return Flow(recipe, channel, trace_schema(channel, shape), UNITS, fact_units)
+
+
+def test_beyond_the_trained_qualities_the_drift_falls_with_the_codecs_steps():
+    channel = scsi.channels.chain(scsi.channels.jpeg(10, 30), scsi.channels.gaussian_noise(0.01))
+    network = {"network.name": "gated", "network.width": 4, "network.depth": 1}
+    quality = Units(np.array(20.0), np.array(6.0))
+    flow = flow_of(channel, (8, 8, 1), network | {"network.precondition": True}, quality)
+    rng, qualities = np.random.default_rng(0), np.array([40, 70, 100])
+    params = jax.tree.map(lambda a: rng.normal(size=a.shape) / 5, jax.eval_shape(flow.init, KEY))
+    x = np.repeat(rng.normal(size=(1, 8, 8, 1)), 3, axis=0)
+    b = jax.jit(flow.apply)(params, x, np.ones(3), Batch(x, latents=named(1.0 * qualities)))
+
+    def step(quality):
+        Image.new("L", (8, 8)).save(file := io.BytesIO(), "JPEG", quality=int(quality))
+        return np.mean(Image.open(file).quantization[0])
+
+    sizes = np.array([step(q) / step(50) + 0.1 for q in qualities])
+    assert_allclose(b.std(axis=(1, 2, 3)) / b[0].std(), sizes / sizes[0], atol=0.02)
+
+
+@pytest.mark.parametrize("shape", [(9,), (9, 2), (5, 6), (5, 6, 3)], ids=str)
+def test_shifts_are_all_the_windows_of_the_mirrored_example(shape):
+    x = np.random.default_rng(0).normal(size=shape).astype(np.float32)
+    axes = 1 if shape[0] == 9 else 2
+    padded = np.pad(x, [(1, 1)] * axes + [(0, 0)] * (len(shape) - axes), "symmetric")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, shape).reshape(-1, *shape)
+    found = jax.jit(job._shift, static_argnums=2)(KEY, np.repeat(x[None], 200, axis=0), 1)
+    assert {np.asarray(a).tobytes() for a in found} == {w.tobytes() for w in windows}
+
+
+def test_the_report_of_a_large_network_is_in_proportion_to_its_training(monkeypatch):
+    monkeypatch.setattr(forecast, "flops_per_call", lambda flow: 1e10)
+    weights = [np.broadcast_to(0.0, 30_000_000)]
+
+    def count(steps):
+        flow = flow_of(scsi.channels.gaussian_noise(1.0), (32, 32, 3), {"train.steps": steps})
+        return forecast.restorable(flow, weights, 10_000)
+
+    calls = 16 + 4, 3 * 128 + 16 * 8  # for an example of the report, and in a step
+    assert count(1) == 2e12 / 1e10 / calls[0]
+    assert count(1000) == 0.1 * 1000 * calls[1] / calls[0]
+    assert count(50_000) == 10_000
+
+
+def test_a_fit_checks_no_more_rows_than_it_can_afford(tiny_budget, monkeypatch):
+    monkeypatch.setattr(report, "restorable", lambda flow, params, wanted: 0)
+    y = np.random.default_rng(0).normal(size=(1000, 2))
+    model = scsi.fit(y, scsi.channels.gaussian_noise(0.5), steps=4, progress=False)
+    assert len(model._checked[0].y) == 16
