@@ -1,8 +1,11 @@
 """What the benchmarks of speed share: jobs on random data, and timing side by side."""
 
 import itertools
+import json
+import os
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,6 +23,14 @@ from scsi_jax.training.job import Job
 from scsi_jax.training.sharding import place_state
 
 IMAGE = (32, 32, 3)
+RATIOS = "SCSI_BENCHMARK_RATIOS"  # the variable in which speed.py names its file
+
+
+def record(what: str, against: str, ratio: float) -> None:
+    """Add a row to the table of speed.py, if that runs this script."""
+    if path := os.environ.get(RATIOS):
+        with Path(path).open("a", encoding="utf-8") as file:
+            print(json.dumps([what, against, float(ratio)]), file=file)
 
 
 def random_job(
@@ -31,7 +42,8 @@ def random_job(
     x = np.random.default_rng(0).random((256, *shape))
     y, latents = scsi.observe(jax.random.key(0), channel, x)
     overrides = {**recipe_overrides(config), **overrides}
-    job = plan(read_problem(y, channel, latents=latents, overrides=overrides))
+    lifted = None if y.shape == x.shape else shape
+    job = plan(read_problem(y, channel, latents=latents, overrides=overrides, signal_shape=lifted))
     return job, job.data
 
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from harness import IMAGE, fastest, random_job, stepper
+from harness import IMAGE, fastest, random_job, record, stepper
 
 from scsi_jax.core.transport import solve
 from scsi_jax.flows.flow import Flow
@@ -43,6 +43,7 @@ def step(args: argparse.Namespace) -> None:
         steps["outside"] = stepper(self_consistent_job(hollow, observations, seed=0))
         whole, outside = (s / job.steps_per_call for s in fastest(steps, args.repeats).values())
         print(f"{name}: {1e3 * outside:.2f} of {1e3 * whole:.2f} ms, {outside / whole:.1%}")
+        record(f"`{name}`: share outside the network", "A whole step", outside / whole)
 
 
 def _through_diffrax(flow: Flow, params: Any, x: Any, batch: Any) -> Any:
@@ -73,6 +74,7 @@ def diffrax(args: argparse.Namespace) -> None:
         }
         library, bare = fastest(solves, 1 + args.repeats).values()
         print(f"{name}: {1e3 * library:.2f} against {1e3 * bare:.2f} ms, {library / bare:.2f}")
+        record(f"`{name}`: Diffrax's time", "A bare `lax.scan`", library / bare)
 
 
 def start_up(args: argparse.Namespace) -> None:

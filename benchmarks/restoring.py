@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import fastest
+from harness import fastest, record
 
 from scsi_jax import core
 from scsi_jax.evaluation.metrics import mse, psnr, sharpness
@@ -19,6 +19,7 @@ from scsi_jax.models.load import read_warm_start
 from scsi_jax.observations.arrays import to_float
 
 FINE, PAPER = ("midpoint", 64), ("euler", 64)
+SOLVERS = PAPER, *(("midpoint", n) for n in (8, 4, 2, 1))
 
 
 def main() -> None:
@@ -41,15 +42,17 @@ def main() -> None:
     fine = flow.units.unstandardise(np.asarray(compiled(*FINE, params, batch)))
     runs = {
         f"{solver} {steps}": functools.partial(compiled, solver, steps, params, batch)
-        for solver, steps in (PAPER, ("euler", 16), *(("midpoint", n) for n in (8, 6, 4)))
+        for solver, steps in SOLVERS
     }
     results = {name: flow.units.unstandardise(np.asarray(run())) for name, run in runs.items()}
     seconds = fastest(runs, args.repeats)
     print(f"fine: PSNR {psnr(fine, truth):.2f}, sharpness {sharpness(fine, truth):.3f}")
     for name, x in results.items():
+        ratio = seconds["euler 64"] / seconds[name]
+        record(f"Restoring by {name}: times faster", "The `:paper` solver, euler 64", ratio)
         print(
             f"{name}: error {mse(x, fine) ** 0.5:.5f}, PSNR {psnr(x, truth):.2f}, sharpness "
-            f"{sharpness(x, truth):.3f}, {seconds['euler 64'] / seconds[name]:.2f} times as fast"
+            f"{sharpness(x, truth):.3f}, {ratio:.2f} times as fast"
         )
 
 

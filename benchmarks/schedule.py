@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from harness import record
 
 import scsi_jax as scsi
 from scsi_jax import channels
@@ -95,13 +96,15 @@ def against_paper(x: np.ndarray, steps: int, turnover: int | None) -> None:
         )
         sharp = abs(ours.sharpness - 1) <= abs(paper.sharpness - 1) + 0.02
         if sharp and ours.sample >= paper.sample and ours.mean >= paper.mean:
+            ratio = paper.seconds / ours.seconds
+            record("Equal quality: times sooner", "The `:paper` schedule", ratio)
             return print("That budget matches both PSNRs, and the sharpness to 0.02.")
     return print("No budget matched both PSNRs and the sharpness.")
 
 
-def sweep(x: np.ndarray, channel: scsi.Channel, steps: int) -> None:
+def sweep(x: np.ndarray, task: str, steps: int) -> None:
     """Each variant's time, over the time in which the default reaches its mean's PSNR."""
-    curve = []
+    curve, channel = [], CHANNELS[task]()
     for budget in (steps // 2, steps, 2 * steps):
         curve.append(train(x, channel, budget, {}))
         print(f"default, {budget} steps: {curve[-1]}", flush=True)
@@ -111,6 +114,7 @@ def sweep(x: np.ndarray, channel: scsi.Channel, steps: int) -> None:
         ratio = found.seconds / np.exp(np.interp(found.mean, scores, log_seconds))
         bound = "over " if found.mean < scores[0] else "under " if found.mean > scores[-1] else ""
         print(f"{name}: {found}; {bound}{ratio:.2f} of the default's time", flush=True)
+        record(f"`{task}`, {name}: share of the time {bound}".strip(), "The default", ratio)
 
 
 if __name__ == "__main__":
@@ -125,4 +129,4 @@ if __name__ == "__main__":
     if args.task == "paper":
         against_paper(images, args.steps or 200, args.turnover)
     else:
-        sweep(images[:, 8:24, 8:24], CHANNELS[args.task](), args.steps or 400)
+        sweep(images[:, 8:24, 8:24], args.task, args.steps or 400)

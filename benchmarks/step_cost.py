@@ -6,7 +6,7 @@ the schedule gains.
 
 import argparse
 
-from harness import fastest, random_job, stepper
+from harness import fastest, random_job, record, stepper
 
 
 def main() -> None:
@@ -21,6 +21,7 @@ def main() -> None:
     default, paper = fastest(steps, args.repeats).values()
     print(f"A default step takes {default:.2f} s and a :paper step {paper:.2f} s.")
     print(f"The default is {paper / default:.1f} times faster.")
+    record("A step of the paper's U-Net: times faster", "The `:paper` schedule", paper / default)
 
 
 if __name__ == "__main__":
