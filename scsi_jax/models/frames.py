@@ -34,6 +34,14 @@ def brightness(y: np.ndarray) -> float:
     return float(np.nanquantile(abs(y.ravel()[:: 1 + y.size // 2**18]), 0.99))
 
 
+def _tied(simulated: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """A count that differs from a real one only by rounding becomes it, so that ranks tie."""
+    values = np.unique(real)
+    slack = 1e-6 * abs(simulated)
+    nearest = values[np.searchsorted(values, simulated - slack).clip(max=len(values) - 1)]
+    return np.where(abs(nearest - simulated) <= slack, nearest, simulated)
+
+
 class Frames(Model):
     """Each sample is a draw from the posterior of each patch, with the patches averaged."""
 
@@ -140,7 +148,7 @@ class Frames(Model):
                 "lower limit, and was not checked."
             )
         probe = Probe(self._channel, self.shape, seed)
-        again = probe(self._drawn(some.y, (seed, 0)), strict=True)
+        again = _tied(probe(self._drawn(some.y, (seed, 0)), strict=True), some.y)
         is_unseen, corners = np.isnan(some.y) | is_full, some.for_checking(shape)
         real, simulated = (
             Batch(

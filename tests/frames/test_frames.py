@@ -124,6 +124,13 @@ def test_missing_and_saturated_pixels_have_no_error_bar(made):
     assert rms((mean - x)[np.isnan(y[0]) & (x < 230)]) < 20
 
 
+def test_few_counts_of_8_bits_tie_with_their_simulations(made):
+    camera = channels.camera_noise(3.0, 0.2, 3.0, bits=8)
+    y = made[1](camera, 3 + 30 * (made[0]() - 0.2).clip(0)).astype(np.uint8)
+    real, simulated = scsi.fit(y, camera, progress=False)._checked
+    assert np.isin(simulated.y, y / 255).mean() > 0.98 > np.mean(simulated.y == real.y)
+
+
 def test_the_two_commands_keep_a_stack_as_it_was(made, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     x = 100 + np.array([[150 * made[0](seed=i), 900 * made[0](seed=9 + i)] for i in range(2)])
