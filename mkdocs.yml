@@ -16,6 +16,7 @@ nav:
   - Generation and posteriors: generation.md
   - Configs: configs.md
   - Method: method.md
+  - Large frames: frames.md
   - The law of a table: laws.md
   - Metrics: metrics.md
   - Scaling: scaling.md

@@ -182,9 +182,8 @@ def _of_grids(sides: Sequence[Side]) -> Features:
     middle, spread = np.nanmean(real), np.nanstd(real) or 1.0
     brightness, roughness = _local(real, axis)
     unit = (_typical(roughness) or spread) / _ROUGHNESS
-    edges: np.ndarray = (
-        np.nanquantile((brightness - middle) / unit, [1 / 3, 2 / 3]) if brightness.size else []
-    )
+    scores = (brightness - middle) / unit
+    edges = np.nanquantile(scores, [1 / 3, 2 / 3]) if brightness.size else np.zeros(0)
 
     def of(y: Examples) -> Features:
         x = ((y.reshape(-1, *shape) - middle) / unit).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
