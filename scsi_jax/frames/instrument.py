@@ -135,7 +135,9 @@ def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> lis
     for colour, y in enumerate(given.swapaxes(0, 1)):
         mean, std = flats[:, colour].mean((1, 2)), flats[:, colour].std((1, 2))
         x, mean, std = (a[np.isfinite(std)] for a in (levels[:, colour], mean, std))
-        if len(x) < 2 or not mean[-1] > mean[0]:
+        if len(x) < 2:
+            raise InputError("The simulator fails on flat frames of another size.")
+        if not mean[-1] > mean[0]:
             raise InputError("The simulator's output does not rise with its input.")
         mean = np.maximum.accumulate(mean)
         # Where the mean is flat, the darkest level is the last such, and the brightest the first.

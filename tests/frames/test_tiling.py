@@ -74,7 +74,7 @@ def test_a_crop_that_cannot_be_is_refused(made):
 
 
 def test_a_simulator_of_one_size_keeps_its_frames_whole(made, tiny_budget):
-    flat, y = np.linspace(0.8, 1.2, 48 * 48).reshape(48, 48), made[0](48, 48)[None]
+    flat, y = np.linspace(0.8, 1.2, 48 * 48).reshape(48, 48), np.stack([made[0](48, 48)] * 3)
     with pytest.warns(UserWarning, match="cannot be cut into patches"):
         model = scsi.fit(y, lambda rng, x: rng.normal(flat * x, 0.1), progress=False)
     assert model.shape == (48, 48)
