@@ -18,3 +18,6 @@ _FLAGS = {
 }
 flags = [flag for flag, tried in _FLAGS.items() if version("jaxlib").startswith(tried)]
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+# Each worker has one core. The idle threads of NumPy's linear algebra would spin on the other's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
