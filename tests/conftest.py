@@ -13,6 +13,42 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
+# The tests whose ids start like this run their programs only briefly, so compiling is their cost.
+BRIEF = (
+    "channels/",
+    *(f"commands/test_{n}" for n in ("evaluate", "paper", "restore", "sampling", "subs", "train")),
+    *(f"core/test_{name}" for name in ("composition", "dropout", "edm", "pool")),
+    "data/",
+    "flows/test_gated",
+    "frames/test_tiling",
+    "networks/",
+    "scaling/",
+    "test_model.py::test_the_papers_unet",
+    "test_posterior.py::test_a_black_box",
+    "test_saved_models",
+    "training/test_accelerators",
+)
+
+
+def skip_optimising(patch):
+    """Here and in subprocesses. It halves compiling, and slows a long training many times."""
+    if "jax_disable_most_optimizations" in jax.config.values:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Unlike a fixture, this also covers the fixtures of a whole module."""
+    with pytest.MonkeyPatch.context() as patch:
+        if item.nodeid.removeprefix("tests/").startswith(BRIEF):
+            skip_optimising(patch)
+        try:
+            return (yield)
+        finally:
+            if jax.config.values.get("jax_disable_most_optimizations"):
+                jax.config.update("jax_disable_most_optimizations", False)
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -28,6 +64,7 @@ def tiny_budget(monkeypatch):
     """Whatever is trained in this process gets a few steps of a tiny network."""
     from scsi_jax.flows.recipe import Recipe
 
+    skip_optimising(monkeypatch)
     override = Recipe.override
     tiny = {"train.steps": 4, "train.batch_size": 16, "train.optimizer": "adam"}
     tiny |= {"network.width": 4, "network.depth": 1, "network.multipliers": (1,)}

@@ -5,10 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.smearing import correlate, fitted_inverse, fixed_inverse
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer, require_positive
@@ -16,8 +17,6 @@ from scsi_jax.shapes import grid_shape, is_image, with_channel_axis
 
 # Up to this length, a banded matrix smooths an axis faster than a sum of shifted copies.
 _LONGEST_MATRIX = 128
-# The weight of the squared gradient in the deconvolution. It suits noise of about 0.1 std.
-_SMOOTHNESS = 0.06
 
 
 def _smooth(
@@ -74,45 +73,6 @@ def _line(size: int, angle: Float[Array, ""]) -> Float[Array, "size size"]:
     return kernel / kernel.sum()
 
 
-def _correlate(x: Float[Array, "H W C"], kernel: Float[Array, "k k"]) -> Float[Array, "H W C"]:
-    """Correlate with zeros beyond the border. Rows are kept flat, so that the sum vectorises."""
-    (height, width, colours), reach = x.shape, len(kernel) // 2
-    rows = jnp.pad(x.reshape(height, -1), [(reach, reach), (reach * colours, reach * colours)])
-    shifts = (
-        kernel[i, j] * rows[i : i + height, j * colours : (j + width) * colours]
-        for i, j in np.ndindex(kernel.shape)
-        if math.hypot(i - reach, j - reach) < math.hypot(reach + 1, 1)  # No line gets further.
-    )
-    return sum(shifts, jnp.zeros((), x.dtype)).reshape(x.shape)
-
-
-def _restore_border(y: Float[Array, "H W C"], kernel: Float[Array, "k k"]) -> Float[Array, "H W C"]:
-    """Take out what the padding contributed, and renormalise.
-
-    In standardised units the padding has an unknown level. The smoothest result decides it.
-    """
-    inside = _correlate(jnp.ones_like(y[..., :1]), kernel)
-    u, v = y / inside, 1 / inside - 1
-
-    def gradient_product(a: Array, b: Array) -> Float[Array, " C"]:
-        down, right = (jnp.diff(a, axis=axis) * jnp.diff(b, axis=axis) for axis in (0, 1))
-        return down.sum((0, 1)) + right.sum((0, 1))
-
-    return u - v * gradient_product(u, v) / (gradient_product(v, v) + 1e-6)
-
-
-def _deconvolve(y: Float[Array, "H W C"], kernel: Float[Array, "k k"]) -> Float[Array, "H W C"]:
-    """The minimiser of ``|kernel * x - y|² + _SMOOTHNESS |∇x|²``, with a mirrored border."""
-    margin = len(kernel) - 1
-    padded = jnp.pad(jnp.moveaxis(y, -1, 0), [(0, 0), (margin,) * 2, (margin,) * 2], "symmetric")
-    shape = padded.shape[1:]
-    u, v = 2 * np.pi * np.fft.fftfreq(shape[0])[:, None], 2 * np.pi * np.fft.rfftfreq(shape[1])
-    response = (jnp.fft.rfft2(kernel, shape) * np.exp(0.5j * margin * (u + v))).real
-    gain = response / (response**2 + _SMOOTHNESS * (4 - 2 * np.cos(u) - 2 * np.cos(v)))
-    x = jnp.fft.irfft2(gain * jnp.fft.rfft2(padded), shape)
-    return jnp.moveaxis(x, 0, -1)[margin : margin + y.shape[0], margin : margin + y.shape[1]]
-
-
 @built_in
 def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
     """Smear an image along a line in a random direction, with zeros beyond the border.
@@ -137,14 +97,21 @@ def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
                 f"more pixels a side, but an example has shape {x.shape}."
             )
         angle = jax.random.uniform(key, (), x.dtype, -jnp.pi, jnp.pi)
-        y = _correlate(x.reshape(with_channel_axis(x.shape)), _line(size, angle))
+        y = correlate(x.reshape(with_channel_axis(x.shape)), _line(size, angle))
         return Batch(y.reshape(x.shape), latents=named(angle, "angle"))
 
     def guess(x: Float[Array, "*signal"], angle: Float[Array, ""]) -> Float[Array, "*signal"]:
         image, kernel = x.reshape(with_channel_axis(x.shape)), _line(size, angle.reshape(()))
-        return _deconvolve(_restore_border(image, kernel), kernel).reshape(x.shape)
+        return fixed_inverse(image, kernel).reshape(x.shape)
 
     def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         return guess(*observation)
 
-    return described(Traits(draw), embed) if deconvolve else described(Traits(draw), guess=guess)
+    def invert(observation: Observation, variance: Scalar) -> Float[Array, "*signal"]:
+        y, angle = observation
+        image, kernel = y.reshape(with_channel_axis(y.shape)), _line(size, angle.reshape(()))
+        return fitted_inverse(image, kernel, variance).reshape(y.shape)
+
+    if deconvolve:
+        return described(Traits(draw, invert=invert), embed)
+    return described(Traits(draw), guess=guess)

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from scsi_jax.core.batch import Batch, Latent, Observation, joined, pack
 from scsi_jax.core.channel import (
     BackProject,
     Channel,
+    Invert,
     Traits,
     as_observed,
     described,
@@ -44,6 +45,20 @@ def _back_projection(stages: list[Channel], masked: bool) -> BackProject | None:
         return of_stage(Observation(observation.y, latent), shape)
 
     return back_project
+
+
+def _inverse(lead: Traits, noises: list[Traits]) -> Invert | None:
+    """That of the leading stage, told how much noise the later ones add."""
+    if not (of_stage := lead.invert) or any(kind.known != "unused" for kind in noises):
+        return None
+
+    def invert(observation: Observation, variance: Scalar) -> Float[Array, "*signal"]:
+        again = y = observation.y
+        for i, kind in enumerate(noises):
+            again = kind.draw(jax.random.key(i), again).y
+        return of_stage(Observation(y, _last(observation.latent)), variance + jnp.var(again - y))
+
+    return invert
 
 
 def chain(*channels: Channel) -> Channel:
@@ -116,6 +131,7 @@ def chain(*channels: Channel) -> Channel:
             stages=tuple(stages),
             hosts=tuple(host for kind in kinds for host in kind.hosts),
             back_project=_back_projection(stages, bool(masks)),
+            invert=_inverse(kinds[lead], kinds[lead + 1 :]),
             given=given,
             known=max((kind.known for kind in kinds), key=["unused", "optional", "required"].index),
         ),

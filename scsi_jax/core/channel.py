@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar, Shaped
 
 from scsi_jax.core.batch import Batch, Latent, Observation, named
 from scsi_jax.errors import InputError
@@ -19,6 +19,7 @@ Given = Callable[[PRNGKeyArray, Float[Array, "*signal"], Any], Batch]
 Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
 BackProject = Callable[[Observation, Shape], Float[Array, "*signal"]]
+Invert = Callable[[Observation, Scalar], Float[Array, "*signal"]]
 
 
 def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
@@ -82,6 +83,8 @@ class Traits:
         rows: Runs a host simulator on NumPy rows, with no JAX in between.
         severity: ``severity(latent)`` is the size of the corruption, over its usual size, for a
             channel with one number as its latent. It also holds for latents that are never drawn.
+        invert: ``invert(observation, variance)`` can take the place of ``embed``. It works in the
+            units of the data, and suits itself to any noise of that variance that came afterwards.
     """
 
     draw: Draw
@@ -99,6 +102,7 @@ class Traits:
     known: Literal["unused", "optional", "required"] = "unused"
     rows: Callable[..., Any] | None = None
     severity: Callable[[Array], Array] | None = None
+    invert: Invert | None = None
 
     def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any = None) -> Batch:
         if self.given is None:
@@ -151,7 +155,7 @@ def traits(channel: Channel) -> Traits:
     found = [getattr(helper, "traits", None) for helper in _helpers(channel.embed, channel.guess)]
     if found == [known] * known.helpers:
         return known
-    return dataclasses.replace(known, spec=None, stages=())
+    return dataclasses.replace(known, spec=None, stages=(), invert=None)
 
 
 def require_channel(channel: Any) -> None:

@@ -56,7 +56,7 @@ def _for_unet(count: int) -> Recipe:
     steps = min(max(count, 500), 5_000 if on_cpu else 20_000)
     return Recipe(
         NetworkRecipe("compact", 32, 2, levels, precondition=True),
-        _SHORT_TRANSPORT,
+        TransportRecipe(steps=4, fitted_start=True),
         ScheduleRecipe(shrink=_image_shrink(count)),
         _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
     )
@@ -81,9 +81,8 @@ def _for_image(count: int, is_exact: bool) -> Recipe:
     else:
         schedule = ScheduleRecipe(1 / 8, 32, shrink=_image_shrink(count), momentum=0.5)
     schedule = dataclasses.replace(schedule, solver_steps=1 if is_exact else 2)
-    return Recipe(
-        layers, TransportRecipe(steps=4, shortcut=True, match_levels=True), schedule, train
-    )
+    transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
+    return Recipe(layers, transport, schedule, train)
 
 
 def _giving_way(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:

@@ -129,6 +129,10 @@ class Flow:
         return row
 
     def _embed(self, key: PRNGKeyArray, row: Batch) -> Float[Array, "*signal"]:
+        if self.recipe.transport.fitted_start and (invert := traits(self.channel).invert):
+            shift, scale = self.units.single()
+            observation = row._replace(y=row.y * scale + shift).observation()
+            return (invert(observation, jnp.zeros(())) - shift) / scale
         return self.channel.embed(key, row.observation())
 
     def example(self) -> tuple[Array, Batch]:

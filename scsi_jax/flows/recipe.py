@@ -50,6 +50,7 @@ class TransportRecipe:
     steps: int = 8
     shortcut: bool = False
     match_levels: bool = False
+    fitted_start: bool = False
 
     @property
     def has_mean(self) -> bool:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from scsi_jax.channels.registry import describe
 from scsi_jax.core import Info, State
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
@@ -142,7 +143,8 @@ class Trainer:
             return {"seconds_per_step": float(np.median(times / steps))}
 
         devices = jax.device_count(), jax.devices()[0].device_kind
-        kind = digest(pilot.recipe.flatten(), flow.shape, devices)
+        corruption = describe(flow.channel)[0]["name"]
+        kind = digest(pilot.recipe.flatten(), flow.shape, corruption, devices)
         pace = remembered(self.paces / f"{name}-{kind}.json", measure)["seconds_per_step"]
         return max(1, round(seconds / pace))
 

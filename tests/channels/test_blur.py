@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,16 @@ from scipy import ndimage
 from skimage import data
 
 from scsi_jax import channels as c
+from scsi_jax.channels import smearing
+from scsi_jax.core.channel import traits
+
+KERNEL = np.array([[0.1, 0.05, 0], [0.15, 0.4, 0.15], [0, 0.05, 0.1]], np.float32)
+
+
+@pytest.fixture(scope="module")
+def photographs():
+    x = data.astronaut().reshape(4, 32, 4, 4, 32, 4, 3).mean((2, 5)).swapaxes(1, 2) / 255
+    return x.reshape(16, 32, 32, 3)
 
 
 @pytest.mark.parametrize(
@@ -38,9 +50,8 @@ def test_motion_blur_matches_scipy(shape, size, run, rng):
         np.testing.assert_allclose(blurred, expected, atol=1e-5)
 
 
-def test_guess_undoes_much_of_motion_blur_in_standardised_units(run):
-    x = data.astronaut().reshape(4, 32, 4, 4, 32, 4, 3).mean((2, 5)).swapaxes(1, 2) / 255
-    x, channel = x.reshape(16, 32, 32, 3), c.motion_blur(5, deconvolve=False)
+def test_guess_undoes_much_of_motion_blur_in_standardised_units(run, photographs):
+    x, channel = photographs, c.motion_blur(5, deconvolve=False)
     y, angles = run(channel, x)
     x, y = (x - 0.5) / 0.25, (y - 0.5) / 0.25
     guess = np.asarray(jax.jit(jax.vmap(channel.guess))(y, angles))
@@ -51,3 +62,40 @@ def test_guess_undoes_much_of_motion_blur_in_standardised_units(run):
         jax.random.key(0), c.Observation(y, angles)
     )
     np.testing.assert_allclose(embedded, guess, atol=1e-3)
+
+
+def test_the_fitted_inverse_converges_to_the_least_squares_solution(rng, monkeypatch):
+    """The unknowns are the image and a rim, which no step ties to it."""
+    monkeypatch.setattr(smearing, "_ITERATIONS", 200)
+    monkeypatch.setattr(smearing, "_LEAST_SMOOTHNESS", 0.09)
+    y, basis = rng.random((6, 7, 2)), np.eye(72).reshape(72, 8, 9)
+    inside = np.pad(np.ones((6, 7)), 1)
+    blur = ndimage.correlate(basis, KERNEL[None])[:, 1:-1, 1:-1].reshape(72, -1)
+    steps = [np.diff(basis, axis=a + 1)[:, np.diff(inside, axis=a) == 0] for a in (0, 1)]
+    matrix = np.hstack([blur, *(0.3 * step for step in steps)]).T
+    wanted = np.pad(y.reshape(42, 2), [(0, len(matrix) - 42), (0, 0)])
+    expected = np.linalg.lstsq(matrix, wanted)[0].reshape(8, 9, 2)[1:-1, 1:-1]
+    np.testing.assert_allclose(smearing.fitted_inverse(y, KERNEL, 0.0), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("cut", [np.s_[:], np.s_[:, 4:-4, 4:-4]], ids=["dark border", "tile"])
+@pytest.mark.parametrize(("noise", "most"), [(0, 0.5), (0.025, 1), (0.15, 0.5)])
+def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, cut, noise, most):
+    channel = c.chain(c.motion_blur(5), c.gaussian_noise(noise))
+    y, angles = run(channel, photographs)
+    seen, x = c.Observation(y[cut], angles), photographs[cut]
+    fixed = jax.jit(jax.vmap(channel.embed, (None, 0)))(jax.random.key(0), seen)
+    fitted = jax.jit(jax.vmap(traits(channel).invert, (0, None)))(seen, 0.0)
+    assert np.mean((fitted - x) ** 2) < most * np.mean((fixed - x) ** 2)
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (6, 7, 3)])
+def test_the_fitted_start_of_a_flat_image_is_that_image(shape):
+    seen = c.Observation(np.full(shape, 3.0, np.float32), np.float32(1))
+    np.testing.assert_allclose(traits(c.motion_blur(5)).invert(seen, 0.0), seen.y, atol=1e-5)
+
+
+def test_there_is_no_fitted_start_where_the_blur_does_not_decide_the_embedding():
+    own = dataclasses.replace(blur := c.motion_blur(3), embed=lambda key, seen: seen.y)
+    others = c.motion_blur(3, deconvolve=False), c.chain(blur, c.random_mask(0.5)), own
+    assert [traits(channel).invert for channel in others] == [None] * 3

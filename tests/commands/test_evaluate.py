@@ -7,7 +7,7 @@ def test_the_table_has_every_baseline_and_marks_those_that_saw_clean_data(scsi, 
     result = scsi(
         "evaluate",
         f"--workdir={moved_run}",
-        "--config.evaluate.baselines=wiener,biharmonic,oracle,dps,em",
+        "--config.evaluate.baselines=wiener,biharmonic,oracle,dps,em,ambient",
         "--config.evaluate.em_steps=4",
         "--config.evaluate.metrics=wasserstein",
         "--config.evaluate.dps_steps=20",
@@ -26,10 +26,12 @@ def test_the_table_has_every_baseline_and_marks_those_that_saw_clean_data(scsi, 
         "oracle mean": True,
         "dps (strength 1)": True,
         "em sample": False,
+        "ambient mean": False,
         "floor: 16 other clean examples": True,
     }
     for name in ("wiener", "biharmonic", "oracle mean", "dps (strength 1)", "em sample"):
         assert scores[name]["mse"] < scores["observed"]["mse"] / 2
+    assert scores["ambient mean"]["mse"] < scores["observed"]["mse"] / 2
     trained = json.loads((moved_run / "metrics.json").read_text())["scores"]
     assert scores["mean"]["mse"] == trained["mean"]["mse"]
     assert "| oracle mean *" in (moved_run / "evaluation" / "table.md").read_text()
