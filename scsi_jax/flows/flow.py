@@ -104,6 +104,11 @@ class Flow:
         return self.recipe.is_per_value(self.shape)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the channel is a mask that leaves what it shows as it is."""
+        return self.schema.masked and traits(self.channel).exact
+
+    @property
     def observed_units(self) -> Units:
         return self.units
 
@@ -194,14 +199,13 @@ class Flow:
     @property
     def _is_filled(self) -> bool:
         """Whether a gated network is told nothing of the noise at which hidden values start."""
-        transport = self.recipe.transport
-        is_plain = (transport.dynamics, transport.interpolant) == ("ode", "linear")
-        return self._is_gated and is_plain and self.schema.masked and self.channel.guess is not None
+        can_fill = self.schema.masked and self.channel.guess is not None
+        return self._is_gated and self.recipe.transport.is_plain and can_fill
 
     @property
     def has_noisy_mean(self) -> bool:
         """Whether the posterior mean that one call gives depends on the start's noise."""
-        is_told_none = self._is_filled and traits(self.channel).exact
+        is_told_none = self._is_filled and self.is_exact
         return self.kind != Flow.kind or not (self.channel.embed is as_observed or is_told_none)
 
     @property

@@ -66,19 +66,15 @@ class LiftedFlow(Flow):
             return (back_project(row._replace(y=y).observation(), self.shape) - shift) / scale
         if self.schema.shape != self.shape or not self.guided:
             return jnp.zeros(self.shape)
-        if self._exact:  # what was seen is the signal, so it takes the signal's units
+        if self.is_exact:  # what was seen is the signal, so it takes the signal's units
             y = y * (y_scale / scale) + (y_shift - shift) / scale
         y = y if row.mask is None else jnp.where(row.mask > 0, y, 0)
         guess = y if self.channel.guess is None else self.channel.guess(y, latent)
-        return jnp.where(row.mask > 0, y, guess) if self._exact else guess
-
-    @property
-    def _exact(self) -> bool:
-        return self.schema.masked and traits(self.channel).exact
+        return jnp.where(row.mask > 0, y, guess) if self.is_exact else guess
 
     def _open(self, batch: Batch) -> Any:
         """1 for the values that the observation leaves open, and 0 for those that it fixes."""
-        return 1 - batch.mask if self._exact else 1
+        return 1 - batch.mask if self.is_exact else 1
 
     def error_of_guess(
         self, key: PRNGKeyArray, x: Float[Array, "batch *signal"], known: Any
@@ -102,7 +98,7 @@ class LiftedFlow(Flow):
             condition = condition.with_image(self._on_grid(y))
         elif self.schema.shape == self.shape or traits(self.channel).back_project:
             told = [guess]
-            if self.channel.guess is not None and not self._exact:
+            if self.channel.guess is not None and not self.is_exact:
                 told.append(self._on_grid(y))  # a guess may lose some of what y holds
             condition = condition.with_image(jnp.concatenate(told, axis=-1))
         elif self.recipe.network.name == "mlp":

@@ -58,6 +58,11 @@ class TransportRecipe:
         return self.dynamics != "sde" or not self.epsilon
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is the ODE of the linear interpolant."""
+        return (self.dynamics, self.interpolant) == ("ode", "linear")
+
+    @property
     def calls(self) -> int:
         """How often a solve calls the network."""
         return self.steps * (1 if self.solver == "euler" else 2)
@@ -137,6 +142,10 @@ class Recipe:
         """The transport as training solves it."""
         steps = self.schedule.solver_steps or self.transport.steps
         return dataclasses.replace(self.transport, steps=steps)
+
+    def network_and_training(self) -> dict[str, Any]:
+        """The settings that give another kind of model the same network, optimiser and steps."""
+        return {k: v for k, v in self.flatten().items() if k.startswith(("network.", "train."))}
 
     def is_per_value(self, shape: Shape) -> bool:
         """Whether each value has units of its own, as the columns of a table have."""

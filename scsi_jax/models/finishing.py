@@ -29,7 +29,7 @@ def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
     flow, size = network.flow, network.block_size(len(observations))
     batch = observations.take(observations.order(_SEED, 0, size))
     fine = flow.units.standardise(network.sample(batch, (_SEED, 0)))
-    passed = {}
+    passed, fine_textures = {}, textures(fine)
     for stride in _STRIDES:
         mean, *terms = network.two_calls(batch, (_SEED, 0), stride)
         matrix, wanted = np.stack(terms, axis=-1).astype(float), fine - mean
@@ -40,7 +40,7 @@ def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
             return None
         weights *= np.linalg.norm(wanted) / explained
         error = np.linalg.norm(matrix @ weights - wanted) / np.linalg.norm(wanted)
-        texture = np.abs(np.mean(textures(mean + matrix @ weights) - textures(fine), axis=0))
+        texture = np.abs(np.mean(textures(mean + matrix @ weights) - fine_textures, axis=0))
         misfit = max(error / _MOST_ERROR, texture.max(initial=0) / _MOST_TEXTURE)
         if misfit <= 1:
             passed[misfit] = Shortcut(stride, *map(float, weights))
@@ -70,11 +70,7 @@ def _levels(network: Network, data: Observations, are_examples: bool) -> Levels 
 def finished(network: Network, job: Job) -> Network:
     """With what its recipe asks for, where that applies and passes its test."""
     flow, transport = network.flow, network.flow.recipe.transport
-    is_plain = (transport.dynamics, transport.interpolant, flow.kind) == (
-        "ode",
-        "linear",
-        Flow.kind,
-    )
+    is_plain = transport.is_plain and flow.kind == Flow.kind
     if transport.shortcut and is_plain and transport.calls > 2 and job.restores:
         network = dataclasses.replace(network, shortcut=_shortcut(network, job.data))
     if transport.match_levels:

@@ -86,7 +86,11 @@ class MixtureModel(Model):
         reach = stats.t.ppf((1 + level) / 2, len(values)) * np.sqrt(
             ((values - middle) ** 2).mean(0)
         )
-        return (middle - reach)[()], (middle + reach)[()]
+        counts = _DRAWS_FOR_A_STATISTIC * np.concatenate([values, middle[None]])
+        is_share = np.all(counts == counts.round().clip(0, _DRAWS_FOR_A_STATISTIC), axis=0)
+        is_share &= np.any(counts % _DRAWS_FOR_A_STATISTIC > 0, axis=0)  # and not a small integer
+        low, high = (np.where(is_share, x.clip(0, 1), x) for x in (middle - reach, middle + reach))
+        return low[()], high[()]
 
     def _simulations(self, real: Batch, seed: int) -> Simulations:
         return Simulations(generator(seed, 1), self._channel, real)

@@ -11,7 +11,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
@@ -78,16 +78,12 @@ class Network:
         if self.levels is None:
             return x
         x = self.levels.apply(x)
-        return np.where(self.is_open(batch), x, batch.y) if self._is_exact else x
+        return np.where(self.is_open(batch), x, batch.y) if self.flow.is_exact else x
 
     def is_open(self, batch: Batch) -> Bool[np.ndarray, "n *signal"]:
         """False for the values that an observation fixes."""
         shape = len(batch.y), *self.flow.shape
-        return np.isnan(batch.seen) if self._is_exact else np.ones(shape, bool)
-
-    @property
-    def _is_exact(self) -> bool:
-        return self.flow.schema.masked and traits(self.flow.channel).exact
+        return np.isnan(batch.seen) if self.flow.is_exact else np.ones(shape, bool)
 
     def two_calls(self, batch: Batch, seed: tuple[int, int], stride: float) -> Any:
         """The standardised terms of a `Shortcut`, from the start that `sample` would take."""

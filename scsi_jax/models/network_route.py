@@ -79,7 +79,7 @@ def _start(problem: Problem, probing: bool) -> str:
         start = problem.warm_start.flow.start
         return "guess" if problem.signal_shape and start == "observed" else start
     recipe, channel = Recipe().override(problem.overrides), problem.channel
-    can_lift = (recipe.transport.dynamics, recipe.transport.interpolant) == ("ode", "linear")
+    can_lift = recipe.transport.is_plain
     # A transport from y cannot reverse the order of points, so it would lose a sign again that
     # clean examples or a warm start had settled.
     is_helped = problem.clean is not None or isinstance(problem.warm_start, Posterior)

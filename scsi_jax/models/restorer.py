@@ -181,7 +181,7 @@ class Restorer(Model):
         recipe = self._network.flow.recipe
         if recipe.network.name != "unet":
             return {"train.flip": recipe.train.flip and not self._schema.covariates}
-        same = {k: v for k, v in recipe.flatten().items() if k.startswith(("network.", "train."))}
+        same = recipe.network_and_training()
         return {k: v for k, v in same.items() if not (k == "train.steps" and self._budget)}
 
     def _sampler(self, name: str) -> Any:

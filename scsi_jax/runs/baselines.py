@@ -29,7 +29,7 @@ from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.runs import ambient, em_posterior
 from scsi_jax.runs.datasets import TestSet, corrupt
-from scsi_jax.runs.guidance import is_differentiable, prior_settings, restore_by_dps, same_network
+from scsi_jax.runs.guidance import is_differentiable, prior_settings, restore_by_dps
 from scsi_jax.runs.timing import Trainer, digest
 from scsi_jax.shapes import Shape, is_image
 from scsi_jax.training.checkpoints import train_in
@@ -136,7 +136,7 @@ def _dps(experiment: Experiment) -> dict[str, np.ndarray]:
 
 def _rival(experiment: Experiment, name: str, train: Callable[..., T]) -> T:
     """A method that learns from the observations alone, with the model's network and steps."""
-    config, settings = experiment.config, same_network(_flow(experiment).recipe)
+    config, settings = experiment.config, _flow(experiment).recipe.network_and_training()
     own = {k: v for k, v in flatten(config).items() if k.startswith((f"evaluate.{name}_", "chan"))}
     observations = corrupt(experiment.clean, build_channel(config), config.seed)
     with locked(folder := _folder(experiment, name, digest(settings, own))):

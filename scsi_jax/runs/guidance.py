@@ -69,14 +69,9 @@ def rows_of(observations: Observations, keys: PRNGKeyArray, units: Units) -> tup
     return np.asarray(jax.random.key_data(keys)), y
 
 
-def same_network(restorer: Recipe) -> dict[str, Any]:
-    """The settings of a generator with a restorer's network, optimiser and steps."""
-    return {k: v for k, v in restorer.flatten().items() if k.startswith(("network.", "train."))}
-
-
 def prior_settings(config: ConfigDict, restorer: Recipe) -> dict[str, Any]:
     width = config.evaluate.dps_width or restorer.network.width
-    return same_network(restorer) | {"network.width": width}
+    return restorer.network_and_training() | {"network.width": width}
 
 
 def _search(error: Callable[[float], float], strengths: list[float]) -> float:

@@ -67,6 +67,19 @@ def test_an_interval_is_as_wide_as_the_standard_error(gaussian):
     )
 
 
+def test_only_the_interval_of_a_share_is_kept_between_zero_and_one(gaussian):
+    model = gaussian[1]
+    far = np.quantile(model.generate(100_000), 0.99995)
+
+    def statistics(x):
+        return [np.mean(x > far), np.mean(x < far), np.pi * np.mean(x > far)]
+
+    low, high = model.interval(statistics, level=0.9999)
+    assert (low[0], high[1]) == (0, 1)
+    assert low[2] < 0
+    assert high[2] == pytest.approx(np.pi * high[0])
+
+
 def test_a_saved_model_gives_the_same_answers(gaussian, tmp_path):
     y, model = gaussian
     model.save(tmp_path)
