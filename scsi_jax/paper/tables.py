@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from scsi_jax import plots
 from scsi_jax.errors import InputError
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.preparation import prepare_generator
@@ -30,6 +31,7 @@ _GENERATORS = {
 }
 _WIDTHS = 0.75, 1.0, 1.25, 1.5  # as 48, 64, 80 and 96 are to the paper's 64
 _HOLDS, _SEEDS = (1, 10, 100, 1000), 3
+_PICTURED = 10
 _SAW_CLEAN = "* Saw clean data."
 COST = "steps", "seconds", "verdict"
 
@@ -91,6 +93,7 @@ def generation(study: Study) -> Report:
     chosen, clean = scoring.perceptual_metrics(study, paired=False), cases.mask(0)
     cells = [(method, case) for case in cases.MASKS for method in _GENERATORS]
     rows: list[Row] = []
+    panels = {}
     for method, case in _wanted(study, [*cells, ("clean", clean)]):
         if case is clean:
             label, cell = "Generator of clean data *", generating.clean(study)
@@ -98,6 +101,7 @@ def generation(study: Study) -> Report:
             label, cell = _GENERATORS[method][0], _GENERATORS[method][1](study, case)
         channel = "" if case is clean else case.title
         rows.append({"channel": channel, "method": label, **cell.scores(chosen)})
+        panels[f"{label}\n{channel}".strip()] = cell.arrays["samples"][:_PICTURED].clip(0, 1)
     rows.append({"method": "Floor: other clean images *", **generating.floor(study, chosen)})
     sizes, ends = generating.sizes(study.task(cases.mask())), ("to_test", "to_training")
     note = (
@@ -107,7 +111,8 @@ def generation(study: Study) -> Report:
         f"from and their originals. Seconds include all stages. {_SAW_CLEAN}"
     )
     scores = [f"{name}_{end}" for name in chosen for end in (*ends, "of_restorations")]
-    return Report([sizes | row for row in rows], ["channel", "method", *scores, *COST], note)
+    columns = ["channel", "method", *scores, *COST]
+    return Report([sizes | row for row in rows], columns, note, [plots.examples(panels)])
 
 
 def _weights(flow: Flow) -> int:

@@ -32,7 +32,7 @@ F = TypeVar("F", bound=Flow)
 Write = Callable[[Path, Params], None]
 
 CLOCK_FILE = "clock.json"
-_PILOT_STEPS, _PILOT_SECONDS, _PILOT_CALLS = 100_000, 1.5, 10
+_PILOT_STEPS, _PILOT_SECONDS, _PILOT_CALLS = 100_000, 5.0, 10
 _POINTS_OF_A_CURVE = 100
 
 

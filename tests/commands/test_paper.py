@@ -114,7 +114,8 @@ def test_every_item_is_written_and_items_share_their_cells(scsi, paper, tmp_path
     for name in ITEMS:
         assert ITEMS[name].title in (tmp_path / "runs" / f"{name}.md").read_text()
         pictures = [tmp_path / "runs" / f"{name}{panel}.png" for panel in ("", "a")]
-        assert any(picture.is_file() for picture in pictures) == name.startswith("figure")
+        is_drawn = name.startswith("figure") or name == "table-2"
+        assert any(picture.is_file() for picture in pictures) == is_drawn
     assert len(made) == len(set(made))
     assert sum(name.startswith("scsi-blur-noise-0.1") for name in made) == 2  # the ODE and the SDE
     for row in rows_of(tmp_path, "table-1"):
