@@ -214,7 +214,7 @@ def test_an_sde_on_a_table_takes_more_steps_and_is_not_shrunk():
 )
 def test_a_solver_that_was_asked_for_serves_training_and_restoring(given):
     sample = np.random.default_rng(0).normal(size=(50, 16, 16))
-    assert default_recipe(sample, 50, {}, is_exact=True).pool_transport.calls == 2
-    recipe = default_recipe(sample, 50, given, is_exact=True).override(given)
+    assert default_recipe(sample, 50, {}, mask="exact").pool_transport.calls == 2
+    recipe = default_recipe(sample, 50, given, mask="exact").override(given)
     assert recipe.pool_transport == recipe.transport
     assert not recipe.transport.shortcut

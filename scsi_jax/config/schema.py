@@ -93,7 +93,7 @@ def default_config() -> ConfigDict:
         "em_steps": 16,
         "em_iterations": 1,
         "ambient_share": 0.1,
-        "restorer_share": 0.2,
+        "restorer_share": 0.1,
     }
     groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -22,6 +22,9 @@ from scsi_jax.shapes import Shape, grid_shape, is_table
 _SHORT_TRANSPORT = TransportRecipe(steps=4)
 _PLAIN = {"transport.dynamics": "ode", "transport.interpolant": "linear"}
 MIN_GAIN = 0.005  # 0.02 dB
+
+Mask = Literal["exact", "noisy"] | None
+"""What a mask that ignores the signal shows: the signal itself, or the signal under noise."""
 
 
 def _muon(steps: int, batch_size: int, learning_rate: float, **others: Any) -> TrainRecipe:
@@ -66,8 +69,7 @@ def _image_shrink(count: int) -> float:
     return min(0.03, 1.1 / math.sqrt(count))
 
 
-def _for_image(count: int, is_exact: bool) -> Recipe:
-    """``is_exact`` says that the channel is a mask which leaves what it shows as it is."""
+def _for_image(count: int, mask: Mask) -> Recipe:
     if jax.default_backend() == "cpu":
         layers = NetworkRecipe("gated", 16, 6, precondition=True, adaptive=True)
         steps = min(max(5 * count // 4, 600), 6_000)
@@ -75,12 +77,14 @@ def _for_image(count: int, is_exact: bool) -> Recipe:
     else:
         layers = NetworkRecipe("gated", 64, 6, (1, 1.5, 2), precondition=True, adaptive=True)
         train = _muon(min(max(count, 600), 20_000), 64, 3e-3, endpoint_share=0.25)
-    if is_exact:
+    if mask == "exact":
         # True values are the targets, so a few rounds suffice, and the pool may be large and rough.
-        schedule = ScheduleRecipe(1 / 8, 128, mixing=1.0, shrink=0.3, filled_weight=0.1)
+        schedule = ScheduleRecipe(1 / 8, 128, mixing=1.0, shrink=0.3)
     else:
         schedule = ScheduleRecipe(1 / 8, 32, shrink=_image_shrink(count), momentum=0.5)
-    schedule = dataclasses.replace(schedule, solver_steps=1 if is_exact else 2)
+    schedule = dataclasses.replace(
+        schedule, solver_steps=1 if mask == "exact" else 2, filled_weight=0.1 if mask else 1.0
+    )
     transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
     return Recipe(layers, transport, schedule, train)
 
@@ -112,7 +116,7 @@ def default_recipe(
     sample: Float[np.ndarray, "n *signal"],
     count: int,
     given: Mapping[str, Any] | None = None,
-    is_exact: bool = False,
+    mask: Mask = None,
 ) -> Recipe:
     """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen.
 
@@ -134,7 +138,7 @@ def default_recipe(
     if network in ("compact", "unet"):
         return _giving_way(_for_unet(count), given)
     is_pooled = given.get("schedule.turnover") != 0
-    return _giving_way(_for_image(count, is_exact and is_ode and is_pooled), given)
+    return _giving_way(_for_image(count, mask if is_ode and is_pooled else None), given)
 
 
 def _levels(side: int) -> int:

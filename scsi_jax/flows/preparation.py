@@ -149,6 +149,13 @@ def _lifted(
     )
 
 
+def _kind_of_mask(channel: Channel) -> defaults.Mask:
+    """Which values lack an error bar may depend on the signal, so those do not count."""
+    kind = traits(channel)
+    is_noisy = kind.masked and kind.pointwise and kind.known == "unused"
+    return "exact" if kind.exact else "noisy" if is_noisy else None
+
+
 def prepare(
     observations: Observations,
     channel: Channel,
@@ -161,7 +168,7 @@ def prepare(
     if start.kind != "observed":
         flow: Flow = _lifted(observations, channel, overrides, sample, start)
     else:
-        choices = overrides, schema.masked and traits(channel).exact
+        choices = overrides, _kind_of_mask(channel) if schema.masked else None
         recipe = defaults.default_recipe(sample.y, len(observations), *choices).override(overrides)
         _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
         probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)

@@ -10,6 +10,8 @@ from PIL import Image
 
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch, named
+from scsi_jax.flows import preparation
+from scsi_jax.flows.defaults import default_recipe
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.models import report
@@ -18,6 +20,7 @@ from scsi_jax.observations.units import Units
 from scsi_jax.training import forecast, job
 
 KEY = jax.random.key(0)
+NOISE = scsi.channels.gaussian_noise(0.1)
 UNITS = Units(np.zeros(()), np.ones(()))
 
 
@@ -73,3 +76,14 @@ def test_a_fit_checks_no_more_rows_than_it_can_afford(tiny_budget, monkeypatch):
     y = np.random.default_rng(0).normal(size=(1000, 2))
     model = scsi.fit(y, scsi.channels.gaussian_noise(0.5), steps=4, progress=False)
     assert len(model._checked[0].y) == 16
+
+
+@pytest.mark.parametrize(
+    ("stages", "weight"),
+    [((), 0.1), ((NOISE,), 0.1), ((scsi.channels.gaussian_blur(1.0), NOISE), 1.0)],
+    ids=["alone", "noise", "blur"],
+)
+def test_filled_pixels_count_less_where_the_seen_ones_show_the_signal(stages, weight):
+    channel = scsi.channels.chain(*stages, scsi.channels.random_mask(0.5))
+    mask, sample = preparation._kind_of_mask(channel), np.zeros((4, 8, 8, 1))
+    assert default_recipe(sample, 50, {}, mask).schedule.filled_weight == weight
