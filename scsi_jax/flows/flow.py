@@ -224,11 +224,11 @@ class Flow:
         hidden = 1 - self._on_grid(batch.mask) if self._is_filled else None
         guess, head = self.guess(x, batch), adaptive if self.recipe.network.adaptive else filtered
         b = head(network, self._on_grid(x), guess, scale, self.residual_scale, t, hidden)
-        if hidden is None and (severity := self._severity(batch)) is not None:
+        if hidden is None and (severity := self.severity(batch)) is not None:
             b *= per_example(severity, b)
         return b
 
-    def _severity(self, batch: Batch) -> Float[Array, " batch"] | None:
+    def severity(self, batch: Batch) -> Float[Array, " batch"] | None:
         """That of the one stage that has a latent. It scales the drift of a gated restorer."""
         stages = traits(self.channel).stages or (self.channel,)
         found = [severity for stage in stages if (severity := traits(stage).severity)]
@@ -243,7 +243,7 @@ class Flow:
         images, vectors = [], []
         for i, (latent, (shift, scale)) in enumerate(zip(batch.told, self.fact_units, strict=True)):
             latent = ((latent - shift) / scale).astype(jnp.float32)
-            if i == 0 and self._severity(batch) is not None:
+            if i == 0 and self.severity(batch) is not None:
                 latent = latent.clip(-_WIDEST_LATENT, _WIDEST_LATENT)
             if i >= len(batch.drawn):  # an error bar may be huge, or infinite for an unseen value
                 latent = jnp.arcsinh(jnp.nan_to_num(latent, nan=_FAR).clip(-_FAR, _FAR))

@@ -43,6 +43,7 @@ from scsi_jax.simulators.probe import probe, raise_if_failed
 _VALUES_FOR_STATISTICS = 2**22
 _VALUES_FOR_PROTOTYPES = 2**24
 _FEWEST_EXAMPLES = 2
+_SAFE_SEVERITY = 2.0
 _SIMULATED = 256
 # Before training, the error of a guess cannot be measured. This is it, in standardised units.
 _ASSUMED_ERROR = 0.5
@@ -156,6 +157,14 @@ def _kind_of_mask(channel: Channel) -> defaults.Mask:
     return "exact" if kind.exact else "noisy" if is_noisy else None
 
 
+def _steadied(flow: Flow, sample: Batch) -> Flow:
+    """A severity multiplies the drift, and so each update. A large one lets the pool run away."""
+    if (severity := flow.severity(sample)) is None:
+        return flow
+    rate = flow.recipe.train.learning_rate * min(1.0, _SAFE_SEVERITY / float(severity.max()))
+    return dataclasses.replace(flow, recipe=flow.recipe.override({"train.learning_rate": rate}))
+
+
 def prepare(
     observations: Observations,
     channel: Channel,
@@ -173,6 +182,7 @@ def prepare(
         _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
         probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)
         flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample, start.bounds)
+        flow = flow if overrides.get("train.learning_rate") else _steadied(flow, sample)
     raise_if_failed(channel)
     require_resolvable(channel, flow.units)
     require_resolvable(channel, flow.observed_units)

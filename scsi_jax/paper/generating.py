@@ -124,8 +124,7 @@ def _generator(
     def job_of(flow: Flow) -> Job:
         return generator_job(flow, examples, seed)
 
-    flow = study.trainer.planned(cell, "generator", flow, job_of, seconds)
-    return study.trainer.run(cell, job_of(flow))
+    return study.trainer.fit(cell, "generator", flow, job_of, seconds)[1]
 
 
 def require_possible(study: Study) -> None:

@@ -86,18 +86,13 @@ def _network_cell(
 
     def make() -> tuple[Estimates, dict[str, Any]]:
         flow = with_steps(task.flow, steps) if steps else task.flow
-        flow = study.trainer.planned(cell, method, flow, job_of, seconds)
-        trained = study.trainer.run(cell, job := job_of(flow))
-        model = model_of(finished(Network(flow, trained.params), job))
+        job, trained = study.trainer.fit(cell, method, flow, job_of, seconds)
+        model = model_of(finished(Network(job.flow, trained.params), job))
         found = estimates(model, task.test.observations)
         verdict = task.verdict(found["sample"])
         model.verdict = verdict and Verdict(**verdict)  # type: ignore[assignment]
         storage.write(cell, model._archive())
-        return found, {
-            "steps": flow.recipe.train.steps,
-            "seconds": trained.seconds,
-            "verdict": verdict,
-        }
+        return found, {"steps": job.steps, "seconds": trained.seconds, "verdict": verdict}
 
     return _judged(study, task, cell, make)
 
@@ -146,9 +141,7 @@ def _prior(study: Study) -> Trained:
     cell = study.cell("prior", case, study.seconds, task.config.evaluate.dps_width)
     with study.working_in(cell):
         flow = prepare_generator(examples, prior_settings(task.config, task.flow.recipe), seed)
-        return study.trainer.run(
-            cell, job_of(study.trainer.planned(cell, "generator", flow, job_of, seconds))
-        )
+        return study.trainer.fit(cell, "generator", flow, job_of, seconds)[1]
 
 
 def dps(study: Study, case: Case) -> Restored:

@@ -90,7 +90,7 @@ def train_ambient(
     def job_of(flow: Flow) -> Job:
         return generator_job(flow, examples, seed)
 
-    return trainer.run(folder, job_of(trainer.planned(folder, "ambient", flow, job_of, seconds)))
+    return trainer.fit(folder, "ambient", flow, job_of, seconds)[1]
 
 
 def generate_by_ambient(

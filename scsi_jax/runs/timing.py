@@ -131,21 +131,27 @@ class Trainer:
     paces: Path
     minutes: float
 
+    def _pace_file(self, name: str, flow: Flow) -> Path:
+        devices = jax.device_count(), jax.devices()[0].device_kind
+        recipe, corruption = (
+            with_steps(flow, _PILOT_STEPS).recipe,
+            describe(flow.channel)[0]["name"],
+        )
+        return (
+            self.paces / f"{name}-{digest(recipe.flatten(), flow.shape, corruption, devices)}.json"
+        )
+
     def steps(self, name: str, flow: F, job_of: Callable[[F], Job], seconds: float) -> int:
         """How many steps of the method ``name`` fit into that time, on this machine."""
-        pilot = with_steps(flow, _PILOT_STEPS)
 
         def measure() -> dict[str, Any]:
             recorder = _Pilot(min(seconds, _PILOT_SECONDS))
             with contextlib.suppress(_Enough):
-                train(job_of(pilot), recorder, progress=False)
+                train(job_of(with_steps(flow, _PILOT_STEPS)), recorder, progress=False)
             times, steps = np.diff(recorder.marks[2:], axis=0).T
             return {"seconds_per_step": float(np.median(times / steps))}
 
-        devices = jax.device_count(), jax.devices()[0].device_kind
-        corruption = describe(flow.channel)[0]["name"]
-        kind = digest(pilot.recipe.flatten(), flow.shape, corruption, devices)
-        pace = remembered(self.paces / f"{name}-{kind}.json", measure)["seconds_per_step"]
+        pace = remembered(self._pace_file(name, flow), measure)["seconds_per_step"]
         return max(1, round(seconds / pace))
 
     def planned(
@@ -159,6 +165,18 @@ class Trainer:
 
         recipe = Recipe().override(remembered(folder / "recipe.json", choose))
         return dataclasses.replace(flow, recipe=recipe)
+
+    def fit(
+        self, folder: Path, name: str, flow: F, job_of: Callable[[F], Job], seconds: float | None
+    ) -> tuple[Job, Trained]:
+        """Plan and run. A training that outlasts a pilot gives the pace of later ones."""
+        job = job_of(self.planned(folder, name, flow, job_of, seconds))
+        is_new = not (folder / CLOCK_FILE).exists()
+        trained = self.run(folder, job)
+        if is_new and trained.seconds > 2 * _PILOT_SECONDS:
+            pace = {"seconds_per_step": trained.seconds / job.steps}
+            write_json(self._pace_file(name, flow), pace)
+        return job, trained
 
     def run(self, folder: Path, job: Job, write: Write = lambda folder, params: None) -> Trained:
         warn_of_cpu(job, "")

@@ -72,6 +72,21 @@ def test_a_resumed_training_keeps_its_steps_whatever_the_pace_is_then(tmp_path, 
         assert trainer.planned(tmp_path, "generator", flow, None, 5.0).recipe.train.steps == 70
 
 
+def test_a_whole_training_corrects_the_pace_that_a_pilot_found(tmp_path, monkeypatch):
+    flow = prepare_generator(read_examples(np.eye(4), "x"), {}, 0)
+    trainer = timing.Trainer(tmp_path, 1.0)
+    write_json(trainer._pace_file("generator", flow), {"seconds_per_step": 0.1})
+    monkeypatch.setattr(
+        timing.Trainer, "run", lambda _, f, job: timing.Trained(flow, {}, job.steps)
+    )
+
+    def job_of(flow):
+        return SimpleNamespace(steps=flow.recipe.train.steps)
+
+    jobs = [trainer.fit(tmp_path / name, "generator", flow, job_of, 60.0)[0] for name in "ab"]
+    assert [job.steps for job in jobs] == [600, 60]
+
+
 def test_every_item_is_written_and_items_share_their_cells(scsi, paper, tmp_path, monkeypatch):
     """Stand-ins take the place of training: each method adds an error of its own."""
     errors, made = {"scsi": 0.01, "dps": 0.1, "oracle": 0.001}, []

@@ -15,6 +15,7 @@ from scsi_jax.flows.defaults import default_recipe
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.models import report
+from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.observations.units import Units
 from scsi_jax.training import forecast, job
@@ -87,3 +88,17 @@ def test_filled_pixels_count_less_where_the_seen_ones_show_the_signal(stages, we
     channel = scsi.channels.chain(*stages, scsi.channels.random_mask(0.5))
     mask, sample = preparation._kind_of_mask(channel), np.zeros((4, 8, 8, 1))
     assert default_recipe(sample, 50, {}, mask).schedule.filled_weight == weight
+
+
+@pytest.mark.parametrize(
+    ("best", "given", "rate"), [(30, None, 7e-3), (100, None, 2.8e-3), (100, 0.01, 0.01)]
+)
+def test_a_wide_range_of_qualities_lowers_the_default_learning_rate(best, given, rate):
+    """The codec's steps at quality 10 are 2 times those at 20, and 5 times those at 55."""
+    y, qualities = np.random.default_rng(0).random((4, 8, 8, 1)), np.array([10.0, 15, 20, 30])
+    channel = scsi.channels.jpeg(10, best)
+    observations = Observations.of(
+        Batch(y, latents=named(qualities)), trace_schema(channel, y.shape[1:])
+    )
+    flow = preparation.prepare(observations, channel, {"train.learning_rate": given}, 0)
+    assert flow.recipe.train.learning_rate == pytest.approx(rate, rel=0.05)
