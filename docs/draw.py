@@ -46,6 +46,7 @@ STEP = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DO
 WIDEST = 1100  # pixels
 # What the gallery's commands call the real data, and where it lies in --data.
 LINKS = {
+    "DATA": ".",
     "CIFAR": "cifar10",
     "MNIST": "mnist",
     "SDSS": "quasars",
@@ -286,6 +287,15 @@ def overview() -> Figure:
     return figure
 
 
+def of_the_paper(item: str, panel: str = "") -> Figure:
+    """What the last command for that item on the page of comparisons draws."""
+    call([words for words in commands((DOCS / "paper.md").read_text("utf-8")) if item in words][-1])
+    image = np.asarray(Image.open(f"runs/paper-small/{item}{panel}.png").convert("RGB"))
+    figure = Figure(figsize=(10, 10 * image.shape[0] / image.shape[1]))
+    figure.add_axes((0, 0, 1, 1), frame_on=False, xticks=[], yticks=[]).imshow(image)
+    return figure
+
+
 PICTURES: dict[str, Callable[[], Figure]] = {
     "answers.png": answers,
     "confocal.jpg": confocal,
@@ -296,6 +306,8 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "tomography.png": projections,
     **{f"{run}.jpg": functools.partial(photographs, run) for run in ("mask", "blur", "jpeg")},
     "overview.jpg": overview,
+    "beside-dps.jpg": functools.partial(of_the_paper, "figure-5", "c"),
+    "generated.jpg": functools.partial(of_the_paper, "table-2"),
 }
 
 
