@@ -102,7 +102,7 @@ def fitted_inverse(y: Image, kernel: Kernel, variance: Scalar) -> Image:
     def normal(x: Image) -> Image:
         brightness, colour = _parts(x)
         weighted = weights[0] * brightness + weights[1] * colour
-        total = correlate(seen * correlate(x, kernel), kernel)
+        total = correlate(correlate(x, kernel) * seen, kernel)
         for axis in (0, 1):
             step = (np.diff(seen, axis=axis) == 0) * jnp.diff(weighted, axis=axis)
             total -= jnp.diff(step, axis=axis, prepend=0, append=0)
