@@ -98,7 +98,7 @@ def test_a_wide_range_of_qualities_lowers_the_default_learning_rate(best, given,
     y, qualities = np.random.default_rng(0).random((4, 8, 8, 1)), np.array([10.0, 15, 20, 30])
     channel = scsi.channels.jpeg(10, best)
     observations = Observations.of(
-        Batch(y, latents=named(qualities)), trace_schema(channel, y.shape[1:])
+        Batch(y, latents=named(qualities, "quality")), trace_schema(channel, y.shape[1:])
     )
     flow = preparation.prepare(observations, channel, {"train.learning_rate": given}, 0)
     assert flow.recipe.train.learning_rate == pytest.approx(rate, rel=0.05)
