@@ -23,31 +23,28 @@ BRIEF = (
     "frames/test_tiling",
     "networks/",
     "scaling/",
+    "test_choose.py::test_networks_are_compared",
     "test_model.py::test_the_papers_unet",
+    *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (3, 4)),
     "test_posterior.py::test_a_black_box",
     "test_saved_models",
     "training/test_accelerators",
 )
 
 
-def skip_optimising(patch):
-    """Here and in subprocesses. It halves compiling, and slows a long training many times."""
-    if "jax_disable_most_optimizations" in jax.config.values:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        jax.config.update("jax_disable_most_optimizations", True)
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Unlike a fixture, this also covers the fixtures of a whole module."""
+    """Compile brief tests, with their fixtures and subprocesses, without optimisation."""
+    option = "jax_disable_most_optimizations"
+    if option not in jax.config.values or not item.nodeid.removeprefix("tests/").startswith(BRIEF):
+        return (yield)
     with pytest.MonkeyPatch.context() as patch:
-        if item.nodeid.removeprefix("tests/").startswith(BRIEF):
-            skip_optimising(patch)
+        patch.setenv(option.upper(), "1")
+        jax.config.update(option, True)
         try:
             return (yield)
         finally:
-            if jax.config.values.get("jax_disable_most_optimizations"):
-                jax.config.update("jax_disable_most_optimizations", False)
+            jax.config.update(option, False)
 
 
 @pytest.fixture(scope="session")
@@ -64,7 +61,6 @@ def tiny_budget(monkeypatch):
     """Whatever is trained in this process gets a few steps of a tiny network."""
     from scsi_jax.flows.recipe import Recipe
 
-    skip_optimising(monkeypatch)
     override = Recipe.override
     tiny = {"train.steps": 4, "train.batch_size": 16, "train.optimizer": "adam"}
     tiny |= {"network.width": 4, "network.depth": 1, "network.multipliers": (1,)}

@@ -25,7 +25,6 @@ def best_blur(y, x):
     return min(rms(ndimage.gaussian_filter(y, std) - x) for std in np.geomspace(0.3, 30, 30))
 
 
-@pytest.mark.versions
 def test_one_frame_is_restored_with_its_error_map(fitted):
     model, y, x = fitted
     mean, std = model.posterior_mean(y)[0], model.posterior_std(y)[0]

@@ -36,7 +36,6 @@ def gaussian():
     return y, fit(y, gaussian_noise(1.5), replicas=20)
 
 
-@pytest.mark.versions
 def test_a_gaussian_comes_out_as_the_gaussian_of_most_likelihood(gaussian):
     y, model = gaussian
     wanted = stats.norm(y.mean(), np.sqrt(y.var() - 1.5**2))
