@@ -1,6 +1,7 @@
 """The model of a table whose law is a Gaussian mixture."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -27,9 +28,17 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import Shape
 
-_DRAWS_FOR_A_STATISTIC = 2**15
+_DRAWS_FOR_A_STATISTIC, _PARTS = 2**15, 256
 _MOST_FAILURES = 0.005
 _NEAR_A_BOUND, _PILED_UP = 0.1, 0.1  # in standard units, and as a share of the law
+
+
+def _stays_a_share(statistic: Callable[[Examples], Any], x: Examples) -> np.ndarray:
+    """A difference of two shares looks like a share, but is negative on some small part of x."""
+    with warnings.catch_warnings(action="ignore"):  # a part may be too small for other entries
+        parts = np.array_split(generator(0).permutation(x), _PARTS)
+        values = np.array([statistic(part) for part in parts], float)
+    return np.all((values >= 0) & (values <= 1), axis=0)
 
 
 class MixtureModel(Model):
@@ -80,8 +89,8 @@ class MixtureModel(Model):
         """The law's own value, give or take Student's multiple of the replicas' gaps from it."""
         if not (samples := self._replica_samples(_DRAWS_FOR_A_STATISTIC)):
             return super()._interval(statistic, level)
-        own = self._law.sample(generator(0), _DRAWS_FOR_A_STATISTIC, even=True)
-        middle = np.asarray(statistic(self._bounded(own)), float)
+        own = self._bounded(self._law.sample(generator(0), _DRAWS_FOR_A_STATISTIC, even=True))
+        middle = np.asarray(statistic(own), float)
         values = np.array([statistic(sample) for sample in samples], float)
         reach = stats.t.ppf((1 + level) / 2, len(values)) * np.sqrt(
             ((values - middle) ** 2).mean(0)
@@ -89,6 +98,8 @@ class MixtureModel(Model):
         counts = _DRAWS_FOR_A_STATISTIC * np.concatenate([values, middle[None]])
         is_share = np.all(counts == counts.round().clip(0, _DRAWS_FOR_A_STATISTIC), axis=0)
         is_share &= np.any(counts % _DRAWS_FOR_A_STATISTIC > 0, axis=0)  # and not a small integer
+        if np.any(is_share & ((middle < reach) | (middle + reach > 1))):
+            is_share &= _stays_a_share(statistic, own)
         low, high = (np.where(is_share, x.clip(0, 1), x) for x in (middle - reach, middle + reach))
         return low[()], high[()]
 

@@ -79,6 +79,19 @@ def test_only_the_interval_of_a_share_is_kept_between_zero_and_one(gaussian):
     assert high[2] == pytest.approx(np.pi * high[0])
 
 
+def test_the_interval_of_a_difference_of_shares_may_reach_below_zero(gaussian):
+    model, seen = gaussian[1], []
+    low, high = np.quantile(model.generate(100_000), [0.001, 0.99])
+
+    def difference(x):
+        seen.append(value := np.mean(x > high) - np.mean(x < low))
+        return value
+
+    interval = model.interval(difference, level=1 - 1e-12)
+    assert min(seen[:21]) > 0  # in the law and in each replica
+    assert interval[0] < 0
+
+
 def test_a_saved_model_gives_the_same_answers(gaussian, tmp_path):
     y, model = gaussian
     model.save(tmp_path)
