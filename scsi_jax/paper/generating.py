@@ -10,6 +10,7 @@ import numpy as np
 
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import require_between
+from scsi_jax.evaluation.metrics import sharpness
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.preparation import prepare_generator
 from scsi_jax.io.lazy import Rows
@@ -83,6 +84,8 @@ class Generated:
     def scores(self, chosen: Mapping[str, str]) -> dict[str, Any]:
         arrays = self.arrays
         found = _distances(self.task, self.folder, chosen, lambda: arrays["samples"])
+        clean = to_float(_references(self.task)["training"][: len(arrays["samples"])])
+        found["sharpness"] = sharpness(arrays["samples"][: len(clean)], clean)
         if "lessons" in arrays:
             pair = arrays["lessons"], arrays["truth"]
             own = scoring.score(self.folder, "lessons", chosen, lambda: pair)
@@ -135,20 +138,23 @@ def require_possible(study: Study) -> None:
     ambient_diffusion.require_possible(config)
 
 
-def ours(study: Study, case: Case) -> Generated:
-    """Train a restorer, restore every observation, and give a generator the time that is left."""
-    task = study.task(case)
+def ours(study: Study, case: Case, estimate: str = "sample") -> Generated:
+    """Train a restorer, restore every observation, and give a generator the time that is left.
+
+    With the ``"mean"`` as the estimate it gives up fine texture, as Ambient Diffusion does.
+    """
+    task, method = study.task(case), "generator" if estimate == "sample" else "means"
     share = task.config.evaluate.restorer_share
-    cell = study.cell("generator", case, study.seconds, study.seconds and share)
+    cell = study.cell(method, case, study.seconds, study.seconds and share)
 
     def make() -> Made:
         restorer = restoring.ours(study, case, share=share)
 
         def restore() -> dict[str, Any]:
             model, observations = load_model(restorer.folder), task.observations
-            model._estimates(observations.spread(model._block_size(len(observations))), "sample", 0)
+            model._estimates(observations.spread(model._block_size(len(observations))), estimate, 0)
             started = time.perf_counter()  # now that it is compiled
-            x = model._estimates(observations, "sample", task.config.seed)
+            x = model._estimates(observations, estimate, task.config.seed)
             return {"x": x, "seconds": time.perf_counter() - started}
 
         restored = remembered(cell / "restored.npz", restore)

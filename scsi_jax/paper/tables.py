@@ -1,6 +1,7 @@
 """The paper's tables."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -24,8 +25,9 @@ _RESTORERS = {
     "dps": ("DPS *", restoring.dps),
     "oracle": ("Oracle *", restoring.oracle),
 }
-_GENERATORS = {
+_GENERATORS: dict[str, tuple[str, Callable[[Study, Case], generating.Generated]]] = {
     "scsi": ("SCSI", generating.ours),
+    "means": ("SCSI, from means", functools.partial(generating.ours, estimate="mean")),
     "em": ("EM Posterior", generating.em),
     "ambient": ("Ambient Diffusion", generating.ambient),
 }
@@ -108,10 +110,11 @@ def generation(study: Study) -> Report:
         f"Each set has {sizes['count']:,} images. It is compared with {sizes['training']:,} clean "
         f"training examples, and with {scored_on(study, cases.mask(), sizes['test'])} "
         "The distance of restorations is between up to 500 of those that the generator learnt "
-        f"from and their originals. Seconds include all stages. {_SAW_CLEAN}"
+        "from and their originals. A distance can favour smooth images, so read it with the "
+        f"sharpness, which is 1 for clean ones. Seconds include all stages. {_SAW_CLEAN}"
     )
     scores = [f"{name}_{end}" for name in chosen for end in (*ends, "of_restorations")]
-    columns = ["channel", "method", *scores, *COST]
+    columns = ["channel", "method", *scores, "sharpness", *COST]
     return Report([sizes | row for row in rows], columns, note, [plots.examples(panels)])
 
 

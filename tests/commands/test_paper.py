@@ -136,6 +136,9 @@ def test_every_item_is_written_and_items_share_their_cells(scsi, paper, tmp_path
     for row in rows_of(tmp_path, "table-1"):
         found = row["SCSI"], row["DPS *"], row["Oracle *"]
         assert found == pytest.approx([3 * error for error in errors.values()], rel=0.05)
+    assert [row["sharpness"] for row in rows_of(tmp_path, "table-2")[:-1]] == pytest.approx(
+        [1] * 13
+    )
     jpeg = [row["method"] for row in rows_of(tmp_path, "table-6") if "JPEG" in row["channel"]]
     assert jpeg == ["SCSI", "Oracle *"]
     assert [row["quality"] for row in rows_of(tmp_path, "figure-17")] == pytest.approx(
