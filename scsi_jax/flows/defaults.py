@@ -86,7 +86,7 @@ def _for_image(count: int, mask: Mask) -> Recipe:
         schedule, solver_steps=1 if mask == "exact" else 2, filled_weight=0.1 if mask else 1.0
     )
     transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
-    return Recipe(layers, transport, schedule, train)
+    return Recipe(dataclasses.replace(layers, harmonics=4), transport, schedule, train)
 
 
 def _giving_way(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:

@@ -18,7 +18,7 @@ from scsi_jax.core.interpolants import per_example
 from scsi_jax.core.regression import Params
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.networks.compact import CompactUNet
-from scsi_jax.networks.conditioning import Condition
+from scsi_jax.networks.conditioning import Condition, harmonics
 from scsi_jax.networks.filtering import adaptive, filter_gates, filtered, from_noise
 from scsi_jax.networks.gated import GatedNet
 from scsi_jax.networks.mlp import MLP
@@ -251,6 +251,8 @@ class Flow:
                 images.append(self._on_grid(latent))
             else:
                 vectors.append(latent.reshape(len(latent), -1))
+                if i < len(batch.drawn) and latent.size == len(latent):
+                    vectors.append(harmonics(latent.ravel(), self.recipe.network.harmonics))
         return Condition(*(jnp.concatenate(a, axis=-1) if a else None for a in (images, vectors)))
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:

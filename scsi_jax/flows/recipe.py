@@ -38,6 +38,7 @@ class NetworkRecipe:
     remat: bool = False
     adaptive: bool = False
     prototypes: int = 0
+    harmonics: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,6 +185,7 @@ _CHECKS: dict[str, Any] = {
     "network.multipliers": require_positive,
     "network.patch": _COUNT,
     "network.prototypes": functools.partial(require_integer, 0),
+    "network.harmonics": functools.partial(require_integer, 0),
     "network.dropout": _SHARE,
     "network.precision": functools.partial(require_choice, ("float32", "bfloat16")),
     "transport.dynamics": functools.partial(require_choice, DYNAMICS),

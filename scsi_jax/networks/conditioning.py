@@ -35,6 +35,14 @@ def sinusoids(
     return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
 
 
+def harmonics(z: Float[Array, " batch"], count: int) -> Float[Array, "batch 2*count"]:
+    """Waves of 1 to ``count`` periods over the range of a uniform law with unit variance.
+
+    An angle acts through its sines and cosines, which a small network is slow to build.
+    """
+    return sinusoids(z, jnp.pi / 3**0.5 * jnp.arange(1, count + 1))
+
+
 def time_features(t: Float[Array, " batch"]) -> Float[Array, "batch 8"]:
     """A few smooth functions of time, which is all that a small network needs."""
     return sinusoids(t, jnp.pi * jnp.array([0.5, 1.0, 2.0, 3.0]))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
+from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch, named
@@ -46,6 +47,19 @@ def test_beyond_the_trained_qualities_the_drift_falls_with_the_codecs_steps():
 
     sizes = np.array([step(q) / step(50) + 0.1 for q in qualities])
     assert_allclose(b.std(axis=(1, 2, 3)) / b[0].std(), sizes / sizes[0], atol=0.02)
+
+
+def test_a_network_is_told_the_cosines_and_sines_of_a_uniform_angle():
+    channel, angles = scsi.channels.motion_blur(3), np.linspace(-3, 3, 7)
+    units = Units(np.zeros(()), np.array(stats.uniform(-np.pi, 2 * np.pi).std()))
+    batch = Batch(np.zeros((7, 8, 8, 1)), latents=named(angles, "angle"))
+    told = [
+        flow_of(channel, (8, 8, 1), {"network.harmonics": n}, units)._condition(batch).vector
+        for n in (0, 2)
+    ]
+    waves = [wave(k * angles) for wave in (np.cos, np.sin) for k in (1, 2)]
+    assert_allclose(told[0].ravel(), angles / units.scale, atol=1e-6)
+    assert_allclose(told[1], np.column_stack([told[0], *waves]), atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(9,), (9, 2), (5, 6), (5, 6, 3)], ids=str)
