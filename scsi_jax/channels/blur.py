@@ -1,6 +1,7 @@
 """Gaussian and motion blur. XLA's depthwise convolution is slow on a CPU, so neither uses it."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -100,17 +101,18 @@ def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
         y = correlate(x.reshape(with_channel_axis(x.shape)), _line(size, angle))
         return Batch(y.reshape(x.shape), latents=named(angle, "angle"))
 
+    def undone(inverse: Callable[..., Array], y: Array, angle: Array, *others: Scalar) -> Array:
+        image, kernel = y.reshape(with_channel_axis(y.shape)), _line(size, angle.reshape(()))
+        return inverse(image, kernel, *others).reshape(y.shape)
+
     def guess(x: Float[Array, "*signal"], angle: Float[Array, ""]) -> Float[Array, "*signal"]:
-        image, kernel = x.reshape(with_channel_axis(x.shape)), _line(size, angle.reshape(()))
-        return fixed_inverse(image, kernel).reshape(x.shape)
+        return undone(fixed_inverse, x, angle)
 
     def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
         return guess(*observation)
 
     def invert(observation: Observation, variance: Scalar) -> Float[Array, "*signal"]:
-        y, angle = observation
-        image, kernel = y.reshape(with_channel_axis(y.shape)), _line(size, angle.reshape(()))
-        return fitted_inverse(image, kernel, variance).reshape(y.shape)
+        return undone(fitted_inverse, *observation, variance)
 
     if deconvolve:
         return described(Traits(draw, invert=invert), embed)

@@ -79,12 +79,11 @@ def _for_image(count: int, mask: Mask) -> Recipe:
         train = _muon(min(max(count, 600), 20_000), 64, 3e-3, endpoint_share=0.25)
     if mask == "exact":
         # True values are the targets, so a few rounds suffice, and the pool may be large and rough.
-        schedule = ScheduleRecipe(1 / 8, 128, mixing=1.0, shrink=0.3)
+        schedule = ScheduleRecipe(1 / 8, 128, mixing=1.0, shrink=0.3, solver_steps=1)
     else:
-        schedule = ScheduleRecipe(1 / 8, 32, shrink=_image_shrink(count), momentum=0.5)
-    schedule = dataclasses.replace(
-        schedule, solver_steps=1 if mask == "exact" else 2, filled_weight=0.1 if mask else 1.0
-    )
+        shrink = _image_shrink(count)
+        schedule = ScheduleRecipe(1 / 8, 32, shrink=shrink, momentum=0.5, solver_steps=2)
+    schedule = dataclasses.replace(schedule, filled_weight=0.1 if mask else 1.0)
     transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
     return Recipe(dataclasses.replace(layers, harmonics=4), transport, schedule, train)
 

@@ -133,13 +133,9 @@ class Trainer:
 
     def _pace_file(self, name: str, flow: Flow) -> Path:
         devices = jax.device_count(), jax.devices()[0].device_kind
-        recipe, corruption = (
-            with_steps(flow, _PILOT_STEPS).recipe,
-            describe(flow.channel)[0]["name"],
-        )
-        return (
-            self.paces / f"{name}-{digest(recipe.flatten(), flow.shape, corruption, devices)}.json"
-        )
+        recipe = with_steps(flow, _PILOT_STEPS).recipe.flatten()
+        corruption = describe(flow.channel)[0]["name"]
+        return self.paces / f"{name}-{digest(recipe, flow.shape, corruption, devices)}.json"
 
     def steps(self, name: str, flow: F, job_of: Callable[[F], Job], seconds: float) -> int:
         """How many steps of the method ``name`` fit into that time, on this machine."""
