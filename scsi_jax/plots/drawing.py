@@ -217,15 +217,18 @@ def show_curve(
 
 
 def legend(figure: Figure) -> None:
-    """One entry above the plots for each label, however many plots use it."""
+    """One entry above the plots for each label, however many plots use it, in rows that fit."""
     entries = {
         label: handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    columns = min(len(entries), 6)
-    drawn = figure.legend(
-        entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
-    )
+    for columns in range(int(np.clip(len(entries), 1, 6)), 0, -1):
+        drawn = figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+        )
+        if columns == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+            break
+        drawn.remove()
     for line in drawn.get_lines():
         line.set_linewidth(2.5)

@@ -144,3 +144,12 @@ def test_bad_input(draw):
         draw({"x": np.zeros((0, 2))}, kind="points")
     with pytest.raises(InputError, match="two axes"):
         draw({"x": np.zeros((1, 5, 5, 5, 1))}, kind="images")
+
+
+def test_long_labels_wrap_so_that_the_legend_fits():
+    x = np.random.default_rng(0).normal(size=(2, 64, 1)).cumsum(axis=1)
+    figure = plots.examples({f"The result of the method number {i}": x + i for i in range(6)})
+    figure.draw_without_rendering()
+    (legend,) = figure.legends
+    assert len(legend.get_texts()) == 6
+    assert 0 <= legend.get_window_extent().x0 < legend.get_window_extent().x1 <= figure.bbox.width
