@@ -84,8 +84,8 @@ class Generated:
     def scores(self, chosen: Mapping[str, str]) -> dict[str, Any]:
         arrays = self.arrays
         found = _distances(self.task, self.folder, chosen, lambda: arrays["samples"])
-        clean = to_float(_references(self.task)["training"][: len(arrays["samples"])])
-        found["sharpness"] = sharpness(arrays["samples"][: len(clean)], clean)
+        clean = to_float(self.task.clean.train[: len(arrays["samples"])])
+        found["sharpness"] = sharpness(arrays["samples"], clean)
         if "lessons" in arrays:
             pair = arrays["lessons"], arrays["truth"]
             own = scoring.score(self.folder, "lessons", chosen, lambda: pair)
