@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_platforms", os.environ.get("SCSI_TEST_PLATFORMS", "cpu"))
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
