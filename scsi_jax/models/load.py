@@ -51,7 +51,10 @@ def load(
 def load_model(path: str | os.PathLike[str], channel: Channel | None = None) -> Model:
     model = load(path, channel)
     if not isinstance(model, Model):
-        raise InputError(f"{path} holds a generator, which restores nothing. Use scsi generate.")
+        raise InputError(
+            f"{path} holds a generator, which restores nothing. Use scsi generate, or in Python "
+            "scsi.load(path).sample(n)."
+        )
     return model
 
 

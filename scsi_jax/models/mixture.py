@@ -132,7 +132,7 @@ class MixtureModel(Model):
             columns=schema.columns,
             fact_names=names or None,
             weights=real.weight,
-            only_known=checking.only_known(names, schema),
+            only_known=checking.only_known(real, schema),
         )
         if failures <= _MOST_FAILURES:
             return verdict

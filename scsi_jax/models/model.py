@@ -347,7 +347,7 @@ class Model(Saved):
     def _advised(self, verdict: Verdict) -> Verdict:
         if verdict.consistent or verdict.advice:
             return verdict
-        advice = checking.about_fact(verdict) or self._advice(verdict)
+        advice = checking.about_fact(verdict, self._schema) or self._advice(verdict)
         return dataclasses.replace(verdict, advice=advice)
 
     def _blocks(

@@ -99,7 +99,7 @@ class FolderRecorder:
             return state
         raise InputError(
             f"No checkpoint in {self.folder} opens. Copy them again, or give another --workdir "
-            "to train from the start."
+            "(workdir= in Python) to train from the start."
         )
 
     def log(self, step: int, info: Info) -> None:

@@ -16,7 +16,7 @@ from scsi_jax.io.atomic import replacing
 
 FORMAT_VERSION = 3
 MODEL_FILE, CONFIG_FILE, METRICS_FILE = "model.npz", "config.json", "metrics.json"
-ANOTHER = "Give another --workdir"
+ANOTHER = "Give another --workdir (workdir= in Python)"
 
 _OUTPUTS = (MODEL_FILE, "checkpoints", METRICS_FILE, "logs", "pictures")
 
@@ -124,15 +124,15 @@ def last_checkpoint(folder: Path) -> int | None:
 def require_no_later_checkpoint(folder: Path, steps: int) -> None:
     if (done := last_checkpoint(folder) or 0) > steps:
         raise InputError(
-            f"{folder} has already trained for {done} steps. Set train.steps to that or more, "
-            "or give another --workdir."
+            f"{folder} has already trained for {done} steps. {ANOTHER}, or set train.steps "
+            "(steps= in Python) to that or more."
         )
 
 
 def earlier_record(folder: Path) -> Record | None:
     """That of the run in ``folder``, if there is one and it has anything to lose."""
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder as --workdir.")
+        raise InputError(f"{folder} is a file, not a folder. {ANOTHER}.")
     if not (folder / CONFIG_FILE).exists():
         if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
             raise InputError(f"{folder} already holds {taken[0]}. {ANOTHER}.")
@@ -170,7 +170,7 @@ def locked(folder: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         raise InputError(
-            f"Another process is working in {folder}. Wait for it, or give another --workdir."
+            f"Another process is working in {folder}. {ANOTHER}, or wait for it."
         ) from None
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error}. {ANOTHER}.") from error
