@@ -1,13 +1,22 @@
 """The errors that users can act on, and the checks of parameters that raise them."""
 
+import functools
 import importlib
+import inspect
+import math
+import os
+import shutil
 import sys
-from collections.abc import Collection
+import tempfile
+import warnings
+from collections.abc import Callable, Collection
 from numbers import Integral
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+
+P, R = ParamSpec("P"), TypeVar("R")
 
 
 class InputError(ValueError):
@@ -19,6 +28,35 @@ class InputError(ValueError):
 
 class VerdictWarning(UserWarning):
     """A fit failed its check, or could not be checked. The model is returned all the same."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("scsi_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warns_once(function: Callable[P, R]) -> Callable[P, R]:
+    """During one call, each distinct warning is shown once, and that includes a simulator's."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        usual, shown, is_running = warnings.showwarning, set(), True
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **kw: Any) -> None:
+            if not is_running or (str(message), category) not in shown:
+                shown.add((str(message), category))
+                usual(message, category, *place, **kw)
+
+        warnings.showwarning = show
+        try:
+            return function(*args, **kwargs)
+        finally:  # A call in another thread may put `show` back, so it must stop filtering.
+            warnings.showwarning, is_running = usual, False
+
+    return call
 
 
 def is_traced(*values: Any) -> bool:
@@ -68,6 +106,33 @@ def require_choice(choices: Collection[str], /, **values: Any) -> None:
     for name, value in values.items():
         if value not in choices:
             raise InputError(f"{name} is {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def memory() -> float:
+    """The machine's, in bytes. It is infinite where the system does not say."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def _require_bytes(what: str, needed: int, room: float, place: str, remedy: str) -> None:
+    if needed > room:
+        raise InputError(
+            f"{what} would take {needed // 2**20:,} MiB or more, and {place} has "
+            f"{int(room) // 2**20:,} MiB. {remedy}."
+        )
+
+
+def require_memory(what: str, size: int, remedy: str = "Ask for fewer") -> None:
+    """Refuse at once what takes more bytes than the machine has."""
+    _require_bytes(what, size, memory(), "this machine's memory", remedy)
+
+
+def require_disk(what: str, size: int, folder: Any = None, remedy: str = "Ask for fewer") -> None:
+    """Refuse at once what takes more bytes than are free in a folder, or in the temporary one."""
+    folder = folder or tempfile.gettempdir()
+    _require_bytes(what, size, shutil.disk_usage(folder).free, f"the disk of {folder}", remedy)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import scsi_jax
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, warns_once
 
 _VERBS = {
     "train": (
@@ -238,7 +238,7 @@ def _run(words: Sequence[str], cache: bool) -> None:
     args.facts = {k: v for k in _FACTS if (v := getattr(args, k, None))}
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        importlib.import_module(f"scsi_jax.commands.{args.verb}").run(args, overrides)
+        warns_once(importlib.import_module(f"scsi_jax.commands.{args.verb}").run)(args, overrides)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -258,6 +258,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _run(sys.argv[1:] if argv is None else argv, cache=argv is None)
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError as error:
+        print(f"Error: Out of memory. {error}".strip(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Stopped. The same command resumes a training.", file=sys.stderr)

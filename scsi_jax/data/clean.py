@@ -7,7 +7,7 @@ import numpy as np
 
 from scsi_jax.data import synthetic, tfds
 from scsi_jax.data.resizing import shrink_all
-from scsi_jax.errors import InputError, require_integer
+from scsi_jax.errors import InputError, require_integer, require_memory
 from scsi_jax.io import files, folders, npy, sdss
 from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import Rows, load_if_small, select
@@ -60,6 +60,7 @@ def load_clean(
         train, test = _from_path(files.existing(path))
     elif name in _SYNTHETIC:
         draw, default, test_count = _SYNTHETIC[name]
+        require_memory(f"data.count is {count:,}. So many examples", count * draw(1, 0).nbytes)
         train, test = draw(count or default, 2 * seed), draw(test_count, 2 * seed + 1)
     elif name:
         train, test = _from_path(tfds.prepare(name, tfds_dir, crop, size))

@@ -225,6 +225,8 @@ def _validate(recipe: Recipe) -> None:
     values = recipe.flatten()
     for key, check in _CHECKS.items():
         check(**{key: values[key]})
+        if isinstance(values[key], int) and values[key] >= 2**31:
+            raise InputError(f"{key} is {values[key]:,}, but JAX counts in 32 bits. Give less.")
     if not isinstance(recipe.network.multipliers, tuple):
         raise InputError("network.multipliers needs one number for each level, as in (1, 2).")
     if recipe.network.remat not in (True, False):

@@ -1,11 +1,11 @@
 """Warnings about values that can be read, but probably do not mean what they say."""
 
 import math
-import warnings
 
 import numpy as np
 from jaxtyping import Float
 
+from scsi_jax import errors
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.roles import may_be_error
 from scsi_jax.io.table import Table
@@ -23,7 +23,7 @@ def warn(table: Table, known: bool = False, limits: bool = False) -> None:
         limits: The caller treats limits as such.
     """
     for doubt in about(table, known, limits):
-        warnings.warn(doubt, stacklevel=3)
+        errors.warn(doubt)
 
 
 def about(table: Table, known: bool = False, limits: bool = False) -> list[str]:

@@ -18,6 +18,7 @@ from scsi_jax.simulators.calls import Simulated
 from scsi_jax.simulators.rows import simulate_rows
 
 USUAL_BUDGET = 200_000
+_LARGEST_BUDGET = 10**7  # All are kept in memory, so a larger one is left unspent.
 _AT_ONCE = 4096  # so an interrupt loses no more
 _TRIES = 3  # A batch that raises is run again in parts, so a row may take this many calls.
 
@@ -58,7 +59,7 @@ class Simulations:
         folder: Path | None = None,
     ):
         self.rng, self.channel, self.real, self.folder = rng, channel, measured(real), folder
-        self.budget, self.calls = most or USUAL_BUDGET, 0
+        self.budget, self.calls = min(most or USUAL_BUDGET, _LARGEST_BUDGET), 0
         self.error: InputError | None = None
         self._kept: list[Pairs] = []
         self.stored: Pairs | None = None

@@ -22,7 +22,7 @@ from jaxtyping import Int
 from scsi_jax import io
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError, VerdictWarning
+from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.evaluation.ranking import Ranking, Side, rank
 from scsi_jax.flows.preparation import settings
@@ -56,6 +56,7 @@ _WIDE_RANGE = 4  # From this ratio of its ends on, a range is divided by ratios.
 _SIMULATED, _FOR_THE_SCATTER = 16_000, 1000  # rows, for a mixture
 
 
+@warns_once
 def choose(
     y: Any,
     family: Callable[..., Channel | Callable[..., Any]],
@@ -122,7 +123,7 @@ def choose(
 
     choice = search(arguments, values, between, folder)
     for doubt in choice._doubts() if hosts.leads() else ():
-        warnings.warn(doubt, VerdictWarning, stacklevel=2)
+        warn(doubt, VerdictWarning)
     return choice
 
 

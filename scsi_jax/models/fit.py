@@ -3,12 +3,11 @@
 import dataclasses
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError, VerdictWarning
+from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.flows.preparation import settings
 from scsi_jax.models import pictures, report, storage
@@ -43,6 +42,7 @@ def route(problem: Problem, folder: Folder) -> tuple[Model, Problem]:
     return chosen(problem, folder), problem
 
 
+@warns_once
 def fit(
     y: Any,
     channel: Channel | Callable[..., Any],
@@ -192,4 +192,4 @@ def _judge(model: Model, problem: Problem) -> Verdict | None:
 def _warn(verdict: Verdict | None) -> None:
     if hosts.leads() and not (verdict and verdict.consistent):
         few = f"The fit was not checked: that takes {FEWEST_PAIRS} observations. Give hundreds."
-        warnings.warn(str(verdict or few), VerdictWarning, stacklevel=3)
+        warn(str(verdict or few), VerdictWarning)

@@ -8,14 +8,20 @@ from jaxtyping import ArrayLike, Float
 
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError, require_integer, require_seed
+from scsi_jax.errors import InputError, require_seed
 from scsi_jax.evaluation.nearness import Nearness, nearness
 from scsi_jax.flows.preparation import prepare_generator, settings
 from scsi_jax.models.finishing import finished
 from scsi_jax.models.network import Network
 from scsi_jax.models.saved import Saved
 from scsi_jax.models.storage import Archive
-from scsi_jax.observations.arrays import as_examples, gather, row_blocks, with_progress
+from scsi_jax.observations.arrays import (
+    as_examples,
+    gather,
+    require_count,
+    row_blocks,
+    with_progress,
+)
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import Shape
@@ -49,7 +55,7 @@ class Generator(Saved):
             seed: The same seed gives the same examples.
             latents: One for each example, if the generator was fitted with latents.
         """
-        require_integer(1, n=n)
+        require_count(1, self.shape, n=n)
         if self._schema.covariates:
             raise InputError("This generator needs covariates. Call generate on its model.")
         return self._sample(n, seed, Batch(None, latents=self._read_latents(n, latents)))

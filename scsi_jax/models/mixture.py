@@ -11,7 +11,7 @@ from scipy import stats
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, require_memory
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.evaluation.law_check import compare_to_law
 from scsi_jax.laws import storing
@@ -29,6 +29,7 @@ from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import Shape
 
 _DRAWS_FOR_A_STATISTIC, _PARTS = 2**15, 256
+_WORKING_COPIES = 4  # of its result, that drawing holds at once at the least
 _MOST_FAILURES = 0.005
 _NEAR_A_BOUND, _PILED_UP = 0.1, 0.1  # in standard units, and as a share of the law
 
@@ -65,10 +66,18 @@ class MixtureModel(Model):
         return self._law.mean(generator(*seed), batch)
 
     def _draws(self, batch: Batch, n: int, seed: Seed) -> Float[np.ndarray, "n rows d"]:
+        self._require_memory(
+            f"{n:,} draws for each of {len(batch.y):,} rows", int(n) * len(batch.y)
+        )
         return self._law.posterior(generator(*seed), batch, n).swapaxes(0, 1)
 
     def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        self._require_memory(f"{n:,} new rows", int(n))
         return self._law.sample(generator(seed), n, covariates)
+
+    def _require_memory(self, what: str, rows: int) -> None:
+        size = _WORKING_COPIES * rows * self.shape[0] * np.dtype(float).itemsize
+        require_memory(what, size, "Ask for fewer at a time, each time with another seed")
 
     def _log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " n"]:
         return self._law.log_density(x, covariates)

@@ -3,14 +3,13 @@
 import dataclasses
 import logging
 import math
-import warnings
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import traits
-from scsi_jax.errors import InputError, VerdictWarning
+from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.laws.additive import of_built_in
 from scsi_jax.laws.estimate import estimate
@@ -83,6 +82,9 @@ def _require_fit(problem: Problem) -> None:
         raise InputError(f"Column {name} was never seen. Leave it out.")
     if problem.replicas == 1:
         raise InputError("replicas is 1, which has no scatter. Give about 20.")
+    # Each replica has a weight for each row, and a share in each other replica.
+    size = int(problem.replicas) * (len(batch.y) + int(problem.replicas)) * weight.itemsize
+    require_memory(f"replicas is {problem.replicas:,}. So many", size, "Give about 20")
     if (problem.max_simulations or math.inf) < 0.9 * _FEWEST_SIMULATIONS:  # Reading took a few.
         raise InputError(
             f"max_simulations is too small. Give {_FEWEST_SIMULATIONS:,} or more, "
@@ -130,7 +132,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
     model.verdict = dataclasses.replace(verdict, notes=(*verdict.notes, *found.doubts))
     model.simulations = simulations.calls + checks.calls
     if found.doubts and verdict.consistent:
-        warnings.warn(" ".join(found.doubts), VerdictWarning, stacklevel=4)
+        warn(" ".join(found.doubts), VerdictWarning)
     return model
 
 

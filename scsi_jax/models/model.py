@@ -21,7 +21,9 @@ from scsi_jax.errors import (
     require_between,
     require_choice,
     require_integer,
+    require_memory,
     require_seed,
+    warns_once,
 )
 from scsi_jax.evaluation.calibration import Calibration, calibration
 from scsi_jax.evaluation.consistency import Verdict
@@ -29,7 +31,7 @@ from scsi_jax.io.options import listing
 from scsi_jax.models import checking
 from scsi_jax.models.saved import Saved
 from scsi_jax.models.storage import Archive
-from scsi_jax.observations.arrays import as_table, gather, row_blocks, with_progress
+from scsi_jax.observations.arrays import as_table, gather, require_count, row_blocks, with_progress
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema
@@ -100,6 +102,7 @@ class Model(Saved):
         observations = self._read(y, latents, known, covariates)
         return _like(observations, self._estimates(observations, "mean", 0), as_table)
 
+    @warns_once
     def posterior_std(
         self,
         y: Any,
@@ -133,6 +136,7 @@ class Model(Saved):
         batches, like = self._stream(observations, estimate, seed), self._written_like(observations)
         io.write(os.fspath(path), batches, like, shape=self._result_shape(observations))
 
+    @warns_once
     def posterior(
         self,
         y: Any,
@@ -147,9 +151,9 @@ class Model(Saved):
 
         A model that cannot draw them yet first trains a sampler, once. `save` keeps it.
         """
-        require_integer(1, n=n)
         require_seed(seed)
         observations = self._read(y, latents, known, covariates)
+        require_count(1, self._result_shape(observations), n=n)
         return _like(observations, self._posterior(observations, n, seed))
 
     def generate(
@@ -166,7 +170,7 @@ class Model(Saved):
                 those of the observations.
             as_table: Return a `Table` with the names and the units of the columns.
         """
-        require_integer(1, n=n)
+        require_count(1, self.shape, n=n)
         require_seed(seed)
         x = self._bounded(self._generate(n, seed, read_conditions(self._schema, covariates, n)))
         return self._as_table(x) if as_table else x  # type: ignore[return-value]
@@ -204,6 +208,7 @@ class Model(Saved):
         require_between(0, 1, "()", level=level)
         return self._interval(statistic, level)
 
+    @warns_once
     def check(
         self,
         y_held_out: Any,
@@ -422,6 +427,7 @@ class Posterior(Model):
         """``n`` independent draws for each observation, as `Model.posterior` gives them."""
         return self.posterior(y, n, latents, seed)
 
+    @warns_once
     def calibrate(
         self,
         restored: Any,
@@ -454,6 +460,7 @@ class Posterior(Model):
     def _calibrate(self, examples: Observations, n: int = 32, seed: int = 0) -> Calibration:
         most = _MOST_CALIBRATED_VALUES // math.prod(self.shape)
         truth = examples.spread(int(np.clip(most, _FEWEST_CALIBRATED, _MOST_CALIBRATED))).all()
+        require_memory(f"n is {n:,}. So many draws", int(n) * truth.y.nbytes)
         simulated = self._simulate(truth.y, truth, (seed, _SIMULATING))
         seen = np.isfinite(simulated.y).reshape(len(truth.y), -1).any(axis=1) | self._schema.masked
         observations = Observations.of(simulated.rows(seen), self._schema)

@@ -14,7 +14,7 @@ from scsi_jax.channels.bars import as_bars
 from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed, traits
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, warns_once
 from scsi_jax.evaluation.consistency import Verdict
 from scsi_jax.flows.preparation import settings
 from scsi_jax.models import checking, samplers, storage
@@ -259,6 +259,7 @@ def _sampler_in(archive: Archive) -> Generator | Lifted:
     return kind._from_archive(archive, None)
 
 
+@warns_once
 def fit_posterior(
     restored: Any,
     channel: Channel,

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from scsi_jax import io
 from scsi_jax.core.batch import Observation
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, memory, require_disk, require_integer
 from scsi_jax.shapes import Shape
 
 _VALUES_PER_READ = 2**20
@@ -44,10 +44,20 @@ def row_blocks(shape: Shape, size: int | None = None) -> Iterator[Int[np.ndarray
     return (np.arange(i, min(i + size, shape[0])) for i in range(0, shape[0], size))
 
 
+def require_count(least: int, shape: Shape, /, **counts: Any) -> None:
+    """Refuse, before any work, more results of this shape than memory or `empty` can hold."""
+    require_integer(least, **counts)
+    for name, count in counts.items():
+        if (size := int(count) * math.prod(shape) * np.dtype(np.float32).itemsize) > memory():
+            require_disk(f"{name} is {count:,}. So many results of shape {shape}", size)
+
+
 def empty(shape: Shape, dtype: Any, folder: Any = None) -> np.ndarray:
     """An array to fill. A large one lies in a temporary file."""
-    if math.prod(shape) * np.dtype(dtype).itemsize <= _MOST_BYTES_IN_MEMORY:
+    if (size := math.prod(shape) * np.dtype(dtype).itemsize) <= _MOST_BYTES_IN_MEMORY:
         return np.empty(shape, dtype)
+    # A mapped file that outgrows its disk ends the process.
+    require_disk(f"An array of shape {shape}", size, folder, "Free some space, or ask for less")
     with tempfile.TemporaryFile(dir=folder) as file:
         return np.memmap(file, dtype, "w+", shape=shape)
 

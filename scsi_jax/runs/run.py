@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,7 +15,13 @@ from scsi_jax import io
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
 from scsi_jax.config.schema import default_config, flatten
-from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
+from scsi_jax.errors import (
+    InputError,
+    require_disk,
+    require_integer,
+    require_non_negative,
+    require_seed,
+)
 from scsi_jax.models import pictures
 from scsi_jax.models.load import load, load_model
 from scsi_jax.models.model import Model, Posterior
@@ -111,6 +118,14 @@ class Run:
     def check_output(self, path: str | Path, shape: tuple[int, ...]) -> None:
         """Refuse, before any long work, a file that cannot be written or would replace an input."""
         io.check_output(path, shape, self._inputs)
+        target = Path(path).expanduser().resolve()
+        each = 1 if target.suffix.lower() in ("", ".png") else np.dtype(np.float32).itemsize
+        require_disk(
+            f"{path}: {shape[0]:,} results of shape {tuple(shape[1:])}",
+            math.prod(shape) * each,
+            next(folder for folder in target.parents if folder.exists()),
+            "Ask for fewer, or give a path on a disk with more room",
+        )
 
     def generate(
         self,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from scsi_jax.core.algorithm import Augment, generative, self_consistent, superv
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.pool import select
 from scsi_jax.core.regression import Params
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, require_memory
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.recipe import TrainRecipe
 from scsi_jax.observations.observations import Observations
@@ -63,6 +64,15 @@ class Job:
     restores: bool = False
     weights: Params = None
     is_enough: Callable[[int, State], bool] = lambda step, state: False
+
+    def __post_init__(self) -> None:
+        recipe, each = self.flow.recipe, math.prod(self.flow.shape) * np.dtype(np.float32).itemsize
+        rows = max(recipe.train.batch_size, self.rows_per_step, self.initial_rows)
+        require_memory(
+            f"A batch or a pool of {rows:,} examples",
+            rows * each // jax.process_count(),
+            "Lower train.batch_size or schedule.turnover",
+        )
 
     @property
     def steps(self) -> int:
