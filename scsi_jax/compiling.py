@@ -13,6 +13,22 @@ def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
+def jit_precise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function whose results users get, so that each call and device gives the same.
+
+    By default a GPU multiplies in TF32, which keeps three digits, and adds scattered values in any
+    order. A precision that the user has set for JAX is kept.
+    """
+
+    @functools.wraps(function)
+    def precise(*arguments: Any) -> Any:
+        chosen = jax.config.values["jax_default_matmul_precision"]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return function(*arguments)
+
+    return jax.jit(precise, compiler_options={"xla_gpu_deterministic_ops": True})
+
+
 @functools.cache
 def convolution_options() -> dict[str, Any]:
     """XLA's YNNPACK path takes a convolution's weight gradient on one core, and Eigen on all."""

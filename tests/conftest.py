@@ -58,6 +58,13 @@ def real_data():
 
 
 @pytest.fixture
+def two_cpu_devices():
+    """For a test of sharding, of a CPU's defaults, or of a training that a CPU began."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("It needs JAX's default devices to be two CPUs")
+
+
+@pytest.fixture
 def tiny_budget(monkeypatch):
     """Whatever is trained in this process gets a few steps of a tiny network."""
     from scsi_jax.flows.recipe import Recipe

@@ -71,6 +71,7 @@ def test_the_same_call_finds_its_model_in_the_work_directory(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["restorer", "lifted"])
+@pytest.mark.usefixtures("two_cpu_devices")
 def test_a_training_goes_on_as_it_did_then(name, tmp_path):
     run = shutil.copytree(RUNS / name / "run", tmp_path / "run")
     expected, call = np.load(RUNS / name / "outputs.npz"), CALLS[name]

@@ -72,6 +72,7 @@ def test_the_result_does_not_depend_on_units():
     assert_allclose(restored(scale, shift), plain, atol=1e-2)
 
 
+@pytest.mark.usefixtures("two_cpu_devices")
 def test_the_step_compiles_once_donates_its_state_and_splits_the_pool():
     job = plan(read_problem(draw(500, 0)[1], CHANNEL, overrides={**TINY, "train.steps": 120}))
     state = train(job, progress=False)

@@ -103,6 +103,7 @@ def test_a_finished_run_of_format_2_keeps_its_model_and_its_samplers(tmp_path, m
 @pytest.mark.parametrize(
     ("name", "settings"), [("run", ""), ("lifted", "channel.missing=0.01 data.signal_shape=2")]
 )
+@pytest.mark.usefixtures("two_cpu_devices")
 def test_a_half_finished_run_of_format_2_ends_as_it_did_then(
     name, settings, tmp_path, monkeypatch, capsys
 ):

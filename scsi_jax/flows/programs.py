@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from scsi_jax import core
+from scsi_jax.compiling import jit_precise
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import embed_batch
 from scsi_jax.core.regression import Params
@@ -19,9 +20,9 @@ _DRAWS_FOR_THE_MEAN = 4  # where it depends on the noise that `embed` draws
 class Programs:
     def __init__(self, flow: Flow):
         self._flow, self._transport = flow, flow.recipe.transport.build()
-        self.sample, self.mean = jax.jit(self._sample), jax.jit(self._mean)
-        self.two_calls, self.simulate = jax.jit(self._two_calls), jax.jit(flow.simulate)
-        self.log_density = jax.jit(functools.partial(log_density, flow))
+        self.sample, self.mean = jit_precise(self._sample), jit_precise(self._mean)
+        self.two_calls, self.simulate = jit_precise(self._two_calls), jax.jit(flow.simulate)
+        self.log_density = jit_precise(functools.partial(log_density, flow))
 
     def _sample(self, key: PRNGKeyArray, params: Params, batch: Batch) -> Array:
         flow = self._flow

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from scsi_jax.compiling import jit_precise
 from scsi_jax.frames import groups, mixture, patches
 from scsi_jax.frames.mixture import Filters, Mixture
 from scsi_jax.frames.patches import Layout, Plane
@@ -114,22 +115,20 @@ def _from_mixtures(own: Sequence[Filters], y: Plane, z: Plane | None = None) -> 
     return [mean, *spread]
 
 
-@jax.jit
+@jit_precise
 def _denoise(
     own: Sequence[Filters], noise: Array, y: Plane, z: Plane | None
 ) -> Float[Array, "outputs height width"]:
-    with jax.default_matmul_precision("highest"):
-        mean, *spread = _from_mixtures(own, y, z)
-        layout = plan_for(len(y)).groups
-        if all(length >= side for length, side in zip(y.shape, layout.shape, strict=True)):
-            mean = (mean + groups.refine(y, mean, noise, layout)) / 2
+    mean, *spread = _from_mixtures(own, y, z)
+    layout = plan_for(len(y)).groups
+    if all(length >= side for length, side in zip(y.shape, layout.shape, strict=True)):
+        mean = (mean + groups.refine(y, mean, noise, layout)) / 2
     return jnp.stack([mean, *spread])
 
 
-@jax.jit
+@jit_precise
 def _mean(own: Sequence[Filters], y: Plane) -> Plane:
-    with jax.default_matmul_precision("highest"):
-        return _from_mixtures(own, y)[0]
+    return _from_mixtures(own, y)[0]
 
 
 class Denoiser:

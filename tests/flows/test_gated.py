@@ -107,6 +107,7 @@ def test_filled_pixels_count_less_where_the_seen_ones_show_the_signal(stages, we
 @pytest.mark.parametrize(
     ("best", "given", "rate"), [(30, None, 7e-3), (100, None, 2.8e-3), (100, 0.01, 0.01)]
 )
+@pytest.mark.usefixtures("two_cpu_devices")
 def test_a_wide_range_of_qualities_lowers_the_default_learning_rate(best, given, rate):
     """The codec's steps at quality 10 are 2 times those at 20, and 5 times those at 55."""
     y, qualities = np.random.default_rng(0).random((4, 8, 8, 1)), np.array([10.0, 15, 20, 30])

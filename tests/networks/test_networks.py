@@ -92,6 +92,7 @@ def test_group_norm_is_flaxs():
 
 
 @pytest.mark.parametrize("positions", [16, 300], ids=["at once", "one example at a time"])
+@jax.default_matmul_precision("highest")
 def test_attention_is_jaxs(positions):
     x = jax.random.normal(KEY, (2, positions, 128))
     params = Attention().init(KEY, x)["params"]

@@ -126,6 +126,7 @@ def test_the_pooled_step_of_a_unet_exports_for_cuda_and_tpu(monkeypatch):
 
 
 @pytest.mark.versions
+@pytest.mark.usefixtures("two_cpu_devices")
 def test_the_accelerators_way_to_the_host_gives_the_cpus_result(monkeypatch):
     """JAX lowers a callback only for a device that is present, so this runs it on the CPU."""
     x = np.random.default_rng(0).random((2, *SHAPE), np.float32)
