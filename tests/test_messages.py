@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 import scsi_jax as scsi
+from scsi_jax.main import main
 from scsi_jax.models import checking
 from scsi_jax.models.problem import read_problem
 
 ROOT = Path(__file__).parents[1]
+NOISE = scsi.channels.gaussian_noise(0.5)
 PUBLIC = (ROOT / "tests" / "interface.txt").read_text("utf-8")
 KEYS = set(re.findall(r"^--config\.(\S+)", PUBLIC, re.MULTILINE))
 VERB_FLAGS = set(re.findall(r"^scsi (\w+) (--\w+)", PUBLIC, re.MULTILINE))
@@ -171,3 +173,27 @@ def test_a_known_fact_that_is_a_covariate_is_not_asked_for_as_one():
     y, std = np.random.default_rng(0).uniform(1, 2, (2, 20, 2))
     only = facts_of(y, scsi.channels.error_bars(), known=std, covariates=std[:, 1])[1]
     assert only == ["the error bar of column 1"]
+
+
+def undetected(rng, x):
+    return x + rng.normal(size=x.shape) if rng.random() < 0.5 else None
+
+
+@pytest.mark.parametrize(
+    ("shape", "channel", "keywords", "words"),
+    [
+        ((8, 2), undetected, {}, "10 rows or more.*cannot be done"),
+        ((20, 40), NOISE, {"replicas": 20}, "32 columns.*cannot be done"),
+        ((20, 2), lambda rng, x: None, {"bounds": (0, 1)}, "narrow the bounds"),
+        ((20, 4), NOISE, {"overrides": {"train.crop": 8}}, "Leave it out"),
+        ((1, 40, 40), NOISE, {}, "48 pixels a side"),
+    ],
+)
+def test_a_remedy_is_not_what_was_already_done(shape, channel, keywords, words):
+    with pytest.raises(scsi.InputError, match=words):
+        scsi.fit(np.random.default_rng(0).normal(size=shape), channel, **keywords)
+
+
+def test_train_sends_generate_no_config_that_it_would_send_back(capsys):
+    assert main(["train", "--config=two_moons", "--config.transport.interpolant=edm"]) == 1
+    assert "scsi generate --config=edm." in capsys.readouterr().err

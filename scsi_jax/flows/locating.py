@@ -18,7 +18,8 @@ from scsi_jax.simulators.rows import simulate_rows
 
 ASK_FOR_BOUNDS = (
     "The observations are unlike the simulator's input, and no input was found that gives values "
-    "like them. Say roughly where x lies with bounds=(low, high), or --config.bounds=low,high."
+    "like them. Say roughly where x lies with finite bounds=(low, high), or "
+    "--config.bounds=low,high."
 )
 _ROUNDS, _ROWS, _ROWS_PER_VALUE = 16, 1000, 20
 # How far the centres and the spreads of simulated and real y differ, in spreads and in e-folds.

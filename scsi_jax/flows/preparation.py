@@ -77,7 +77,11 @@ def sample_of(examples: Observations, seed: int, noun: str) -> Batch:
     require_seed(seed)
     count = len(examples)
     if count < _FEWEST_EXAMPLES:
-        raise InputError(f"A law cannot be learnt from one {noun}. Give hundreds or more.")
+        frame = (
+            " One image is enough if it has 48 pixels a side or more, and if fit is given no "
+            "known, covariates, weights, signal_shape or clean."
+        ) * (noun == "observation" and len(examples.schema.shape) > 1)
+        raise InputError(f"A law cannot be learnt from one {noun}. Give hundreds or more.{frame}")
     size = min(count, max(64, _VALUES_FOR_STATISTICS // math.prod(examples.schema.shape)))
     sample = examples.take(examples.order(0, 0, size))
     if np.isnan(sample.y).all():

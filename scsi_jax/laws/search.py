@@ -15,7 +15,9 @@ from scsi_jax.laws.simulations import Pairs, Simulations
 _ROWS, _NEIGHBOURS, _MOST_ROUNDS, _MOST_IN_A_ROUND = 1000, 6, 10, 4000
 _DECADES = -4, 7  # of the sizes that are tried where there are no bounds
 _FARTHEST = 0.5  # in coded units, beyond the gaps between real rows
-GIVE_BOUNDS = "Say roughly where x lies, as in bounds=(0, 500) or --config.bounds=0,500."
+GIVE_BOUNDS = (
+    "Say roughly where x lies, with finite bounds as in bounds=(0, 500) or --config.bounds=0,500."
+)
 
 Signals = Float[np.ndarray, "n d"]
 

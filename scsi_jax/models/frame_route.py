@@ -136,7 +136,8 @@ def _on_patches(problem: Problem, side: int) -> Problem:
     whole = problem.schema
     grid = grid_shape(whole.shape)
     if not 8 <= side <= min(grid):
-        raise InputError(f"{_CROP} is {side}. Give a side from 8 to the frames' own, {min(grid)}.")
+        remedy = f"Give a side from 8 to the frames' own, {min(grid)}"
+        raise InputError(f"{_CROP} is {side}. {remedy if min(grid) >= 8 else 'Leave it out'}.")
     outline = whole.resized((*[side] * len(grid), *whole.shape[len(grid) :]))
     schema = schema_of(problem.channel, outline, None, problem.bounds)
     cells = len(problem.observations) * math.prod(n // side for n in grid)

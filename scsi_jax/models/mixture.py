@@ -163,7 +163,7 @@ class MixtureModel(Model):
             return f"No smooth law gives these rows through this channel. Check {causes}."
         return (
             f"Check that the simulator matches the instrument: {causes}. If it does, give "
-            "narrower bounds or a larger max_simulations."
+            "bounds that hold all of x and little more, or a larger max_simulations."
         )
 
     def _summary(self) -> dict[str, Any]:

@@ -38,7 +38,8 @@ from scsi_jax.training.loop import train
 _DENSITY_VALUES = 2**16  # of the Jacobians in one block
 _DIVERGED = 100  # how many times wider than the real observations the simulated ones are
 ONLY_FOR_TABLES = (
-    "That takes a table of up to 32 columns, without steps, overrides, clean or warm_start."
+    "That takes a table of up to 32 columns in both x and y, without steps, overrides, clean or "
+    "warm_start. Otherwise it cannot be done."
 )
 _SAMPLERS = "generator", "posterior"
 # A saved model of a table keeps this much of what it restored, to train its samplers on.

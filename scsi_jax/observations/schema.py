@@ -192,9 +192,12 @@ def _meet(channel: Channel, shape: Shape, bounds: Bounds | None, real: Batch) ->
             error = error or found.error
         if error:
             raise error
+    remedy = (
+        "Check that it returns y, and narrow the bounds to" if bounds else "Give bounds= that say"
+    )
     raise InputError(
-        "The simulator detected none of the examples that it was tried on. Give bounds= that say "
-        "roughly where x lies."
+        f"The simulator detected none of the examples that it was tried on. {remedy} roughly "
+        "where x lies."
     )
 
 

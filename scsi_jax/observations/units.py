@@ -123,6 +123,7 @@ def require_resolvable(channel: Channel, units: Units) -> None:
         at = np.argmax(bad)
         raise InputError(
             f"Values near {units.shift.flat[at]:.9g} with a spread of {units.scale.flat[at]:.3g} "
-            "are lost in float32, in which this channel computes. Shift or rescale them, or "
-            "write the whole channel as one from_numpy function, which gets float64."
+            "are lost in float32, in which this channel computes. Shift or rescale them. If no "
+            "value is missing, you may instead write the whole channel as one from_numpy function, "
+            "which gets float64."
         )

@@ -67,7 +67,11 @@ class Training:
         if self.is_study and cluster:
             raise InputError(f"{file} trains no network. Run it in one process.")
         if not self.is_study and config.transport.interpolant == "edm":
-            raise InputError(f"{file} describes a generator. Run scsi generate --config={name}.")
+            is_own = not (overrides or config.data.name or config.data.path)
+            raise InputError(
+                "transport.interpolant=edm describes a generator. Train a model without it, then "
+                f"run scsi generate --config={name if is_own else 'edm'}."
+            )
 
     @property
     def is_study(self) -> bool:

@@ -103,8 +103,10 @@ def not_finite(fn: Callable[..., Any], x: np.ndarray) -> InputError:
 def cannot_select(fn: Callable[..., Any]) -> SelectionError:
     return SelectionError(
         f"{name_of(fn)} returned None for y, or Detected. A network cannot allow for undetected "
-        "examples. That takes a table of up to 12 columns, without steps, overrides, clean or "
-        "warm_start. If all examples are detected, return an array y, or (y, latent)."
+        "examples. That takes a table of up to 12 columns, with 10 rows or more and at most two "
+        "latents for each column, given to fit without steps, overrides, clean or warm_start. "
+        "Otherwise it cannot be done. If all examples are detected, return an array y, or "
+        "(y, latent)."
     )
 
 
