@@ -65,12 +65,22 @@ def is_traced(*values: Any) -> bool:
     return jax is not None and any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(values))
 
 
+def require_real(values: Any, name: str) -> None:
+    """Refuse an array of a complex type, which may be traced or on disk."""
+    if getattr(getattr(values, "dtype", None), "kind", "") == "c":
+        raise InputError(
+            f"{name}: complex values ({values.dtype}) cannot be used. Give real numbers, such as "
+            "the real and imaginary parts along a last axis."
+        )
+
+
 def _require(values: dict[str, Any], wanted: str, low: float, high: float, ends: str) -> None:
     for name, value in values.items():
+        array = value if is_traced(value) else np.asarray(value)
+        require_real(array, name)
         if is_traced(value):
             continue
-        array = np.asarray(value)
-        if array.dtype.kind in "iuf" and array.size:
+        if array.dtype.kind in "iuf" and array.size and not np.ma.is_masked(value):
             above = array >= low if ends[0] == "[" else array > low
             below = array <= high if ends[1] == "]" else array < high
             if np.all(above & below):

@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "scsi_jax"
 ORDER = """
 main commands __init__ cache paper runs config models training flows frames observations laws
 evaluation plots baselines data channels io simulators core networks stencils compiling internals
-shapes errors
+arrays shapes errors
 """
 TREES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))
@@ -47,6 +47,7 @@ def test_the_core_knows_no_files_configs_or_networks():
         if name.startswith("core."):
             assert {other.split(".")[0] for other in imports(tree)} <= {
                 "core",
+                "arrays",
                 "shapes",
                 "errors",
             }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.arrays import as_real
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
@@ -161,10 +162,11 @@ def limits(low: Any = None, high: Any = None) -> Channel:
 def read_limits(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
     """The arguments of `limits` as arrays, with infinity for no limit."""
     try:
-        floor, ceiling = np.array(low, float), np.array(high, float)
+        floor, ceiling = (as_real([side], "A limit", float)[0, ...] for side in (low, high))
         np.broadcast(floor, ceiling)
     except (TypeError, ValueError):
         raise InputError(
-            f"low is {low!r} and high is {high!r}. Give each as a number, or one for each column."
+            f"low is {low!r} and high is {high!r}. Give each as a real number, or one for each "
+            "column."
         ) from None
     return np.where(np.isnan(floor), -np.inf, floor), np.where(np.isnan(ceiling), np.inf, ceiling)

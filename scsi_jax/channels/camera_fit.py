@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from scsi_jax.arrays import as_real, is_stored
 from scsi_jax.channels import dark_fit, noise_floor
 from scsi_jax.channels.camera import MOST_CORRELATION, Camera, camera_noise
 from scsi_jax.channels.dark_fit import Converter, Sensor
 from scsi_jax.channels.noise_floor import SIZE, Basis, Blocks, Floor, Line
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import Table, as_table
 from scsi_jax.io.lazy import Rows
 from scsi_jax.shapes import Shape, grid_shape
@@ -33,10 +34,9 @@ def _stack(images: Any) -> tuple[Rows, float]:
             scale = table.full_scale
         if table.is_flat:
             images = np.ravel(images[:])
-    elif isinstance(images, np.ma.MaskedArray):
-        images = np.ma.filled(images.astype(float), np.nan)
-    elif not isinstance(getattr(images, "dtype", None), np.dtype):
-        images = np.asarray(images)
+    elif not is_stored(images):
+        images = as_real(images, "images")
+    require_real(images, "images")
     shape = images.shape
     if images.dtype.kind not in "iuf" or not 1 <= len(shape) <= 4 or 0 in shape:
         raise InputError(

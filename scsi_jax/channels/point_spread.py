@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 
+from scsi_jax.arrays import as_real
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Traits, described
@@ -25,13 +26,7 @@ _FAINT, _LITTLE = 1e-4, 1e-3
 def _read(given: Any) -> Float[np.ndarray, "..."]:
     if isinstance(given, str | os.PathLike | Table):
         return np.squeeze(np.asarray(as_table(given, "kernel").values[:], float))
-    try:
-        return np.asarray(given, float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"kernel is a {type(given).__name__} that is no array of numbers. "
-            "Give an array, or the path of an image."
-        ) from None
+    return as_real(given, "kernel", float)
 
 
 def _with_three_axes(kernel: Float[np.ndarray, "..."]) -> Kernel:

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from scsi_jax.arrays import is_mapping
+
 Latent: TypeAlias = PyTree[Array]
 """What is known about one corruption: ``None``, an array, or a tuple or dict of arrays."""
 
@@ -81,7 +83,7 @@ def named(latent: Any, name: str = "") -> OrderedDict[str, Any]:
         >>> dict(named({"gain": 1, "error": (2, 3)})), dict(named((4, 5))), dict(named(6))
         ({'error_0': 2, 'error_1': 3, 'gain': 1}, {'latent_0': 4, 'latent_1': 5}, {'latent': 6})
     """
-    if isinstance(latent, Mapping):
+    if is_mapping(latent):
         parts = [(f"{name}_{key}" if name else str(key), latent[key]) for key in sorted(latent)]
     elif isinstance(latent, tuple):
         parts = [(f"{name or UNNAMED}_{i}", part) for i, part in enumerate(latent)]

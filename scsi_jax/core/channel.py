@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar, Shaped
 
+from scsi_jax.arrays import as_real, dense
 from scsi_jax.core.batch import Batch, Latent, Observation, named
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, is_traced, require_real
 from scsi_jax.shapes import Shape
 
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
@@ -134,12 +135,23 @@ def _helpers(embed: Embed, guess: Guess | None) -> list[Any]:
 def described(known: Traits, embed: Embed = as_observed, guess: Guess | None = None) -> Channel:
     """The channel that has these traits."""
     known = dataclasses.replace(known, helpers=len(_helpers(embed, guess)))
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        require_real(x, "x")
+        return known.draw(key, x).observation()
+
     return Channel(
-        _Described(lambda key, x: known.draw(key, x).observation(), known),
+        _Described(simulate, known),
         embed if embed is as_observed else _Described(embed, known),
         guess and _Described(guess, known),
         known.hosts,
     )
+
+
+def _real(observation: Observation) -> Observation:
+    for values in jax.tree.leaves(observation):
+        require_real(values, "What the channel's simulate returned")
+    return observation
 
 
 def traits(channel: Channel) -> Traits:
@@ -147,7 +159,7 @@ def traits(channel: Channel) -> Traits:
     if not isinstance(channel.simulate, _Described):
 
         def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-            y, latent = channel.simulate(key, x)
+            y, latent = _real(channel.simulate(key, x))
             return Batch(y, latents=named(latent))
 
         return Traits(draw, hosts=channel._hosts)
@@ -188,11 +200,17 @@ def draw_batch(
 def embed_batch(
     key: PRNGKeyArray, channel: Channel, observations: Any
 ) -> Float[Array, "batch *signal"]:
-    return jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
+    x = jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
+    require_real(x, "The embedded observations")
+    return x
 
 
 def as_examples(x: Shaped[ArrayLike, "batch *signal"]) -> Float[Array, "batch *signal"]:
-    x = jnp.asarray(x)
+    if np.ma.isMaskedArray(x) and np.asarray(x).dtype == np.uint8:
+        x = x / 255  # NaN needs floats, which nothing would know for pixels.
+    x = dense(x) if isinstance(x, jax.Array) or is_traced(x) else as_real(x, "x")
+    x = jnp.asarray(np.asarray(x, float) if getattr(x, "dtype", None) == np.longdouble else x)
+    require_real(x, "x")
     if x.ndim < 2:
         raise InputError(
             f"x has shape {x.shape}, but observe takes a batch with examples along the first "
@@ -213,7 +231,7 @@ def observe(
         example = np.asarray(x)[0]
         if np.isfinite(example).all():
             first.hosts[0].prepare(example)
-    observation = simulate_batch(key, channel, x)
+    observation = _real(simulate_batch(key, channel, x))
     if hosts and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(observation)):
         jax.block_until_ready(observation)
         for host in hosts:

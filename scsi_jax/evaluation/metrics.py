@@ -6,6 +6,7 @@ Examples lie along the first axis. Images are channels-last, with values in [0, 
 import numpy as np
 from jaxtyping import Float
 
+from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import grid_shape, with_channel_axis
 
@@ -20,12 +21,13 @@ _MOST_POINTS = 4000
 
 def as_pairs(estimate: Examples, truth: Examples) -> tuple[Examples, Examples]:
     """Both arrays in double precision, after refusing shapes that would only broadcast."""
-    if np.shape(estimate) != np.shape(truth) or not np.size(truth):
+    estimate, truth = as_real(estimate, "estimate", float), as_real(truth, "truth", float)
+    if estimate.shape != truth.shape or not truth.size:
         raise InputError(
-            f"The estimate has shape {np.shape(estimate)} and the truth {np.shape(truth)}. "
+            f"The estimate has shape {estimate.shape} and the truth {truth.shape}. "
             "Give one estimate for each true example, and at least one of them."
         )
-    return np.asarray(estimate, np.float64), np.asarray(truth, np.float64)
+    return estimate, truth
 
 
 def mse(estimate: Examples, truth: Examples) -> float:
@@ -91,6 +93,7 @@ def wasserstein(a: Float[np.ndarray, "n *signal"], b: Float[np.ndarray, "m *sign
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
+    a, b = as_real(a, "a"), as_real(b, "b")
     count = min(len(a), len(b), _MOST_POINTS)
     if a.shape[1:] != b.shape[1:] or not count:
         raise InputError(

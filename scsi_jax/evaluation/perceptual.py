@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.evaluation import pretrained
 from scsi_jax.evaluation.metrics import as_pairs
@@ -91,6 +92,7 @@ def _between_sets(features: Callable[..., np.ndarray]) -> Metric:
         return remembered[key]
 
     def metric(estimate: Images, truth: Images) -> float:
+        estimate, truth = as_real(estimate, "estimate"), as_real(truth, "truth")
         if min(len(estimate), len(truth)) < 2:
             raise InputError("A Fréchet distance needs two images or more in each set.")
         if np.isnan(estimate).any() or np.isnan(truth).any():

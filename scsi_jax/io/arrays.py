@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import assembly, limits, results, roles
 from scsi_jax.io.columns import Column, as_cells, distinct_names, without
 from scsi_jax.io.lazy import LazyRows, Rows, mapped
@@ -32,11 +32,9 @@ def from_array(
         limits.check_bytes(len(array) * array.dtype.itemsize, limits.LOADED_BYTES, path)
         records = array[:]
         return _from_columns({n: records[n] for n in array.dtype.names}, path, options, units)
+    require_real(array, str(path))
     if array.dtype.kind not in "biuf":
-        remedy = "Save real numbers"
-        if array.dtype.kind == "c":
-            remedy = "Stack the real and imaginary parts along a last axis"
-        raise InputError(f"{path} holds values of type {array.dtype}. {remedy}.")
+        raise InputError(f"{path} holds values of type {array.dtype}. Save real numbers.")
     if not array.dtype.isnative:
         array = LazyRows(array.shape, array.dtype.newbyteorder("="), array.__getitem__)
     return from_numbers(array, path, options, units.get("", ""))

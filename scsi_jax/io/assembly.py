@@ -36,6 +36,8 @@ def from_columns(
         for c in columns
     ]
     names = [column.name for column in columns]
+    texts = {i: _first_words(c) for i, c in enumerate(columns) if c.is_text and c.role != "id"}
+    roles.refuse_complex(names, texts, source, options)
     markers = markers_by_column(names, source, options)
     words = {
         i
@@ -62,6 +64,11 @@ def from_columns(
     ids = {i for i in (words | labels) - truths if not _is_empty(columns[i])}
     columns = [c.replace(role="id") if i in ids else c for i, c in enumerate(columns)]
     return assemble(columns, signal, source, options, **facts)
+
+
+def _first_words(column: Column) -> list[str]:
+    first = column.cells[: _SAMPLE if column.is_flat else 1]
+    return as_cells(np.ravel(first)[:_SAMPLE]).tolist()
 
 
 def _with_masks(columns: Sequence[Column], where: object) -> list[Column]:

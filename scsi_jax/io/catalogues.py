@@ -206,7 +206,9 @@ def write_sextractor(
             unit = f" [{column.unit}]" if column.unit else ""
             file.write(f"# {number:3} {column.name:20}{unit}".rstrip() + "\n")
         for row in zip(*cells, strict=True):
-            file.write(" ".join(re.sub(r'[ "\'#,]', "_", cell) or "null" for cell in row) + "\n")
+            file.write(
+                " ".join(re.sub(r'[ "\'#,]|\\$', "_", cell) or "null" for cell in row) + "\n"
+            )
 
 
 def _spelt(column: Column) -> list[str]:

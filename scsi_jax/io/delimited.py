@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO
 
 import numpy as np
@@ -13,6 +14,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import (
     catalogues,
     dialects,
+    escapes,
     grid,
     limits,
     packed,
@@ -28,7 +30,6 @@ from scsi_jax.shapes import Shape
 
 _SAMPLE_CHARACTERS = 2**16
 _MOST_LINES_ABOVE = 100_000
-_FORMULA = re.compile(r"\s*([=@].|#[ #]|[+-].*[^\W\d_eE])", re.DOTALL)
 
 
 def read(path: Path, options: ReadOptions) -> Table:
@@ -66,7 +67,9 @@ def read(path: Path, options: ReadOptions) -> Table:
                     f"{path}: all before the last {count} cells of a line was read as the name of "
                     "its row, as in R. If it is not, give each column a name."
                 )
-            return grid.parse(sample, rows, delimiter, [*notes, *said], path, options)
+            return grid.parse(
+                sample, rows, delimiter, [*notes, *said], path, options, is_guarded=True
+            )
 
 
 def _lines(file: IO[str], path: Path) -> Iterator[str]:
@@ -120,26 +123,23 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
     layout = results.layout_for(shape, like)
     suffix = Path(packed.plain_name(path)).suffix.lower()
     with packed.created(path) as file:
-        writer = csv.writer(file, delimiter="," if suffix == ".csv" else "\t", lineterminator="\n")
-        quoting = csv.writer(file, writer.dialect, quoting=csv.QUOTE_ALL)
+        # The writer quotes a carriage return in a cell only if its own lines end with one.
+        lines = SimpleNamespace(write=lambda line: file.write(line.removesuffix("\r\n") + "\n"))
+        writer = csv.writer(lines, delimiter="," if suffix == ".csv" else "\t")
+        quoting = csv.writer(lines, writer.dialect, quoting=csv.QUOTE_ALL)
         for number, columns in enumerate(results.filled(batches, layout, spread=True)):
             if number == 0 and suffix == ".rdb":
-                writer.writerow(_as_text(column.name or "index") for column in columns)
+                writer.writerow(escapes.guarded(column.name or "index") for column in columns)
                 writer.writerow("S" if column.is_text else "N" for column in columns)
             elif number == 0:
                 for row in results.heading(columns, like):
                     # Quotes tell names such as 400 from a row of data.
                     is_plain = not any(map(text.is_number, row))
-                    (writer if is_plain else quoting).writerow(map(_as_text, row))
+                    (writer if is_plain else quoting).writerow(map(escapes.guarded, row))
             writer.writerows(zip(*(_cells(column.cells[:]) for column in columns), strict=True))
 
 
 def _cells(column: np.ndarray) -> np.ndarray:
     if column.dtype.kind == "U":
-        return np.array([_as_text(cell) for cell in column.tolist()], object)
+        return np.array([escapes.guarded(cell) for cell in column.tolist()], object)
     return column.astype(str).astype(object)
-
-
-def _as_text(cell: str) -> str:
-    """An apostrophe stops a spreadsheet from running the cell, and us from skipping it."""
-    return f"'{cell}" if _FORMULA.match(cell) else cell

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.io import (
     arrays,
     atomic,
     catalogues,
     delimited,
+    escapes,
     fits,
     folders,
     hdf5,
@@ -46,6 +49,7 @@ class _Format(NamedTuple):
     can_hold: Callable[[Shape], bool] = lambda shape: True
     holds: str = ""
     library: Callable[[], object] = lambda: None
+    forbidden: re.Pattern[str] | None = None  # in names and cells
 
 
 def _text(*suffixes: str) -> tuple[str, ...]:
@@ -67,19 +71,32 @@ _OTHER_TEXT = (".asc", ".ascii", ".data", ".list", ".lis", ".out", ".psv", ".ssv
 _PICTURES = "grey or colour images"
 _FOLDER = _Format((), folders.read, images.write_folder, images.can_hold, _PICTURES)
 _TIFF = _Format(images.TIFF_SUFFIXES, tiffs.read, tiff_output.write, images.can_hold, "images")
-_FITS = _Format((".fits", ".fit", ".fts"), fits.read, fits.write, library=fits.library)
+_FITS = _Format(
+    (".fits", ".fit", ".fts"),
+    fits.read,
+    fits.write,
+    library=fits.library,
+    forbidden=escapes.NOT_IN_A_LINE,
+)
 _FORMATS = (
     _Format((".npy",), npy.read_npy, npy.write_npy),
-    _Format((".npz",), npy.read_npz, npy.write_npz),
+    _Format((".npz",), npy.read_npz, npy.write_npz, forbidden=escapes.NOT_IN_BINARY),
     _Format(
         _text(".csv", ".tsv", ".tab", ".txt", ".dat", ".rdb"),
         delimited.read,
         delimited.write,
         lambda shape: len(shape) <= 2,
         "one row of numbers for each example",
+        forbidden=escapes.NOT_IN_CSV,
     ),
     _Format(
-        _text(".ecsv"), delimited.read, catalogues.write_ecsv, _is_small, _SMALL, catalogues.library
+        _text(".ecsv"),
+        delimited.read,
+        catalogues.write_ecsv,
+        _is_small,
+        _SMALL,
+        catalogues.library,
+        forbidden=escapes.NOT_IN_ECSV,
     ),
     _Format(
         _text(".tbl", ".ipac"),
@@ -88,6 +105,7 @@ _FORMATS = (
         _is_small_table,
         _ROWS,
         catalogues.library,
+        forbidden=escapes.NOT_IN_A_LINE,
     ),
     _Format(
         _text(".mrt"),
@@ -96,8 +114,16 @@ _FORMATS = (
         _is_small_table,
         _ROWS,
         catalogues.library,
+        forbidden=escapes.NOT_IN_A_LINE,
     ),
-    _Format(_text(".cat"), delimited.read, catalogues.write_sextractor, _is_small_table, _ROWS),
+    _Format(
+        _text(".cat"),
+        delimited.read,
+        catalogues.write_sextractor,
+        _is_small_table,
+        _ROWS,
+        forbidden=escapes.NOT_IN_A_LINE,
+    ),
     _Format(
         _text(".vot", ".votable", ".xml"),
         votable.read,
@@ -105,9 +131,16 @@ _FORMATS = (
         _is_small_table,
         _ROWS,
         votable.library,
+        forbidden=escapes.NOT_IN_XML,
     ),
     _Format((*_text(*_OTHER_TEXT), ".zip"), delimited.read),
-    _Format((".parquet", ".parq", ".pq"), parquet.read, parquet.write, library=parquet.library),
+    _Format(
+        (".parquet", ".parq", ".pq"),
+        parquet.read,
+        parquet.write,
+        library=parquet.library,
+        forbidden=escapes.NOT_IN_BINARY,
+    ),
     _Format(
         (".xlsx",),
         workbooks.read,
@@ -115,10 +148,24 @@ _FORMATS = (
         workbooks.can_hold,
         "one row for each example, up to a million rows and 16,000 columns",
         workbooks.library,
+        forbidden=escapes.NOT_IN_XML,
     ),
     _Format((".xlsm",), workbooks.read),
-    _Format((".mat",), matlab.read, matlab.write, matlab.can_hold, "up to 2 GiB"),
-    _Format((".h5", ".hdf5", ".hdf"), hdf5.read, hdf5.write, library=hdf5.library),
+    _Format(
+        (".mat",),
+        matlab.read,
+        matlab.write,
+        matlab.can_hold,
+        "up to 2 GiB",
+        forbidden=escapes.NOT_IN_BINARY,
+    ),
+    _Format(
+        (".h5", ".hdf5", ".hdf"),
+        hdf5.read,
+        hdf5.write,
+        library=hdf5.library,
+        forbidden=escapes.NOT_IN_BINARY,
+    ),
     _FITS,
     _TIFF,
     _Format(
@@ -299,6 +346,8 @@ def write(
     check_output(path, like.stack.frames if like and like.stack and is_stack else shape, inputs)
     assert found is not None
     assert found.write is not None
+    if like and found.forbidden:
+        like = escapes.spelt_out(like, found.forbidden, path)
     if like and like.is_flat and shape[1:] == (1,):
         batches, shape = map(np.ravel, batches), shape[:1]
     try:
@@ -336,7 +385,7 @@ def _as_source(
             like = dataclasses.replace(like, stack=stack)
     is_counted = found is _TIFF or (found is _FITS and not like.fields)
     if is_counted and (is_frames or like.full_scale != 1):
-        is_double = found is _FITS and fits.is_double(like)
+        is_double = tiff_output.is_double(like) or (found is _FITS and fits.is_double(like))
         batches = (_in_counts(batch, like.full_scale, is_double) for batch in batches)
     return batches, shape, like
 
@@ -351,6 +400,9 @@ def _checked(batches: Iterable[np.ndarray], shape: Shape) -> Iterator[np.ndarray
     """NumPy arrays of one type that add up to ``shape``, which is written before them."""
     count, dtype = 0, None
     for batch in batches:
+        batch = as_real(batch, "The results")
+        if dtype is not None and not np.can_cast(batch.dtype, dtype, "same_kind"):
+            raise InputError(f"A batch of {batch.dtype} follows one of {dtype}. Give one type.")
         batch = np.asarray(batch, dtype)
         count, dtype = count + len(batch), batch.dtype
         if batch.shape[1:] != shape[1:] or count > shape[0]:

@@ -104,15 +104,22 @@ def _is_tiled(hdu: Any) -> bool:
     return isinstance(hdu, library().CompImageHDU)
 
 
+def _without_blank(hdu: Any) -> Any:
+    """Astropy would apply ``BLANK`` to floats as it unpacks them. It is for integers alone."""
+    if hdu.header["BITPIX"] < 0:
+        hdu.header.remove("BLANK", ignore_missing=True)
+    return hdu
+
+
 def _image(hdu: Any, about: FitsMetadata) -> Rows:
     def section(parts: list[slice]) -> list[np.ndarray]:
         with opened(about.path) as hdus:
-            return [hdus[about.number].section[part] for part in parts]
+            return [_without_blank(hdus[about.number]).section[part] for part in parts]
 
     if _is_tiled(hdu) and len(hdu.shape) > 2:
         stored = fits_images.tiles(section, hdu.shape, hdu.section[(0,) * len(hdu.shape)].dtype)
     else:
-        stored = hdu.data
+        stored = _without_blank(hdu).data
     return fits_images.physical(about.header, stored, hdu.shape)
 
 
@@ -128,7 +135,8 @@ def _columns(hdu: Any) -> list[Column]:
             if is_text:  # Astropy reads a blank field as 0.
                 is_null = np.isin(np.char.strip(stored), [b"", str(column.null).strip().encode()])
             else:  # Astropy gives the null of unsigned numbers after their offset, not before.
-                is_null = (stored if column.null in stored else cells) == column.null
+                is_shifted = cells.dtype.kind == "u" and column.null not in stored
+                is_null = (cells if is_shifted else stored) == column.null
             if is_null.any():
                 cells = as_cells(np.ma.array(cells, mask=is_null))
         if cells.dtype.kind in "iuf":
@@ -223,7 +231,8 @@ def _write_table(
 
 def _ascii(name: str) -> str:
     """Short enough for one card of a header."""
-    return name.encode("unicode_escape").decode()[:60]
+    plain = name.encode("unicode_escape").decode()[:60]
+    return plain if len(plain) + plain.count("'") <= 64 else plain[:32]  # A quote is stored twice.
 
 
 def _storable(cells: np.ndarray) -> np.ndarray:

@@ -39,6 +39,8 @@ def physical(header: Any, stored: Any, shape: Shape) -> LazyRows:
         stored: The unscaled pixels, with the rows of ``shape``.
     """
     scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
+    if stored.dtype.kind == "f" or not isinstance(blank, int | float):
+        blank = None  # Floats have NaN. The card is often left over from an image of integers.
     is_plain = (scale, zero, blank) == (1, 0, None)
     dtype = stored.dtype.newbyteorder("=") if is_plain else np.dtype(float)
 
@@ -46,8 +48,11 @@ def physical(header: Any, stored: Any, shape: Shape) -> LazyRows:
         block = stored[rows]
         if is_plain:
             return block
-        values = block * np.float64(scale)
-        values += zero
+        if (scale, zero, block.dtype.kind) == (1, 2**63, "i"):  # A sum would lose small values.
+            values = (block.astype(np.uint64) ^ np.uint64(2**63)).astype(float)
+        else:
+            values = block * np.float64(scale)
+            values += zero
         if blank is not None:
             values[block == blank] = np.nan
         return values

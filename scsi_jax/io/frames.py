@@ -2,6 +2,7 @@
 
 import functools
 from decimal import Decimal
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -59,8 +60,8 @@ def from_objects(cells: np.ndarray, name: str) -> np.ndarray:
     is_missing = np.array([type(item).__name__ in _NOTHING for item in items], bool)
     present = [item for item, missing in zip(items, is_missing, strict=True) if not missing]
     kinds = set(map(type, present))
-    if kinds and all(issubclass(kind, Real | Decimal) for kind in kinds):
-        found = np.array(present, float if Decimal in kinds else None)
+    if kinds and all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
+        found = np.array(present, float if kinds & {Decimal, Fraction} else None)
     elif kinds and kinds <= {list, tuple, np.ndarray} and len(set(map(len, present))) == 1:
         found = np.array(present)
     else:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import assembly, dialects, headers, limits, numbered, roles, text
+from scsi_jax.io import assembly, dialects, escapes, headers, limits, numbered, roles, text
 from scsi_jax.io.columns import Column, Role, as_text
 from scsi_jax.io.dialects import Row
 from scsi_jax.io.options import ReadOptions, listing, setting
@@ -34,14 +34,23 @@ def parse(
     notes: list[str],
     path: Path,
     options: ReadOptions,
+    is_guarded: bool = False,
 ) -> Table:
-    """The layout is judged by ``sample``, the first rows. Every row must then keep to it."""
+    """The layout is judged by ``sample``, the first rows. Every row must then keep to it.
+
+    Args:
+        is_guarded: An apostrophe before what looks like a formula is no part of the cell.
+    """
     sample = [row for row in sample if not numbered.counts_columns(row)]
     decimal, said = dialects.detect_decimal(sample, delimiter, path, options.decimal)
     header = headers.find_header(sample, decimal, path, options)
     names = header.names or [str(i + 1) for i in range(dialects.usual_width(sample))]
     notes = [*notes, *said, *header.notes]
     rows = _data_rows(itertools.chain(sample[header.start :], rest), names, header, notes, path)
+    units = header.units or [""] * len(names)
+    if is_guarded:
+        names, units = (list(map(escapes.unguarded, words)) for words in (names, units))
+        rows = map(_unguarded, rows)
     sample = list(itertools.islice(rows, max(1, len(sample) - header.start)))
     if not sample:
         raise InputError(f"{path} has a header and no data. Give one example per row.")
@@ -59,6 +68,7 @@ def parse(
     for i in set(range(len(names))) - sure:
         seen[i] = _present(parts[i], markers[i], 10 * SAMPLE_ROWS)
     words, labels = _kinds(seen, names, header, decimal)
+    roles.refuse_complex(names, {i: seen[i] for i in words}, path, options)
     _refuse_quantities({names[i]: seen[i] for i in words - header.ids}, path, options)
     empty = {i for i, cells in enumerate(seen) if not cells}
     chosen = roles.choose_signal(names, words, labels, path, options)
@@ -67,7 +77,7 @@ def parse(
     ids = words | labels | set(roles.positions(options.id_columns, names, path, "id_columns"))
 
     columns = []
-    for i, (name, unit) in enumerate(zip(names, header.units or [""] * len(names), strict=False)):
+    for i, (name, unit) in enumerate(zip(names, units, strict=False)):
         part, parts[i] = parts[i], []
         if i in chosen and i not in sure:
             part = [_numbers(part, lines, names, i, markers[i], decimal, path)]
@@ -90,6 +100,10 @@ def parse(
     return assembly.assemble(
         columns, chosen, path, options, notes, lines=lines, doubts=tuple(header.doubts), **facts
     )
+
+
+def _unguarded(row: Row) -> Row:
+    return row._replace(cells=list(map(escapes.unguarded, row.cells))) if "'" in row.text else row
 
 
 def _present(cells: Iterable[str], markers: list[str], most: int | None = None) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from scsi_jax.arrays import dense
 from scsi_jax.shapes import Shape
 
 SMALL_BYTES = 2**26
@@ -95,6 +96,17 @@ def load_if_small(values: Rows) -> Rows:
     """Read a small array at once, so that damage shows early and no file stays open."""
     is_small = math.prod(values.shape) * values.dtype.itemsize <= SMALL_BYTES
     return values[:] if is_small and isinstance(values, LazyRows) else values
+
+
+def densified(matrix: Any) -> Rows:
+    """A sparse array with its zeros. A large one of SciPy gets them a few rows at a time."""
+    if not hasattr(matrix, "tocsr") or len(matrix.shape) < 2:
+        return np.asarray(dense(matrix))
+    shape = tuple(map(int, matrix.shape))
+    flat = matrix.reshape((shape[0], math.prod(shape[1:]))).tocsr()
+    return load_if_small(
+        LazyRows(shape, flat.dtype, lambda rows: flat[rows].toarray().reshape(-1, *shape[1:]))
+    )
 
 
 def blocks(values: Rows, size: int = 2**20) -> Iterator[np.ndarray]:

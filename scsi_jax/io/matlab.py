@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from scsi_jax.arrays import is_sparse
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, hdf5, limits
 from scsi_jax.io.columns import as_text, distinct_names
@@ -90,6 +91,10 @@ def _check_unpacked_size(path: Path) -> None:
 
 
 def _flattened(name: str, value: Any, path: Path) -> _Found:
+    if is_sparse(value):
+        (matrix := value.tocsc()).check_format(full_check=True)
+        limits.check_bytes(8 * math.prod(matrix.shape), limits.LOADED_BYTES, path)
+        value = matrix.toarray()
     if type(value) is not np.ndarray:
         yield name if name != "None" else "an object", None
     elif value.dtype.names:

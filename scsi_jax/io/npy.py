@@ -15,10 +15,12 @@ from numpy.lib import format as npy_format
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, limits
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import SMALL_BYTES, Rows, load_if_small
+from scsi_jax.io.lazy import SMALL_BYTES, Rows, densified, load_if_small
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
 from scsi_jax.shapes import Shape
+
+_SPARSE_PLACES = {"indptr", "offsets", "row", "coords"}
 
 
 def read_npy(path: Path, options: ReadOptions) -> Table:
@@ -48,7 +50,22 @@ def open_npz(path: Path) -> dict[str, Rows]:
                 with archive.open(entry) as file:
                     header = _read_header(file, entry.file_size, path)
                 members[entry.filename.removesuffix(".npy")] = _Member(path, entry, *header)
+        if {"format", "shape", "data"} <= members.keys() and members.keys() & _SPARSE_PLACES:
+            size = sum(entry.file_size for entry in archive.infolist())
+            limits.check_bytes(size, limits.LOADED_BYTES, f"{path}, unpacked,")
+            return {"data": _sparse(path)}
         return dict(members)
+
+
+def _sparse(path: Path) -> Rows:
+    """The one array that ``scipy.sparse.save_npz`` stores as several."""
+    import scipy.sparse
+
+    matrix = scipy.sparse.load_npz(path)
+    limits.check_shape(matrix.shape, path)
+    if hasattr(matrix, "check_format"):  # SciPy would write wherever a damaged index points.
+        matrix.check_format(full_check=True)
+    return densified(matrix)
 
 
 class _Member:

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.errors import InputError
+from scsi_jax.arrays import dense, hides_values, is_mapping, is_sparse, is_stored
+from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import arrow, assembly, astropy_tables, frames
 from scsi_jax.io.arrays import from_numbers
 from scsi_jax.io.columns import Column, as_cells, distinct_names
+from scsi_jax.io.lazy import LazyRows, densified
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
 from scsi_jax.io.units import factor
@@ -36,9 +38,9 @@ def from_object(given: Any, name: str, options: ReadOptions) -> Table:
     speaks_arrow = hasattr(given, "__arrow_c_stream__") or hasattr(given, "__dataframe__")
     if speaks_arrow or _is(given, "pyarrow", "Array"):
         return arrow.from_object(given, name, options)
-    if isinstance(given, Mapping):
+    if is_mapping(given):
         return _from_mapping(given, name, options)
-    if isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
+    if isinstance(given, list | tuple) and given and all(map(is_mapping, given)):
         keys = dict.fromkeys(key for row in given for key in row)
         return _from_mapping({key: [row.get(key) for row in given] for key in keys}, name, options)
     if getattr(getattr(given, "dtype", None), "names", None):
@@ -108,6 +110,7 @@ def _from_array(given: Any, name: str, options: ReadOptions) -> Table:
     values, unit = _plain(given, name)
     if not values.shape or 0 in values.shape:
         raise InputError(f"{name} has shape {values.shape}: no examples. Give one or more.")
+    require_real(values, name)
     # NumPy files bfloat16 under "V", with its records.
     if values.dtype.kind not in "biuf" and "float" not in values.dtype.name:
         raise InputError(f"{name} holds {values.dtype} values. Give an array of real numbers.")
@@ -124,7 +127,7 @@ def _array(has_unit: bool, result: Table) -> Any:
 
 def _plain(given: Any, name: str) -> tuple[Any, str]:
     """An array without mask or unit, which stays on disk if it is there, and the unit."""
-    if isinstance(given, list | tuple) and _has_more_than_numbers(given):
+    if hides_values(given):
         return _from_rows(given, name)
     if isinstance(given, np.ndarray):
         if isinstance(given, np.memmap) or given.dtype.kind not in "biufO":
@@ -139,24 +142,19 @@ def _plain(given: Any, name: str) -> tuple[Any, str]:
         return as_cells(given), _unit(given)
     if hasattr(given, "to_numpy"):
         return _plain(given.to_numpy(), name)
-    is_stored = isinstance(getattr(given, "dtype", None), np.dtype) and hasattr(given, "shape")
-    if is_stored and not _is(given, "jax", "Array"):
+    if is_sparse(given):
+        return densified(given), ""
+    if is_stored(given) and not _is(given, "jax", "Array"):
+        if given.shape and np.ma.isMaskedArray(given[:0]):  # as in netCDF
+            return LazyRows(given.shape, np.dtype(float), lambda at: dense(given[at])), ""
         return given, ""
     try:
         values = np.asarray(given)
     except ValueError as error:
         raise InputError(f"The examples in {name} differ in shape. Give one array.") from error
+    except (TypeError, RuntimeError) as error:  # as from a tensor that is on a GPU
+        raise InputError(f"{name} gives no array ({error}). Give a NumPy array.") from error
     return _plain(values, name)
-
-
-def _has_more_than_numbers(rows: list[Any] | tuple[Any, ...]) -> bool:
-    """Whether ``np.asarray`` would drop a mask or a unit from somewhere inside."""
-    return any(
-        _has_more_than_numbers(row)
-        if isinstance(row, list | tuple)
-        else isinstance(row, np.ndarray) and type(row) is not np.ndarray
-        for row in rows
-    )
 
 
 def _from_rows(rows: list[Any] | tuple[Any, ...], name: str) -> tuple[np.ndarray, str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from scsi_jax.arrays import dense, is_sparse
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, assembly, doubts, files, objects
 from scsi_jax.io.columns import Column
@@ -105,13 +106,15 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
         values: An array or a table, with examples along the first axis.
         like: The input, whose names, units, other columns and file names are kept where they fit.
             A TIFF or FITS image also keeps its axes and metadata, and floats are multiplied by its
-            `Table.full_scale` and stored as ``float32``.
+            `Table.full_scale` and stored as ``float32``, unless the input was ``float64``.
         shape: That of all the results, if ``values`` yields them batch by batch.
     """
     like = None if like is None else as_table(like, "like")
     if shape is not None:
         return files.write(path, values, shape, like)
-    if like and (like.stack or like.view) and isinstance(values, np.ndarray) and values.ndim == 2:
+    is_array = isinstance(values, np.ndarray) or is_sparse(values)
+    if like and (like.stack or like.view) and is_array and values.ndim == 2:
+        values = dense(values) if is_sparse(values) else values
         values = values[None] if len(like) == 1 and values.shape != like.shape else values
     table = as_table(values, "The results")
     if like is not None and like.columns and table.columns:

@@ -1,7 +1,7 @@
 """Which columns of a table are signal, and which are its errors and IDs."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Shaped
@@ -31,6 +31,8 @@ _MAY_BE_AN_ERROR = re.compile(
 )
 _LOWER = re.compile(r"(?i:low|lower|lo|minus|min|neg|down|m)$|^e_")
 _UPPER = re.compile(r"(?i:high|hi|upper|up|plus|max|pos|p)$|^E_")
+_PART = r"(?:[\d.]+(?:e[-+]?\d+)?|nan|inf)"
+_COMPLEX = re.compile(rf"\(?[-+]?(?:{_PART} ?[-+] ?{_PART}(?:[ij]|im)|{_PART}j)\)?")
 _SEPARATORS = " _.-"
 
 
@@ -131,6 +133,23 @@ def lower_and_upper(bars: Sequence[str], owner: str) -> tuple[str, str] | None:
     if len(lower) == len(upper) == 1 and lower != upper:
         return lower[0], upper[0]
     return None
+
+
+def refuse_complex(
+    names: Sequence[str], words: Mapping[int, Sequence[str]], where: object, options: ReadOptions
+) -> None:
+    """Complex numbers are held as text, and would pass for IDs unless they were left out."""
+    wanted = set(words)
+    if options.columns not in ("", "*"):
+        wanted &= set(positions(options.columns, names, where, "columns"))
+    for i in sorted(wanted - set(positions(options.id_columns, names, where, "id_columns"))):
+        cells = [cell for cell in words[i] if cell]
+        found = [cell for cell in cells if _COMPLEX.fullmatch(cell)]
+        if 2 * len(found) > len(cells) and not is_id_name(names[i] or "a"):
+            raise InputError(
+                f"{where}: column {names[i]} holds complex values, such as {found[0]}. Give their "
+                f"real and imaginary parts as two columns, or name it in {setting('id_columns')}."
+            )
 
 
 def choose_signal(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Int8
 
+from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.io import stacks
 from scsi_jax.io.columns import Column, as_numbers, find, stack
@@ -79,6 +80,7 @@ class Table:
     stack: stacks.Stack | None = None  # how a TIFF or FITS file stores the values
     view: _View | None = None
     by_page: Callable[[], "Table"] | None = None  # reads a TIFF again, without its axes
+    is_white_zero: bool = False  # the TIFF images are shown darker where their values are higher
 
     @property
     def shape(self) -> Shape:
@@ -153,6 +155,7 @@ class Table:
             latents=self.latents if is_same else None,
             files=self.files if is_same else (),
             bits=view.table.bits,
+            is_white_zero=self.is_white_zero,
             divisor=self.full_scale,
             stack=self.stack,
             view=view,
@@ -396,7 +399,7 @@ class Table:
 
     def unmatched(self, values: Any) -> np.ndarray:
         """Results for a `matched` table, back in the order and the units that it had before."""
-        values, example = np.asarray(values), self.shape[1:]
+        values, example = as_real(values, "The results"), self.shape[1:]
         if not self.match or values.shape[-len(example) :] != example:
             return values
         _, order, scale = self.match
@@ -412,7 +415,7 @@ class Table:
         """
         if self.match:
             return self.match.table.like(self.unmatched(values))
-        values = np.asarray(values)
+        values = as_real(values, "The results")
         if self.view and values.shape == self.shape:
             return self.view.table.like(next(iter(self.view.undo([values]))))
         values = values[:, None] if values.ndim == 1 else values
@@ -432,6 +435,7 @@ class Table:
             has_unit_row=self.has_unit_row,
             key=self.key,
             bits=self.bits,
+            is_white_zero=self.is_white_zero,
             divisor=self.full_scale,
             stack=self.stack if values.shape == self.shape else None,
             is_flat=self.is_flat and values.shape[1:] == (1,),

@@ -32,6 +32,7 @@ class TiffMetadata(NamedTuple):
         tags: The code and the value of each tag of text.
         entries: Those that tifffile stores as JSON.
         series: Its position among those that ``ome`` describes.
+        is_double: Whether it holds floats of 64 bits.
     """
 
     resolution: tuple[tuple[int, int], tuple[int, int]] | None = None
@@ -44,6 +45,13 @@ class TiffMetadata(NamedTuple):
     colormap: np.ndarray | None = None
     ome: str = ""
     series: int = 0
+    is_double: bool = False
+
+
+def is_double(table: Table) -> bool:
+    """Whether it was read from a TIFF file of 64-bit floats."""
+    about = table.stack and table.stack.metadata
+    return isinstance(about, TiffMetadata) and about.is_double
 
 
 def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
@@ -85,13 +93,14 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
     )
     if samples > 1:
         options["planarconfig"] = "separate" if stack.is_planar else "contig"
+    grey = "miniswhite" if like and like.is_white_zero else "minisblack"
     with warnings.catch_warnings(action="ignore"):
         place: Any = tifffile.imwrite(
             path,
             shape=stack.shape,
             dtype=dtype,
             byteorder="<",
-            photometric="rgb" if samples in (3, 4) and about.is_rgb else "minisblack",
+            photometric="rgb" if samples in (3, 4) and about.is_rgb else grey,
             resolution=about.resolution,
             resolutionunit=about.resolution_unit,
             extratags=[(code, "s", 0, text.encode(), True) for code, text in about.tags],

@@ -24,7 +24,6 @@ _KIND = "a TIFF file"
 # Under these flags tifffile would open the files that lie beside the one that was named.
 _ALONE = {"is_mmstack": False, "is_ndtiff": False}
 _PLAIN = {"is_ome": False, "is_imagej": False, "is_shaped": False}
-_GREY_AND_RGB = (1, 2)
 _TEXT_TAGS = ("Make", "Model", "Artist", "Copyright", "DateTime", "DocumentName")
 
 
@@ -34,12 +33,10 @@ def read(path: Path, options: ReadOptions) -> Table:
     with reading(path, _KIND), _opened(path) as (tiff, notes):
         number = _choose_series(tiff, path, options.key, notes)
         series = tiff.series[number]
-        page, is_measured = series.keyframe, series.kind in ("imagej", "ome")
-        is_shallow = page.dtype in (bool, np.uint8)
-        if page.dtype == bool or (
-            is_shallow and page.photometric not in _GREY_AND_RGB and not is_measured
-        ):
-            return by_page()  # a picture, whose colours Pillow works out
+        page = series.keyframe
+        if page.dtype == bool or images.is_picture(page):
+            return by_page()
+        bits = images.bits_of(page, path)
         stack = _stack(series, path)._replace(metadata=_metadata(tiff, series, number))
         limits.check_shape(stack.frames, path)
         decode = _decoder(tiff, series, path)
@@ -47,13 +44,12 @@ def read(path: Path, options: ReadOptions) -> Table:
             len(tiff.series) == 1
             and stack.frames[-1] == (3 if page.samplesperpixel > len(page.extrasamples) + 1 else 1)
             and stack.places.shape[1] == 1
-            and (page.photometric in _GREY_AND_RGB or not is_shallow)
         )
-    bits = {"uint8": 8, "uint16": 16}.get(page.dtype.name, 32)
     remarks = {
         f"read the axes {stack.axes} of shape {stack.shape} as (frames, height, width, channels) "
         f"= {stack.frames}": stack.depth > 1 or stack.places.shape[1] > 1,
         "read the full resolution of a pyramid. Results have that level alone": series.is_pyramidal,
+        images.WHITE_IS_ZERO_NOTE: images.is_white_zero(page),
         "transparency was dropped": stack.page[-1] < page.samplesperpixel,
         "16-bit values were divided by 65535": bits == 16,
         "ImageJ's calibration of the values was not applied": "cf" in stack.metadata.imagej,
@@ -65,6 +61,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         bits=bits,
         divisor=2**bits - 1 if bits <= 16 else 1,
         stack=stack,
+        is_white_zero=images.is_white_zero(page),
         by_page=None if is_same else by_page,
     )
 
@@ -159,14 +156,14 @@ def _metadata(tiff: Any, series: Any, number: int) -> TiffMetadata:
         colormap=page.colormap,
         ome=tiff.ome_metadata if series.kind == "ome" else "",
         series=number,
+        is_double=page.dtype == np.float64,
     )
 
 
 def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], images.Pixels]:
     """What reads the page of a number, upright, after the file has been closed."""
     page, start = series.keyframe, series.dataoffset
-    orientation, lock = page.tags.valueof("Orientation", 1), threading.Lock()
-    stored = np.dtype(tiff.byteorder + page.dtype.char)
+    stored, lock = np.dtype(tiff.byteorder + page.dtype.char), threading.Lock()
     if start is not None and start + series.nbytes > path.stat().st_size:
         raise ValueError("it ends before its last image")
     # The pages of a contiguous series need no directories, and ImageJ's past 4 GB have none.
@@ -175,16 +172,10 @@ def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], images.Pixel
     def decode(number: int) -> images.Pixels:
         if start is not None:
             pixels = np.fromfile(path, stored, page.size, offset=start + number * page.nbytes)
-        elif images.tifffile_decodes(page) or (page.samplesperpixel > 1 and stored.itemsize > 1):
-            with lock, contextlib.closing(tiff.filehandle):
-                tiff.filehandle.open()
-                pixels = pages[number].asarray()
-        else:
-            with images.tiff_in_pillow(path, pages[number].offset) as image:
-                return np.atleast_3d(np.asarray(image).astype(page.dtype, copy=False))
-        pixels = pixels.reshape(page.shape).astype(page.dtype, copy=False)
-        pixels = np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else np.atleast_3d(pixels)
-        return images.orient(pixels, orientation)
+            return images.upright(pixels, page)
+        with lock, contextlib.closing(tiff.filehandle):
+            tiff.filehandle.open()
+            return images.stored_pixels(pages[number], path)
 
     return decode
 
@@ -193,7 +184,7 @@ def _frames(
     stack: Stack, decode: Callable[[int], images.Pixels], bits: int, path: Path
 ) -> LazyRows:
     shape, places, samples = stack.frames, stack.places, stack.page[-1]
-    dtype = np.dtype(np.uint8 if bits == 8 else np.float32)
+    dtype = images.type_for(bits)
 
     def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
         frames = np.empty((len(rows), *shape[1:]), dtype)

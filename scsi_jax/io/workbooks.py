@@ -138,8 +138,7 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
             return None if math.isnan(value) else value
         if isinstance(value, int) and abs(value) < 10**_MOST_DIGITS:
             return value
-        plain = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
-        cell = openpyxl.cell.WriteOnlyCell(sheet, plain)
+        cell = openpyxl.cell.WriteOnlyCell(sheet, plain := str(value))
         cell.data_type = "s"
         return cell if plain else None
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
+from scsi_jax.arrays import as_real
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, require_memory
@@ -99,7 +100,7 @@ class MixtureModel(Model):
         if not (samples := self._replica_samples(_DRAWS_FOR_A_STATISTIC)):
             return super()._interval(statistic, level)
         own = self._bounded(self._law.sample(generator(0), _DRAWS_FOR_A_STATISTIC, even=True))
-        middle = np.asarray(statistic(own), float)
+        middle = as_real(statistic(own), "The result of statistic", float)
         values = np.array([statistic(sample) for sample in samples], float)
         reach = stats.t.ppf((1 + level) / 2, len(values)) * np.sqrt(
             ((values - middle) ** 2).mean(0)

@@ -1,11 +1,12 @@
 """Roughly where the signal lies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from scsi_jax.arrays import as_real, is_mapping
 from scsi_jax.errors import InputError
 from scsi_jax.io.options import listing
 from scsi_jax.shapes import Shape
@@ -51,7 +52,7 @@ def read_bounds(given: Any, shape: Shape, columns: Sequence[str] | None = None) 
     """From ``(low, high)``, or from a dict of such pairs by column."""
     if given is None:
         return None
-    if isinstance(given, Mapping):
+    if is_mapping(given):
         if unknown := given.keys() - set(columns or ()):
             names = f"Choose from: {listing(columns)}" if columns else "Give (low, high)"
             raise InputError(f"bounds names {listing(unknown)}, not a column of x. {names}.")
@@ -59,7 +60,7 @@ def read_bounds(given: Any, shape: Shape, columns: Sequence[str] | None = None) 
         given = np.reshape(pairs, (-1, 2)).T  # type: ignore[arg-type]
     try:
         low, high = (
-            np.array(default if side is None else side, float)
+            as_real(default if side is None else side, "bounds", float)
             for side, default in zip(given, (-np.inf, np.inf), strict=True)
         )
         low, high = map(np.array, np.broadcast_arrays(low, high))
@@ -68,8 +69,8 @@ def read_bounds(given: Any, shape: Shape, columns: Sequence[str] | None = None) 
         fits = False
     if not fits:
         raise InputError(
-            f"bounds is {given!r}. Give (low, high) with low below high, each a number or one "
-            f"for each of the {shape[-1]} columns, as in (0, 500) or ([0, -1], [np.inf, 1])."
+            f"bounds is {given!r}. Give (low, high) with low below high, each a real number or "
+            f"one for each of the {shape[-1]} columns, as in (0, 500) or ([0, -1], [np.inf, 1])."
         )
     return Bounds(low, high)
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax import io
+from scsi_jax.arrays import is_mapping
 from scsi_jax.errors import InputError
 from scsi_jax.io.options import listing
 from scsi_jax.io.units import factor
@@ -42,7 +43,7 @@ def read_facts(
         if y is None:
             raise InputError(f"{role} names the columns {listing(names)}. Give their values.")
         found = {name: _fact(y[[name]]) for name in names}
-    elif isinstance(given, Mapping):
+    elif is_mapping(given):
         found = {str(k): _fact(io.as_table(v, f"{role}[{k!r}]")) for k, v in given.items()}
     else:
         table = io.as_table(given, role, columns="*" if has_columns(given) else None)

@@ -1,13 +1,13 @@
 """From what a user holds to `Observations`: for a new model, and for one that is fitted."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from scsi_jax import io
+from scsi_jax.arrays import is_mapping
 from scsi_jax.core.batch import MASK, UNNAMED, Batch, named
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
@@ -32,7 +32,7 @@ def _beside(given: Any, signal: io.Table) -> io.Table | None:
 
     Bars whose names do not tell their columns go by position, unless the signal was reordered.
     """
-    if isinstance(given, Mapping):
+    if is_mapping(given):
         is_table = not _BARS.intersection(given) and all(np.ndim(v) == 1 for v in given.values())
     else:
         is_table = facts.has_columns(given) and getattr(given, "ndim", 2) == 2
@@ -197,8 +197,8 @@ def read_conditions(
     """The covariates of ``count`` clean examples, from one row for all or from one for each."""
     if covariates is None:
         return None
-    if isinstance(covariates, Mapping):
-        covariates = {name: np.atleast_1d(values) for name, values in covariates.items()}
+    if is_mapping(covariates):
+        covariates = {name: v if np.ndim(v) else np.atleast_1d(v) for name, v in covariates.items()}
     elif isinstance(
         covariates, float | int | np.number | list | tuple | np.ndarray
     ) and not facts.column_names(covariates):
@@ -215,7 +215,7 @@ def _latent_arrays(latents: Any, schema: Schema, table: io.Table) -> list[Any]:
     if type(latents) is tuple and not facts.column_names(latents):
         return [as_examples(values, "The latents") for values in latents]
     names = [field.name for field in schema.latents] + [MASK] * schema.masked
-    if isinstance(latents, Mapping):
+    if is_mapping(latents):
         found = {k: as_examples(v, f"The latent {k}") for k, v in named(latents).items()}
     elif facts.column_names(latents) or getattr(latents, "columns", None) is not None:
         read = facts.read_facts(latents, "latents", table, len(table))
@@ -224,7 +224,7 @@ def _latent_arrays(latents: Any, schema: Schema, table: io.Table) -> list[Any]:
         return [as_examples(latents, "The latents")]
     if found.keys() <= set(names):
         return [found[name] for name in names if name in found]
-    if len(schema.latents) == 1 < len(found) and not isinstance(latents, Mapping):
+    if len(schema.latents) == 1 < len(found) and not is_mapping(latents):
         return [np.stack(list(found.values()), axis=1)]
     if len(found) > 1 and not all(field.name.startswith(UNNAMED) for field in schema.latents):
         raise InputError(

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.textpath import TextPath
 
+from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.shapes import Shape, grid_shape, is_image, is_table
 
@@ -52,7 +53,7 @@ def save(figure: Figure, path: Path | str) -> None:
 
 def finite(x: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The values in double precision, with NaN for those that cannot be drawn."""
-    values = np.asarray(x, np.float64)
+    values = as_real(x, "The examples to draw", np.float64)
     return np.where(np.isfinite(values), values, np.nan)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from matplotlib.figure import Figure
 
+from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.plots import drawing
 from scsi_jax.shapes import Shape, with_channel_axis
@@ -37,9 +38,9 @@ def examples(
             it follows from the examples.
         columns: The names of a table's columns.
     """
+    panels = {label: as_real(x, label) for label, x in panels.items()}
     if not panels or not all(np.size(x) for x in panels.values()):
         raise InputError("There is nothing to plot. Give panels of one example or more.")
-    panels = {label: np.asarray(x) for label, x in panels.items()}
     first, *_, last = *panels.values(), *list(panels.values())[-1:]
     kind = kind or drawing.kind_of(first if first.shape[1:] == last.shape[1:] else last)
     require_choice(_SHOWN, kind=kind)

@@ -1,11 +1,13 @@
 """Channels that are given facts about each real row, such as its error bar."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from numbers import Number
 from typing import Any, NoReturn
 
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.arrays import as_real, dense, is_mapping
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Given, Traits, described, traits
 from scsi_jax.errors import InputError
@@ -57,9 +59,11 @@ def as_rows(known: Any, count: int) -> Any:
     """``known`` as an array or a dict of arrays, each with ``count`` rows."""
     if known is None:
         return None
-    if isinstance(known, Mapping):
+    if is_mapping(known):
         return {name: as_rows(column, count) for name, column in known.items()}
-    array = np.asarray(known)
+    array = np.asarray(dense(known))
+    if array.dtype.kind in "iufc" or all(isinstance(item, Number) for item in array.flat):
+        array = as_real(array, "known")
     if array.shape[:1] != (count,):
         raise InputError(
             f"known has shape {array.shape}, but there are {count} examples. Give one row for each."

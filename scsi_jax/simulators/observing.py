@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, Shaped
 
+from scsi_jax.arrays import as_real
 from scsi_jax.core import channel as core
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel, as_examples, require_channel, traits
-from scsi_jax.errors import InputError, is_traced
+from scsi_jax.errors import InputError, is_traced, require_real
 from scsi_jax.simulators.known import as_rows, require_known
 from scsi_jax.simulators.rows import simulate_rows
 from scsi_jax.simulators.user_code import SelectionError
@@ -22,8 +23,9 @@ def _by_rows(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observa
             "A NumPy simulator that takes known, or that leaves examples undetected, cannot run "
             "inside jax.jit. Call observe outside it."
         )
-    examples = as_examples(x)
-    x = x if np.asarray(x).dtype == np.float64 else examples
+    examples, given = as_examples(x), as_real(x, "x")
+    is_double = given.dtype == np.float64 and getattr(x, "dtype", None) != np.uint8
+    x = given if is_double else examples
     rows = simulate_rows(channel, x, np.asarray(jax.random.bits(key, (4,), np.uint32)), known)
     if not rows.detected.any() and len(x):
         raise InputError(
@@ -42,6 +44,8 @@ def _in_jax(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observat
 
     x = as_examples(x)
     known = known if is_traced(known) else as_rows(known, len(x))
+    for values in jax.tree.leaves(known):
+        require_real(values, "known")
     with jax.default_matmul_precision("highest"):
         return jax.vmap(draw)(jax.random.split(key, len(x)), x, known)
 

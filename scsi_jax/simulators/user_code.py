@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from scsi_jax.arrays import dense
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.errors import InputError
 
@@ -173,7 +174,7 @@ def as_batch(arrays: Sequence[Any], names: Sequence[str]) -> Batch:
 def as_real(fn: Callable[..., Any], value: Any, asarray: Callable[[Any], Any]) -> Any:
     """One of `unpack`'s values as an array of real numbers."""
     try:
-        array = asarray(value)
+        array = asarray(dense(value))
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind in "cOSUMm":

@@ -171,7 +171,7 @@ def test_results_keep_names_ids_and_order(table, tmp_path):
     assert rows_of(tmp_path / "out.csv") == [
         ["x", "id", "y", "'=note"],
         ["0.1", "007", "-1e-17", "'=1+1"],
-        ["2.0", "-05:12", "3.0", "a;b"],
+        ["2.0", "'-05:12", "3.0", "a;b"],
         ["4.0", "'+A1", "5.0", "'@c"],
     ]
 

@@ -234,8 +234,7 @@ def test_matlab(tmp_path):
         assert table.columns == (None if "y" in content else ("flux", "size"))
     assert table["name"].tolist() == ["a", "bc", "d"]
     scipy.io.savemat(path, {"y": scipy.sparse.eye(3).tocsc()})
-    with pytest.raises(InputError, match="sparse matrix with full"):
-        io.read(path)
+    assert_array_equal(io.read(path), np.eye(3))
 
 
 def test_matlab_7_3_stores_its_axes_in_reverse(tmp_path):

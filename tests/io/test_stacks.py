@@ -40,8 +40,8 @@ def write_halved(path, table):
     io.write(path, (frame[None] for frame in values), like=table, shape=values.shape)
 
 
-def assert_halved(found, array):
-    assert (found.shape, found.dtype.name) == (array.shape, "float32")
+def assert_halved(found, array, dtype="f4"):
+    assert (found.shape, found.dtype.name) == (array.shape, np.dtype(dtype).name)
     assert_allclose(found, array / 2, rtol=1e-6)
 
 
@@ -68,9 +68,11 @@ def test_a_stack_comes_back_in_its_counts(tmp_path, either_way, dtype, scale, op
     assert_allclose(in_counts(table), array[..., None], rtol=1e-6)
     write_halved(tmp_path / "b.tif", table)
     with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
-        assert_halved(tiff.asarray(), array)
+        assert_halved(tiff.asarray(), array, "f8" if dtype == "f8" else "f4")
         page = tiff.pages.first
         assert (page.resolution, page.resolutionunit, page.description) == ((4, 5), 3, "Exposure 5")
+    if dtype == "f8":  # which Pillow cannot open
+        return
     with Image.open(tmp_path / "b.tif") as image:
         image.seek(4)
         assert_halved(np.asarray(image), array[4])
@@ -88,7 +90,7 @@ def test_pillow_finds_each_page(tmp_path, options):
     tifffile.imwrite(
         tmp_path / "a.tif", array := counts("ZYX", np.uint8), photometric="miniswhite", **options
     )
-    assert_array_equal(io.read(tmp_path / "a.tif"), 255 - array[..., None])
+    assert_array_equal(io.read(tmp_path / "a.tif"), array[..., None])
 
 
 def test_pages_that_were_saved_one_by_one(tmp_path):
@@ -134,7 +136,7 @@ def test_a_colour_table_does_not_change_the_counts(tmp_path):
     )
     table = io.read(tmp_path / "a.tif")
     assert_array_equal(table, array[None, ..., None])
-    assert_array_equal(table.pages()[0], Image.open(tmp_path / "a.tif").convert("RGB"))
+    assert_array_equal(table.pages(), table)
     write_halved(tmp_path / "b.tif", table)
     with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
         assert_halved(tiff.asarray(), array)
