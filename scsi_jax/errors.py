@@ -26,6 +26,20 @@ class InputError(ValueError):
     """
 
 
+class DiskFullError(OSError):
+    """A write found no room. It is no `InputError`, which some callers take as a finding."""
+
+    def __str__(self) -> str:
+        return (
+            f"Saving {self.filename} failed ({self.strerror}). Free some space, and run the same "
+            "command or call again to finish the job."
+        )
+
+
+class UnwritableError(InputError, OSError):
+    """An output that the user named cannot be written."""
+
+
 class VerdictWarning(UserWarning):
     """A fit failed its check, or could not be checked. The model is returned all the same."""
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scsi_jax.arrays import as_real
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, UnwritableError
 from scsi_jax.io import (
     arrays,
     atomic,
@@ -319,10 +319,12 @@ def _output_format(path: Path, shape: Shape) -> _Format:
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(
+    found = UnwritableError(
         f"{path} cannot be written ({error.strerror or error}). Give a path in a folder that you "
         "may write to and that has room."
     )
+    found.errno = error.errno
+    return found
 
 
 def write(

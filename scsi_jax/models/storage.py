@@ -13,12 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scsi_jax.errors import InputError
-from scsi_jax.io.atomic import replacing
+from scsi_jax.errors import InputError, UnwritableError
+from scsi_jax.io.atomic import read_arrays, replacing
 from scsi_jax.observations.schema import Schema
 from scsi_jax.training.workdir import CONFIG_FILE, FORMAT_VERSION, MODEL_FILE, require_readable
-
-_MOST_BYTES = 64 * 2**30
 
 
 class Archive(NamedTuple):
@@ -49,10 +47,26 @@ def save(path: str | os.PathLike[str], archive: Archive) -> None:
     if folder.is_file() or (folder / CONFIG_FILE).exists():
         kind = "a file" if folder.is_file() else "a work directory"
         raise InputError(f"{folder} is {kind}. Save the model into a folder of its own.")
+    if os.path.lexists(file := folder / MODEL_FILE) and not _is_model(file):
+        raise InputError(
+            f"{file} is damaged or is not a model of scsi-jax, so it is not replaced. Move or "
+            "delete it, or choose another folder."
+        )
     try:
         write(folder, archive)
     except OSError as error:
-        raise InputError(f"Cannot save into {folder}: {error}. Choose another folder.") from error
+        raise UnwritableError(
+            f"Cannot save into {folder}: {error.strerror or error}. Choose a folder that you may "
+            "write to and that has room."
+        ) from error
+
+
+def _is_model(file: Path) -> bool:
+    try:
+        with file.open("rb") as raw, np.load(raw, allow_pickle=False) as stored:
+            return {"format_version", "channel"} <= json.loads(str(stored["header"])).keys()
+    except Exception:  # JSON, ZIP and NumPy each raise their own kinds
+        return False
 
 
 def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
@@ -79,17 +93,14 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Archive]:
             )
         raise InputError(f"There is no model in {folder}. Give a work directory or a saved model.")
     try:
-        with np.load(file, allow_pickle=False) as stored:
-            if sum(entry.file_size for entry in stored.zip.infolist()) > _MOST_BYTES:
-                raise InputError(f"{file} unpacks to more than 64 GiB, so it is not a model.")
-            header = json.loads(str(stored["header"]))
-            require_readable(header["format_version"], file)
-            arrays = {name: stored[name] for name in stored if name != "header"}
+        arrays = read_arrays(file)
+        header = json.loads(str(arrays.pop("header")))
+        require_readable(header["format_version"], file)
         yield Archive(_upgraded(header), arrays)
     except InputError:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"{file} is damaged or is not a model ({error}). Copy it again, or run its "
-            "training command again to write it from the checkpoints."
+            f"{file} is damaged or is not a model ({error}). Copy it again. Or delete it, and "
+            "run its scsi train command, or its fit, again."
         ) from error

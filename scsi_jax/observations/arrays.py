@@ -2,9 +2,11 @@
 
 import hashlib
 import math
+import os
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from tqdm import tqdm
 from scsi_jax import io
 from scsi_jax.core.batch import Observation
 from scsi_jax.errors import InputError, memory, require_disk, require_integer
+from scsi_jax.io.atomic import saving
 from scsi_jax.shapes import Shape
 
 _VALUES_PER_READ = 2**20
@@ -58,7 +61,10 @@ def empty(shape: Shape, dtype: Any, folder: Any = None) -> np.ndarray:
         return np.empty(shape, dtype)
     # A mapped file that outgrows its disk ends the process.
     require_disk(f"An array of shape {shape}", size, folder, "Free some space, or ask for less")
-    with tempfile.TemporaryFile(dir=folder) as file:
+    place = Path(folder or tempfile.gettempdir())
+    with saving(place), tempfile.TemporaryFile(dir=place) as file:
+        if hasattr(os, "posix_fallocate"):  # A full disk under a memory map kills the process.
+            os.posix_fallocate(file.fileno(), 0, math.prod(shape) * np.dtype(dtype).itemsize)
         return np.memmap(file, dtype, "w+", shape=shape)
 
 

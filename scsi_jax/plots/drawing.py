@@ -13,6 +13,7 @@ from matplotlib.textpath import TextPath
 
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
+from scsi_jax.io.atomic import replacing
 from scsi_jax.shapes import Shape, grid_shape, is_image, is_table
 
 Examples = Float[np.ndarray, "n *shape"]
@@ -47,8 +48,9 @@ def kind_of(x: Examples) -> str:
 
 def save(figure: Figure, path: Path | str) -> None:
     """Write a figure in the format that the suffix names, making its folder if need be."""
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=DPI)
+    path = Path(path)
+    with replacing(path if path.suffix else path.with_suffix(".png")) as draft:
+        figure.savefig(draft, dpi=DPI)
 
 
 def finite(x: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:

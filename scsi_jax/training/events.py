@@ -9,6 +9,8 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
+from scsi_jax.io.atomic import append
+
 # The numbers of the fields in TensorFlow's event.proto and summary.proto.
 _WALL_TIME, _STEP, _FILE_VERSION, _SUMMARY, _SESSION_LOG = 1, 2, 3, 5, 7
 _VALUE, _TAG, _SIMPLE_VALUE, _STATUS, _START = 1, 1, 2, 1, 1
@@ -54,5 +56,4 @@ class EventFile:
     def _write(self, step: int, content: bytes) -> None:
         now = _field(_WALL_TIME, struct.pack("<d", time.time()), _DOUBLE)
         event = now + _field(_STEP, _varint(step), _VARINT) + content
-        with self._path.open("ab") as file:
-            file.write(_with_checksum(struct.pack("<Q", len(event))) + _with_checksum(event))
+        append(self._path, _with_checksum(struct.pack("<Q", len(event))) + _with_checksum(event))
