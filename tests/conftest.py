@@ -27,6 +27,8 @@ BRIEF = (
     "test_model.py::test_the_papers_unet",
     *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (3, 4)),
     "test_posterior.py::test_a_black_box",
+    "test_disk",
+    "test_fingerprint",
     "test_format_3",
     "test_saved_models",
     "training/test_accelerators",

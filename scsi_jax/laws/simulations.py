@@ -12,7 +12,8 @@ from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
-from scsi_jax.io.atomic import replacing
+from scsi_jax.io.atomic import read_arrays
+from scsi_jax.io.ledger import Ledger
 from scsi_jax.laws.rows import concatenate, measured, take
 from scsi_jax.simulators.calls import Simulated
 from scsi_jax.simulators.rows import simulate_rows
@@ -37,6 +38,15 @@ class Pairs(NamedTuple):
 
     def observed(self) -> "Pairs":
         return take(self, self.detected)
+
+
+def _kept_in(file: Path) -> list[np.ndarray]:
+    """A damaged file is removed, and its rows are simulated again."""
+    try:
+        return list(read_arrays(file).values()) if file.is_file() else []
+    except ValueError:
+        file.unlink()
+        return []
 
 
 class Simulations:
@@ -114,15 +124,13 @@ class Simulations:
     def _simulated(self, x: np.ndarray, seed: int, known: Any, retry: bool) -> Simulated:
         name = hashlib.sha256(x.tobytes() + str(seed).encode()).hexdigest()[:24]
         file = self.folder and self.folder / f"{name}.npz"
-        if file and file.is_file():
-            with np.load(file) as saved:
-                detected, y, *latents = saved.values()
+        if file and (saved := _kept_in(file)):
+            detected, y, *latents = saved
             named = OrderedDict((str(i), latent) for i, latent in enumerate(latents))
             return Simulated(y, named, None, detected, np.zeros_like(detected), len(x), None)
         result = simulate_rows(self.channel, x, seed, known, strict=False, retry=retry)
         if file and result.error is None:
-            file.parent.mkdir(exist_ok=True)
-            with replacing(file) as partial:
+            with Ledger(file.parents[1]).replacing(file) as partial:
                 seen = Batch(result.y, result.mask).seen
                 np.savez(partial, result.detected, seen, *result.latents.values())
         return result

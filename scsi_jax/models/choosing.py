@@ -26,12 +26,12 @@ from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.evaluation.ranking import Ranking, Side, rank
 from scsi_jax.flows.preparation import settings
-from scsi_jax.io.atomic import replacing
 from scsi_jax.laws.rows import concatenate, width
 from scsi_jax.models import checking
 from scsi_jax.models.choice import Choice, Score, is_number, label, pick
 from scsi_jax.models.fit import fit
 from scsi_jax.models.frame_route import takes_patches
+from scsi_jax.models.instrument import check_seeding
 from scsi_jax.models.mixture import MixtureModel
 from scsi_jax.models.model import Model
 from scsi_jax.models.problem import FACTS, Problem, read_problem
@@ -51,6 +51,7 @@ CHOICE_FILE, CANDIDATES = "choice.json", "candidates"
 
 _LOG = logging.getLogger(__name__)
 _KEYWORDS = inspect.signature(fit).parameters.keys() - {"channel"}
+_KEPT = CONFIG_FILE, METRICS_FILE, MODEL_FILE  # of the chosen candidate
 _GRID, _REFINEMENTS = 5, 4
 _WIDE_RANGE = 4  # From this ratio of its ends on, a range is divided by ratios.
 _SIMULATED, _FOR_THE_SCATTER = 16_000, 1000  # rows, for a mixture
@@ -128,7 +129,7 @@ def choose(
 
 
 def folder_name(value: Any) -> str:
-    """A name that no other value has, since a folder cannot tell two simulators' code apart."""
+    """A name that no other value has."""
     parts = value if isinstance(value, Mapping) else {None: value}
     is_plain = all(isinstance(part, str | int | float | None) for part in parts.values())
     text = ",".join(f"{key}=" * (key is not None) + repr(part) for key, part in parts.items())
@@ -203,6 +204,8 @@ def _plan(arguments: Arguments, value: Any) -> _Plan:
         given = {k: v for k, v in keywords.items() if k not in ("steps", "workdir", "warm_start")}
         given["overrides"] = settings(keywords.get("overrides"), keywords.get("steps"))
         problem = read_problem(**given)
+        about = problem.observations, problem.shape, problem.bounds, problem.max_simulations
+        check_seeding(problem.channel, *about)
     if not isinstance(problem.held_out, Observations) and not problem.held_out:
         raise InputError(f"held_out is 0, which leaves nothing to choose by. Give {HELD_OUT}.")
     count = len(problem.split()[1] or ())
@@ -385,7 +388,7 @@ def require_free(folder: Path, fingerprint: str | None = None) -> None:
     """Refuse a folder that holds another kind of run, or a choice on other data."""
     workdir.require_usable(folder)
     if not (file := folder / CHOICE_FILE).is_file():
-        if any((folder / name).exists() for name in (CONFIG_FILE, MODEL_FILE, METRICS_FILE)):
+        if any((folder / name).exists() for name in _KEPT):
             raise InputError(f"{folder} holds another run. {ANOTHER}.")
         return
     try:
@@ -401,16 +404,19 @@ def _taken(folder: Path | None, fingerprint: str) -> Iterator[None]:
     if folder:
         require_free(folder, fingerprint)
     with workdir.locked(folder) if folder else contextlib.nullcontext():
-        if folder and not (folder / CHOICE_FILE).is_file():
-            workdir.write_json(folder / CHOICE_FILE, {"fingerprint": fingerprint})
+        if folder:
+            (ledger := workdir.ledger(folder)).require_free(*(folder / name for name in _KEPT))
+            ledger.begin()
+            if not (folder / CHOICE_FILE).is_file():
+                workdir.write_json(folder / CHOICE_FILE, {"fingerprint": fingerprint})
         yield
 
 
 def _keep(folder: Path, choice: Choice, source: Path | Workdir, fingerprint: str) -> None:
     """Put the chosen model where `load` and the other verbs look for one."""
     own = Path(source.path if isinstance(source, Workdir) else source)
-    for name in (CONFIG_FILE, METRICS_FILE, MODEL_FILE):
-        with replacing(folder / name) as draft:
+    for name in _KEPT:
+        with workdir.ledger(folder).replacing(folder / name) as draft:
             shutil.copyfile(own / name, draft)
     scores = [
         {"value": label(s.value), "failure": s.failure}

@@ -10,9 +10,10 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.flows.preparation import settings
-from scsi_jax.models import pictures, report, storage
+from scsi_jax.models import report, storage
 from scsi_jax.models.frame_route import fit_frames
 from scsi_jax.models.frames import Frames
+from scsi_jax.models.instrument import examine
 from scsi_jax.models.load import load_model, read_warm_start
 from scsi_jax.models.mixture_route import fit_mixture, suits
 from scsi_jax.models.model import Model
@@ -91,6 +92,7 @@ def fit(
             such as ``{"y": y, "known": known}``. Of large frames it is a share of the area, by
             default a tenth.
         workdir: A folder for checkpoints, logs, pictures and the model. The same call resumes.
+            If the simulator has changed, the earlier run is set aside and the fit starts afresh.
         signal_shape: The shape of one clean example, which may differ from an observation's.
             Training is then lifted, and each seed of ``restore`` gives a posterior draw.
         clean: A few clean examples to mix into training. They settle what the channel destroys,
@@ -129,11 +131,19 @@ def fit(
         )
         identity = problem.identity() | {"warm_start": warm_start is not None}
         identity["max_simulations"] = max_simulations
-        folder.compare(identity, overrides, problem.fingerprint)
+        read, most = calls(channel), problem.max_simulations
+        simulator = examine(
+            problem.channel, problem.observations, problem.shape, problem.bounds, most
+        )
+        folder.compare(identity, overrides, problem.fingerprint, problem.channel, simulator)
     overrides = folder.agreed(overrides)
+    if most and not folder.resumed:  # whose first start has paid for this
+        most = max(1, most - max(hosts.exchange(calls(channel) - read)))
     with hosts.together():
         warm = read_warm_start(folder.warm_source(warm_start))
-    problem = dataclasses.replace(problem, overrides=overrides, warm_start=warm)
+    problem = dataclasses.replace(
+        problem, overrides=overrides, warm_start=warm, max_simulations=most, simulator=simulator
+    )
 
     with folder:
         if finished := folder.finished(overrides):
@@ -153,16 +163,14 @@ def _conclude(
     ``started`` is the time at which `fit` was called, and ``before`` the simulator's count then.
     ``whole`` are the observations as they were given, before any patches were cut.
     """
-    model._bounds = problem.bounds
+    model._bounds, model._simulator = problem.bounds, problem.simulator
     with hosts.together():
         if model.verdict is None:
             model.verdict = _judge(model, problem)
         model.simulations = max(model.simulations or 0, calls(problem.channel) - before)
         if path := folder.begin():
             storage.write(path, model._archive())
-            report.write(path, model, problem, started)
-            if model._is_of_frames:
-                pictures.of_frame(model, whole, path / "pictures" / "restored.png")
+            report.write(path, model, problem, started, whole)
 
 
 def _judge(model: Model, problem: Problem) -> Verdict | None:

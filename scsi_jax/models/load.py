@@ -12,11 +12,13 @@ from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import storage
 from scsi_jax.models.frames import Frames
 from scsi_jax.models.generator import Generator
+from scsi_jax.models.instrument import require_same_noise
 from scsi_jax.models.mixture import MixtureModel, MixturePosterior
 from scsi_jax.models.model import Model
 from scsi_jax.models.network import Network
 from scsi_jax.models.restorer import Lifted, Restorer
 from scsi_jax.observations.schema import Schema
+from scsi_jax.simulators.fingerprint import has_user_code
 from scsi_jax.simulators.plain import as_channel
 
 KINDS: dict[str, type[Model] | type[Generator]] = {
@@ -33,7 +35,8 @@ def load(
     Args:
         path: The folder given to ``save``, or a work directory.
         channel: The model's channel, if it holds your own code and the model is to simulate, as
-            in `Model.check`. Built-in channels are saved with the model.
+            in `Model.check`. Built-in channels are saved with the model. A channel that
+            behaves unlike the one that it was fitted with is refused.
 
     Returns:
         The `Model`, `Posterior` or `Generator` that was saved.
@@ -43,6 +46,13 @@ def load(
         if (kind := archive.header["kind"]) not in KINDS:
             raise InputError(f"{path} holds a model of the kind {kind!r}. Upgrade scsi-jax.")
         model = KINDS[kind]._from_archive(archive, channel)
+    if (
+        isinstance(model, MixtureModel)
+        and channel
+        and not model._simulator
+        and has_user_code(channel)
+    ):
+        require_same_noise(model._law, channel)
     if isinstance(model, Restorer):
         model._origin = Path(path).expanduser().absolute()
     return model

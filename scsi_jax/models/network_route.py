@@ -162,6 +162,7 @@ def fit_network(problem: Problem, folder: Folder) -> Restorer:
     def build(network: Network) -> Restorer:
         model = model_of(network)
         model._bounds, model._budget = problem.bounds, problem.max_simulations
+        model._simulator = problem.simulator
         return model
 
     def write(path: Path, params: Params) -> None:

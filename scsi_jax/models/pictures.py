@@ -8,12 +8,16 @@ import numpy as np
 from scsi_jax import plots
 from scsi_jax.models.frames import Frames
 from scsi_jax.models.model import Model
-from scsi_jax.models.report import has_mean
+from scsi_jax.models.restorer import Restorer
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.sizes import on_grid
 from scsi_jax.shapes import grid_shape
 
 _MOST_PIXELS = {1: 2**16, 2: 1024}  # along an axis, by their number
+
+
+def has_mean(model: Model) -> bool:
+    return not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
 
 
 def _middle(observations: Observations) -> Observations:

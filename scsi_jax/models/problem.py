@@ -24,6 +24,7 @@ from scsi_jax.observations.reading import first_rows, outline_of, read_examples,
 from scsi_jax.observations.schema import Schema, schema_of
 from scsi_jax.observations.sizes import for_fitting, for_restoring
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.fingerprint import Fingerprint
 from scsi_jax.simulators.plain import as_channel
 
 MOST_HELD_OUT = 2000
@@ -47,6 +48,7 @@ class Problem:
         max_simulations: How many more examples may be simulated.
         replicas: How many bootstrap replicas to fit.
         progress: Whether to show a progress bar.
+        simulator: The fingerprint of the user's code in the channel, once `fit` has taken it.
     """
 
     observations: Observations
@@ -61,6 +63,7 @@ class Problem:
     max_simulations: int | None = None
     replicas: int = 0
     progress: bool = True
+    simulator: Fingerprint | None = None
 
     @property
     def schema(self) -> Schema:

@@ -1,23 +1,26 @@
 """What `fit` leaves in a work directory beside the model: figures and pictures."""
 
 import dataclasses
+import functools
 import logging
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from scsi_jax import plots
 from scsi_jax.errors import InputError
-from scsi_jax.models import samplers
+from scsi_jax.models import pictures, samplers
 from scsi_jax.models.model import Model, Posterior
 from scsi_jax.models.problem import Problem
 from scsi_jax.models.restorer import Restorer
 from scsi_jax.observations.observations import Observations
 from scsi_jax.training.forecast import restorable
-from scsi_jax.training.workdir import METRICS_FILE, write_json
+from scsi_jax.training.workdir import ledger, write_metrics
 
 _LOG = logging.getLogger(__name__)
 _PICTURED_VALUES = 2**16
@@ -25,10 +28,6 @@ _MOST_PICTURED, _MOST_CALIBRATED = 4000, 2000
 _FEWEST_RESTORED = 16
 _FEWEST_DRAWS = 1024  # in all, for a calibration
 _TOO_DEAR = "No calibration report: it would be long beside this training. Use calibrate()."
-
-
-def has_mean(model: Model) -> bool:
-    return not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
 
 
 def affordable(model: Model, wanted: int) -> int:
@@ -41,9 +40,21 @@ def affordable(model: Model, wanted: int) -> int:
 
 def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
     """The observations, with NaN where unseen, then a sample and the mean for each."""
-    names = ("sample", "mean")[: 1 + has_mean(model)]
+    names = ("sample", "mean")[: 1 + pictures.has_mean(model)]
     found = {name: model._estimates(observations, name, 0) for name in names}
     return {"observed": observations.all().y, **found}
+
+
+def draw(folder: Path, name: str, save: Callable[[Path], Any] | Figure) -> None:
+    """Put a picture into the work directory, unless a file of the user's has its name."""
+    record, file = ledger(folder), folder / "pictures" / f"{name}.png"
+    try:
+        record.require_free(file)
+    except InputError as error:
+        _LOG.warning("A picture is left out. %s", error)
+        return
+    with record.replacing(file) as draft:
+        plots.save(save, draft) if isinstance(save, Figure) else save(draft)
 
 
 def calibration(folder: Path, posterior: Posterior, examples: Observations) -> tuple[Any, str]:
@@ -52,8 +63,7 @@ def calibration(folder: Path, posterior: Posterior, examples: Observations) -> t
         found = posterior._calibrate(examples)
     except InputError as error:
         return None, f"No calibration report. {error}"
-    (folder / "pictures").mkdir(exist_ok=True)
-    found.plot(folder / "pictures" / "calibration.png")
+    draw(folder, "calibration", found.plot)
     return dataclasses.asdict(found), str(found)
 
 
@@ -62,15 +72,15 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     most = affordable(model, most)
     if not model._is_of_frames:  # which have a picture of their own
         panels = estimates(model, problem.observations.spread(most))
-        plots.save(plots.examples(panels, columns=model.columns), folder / "restored.png")
+        draw(folder, "restored", plots.examples(panels, columns=model.columns))
     if problem.replicas:
-        plots.save(plots.law(model), folder / "law.png")
+        draw(folder, "law", plots.law(model))
     if model._checked is None and problem.max_simulations is None:
         model._checked = model._resimulate(checked.spread(most), seed=0)
     if model._checked is not None:
         real, simulated = model._checked
         panels = {"observed": real.y, "simulated from the model": simulated.y}
-        plots.save(plots.examples(panels, columns=problem.schema.columns), folder / "check.png")
+        draw(folder, "check", plots.examples(panels, columns=problem.schema.columns))
 
 
 def _own_calibration(folder: Path, model: Posterior, checked: Observations) -> tuple[Any, str]:
@@ -80,7 +90,10 @@ def _own_calibration(folder: Path, model: Posterior, checked: Observations) -> t
     return calibration(folder, model, restored)
 
 
-def write(folder: Path, model: Model, problem: Problem, started: float) -> None:
+def write(
+    folder: Path, model: Model, problem: Problem, started: float, whole: Observations
+) -> None:
+    """``whole`` are the observations before any patches were cut. The metrics come last."""
     checked = problem.split()[1] or problem.observations
     figures: dict[str, Any] = {
         "steps": model._network.flow.recipe.train.steps if isinstance(model, Restorer) else 0,
@@ -90,9 +103,11 @@ def write(folder: Path, model: Model, problem: Problem, started: float) -> None:
         "check": model.verdict and dataclasses.asdict(model.verdict),
     }
     try:
-        _pictures(folder / "pictures", model, problem, checked)
+        _pictures(folder, model, problem, checked)
         if isinstance(model, Posterior) and problem.max_simulations is None:
             figures["calibration"], figures["summary"] = _own_calibration(folder, model, checked)
     except InputError as error:
         _LOG.warning("The model is saved, but its report is incomplete. %s", error)
-    write_json(folder / METRICS_FILE, {"seconds": round(time.monotonic() - started, 1), **figures})
+    if model._is_of_frames:
+        draw(folder, "restored", functools.partial(pictures.of_frame, model, whole))
+    write_metrics(folder, {"seconds": round(time.monotonic() - started, 1), **figures})

@@ -20,6 +20,7 @@ from scsi_jax.flows.preparation import settings
 from scsi_jax.models import checking, samplers, storage
 from scsi_jax.models.finishing import finished
 from scsi_jax.models.generator import Generator
+from scsi_jax.models.instrument import examine
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
 from scsi_jax.models.network import Network
 from scsi_jax.models.stages import Stage
@@ -191,6 +192,7 @@ class Restorer(Model):
             if name == "generator":
                 plan, build = functools.partial(samplers.plan_generator, examples), Generator
             else:
+                self._require_own(self._channel)
                 plan = functools.partial(
                     samplers.plan_posterior, examples, self._channel, self._bounds, self._budget
                 )
@@ -286,6 +288,8 @@ def fit_posterior(
     overrides, channel = settings(overrides, steps), as_channel(channel)
     examples = read_examples(restored, "The restored examples")
     job = samplers.plan_posterior(examples, channel, None, None, overrides, seed)
+    simulator = examine(channel, examples, examples.schema.shape, None, None)
     model = Lifted(finished(Network(job.flow, train(job, progress=progress).ema), job))
+    model._simulator = simulator
     model._kept = examples.spread(_MOST_KEPT_ROWS) if job.flow.is_table else None
     return model

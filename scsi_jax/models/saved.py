@@ -10,11 +10,13 @@ from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.models import storage
+from scsi_jax.models.instrument import other_channel, same_channel
 from scsi_jax.models.storage import Archive
 from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.schema import Schema, require_same_schema
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.fingerprint import Fingerprint
 
 
 class Saved:
@@ -25,6 +27,7 @@ class Saved:
     def __init__(self, schema: Schema, channel: Channel, shape: Shape):
         self._schema, self._channel, self._shape = schema, channel, tuple(shape)
         self._bounds: Bounds | None = None
+        self._simulator: Fingerprint | None = None  # that of the user's code in the channel
 
     @property
     def shape(self) -> Shape:
@@ -63,6 +66,8 @@ class Saved:
             "signal_shape": self._shape,
             "bounds": self._bounds and self._bounds.to_json(),
         }
+        if self._simulator:
+            shared["simulator"] = self._simulator.to_text()
         return Archive(header | shared, arrays)
 
     @classmethod
@@ -70,11 +75,18 @@ class Saved:
         header = archive.header
         schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
         bounds = Bounds.from_json(header["bounds"])
+        simulator = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
         if channel is not None:
             require_same_schema(channel, schema, shape, bounds)
+            channel = same_channel(channel, header["channel"], simulator)
         model = cls._from_state(archive, schema, channel or rebuild(header["channel"]), shape)
-        model._bounds = bounds
+        model._bounds, model._simulator = bounds, simulator
         return model
+
+    def _require_own(self, channel: Channel) -> None:
+        """Refuse to go on with a simulator that has changed since the fit."""
+        if self._simulator and (difference := self._simulator.difference(channel)):
+            raise other_channel(difference)
 
     def _fingerprint(self) -> str:
         """Tells a sampler that was trained on this model's output from one trained on another's."""

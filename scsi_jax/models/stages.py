@@ -29,7 +29,7 @@ _LOG = logging.getLogger(__name__)
 Sampler = TypeVar("Sampler", bound=Saved)
 
 
-def read_json(file: Path, *keys: str) -> dict[str, Any] | None:
+def _read_json(file: Path, *keys: str) -> dict[str, Any] | None:
     if not file.is_file():
         return None
     try:
@@ -72,8 +72,8 @@ class Stage:
         """Whether the folder holds this sampler, trained to its last step."""
         if not (self.folder and (earlier := self._earlier())):
             return False
-        done = read_json(self.folder / METRICS_FILE, "steps")
-        return done is not None and done["steps"] == earlier[0]["train.steps"]
+        is_done = workdir.read_metrics(self.folder).get("steps") == earlier[0]["train.steps"]
+        return is_done and (self.folder / MODEL_FILE).is_file()
 
     def train(
         self, plan: Callable[[Mapping[str, Any], int], Job], build: Callable[[Network], Sampler]
@@ -89,6 +89,7 @@ class Stage:
         def sampler(network: Network) -> Sampler:
             made = build(network)
             made._bounds = parent._bounds
+            made._simulator = parent._simulator if made.kind == "posterior" else None
             return made
 
         def write(path: Path, params: Params) -> None:
@@ -101,13 +102,15 @@ class Stage:
                 workdir.require_no_later_checkpoint(folder, job.steps)
                 origin = {"model": parent._fingerprint(), "seed": job.seed}
                 content = header | origin | {"recipe": flow.recipe.flatten()}
-                workdir.write_json(folder / STAGE_FILE, content)
+                (ledger := workdir.ledger(folder)).require_free(folder / METRICS_FILE)
+                ledger.begin()
+                workdir.write_json(folder / STAGE_FILE, workdir.sealed(content))
             params = train_in(folder, job, write, self.checkpoint_minutes, self.progress)
             made = sampler(finished(Network(flow, params), job))
             if folder:
                 storage.write(folder, made._archive())
                 figures = {"steps": job.steps, "seconds": round(time.monotonic() - started, 1)}
-                workdir.write_json(folder / METRICS_FILE, header | figures)
+                workdir.write_metrics(folder, header | figures)
         return made
 
     def _earlier(self) -> tuple[dict[str, Any], int] | None:
@@ -115,7 +118,7 @@ class Stage:
         if not (folder := self.folder):
             return None
         remedy = f"To train another, move or delete {folder}."
-        earlier = read_json(folder / STAGE_FILE, "model", "recipe", "seed")
+        earlier = _read_json(folder / STAGE_FILE, "model", "recipe", "seed")
         if earlier is None and any(folder.glob("[!.]*")):
             raise InputError(f"{folder} holds other files. {remedy}")
         is_blank = workdir.last_checkpoint(folder) is None and not (folder / MODEL_FILE).exists()
@@ -123,7 +126,7 @@ class Stage:
             return None
         if earlier["model"] != self.parent._fingerprint():
             raise InputError(f"{folder} comes from an earlier state of the run's model. {remedy}")
-        old = Recipe().override(earlier["recipe"])
+        old = Recipe().override(workdir.unsealed(earlier, folder / STAGE_FILE)["recipe"])
         new = old.override(self.typed).flatten()
         for key, value in old.flatten().items():
             if value != new[key] and key != "train.steps":

@@ -5,6 +5,7 @@ again. On these pairs the present posterior mean is set against that of the last
 follow the present law, so the old weights keep up only if neither law nor network has advanced.
 """
 
+import contextlib
 import logging
 from pathlib import Path
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from scsi_jax.core import State
 from scsi_jax.core.regression import Params
-from scsi_jax.io.atomic import replacing
+from scsi_jax.errors import InputError
+from scsi_jax.io.atomic import read_arrays
 from scsi_jax.models.network import Network
 from scsi_jax.observations.observations import Observations
 from scsi_jax.training import hosts
+from scsi_jax.training.workdir import ledger
 
 _LOG = logging.getLogger(__name__)
 _FIRST_LOOK, _GROWTH, _MULTIPLE = 1000, 1.5, 50
@@ -63,7 +66,9 @@ class Watcher:
             return True
         self._last = leaves
         if self._folder:
-            with replacing(self._file(step)) as file:
+            # In place of a file that is not ours there is no look, which is as a lost one.
+            record = ledger(self._folder.parent)
+            with contextlib.suppress(InputError), record.replacing(self._file(step)) as file:
                 np.savez(file, *leaves)
         return False
 
@@ -73,11 +78,10 @@ class Watcher:
 
     def _read(self, step: int) -> list[np.ndarray] | None:
         """Without the last look, training goes on to the next."""
-        try:
-            with np.load(self._file(step)) as stored:
-                return list(stored.values())
-        except Exception:  # no folder, no file, or one of ZIP's and NumPy's own kinds
-            return None
+        if self._folder and ledger(self._folder.parent).owns(self._file(step)):
+            with contextlib.suppress(ValueError):
+                return list(read_arrays(self._file(step)).values())
+        return None
 
     def _compare(self, earlier: Params, params: Params) -> bool:
         old, new = self._network.with_params(earlier), self._network.with_params(params)

@@ -11,6 +11,7 @@ from scsi_jax.paper.cases import Case
 from scsi_jax.paper.report import Report
 from scsi_jax.paper.study import Study
 from scsi_jax.runs.guidance import is_differentiable
+from scsi_jax.training.workdir import ledger
 
 Check = Callable[[Study], Any]
 
@@ -118,8 +119,13 @@ def reproduce(
         check(study)
 
     settings, texts = {"size": size, "seconds": seconds, "overrides": study.typed}, []
+    stems, record = (
+        {name: folder / (name + "-part" * bool(only)) for name in chosen},
+        ledger(folder),
+    )
+    record.require_free(*(s.with_suffix(end) for s in stems.values() for end in (".md", ".json")))
+    record.begin()
     for name, (title, make, arguments, _) in chosen.items():
         heading = f"{name.replace('-', ' ').capitalize()}: {title}"
-        stem = folder / (name + "-part" * bool(only))
-        texts.append(report.write(make(study, *arguments), stem, heading, settings))
+        texts.append(report.write(make(study, *arguments), stems[name], heading, settings))
     return "\n".join(texts)

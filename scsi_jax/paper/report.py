@@ -10,8 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from scsi_jax import plots
-from scsi_jax.io.atomic import replacing
-from scsi_jax.training.workdir import write_json
+from scsi_jax.training.workdir import ledger, write_json
 
 Row = dict[str, Any]
 
@@ -61,14 +60,16 @@ def write(report: Report, stem: Path, title: str, settings: Mapping[str, Any]) -
     table = _markdown(report.rows, report.columns) if report.rows else ""
     text = "\n\n".join(filter(None, [title, table, report.note])) + "\n"
     files = [stem.with_suffix(".md"), stem.with_suffix(".json")]
-    with replacing(files[0]) as draft:
+    record = ledger(stem.parent)
+    with record.replacing(files[0]) as draft:
         draft.write_text(text, encoding="utf-8")
     rows = [_finite(row) for row in report.rows]
-    write_json(files[1], {"title": title, **settings, "note": report.note, "rows": rows})
+    write_json(files[1], {"title": title, **settings, "note": report.note, "rows": rows}, record)
     for letter, picture in zip("abcdef", report.pictures, strict=False):
         files.append(stem.with_name(f"{stem.name}{letter * (len(report.pictures) > 1)}.png"))
-        if isinstance(picture, Path):
-            shutil.copyfile(picture, files[-1])
-        else:
-            plots.save(picture, files[-1])
+        with record.replacing(files[-1]) as draft:
+            if isinstance(picture, Path):
+                shutil.copyfile(picture, draft)
+            else:
+                plots.save(picture, draft)
     return f"{text}\nWrote {', '.join(map(str, files))}.\n"

@@ -9,13 +9,13 @@ from typing import Any
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
-from scsi_jax.io.atomic import replacing
 from scsi_jax.io.options import listing
 from scsi_jax.models.choice import Choice
 from scsi_jax.models.choosing import CANDIDATES, HELD_OUT, folder_name, require_free, search
 from scsi_jax.runs.resuming import with_absolute_paths
 from scsi_jax.runs.training import Training
 from scsi_jax.simulators.loading import load_simulator
+from scsi_jax.training.workdir import ledger
 
 _SIMULATOR, _HELD_OUT = "channel.simulator", "data.held_out"
 _KEYWORD = "simulator."
@@ -102,7 +102,7 @@ def choose_key(
         setting = {key: str(value)}
         if is_keyword:  # The run names this file, so that later verbs simulate with the value too.
             file, keyword = own.with_name(f"{own.name}.py"), key.removeprefix(_KEYWORD)
-            with replacing(file) as draft:
+            with ledger(root).replacing(file) as draft:
                 draft.write_text(
                     _BOUND.format(name=simulator, keyword=keyword, value=value), "utf-8"
                 )

@@ -13,6 +13,7 @@ from scsi_jax import io, plots
 from scsi_jax.errors import require_between, require_integer, require_seed
 from scsi_jax.runs.run import Run
 from scsi_jax.shapes import Shape
+from scsi_jax.training import workdir
 
 _VALUES_PER_SUMMARY = 2**22
 _PICTURED_OBSERVATIONS, _PICTURED_DRAWS = 16, 1000
@@ -93,6 +94,10 @@ def write_draws(
     for label in statistics:
         run.check_output(_beside(output, label), shape[1:])
     run.check_output(picture, (1, 8, 8))
+    # The user named only the output itself.
+    ledger = workdir.ledger(picture.expanduser().parent)
+    sides = {label: _beside(output, label).expanduser() for label in statistics}
+    ledger.require_free(picture.expanduser(), *sides.values())
 
     model, summary = run.posterior(config)
     observations = model._read(**given)
@@ -106,10 +111,12 @@ def write_draws(
         long = like[np.tile(np.arange(len(like)), count)] if with_ids else like
         io.write(output, iter(draws), long, shape=stored)
     for label, statistic in statistics.items():
-        io.write(_beside(output, label), _summary(draws, statistic), like, shape=shape[1:])
+        with ledger.replacing(sides[label]) as draft:
+            io.write(draft, _summary(draws, statistic), like, shape=shape[1:])
     shown = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS))).y
     some = draws[:_PICTURED_DRAWS, : len(shown)]
-    plots.save(plots.posterior(shown, some, columns=model.columns), picture.expanduser())
+    with ledger.replacing(picture.expanduser()) as draft:
+        plots.save(plots.posterior(shown, some, columns=model.columns), draft)
     return (
         f"{summary}Wrote {count:,} draws for each of {len(observations):,} observations to "
         f"{output}, and beside it: {', '.join(_beside(output, s).name for s in statistics)}.\n"

@@ -23,11 +23,12 @@ from scsi_jax.runs.baselines import BASELINES, Experiment
 from scsi_jax.runs.datasets import clean_splits, has_table_of_truths, make_test_set, table_test_set
 from scsi_jax.shapes import Shape, is_image
 from scsi_jax.training.sharding import split_cpu
-from scsi_jax.training.workdir import write_json
+from scsi_jax.training.workdir import METRICS_FILE, ledger, write_json
 
 _OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.observations", "data.tfds_dir")
 _BETWEEN_SETS = ("wasserstein", "fid", "fd_dinov2", "fd_resnet")
 _CLEAN_MARK = " *"
+_PICTURE, _TABLE = "comparison.png", "table.md"
 
 
 def _extra_metrics(config: ConfigDict, shape: Shape) -> dict[str, scoring.Metric]:
@@ -78,6 +79,8 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
             f"{folder} has no clean data to score against. Its metrics.json holds the verdict, "
             "which needs none. If you have clean examples, add --config.data.path=FILE."
         )
+    output, record = folder / _output_name(overrides), ledger(folder)
+    record.require_free(*(output / name for name in (_PICTURE, METRICS_FILE, _TABLE)))
     split_cpu(config.cpu_devices)
     model = load_model(folder, build_channel(trained))
     shape, channel = model.shape, build_channel(config)
@@ -110,15 +113,16 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
         label = f"floor: {len(other):,} other clean examples{_CLEAN_MARK}"
         scores[label] = {name: metric(other, test.truth) for name, metric in between.items()}
 
-    output = folder / _output_name(overrides)
     split = "validation" if config.data.validation else "test"
     table = f"{scoring.format_table(scores)}\n\n{count:,} {split} examples. * Saw clean data.\n"
     picture = plots.examples({**found, "truth": test.truth}, columns=model.columns)
-    plots.save(picture, output / "comparison.png")
+    with record.replacing(output / _PICTURE) as draft:
+        plots.save(picture, draft)
     rows = {
         label.removesuffix(_CLEAN_MARK): {"saw_clean_data": label.endswith(_CLEAN_MARK), **row}
         for label, row in scores.items()
     }
-    write_json(output / "metrics.json", {"split": split, "count": count, "scores": rows})
-    (output / "table.md").write_text(table, encoding="utf-8")
-    return f"{table}Picture: {output / 'comparison.png'}"
+    write_json(output / METRICS_FILE, {"split": split, "count": count, "scores": rows}, record)
+    with record.replacing(output / _TABLE) as draft:
+        draft.write_text(table, encoding="utf-8")
+    return f"{table}Picture: {output / _PICTURE}"

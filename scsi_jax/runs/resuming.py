@@ -68,6 +68,8 @@ def resumed(
     if values["warm_start"] and not old["warm_start"]:
         require_same(folder, {}, {"warm_start": values["warm_start"]})
     free = (*_places(values), *_FREE, "train.steps")
+    if earlier.simulator and old[_SIMULATOR] and values[_SIMULATOR]:  # fit compares what they do
+        free += (_SIMULATOR,)
     sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]
     asked = {key: sides[1][key] for key in sorted(compared) if not key.startswith(free)}
     require_same(folder, sides[0], asked)

@@ -237,4 +237,5 @@ class Run:
             ) from error
         if self._record and self._record.fingerprint != (data.fingerprint or problem.fingerprint()):
             raise InputError(f"{self._folder} was trained on other data. Give the same data.")
+        self.model._require_own(problem.channel)
         return problem

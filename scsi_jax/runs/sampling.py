@@ -23,14 +23,14 @@ from scsi_jax.models.load import load
 from scsi_jax.models.model import Covariates, Model, Posterior
 from scsi_jax.models.problem import Problem
 from scsi_jax.models.restorer import Lifted
-from scsi_jax.models.stages import Stage, read_json
+from scsi_jax.models.stages import Stage
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples
 from scsi_jax.observations.units import measure_units
 from scsi_jax.plots.drawing import kind_of
 from scsi_jax.shapes import Shape
 from scsi_jax.training.job import Job
-from scsi_jax.training.workdir import METRICS_FILE, split_name, write_json
+from scsi_jax.training.workdir import read_metrics, split_name, write_metrics
 
 Draw = Callable[[int, int, Covariates], np.ndarray]
 """``draw(count, seed, covariates)`` gives new clean examples."""
@@ -84,10 +84,10 @@ def _finished(
     folder = stage.folder
     assert folder is not None
     sampler = load(folder) if stage.is_finished() else stage.train(plan, build)
-    figures = read_json(folder / METRICS_FILE) or {}
+    figures = read_metrics(folder)
     if "summary" not in figures:
         figures["report"], figures["summary"] = judge(sampler, folder)
-        write_json(folder / METRICS_FILE, figures)
+        write_metrics(folder, figures)
     return sampler, figures["summary"], folder / "pictures"
 
 
@@ -121,7 +121,7 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
         return functools.partial(_directly if is_direct else _via_observations, parent, sampler)
 
     def judge(sampler: Generator, folder: Path) -> tuple[Any, str]:
-        return _nearness(parent, draw(sampler)(_COMPARED, 0, None), folder / "pictures")
+        return _nearness(parent, draw(sampler)(_COMPARED, 0, None), folder)
 
     if parent.model.efficiency < 1:
         raise InputError(
@@ -206,7 +206,7 @@ def _via_observations(
     return parent.model.restore(sampler.sample(count, seeds[0], latents=latents), latents, seeds[1])
 
 
-def _nearness(parent: Parent, generated: np.ndarray, pictures: Path) -> tuple[Any, str]:
+def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any, str]:
     restored, some = parent.restored.y, parent.restored.spread(_COMPARED).all().y
     kind = kind_of(some)
     scale = measure_units(some, per_value=kind == "points").scale
@@ -216,11 +216,11 @@ def _nearness(parent: Parent, generated: np.ndarray, pictures: Path) -> tuple[An
         if kind == "images"
         else plots.examples(panels, columns=parent.model.columns)
     )
-    plots.save(figure, pictures / "generated.png")
+    report.draw(folder, "generated", figure)
     if kind != "points":
         neighbours = restored[nearest(generated[:16], restored, scale)[1]]
         panels = {"generated": generated[:16], "nearest in training": neighbours}
-        plots.save(plots.examples(panels), pictures / "nearest.png")
+        report.draw(folder, "nearest", plots.examples(panels))
     if (held_out := parent.restored_held_out()) is None:
         return None, "No report on memorisation: the run held out no observations."
     try:

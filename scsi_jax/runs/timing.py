@@ -21,12 +21,12 @@ from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.recipe import Recipe
-from scsi_jax.io.atomic import replacing
+from scsi_jax.io.atomic import read_arrays, replacing
 from scsi_jax.training.checkpoints import FolderRecorder
 from scsi_jax.training.forecast import warn_of_cpu
 from scsi_jax.training.job import Job
 from scsi_jax.training.loop import train
-from scsi_jax.training.workdir import as_json, write_json
+from scsi_jax.training.workdir import as_json, sealed, unsealed, write_json
 
 F = TypeVar("F", bound=Flow)
 Write = Callable[[Path, Params], None]
@@ -52,16 +52,15 @@ def remembered(file: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, A
     if not file.is_file():
         found = compute()
         if file.suffix == ".json":
-            write_json(file, found)
+            write_json(file, sealed(found))
         else:
             with replacing(file) as draft:
                 np.savez(draft, **found)
     try:
         if file.suffix == ".json":
-            return json.loads(file.read_bytes())
-        with np.load(file) as stored:
-            return dict(stored)
-    except Exception as error:  # JSON, ZIP and NumPy each raise their own kinds
+            return unsealed(json.loads(file.read_bytes()), file)
+        return read_arrays(file)
+    except (ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{file} is damaged. Delete {file.parent} to make it again.") from error
 
 
@@ -115,7 +114,7 @@ class _Clocked(FolderRecorder):
 
     def save(self, state: State) -> None:
         super().save(state)
-        write_json(self.folder / CLOCK_FILE, self.clock)
+        write_json(self.folder / CLOCK_FILE, sealed(self.clock))
         self._since = time.perf_counter()
 
 
@@ -171,7 +170,7 @@ class Trainer:
         trained = self.run(folder, job)
         if is_new and trained.seconds > 2 * _PILOT_SECONDS:
             pace = {"seconds_per_step": trained.seconds / job.steps}
-            write_json(self._pace_file(name, flow), pace)
+            write_json(self._pace_file(name, flow), sealed(pace))
         return job, trained
 
     def run(self, folder: Path, job: Job, write: Write = lambda folder, params: None) -> Trained:

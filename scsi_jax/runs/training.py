@@ -2,6 +2,7 @@
 
 import json
 import logging
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,14 @@ from scsi_jax.config.schema import flatten, recipe_overrides
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
 from scsi_jax.evaluation import gaussian_study
 from scsi_jax.flows.recipe import Recipe
+from scsi_jax.io.atomic import DRAFT, saving
 from scsi_jax.models.model import Model
-from scsi_jax.models.report import affordable, estimates
+from scsi_jax.models.report import affordable, draw, estimates
 from scsi_jax.runs import intervals, resuming, scores
 from scsi_jax.runs.datasets import RunData, TestSet, load_run_data
 from scsi_jax.training import hosts, workdir
 from scsi_jax.training.sharding import split_cpu
-from scsi_jax.training.workdir import METRICS_FILE, Workdir, split_name, write_json
+from scsi_jax.training.workdir import Workdir, split_name, write_json
 
 _LOG = logging.getLogger(__name__)
 _SUBSAMPLING = "channel.subsampling"
@@ -87,9 +89,13 @@ class Training:
         if any(folder.glob("[!.]*")) and not repeated:
             raise InputError(f"{folder} holds another run or other files. Give another --workdir.")
         with workdir.locked(folder):
+            workdir.ledger(folder).begin()
             write_json(file, values)
-            figures = gaussian_study.run(folder / "pictures", seed=config.seed, **config.study)
-            write_json(folder / METRICS_FILE, figures)
+            with saving(folder), tempfile.TemporaryDirectory(prefix=DRAFT, dir=folder) as drafts:
+                figures = gaussian_study.run(Path(drafts), seed=config.seed, **config.study)
+                for picture in Path(drafts).iterdir():
+                    draw(folder, picture.stem, picture.replace)
+            workdir.write_metrics(folder, figures)
         table = scores.format_table({name: {"value": value} for name, value in figures.items()})
         return f"{table}\nPictures: {folder / 'pictures'}\n"
 
@@ -133,8 +139,7 @@ class Training:
         return leaders | {key: values[key] for key in own - {_SUBSAMPLING}}
 
     def _report(self, model: Model) -> list[str]:
-        file, picture = self._folder / METRICS_FILE, self._folder / "pictures" / "restored.png"
-        figures = json.loads(file.read_bytes()) if file.is_file() else {}
+        figures = workdir.read_metrics(self._folder)
         lines, figures["scores"] = [], {}
         if self._data and (test := self._data.test):
             count, total = affordable(model, len(test.truth)), len(test.truth)
@@ -144,13 +149,13 @@ class Training:
                 lines.append(f"Scores on {count:,} of {total:,} examples. scsi evaluate takes all.")
             found = estimates(model, test.observations)
             panels = {**found, "truth": test.truth}
-            plots.save(plots.examples(panels, columns=model.columns), picture)
+            draw(self._folder, "restored", plots.examples(panels, columns=model.columns))
             figures["scores"] = scores.score(found, test, scores.basic(self._config, model.shape))
             lines.append(scores.format_table(figures["scores"]))
         if self._config.replicas:
             figures["intervals"] = intervals.of(model)
             lines.append(intervals.as_text(figures["intervals"]))
-        write_json(file, figures)
+        workdir.write_metrics(self._folder, figures)
         lines += [
             str(model.verdict or "No verdict: too few observations."),
             figures.get("summary", ""),
@@ -161,4 +166,4 @@ class Training:
             lines.append(f"This model saw {model.clean_examples:,} clean examples.")
         if self._config.max_simulations and model.simulations:
             lines.append(f"The fit took {model.simulations:,} simulations.")
-        return [*filter(None, lines), f"Picture: {picture}"]
+        return [*filter(None, lines), f"Picture: {self._folder / 'pictures' / 'restored.png'}"]

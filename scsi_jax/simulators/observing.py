@@ -14,6 +14,7 @@ from scsi_jax.core.channel import Channel, as_examples, require_channel, traits
 from scsi_jax.errors import InputError, is_traced, require_real
 from scsi_jax.simulators.known import as_rows, require_known
 from scsi_jax.simulators.rows import simulate_rows
+from scsi_jax.simulators.seeding import require_fresh_noise_on
 from scsi_jax.simulators.user_code import SelectionError
 
 
@@ -75,6 +76,8 @@ def observe(
     """
     require_channel(channel)
     require_known(channel, known)
+    if isinstance(x, np.ndarray | jax.Array) and not is_traced(key, x, known, jnp.zeros(())):
+        require_fresh_noise_on(channel, x, known)
     if not traits(channel).hosts:
         return _in_jax(key, channel, x, known)
     if known is not None:

@@ -54,6 +54,10 @@ class SelectionError(InputError):
     """A simulator left an example undetected where each one needs an observation."""
 
 
+def is_library(file: str) -> bool:
+    return file.startswith(_LIBRARIES)
+
+
 def _code(fn: Any) -> Any:
     while isinstance(fn := inspect.unwrap(fn), functools.partial):
         fn = fn.func
@@ -74,7 +78,7 @@ def locate(error: BaseException, home: str | None = None) -> str:
         frame
         for frame in traceback.extract_tb(error.__traceback__)
         if frame.filename == home
-        or (Path(frame.filename).is_file() and not frame.filename.startswith(_LIBRARIES))
+        or (Path(frame.filename).is_file() and not is_library(frame.filename))
     ]
     if not frames:
         return summary

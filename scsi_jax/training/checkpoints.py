@@ -16,12 +16,13 @@ import orbax.checkpoint as ocp
 from scsi_jax.core import Info, State
 from scsi_jax.core.batch import Observation, pack
 from scsi_jax.core.regression import Params
-from scsi_jax.errors import InputError
+from scsi_jax.errors import DiskFullError, InputError
+from scsi_jax.io.atomic import DRAFT
 from scsi_jax.training import hosts
 from scsi_jax.training.events import EventFile
 from scsi_jax.training.job import Job
 from scsi_jax.training.loop import train
-from scsi_jax.training.workdir import MODEL_FILE
+from scsi_jax.training.workdir import CHECKPOINT_ENTRIES, MODEL_FILE, checkpoints
 
 _LOG = logging.getLogger(__name__)
 _CHECKPOINTS_KEPT = 2
@@ -49,7 +50,6 @@ def _checksum(arrays: dict[str, np.ndarray]) -> int:
 def _manager(folder: Path) -> ocp.CheckpointManager:
     alone = ocp.options.MultiprocessingOptions(active_processes={0})
     options = ocp.CheckpointManagerOptions(
-        preservation_policy=ocp.checkpoint_managers.LatestN(_CHECKPOINTS_KEPT),
         enable_async_checkpointing=False,
         create=False,
         multiprocessing_options=alone,
@@ -82,7 +82,7 @@ class FolderRecorder:
 
     def resume(self, blank: Callable[[], State]) -> State | None:
         """The newest sound checkpoint, in the shapes of ``blank()``, if any was ever saved."""
-        steps = sorted(self._manager.all_steps(), reverse=True)
+        steps = checkpoints(self.folder)[::-1]
         if not steps:
             return None
         like = blank()
@@ -92,8 +92,7 @@ class FolderRecorder:
             except Exception as error:  # each layer below Orbax has errors of its own
                 _LOG.warning("Skipping the damaged checkpoint %d (%.200s).", step, error)
                 continue
-            for damaged in steps[:i]:
-                self._manager.delete(damaged)
+            self._remove(steps[:i])
             _LOG.info("Resuming from step %d.", step)
             self._next_log = step
             return state
@@ -120,6 +119,7 @@ class FolderRecorder:
                 notes = {"crc32": _checksum(arrays)}
                 arguments = ocp.args.StandardSave(arrays)
                 self._manager.save(step, args=arguments, force=True, custom_metadata=notes)
+                self._remove(checkpoints(self.folder)[:-_CHECKPOINTS_KEPT])
             self._write_model(state.ema)
 
     def close(self) -> None:
@@ -138,9 +138,22 @@ class FolderRecorder:
         leaves = {number: found[name] for name, number in numbered.items()}
         return jax.tree.unflatten(structure, [leaves[number] for number in sorted(leaves)])
 
+    def _remove(self, steps: list[int]) -> None:
+        """Orbax would remove their folders whole, with whatever a user has put there."""
+        arrays, *files = CHECKPOINT_ENTRIES
+        for step in steps:
+            folder = self.folder / "checkpoints" / str(step)
+            shutil.rmtree(folder / arrays, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                for name in files:
+                    (folder / name).unlink(missing_ok=True)
+                folder.rmdir()
+        if steps:
+            self._manager.reload()
+
     def _remove_drafts(self) -> None:
         """Free the space of saves that failed or were killed."""
-        models = (file.parent for file in self.folder.glob(f".partial-*/{MODEL_FILE}"))
+        models = (file.parent for file in self.folder.glob(f"{DRAFT}*/{MODEL_FILE}"))
         for draft in (*self.folder.glob("checkpoints/*.orbax-checkpoint-tmp*"), *models):
             shutil.rmtree(draft, ignore_errors=True)
 
@@ -150,10 +163,8 @@ class FolderRecorder:
             yield
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
             self._remove_drafts()
-            raise OSError(
-                f"Saving into {self.folder} failed ({error!s:.300}). Free some space, and run "
-                "the same command to resume from the last good checkpoint."
-            ) from error
+            number, cause = getattr(error, "errno", None), getattr(error, "strerror", None)
+            raise DiskFullError(number, cause or f"{error!s:.300}", str(self.folder)) from error
 
 
 def train_in(

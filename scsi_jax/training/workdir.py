@@ -4,21 +4,44 @@ import contextlib
 import dataclasses
 import json
 import os
+import zlib
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
 
-from scsi_jax.errors import InputError
+from scsi_jax.errors import DiskFullError, InputError
 from scsi_jax.flows.recipe import Recipe
-from scsi_jax.io.atomic import replacing
+from scsi_jax.io.atomic import replacing, saving
+from scsi_jax.io.ledger import Ledger
 
 FORMAT_VERSION = 3
 MODEL_FILE, CONFIG_FILE, METRICS_FILE = "model.npz", "config.json", "metrics.json"
+CHECKPOINT_ENTRIES = "default", "_CHECKPOINT_METADATA", "commit_success.txt"
 ANOTHER = "Give another --workdir (workdir= in Python)"
 
 _OUTPUTS = (MODEL_FILE, "checkpoints", METRICS_FILE, "logs", "pictures")
+_CHECKSUM = "checksum"
+# What releases that kept no ledger wrote into a folder, by the file that marks its kind.
+_PICTURES = "restored", "check", "law", "calibration", "generated", "nearest"
+_REPORT = (METRICS_FILE, *(f"pictures/{name}.png" for name in _PICTURES))
+_UNRECORDED = {
+    CONFIG_FILE: (
+        *_REPORT,
+        "looks/*[0-9]-of-[0-9]*.npz",
+        f"simulations/{'[0-9a-f]' * 24}.npz",
+        *(f"evaluation*/{name}" for name in (METRICS_FILE, "table.md", "comparison.png")),
+    ),
+    "stage.json": _REPORT,
+    "choice.json": (CONFIG_FILE, MODEL_FILE, "candidates/*.py"),
+    "study.json": (METRICS_FILE, "pictures/convergence.png", "pictures/contraction.png"),
+    "cells/*/.lock": tuple(
+        f"{kind}-[0-9]*.{suffix}"
+        for kind in ("table", "figure")
+        for suffix in ("md", "json", "png")
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +76,7 @@ class Record(NamedTuple):
         typed: The keys that the user gave.
         call: The other arguments of `fit` that tell one run from another.
         start: What a network's transport starts from.
+        simulator: The `Fingerprint` of the user's code, as text.
     """
 
     config: dict[str, Any]
@@ -61,6 +85,7 @@ class Record(NamedTuple):
     typed: list[str] | None = None
     call: dict[str, Any] | None = None
     start: str | None = None
+    simulator: str | None = None
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -92,9 +117,44 @@ def as_json(value: Any) -> Any:
     return json.loads(json.dumps(value, default=lambda values: values.tolist()))
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    with replacing(path) as draft:
+def ledger(folder: Path) -> Ledger:
+    """That of the folder's reports. `Ledger.begin` must come before the file that marks it."""
+    marks = (mark for mark in _UNRECORDED if any(folder.glob(mark)))
+    return Ledger(folder, [pattern for mark in marks for pattern in _UNRECORDED[mark]])
+
+
+def write_json(path: Path, content: Mapping[str, Any], record: Ledger | None = None) -> None:
+    with record.replacing(path) if record else replacing(path) as draft:
         draft.write_text(json.dumps(as_json(content), indent=2) + "\n")
+
+
+def write_metrics(folder: Path, figures: Mapping[str, Any]) -> None:
+    write_json(folder / METRICS_FILE, figures, ledger(folder))
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    """Those that `write_metrics` left there, if any."""
+    ledger(folder).require_free(file := folder / METRICS_FILE)
+    try:
+        return dict(json.loads(file.read_bytes())) if file.is_file() else {}
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{file} is damaged. Delete it, and run this again.") from error
+
+
+def sealed(content: Mapping[str, Any]) -> dict[str, Any]:
+    """With a checksum, for settings and figures that are read back."""
+    plain = {key: value for key, value in as_json(content).items() if key != _CHECKSUM}
+    return plain | {_CHECKSUM: zlib.crc32(json.dumps(plain).encode())}
+
+
+def unsealed(content: dict[str, Any], file: Path) -> dict[str, Any]:
+    """The inverse of `sealed`. Earlier releases wrote no checksum."""
+    if _CHECKSUM in content and content[_CHECKSUM] != sealed(content)[_CHECKSUM]:
+        raise InputError(
+            f"{file} is damaged, or was edited. Copy it again. If you meant to edit it, remove "
+            f'its key "{_CHECKSUM}" too.'
+        )
+    return {key: value for key, value in content.items() if key != _CHECKSUM}
 
 
 def read_record(folder: Path) -> Record:
@@ -104,6 +164,7 @@ def read_record(folder: Path) -> Record:
     try:
         content = json.loads(file.read_bytes())
         require_readable(content["format_version"], file)
+        content = unsealed(content, file)
         record = Record(**{key: content[key] for key in Record._fields if key in content})
         if content["format_version"] == 1:  # it lacks two keys, and trained as if both were off
             record.config["schedule.keep_spread"] = False
@@ -116,9 +177,18 @@ def read_record(folder: Path) -> Record:
         raise InputError(f"{file} is damaged or was not written by scsi-jax. {ANOTHER}.") from error
 
 
+def checkpoints(folder: Path) -> list[int]:
+    """Their steps. A folder that holds nothing of Orbax's, but other files, is the user's."""
+    found = (path for path in folder.glob("checkpoints/*/") if path.name.isdecimal())
+    return sorted(
+        int(path.name)
+        for path in found
+        if any((path / name).exists() for name in CHECKPOINT_ENTRIES) or not any(path.iterdir())
+    )
+
+
 def last_checkpoint(folder: Path) -> int | None:
-    steps = (int(path.name) for path in folder.glob("checkpoints/*") if path.name.isdigit())
-    return max(steps, default=None)
+    return max(checkpoints(folder), default=None)
 
 
 def require_no_later_checkpoint(folder: Path, steps: int) -> None:
@@ -166,8 +236,11 @@ def locked(folder: Path) -> Iterator[None]:
     """Create the folder, and keep other processes from training in it."""
     lock = filelock.FileLock(folder / ".lock", blocking=False)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        with saving(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+    except DiskFullError:
+        raise
     except filelock.Timeout:
         raise InputError(
             f"Another process is working in {folder}. {ANOTHER}, or wait for it."
