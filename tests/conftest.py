@@ -14,22 +14,36 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # The tests whose ids start like this run their programs only briefly, so compiling is their cost.
+# A small MLP is brief up to about 1,000 steps. A mixture's fit never is.
 BRIEF = (
     "channels/",
-    *(f"commands/test_{n}" for n in ("evaluate", "paper", "restore", "sampling", "subs", "train")),
-    *(f"core/test_{name}" for name in ("composition", "dropout", "edm", "pool")),
+    *(f"commands/test_{name}" for name in ("evaluate", "own_data", "paper", "restore")),
+    *(f"commands/test_{name}" for name in ("sampling", "subsampling", "tables", "train")),
+    *(f"core/test_{name}" for name in ("algorithm", "composition", "dropout", "edm", "pool")),
+    *(f"core/test_transport.py::test_{name}" for name in ("a_solve", "order", "the_fixed_point")),
     "data/",
+    "flows/test_black_boxes.py::test_weights",
+    "flows/test_finishing",
     "flows/test_gated",
+    "frames/test_parts",
     "frames/test_tiling",
     "networks/",
     "scaling/",
     "test_choose.py::test_networks_are_compared",
-    "test_model.py::test_the_papers_unet",
-    *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (3, 4)),
-    "test_posterior.py::test_a_black_box",
+    "test_clean_and_warm.py::test_a_warm_start",
     "test_disk",
+    "test_docs.py::test_a_page_runs_from_top_to_bottom_and_is_right[channels",
+    "test_docs.py::test_a_page_runs_from_top_to_bottom_and_is_right[generation",
+    "test_docs.py::test_a_page_runs_from_top_to_bottom_and_is_right[method",
+    "test_docs.py::test_the_examples_in_docstrings",
     "test_fingerprint",
+    "test_fit",
     "test_format_3",
+    *(f"test_model.py::test_{name}" for name in ("a_simulator", "bad_input", "persistent_nan")),
+    *(f"test_model.py::test_the_{name}" for name in ("papers_unet", "result", "step")),
+    *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (3, 4, 5)),
+    "test_posterior.py::test_a_black_box",
+    *(f"test_routes.py::test_{name}" for name in ("a_sampler", "asking")),
     "test_saved_models",
     "training/test_accelerators",
 )
@@ -77,6 +91,12 @@ def tiny_budget(monkeypatch):
     tiny |= {"transport.steps": 1, "transport.solver": "euler"}
     monkeypatch.setattr(Recipe, "override", lambda self, values: override(self, {**values, **tiny}))
     return tiny
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """A work directory gets no pictures, which restore thousands of rows to draw them."""
+    monkeypatch.setattr("scsi_jax.models.report._pictures", lambda *_: None)
 
 
 @pytest.fixture

@@ -28,6 +28,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 VERDICT = re.compile(r"(Consistent|Not consistent) \(")
 SMALLER = {
+    "batting.md": {"bounds=(0, ": "max_simulations=50_000, bounds=(0, "},
     "tutorial-table.md": {"count = 3000": "count = 1000", "replicas=20,": "replicas=4,"},
     "tutorial-image.md": {"[60:316, 140:396]": "[80:176, 200:296]"},
     "tutorial-simulator.md": {"4000": "1000", "bounds=(0, ": "max_simulations=20_000, bounds=(0, "},
@@ -183,6 +184,8 @@ def test_a_page_runs_from_top_to_bottom_and_is_right(page, request, monkeypatch)
     assert judge or asserts(page)
     if not asserts(page):
         request.getfixturevalue("tiny_budget")["transport.steps"] = 16  # one step gives the mean
+    if page.name in ("batting.md", "your-data.md"):  # The tutorials draw those of the same routes.
+        request.getfixturevalue("no_pictures")
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
     monkeypatch.setattr(perceptual, "load_metric", lambda name: lambda a, b: np.std(a - b))
     y = np.random.default_rng(0).normal(size=(100, 2))

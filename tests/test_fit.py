@@ -86,6 +86,7 @@ def test_another_call_is_refused_and_changes_nothing(run, change, message):
     assert_equal(weights(run[0]), before)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_an_interrupted_fit_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
     advance, steps = Job.advance, []
 
@@ -104,6 +105,7 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(run, tmp_path, monkeypat
     assert_equal(weights(tmp_path), weights(run[0]))
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_mended_simulator_ends_with_the_weights_of_an_unbroken_run(tmp_path):
     left = [np.inf]
 

@@ -110,6 +110,7 @@ def test_the_papers_unet_trains_with_dropout_and_both_kinds_of_latent():
     network = {"name": "unet", "width": 4, "depth": 1, "multipliers": (1,), "dropout": 0.5}
     overrides = {f"network.{key}": value for key, value in network.items()}
     overrides |= {"network.precondition": False, "train.batch_size": 2, "train.optimizer": "adam"}
+    overrides |= {"transport.solver": "euler", "transport.steps": 1}
     model = scsi.fit(y, channel, (angle, mask), steps=5, overrides=overrides, progress=False)
     mean = model.posterior_mean(y, (angle, mask))
     assert_array_equal(model.posterior_mean(np.where(mask, y, np.nan), angle), mean)

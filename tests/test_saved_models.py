@@ -17,6 +17,8 @@ from scsi_jax.main import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 @pytest.mark.parametrize(
     "file", sorted(FIXTURES.glob("*/expected.npz")), ids=lambda f: f.parent.name

@@ -5,15 +5,6 @@ import pytest
 from scsi_jax.core.channel import observe
 
 
-@pytest.fixture(autouse=True)
-def _compile_quickly():
-    """These programs are tiny, so optimising them takes longer than running them."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -58,7 +58,7 @@ def test_guess_undoes_much_of_motion_blur_in_standardised_units(run, photographs
     assert np.mean((guess - x) ** 2) < 0.6 * np.mean((y - x) ** 2)
     inner = np.s_[:, 4:-4, 4:-4]  # Away from the dark border, it still gains 1 dB.
     assert np.mean((guess - x)[inner] ** 2) < 0.8 * np.mean((y - x)[inner] ** 2)
-    embedded = jax.vmap(c.motion_blur(5).embed, (None, 0))(
+    embedded = jax.jit(jax.vmap(c.motion_blur(5).embed, (None, 0)))(
         jax.random.key(0), c.Observation(y, angles)
     )
     np.testing.assert_allclose(embedded, guess, atol=1e-3)
@@ -75,7 +75,8 @@ def test_the_fitted_inverse_converges_to_the_least_squares_solution(rng, monkeyp
     matrix = np.hstack([blur, *(0.3 * step for step in steps)]).T
     wanted = np.pad(y.reshape(42, 2), [(0, len(matrix) - 42), (0, 0)])
     expected = np.linalg.lstsq(matrix, wanted)[0].reshape(8, 9, 2)[1:-1, 1:-1]
-    np.testing.assert_allclose(smearing.fitted_inverse(y, KERNEL, 0.0), expected, atol=2e-3)
+    found = jax.jit(lambda y: smearing.fitted_inverse(y, KERNEL, 0.0))(y)
+    np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("cut", [np.s_[:], np.s_[:, 4:-4, 4:-4]], ids=["dark border", "tile"])
@@ -92,7 +93,9 @@ def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, cut
 @pytest.mark.parametrize("shape", [(5, 5), (6, 7, 3)])
 def test_the_fitted_start_of_a_flat_image_is_that_image(shape):
     seen = c.Observation(np.full(shape, 3.0, np.float32), np.float32(1))
-    np.testing.assert_allclose(traits(c.motion_blur(5)).invert(seen, 0.0), seen.y, atol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(traits(c.motion_blur(5)).invert)(seen, 0.0), seen.y, atol=1e-5
+    )
 
 
 def test_there_is_no_fitted_start_where_the_blur_does_not_decide_the_embedding():

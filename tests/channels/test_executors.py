@@ -28,7 +28,7 @@ def pool():
 @pytest.fixture(scope="module")
 def dask():
     distributed = pytest.importorskip("distributed")
-    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0}
+    settings = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 0}
     with distributed.Client(
         host="127.0.0.1",
         dashboard_address=None,

@@ -40,14 +40,21 @@ def refused(scsi):
 
 
 @pytest.fixture(scope="session")
-def masked_run(scsi, tmp_path_factory):
-    """A short run on small, smooth, half-masked images."""
+def smooth_images(tmp_path_factory):
+    """A folder of small images, as ``train.npy`` and ``test.npy``."""
     folder, rng = tmp_path_factory.mktemp("masked"), np.random.default_rng(0)
     rows, columns = np.mgrid[:9, :10, :3][:2]
     for split, count in (("train", 64), ("test", 16)):
         a, b, phase = rng.normal(size=(3, count, 1, 1, 1))
         images = 128 + 100 * np.sin(0.3 * (a * rows + b * columns) + 3 * phase)
         np.save(folder / f"{split}.npy", images.astype(np.uint8))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def masked_run(scsi, smooth_images):
+    """A short run on those images, half masked."""
+    folder = smooth_images
     command = [
         "--config=configs/cifar_mask.py:small",
         f"--config.data.path={folder}",

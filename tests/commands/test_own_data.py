@@ -33,6 +33,8 @@ TRAIN = [
     "--config.train.optimizer=adam",
 ]
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 @pytest.fixture(autouse=True)
 def table(tmp_path, monkeypatch):

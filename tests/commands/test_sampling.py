@@ -127,6 +127,7 @@ def test_bad_requests_are_refused_before_any_training(refused, table, tmp_path):
     assert not [*run.glob("gen*"), *run.glob("post*"), *tmp_path.glob("out*")]
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_warm_start_is_recorded_and_not_needed_to_resume(scsi, refused, table, tmp_path):
     start = shutil.copytree(table.run, tmp_path / "start")
     command = *table.command, f"--workdir={tmp_path / 'run'}", f"--config.warm_start={start}"
@@ -141,12 +142,14 @@ def test_a_warm_start_is_recorded_and_not_needed_to_resume(scsi, refused, table,
     assert scsi(*command, "--config.train.steps=0").status == 0
 
 
-def test_a_lifted_run_is_its_own_posterior(scsi, masked_run, tmp_path):
+@pytest.mark.usefixtures("no_pictures")
+def test_a_lifted_run_is_its_own_posterior(scsi, smooth_images, tmp_path):
     run, y, offsets = tmp_path / "run", tmp_path / "y.npy", tmp_path / "offsets.npy"
     settings = "train.steps=2", "train.batch_size=2", "network.multipliers=1", "transport.steps=1"
+    settings += ("network.depth=1",)
     result = scsi(
         "--config=mnist_tomography:small",
-        f"--config.data.path={masked_run.data}",
+        f"--config.data.path={smooth_images}",
         f"--workdir={run}",
         *TINY,
         *(f"--config.{setting}" for setting in settings),

@@ -15,6 +15,7 @@ from scsi_jax.models.problem import read_problem
 from scsi_jax.observations.reading import read_observations
 
 TINY = {"train.steps": 20, "train.batch_size": 16, "network.width": 8, "network.depth": 1}
+TINY |= {"train.optimizer": "adam"}
 FLAGS = [f"--config.{key}={value}" for key, value in TINY.items()]
 
 pytestmark = pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")

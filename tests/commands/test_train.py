@@ -50,6 +50,7 @@ def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     assert warnings == [rejection] * (not metrics["check"]["consistent"])
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run):
     """Its data is corrupted again, and gives the same units as before."""
     result = scsi(*masked_run.command, f"--workdir={moved_run}")
@@ -178,6 +179,7 @@ def test_help_needs_no_jax():
     assert "restore" in result.stdout
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_changed_default_does_not_stop_a_run_from_resuming(scsi, tmp_path, monkeypatch):
     assert scsi(*MOONS, f"--workdir={tmp_path}").status == 0
     before = saved_model(tmp_path)
@@ -229,6 +231,7 @@ def test_the_ways_to_type_bounds(text, expected):
     assert read_bounds(config.bounds) == expected
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_scores_after_training_keep_to_their_budget(scsi, tiny_budget, tmp_path, monkeypatch):
     monkeypatch.setattr("scsi_jax.models.report.restorable", lambda flow, params, wanted: 20)
     result = scsi("--config=two_moons:small", "--config.evaluate.count=50", f"--workdir={tmp_path}")

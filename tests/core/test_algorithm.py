@@ -34,6 +34,11 @@ def run(algorithm, batch, steps, initial):
     return jax.lax.scan(step, algorithm.init(KEY, PARAMS, initial), jax.random.split(KEY, steps))
 
 
+def first_step(algorithm, params, batch):
+    """As one program, which compiles sooner than its operations one by one."""
+    return jax.jit(algorithm.step)(KEY, algorithm.init(KEY, params, batch), batch)
+
+
 @pytest.mark.parametrize(
     ("schedule", "restored"),
     [
@@ -101,7 +106,7 @@ def test_one_pair_in_ten_keeps_its_real_observation_and_latent():
             lambda params, x, t, latent, slope=slope: slope * latent[:, None], optax.sgd(0.0)
         )
         algorithm = core.self_consistent(regression, channel, core.Schedule(mixing=0.9))
-        losses[slope] = algorithm.step(KEY, algorithm.init(KEY, PARAMS, batch), batch)[1].loss
+        losses[slope] = first_step(algorithm, PARAMS, batch)[1].loss
     assert losses[0.0] == pytest.approx(0.9 * 2**2, abs=4 * 4 * np.sqrt(0.09 / 20_000))
     assert losses[2.0] == pytest.approx(0, abs=1e-6)
 
@@ -111,7 +116,8 @@ def test_a_non_finite_step_changes_neither_the_weights_nor_the_pool():
     broken = scsi.Channel(lambda key, x: scsi.Observation(x / 0))
     algorithm = core.self_consistent(regression, broken, core.Schedule(pool_draws=8))
     before = algorithm.init(KEY, PARAMS, observations(KEY, 8))
-    after, info = algorithm.step(KEY, before, scsi.Observation(jnp.full((2, 4), jnp.nan)))
+    spoilt = scsi.Observation(jnp.full((2, 4), jnp.nan))
+    after, info = jax.jit(algorithm.step)(KEY, before, spoilt)
     assert not info.finite
     assert_array_equal(after.step, 1)
     chex.assert_trees_all_close(after._replace(step=before.step), before)
@@ -139,7 +145,7 @@ def test_the_noise_in_an_sdes_target_cancels_in_the_gradient(dynamics):
     regression = core.Regression(constant, optax.sgd(1.0), transport=transport)
     algorithm = core.supervised(regression, scsi.channels.from_jax(lambda key, x: x))
     x = jnp.ones((16, 4))
-    state, info = algorithm.step(KEY, algorithm.init(KEY, jnp.zeros(4), x), x)
+    state, info = first_step(algorithm, jnp.zeros(4), x)
     assert info.loss > 0.5
     assert_allclose(state.params, 0, atol=1e-6)
 
@@ -166,5 +172,5 @@ def test_filled_values_count_less_wherever_a_flip_takes_them():
     schedule = core.Schedule(mixing=1.0, filled_weight=0.1)
     algorithm = core.self_consistent(regression, channel, schedule, lambda key, x: x[:, ::-1])
     batch = Batch(jnp.zeros((4, 3)), mask=mask)
-    _, info = jax.jit(algorithm.step)(KEY, algorithm.init(KEY, constant, batch), batch)
+    _, info = first_step(algorithm, constant, batch)
     assert info.loss == pytest.approx((0.1 * 1 + 0.1 * 4 + 9) / 3)

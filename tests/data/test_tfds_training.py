@@ -3,18 +3,14 @@ import json
 from scsi_jax.main import main
 
 
-def test_a_config_trains_on_cifar_10_from_tfds(served_cifar, tmp_path):
+def test_a_config_trains_on_cifar_10_from_tfds(served_cifar, tiny_budget, no_pictures, tmp_path):
     status = main(
         [
             "--config=cifar_mask:small",
             f"--config.data.tfds_dir={served_cifar.tfds_dir}",
-            "--config.train.steps=2",
-            "--config.train.batch_size=4",
-            "--config.network.width=4",
-            "--config.network.depth=1",
+            "--config.network.name=mlp",
             "--config.channel.fill=noise",
             "--config.network.precondition=false",
-            "--config.train.optimizer=adam",
             f"--workdir={tmp_path / 'run'}",
         ]
     )

@@ -121,6 +121,7 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
 
 
 @pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
+@pytest.mark.usefixtures("no_pictures")
 def test_a_fit_that_has_stopped_stays_so_and_reports_its_steps(tmp_path):
     y = scsi.observe(jax.random.key(0), NOISE, np.random.default_rng(0).normal(size=(3000, 2))).y
     tiny = {"network.width": 8, "network.depth": 1, "transport.steps": 1, "train.batch_size": 64}

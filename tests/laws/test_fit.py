@@ -165,6 +165,7 @@ def test_a_law_that_is_densest_at_its_bound(rng):
     assert np.exp(model.log_density(grid[:, None])).sum() / 200 == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_selected_counts_give_the_whole_population_and_survive_an_interrupt(rng, tmp_path):
     calls = []
 
