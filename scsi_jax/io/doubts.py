@@ -13,6 +13,7 @@ from scsi_jax.io.table import Table
 _MOST_VALUES = 2**22
 _MOST_ROWS = 100_000
 _FILLS = (-(2**15), -(2**31), -(2**63))
+_NINES = np.sort([(10**n - 1) / 10**places for n in range(2, 10) for places in range(n)])
 
 
 def warn(table: Table, known: bool = False, limits: bool = False) -> None:
@@ -109,6 +110,8 @@ def _far_out(cells: Float[np.ndarray, " n"]) -> list[float]:
     found = []
     for side in (slice(None), slice(None, None, -1)):
         ends, repeats = values[side], counts[side]
+        if len(ends) < 4 or not (repeats[0] > 2 or _are_nines(ends[:1])[0]):
+            continue  # Most columns end here, and a signal has thousands of them.
         # A table may use two markers at one end, as in -999 and -99.
         for count in (2, 1):
             rest = ends[count:][
@@ -150,7 +153,6 @@ def _out_of_place(cells: Float[np.ndarray, " n"]) -> list[float]:
 
 def _are_nines(values: Float[np.ndarray, " n"]) -> np.ndarray:
     """As in -99, 99.99, -9.999 and 9999."""
-    nines = [(10**digits - 1) / 10**places for digits in range(2, 10) for places in range(digits)]
     size = np.abs(values)
-    at = np.searchsorted(known := np.sort(nines), size * (1 - 1e-7)).clip(max=len(nines) - 1)
-    return np.isclose(known[at], size, rtol=1e-7, atol=0)
+    at = np.searchsorted(_NINES, size * (1 - 1e-7)).clip(max=len(_NINES) - 1)
+    return np.isclose(_NINES[at], size, rtol=1e-7, atol=0)
