@@ -28,7 +28,6 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 VERDICT = re.compile(r"(Consistent|Not consistent) \(")
 SMALLER = {
-    "batting.md": {"bounds=(0, ": "max_simulations=50_000, bounds=(0, "},
     "tutorial-table.md": {"count = 3000": "count = 1000", "replicas=20,": "replicas=4,"},
     "tutorial-image.md": {"[60:316, 140:396]": "[80:176, 200:296]"},
     "tutorial-simulator.md": {"4000": "1000", "bounds=(0, ": "max_simulations=20_000, bounds=(0, "},

@@ -22,6 +22,12 @@ each_notebook = pytest.mark.parametrize(
     ids=lambda path: path.stem,
 )
 
+SMALLER = {
+    "1": {"COUNT = 10_000": "COUNT = 1_000"},
+    "3": {"size=32": "size=16"},
+    "4": {"(1_000, 600)": "(100, 600)"},
+}
+
 
 def code_cells(notebook):
     cells = json.loads(notebook.read_text("utf-8"))["cells"]
@@ -53,9 +59,13 @@ def test_it_runs_and_draws(notebook, tiny_budget, tiny_laws, image_folder, monke
     smaller = {"2": {"COUNT": 500}, "3": {"DATA": str(image_folder)}, "5": {"STEPS": 20}}
     smaller |= {"6": {"COUNT": 500}, "7": {"SIDE": 96}}
     settings = smaller.get(notebook.name[0], {})
-    names = {}
-    for cell in code_cells(notebook):
-        exec("".join(cell["source"]), names)
+    names, cells = {}, code_cells(notebook)
+    sources = ["".join(cell["source"]) for cell in cells]
+    for large, small in SMALLER.get(notebook.name[0], {}).items():
+        assert any(large in source for source in sources)
+        sources = [source.replace(large, small) for source in sources]
+    for cell, source in zip(cells, sources, strict=True):
+        exec(source, names)
         if "parameters" in cell["metadata"].get("tags", ()):
             names |= settings
     assert drawn

@@ -16,14 +16,28 @@ import scsi_jax as scsi
 from scsi_jax.main import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# Flax names the weights, so each network and each kind of model is opened in every environment.
+IN_EVERY_ENVIRONMENT = (
+    "format-1-motion",
+    "format-2-generator",
+    "format-2-posterior",
+    "format-3-gated",
+    "format-3-network",
+)
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 @pytest.mark.parametrize(
-    "file", sorted(FIXTURES.glob("*/expected.npz")), ids=lambda f: f.parent.name
+    "file",
+    [
+        pytest.param(
+            file, marks=[pytest.mark.versions] * (file.parent.name in IN_EVERY_ENVIRONMENT)
+        )
+        for file in sorted(FIXTURES.glob("*/expected.npz"))
+    ],
+    ids=lambda file: file.parent.name,
 )
-@pytest.mark.versions
 def test_a_saved_model_still_gives_its_results(file):
     model = scsi.load(file.parent)
     with np.load(file) as expected:

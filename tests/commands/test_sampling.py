@@ -14,7 +14,7 @@ from scsi_jax.runs import draws as posterior
 
 TINY = [
     f"--config.{setting}"
-    for setting in ("train.steps=50", "network.width=8", "train.optimizer=adam")
+    for setting in ("train.steps=50", "network.width=8", "network.depth=1", "train.optimizer=adam")
 ]
 
 
@@ -146,7 +146,6 @@ def test_a_warm_start_is_recorded_and_not_needed_to_resume(scsi, refused, table,
 def test_a_lifted_run_is_its_own_posterior(scsi, smooth_images, tmp_path):
     run, y, offsets = tmp_path / "run", tmp_path / "y.npy", tmp_path / "offsets.npy"
     settings = "train.steps=2", "train.batch_size=2", "network.multipliers=1", "transport.steps=1"
-    settings += ("network.depth=1",)
     result = scsi(
         "--config=mnist_tomography:small",
         f"--config.data.path={smooth_images}",

@@ -105,7 +105,8 @@ def test_a_later_posterior_sampler_keeps_to_the_budget_too(tmp_path):
     """For x ~ N(0, 1) under unit noise, the posterior is N(y / 2, 1 / 2)."""
     y, calls = np.random.default_rng(0).normal(0, 2**0.5, (3000, 1)), []
     channel = from_numpy(lambda rng, x: calls.append(len(x)) or rng.normal(x, 1), batched=True)
-    scsi.fit(y, channel, max_simulations=60_000, overrides=SMALL, progress=False).save(tmp_path)
+    options = {"max_simulations": 60_000, "overrides": SMALL, "progress": False}
+    scsi.fit(y, channel, steps=800, **options).save(tmp_path)
     model = scsi.load(tmp_path, channel)
     model._stage = Stage(model, typed=SMALL, progress=False)
     calls.clear()

@@ -60,7 +60,8 @@ def test_a_model_of_thumbnails_restores_a_large_image_and_one_of_spectra_does_no
     assert images.posterior(y, 2).shape == (2, 2, 30, 41, 3)
     with pytest.raises(scsi.InputError, match="needs"):
         images.restore(y[..., :1])
-    spectra = scsi.fit(rng.normal(size=(32, 64)).cumsum(1), channel, progress=False)
+    tiny_budget["train.steps"] = 0
+    spectra = scsi.fit(rng.normal(size=(8, 64)).cumsum(1), channel, progress=False)
     with pytest.raises(scsi.InputError, match="needs"):
         spectra.restore(np.ones((2, 100)))
 
