@@ -24,8 +24,10 @@ from scsi_jax.main import main
 from scsi_jax.models import mixture_route, report, storage
 from scsi_jax.models.instrument import same_channel
 from scsi_jax.paper import reproduce
+from scsi_jax.runs import baselines
 from scsi_jax.runs.timing import remembered
 from scsi_jax.training import workdir
+from scsi_jax.training.checkpoints import FolderRecorder
 
 RUNS = Path(__file__).parent / "fixtures" / "format-3-runs"
 Y = np.random.default_rng(0).normal(size=(200, 2))
@@ -294,6 +296,21 @@ def test_a_flipped_bit_in_another_file_is_reported_or_harmless(run):
         for _ in flips(run / name, 100):
             with contextlib.suppress(scsi.InputError):
                 assert_equal(read(), sound)
+
+
+def test_a_flipped_bit_in_a_checkpoints_notes_does_not_stop_the_run(tmp_path):
+    run = shutil.copytree(RUNS / "restorer/run", tmp_path / "run")
+    notes = run / "checkpoints/20/_CHECKPOINT_METADATA"
+    notes.write_text(notes.read_text().replace("commit", "coimit"))
+    FolderRecorder(run, 20, None, 1).close()
+    assert workdir.checkpoints(run) == [20]
+
+
+def test_a_baseline_is_not_reused_under_another_simulator(tmp_path):
+    experiment = baselines.Experiment(tmp_path, None, None, Y, None)
+    channels = (from_numpy(simulator) for simulator in (noise, noise, STRONGER))
+    a, b, c = (baselines._folder(experiment, "oracle", channel=each) for each in channels)
+    assert a == b != c
 
 
 def test_the_remedy_for_a_damaged_model_works(run, quick):

@@ -12,8 +12,10 @@ from ml_collections import ConfigDict
 from scsi_jax.baselines.inpainting import biharmonic
 from scsi_jax.baselines.resampling import bicubic, filtered_back_projection
 from scsi_jax.baselines.wiener import fit_wiener
+from scsi_jax.channels.registry import describe
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.schema import flatten
+from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.preparation import Start, prepare, prepare_generator
@@ -32,6 +34,7 @@ from scsi_jax.runs.datasets import TestSet, corrupt
 from scsi_jax.runs.guidance import is_differentiable, prior_settings, restore_by_dps
 from scsi_jax.runs.timing import Trainer, digest
 from scsi_jax.shapes import Shape, is_image
+from scsi_jax.simulators.fingerprint import has_user_code
 from scsi_jax.training.checkpoints import train_in
 from scsi_jax.training.job import generator_job, supervised_job
 from scsi_jax.training.workdir import locked
@@ -40,6 +43,7 @@ T = TypeVar("T")
 
 _LOG = logging.getLogger(__name__)
 _VALUES_FOR_WIENER = 2**24
+_TRIED = 128  # examples, by whose observations two simulators are told apart
 
 
 class Experiment(NamedTuple):
@@ -98,9 +102,14 @@ def _flow(experiment: Experiment) -> Flow:
     return prepare(observations, channel, {}, config.seed, Start(kind, model.shape, model._bounds))
 
 
-def _folder(experiment: Experiment, name: str, *settings: Any) -> Path:
-    """Where a baseline trains. Its name changes with the data and with the settings."""
+def _folder(
+    experiment: Experiment, name: str, *settings: Any, channel: Channel | None = None
+) -> Path:
+    """Where a baseline trains. Its name changes with the data, the settings and any user code."""
     data = fingerprint(experiment.clean)[:8]
+    if channel and has_user_code(channel):
+        some = corrupt(experiment.clean[:_TRIED], channel, 0).stored
+        data += "-" + fingerprint(some.y, *some.drawn)[:8]
     folder = experiment.folder / "baselines" / "-".join(map(str, [name, *settings, data]))
     _LOG.info("Training the baseline %s, in %s.", name, folder)
     return folder
@@ -117,7 +126,9 @@ def _oracle(experiment: Experiment) -> dict[str, np.ndarray]:
     def write(path: Path, params: Params) -> None:
         storage.write(path, model_of(Network(flow, params))._archive())
 
-    with locked(folder := _folder(experiment, "oracle", job.steps)):
+    # Only a network brings its own channel. Any other is the config's, which may be overridden.
+    own = [] if isinstance(experiment.model, Restorer) else [digest(describe(flow.channel))]
+    with locked(folder := _folder(experiment, "oracle", job.steps, *own, channel=flow.channel)):
         oracle = model_of(Network(flow, train_in(folder, job, write, config.checkpoint_minutes)))
     found = estimates(oracle, experiment.test.observations)
     return {f"oracle {name}": x for name, x in found.items() if name != "observed"}
@@ -138,8 +149,8 @@ def _rival(experiment: Experiment, name: str, train: Callable[..., T]) -> T:
     """A method that learns from the observations alone, with the model's network and steps."""
     config, settings = experiment.config, _flow(experiment).recipe.network_and_training()
     own = {k: v for k, v in flatten(config).items() if k.startswith((f"evaluate.{name}_", "chan"))}
-    observations = corrupt(experiment.clean, build_channel(config), config.seed)
-    with locked(folder := _folder(experiment, name, digest(settings, own))):
+    observations = corrupt(experiment.clean, channel := build_channel(config), config.seed)
+    with locked(folder := _folder(experiment, name, digest(settings, own), channel=channel)):
         return train(_trainer(experiment), folder, config, observations, settings)
 
 

@@ -137,7 +137,7 @@ class Design(NamedTuple):
         x = np.where(is_moved, start + levels * np.where(is_closed, high - low, span), x)
         return np.repeat(x, 2, axis=0)
 
-    def count(self, rows: int, values: int, most: int | None) -> int:
+    def affordable(self, rows: int, values: int, most: int | None) -> int:
         """An even number of examples within these limits."""
         return 2 * max(1, min(rows, values // math.prod(self.shape), most or rows) // 2)
 
@@ -250,11 +250,11 @@ class Fingerprint(NamedTuple):
         """It takes a small share of the ``budget`` of simulations."""
         most = budget and max(_FEWEST, budget // _SHARE_OF_A_BUDGET)
         with own_global_seeds():
-            few = design.count(_REPEATED, _EXACT[1], most)
+            few = design.affordable(_REPEATED, _EXACT[1], most)
             first, again = (Outputs.of(channel, design, few, retry=False) for _ in range(2))
         repeats = not first.unlike(again).any()
         with own_global_seeds():
-            count = design.count(*(_EXACT if repeats else _STATISTICAL), most)
+            count = design.affordable(*(_EXACT if repeats else _STATISTICAL), most)
             return cls(design, Outputs.of(channel, design, count), repeats, _streams(channel))
 
     def _replayed(self, channel: Channel) -> Outputs:

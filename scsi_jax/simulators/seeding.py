@@ -80,7 +80,8 @@ def names_in(fn: Any) -> set[str]:
 
     names: set[str] = set()
     while True:  # A method's name may turn up only after its object has been seen.
-        count, seen, waiting = len(names), {}, [fn]
+        count, waiting = len(names), [fn]
+        seen: dict[int, Any] = {}
         while waiting and len(seen) < _MOST_OBJECTS:
             if id(thing := waiting.pop()) in seen:
                 continue
@@ -212,8 +213,8 @@ def require_fresh_noise(
         budget: The simulations, of which this takes a small share.
     """
     most = budget and max(1, budget // _SHARE_OF_A_BUDGET)
-    x, stages = design.inputs(design.count(_FIRST, _MOST_VALUES, most)), traits(channel).stages
-    copies = design.count(_COPIES, _MOST_VALUES, most)
+    x, stages = design.inputs(design.affordable(_FIRST, _MOST_VALUES, most)), traits(channel).stages
+    copies = design.affordable(_COPIES, _MOST_VALUES, most)
     latents = real.latents if real else {}
     varied = {name for name, values in latents.items() if 2 * np.mean(values != values[0]) > 1}
     holds_zero = bool(np.all(design.bounds[0] <= 0) and np.all(design.bounds[1] >= 0))

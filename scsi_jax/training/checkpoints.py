@@ -78,6 +78,7 @@ class FolderRecorder:
         with self._writing():
             (self.folder / "checkpoints").mkdir(parents=True, exist_ok=True)
         self._remove_drafts()
+        self._remove_damaged_notes()
         self._manager = _manager(self.folder / "checkpoints")
 
     def resume(self, blank: Callable[[], State]) -> State | None:
@@ -150,6 +151,17 @@ class FolderRecorder:
                 folder.rmdir()
         if steps:
             self._manager.reload()
+
+    def _remove_damaged_notes(self) -> None:
+        """A manager reads those of all checkpoints as it starts, and fails if one is damaged."""
+        for step in checkpoints(self.folder):
+            notes = self.folder / "checkpoints" / str(step) / CHECKPOINT_ENTRIES[1]
+            try:
+                if notes.is_file():
+                    ocp.metadata.get_step_metadata(notes.parent)
+            except Exception:  # each layer below Orbax has errors of its own
+                _LOG.warning("The notes of checkpoint %d are damaged, and are dropped.", step)
+                notes.unlink()
 
     def _remove_drafts(self) -> None:
         """Free the space of saves that failed or were killed."""
