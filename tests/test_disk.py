@@ -253,17 +253,31 @@ def test_a_full_disk_at_any_write_is_explained_and_the_rerun_finishes(
     assert first > 5
 
 
-def test_a_log_is_not_left_with_half_a_record(tmp_path):
+@contextlib.contextmanager
+def files_end_at(size):
     resource = pytest.importorskip("resource")
-    atomic.append(file := tmp_path / "log", b"whole")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (8, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
     try:
-        with pytest.raises(OSError, match="Free some space"):
-            atomic.append(file, b"too long")
+        yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_a_log_is_not_left_with_half_a_record(tmp_path):
+    atomic.append(file := tmp_path / "log", b"whole")
+    with pytest.raises(OSError, match="Free some space"), files_end_at(8):
+        atomic.append(file, b"too long")
     assert file.read_bytes() == b"whole"
+
+
+@pytest.mark.parametrize("suffix", ["npy", "csv", "h5"])
+def test_an_output_that_finds_no_room_leaves_nothing(suffix, tmp_path):
+    pytest.importorskip("h5py")
+    with pytest.raises(OSError, match="has room") as caught, files_end_at(500):
+        scsi.io.write(tmp_path / f"x.{suffix}", Y)
+    assert isinstance(caught.value, scsi.InputError)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("name", ["mixture", "restorer"])

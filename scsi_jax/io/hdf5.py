@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -106,13 +107,39 @@ def _lazy(node: Any, path: Path) -> LazyRows:
     return LazyRows(node.shape, node.dtype, fetch)
 
 
+class _Sink(FileIO):
+    """Holds back the first failure of a write, from which HDF5 does not recover, and may crash."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        left = whole = memoryview(content).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
 def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
     h5py = library()
     key, beside = arrays.archive_contents(shape, like)
-    with h5py.File(path, "w", track_order=True) as file:
+    with _Sink(path, "w+") as sink, h5py.File(sink, "w", track_order=True) as file:
         start = 0
         for batch in batches:
             file.require_dataset(key, shape, batch.dtype)[start : start + len(batch)] = batch
             start += len(batch)
+            if sink.failure:
+                break
         for name, array in beside.items():
             file[name] = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
+    if sink.failure:
+        raise sink.failure
