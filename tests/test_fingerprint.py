@@ -216,6 +216,12 @@ def test_a_sound_simulator_passes_in_silence(simulator, shift):
         require_fresh_noise(as_channel(simulator), Design.around(Y + shift, (2,)))
 
 
+def test_observe_can_be_traced_around_a_suspect():
+    channel, x = from_numpy(SOUND["matrix"]), np.ones((3, 2))
+    traced = jax.jit(lambda: scsi.observe(KEY, channel, x).y)()
+    np.testing.assert_allclose(traced, scsi.observe(KEY, channel, x).y)
+
+
 def test_every_entrance_refuses_it():
     def frozen_latent(rng, x):
         std = default_rng(0).uniform(0.1, 1)

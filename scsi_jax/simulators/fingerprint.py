@@ -31,7 +31,8 @@ _REPEATED = 4  # examples that show whether a seed gives the same output again
 _SHARE_OF_A_BUDGET, _FEWEST = 128, 16
 _LEVELS = ndtr(np.linspace(-2.5, 2.5, 6))
 _MOST_COLUMNS, _FEWEST_PER_COLUMN = 256, 16  # for each to have a range of its own
-_FACTS = 8  # rows of known
+_FACTS, _MOST_FACT_VALUES = 8, 2**13  # rows of known, and their values in all
+_BLENDED = 4  # real rows in each
 _FEATURES = 16  # Wider outputs are projected on this many.
 _OF_THE_NOISE, _OF_THE_SPREAD = 5e-3, 1e-5
 # A sum of terms with fair signs exceeds this many times their norm with a chance under 2e-5.
@@ -77,10 +78,10 @@ def _knots(values: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "knot col
     return np.vstack([2 * inner[0] - inner[1], inner, 2 * inner[-1] - inner[-2]])
 
 
-def _blended(facts: np.ndarray) -> np.ndarray:
+def _blended(facts: np.ndarray, count: int) -> np.ndarray:
     """Means of real rows' facts, so that none is recorded. Labels and counts stay as they are."""
-    groups = facts[np.arange(4 * _FACTS) * len(facts) // (4 * _FACTS)]
-    groups = groups.reshape(_FACTS, 4, *facts.shape[1:])
+    rows = np.arange(_BLENDED * count) * len(facts) // (_BLENDED * count)
+    groups = facts[rows.reshape(_BLENDED, count).T]
     if facts.dtype.kind != "f":
         return groups[:, 0]
     ordered = np.sort(facts, axis=0)
@@ -116,7 +117,10 @@ class Design(NamedTuple):
         observed, bounds = _knots(y), np.array(bounds or (-np.inf, np.inf), float)
         if x is None:
             x = y if y.shape[-1] == shape[-1] else y.reshape(-1, 1)
-        return cls(shape, _knots(x), observed, bounds, jax.tree.map(_blended, known))
+        size = sum(facts[0].size for facts in jax.tree.leaves(known))
+        count = int(np.clip(_MOST_FACT_VALUES // max(size, 1), 1, _FACTS))
+        known = jax.tree.map(lambda facts: _blended(facts, count), known)
+        return cls(shape, _knots(x), observed, bounds, known)
 
     def inputs(self, count: int) -> Float[np.ndarray, "count *signal"]:
         """Equal pairs from a Latin hypercube. If there are bounds, half of them fill those."""

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, as_examples, traits
+from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
 from scsi_jax.simulators.calls import Simulated, take
 from scsi_jax.simulators.fingerprint import Design, attempt, has_user_code, own_global_seeds
@@ -111,7 +111,7 @@ def _share_noise(a: Simulated, b: Simulated, spread: np.ndarray) -> bool:
     if _agree(a, b):
         usual = np.sort(first, axis=0)[len(first) // 2]
         # A product of matrices may round the rows of a batch differently.
-        is_other = abs(first - usual) > _ROUNDING * spread
+        is_other = abs(first - usual) > _ROUNDING * (spread + _ROUNDING * spread.max())
         return bool(is_other.any(axis=1).sum() >= _FEWEST_UNEQUAL)
     ranks = (rankdata(y[:, :256], axis=0) - (len(y) + 1) / 2 for y in (first, second))
     terms = np.multiply(*ranks).sum(axis=1)  # those of Spearman's correlation
@@ -233,9 +233,10 @@ def require_fresh_noise(
 def require_fresh_noise_on(channel: Channel, x: Any, known: Any) -> None:
     """The same for given examples, at no cost in simulations unless the code seeds something."""
     stages = (s for s in traits(channel).stages or (channel,) if has_user_code(s))
-    if any(names_in(traits(s).source or s.simulate) & _SEEDING for s in stages) and len(x):
+    is_suspect = any(names_in(traits(s).source or s.simulate) & _SEEDING for s in stages)
+    if is_suspect and x.ndim > 1 and x.size and x.dtype.kind in "biuf":
         rows = slice(max(1, _MOST_VALUES // max(np.size(x[0]), 1) // _FIRST))
-        some = np.asarray(as_examples(x[rows]), float)
+        some = np.asarray(x[rows], float) / (255 if x.dtype == np.uint8 else 1)
         facts = take(as_rows(known, len(x)), rows)
         require_fresh_noise(channel, Design.around(some, some.shape[1:], known=facts))
 
