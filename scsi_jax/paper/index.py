@@ -124,7 +124,6 @@ def reproduce(
         ledger(folder),
     )
     record.require_free(*(s.with_suffix(end) for s in stems.values() for end in (".md", ".json")))
-    record.begin()
     for name, (title, make, arguments, _) in chosen.items():
         heading = f"{name.replace('-', ' ').capitalize()}: {title}"
         texts.append(report.write(make(study, *arguments), stems[name], heading, settings))

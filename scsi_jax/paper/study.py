@@ -34,7 +34,7 @@ from scsi_jax.paper.cases import Case
 from scsi_jax.runs.datasets import RunData, TestSet, clean_splits, corrupt, load_run_data
 from scsi_jax.runs.timing import Trained, Trainer, digest
 from scsi_jax.training.sharding import split_cpu
-from scsi_jax.training.workdir import locked, require_usable
+from scsi_jax.training.workdir import ledger, locked, require_usable
 
 _LOG = logging.getLogger(__name__)
 _OF_NO_CELL = ("evaluate.", "checkpoint_minutes", "cpu_devices", "data.tfds_dir")
@@ -164,6 +164,7 @@ class Study:
 
     @contextlib.contextmanager
     def working_in(self, cell: Path) -> Iterator[None]:
+        ledger(self.folder).begin()  # before the first cell, which would mark an older folder
         with locked(cell):
             _LOG.info("Working in %s.", cell)
             yield

@@ -49,8 +49,9 @@ def kind_of(x: Examples) -> str:
 def save(figure: Figure, path: Path | str) -> None:
     """Write a figure in the format that the suffix names, making its folder if need be."""
     path = Path(path)
-    with replacing(path if path.suffix else path.with_suffix(".png")) as draft:
-        figure.savefig(draft, dpi=DPI)
+    path = path if path.suffix else path.with_suffix(".png")
+    with replacing(path) as draft, draft.open("wb") as file:
+        figure.savefig(file, format=path.suffix[1:], dpi=DPI)
 
 
 def finite(x: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
