@@ -14,6 +14,7 @@ from scsi_jax.channels import dark_fit, noise_floor
 from scsi_jax.channels.camera import MOST_CORRELATION, Camera, camera_noise
 from scsi_jax.channels.dark_fit import Converter, Sensor
 from scsi_jax.channels.noise_floor import SIZE, Basis, Blocks, Floor, Line
+from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import Table, as_table
 from scsi_jax.io.lazy import Rows
@@ -235,17 +236,28 @@ def estimate_camera_noise(images: Any) -> Camera:
             f"pixels or signals of {SIZE} values at least. Give larger ones, {_BY_HAND}."
         )
     windows, overlap = _windows(stack, block, margin)
-    colours = []
+    varying: dict[int, Blocks] = {}
     for colour in range(windows.shape[1]):
         values = windows[:, colour].astype(float)
         values = values if scale == 1 else np.rint(values * scale)
-        colours.append(_blocks(np.where(np.isfinite(values), values, np.nan), margin, overlap))
+        values = np.where(np.isfinite(values), values, np.nan)
+        if np.fmax.reduce(values, None) > np.fmin.reduce(values, None):
+            values[find_outliers(values)] = np.nan
+            varying[colour] = _blocks(values, margin, overlap)
+    if not (colours := list(varying.values())):
+        raise InputError(
+            "The images hold too few pixels that vary: each colour has one value or none. Check "
+            "the exposure, and that the right file and plane were read."
+        )
     # Blocks overlap by half, so the first corners of all hold each pixel once.
     first = np.all(colours[0].basis.orders < block[0] // 2, axis=0)
     values = np.concatenate([blocks.pixels[:, first].ravel() for blocks in colours])
     values = values[~np.isnan(values)]
     converter = _converter(values)
-    fits = [_fit(blocks, converter) for blocks in colours]
+    silent = _Fit(Sensor(0.0, 0.0, 0.0), np.zeros(len(grid)), [])  # for a colour of one value
+    fits = [
+        _fit(varying[c], converter) if c in varying else silent for c in range(windows.shape[1])
+    ]
     for doubt in dict.fromkeys(doubt for fit in fits for doubt in fit.doubts):
         which = ", ".join(str(i) for i, fit in enumerate(fits) if doubt in fit.doubts)
         warnings.warn(f"Colour {which}: {doubt}" if len(fits) > 1 else doubt, stacklevel=2)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from scsi_jax.compiling import jit_precise
 from scsi_jax.frames import groups, mixture, patches
+from scsi_jax.frames.inpainting import Inpainter
 from scsi_jax.frames.mixture import Filters, Mixture
 from scsi_jax.frames.patches import Layout, Plane
 
@@ -139,8 +140,11 @@ class Denoiser:
         self.plan = plan_for(len(autocovariance))
 
     def __call__(self, y: np.ndarray, z: np.ndarray | None = None) -> np.ndarray:
-        """The mean and the variance of a tile. With white noise ``z``, a draw less the mean too."""
-        return np.asarray(_denoise(*self._prepared, y, z))
+        """The mean and the variance of a tile. With white noise ``z``, a draw less the mean too.
+
+        ``y`` is NaN where nothing was seen.
+        """
+        return np.asarray(_denoise(*self._prepared, self._inpainter(y), z))
 
     def generate(self, z: np.ndarray) -> np.ndarray:
         """Carry white noise to a plane with the mixtures' law, along their exact drift."""
@@ -157,6 +161,11 @@ class Denoiser:
             mean = np.asarray(_mean(own, x.astype(np.float32)))
             x = mean + then / std * (x - mean)
         return x
+
+    @functools.cached_property
+    def _inpainter(self) -> Inpainter:
+        finest = self.plan.scales[0]
+        return Inpainter.of(self.mixtures[0], finest.noise(self._autocovariance), finest.layout)
 
     @functools.cached_property
     def _prepared(self) -> tuple[list[Filters], Array]:

@@ -8,8 +8,10 @@ leaves noise of variance 1 at every level, and the same frames give ``E[T(y) | x
 estimate is taken back without bias. A frame of random waves gives the blur.
 """
 
+import contextlib
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,9 +19,12 @@ from scipy import fft, ndimage, signal
 
 from scsi_jax.channels.camera import has_camera
 from scsi_jax.channels.compose import chain
+from scsi_jax.channels.outliers import noise_scale
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
+from scsi_jax.internals import in_float64
 from scsi_jax.shapes import Shape, grid_shape
+from scsi_jax.simulators.calls import Simulated
 from scsi_jax.simulators.rows import simulate_rows
 
 Planes = Float[np.ndarray, "n colour height width"]
@@ -27,6 +32,10 @@ Planes = Float[np.ndarray, "n colour height width"]
 _PROBE = {1: (1, 2**16), 2: (256, 256)}
 _LEVELS, _HEADROOM = 64, 16  # the brightest level, in ranges of the observations
 _QUIETEST = 3e-4  # the least noise, in ranges of the observations
+_QUIETEST_BESIDE_STARS = 3e-6  # the same, where a few pixels make the range. Float32 bears no less.
+_STARS = 0.01  # the share of the pixels that counts as a few
+_COARSE = 1e-4  # Noise under this share of its level has under 1,000 steps in float32.
+_TRIES = 8  # for a simulator that fails now and then
 _DARK_PHOTONS = 0.15  # added under the root, which keeps T finite where no photon came
 _FLAT = 0.015  # in noise stds: the rise below which two levels look the same
 _SATURATED = 0.35  # the variance that is left of Gaussian noise which is clipped at its mean
@@ -38,6 +47,10 @@ _WORST_FIT = 1.3  # of the variance that the description leaves, over that of th
 
 class UnevenError(InputError):
     """The simulator treats each place in a frame in its own way."""
+
+
+class UnreachedError(InputError):
+    """No flat frame comes out of the simulator with a value like the observations."""
 
 
 def as_planes(x: np.ndarray) -> Planes:
@@ -86,6 +99,14 @@ class Response(NamedTuple):
         """The signal under which ``T(y)`` has this mean."""
         return np.interp(stable, self.expected, self.levels)
 
+    def extrapolate(self, y: np.ndarray) -> np.ndarray:
+        """The signal on the line through the middle levels, which for most simulators is ``y``."""
+        middle = [len(self.levels) // 4, 3 * len(self.levels) // 4]
+        x, means = self.levels[middle], self.means[middle]
+        if np.allclose(x, means, rtol=0, atol=0.01 * np.ptp(x)):
+            return y
+        return x[0] + (y - means[0]) * np.ptp(x) / np.ptp(means)
+
     def is_full(self, stable: np.ndarray) -> np.ndarray:
         """Whether this is as bright as the instrument can tell."""
         return stable >= self.expected[-1]
@@ -96,28 +117,72 @@ class Response(NamedTuple):
 
 
 class Probe:
-    """Runs a channel, but for its masks, on planes, and counts the frames."""
+    """Runs a channel, but for its masks, on planes. ``in_double``, JAX code gets float64 too.
 
-    def __init__(self, channel: Channel, shape: Shape, seed: int):
+    Attributes:
+        frames: How many it has simulated.
+        failures: How many of those failed, though they were like the observations.
+        rounding: The relative error that a run's arithmetic may leave.
+        constants: By their number, the colours that it adds before a run and takes away after it.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        shape: Shape,
+        seed: int,
+        constants: Mapping[int, float] | None = None,
+        in_double: bool = False,
+    ):
         stages = traits(channel).stages or (channel,)
         self.stages = [stage for stage in stages if not traits(stage).masked] or list(stages)
-        self._whole = chain(*self.stages)
-        self.like, self.rng, self.frames = shape, np.random.default_rng(seed), 0
-        self.grid = _PROBE[len(grid_shape(shape))]
+        self._whole, self._in_double = chain(*self.stages), in_double
+        self.rounding = 10 * float(np.finfo(float if in_double else np.float32).eps)
+        self.like, self.rng, self.frames, self.failures = shape, np.random.default_rng(seed), 0, 0
+        self.grid, self.constants = _PROBE[len(grid_shape(shape))], constants or {}
 
-    def __call__(
-        self, x: Planes, stage: Channel | None = None, seed: int | None = None, strict: bool = False
-    ) -> Planes:
-        """Unless ``strict``, a frame on which the simulator fails is NaN."""
+    def __call__(self, x: Planes, stage: Channel | None = None, seed: int | None = None) -> Planes:
+        """A frame on which the simulator fails is NaN."""
+        return self._run(x, stage or self._whole, self.rng if seed is None else seed)[0]
+
+    def complete(self, x: Planes) -> Planes:
+        """A frame on which the simulator fails is tried again."""
+        y, waiting = np.empty(x.shape), np.arange(len(x))
+        for _ in range(_TRIES):
+            y[waiting], found = self._run(x[waiting], self._whole, self.rng)
+            if not (found.error and len(waiting := waiting[found.failed])):
+                return y
+            self.failures += len(waiting)
+        raise found.error
+
+    def _run(self, x: Planes, channel: Channel, seed: Any) -> tuple[Planes, Simulated]:
         self.frames += len(x)
-        given, channel = from_planes(x, self.like), stage or self._whole
-        found = simulate_rows(channel, given, self.rng if seed is None else seed, strict=strict)
+        for colour, value in sorted(self.constants.items()):
+            x = np.insert(x, colour, value, axis=1)
+        given = from_planes(x, self.like)
+        with in_float64() if self._in_double else contextlib.nullcontext():
+            found = simulate_rows(channel, given, seed, strict=False)
         if found.y.shape != given.shape:
             raise InputError("The simulator does not keep the shape of a frame of another size.")
-        return as_planes(found.y)
+        if np.any(~found.detected & ~found.failed):
+            raise InputError("The simulator leaves some frames undetected.")
+        return np.delete(as_planes(found.y), list(self.constants), axis=1), found
 
     def flat(self, levels: Float[np.ndarray, "n colour"]) -> Planes:
         return self(np.broadcast_to(levels[..., None, None], (*levels.shape, *self.grid)))
+
+
+def needs_float64(y: Planes) -> bool:
+    """Whether the frames lie so far from zero that float32 would round their noise."""
+    colours = (colour for colour in y.swapaxes(0, 1) if noise_scale(colour))
+    return any(noise_scale(colour) < _COARSE * np.nanmin(abs(colour)) for colour in colours)
+
+
+def _least_noise(y: np.ndarray) -> float:
+    """As a share of the range of the values. A bright star does not raise it for the sky."""
+    least, low, high, most = np.nanquantile(y, [0, _STARS, 1 - _STARS, 1])
+    share = _QUIETEST * _HEADROOM * (high - low) / (most - least)
+    return float(np.clip(share, _QUIETEST_BESIDE_STARS, _QUIETEST))
 
 
 def _inner(planes: np.ndarray) -> np.ndarray:
@@ -142,18 +207,21 @@ def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> lis
         mean = np.maximum.accumulate(mean)
         # Where the mean is flat, the darkest level is the last such, and the brightest the first.
         darkest = np.interp(max(np.nanmin(y), mean[0] + _FLAT * std[0]), mean, x)
-        width = np.interp(min(np.nanmax(y), mean[0] + 0.9 * np.ptp(mean)), mean, x) - darkest
+        # Short of saturation. The rise counts from near the data, however far away zero is.
+        rise = mean[-1] - max(mean[0], np.nanmin(y) - _HEADROOM * (high - low)[colour])
+        width = np.interp(min(np.nanmax(y), mean[-1] - 0.1 * rise), mean, x) - darkest
         if not width > 0:
-            raise InputError("The simulator does not reach the values of the observations.")
+            raise UnreachedError("The simulator does not reach the values of the observations.")
         fine = np.interp(darkest, x, std) * width / np.ptp(y[np.isfinite(y)])
-        fine = np.clip(fine, _QUIETEST * width, width)
+        fine = np.clip(fine, _least_noise(y) * width, width)
         found.append([max(darkest - 2 * fine, x[0]), width, fine, x[0]])
     return list(np.transpose(found))
 
 
 def _stabiliser(mean: np.ndarray, variance: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     """Knots and values of ``T``. The noise is taken not to fall as the level rises."""
-    floor, darkest = _QUIETEST * np.ptp(y), np.searchsorted(np.maximum.accumulate(mean), y.min())
+    floor = _least_noise(y) * np.ptp(y)
+    darkest = np.searchsorted(np.maximum.accumulate(mean), y.min())
     quietest = np.argmin(variance[: darkest + 1])
     variance = np.r_[np.full(quietest, variance[quietest]), variance[quietest:]]
     is_new = mean > np.r_[-np.inf, np.maximum.accumulate(mean + 0.1 * np.sqrt(variance))[:-1]]
@@ -207,13 +275,15 @@ def _impulse_response(
     waves = np.tile(waves / abs(waves).max(), (1, *np.floor_divide(probe.grid, period)))
     middle = tuple(slice(n // 2, n // 2 + n) for n in period)
     found = []
-    for factor in _BRIGHTER:
+    for seed, factor in enumerate(_BRIGHTER):
         half = factor * width[:, None, None] / 2
         up, down = (
-            probe(np.stack([low[:, None, None] + half * (1 + sign * waves)] * 4), stage, 0)
+            probe(np.stack([low[:, None, None] + half * (1 + sign * waves)] * 4), stage, seed)
             for sign in (1, -1)
         )
-        change = np.roll((up - down)[..., *middle], [n // 2 for n in period], (-2, -1))
+        is_sound = np.isfinite(up - down).all((1, 2, 3))
+        change = (up - down)[is_sound if is_sound.any() else slice(None)]
+        change = np.roll(change[..., *middle], [n // 2 for n in period], (-2, -1))
         taps = fft.irfft2(fft.rfft2(change) / spectrum, period)
         peak = abs(taps.mean(0)).max((1, 2)) + 1e-300
         taps = taps.mean(0) / peak[:, None, None]
@@ -253,15 +323,14 @@ def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarra
     return kernels
 
 
-def _require_even(flats: Planes) -> None:
+def _require_even(flats: Planes, rounding: float) -> None:
     """Two flat frames must share no pattern, and be as noisy in one part as in another."""
     flats = flats[np.isfinite(flats).all((1, 2, 3))]
     noise = flats - flats.mean((2, 3), keepdims=True)
     stds = noise.std((2, 3), keepdims=True)
     # Rounding errors are no noise, and may well have a pattern.
-    noise = np.where(stds > 1e-5 * abs(flats).max((2, 3), keepdims=True), noise, 0) / (
-        stds + 1e-300
-    )
+    noise = np.where(stds > 10 * rounding * abs(flats).max((2, 3), keepdims=True), noise, 0)
+    noise /= stds + 1e-300
     power = np.mean(noise**2, axis=(0, 1))
     parts = [part.mean() for axis in (0, 1) for part in np.array_split(power, 4, axis) if part.size]
     if np.mean(noise[1:] * noise[:-1]) > 0.05 or max(parts) > _WORST_FIT * min(parts):
@@ -278,7 +347,7 @@ def _require_described(probe: Probe, found: list[Response], given: Planes) -> No
     ]
     frames = np.pad(np.nan_to_num(frames, nan=np.nanmean(given)), padding, "symmetric")
     x = np.stack([r.level(r.stabilise(frames[:, c])) for c, r in enumerate(found)], axis=1)
-    y = probe(x)
+    y = probe.complete(x)
     for colour, response in enumerate(found):
         blurred = _inner(np.stack([response.blur(plane) for plane in x[:, colour]]))
         left = _inner(response.stabilise(y[:, colour]))
@@ -300,7 +369,8 @@ def measure(probe: Probe, given: Planes) -> list[Response]:
     below = start + (least - start) * np.logspace(0, -3, 7)[:, None]
     levels = np.vstack([below, start + fine * rises])
     flats = _inner(probe.flat(levels))
-    _require_even(flats)
+    probe.failures += int(np.isnan(flats[len(below) :]).any((1, 2, 3)).sum())
+    _require_even(flats, probe.rounding)
     kernels = _kernels(probe, start + 2 * fine, width)
     found = [
         _response(levels[:, colour], flats[:, colour], given[:, colour], kernel)

@@ -7,18 +7,17 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from scsi_jax.frames import mixture
 from scsi_jax.frames.deblurring import deblur
 from scsi_jax.frames.denoising import Denoiser, Scale, plan_for
+from scsi_jax.frames.inpainting import Plane, filled
 from scsi_jax.frames.instrument import Response
 from scsi_jax.frames.mixture import Mixture
 from scsi_jax.frames.regions import Sheets, patches_at
 from scsi_jax.frames.tiles import Window, tiled
-
-Plane = Float[np.ndarray, "height width"]
 
 _PIXELS_PER_COMPONENT = 2000
 # How many independent patches one is worth, given that they overlap and are mirrored.
@@ -27,24 +26,23 @@ _STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
 # Deblurring stops once e times the steps explain less than this share of the posterior variance.
 _LEAST_GAIN = 0.02
 _DRAWS_FOR_THE_STD = 4
-
-
-def filled(y: Plane) -> Plane:
-    """With a local mean at each missing pixel, or deep in a hole the nearest such."""
-    if not (is_missing := np.isnan(y)).any() or is_missing.all():
-        return np.nan_to_num(y)
-    weight = ndimage.gaussian_filter((~is_missing).astype(y.dtype), 1.0)
-    local = ndimage.gaussian_filter(np.nan_to_num(y), 1.0) / np.maximum(weight, 1e-6)
-    nearest = ndimage.distance_transform_edt(weight < 0.05, None, False, True)
-    return np.where(is_missing, local[tuple(nearest)], y)
+_BEYOND = 30  # noise stds, which the tail of no noise reaches
+_FEWEST_WHOLE = 0.25  # Where this share of the seen patches has no gap, only those are learnt.
 
 
 def _learn_scale(
-    rng: np.random.Generator, scale: Scale, sheets: Sheets, autocovariance: np.ndarray
+    rng: np.random.Generator,
+    scale: Scale,
+    sheets: Sheets,
+    is_filled: Bool[np.ndarray, "n height width"],
+    autocovariance: np.ndarray,
 ) -> Mixture:
     """Patches are mirrored at random, in the ways that leave the noise as it is."""
     shape, basis = scale.layout.shape, scale.basis
     corners, orders = sheets.for_training(shape), scale.layout.orders(scale.cosines)
+    whole = sheets._replace(is_held=sheets.is_held | is_filled).for_training(shape)
+    if len(whole) > _FEWEST_WHOLE * len(corners) * np.mean(~is_filled):
+        corners = whole
     can_mirror = np.allclose(autocovariance, autocovariance[::-1], atol=0.03)
 
     def draw(count: int) -> Float[np.ndarray, "count cosines"]:
@@ -88,10 +86,12 @@ class FrameLaw:
     ) -> Self:
         """From sheets of one colour. ``advance`` is called after each mixture."""
         rng, mixtures = np.random.default_rng(seed), []
+        sheets = sheets.where(~np.isnan(sheets.y).all((1, 2, 3)))
+        is_filled = np.isnan(sheets.y[:, 0])
         stable = np.stack([filled(plane) for plane in response.stabilise(sheets.y[:, 0])])
         for scale in plan_for(stable.shape[1]).scales:
             own = sheets._replace(y=stable[:, None])
-            mixtures.append(_learn_scale(rng, scale, own, response.autocovariance))
+            mixtures.append(_learn_scale(rng, scale, own, is_filled, response.autocovariance))
             advance()
         law = cls(response, mixtures, Tuning())
         mean, variance, deviation = law._denoised(sheets.y[stable.var((1, 2)).argmax(), 0], rng)
@@ -101,14 +101,16 @@ class FrameLaw:
 
     def mean(self, y: Plane) -> Plane:
         mean = self._denoised(y)[0]
-        return self._clean(mean, self._floor(mean))
+        return self._with_beyond(y, self._clean(mean, self._floor(mean)))
 
     def draw(self, y: Plane, rng: np.random.Generator) -> Plane:
         mean, _, deviation = self._denoised(y, rng)
-        return self._clean(mean + self.tuning.widening * deviation, self._floor(mean))
+        x = self._clean(mean + self.tuning.widening * deviation, self._floor(mean))
+        return self._with_beyond(y, x)
 
     def std(self, y: Plane) -> Plane:
         """NaN where nothing was seen, or the sensor is full. Under a blur it comes from draws."""
+        y = np.where(self.is_beyond(y), np.nan, y)
         mean, variance = self._denoised(y)
         if self.tuning.steps:
             x, rng = self._clean(mean, self._floor(mean)), np.random.default_rng(0)
@@ -118,6 +120,13 @@ class FrameLaw:
             std = self.response.level(mean + np.sqrt(variance))
             std = (std - self.response.level(mean - np.sqrt(variance))) / 2
         return np.where(np.isnan(y) | self.response.is_full(mean), np.nan, std)
+
+    def is_beyond(self, y: Plane) -> np.ndarray:
+        """Where values lie outside all that the simulator gave when it was measured."""
+        response = self.response
+        ends = response.expected[[0, -1]] + (-_BEYOND, _BEYOND)
+        low, high = np.interp(ends, response.stable, response.knots)
+        return (y < low) | (y > high)
 
     def is_saturated(self, y: Plane) -> np.ndarray:
         """Where pixels and their neighbours are as bright as the instrument can tell."""
@@ -155,10 +164,16 @@ class FrameLaw:
         plan = self._denoiser.plan
 
         def tile(at: Window) -> np.ndarray:
-            stable = filled(self.response.stabilise(y[at]))
+            stable = self.response.stabilise(np.where(self.is_beyond(y[at]), np.nan, y[at]))
             return self._denoiser(stable, None if z is None else z[at])
 
         return tiled(tile, y.shape, plan.tile, plan.margin)
+
+    def _with_beyond(self, y: Plane, x: Plane) -> Plane:
+        """Values that `is_beyond` marks stay as they were measured, but in the units of ``x``."""
+        is_beyond = self.is_beyond(y)
+        x[is_beyond] = self.response.extrapolate(y[is_beyond])
+        return x
 
     def _floor(self, stable: Plane) -> float:
         """A level that the sharp frame stays above. Deblurring gains most where it is near."""
@@ -196,3 +211,36 @@ class FrameLaw:
             if misfit(few) - misfit(more) < _LEAST_GAIN * variance * math.log(more / few):
                 return round(math.sqrt(few * more))
         return _STEPS[-1]
+
+
+class ConstantLaw(NamedTuple):
+    """Stands in for the `FrameLaw` of a colour that held one value. It changes nothing."""
+
+    value: float
+
+    def mean(self, y: Plane) -> Plane:
+        return np.where(np.isnan(y), self.value, y)
+
+    def draw(self, y: Plane, rng: np.random.Generator) -> Plane:
+        return self.mean(y)
+
+    def std(self, y: Plane) -> Plane:
+        return np.full(y.shape, np.nan)
+
+    def is_beyond(self, y: Plane) -> np.ndarray:
+        return ~np.isclose(self.mean(y), self.value, atol=0)
+
+    def is_saturated(self, y: Plane) -> np.ndarray:
+        return np.zeros(y.shape, bool)
+
+    def generate(self, shape: tuple[int, ...], rng: np.random.Generator) -> Plane:
+        return np.full(shape, self.value)
+
+    def predicted(self, x: Plane) -> Plane:
+        return x
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"value": np.asarray(self.value)}
+
+
+Law = FrameLaw | ConstantLaw

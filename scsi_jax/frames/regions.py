@@ -1,6 +1,7 @@
 """The parts of large frames that a fit reads, and the cells in them that it holds out."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ from jaxtyping import Bool, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from scsi_jax.channels.outliers import find_outliers
+from scsi_jax.errors import warn
 from scsi_jax.frames.instrument import Planes, as_planes
 from scsi_jax.frames.tiles import windows
+from scsi_jax.io.options import listing
 from scsi_jax.observations.observations import Observations
 from scsi_jax.shapes import Shape, grid_shape
 
@@ -17,6 +21,10 @@ Corners = Int[np.ndarray, "patches 3"]
 """The sheet, the row and the column at which each patch begins."""
 
 ALIGNED = 16  # windows begin at multiples of this, as the blocks of a JPEG do
+MARK_GAPS = (
+    "To have them filled, write NaN there, and end the channel in channels.random_mask or set "
+    "channel.missing."
+)
 _MOST_PIXELS = 2**22
 _SHEET = {True: (560, 560), False: (1, 2**16)}  # for images and for signals
 _CELL = {True: 32, False: 512}
@@ -28,6 +36,15 @@ class Sheets(NamedTuple):
     y: Planes
     is_held: Bool[np.ndarray, "n height width"]
     frames: Int[np.ndarray, " n"]  # the row of the observations that each comes from
+
+    def where(self, chosen: np.ndarray) -> "Sheets":
+        return Sheets._make(part[chosen] for part in self)
+
+    def constants(self) -> dict[int, float]:
+        """The colours that vary within no sheet, each with its first value, or else 0."""
+        colours = np.flatnonzero(_is_constant(self.y).all(axis=0)).tolist()
+        seen = (self.y[:, colour][~np.isnan(self.y[:, colour])] for colour in colours)
+        return {c: float(np.r_[values[:1], 0][0]) for c, values in zip(colours, seen, strict=True)}
 
     def for_training(self, shape: Shape) -> Corners:
         """Where a patch may begin that holds no held-out pixel."""
@@ -44,6 +61,17 @@ class Sheets(NamedTuple):
         return ndimage.maximum_filter(marks, (1, *shape), mode="constant", cval=1, origin=origin)
 
 
+def _is_constant(y: Planes) -> Bool[np.ndarray, "n colour"]:
+    return ~(np.fmax.reduce(y, (2, 3)) > np.fmin.reduce(y, (2, 3)))
+
+
+def name_pixel(frame: int, place: Sequence[int], shape: Shape) -> str:
+    """From the colour, the row and the column, for frames of this shape."""
+    rank = len(grid_shape(shape))
+    index = [*place[-rank:], *place[:1] * (len(shape) > rank)]
+    return f"example {frame}, index {[int(i) for i in index]}"
+
+
 def patches_at(planes: Planes, corners: Corners, shape: Shape) -> Planes:
     sheet, row, column = corners.T
     return sliding_window_view(planes, shape, (2, 3))[sheet, :, row, column]
@@ -51,6 +79,8 @@ def patches_at(planes: Planes, corners: Corners, shape: Shape) -> Planes:
 
 def read_sheets(observations: Observations, share: float, cell: int = 0) -> Sheets:
     """All of a few frames, or windows spread over more. They are the same for every seed.
+
+    Outliers are NaN, and so is a plane that holds one value in a colour that varies elsewhere.
 
     Args:
         observations: The frames.
@@ -70,6 +100,28 @@ def read_sheets(observations: Observations, share: float, cell: int = 0) -> Shee
         planes = as_planes(observations.take(frame[None]).y)[0]
         sheets += [planes[:, *places[part]].copy() for part in parts[frames == frame]]
     y = np.stack(sheets)
+    is_blank = _is_constant(y) & ~_is_constant(y).all(axis=0)
+    if is_blank.any():
+        warn(
+            f"Example {listing(np.unique(frames[is_blank.any(axis=1)]))}: a plane, or a large part "
+            "of one, holds a single value or none. It is left out of the fit and the check."
+        )
+    y[is_blank] = np.nan
+    is_outlier = np.stack([find_outliers(colour) for colour in y.swapaxes(0, 1)], axis=1)
+    if is_outlier.any():
+        sheet, colour, *at = first = np.unravel_index(is_outlier.argmax(), y.shape)
+        at = [i + part.start for i, part in zip(at, places[parts[sheet]], strict=True)]
+        spoilt = np.unique(frames[is_outlier.any(axis=(1, 2, 3))])
+        warn(
+            f"The value {y[first]:.6g} in "
+            f"{name_pixel(frames[sheet], [colour, *at], observations.schema.shape)} lies far from "
+            f"all the rest. Such values are left out of the fit and the check: "
+            f"{is_outlier.sum():,} in example {listing(spoilt)}. {MARK_GAPS}"
+        )
+    y[is_outlier] = np.nan
+    is_void = _is_constant(y).all(axis=1)
+    if not is_void.all():
+        y, frames = y[~is_void], frames[~is_void]
     return Sheets(y, _held_cells(rng, (len(y), *y.shape[2:]), share, cell), frames)
 
 

@@ -3,19 +3,28 @@
 import dataclasses
 import logging
 import math
-import warnings
 
 import numpy as np
+from scipy import ndimage
 from tqdm import tqdm
 
 from scsi_jax.channels.camera import has_camera
 from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Batch
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, warn
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.frames.denoising import plan_for
-from scsi_jax.frames.instrument import Probe, Response, UnevenError, from_planes, measure
-from scsi_jax.frames.law import FrameLaw
+from scsi_jax.frames.inpainting import filled
+from scsi_jax.frames.instrument import (
+    Probe,
+    Response,
+    UnevenError,
+    UnreachedError,
+    from_planes,
+    measure,
+    needs_float64,
+)
+from scsi_jax.frames.law import ConstantLaw, FrameLaw, Law
 from scsi_jax.frames.regions import ALIGNED, Corners, Sheets, patches_at, read_sheets
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.models.frames import Frames, brightness
@@ -33,7 +42,7 @@ _LOG = logging.getLogger(__name__)
 _CROP = "train.crop"
 _HELD_OUT = 0.1
 _FEW_FRAMES, _MIDDLING_PIXELS = 100, 128**2
-_MOST_MISSING = 0.05  # of the pixels, which the mixtures fill from their neighbours
+_MOST_MISSING = 0.05  # of the pixels, from where a network that is trained on such gaps takes over
 _PROBED_FRAMES = 200  # enough to measure any response
 _SIDE = {1: 256, 2: 32}  # of a network's patches, by the number of axes
 _PIXELS_PER_PATCH, _MOST_PATCHES = 128, 20_000
@@ -77,20 +86,18 @@ def _warn_of_a_bare_frame(problem: Problem) -> None:
     """A camera's frame without its first axis would be learnt as rows, slowly and badly."""
     count, grid = len(problem.observations), grid_shape(problem.schema.shape)
     if len(grid) == 1 and is_frame((count, *grid)) and has_camera(problem.channel):
-        warnings.warn(
+        warn(
             f"The observations are read as {count:,} signals of {grid[0]:,} values. If they are "
-            "one image, give y[None]: examples lie along the first axis.",
-            stacklevel=5,
+            "one image, give y[None]: examples lie along the first axis."
         )
 
 
 def _keep_whole(problem: Problem, reason: InputError) -> None:
     if _needs_patches(problem):
-        warnings.warn(
+        warn(
             f"{reason} So the frames cannot be cut into patches, and a network is trained on them "
             "whole, which takes hundreds. Write a simulator for any height and width that treats "
-            "all places alike, and correct the frames for the rest, such as a flat field.",
-            stacklevel=5,
+            "all places alike, and correct the frames for the rest, such as a flat field."
         )
 
 
@@ -101,20 +108,41 @@ def _share(problem: Problem) -> float:
     return 0 if isinstance(held_out, Observations) else held_out or _HELD_OUT
 
 
+def _require_variation(sheets: Sheets) -> None:
+    if len(values := sheets.constants()) < sheets.y.shape[1]:
+        return
+    found = "missing" if np.isnan(sheets.y).all() else f"the same ({values[0]:.6g} in the first)"
+    raise InputError(
+        f"In each frame, all values are {found}, so there is nothing to learn or to restore. Check "
+        "the exposure, and that the right file and plane were read."
+    )
+
+
+def _require_few_gaps(problem: Problem, y: np.ndarray) -> None:
+    """A network learns to fill the gaps that its channel makes, so wide ones count only then."""
+    is_missing = np.isnan(y[~np.isnan(y).all((2, 3))]) & problem.schema.masked
+    if not any(stage["name"] == "block_mask" for stage in describe(problem.channel)):
+        square = np.ones((1, min(2, y.shape[2]), 2 if y.shape[2] > 1 else 4), bool)
+        is_missing &= ~ndimage.binary_opening(is_missing, square)
+    if is_missing.mean() > _MOST_MISSING:
+        raise InputError(f"Over {_MOST_MISSING:.0%} of the pixels are missing.")
+
+
 def _fit_mixtures(problem: Problem, sheets: Sheets, responses: list[Response]) -> Frames:
+    """There is a response for each colour that varies."""
+    laws: dict[int, Law] = {c: ConstantLaw(value) for c, value in sheets.constants().items()}
+    varying = [c for c in range(sheets.y.shape[1]) if c not in laws]
     total = len(responses) * len(plan_for(sheets.y.shape[2]).scales)
     with tqdm(
         desc="Learning patches", total=total, disable=not (problem.progress and hosts.leads())
     ) as bar:
-        laws = [
-            FrameLaw.learn(
-                (problem.seed, c), response, sheets._replace(y=sheets.y[:, [c]]), bar.update
-            )
-            for c, response in enumerate(responses)
-        ]
+        for c, response in zip(varying, responses, strict=True):
+            own = sheets._replace(y=sheets.y[:, [c]])
+            laws[c] = FrameLaw.learn((problem.seed, c), response, own, bar.update)
     observations = problem.observations
     scale = observations.table.full_scale if observations.table else 1.0
-    model = Frames(problem.schema, problem.channel, laws, scale, brightness(sheets.y))
+    ordered = [laws[c] for c in sorted(laws)]
+    model = Frames(problem.schema, problem.channel, ordered, scale, brightness(sheets.y))
     model._fitted_on = observations, sheets
     return model
 
@@ -143,6 +171,9 @@ def _on_patches(problem: Problem, side: int) -> Problem:
     cells = len(problem.observations) * math.prod(n // side for n in grid)
     share = max(_share(problem) or _HELD_OUT, min(0.25, FEWEST_PAIRS / cells))
     sheets = read_sheets(problem.observations, share, side)
+    if not schema.masked:  # Outliers have left gaps, which this network cannot be told of.
+        for plane in sheets.y.reshape(-1, *sheets.y.shape[2:]):
+            plane[:] = filled(plane)
     shape, rng = (1, *[side] * len(grid))[-2:], np.random.RandomState(0)
     corners, held = sheets.for_training(shape), sheets.for_checking(shape)
     if not len(corners):  # The frames are hardly larger than a patch.
@@ -172,26 +203,34 @@ def fit_frames(problem: Problem, folder: Folder) -> tuple[Model, Problem] | None
                 "latents. Leave it out."
             )
         return None
+    if not takes_patches(problem):
+        return None
+    sheets = read_sheets(problem.observations, _share(problem))
+    _require_variation(sheets)
     if _suits_mixtures(problem):
-        sheets = read_sheets(problem.observations, _share(problem))
-        probe = Probe(problem.channel, problem.shape, problem.seed)
+        constants = sheets.constants()
+        y = np.delete(sheets.y, list(constants), axis=1)
+        probe = Probe(problem.channel, problem.shape, problem.seed, constants, needs_float64(y))
         try:
-            if np.isnan(sheets.y).mean() > _MOST_MISSING:
-                raise InputError(f"Over {_MOST_MISSING:.0%} of the pixels are missing.")
-            responses = measure(probe, sheets.y)
+            _require_few_gaps(problem, y)
+            responses = measure(probe, y)
         except UnevenError as reason:
             _keep_whole(problem, reason)
             return None
         except InputError as reason:
+            if isinstance(reason, UnreachedError) and has_camera(problem.channel):
+                raise InputError(
+                    "All of the frames' values lie below the camera's offset, or near or above its "
+                    "saturation. Check the exposure, and the camera's numbers and their units."
+                ) from reason
             _LOG.info("%s So a network is trained.", reason)
         else:
             folder.begin()
-            model: Model = _fit_mixtures(problem, sheets, responses)
-            model.simulations = probe.frames
+            model = _fit_mixtures(problem, sheets, responses)
+            model.simulations, model._failures = probe.frames, probe.failures
             return model, problem
     if not side and (folder.resumed or not _needs_patches(problem)):
         return None
-    _share(problem)  # Its error is no fault of the simulator.
     try:
         patches = _on_patches(problem, side or _SIDE[len(grid_shape(problem.shape))])
     except InputError as error:
