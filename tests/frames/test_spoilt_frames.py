@@ -65,7 +65,13 @@ def test_a_gap_gets_the_conditional_mean_of_a_gaussian():
     assert_allclose(found.ravel()[gap], expected, atol=1e-4)
 
 
-def test_tracks_are_filled_with_sky_and_stars_whatever_stands_in_them():
+def test_stars_under_a_track_are_filled_better_than_by_a_straight_line():
+    y = np.where(COLUMNS // 3 == 10, np.nan, Y)[None]
+    x, line = fit(y, MASKED).posterior_mean(y)[0], np.linspace(Y[:, 29], Y[:, 33], 5, axis=1)
+    assert rms((x - X)[:, 30:33]) < rms(line[:, 1:-1] - X[:, 30:33])
+
+
+def test_tracks_are_filled_with_sky_whatever_stands_in_them():
     is_gap = (COLUMNS // 3 == 10) | (ROWS // 4 == 20) | ((ROWS > 87) & (COLUMNS > 80))
     hot = np.zeros(X.shape)
     hot[[79, 84, 70, 75], [10, 60, 29, 33]] = 100  # beside the tracks
@@ -75,8 +81,6 @@ def test_tracks_are_filled_with_sky_and_stars_whatever_stands_in_them():
     x = model.posterior_mean(y)[0]
     assert is_gap.mean() > 0.08
     assert abs(x - X)[is_gap & (ROWS > 68)].max() < 3
-    linear = np.linspace(Y[:68, 29], Y[:68, 33], 5, axis=1)[:, 1:-1]
-    assert rms((x - X)[:68, 30:33]) < rms(linear - X[:68, 30:33])
     for value in (0, 1e20, np.inf):
         given = np.where(is_gap, value, y)
         assert_array_equal(model.posterior_mean(given, 1.0 * ~is_gap[None])[0], x)
