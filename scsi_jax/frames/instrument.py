@@ -152,8 +152,8 @@ class Probe:
             y[waiting], found = self._run(x[waiting], self._whole, self.rng)
             if not (found.error and len(waiting := waiting[found.failed])):
                 return y
-            self.failures += len(waiting)
-        raise found.error
+            self.failures, error = self.failures + len(waiting), found.error
+        raise error
 
     def _run(self, x: Planes, channel: Channel, seed: Any) -> tuple[Planes, Simulated]:
         self.frames += len(x)
@@ -323,13 +323,14 @@ def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarra
     return kernels
 
 
-def _require_even(flats: Planes, rounding: float) -> None:
+def _require_even(flats: Planes, width: Float[np.ndarray, " colour"]) -> None:
     """Two flat frames must share no pattern, and be as noisy in one part as in another."""
     flats = flats[np.isfinite(flats).all((1, 2, 3))]
     noise = flats - flats.mean((2, 3), keepdims=True)
     stds = noise.std((2, 3), keepdims=True)
     # Rounding errors are no noise, and may well have a pattern.
-    noise = np.where(stds > 10 * rounding * abs(flats).max((2, 3), keepdims=True), noise, 0)
+    least = np.minimum(1e-5 * abs(flats).max((2, 3)), _QUIETEST * width)
+    noise = np.where(stds > least[..., None, None], noise, 0)
     noise /= stds + 1e-300
     power = np.mean(noise**2, axis=(0, 1))
     parts = [part.mean() for axis in (0, 1) for part in np.array_split(power, 4, axis) if part.size]
@@ -370,7 +371,7 @@ def measure(probe: Probe, given: Planes) -> list[Response]:
     levels = np.vstack([below, start + fine * rises])
     flats = _inner(probe.flat(levels))
     probe.failures += int(np.isnan(flats[len(below) :]).any((1, 2, 3)).sum())
-    _require_even(flats, probe.rounding)
+    _require_even(flats, width)
     kernels = _kernels(probe, start + 2 * fine, width)
     found = [
         _response(levels[:, colour], flats[:, colour], given[:, colour], kernel)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -65,10 +65,10 @@ def _is_constant(y: Planes) -> Bool[np.ndarray, "n colour"]:
     return ~(np.fmax.reduce(y, (2, 3)) > np.fmin.reduce(y, (2, 3)))
 
 
-def name_pixel(frame: int, place: Sequence[int], shape: Shape) -> str:
+def name_pixel(frame: int, place: Sequence[Any], shape: Shape) -> str:
     """From the colour, the row and the column, for frames of this shape."""
     rank = len(grid_shape(shape))
-    index = [*place[-rank:], *place[:1] * (len(shape) > rank)]
+    index = [*place[-rank:], *place[: len(shape) - rank]]
     return f"example {frame}, index {[int(i) for i in index]}"
 
 
@@ -110,13 +110,13 @@ def read_sheets(observations: Observations, share: float, cell: int = 0) -> Shee
     is_outlier = np.stack([find_outliers(colour) for colour in y.swapaxes(0, 1)], axis=1)
     if is_outlier.any():
         sheet, colour, *at = first = np.unravel_index(is_outlier.argmax(), y.shape)
-        at = [i + part.start for i, part in zip(at, places[parts[sheet]], strict=True)]
+        corner = [part.start for part in places[parts[sheet]]]
+        place = name_pixel(frames[sheet], [colour, *np.add(at, corner)], observations.schema.shape)
         spoilt = np.unique(frames[is_outlier.any(axis=(1, 2, 3))])
         warn(
-            f"The value {y[first]:.6g} in "
-            f"{name_pixel(frames[sheet], [colour, *at], observations.schema.shape)} lies far from "
-            f"all the rest. Such values are left out of the fit and the check: "
-            f"{is_outlier.sum():,} in example {listing(spoilt)}. {MARK_GAPS}"
+            f"The value {y[first]:.6g} in {place} lies far from all the rest. Such values are left "
+            f"out of the fit and the check: {is_outlier.sum():,} in example {listing(spoilt)}. "
+            f"{MARK_GAPS}"
         )
     y[is_outlier] = np.nan
     is_void = _is_constant(y).all(axis=1)

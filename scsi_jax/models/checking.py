@@ -49,7 +49,8 @@ def _known_names(field: Field, schema: Schema) -> list[str]:
 
 def _known(batch: Batch, schema: Schema) -> dict[str, np.ndarray]:
     """Each number of the small known facts, by its name."""
-    arrays, found = schema.known_by_name(batch.known), {}
+    arrays = schema.known_by_name(batch.known)
+    found: dict[str, np.ndarray] = {}
     for field in schema.known:
         if math.prod(field.shape) <= _LARGEST_FACT:
             columns = np.reshape(arrays[field.name], (len(batch.y), -1)).T
