@@ -12,7 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
+from scsi_jax.flows import preparation
 from scsi_jax.main import main
+from scsi_jax.observations.units import Units
 
 RUNS = Path(__file__).parent / "fixtures" / "format-3-runs"
 INSTRUMENT = runpy.run_path(str(RUNS / "instrument.py"))
@@ -98,3 +100,10 @@ def test_a_run_of_the_command_line_keeps_its_model_and_its_samplers(tmp_path, mo
         assert_allclose(model.restore(y), expected["sample"], atol=1e-4)
         assert_allclose(model.generate(4), expected["own_generated"], atol=1e-4)
         assert_allclose(model.posterior(y, 3), expected["own_draws"], atol=1e-4)
+
+
+def test_a_resumed_run_keeps_the_units_that_it_was_trained_in(tmp_path, monkeypatch):
+    run = shutil.copytree(RUNS / "lifted" / "run", tmp_path / "run")
+    y, other = np.load(RUNS / "lifted" / "outputs.npz")["y"], Units(np.ones(2), np.full(2, 9.0))
+    monkeypatch.setattr(preparation, "signal_units", lambda *_: other)
+    assert_same_results(scsi.fit(y, workdir=run, progress=False, **CALLS["lifted"]), "lifted")

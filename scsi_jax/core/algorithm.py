@@ -175,7 +175,8 @@ def _corrupt(
     if not isinstance(real, Batch):
         return Restored(x, simulate_batch(simulate_key, channel, x))
     simulated = draw_batch(simulate_key, channel.simulate, x, real.known)  # type: ignore[arg-type]
-    simulated = simulated._replace(known=real.known, covariates=real.covariates)
+    known = real.known if simulated.known is None else simulated.known
+    simulated = simulated._replace(known=known, covariates=real.covariates)
     return Restored(x, simulated, _weighted(given, filled_weight, move).weight)
 
 

@@ -32,6 +32,8 @@ class Host(Protocol):
     """A simulator that runs outside XLA, where it can neither be traced nor raise."""
 
     calls: int  # How many examples it has simulated so far.
+    repeated: int  # How many of those failed in training, and were simulated again.
+    first_repeated: InputError | None  # Why the first of them failed.
 
     def prepare(self, x: Float[np.ndarray, "*signal"], known: Any = None) -> None:
         """Learn the shapes of the outputs from one example."""

@@ -78,19 +78,32 @@ class Verdict:
 
     def __str__(self) -> str:
         figures = f"score {self.score:.2f}, floor {self.floor:.2f}, p = {self.p_value:.3f}"
-        if self.consistent:
+        if not (self.consistent or self.p_value):  # A test that was made never gives zero.
+            sentences = [self.advice]
+        elif self.consistent:
             sentences = [
                 f"Consistent ({figures}): no difference was found between real and re-simulated "
                 "observations. This is necessary for a correct restoration, not sufficient."
             ]
         else:
+            # A finding may come from another test than the one whose figures these are.
+            figures = f" ({figures})" * (self.p_value <= LEVEL)
             sentences = [
-                f"Not consistent ({figures}): re-simulated observations differ from real ones.",
+                f"Not consistent{figures}: re-simulated observations differ from real ones.",
                 self.finding and f"In the re-simulation, {self.finding}.",
                 self.advice
                 or "Train for longer, or check that the simulator matches the instrument.",
             ]
         return " ".join(filter(None, [*sentences, *self.notes]))
+
+
+def noted(verdict: Verdict, *notes: str) -> Verdict:
+    """With those of these notes that are not empty."""
+    return replace(verdict, notes=(*verdict.notes, *filter(None, notes)))
+
+
+def unchecked(cause: Exception) -> Verdict:
+    return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {cause}")
 
 
 def compare(

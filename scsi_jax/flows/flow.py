@@ -92,7 +92,10 @@ class Flow:
         return "observed"
 
     def bounded(self, x: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
-        return x if self.bounds is None else jnp.clip(x, *self.bounds.standardised(*self.units))
+        if self.bounds is None:
+            return x
+        is_double = traits(self.channel).in_units is not None
+        return jnp.clip(x, *self.bounds.standardised(*self.units, is_double))
 
     @property
     def shape(self) -> Shape:
@@ -119,6 +122,8 @@ class Flow:
 
         def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], *known: Any) -> Any:
             batch = self.schema.labelled(draw(key, self.bounded(x), *known))
+            if self.schema.error_bars and batch.mask is not None:  # 0 in a gap, as in real rows
+                batch = batch._replace(y=jnp.where(batch.mask > 0, batch.y, 0))
             return self._lift_one(batch._replace(known=known[0] if known else None))
 
         return Channel(simulate, self._embed)  # type: ignore[arg-type]

@@ -229,7 +229,8 @@ def prepare_posterior(
     given = standard_batch(units, sample.rows(np.arange(_SIMULATED) % len(sample.y)))
     rough = units if schema.shape == shape else Units(np.zeros(()), np.ones(()))
     simulate = jit_once(functools.partial(draw_batch, key, standardised(channel, units, rough)))
-    x = given.y if bounds is None else np.clip(given.y, *bounds.standardised(*units))
+    is_double = traits(channel).in_units is not None
+    x = given.y if bounds is None else np.clip(given.y, *bounds.standardised(*units, is_double))
     simulated = jax.device_get(simulate(x, given.known))
     raise_if_failed(channel)
     facts = measure_facts(simulated._replace(known=given.known, covariates=given.covariates), shape)

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.core.channel import Channel, traits
 from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.units import Units, measure_units
 from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
-from scsi_jax.simulators.probe import raise_if_failed
+from scsi_jax.simulators.rows import simulate_rows
 
 MOST_SIMULATIONS = 30_000  # that matching one mean and one spread can take
 _EXAMPLES = 256
@@ -34,14 +34,14 @@ def _mismatch(
 ) -> Callable[[Units], Float[np.ndarray, "2 values"]]:
     """How far the means and the spreads of ``F(shift + scale · z)`` lie from those of ``y``."""
     z, target = _made_up(shape, per_value), measure_units(real.y, per_value=True)
-    known, draw = real.rows(np.arange(len(z)) % len(real.y)).known, traits(channel).draw_given
-    simulate = jax.jit(lambda x: draw_batch(jax.random.key(0), draw, x, known))
+    known = real.rows(np.arange(len(z)) % len(real.y)).known
 
     def mismatch(units: Units) -> Float[np.ndarray, "2 values"]:
-        x = units.unstandardise(z).astype(np.float32)
-        simulated = jax.device_get(simulate(bounds.clip(x) if bounds else x)).seen
-        raise_if_failed(channel)
-        found = measure_units(simulated, per_value=True)
+        x = units.unstandardise(z)
+        made = simulate_rows(channel, bounds.clip(x) if bounds else x, 0, known, False, False)
+        if made.error and not made.detected.any():
+            raise made.error
+        found = measure_units(Batch(made.y, made.mask).seen, per_value=True)
         gaps = (found.shift - target.shift) / target.scale, np.log(found.scale / target.scale)
         return (
             np.clip(np.nan_to_num(np.reshape(gaps, (2, -1)), nan=_FAR), -_FAR, _FAR)

@@ -99,7 +99,7 @@ def _about_markers(table: Table) -> list[str]:
     return [
         f"{table.source}: {value:.12g} stands apart from the other values in column "
         f'{listing(where)}, and may mean "missing". If it does, set {setting("missing")} to '
-        f"{value:.12g}. If not, it is used as a measurement."
+        f"{value:.12g}. If not, it is read as a number."
         for value, where in list(found.items())[:5]
     ]
 

@@ -13,7 +13,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.laws.gaussians import product
 from scsi_jax.laws.linear import Linear
-from scsi_jax.laws.rows import Frame, centre, facts
+from scsi_jax.laws.rows import Frame, centre, facts, is_same
 
 _GAUSSIAN = 1e7  # degrees of freedom
 # Error bars, in standard units, that say nothing and that a sampler can still resolve.
@@ -67,8 +67,9 @@ class Additive(NamedTuple):
 
     def errors(self, rows: Batch) -> Errors:
         y, std, correlation = rows.y, self.std[None], self.correlation[None]
-        slack = 2e-7 * abs(np.nan_to_num(y))  # A limit may have gone through single precision.
-        limit = 1.0 * (y + slack >= self.limits[1]) - (y - slack <= self.limits[0])
+        (low, high), noise = self.limits, np.fmax(self.std, self.typical)
+        is_low, is_high = (is_same(y, end, noise) for end in self.limits)
+        limit = 1.0 * (is_high | (y >= high)) - (is_low | (y <= low))
         lean = np.zeros_like(std)
         if self.has_bars:
             bars = as_bars(self.filled(rows.known), y.shape[1:], y.shape[:1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from scsi_jax.laws.rows import width
+from scsi_jax.laws.rows import is_same, width
 
 _FARTHEST = 8.0
 _MOST_LEVELS, _ATOMS = 512, 2
@@ -77,7 +77,7 @@ class Code(NamedTuple):
     has_states: Bool[np.ndarray, ""]
 
     def __call__(self, y: Float[np.ndarray, "n p"], facts: Float[np.ndarray, "n q"]) -> Cells:
-        state = _states(y, facts, self.atoms, self.copies)
+        state = _states(y, facts, self.atoms, self.copies, self.warp.reach)
         value = np.nan_to_num(self.warp(y))
         low, high = value.copy(), value.copy()
         discrete = np.flatnonzero(np.isfinite(self.edges[:, 0]))
@@ -92,15 +92,11 @@ class Code(NamedTuple):
         return cells if len(discrete) else cells._replace(low=None, high=None)
 
 
-def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Equal, if one of them went through single precision."""
-    with np.errstate(invalid="ignore"):
-        return abs(a - b) <= 2e-7 * abs(a)
-
-
-def _states(y: np.ndarray, facts: np.ndarray, atoms: np.ndarray, copies: np.ndarray) -> np.ndarray:
+def _states(
+    y: np.ndarray, facts: np.ndarray, atoms: np.ndarray, copies: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
     copied = np.concatenate([facts, np.full((len(y), 1), np.nan)], axis=1)[:, copies]
-    tests = [np.isnan(y), _same(y, copied), *(_same(y, atom) for atom in atoms.T)]
+    tests = [np.isnan(y), *(is_same(y, value, spread) for value in (copied, *atoms.T))]
     return np.select(tests, range(1, STATES), 0).astype(np.int32)
 
 
@@ -108,7 +104,7 @@ def fit_code(real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.
     """From the real rows, which set the scale, and simulated ones, which show the kind."""
     p = y.shape[1]
     edges, atoms = np.full((p, _MOST_LEVELS), np.inf), np.full((p, _ATOMS), np.nan)
-    copies = np.full(p, -1)
+    copies, spread = np.full(p, -1), width(real)
     for j, column in enumerate(y.T):
         seen = column[~np.isnan(column)]
         levels, counts = np.unique(seen, return_counts=True)
@@ -122,13 +118,13 @@ def fit_code(real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.
                 middles = middles[np.unique(steps)]
             edges[j, : len(middles)] = middles
             continue
-        shares = _same(column[:, None], facts).mean(axis=0)
+        shares = is_same(column[:, None], facts, spread[j]).mean(axis=0)
         if shares.max(initial=0) > 0.003:
             copies[j] = shares.argmax()
         common = levels[is_common][np.argsort(-counts[is_common])][:_ATOMS]
         atoms[j, : len(common)] = common
-    state = _states(real, real_facts, atoms, copies)
-    has_states = np.array(state.any() or _states(y, facts, atoms, copies).any())
+    state = _states(real, real_facts, atoms, copies, spread)
+    has_states = np.array(state.any() or _states(y, facts, atoms, copies, spread).any())
     return Code(fit_warp(np.where(state > 0, np.nan, real)), edges, atoms, copies, has_states)
 
 

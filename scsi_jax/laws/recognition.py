@@ -13,7 +13,8 @@ from scsi_jax.laws.simulations import Pairs
 
 _SURPRISE = 5.0  # standard errors, for the largest of some thousand statistics
 _SNAP = 4.0  # standard errors within which an estimate is taken for the round value
-_ROUNDING = 1e-5
+_ROUNDING = 1e-5  # of the signal's spread, as much as arithmetic in float32 may lose
+_LAST_BITS = 8  # units in the last place, which an offset may cost
 
 
 def _standard(values: np.ndarray) -> np.ndarray:
@@ -43,6 +44,13 @@ def _is_normal(z: Float[np.ndarray, "n p"], used: Bool[np.ndarray, "n p"], rho: 
     return max(abs(np.array(single)).max(), abs(joint).max(), abs(z).max() - 1.5) < _SURPRISE
 
 
+def _spacing(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Between neighbouring numbers, in the precision that the simulator gave them in."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return np.spacing(abs(single if np.array_equal(single, values) else values))
+
+
 def _regress(
     pairs: Pairs,
     scale: Float[np.ndarray, "n p"],
@@ -59,14 +67,16 @@ def _regress(
         if rows.sum() < 20 * (d + 1):
             return None
         s, v = scale[rows, j], y[rows, j]
+        level, last_bits = np.median(v), _LAST_BITS * _spacing(v)
         s = np.maximum(s, 1e-6 * np.quantile(s[s > 0], 0.1) if s.any() else 1)
-        line[j] = np.linalg.lstsq(design[rows] / s[:, None], v / s, rcond=1e-13)[0]
-        residual = v - design[rows] @ line[j]
-        rounding = _ROUNDING * (abs(v) + np.linalg.norm(line[j, 1:]))
+        line[j] = np.linalg.lstsq(design[rows] / s[:, None], (v - level) / s, rcond=1e-13)[0]
+        residual = v - level - design[rows] @ line[j]
+        line[j, 0], size = line[j, 0] + level, np.linalg.norm(line[j, 1:])
+        rounding = _ROUNDING * (abs(v - level) + size) + last_bits
         is_noisy = (scale[rows, j] > 0) & np.any(abs(residual) > rounding)
         if np.any(abs(residual) > rounding, where=~is_noisy):
             return None
-        used[rows, j], error[j] = is_noisy, _ROUNDING * np.linalg.norm(line[j])
+        used[rows, j], error[j] = is_noisy, _ROUNDING * size + np.median(last_bits) / _LAST_BITS
         if is_noisy.any():
             std[j] = np.sqrt(np.mean((residual / s)[is_noisy] ** 2))
             z[used[:, j], j] = (residual / s)[is_noisy] / std[j]

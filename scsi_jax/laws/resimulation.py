@@ -15,11 +15,12 @@ _FEWEST, _FOR_EACH_ROW, _MOST_TRIES = 2000, 4, 40
 
 
 class Resimulated(NamedTuple):
-    """``failures`` is the share of the law's draws on which the simulator failed."""
+    """The simulator ``failed`` on some of the draws that were ``tried``, and those are left out."""
 
     real: Batch
     simulated: Batch
-    failures: float
+    failed: int
+    tried: int
 
 
 def resimulate(simulations: Simulations, law: Law, real: Batch, efficiency: float) -> Resimulated:
@@ -51,4 +52,4 @@ def resimulate(simulations: Simulations, law: Law, real: Batch, efficiency: floa
         failed, tried = failed + pairs.failed.sum(), tried + len(waiting)
         if not len(waiting := waiting[~pairs.detected]):
             break
-    return Resimulated(real, concatenate(parts), failed / max(tried, 1))
+    return Resimulated(real, concatenate(parts), int(failed), tried)

@@ -58,6 +58,17 @@ def width(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     return np.array(widths)
 
 
+def is_same(a: np.ndarray, b: np.ndarray, spread: Any) -> np.ndarray:
+    """Equal, if one of them went through single precision.
+
+    Beside a large offset that is coarse, so the slack is a small share of ``spread`` too, unless
+    ``a`` is exactly ``b`` rounded.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_near = abs(a - b) <= np.minimum(2e-7 * abs(a), 1e-3 * spread)
+        return is_near | (a == np.asarray(b, np.float32).astype(float))
+
+
 def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     kept = (column[np.isfinite(column)] for column in values.T)
     return np.array([np.median(column) if len(column) else 0.0 for column in kept])

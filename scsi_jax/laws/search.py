@@ -142,6 +142,5 @@ def mirrors(simulations: Simulations, frame: Frame, pool: Signals) -> list[np.nd
     plain = outputs(x)
     if np.isnan(plain).all(axis=1).mean() > 0.75:
         return []
-    return [
-        s for s in signs if np.allclose(outputs(s * x), plain, rtol=1e-5, atol=0, equal_nan=True)
-    ]
+    slack = 1e-4 * np.ma.masked_invalid(plain).std(axis=0).filled(0)
+    return [s for s in signs if np.isclose(outputs(s * x), plain, 0, slack, equal_nan=True).all()]

@@ -38,6 +38,7 @@ from scsi_jax.models.problem import FACTS, Problem, read_problem
 from scsi_jax.observations.arrays import as_table
 from scsi_jax.observations.facts import column_names, has_columns
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.simulators.plain import as_channel
 from scsi_jax.simulators.user_code import locate
 from scsi_jax.training import hosts, workdir
@@ -288,6 +289,9 @@ def _try(plan: _Plan) -> _Trial:
     _LOG.info("Fitting with the value %s.", label(plan.value))
     model, problem = fit(**_without_held_out(plan)), plan.problem
     held_out = problem.split()[1] or problem.observations
+    if not model._is_of_frames:
+        with warnings.catch_warnings(action="ignore"):  # fit has named them
+            held_out = without_outliers(held_out, "the choice")[0]
     if isinstance(model, MixtureModel):
         return _of_mixture(model, held_out, problem.max_simulations is not None)
     real, simulated = model._checked or model._resimulate(held_out, seed=0)

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from scsi_jax.core.channel import Channel
+from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
-from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.flows.preparation import settings
 from scsi_jax.models import report, storage
 from scsi_jax.models.frame_route import fit_frames
@@ -21,6 +21,7 @@ from scsi_jax.models.network_route import fit_network
 from scsi_jax.models.problem import Problem, calls, read_problem
 from scsi_jax.observations.observations import Observations
 from scsi_jax.simulators.plain import as_channel
+from scsi_jax.simulators.user_code import about_failures
 from scsi_jax.training import hosts
 from scsi_jax.training.folder import Folder
 from scsi_jax.training.workdir import Workdir
@@ -36,6 +37,7 @@ def route(problem: Problem, folder: Folder) -> tuple[Model, Problem]:
     before = calls(problem.channel)
     if found := fit_frames(problem, folder):
         return found
+    problem = problem.without_outliers()
     chosen = fit_mixture if suits(problem) else fit_network
     if problem.max_simulations:  # The choice may have taken some.
         left = problem.max_simulations - (calls(problem.channel) - before)
@@ -167,10 +169,26 @@ def _conclude(
     with hosts.together():
         if model.verdict is None:
             model.verdict = _judge(model, problem)
+        notes = _about_failures(problem.channel)
+        if problem.outliers:
+            model._usual, notes = problem.outliers.usual, [problem.outliers.note, *notes]
+        model.verdict = model.verdict and noted(model.verdict, *notes)
         model.simulations = max(model.simulations or 0, calls(problem.channel) - before)
         if path := folder.begin():
             storage.write(path, model._archive())
             report.write(path, model, problem, started, whole)
+
+
+def _about_failures(channel: Channel) -> list[str]:
+    """Warn of the simulations that a network's training had to repeat."""
+    notes = [
+        about_failures(host.repeated, host.calls, "examples", host.first_repeated)
+        for host in traits(channel).hosts
+        if host.repeated
+    ]
+    for note in notes:
+        warn(note, VerdictWarning)
+    return notes
 
 
 def _judge(model: Model, problem: Problem) -> Verdict | None:
@@ -193,8 +211,8 @@ def _judge(model: Model, problem: Problem) -> Verdict | None:
     try:
         verdict = model._verdict(rows, seed=0)
     except InputError as error:  # the model is worth more than its check
-        return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {error}")
-    return dataclasses.replace(verdict, notes=(*verdict.notes, *[_IN_SAMPLE] * in_sample))
+        return unchecked(error)
+    return noted(verdict, _IN_SAMPLE * in_sample)
 
 
 def _warn(verdict: Verdict | None) -> None:

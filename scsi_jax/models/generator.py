@@ -22,6 +22,7 @@ from scsi_jax.observations.arrays import (
     row_blocks,
     with_progress,
 )
+from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import Shape
@@ -143,5 +144,6 @@ def fit_generator(
     """
     overrides = settings(overrides, steps)
     examples = read_examples(restored, "The restored examples", latents)
+    examples = without_outliers(examples, "the training")[0]
     job = generator_job(prepare_generator(examples, overrides, seed), examples, seed)
     return Generator(finished(Network(job.flow, train(job, progress=progress).ema), job))

@@ -1,6 +1,5 @@
 """The model of a table whose law is a Gaussian mixture."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -12,26 +11,28 @@ from scipy import stats
 from scsi_jax.arrays import as_real
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError, require_memory
-from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict, noted
 from scsi_jax.evaluation.law_check import compare_to_law
 from scsi_jax.laws import storing
 from scsi_jax.laws.additive import Additive
 from scsi_jax.laws.law import Law
 from scsi_jax.laws.mixture import Mixture, members
 from scsi_jax.laws.resimulation import MOST_ROWS, resimulate
-from scsi_jax.laws.rows import generator
+from scsi_jax.laws.rows import generator, measured
 from scsi_jax.laws.simulations import Simulations
 from scsi_jax.models import checking
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
 from scsi_jax.models.storage import Archive
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import is_beyond
 from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.user_code import about_failures
 
 _DRAWS_FOR_A_STATISTIC, _PARTS = 2**15, 256
 _WORKING_COPIES = 4  # of its result, that drawing holds at once at the least
-_MOST_FAILURES = 0.005
+_SURE = 10  # error bars in the usual range, above which no noise can have made an outlier
 _NEAR_A_BOUND, _PILED_UP = 0.1, 0.1  # in standard units, and as a share of the law
 
 
@@ -61,16 +62,40 @@ class MixtureModel(Model):
         self._law, self._form, self._replicas = law, form, replicas
 
     def _restore(self, batch: Batch, seed: Seed) -> Examples:
-        return self._law.transport(generator(*seed), batch)
+        return self._tamed(batch, seed, self._law.transport, noisy=True)
 
     def _mean(self, batch: Batch, seed: Seed) -> Examples:
-        return self._law.mean(generator(*seed), batch)
+        return self._tamed(batch, seed, self._law.mean, noisy=False)
 
     def _draws(self, batch: Batch, n: int, seed: Seed) -> Float[np.ndarray, "n rows d"]:
         self._require_memory(
             f"{n:,} draws for each of {len(batch.y):,} rows", int(n) * len(batch.y)
         )
-        return self._law.posterior(generator(*seed), batch, n).swapaxes(0, 1)
+
+        def draws(rng: np.random.Generator, rows: Batch) -> np.ndarray:
+            return self._law.posterior(rng, rows, n).swapaxes(0, 1)
+
+        return self._tamed(batch, seed, draws, noisy=True)
+
+    def _tamed(
+        self, batch: Batch, seed: Seed, estimate: Callable[..., np.ndarray], noisy: bool
+    ) -> Float[np.ndarray, "*n rows d"]:
+        """An outlying value is taken as unseen, so that it moves no other value of its row.
+
+        The law says nothing so far out. Under plain Gaussian noise, the value then stands alone.
+        """
+        rng, sensor = generator(*seed), self._law.sensor
+        if not (self._usual and (is_far := is_beyond(batch.y, self._usual)).any()):
+            return estimate(rng, batch)
+        if not isinstance(sensor, Additive):
+            return estimate(rng, batch._replace(y=self._usual.clip(batch.y)))
+        x = estimate(rng, batch._replace(y=np.where(is_far, np.nan, batch.y)))
+        if not sensor.is_identity:
+            return x
+        errors = sensor.errors(rows := measured(batch))
+        is_sure = errors.seen & (errors.std < (self._usual.high - self._usual.low) / _SURE)
+        alone = batch.y + noisy * errors.std * rng.normal(size=x.shape)
+        return np.where(is_far & is_sure & sensor.is_gaussian(rows)[:, None], alone, x)
 
     def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
         self._require_memory(f"{n:,} new rows", int(n))
@@ -126,7 +151,7 @@ class MixtureModel(Model):
         return self._compare(real, self._simulations(real, seed), seed)
 
     def _compare(self, real: Batch, simulations: Simulations, seed: int) -> Verdict:
-        real, simulated, failures = resimulate(simulations, self._law, real, self.efficiency)
+        real, simulated, failed, tried = resimulate(simulations, self._law, real, self.efficiency)
         simulated, schema = self._schema.labelled(simulated), self._schema
         if len(simulated.y) < FEWEST_PAIRS:
             raise simulations.error or InputError(
@@ -144,11 +169,11 @@ class MixtureModel(Model):
             weights=real.weight,
             only_known=checking.only_known(real, schema),
         )
-        if failures <= _MOST_FAILURES:
+        if not failed:
             return verdict
-        advice = f"Mend the simulator, or give bounds within which it works. {simulations.error}"
-        finding = f"the simulator failed on {failures:.1%} of the law's draws"
-        return dataclasses.replace(verdict, consistent=False, finding=finding, advice=advice)
+        note = about_failures(failed, tried, "draws of the law", simulations.error)
+        warn(note, VerdictWarning)
+        return noted(verdict, note)
 
     def _advice(self, verdict: Verdict) -> str:
         frame = self._law.frame

@@ -1,6 +1,5 @@
 """Which problems get a mixture for their law, and how one is fitted and judged."""
 
-import dataclasses
 import logging
 import math
 
@@ -10,7 +9,7 @@ from tqdm.auto import tqdm
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
-from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.laws.additive import of_built_in
 from scsi_jax.laws.estimate import estimate
 from scsi_jax.laws.recognition import recognise
@@ -129,7 +128,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
         real = judged.spread(MOST_ROWS).all()
         checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
         verdict = _judge(model, real, checks)
-    model.verdict = dataclasses.replace(verdict, notes=(*verdict.notes, *found.doubts))
+    model.verdict = noted(verdict, *found.doubts)
     model.simulations = simulations.calls + checks.calls
     if found.doubts and verdict.consistent:
         warn(" ".join(found.doubts), VerdictWarning)
@@ -140,4 +139,4 @@ def _judge(model: MixtureModel, real: Batch, simulations: Simulations) -> Verdic
     try:
         return model._advised(model._compare(real, simulations, seed=0))
     except InputError as error:  # the model is worth more than its check
-        return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {error}")
+        return unchecked(error)

@@ -23,16 +23,19 @@ from scsi_jax.errors import (
     require_integer,
     require_memory,
     require_seed,
+    warn,
     warns_once,
 )
 from scsi_jax.evaluation.calibration import Calibration, calibration
-from scsi_jax.evaluation.consistency import Verdict
+from scsi_jax.evaluation.consistency import Verdict, noted
 from scsi_jax.io.options import listing
 from scsi_jax.models import checking
 from scsi_jax.models.saved import Saved
 from scsi_jax.models.storage import Archive
 from scsi_jax.observations.arrays import as_table, gather, require_count, row_blocks, with_progress
+from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import about_extrapolation, without_outliers
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.sizes import for_restoring, is_alike
@@ -70,6 +73,7 @@ class Model(Saved):
         self.verdict: Verdict | None = None
         self.simulations: int | None = None
         self.efficiency: float = 1.0
+        self._usual: Bounds | None = None  # the values of y that the fit took for no outliers
         self._checked: tuple[Batch, Batch] | None = None  # the last check's real and simulated rows
 
     def restore(
@@ -228,7 +232,11 @@ class Model(Saved):
             seed: The seed of the restoration, the simulation and the test.
         """
         require_seed(seed)
-        return self._verdict(self._read(y_held_out, latents, known, covariates, weights), seed)
+        observations = self._read(y_held_out, latents, known, covariates, weights, restoring=False)
+        if self._is_of_frames:
+            return self._verdict(observations, seed)
+        observations, outliers = without_outliers(observations, "the check")
+        return noted(self._verdict(observations, seed), outliers.note)
 
     def __repr__(self) -> str:
         schema, verdict = self._schema, self.verdict
@@ -324,6 +332,7 @@ class Model(Saved):
         known: Any = None,
         covariates: Any = None,
         weights: Any = None,
+        restoring: bool = True,
     ) -> Observations:
         schema = self._schema
         table = for_restoring(as_table(y, "The observations"), schema.shape)
@@ -331,6 +340,8 @@ class Model(Saved):
             schema = schema.resized(table.shape[1:])
         observations = read_observations(schema, table, latents, known, covariates, weights)
         observations.warn(self._channel)
+        if restoring and self._usual and (note := about_extrapolation(observations, self._usual)):
+            warn(note)
         return observations
 
     def _is_resized(self, observations: Observations) -> bool:
@@ -404,6 +415,7 @@ class Model(Saved):
         header, arrays = super()._archive()
         verdict = self.verdict and dataclasses.asdict(self.verdict)
         found = {"verdict": verdict, "simulations": self.simulations, "efficiency": self.efficiency}
+        found["usual"] = self._usual and self._usual.to_json()
         return Archive(header | found, arrays)
 
     @classmethod
@@ -411,10 +423,9 @@ class Model(Saved):
         model, header = super()._from_archive(archive, channel), archive.header
         if verdict := header.get("verdict"):
             model.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
-        model.simulations, model.efficiency = (
-            header.get("simulations"),
-            header.get("efficiency", 1.0),
-        )
+        model.simulations = header.get("simulations")
+        model.efficiency = header.get("efficiency", 1.0)
+        model._usual = Bounds.from_json(header.get("usual"))
         return model
 
 

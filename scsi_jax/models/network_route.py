@@ -1,9 +1,12 @@
 """The route for images, spectra, wide tables, and any fit with a network's settings."""
 
+import contextlib
 import dataclasses
 import logging
 import math
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +22,7 @@ from scsi_jax.flows.recipe import Recipe
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import samplers, storage
 from scsi_jax.models.finishing import finished
+from scsi_jax.models.load import read_warm_start
 from scsi_jax.models.model import Model, Posterior
 from scsi_jax.models.network import Network
 from scsi_jax.models.problem import Problem
@@ -33,6 +37,7 @@ from scsi_jax.training.loop import train
 
 _LOG = logging.getLogger(__name__)
 _MOST_CLEAN_VALUES = 2**24
+_SCALES = "units", "y_units", "fact_units", "drift_scale", "residual_scale"
 # The most simulations that reading the problem takes, and that the trials before training take.
 _MEETING, _PREPARING = 400, 1600
 
@@ -57,6 +62,14 @@ def _require_possible(problem: Problem) -> None:
         raise InputError(f"A network is trained with no replicas. {ONLY_FOR_TABLES}")
     if schema.has_limits:
         raise InputError(f"A network cannot use the limits in known. {ONLY_FOR_TABLES}")
+    if schema.bars_mark_gaps:
+        some = sample_of(problem.observations, 0, "observation")
+        is_marked = any(np.isinf(bars).any() for bars in jax.tree.leaves(some.known))
+        if np.isnan(some.y).any() and not is_marked:
+            raise InputError(
+                "y has gaps, so a network needs an error bar for each value, not one for each row. "
+                "Give known=np.broadcast_to(std[:, None], y.shape), or a column for each."
+            )
     if most is not None and most < budget.FEWEST_SIMULATIONS - _MEETING:
         raise InputError(
             f"A network needs max_simulations={budget.FEWEST_SIMULATIONS:,} at the least, and "
@@ -102,12 +115,28 @@ def _start(problem: Problem, probing: bool) -> str:
     return "noise" if found == "unlike" else "guess" if is_asked or found != "alike" else "observed"
 
 
-def plan(problem: Problem, start: str | None = None, resumed: bool = False) -> Job:
+def _earlier_scales(folder: Folder) -> dict[str, Any]:
+    """Those that a resumed run was trained in. A later release may measure others."""
+    found: dict[str, Any] = {}
+    if folder.path and folder.resumed:
+        with contextlib.suppress(InputError):  # The checkpoints then write the model again.
+            if isinstance(earlier := read_warm_start(folder.path), WarmStart):
+                found = {key: value for key, value in vars(earlier.flow).items() if key in _SCALES}
+    return hosts.exchange(found)[0]
+
+
+def plan(
+    problem: Problem,
+    start: str | None = None,
+    resumed: bool = False,
+    scales: Mapping[str, Any] | None = None,
+) -> Job:
     """The self-consistent training of a problem. Bad input fails here.
 
     Args:
         start: What an earlier start of this training chose, if it says.
         resumed: Whether there was one.
+        scales: What that one measured on the data.
     """
     _require_possible(problem)
     observations, clean = problem.split()[0], _clean(problem)
@@ -122,7 +151,7 @@ def plan(problem: Problem, start: str | None = None, resumed: bool = False) -> J
     if warm:
         warm.require_fit(flow)
         clean_examples = max(clean_examples, warm.flow.clean_examples)
-    flow = dataclasses.replace(flow, clean_examples=clean_examples)
+    flow = dataclasses.replace(flow, clean_examples=clean_examples, **(scales or {}))
     if most:
         left = most - finding - _PREPARING - problem.most_checked
         if isinstance(problem.warm_start, Model):
@@ -148,8 +177,9 @@ def _can_be_watched(problem: Problem, recipe: Recipe, held_out: int) -> bool:
 
 
 def fit_network(problem: Problem, folder: Folder) -> Restorer:
+    scales = _earlier_scales(folder)
     with hosts.together():
-        job, spent = plan(problem, folder.start, folder.resumed), 0
+        job, spent = plan(problem, folder.start, folder.resumed, scales), 0
     if isinstance(problem.warm_start, Model) and not folder.resumed:
         job, spent = _taught(job, problem.warm_start, problem)
 

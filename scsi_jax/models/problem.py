@@ -20,6 +20,7 @@ from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.bounds import Bounds, implied_shape, read_bounds
 from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import Outliers, without_outliers
 from scsi_jax.observations.reading import first_rows, outline_of, read_examples, read_observations
 from scsi_jax.observations.schema import Schema, schema_of
 from scsi_jax.observations.sizes import for_fitting, for_restoring
@@ -49,6 +50,7 @@ class Problem:
         replicas: How many bootstrap replicas to fit.
         progress: Whether to show a progress bar.
         simulator: The fingerprint of the user's code in the channel, once `fit` has taken it.
+        outliers: What `without_outliers` found among the observations, if it was called.
     """
 
     observations: Observations
@@ -64,6 +66,7 @@ class Problem:
     replicas: int = 0
     progress: bool = True
     simulator: Fingerprint | None = None
+    outliers: Outliers | None = None
 
     @property
     def schema(self) -> Schema:
@@ -91,6 +94,17 @@ class Problem:
             return self.observations, self.held_out
         count = min(int(self.held_out * len(self.observations)), MOST_HELD_OUT)
         return self.observations.split(count)
+
+    def without_outliers(self) -> "Problem":
+        """One gross outlier would set the units of all other rows. A warning names each."""
+        observations, outliers = without_outliers(self.observations, "the fit")
+        held_out, clean = self.held_out, self.clean
+        if isinstance(held_out, Observations):
+            held_out = without_outliers(held_out, "the held-out rows")[0]
+        clean = clean and without_outliers(clean, "the clean examples")[0]
+        return dataclasses.replace(
+            self, observations=observations, held_out=held_out, clean=clean, outliers=outliers
+        )
 
     def fingerprint(self) -> str:
         clean = "" if self.clean is None else fingerprint(self.clean.y)

@@ -29,6 +29,7 @@ from scsi_jax.models.tiling import as_examples, in_tiles
 from scsi_jax.observations.arrays import gather, row_blocks
 from scsi_jax.observations.latents import require_like_training
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.units import robust_units
@@ -286,7 +287,7 @@ def fit_posterior(
         progress: Whether to show a progress bar.
     """
     overrides, channel = settings(overrides, steps), as_channel(channel)
-    examples = read_examples(restored, "The restored examples")
+    examples = without_outliers(read_examples(restored, "The restored examples"), "the training")[0]
     job = samplers.plan_posterior(examples, channel, None, None, overrides, seed)
     simulator = examine(channel, examples, examples.schema.shape, None, None)
     model = Lifted(finished(Network(job.flow, train(job, progress=progress).ema), job))

@@ -10,10 +10,12 @@ import numpy as np
 from scsi_jax.core.channel import Channel
 from scsi_jax.flows import budget
 from scsi_jax.flows.preparation import prepare_generator, prepare_posterior
+from scsi_jax.io.lazy import LazyRows
 from scsi_jax.models.model import Model
 from scsi_jax.observations.arrays import gather
 from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Field
 from scsi_jax.training.job import Job, generator_job, supervised_job
 
 _GENERATED = 20_000
@@ -39,12 +41,26 @@ def generated_examples(model: Model, observations: Observations, seed: int) -> O
 
 def _in_place_of(observations: Observations, x: np.ndarray) -> Observations:
     stored = observations.stored._replace(y=x, mask=None, latents=OrderedDict())
-    return Observations(stored, observations.schema.for_signals(x.shape[1:]))
+    schema = observations.schema
+
+    def marked(field: Field) -> LazyRows:
+        """Without ``y``, its gaps live on in the error bars."""
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            return schema.known_by_name(observations.take(rows).known)[field.name]
+
+        return LazyRows((len(x), *field.shape), np.dtype(field.dtype), read)
+
+    if schema.bars_mark_gaps:
+        stored = stored._replace(known={field.name: marked(field) for field in schema.known})
+    return Observations(stored, schema.for_signals(x.shape[1:]))
 
 
 def plan_generator(examples: Observations, settings: Mapping[str, Any], seed: int) -> Job:
     """The law of the signal depends on no known fact, so a generator is told none."""
-    schema = dataclasses.replace(examples.schema, known=(), known_is_array=True, error_bars=False)
+    schema = dataclasses.replace(
+        examples.schema, known=(), known_is_array=True, error_bars=False, bars_mark_gaps=False
+    )
     examples = Observations(examples.stored._replace(known={}), schema)
     return generator_job(prepare_generator(examples, settings, seed), examples, seed)
 

@@ -24,10 +24,15 @@ class Bounds(NamedTuple):
         low = np.where(low < self.low, np.nextafter(low, high), low)
         return np.clip(x, low, np.where(high > self.high, np.nextafter(high, low), high))
 
-    def standardised(self, shift: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In float32, and narrowed so that no rounding takes a value out on its way back."""
+    def standardised(
+        self, shift: np.ndarray, scale: np.ndarray, is_double: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In float32, and narrowed so that no rounding takes a value out on its way back.
+
+        That way is in float32 too, unless it ``is_double``.
+        """
         low, high = ((side - shift) / scale for side in self)
-        slack = 1e-6 * (1 + np.abs(shift) / scale)
+        slack = 1e-6 + (1e-14 if is_double else 1e-6) * np.abs(shift) / scale
         low, high = (np.nan_to_num(side, posinf=1e30, neginf=-1e30) for side in (low, high))
         low, high = low + slack + 1e-6 * np.abs(low), high - slack - 1e-6 * np.abs(high)
         return low.astype(np.float32), high.astype(np.float32)

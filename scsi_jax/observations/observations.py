@@ -14,12 +14,12 @@ from scsi_jax import io
 from scsi_jax.channels.bars import read_limits
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, traits
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows, select
+from scsi_jax.observations import gaps
 from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
 from scsi_jax.observations.order import shuffled_rows, weighted_rows
 from scsi_jax.observations.schema import Schema
-from scsi_jax.shapes import has_channel_axis
 
 _MOST_ZEROS_WITHOUT_A_MASK = 0.05
 _FULL_WEIGHT = 0.99  # the quantile above which a row is always kept, lest one row outweigh all
@@ -61,23 +61,25 @@ class Observations:
 
     def take(self, rows: Int[np.ndarray, " n"]) -> Batch:
         """Some rows as NumPy arrays in the user's units. ``y`` is float64, and NaN if unseen."""
+        schema, given = self.schema, self._as_given(rows)
+        if not schema.masked:
+            return given._replace(mask=None)
+        seen = gaps.seen_values(given, schema)
+        if schema.bars_mark_gaps and not seen.all():
+            known = gaps.with_marked_gaps(schema.known_by_name(given.known), seen)
+            given = given._replace(known=schema.as_known(known))
+        return given._replace(y=np.where(seen, given.y, np.nan), mask=seen.astype(np.float32))
+
+    def _as_given(self, rows: Int[np.ndarray, " n"]) -> Batch:
         schema, n = self.schema, len(rows)
         found = jax.tree.map(lambda values: np.asarray(values[rows]), self.stored)
-        y, mask = to_float(found.y), None
-        if schema.masked:
-            missing = np.isnan(y)
-            by_pixel = has_channel_axis(schema.shape) and schema.mask != schema.shape
-            seen = ~(missing.any(-1, keepdims=True) if by_pixel else missing)
-            if found.mask is not None:
-                seen &= found.mask.reshape(seen.shape) > 0
-            y, mask = np.where(seen, y, np.nan), seen.astype(np.float32)
         latents, known = (
             OrderedDict(
                 (f.name, arrays[f.name].reshape(n, *f.shape).astype(f.dtype)) for f in fields
             )
             for arrays, fields in ((found.latents, schema.latents), (found.known, schema.known))
         )
-        return found._replace(y=y, mask=mask, latents=latents, known=schema.as_known(known))
+        return found._replace(y=to_float(found.y), latents=latents, known=schema.as_known(known))
 
     def all(self) -> Batch:
         return self.take(np.arange(len(self)))
@@ -98,13 +100,34 @@ class Observations:
         return self.stored.covariates[rows]
 
     def warn(self, channel: Channel) -> None:
-        """Of values that look like markers, of limits, and of error bars that go unused."""
+        """Of values that look like markers or are dropped, of limits, and of unused error bars."""
+        if self.schema.masked:
+            self._warn_of_dropped_values()
         if self.table:
             io.warn(
                 self.table,
                 known=bool(self.schema.known or self.schema.latents),
                 limits=self.schema.has_limits or _cuts_at_limits(channel, self.table),
             )
+
+    def _warn_of_dropped_values(self) -> None:
+        found: dict[str, tuple[int, str]] = {}
+        for rows in row_blocks(self.y.shape):
+            for reason, is_lost in gaps.dropped_values(self._as_given(rows), self.schema).items():
+                if is_lost.any():
+                    count, first = found.get(reason) or (0, self._first(rows, is_lost))
+                    found[reason] = count + int(is_lost.sum()), first
+        for reason, (count, first) in found.items():
+            warn(
+                f"{count:,} measured values are taken as unseen, and their results come from the "
+                f"law and the rest of the row alone. The first ({first}) has {reason}."
+            )
+
+    def _first(self, rows: Int[np.ndarray, " n"], is_bad: np.ndarray) -> str:
+        """Where the user finds the first of these values."""
+        row, column = np.argwhere(is_bad.reshape(len(rows), -1))[0]
+        row = int(rows[row])
+        return self.table.locate(row, int(column)) if self.table else f"Observation {row}"
 
     def fingerprint(self) -> str:
         return fingerprint(self.y, *self.stored.told, *jax.tree.leaves(self.stored.weight))
@@ -131,6 +154,10 @@ class Observations:
         """A few of the observations, read into memory."""
         return self._map(lambda values: values[rows])
 
+    def selected(self, rows: Int[np.ndarray, " n"]) -> "Observations":
+        """Any number of them, which stay on disk if they are there."""
+        return self._map(lambda values: select(values, rows))
+
     def spread(self, most: int) -> "Observations":
         """Up to ``most`` of them, evenly spaced."""
         count = min(len(self), most)
@@ -142,8 +169,7 @@ class Observations:
             return self
         weight = self.stored.weight[:]
         chance = weight / np.quantile(weight[weight > 0], _FULL_WEIGHT)
-        rows = np.flatnonzero(np.random.default_rng(seed).random(len(self)) < chance)
-        return self._map(lambda values: select(values, rows))
+        return self.selected(np.flatnonzero(np.random.default_rng(seed).random(len(self)) < chance))
 
     def split(self, count: int) -> tuple["Observations", "Observations | None"]:
         """All but ``count`` observations, and those: one at random from each stretch of rows."""
@@ -188,13 +214,7 @@ class Observations:
             raise InputError("The latents hold NaN or infinite values. Remove those examples.")
         if self.stored.mask is not None and not np.isin(self.stored.mask[rows], (0, 1)).all():
             raise InputError("The mask holds other values than 1 (seen) and 0 (not seen).")
-        y = self.take(rows).y.reshape(len(rows), -1)
-
-        def first(bad: np.ndarray) -> str:
-            row, column = np.argwhere(bad)[0]
-            row = int(rows[row])
-            return self.table.locate(row, int(column)) if self.table else f"Observation {row}"
-
+        y, first = self.take(rows).y, functools.partial(self._first, rows)
         if np.isinf(y).any():
             raise InputError(
                 f"{first(np.isinf(y))}: an infinite value. Remove the example, or write NaN there "

@@ -104,6 +104,7 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
             for field, unit in zip(fields, units, strict=True)
         )
     covariates = facts.read_facts(given.get("covariates"), "covariates", table, len(table))
+    stages = traits(channel).stages or (channel,)
     return Schema(
         signal.shape[1:],
         known=fields,
@@ -113,6 +114,7 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
         columns=signal.columns,
         units=signal.units,
         sources=sources,
+        bars_mark_gaps=are_bars and sum(traits(stage).masked for stage in stages) == 1,
     )
 
 

@@ -48,6 +48,7 @@ class Schema:
         columns: The names of the columns of ``y``, if it came as a table.
         units: Their units.
         sources: The columns of that table that gave ``latents``, ``known`` or ``covariates``.
+        bars_mark_gaps: Whether only an infinite error bar makes the channel hide a value.
     """
 
     shape: Shape
@@ -60,6 +61,7 @@ class Schema:
     columns: tuple[str, ...] | None = None
     units: tuple[str, ...] | None = None
     sources: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
+    bars_mark_gaps: bool = False
 
     @property
     def masked(self) -> bool:

@@ -238,4 +238,4 @@ class Run:
         if self._record and self._record.fingerprint != (data.fingerprint or problem.fingerprint()):
             raise InputError(f"{self._folder} was trained on other data. Give the same data.")
         self.model._require_own(problem.channel)
-        return problem
+        return problem if self.model._is_of_frames else problem.without_outliers()

@@ -1,6 +1,7 @@
 """A user's NumPy function as a channel. It runs on the host, a batch per callback."""
 
 import contextlib
+import dataclasses
 import functools
 import threading
 import time
@@ -18,7 +19,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw, Traits, described
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.shapes import Shape
-from scsi_jax.simulators.calls import Part, Request, Simulated, gather, settled
+from scsi_jax.simulators.calls import Part, Request, Simulated, finite_rows, gather, settled
 from scsi_jax.simulators.host import CORES, call_on_host
 from scsi_jax.simulators.known import ask_for_known
 from scsi_jax.simulators.user_code import (
@@ -39,6 +40,8 @@ _SLOW = 5e-4
 _DEFAULT_WORKERS = max(16, CORES)
 # An executor does not say how many workers it has.
 _DEFAULT_TASKS = max(32, 2 * CORES)
+# Enough for ten million examples, if a tenth of the calls fail by chance.
+_TRIES_IN_TRAINING, _NEXT_SEED = 10, 0x9E3779B97F4A7C15
 
 
 def _widened(facts: np.ndarray) -> np.ndarray:
@@ -62,7 +65,8 @@ class _Simulator:
         self._outputs: dict[Shape, tuple[list[Shape], list[str]]] = {}
         self._failure: BaseException | None = None
         self._lock, self._counting = threading.Lock(), threading.Lock()
-        self.calls = 0
+        self.calls = self.repeated = 0
+        self.first_repeated: InputError | None = None
 
     def rows(self, request: Request) -> Simulated:
         """Simulate rows outside compiled code."""
@@ -92,8 +96,12 @@ class _Simulator:
         known: Any = None,
         *,
         units: tuple[Any, ...] = (0.0, 1.0),
+        tries: int = 1,
     ) -> Batch:
-        """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ."""
+        """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ.
+
+        An example on which the function fails is given so many ``tries``, each with another seed.
+        """
         if known is None and self.known == "required":
             ask_for_known(self._fn)
         known = None if self.known == "unused" else jax.tree.map(jnp.asarray, known)
@@ -107,7 +115,7 @@ class _Simulator:
                 "Return the shape of x."
             )
         arrays = call_on_host(
-            functools.partial(self._callback, units, x.dtype, structure),
+            functools.partial(self._callback, units, tries, x.dtype, structure),
             [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes],
             jax.random.bits(key, (4,), np.uint32),
             x,
@@ -136,6 +144,7 @@ class _Simulator:
     def _callback(
         self,
         units: tuple[Any, ...],
+        tries: int,
         dtype: np.dtype,
         structure: Any,
         seeds: UInt32[np.ndarray, "batch 4"],
@@ -154,7 +163,7 @@ class _Simulator:
                 return results
             signals = x[rows].astype(np.float64) * scale + shift
             known = jax.tree.unflatten(structure, [_widened(fact[rows]) for fact in facts])
-            y, *latents = self._run_all(Request(seeds[rows].view(np.uint64), signals, known))
+            y, *latents = self._run_all(Request(seeds[rows].view(np.uint64), signals, known), tries)
             with np.errstate(over="ignore"):
                 arrays = [array.astype(dtype) for array in ((y - y_shift) / y_scale, *latents)]
             for array in arrays:
@@ -168,14 +177,26 @@ class _Simulator:
             self._failure = self._failure or failure
         return results
 
-    def _run_all(self, request: Request) -> list[np.ndarray]:
+    def _run_all(self, request: Request, tries: int = 1) -> list[np.ndarray]:
         """``y`` and the latents in float64, where each example must give an observation."""
-        part = self._run(request)
-        if part.error:
+        part = self._run(dataclasses.replace(request, strict=tries == 1))
+        if part.error and tries == 1:
             raise part.error
-        if not part.detected.all():
+        if not np.all(part.detected | part.failed):
             raise cannot_select(self._fn)
+        failed = part.failed | ~np.all([finite_rows(array) for array in part.arrays], axis=0)
+        if tries > 1 and failed.any():
+            again = request.part(failed)
+            again = dataclasses.replace(again, seeds=again.seeds + np.uint64(_NEXT_SEED))
+            for array, values in zip(part.arrays, self._run_all(again, tries - 1), strict=True):
+                array[failed] = values
+            if all(np.isfinite(array).all() for array in part.arrays):
+                self._count_repeats(int(failed.sum()), part.error or not_finite(self._fn, again.x))
         return part.arrays
+
+    def _count_repeats(self, count: int, error: InputError) -> None:
+        with self._counting:
+            self.repeated, self.first_repeated = self.repeated + count, self.first_repeated or error
 
     def _run(self, request: Request) -> Part:
         shape, parts = request.x.shape[1:], [Part.empty(0)]
@@ -249,7 +270,7 @@ def from_numpy(
 
     def in_units(*units: np.ndarray) -> Draw:
         moments = tuple(np.array(moment, np.float64) for moment in units)
-        return functools.partial(simulator.draw, units=moments)
+        return functools.partial(simulator.draw, units=moments, tries=_TRIES_IN_TRAINING)
 
     return described(
         Traits(

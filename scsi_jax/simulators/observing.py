@@ -13,7 +13,7 @@ from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel, as_examples, require_channel, traits
 from scsi_jax.errors import InputError, is_traced, require_real
 from scsi_jax.simulators.known import as_rows, require_known
-from scsi_jax.simulators.rows import simulate_rows
+from scsi_jax.simulators.rows import exceeds_float32, simulate_rows
 from scsi_jax.simulators.seeding import require_fresh_noise_on
 from scsi_jax.simulators.user_code import SelectionError
 
@@ -65,7 +65,8 @@ def observe(
 
     Returns:
         The pair ``(y, latents)``. ``y`` is NaN for an example that was not detected. Inside
-        `jax.jit`, a NumPy simulator that fails gives NaN.
+        `jax.jit`, a NumPy simulator that fails gives NaN. Values that float32 would lose, such as
+        Julian dates, come back as NumPy's float64.
 
     Examples:
         >>> import jax, numpy as np, scsi_jax as scsi
@@ -78,6 +79,8 @@ def observe(
     require_known(channel, known)
     if isinstance(x, np.ndarray | jax.Array) and not is_traced(key, x, known, jnp.zeros(())):
         require_fresh_noise_on(channel, x, known)
+    if not is_traced(key, x, known, jnp.zeros(())) and exceeds_float32(as_real(x, "x")):
+        return _by_rows(key, channel, x, known)
     if not traits(channel).hosts:
         return _in_jax(key, channel, x, known)
     if known is not None:

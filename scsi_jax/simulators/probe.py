@@ -102,7 +102,9 @@ def probe(
     require_channel(channel)
     y = _trials(np.asarray(x, np.float64))
     if bounds is not None:  # with room for the rounding to float32
-        room = 1e-5 * np.abs(np.clip(y, *bounds)).max(axis=0)
+        inside = np.clip(y, *bounds)
+        level = inside.mean(axis=0) if traits(channel).in_units else 0
+        room = 1e-5 * np.abs(inside - level).max(axis=0)
         y = np.clip(y, bounds[0] + room, bounds[1] - room)
     if known is not None:
         known = take(known, np.arange(len(y)) % len(jax.tree.leaves(known)[0]))

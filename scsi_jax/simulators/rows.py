@@ -15,6 +15,7 @@ from scsi_jax.core.batch import Batch, joined
 from scsi_jax.core.channel import Channel, final_masks, require_channel, traits
 from scsi_jax.errors import InputError
 from scsi_jax.internals import in_float64
+from scsi_jax.shapes import with_channel_axis
 from scsi_jax.simulators.calls import Request, Simulated, finite_rows, settled, take
 from scsi_jax.simulators.known import as_rows, require_known, takes_known
 from scsi_jax.simulators.user_code import blame
@@ -24,6 +25,7 @@ _MOST_ROWS, _MOST_VALUES = 4096, 2**18
 # A batched NumPy function gets blocks of this many rows, however many workers share them.
 _HOST_BLOCK = 2048
 _EXTREME = 1e18  # its square is near the end of float32
+_FINEST_SPREAD = 1e-3  # of the offset, which float32 resolves into some 10,000 levels
 
 
 @functools.lru_cache(maxsize=32)
@@ -36,10 +38,17 @@ def _compiled(channel: Channel) -> Callable[..., Batch]:
     return jax.jit(jax.vmap(draw))
 
 
-def _exceeds_float32(x: np.ndarray) -> bool:
-    """Whether a value is of an extreme size in most rows, as a luminosity in erg/s is."""
+def exceeds_float32(x: np.ndarray) -> bool:
+    """Whether in most rows a value is extreme, as erg/s are, or lies on an offset, as dates do."""
+    if x.dtype != np.float64 or x.size < 1 or x.ndim < 1:
+        return False
     is_extreme = (np.abs(x) > _EXTREME) | ((np.abs(x) < 1 / _EXTREME) & (x != 0))
-    return bool(np.any(2 * is_extreme.sum(axis=0) > len(x)))
+    if np.any(2 * is_extreme.sum(axis=0) > len(x)):
+        return True
+    columns = x.reshape(-1, with_channel_axis(x.shape[1:])[-1]) if x.ndim > 2 else x
+    low, middle, high = np.quantile(columns, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    with np.errstate(invalid="ignore"):
+        return bool(np.any((low < high) & (high - low < _FINEST_SPREAD * abs(middle))))
 
 
 def _in_jax(channel: Channel, request: Request) -> Simulated:
@@ -64,14 +73,20 @@ def _in_jax(channel: Channel, request: Request) -> Simulated:
             x[count - start :] = np.nan  # A host simulator is not called on these.
         return _compiled(channel)(seeds, x, known)
 
-    try:
-        with in_float64() if _exceeds_float32(request.x) else contextlib.nullcontext():
-            blocks = jax.device_get([block(start) for start in range(0, max(count, 1), size)])
-    except Exception as error:
-        raise blame(source, error) from error
-    for host in kind.hosts:
-        host.raise_if_failed()
-    batch = jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *blocks)
+    def run(is_double: bool) -> Batch:
+        try:
+            with in_float64() if is_double else contextlib.nullcontext():
+                blocks = jax.device_get([block(start) for start in range(0, max(count, 1), size)])
+        except Exception as error:
+            raise blame(source, error) from error
+        for host in kind.hosts:
+            host.raise_if_failed()
+        return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *blocks)
+
+    is_double = any(map(exceeds_float32, jax.tree.leaves((request.x, request.known))))
+    batch = run(is_double)
+    if not is_double and exceeds_float32(batch.y):  # The simulator itself adds the offset.
+        batch = run(is_double=True)
     detected = np.ones(count, bool) if batch.detected is None else batch.detected > 0
     failed = np.zeros(count, bool)
     result = Simulated(batch.y, batch.latents, batch.mask, detected, failed, count, None)

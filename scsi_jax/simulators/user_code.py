@@ -105,6 +105,15 @@ def not_finite(fn: Callable[..., Any], x: np.ndarray) -> InputError:
     )
 
 
+def about_failures(failed: int, tried: int, what: str, first: BaseException | None) -> str:
+    cause = str(first).replace(STAY_FINITE, "").strip()
+    return (
+        f"The simulator failed on {failed:,} of {tried:,} {what} ({failed / tried:.1%}), which "
+        "were left out. If it fails for some x more than for others, the result is biased: mend "
+        f"it, or give bounds= within which it works. The first failure: {' '.join(cause.split())}"
+    )
+
+
 def cannot_select(fn: Callable[..., Any]) -> SelectionError:
     return SelectionError(
         f"{name_of(fn)} returned None for y, or Detected. A network cannot allow for undetected "

@@ -17,13 +17,14 @@ from scsi_jax.compiling import jit_once
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
 from scsi_jax.core.algorithm import Augment, generative, self_consistent, supervised
 from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_memory
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.recipe import TrainRecipe
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.units import Units, standard_batch
+from scsi_jax.observations.units import Units, in_jax_types, standard_batch
 from scsi_jax.shapes import grid_shape
 from scsi_jax.training import hosts
 from scsi_jax.training.optimizers import make_optimizer
@@ -32,6 +33,7 @@ from scsi_jax.training.sharding import AXIS, compile_steps, join_batches, traini
 # A step of a perceptron is so short that calling it from Python would double its cost.
 _STEPS_PER_CALL_OF_MLP = 50
 _ROWS_COMPARED = 16
+_VALUES_FOR_GAPS = 2**18
 _CLEAN_START = 0.25  # of the steps, over which the share of clean examples falls from 1
 
 
@@ -210,6 +212,30 @@ def _augmentation(
     return mix
 
 
+def _with_exchanged_gaps(flow: Flow, observations: Observations) -> Channel:
+    """The channel, which gives each example the gaps of a random row in place of its own.
+
+    Under its own gaps an example would only teach the network what that had filled them with.
+    """
+    channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
+    if not flow.schema.bars_mark_gaps:
+        return channel
+    bars = in_jax_types(observations.spread(count).all().known)
+    if not any(np.isinf(part).any() for part in jax.tree.leaves(bars)):
+        return channel
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Any:
+        key, row_key = jax.random.split(key)
+
+        def exchanged(own: Array, others: np.ndarray) -> Array:
+            other = jax.random.choice(row_key, others)
+            return jnp.where(jnp.isinf(own) | jnp.isinf(other), other, own)
+
+        return channel.simulate(key, x, jax.tree.map(exchanged, known, bars))  # type: ignore[call-arg]
+
+    return dataclasses.replace(channel, simulate=simulate)  # type: ignore[arg-type]
+
+
 def self_consistent_job(
     flow: Flow,
     observations: Observations,
@@ -235,7 +261,9 @@ def self_consistent_job(
         plan.filled_weight,
         dropout=plan.dropout,
     )
-    algorithm = self_consistent(_regression(flow), flow.standard_channel, schedule)
+    algorithm = self_consistent(
+        _regression(flow), _with_exchanged_gaps(flow, observations), schedule
+    )
 
     def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
         return algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
