@@ -82,6 +82,12 @@ def test_the_tolerance_follows_the_noise_in_any_units(shift, scale):
     assert not difference(noise_of(0.5 * scale), rounded, design)
 
 
+def test_an_offset_hides_no_change_in_jax_either():
+    family, design = FAMILIES["jax"][0], Design.around(Y + 2_460_000, (2,))
+    assert difference(family(0.5), family(0.52), design)
+    assert not difference(family(0.5), family(0.5), design)
+
+
 @pytest.mark.parametrize("shape", [(300,), (16, 16, 3), (700, 800)])
 def test_wide_examples_leave_a_small_record(shape):
     design = Design.around(default_rng(0).random((2, *shape)), shape)
