@@ -27,7 +27,7 @@ from scsi_jax.models.stages import Stage
 from scsi_jax.models.storage import Archive
 from scsi_jax.models.tiling import as_examples, in_tiles
 from scsi_jax.observations.arrays import gather, row_blocks
-from scsi_jax.observations.latents import require_like_training
+from scsi_jax.observations.latents import require_like_training, warn_of_new_gaps
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_examples
@@ -121,6 +121,11 @@ class Restorer(Model):
 
     def _dtype(self, observations: Observations) -> Any:
         return np.float64 if observations.y.dtype == np.float64 else self._network.flow.units.dtype
+
+    def _read(self, *given: Any, **named: Any) -> Observations:
+        observations = super()._read(*given, **named)
+        warn_of_new_gaps(observations, self._network.flow.fact_units)
+        return observations
 
     def _stream(
         self, observations: Observations, estimate: str, seed: int, repeats: int = 1

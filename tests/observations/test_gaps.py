@@ -1,5 +1,7 @@
 """What stands in a gap is never read, and what was measured is never dropped unsaid."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.models import samplers
 from scsi_jax.models.problem import read_problem
+from scsi_jax.observations.latents import warn_of_new_gaps
+from scsi_jax.observations.units import measure_facts
 
 BARS = channels.error_bars()
 RNG = np.random.default_rng(0)
@@ -65,6 +69,15 @@ def test_colours_that_go_with_a_missing_one_are_counted():
 def test_a_network_refuses_gaps_that_its_error_bars_cannot_mark():
     with pytest.raises(scsi.InputError, match="an error bar for each value"):
         scsi.fit(np.where(GAPS, np.nan, Y), BARS, known=np.full(30, 0.3), steps=1)
+
+
+def test_gaps_get_a_warning_if_a_network_was_trained_without_any():
+    observations = read(np.nan, np.inf)
+    whole = read_problem(Y, BARS, known=np.ones(Y.shape)).observations
+    with pytest.warns(UserWarning, match=f"Row {GAPS.any(axis=1).argmax()} has a gap"):
+        warn_of_new_gaps(observations, measure_facts(whole.all(), (3,)))
+    with warnings.catch_warnings(action="error"):
+        warn_of_new_gaps(observations, measure_facts(observations.all(), (3,)))
 
 
 def test_a_network_fills_gaps_from_the_rest_of_the_row():
