@@ -36,9 +36,14 @@ def hides_values(given: Any) -> bool:
     )
 
 
+def computed(given: Any) -> Any:
+    """Dask keeps a mask only if it is asked to compute."""
+    return given.compute() if type(given).__module__.startswith("dask.array") else given
+
+
 def dense(given: Any) -> Any:
     """With the zeros of a sparse array, and NaN for what is masked or missing. Others pass."""
-    if is_sparse(given):
+    if is_sparse(given := computed(given)):
         return dense(given.todense())
     if hides_values(given):
         return [dense(row) for row in given]

@@ -271,3 +271,10 @@ def test_complex_results_are_not_written(tmp_path):
         with pytest.raises(scsi.InputError, match="complex"):
             scsi.write(tmp_path / "a.fits", values, shape=shape)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_mask_inside_a_dask_array_means_missing():
+    array = pytest.importorskip("dask.array")
+    values = np.ma.masked_greater(np.arange(6.0).reshape(3, 2), 4)
+    found = io.as_table(array.from_array(values, asarray=False)).values[np.arange(3)]
+    assert_array_equal(found, values.filled(np.nan))

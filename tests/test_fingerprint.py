@@ -185,6 +185,7 @@ DOUBTFUL = {
     "factors": lambda rng, x: x * (1 + helper(x)),
 }
 SOUND = {
+    "steep": lambda rng, x: np.sin(1e3 * x),
     "noise": noise,
     "identity": lambda rng, x: x,
     "offsets": lambda rng, x: x + np.array([0.1, -0.3]),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.arrays import dense, hides_values, is_mapping, is_sparse, is_stored
+from scsi_jax.arrays import computed, dense, hides_values, is_mapping, is_sparse, is_stored
 from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import arrow, assembly, astropy_tables, frames
 from scsi_jax.io.arrays import from_numbers
@@ -145,7 +145,7 @@ def _plain(given: Any, name: str) -> tuple[Any, str]:
     if is_sparse(given):
         return densified(given), ""
     if is_stored(given) and not _is(given, "jax", "Array"):
-        if given.shape and np.ma.isMaskedArray(given[:0]):  # as in netCDF
+        if given.shape and np.ma.isMaskedArray(computed(given[:0])):  # as in netCDF
             return LazyRows(given.shape, np.dtype(float), lambda at: dense(given[at])), ""
         return given, ""
     try:

@@ -84,16 +84,16 @@ class MixtureModel(Model):
 
         The law says nothing so far out. Under plain Gaussian noise, the value then stands alone.
         """
-        rng, sensor = generator(*seed), self._law.sensor
-        if not (self._usual and (is_far := is_beyond(batch.y, self._usual)).any()):
+        rng, sensor, usual = generator(*seed), self._law.sensor, next(iter(self._usual), None)
+        if not (usual and (is_far := is_beyond(batch.y, usual)).any()):
             return estimate(rng, batch)
         if not isinstance(sensor, Additive):
-            return estimate(rng, batch._replace(y=self._usual.clip(batch.y)))
+            return estimate(rng, batch._replace(y=usual.clip(batch.y)))
         x = estimate(rng, batch._replace(y=np.where(is_far, np.nan, batch.y)))
         if not sensor.is_identity:
             return x
         errors = sensor.errors(rows := measured(batch))
-        is_sure = errors.seen & (errors.std < (self._usual.high - self._usual.low) / _SURE)
+        is_sure = errors.seen & (errors.std < (usual.high - usual.low) / _SURE)
         alone = batch.y + noisy * errors.std * rng.normal(size=x.shape)
         return np.where(is_far & is_sure & sensor.is_gaussian(rows)[:, None], alone, x)
 

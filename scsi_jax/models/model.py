@@ -73,7 +73,7 @@ class Model(Saved):
         self.verdict: Verdict | None = None
         self.simulations: int | None = None
         self.efficiency: float = 1.0
-        self._usual: Bounds | None = None  # the values of y that the fit took for no outliers
+        self._usual: tuple[Bounds, ...] = ()  # as in `Outliers`
         self._checked: tuple[Batch, Batch] | None = None  # the last check's real and simulated rows
 
     def restore(
@@ -415,8 +415,7 @@ class Model(Saved):
         header, arrays = super()._archive()
         verdict = self.verdict and dataclasses.asdict(self.verdict)
         found = {"verdict": verdict, "simulations": self.simulations, "efficiency": self.efficiency}
-        found["usual"] = self._usual and self._usual.to_json()
-        return Archive(header | found, arrays)
+        return Archive(header | found | {"usual": [b.to_json() for b in self._usual]}, arrays)
 
     @classmethod
     def _from_archive(cls, archive: Archive, channel: Channel | None) -> Self:
@@ -425,7 +424,7 @@ class Model(Saved):
             model.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
         model.simulations = header.get("simulations")
         model.efficiency = header.get("efficiency", 1.0)
-        model._usual = Bounds.from_json(header.get("usual"))
+        model._usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
         return model
 
 

@@ -7,8 +7,8 @@ So a heavy tail stays, however far it reaches.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -36,12 +36,13 @@ class Outliers(NamedTuple):
 
     Attributes:
         rows: The outliers.
-        usual: The values of ``y`` that would not make a row one.
+        usual: The values that would not make a row one, for each of ``y``, the latents and the
+            covariates.
         note: Which they are, in words.
     """
 
     rows: Int[np.ndarray, " outliers"]
-    usual: Bounds | None = None
+    usual: tuple[Bounds, ...] = ()
     note: str = ""
 
 
@@ -85,16 +86,19 @@ def _edge(distances: Float[np.ndarray, " n"]) -> float:
     return float(edges[np.flatnonzero(np.r_[True, far[:most] > edges[1:]])[-1]])
 
 
-def _named(observations: Observations, rows: np.ndarray, column: int | None, value: float) -> str:
-    """These rows in words, with one value of the first."""
-    table, row = observations.table, int(rows[0])
+def _named(observations: Observations, rows: np.ndarray, rank: Callable[[Batch], Any]) -> str:
+    """These rows in words, with the value of the first that ``rank`` puts highest."""
+    table, row, first = observations.table, int(rows[0]), observations.take(rows[:1])
+    at = int(rank(first).argmax())
+    value = np.concatenate([part.ravel() for part in _parts(first)])[at]
+    column = at if at < first.y.size else None
     place = table.locate(row, column) if table else f"example {row}"
     what = f"{value:.6g}" if column is not None else f"the latent or covariate {value:.6g}"
     others = f" The same holds for {'rows' if rows[2:].size else 'row'} {listing(rows[1:])}."
     return f"Row {row} lies far beyond the others, with {what} ({place}).{others * (len(rows) > 1)}"
 
 
-def _by_row(observations: Observations, function: Callable[[Batch], np.ndarray]) -> np.ndarray:
+def _by_row(observations: Observations, function: Callable[[Batch], Any]) -> np.ndarray:
     blocks = row_blocks(observations.y.shape)
     return np.concatenate([function(observations.take(rows)) for rows in blocks])
 
@@ -111,15 +115,10 @@ def _find(observations: Observations) -> Outliers:
 
     farthest = _by_row(observations, lambda batch: distances(batch).max(axis=1))
     edge = _edge(farthest)
-    shift, reach = np.nan_to_num(units[0].shift), units[0].scale * np.exp(edge)
-    rows, usual = np.flatnonzero(farthest > edge), Bounds(shift - reach, shift + reach)
-    if not len(rows):
-        return Outliers(rows, usual)
-    first = observations.take(rows[:1])
-    at = int(distances(first).argmax())
-    value = np.concatenate([part.ravel() for part in _parts(first)])[at]
-    note = _named(observations, rows, at if at < first.y.size else None, value)
-    return Outliers(rows, usual, note)
+    rows = np.flatnonzero(farthest > edge)
+    ranges = ((np.nan_to_num(shift), scale * np.exp(edge)) for shift, scale in units)
+    usual = tuple(Bounds(shift - reach, shift + reach) for shift, reach in ranges)
+    return Outliers(rows, usual, _named(observations, rows, distances) if len(rows) else "")
 
 
 def without_outliers(observations: Observations, purpose: str) -> tuple[Observations, Outliers]:
@@ -140,14 +139,18 @@ def is_beyond(y: Float[np.ndarray, "n *shape"], usual: Bounds) -> Bool[np.ndarra
     return (y < usual.low) | (y > usual.high)
 
 
-def about_extrapolation(observations: Observations, usual: Bounds) -> str:
+def about_extrapolation(observations: Observations, usual: Sequence[Bounds]) -> str:
     """Names the rows that would have been outliers among those of a fit, if there are any."""
-    is_far = _by_row(observations, lambda b: is_beyond(b.y, usual).reshape(len(b.y), -1).any(1))
-    if not len(rows := np.flatnonzero(is_far)):
+
+    def is_far(batch: Batch) -> Bool[np.ndarray, "n value"]:
+        parts = list(map(is_beyond, _parts(batch), usual))
+        for latent in parts[1 : 1 + len(batch.latents)]:
+            latent[:] = False  # A network may serve far beyond these, and checks them itself.
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+    if not len(rows := np.flatnonzero(_by_row(observations, lambda b: is_far(b).any(axis=1)))):
         return ""
-    y = observations.take(rows[:1]).y
-    at = int(is_beyond(y, usual).argmax())
     return (
-        f"{_named(observations, rows, at, y.flat[at])} The model has learnt nothing so far out, "
+        f"{_named(observations, rows, is_far)} The model has learnt nothing so far out, "
         "so do not trust its results for such rows. Check their values and their units."
     )

@@ -33,6 +33,7 @@ _MOST_OBJECTS = 2000
 _FIRST, _COPIES, _MOST_VALUES = 8, 128, 2**22  # examples, and the values of one call
 _SHARE_OF_A_BUDGET = 100
 _NUDGE, _JUMP = 1e-7, 1e3  # as a share of the range of x, and as a multiple of that
+_FURTHER = 100
 _ROUNDING = 1e-4  # as a share of the range of y
 _FEWEST_UNEQUAL = 5  # A rare event may hit the same few rows twice.
 _SIGNIFICANT = 4.5  # standard errors
@@ -148,16 +149,21 @@ class _Trials:
         return attempt(self._stage, np.repeat(x[None], count, axis=0), seed, known)
 
     def _jumps(self, first: Simulated) -> bool:
-        """Whether most outputs leap at the least change of ``x``, as under a hash of it."""
+        """Whether most outputs leap at the least change of ``x``, as under a hash of it.
+
+        A smooth simulator may be steep too, but moves further under a larger change.
+        """
         x, is_single = self._x, traits(self._stage).rows is None
         span = np.ptp(x) or abs(x).max() or 1.0
         step = np.maximum(_NUDGE * span, 2 * abs(np.spacing(x.astype("f4" if is_single else "f8"))))
-        nudged = self._run(x + step * np.where(x > x.mean(), -1, 1), 1)
-        if nudged is None or not (both := first.detected & nudged.detected).any():
+        inwards = step * np.where(x > x.mean(), -1, 1)
+        near, far = self._run(x + inwards, 1), self._run(x + _FURTHER * inwards, 1)
+        if not (near and far and (both := first.detected & near.detected & far.detected).any()):
             return False
-        a, b = _flat(first, both), _flat(nudged, both)
+        a, b, c = (_flat(found, both) for found in (first, near, far))
         reach = np.maximum(np.ptp(a, axis=0), np.ptp(b, axis=0))
-        return bool(np.mean(abs(a - b) > _JUMP * step.max() / span * reach + (reach == 0)) > 0.5)
+        is_large = abs(a - b) > _JUMP * step.max() / span * reach + (reach == 0)
+        return bool(np.mean(is_large & (np.sqrt(_FURTHER) * abs(a - b) > abs(a - c))) > 0.5)
 
     def finding(self, varied: set[str]) -> tuple[str, bool]:
         """What is amiss, if anything, and whether that is certain."""

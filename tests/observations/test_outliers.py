@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.models.problem import read_problem
-from scsi_jax.observations.outliers import without_outliers
+from scsi_jax.observations.outliers import about_extrapolation, without_outliers
 from scsi_jax.observations.reading import read_examples
 
 NOISE = channels.gaussian_noise(0.5)
@@ -70,6 +70,9 @@ def test_wild_covariates_and_held_out_rows_are_left_out_too(clusters):
     assert "the latent or covariate 1e+09" in str(said[0].message)
     assert "left out of the held-out rows" in str(said[1].message)
     assert (len(problem.observations), len(problem.held_out)) == (599, 99)
+    whole = read_problem(y, NOISE, covariates=spoilt(y[:, :1], 1e9)).observations
+    assert about_extrapolation(whole, problem.outliers.usual).startswith("Row 3 ")
+    assert not about_extrapolation(problem.observations, problem.outliers.usual)
 
 
 @pytest.fixture(scope="module")
