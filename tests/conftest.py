@@ -20,6 +20,7 @@ BRIEF = (
     *(f"commands/test_{name}" for name in ("evaluate", "own_data", "paper", "restore")),
     *(f"commands/test_{name}" for name in ("sampling", "subsampling", "tables", "train")),
     *(f"core/test_{name}" for name in ("algorithm", "composition", "dropout", "edm", "pool")),
+    "core/test_gradients",
     *(f"core/test_transport.py::test_{name}" for name in ("a_solve", "order", "the_fixed_point")),
     "data/",
     "flows/test_black_boxes.py::test_weights",

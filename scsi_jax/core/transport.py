@@ -3,16 +3,19 @@
     ODE   dX = b(t, X) dt
     SDE   dX = [b(t, X) + (ε_t / γ_t) g(t, X)] dt + √(2 ε_t) dW
 
-Diffrax integrates forwards in ``s = 1 − t``.
+Diffrax's solvers step forwards in ``s = 1 − t``.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from scsi_jax.core.interpolants import (
@@ -24,7 +27,11 @@ from scsi_jax.core.interpolants import (
 from scsi_jax.core.losses import Draw, combined_drift_loss, denoiser_loss, drift_loss
 from scsi_jax.errors import InputError, require_choice, require_integer
 
-SOLVERS = {"midpoint": diffrax.Midpoint, "euler": diffrax.Euler, "heun": diffrax.Heun}
+SOLVERS: dict[str, Any] = {  # A bounded loop over the stages can be differentiated in both modes.
+    "midpoint": functools.partial(diffrax.Midpoint, scan_kind="bounded"),
+    "euler": diffrax.Euler,
+    "heun": functools.partial(diffrax.Heun, scan_kind="bounded"),
+}
 DYNAMICS = ("ode", "sde", "sde_separate")
 
 Field = Callable[[Float[Array, "batch *signal"], Float[Array, " batch"]], Any]
@@ -74,7 +81,10 @@ def field_loss(transport: Transport, output: Any, sample: Draw) -> Scalar:
 def solve(
     key: PRNGKeyArray, transport: Transport, field: Field, x1: Float[Array, "batch *signal"]
 ) -> Float[Array, "batch *signal"]:
-    """Carry a batch from ``t = 1`` to ``t = 0``. The ODE ignores ``key``."""
+    """Carry a batch from ``t = 1`` to ``t = 0``. The ODE ignores ``key``.
+
+    It can be differentiated in both modes, in ``x1`` and in whatever ``field`` closes over.
+    """
 
     def drift(s: Any, x: Float[Array, " flat"], _: Any) -> Float[Array, " flat"]:
         v = field(x.reshape(x1.shape), jnp.full(len(x1), 1 - s, x1.dtype))
@@ -92,22 +102,23 @@ def solve(
     if transport.dynamics != "ode":
         noise = diffrax.UnsafeBrownianPath((x1.size,), key)
         terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(diffusion, noise))
-    stepping: dict[str, Any] = {"dt0": 1 / transport.steps}
+    solver = SOLVERS[transport.solver]()
+
+    def step(x: Float[Array, " flat"], ends: tuple[Scalar, Scalar]) -> tuple[Array, None]:
+        state = solver.init(terms, *ends, x, None)
+        return solver.step(terms, *ends, x, None, state, False)[0], None
+
+    # diffeqsolve offers forward or reverse derivatives of an SDE, and a scan has both.
+    s = _ends(transport, x1.dtype)
+    return jax.lax.scan(step, x1.ravel(), (s[:-1], s[1:]))[0].reshape(x1.shape)
+
+
+def _ends(transport: Transport, dtype: Any) -> Float[np.ndarray, " ends"]:
+    """Those of the steps in ``s``. Their last bits seed the SDE's noise."""
+    dtype = jnp.result_type(dtype, jnp.float32)
     if transport.times is not None:
-        controller = diffrax.StepTo(1 - jnp.array(transport.times))
-        stepping = {"dt0": None, "stepsize_controller": controller}
-    solution = diffrax.diffeqsolve(
-        terms,
-        SOLVERS[transport.solver](),
-        t0=0.0,
-        t1=1.0,
-        y0=x1.ravel(),
-        adjoint=diffrax.ForwardMode(),  # what UnsafeBrownianPath needs; nothing is differentiated
-        max_steps=transport.steps,
-        throw=False,  # fixed steps cannot fail, and the check would cost a host callback
-        **stepping,
-    )
-    return solution.ys.reshape(x1.shape)
+        return 1 - np.array(transport.times, dtype)
+    return np.append(np.arange(transport.steps, dtype=dtype) * (1 / transport.steps), dtype.type(1))
 
 
 def posterior_mean(
