@@ -43,6 +43,7 @@ BRIEF = (
     *(f"test_model.py::test_{name}" for name in ("a_simulator", "bad_input", "persistent_nan")),
     *(f"test_model.py::test_the_{name}" for name in ("papers_unet", "result", "step")),
     *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (3, 4, 5)),
+    "test_pickling",
     "test_posterior.py::test_a_black_box",
     *(f"test_routes.py::test_{name}" for name in ("a_sampler", "asking")),
     "test_saved_models",

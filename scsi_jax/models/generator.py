@@ -110,12 +110,15 @@ class Generator(Saved):
     def _state(self) -> Archive:
         return self._network.state()
 
+    def _user_code(self) -> dict[str, Any]:
+        return {name: code for name, code in super()._user_code().items() if name != "channel"}
+
     @classmethod
     def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
         return cls(Network.from_state(state, schema, channel, shape))
 
     @classmethod
-    def _from_archive(cls, archive: Archive, channel: Channel | None) -> Self:
+    def _from_archive(cls, archive: Archive, channel: Channel | None, is_own: bool = False) -> Self:
         return super()._from_archive(archive, None)
 
 

@@ -418,8 +418,8 @@ class Model(Saved):
         return Archive(header | found | {"usual": [b.to_json() for b in self._usual]}, arrays)
 
     @classmethod
-    def _from_archive(cls, archive: Archive, channel: Channel | None) -> Self:
-        model, header = super()._from_archive(archive, channel), archive.header
+    def _from_archive(cls, archive: Archive, channel: Channel | None, is_own: bool = False) -> Self:
+        model, header = super()._from_archive(archive, channel, is_own), archive.header
         if verdict := header.get("verdict"):
             model.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
         model.simulations = header.get("simulations")

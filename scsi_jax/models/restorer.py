@@ -1,9 +1,9 @@
 """The models of a network: a transport from the observations, and one lifted from noise."""
 
 import contextlib
+import dataclasses
 import functools
 import math
-import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -68,11 +68,17 @@ class Restorer(Model):
         """How many clean examples its training saw."""
         return self._network.flow.clean_examples
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model into the folder ``path``, replacing only an earlier model."""
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """It shares the observations, so it trains the same samplers, but in no work directory."""
+        twin = super().__deepcopy__(memo)
+        twin._observations = self._observations
+        twin._stage = dataclasses.replace(self._stage, parent=twin, folder=None)
+        return twin
+
+    def _whole_archive(self) -> Archive:
         for name in _SAMPLERS:
             self._find(name)
-        super().save(path)
+        return self._archive()
 
     def _restore(self, batch: Batch, seed: Seed) -> Examples:
         if batch.y.shape[1:] != self._schema.shape:

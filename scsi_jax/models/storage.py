@@ -35,9 +35,25 @@ class Archive(NamedTuple):
         return Archive(self.header[name], {key[len(name) + 1 :]: self.arrays[key] for key in own})
 
 
-def write(folder: Path, archive: Archive) -> None:
+def _header_text(archive: Archive) -> str:
     header = {"format_version": FORMAT_VERSION, **archive.header}
-    text = json.dumps(header, default=lambda values: values.tolist())
+    return json.dumps(header, default=lambda values: values.tolist())
+
+
+def to_plain(archive: Archive) -> tuple[str, dict[str, np.ndarray]]:
+    """What the file would hold: the header as text, and copies of the arrays."""
+    return _header_text(archive), {key: np.array(a) for key, a in archive.arrays.items()}
+
+
+def from_plain(text: str, arrays: dict[str, np.ndarray]) -> Archive:
+    """The inverse of `to_plain`, in the present format."""
+    header = json.loads(text)
+    require_readable(header["format_version"], Path("The pickle"))
+    return Archive(_upgraded(header), arrays)
+
+
+def write(folder: Path, archive: Archive) -> None:
+    text = _header_text(archive)
     with replacing(folder / MODEL_FILE) as file:
         np.savez(file, header=text, **archive.arrays)  # type: ignore[arg-type]
 

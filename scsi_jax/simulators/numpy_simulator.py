@@ -68,6 +68,11 @@ class _Simulator:
         self.calls = self.repeated = 0
         self.first_repeated: InputError | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An executor stays behind, and its tasks do not become threads."""
+        workers = self._workers if self._executor is None else 1
+        return _Simulator, (self._fn, self._batched, workers, None), {"_outputs": self._outputs}
+
     def rows(self, request: Request) -> Simulated:
         """Simulate rows outside compiled code."""
         part, shape = self._run(request), request.x.shape[1:]
