@@ -47,6 +47,7 @@ BRIEF = (
     "test_posterior.py::test_a_black_box",
     *(f"test_routes.py::test_{name}" for name in ("a_sampler", "asking")),
     "test_saved_models",
+    "test_with_channel",
     "training/test_accelerators",
 )
 

@@ -13,7 +13,7 @@ from scsi_jax.laws.bending import perhaps_bent
 from scsi_jax.laws.choice import Rough, choose, replicate, with_warped
 from scsi_jax.laws.codes import fit_covariates
 from scsi_jax.laws.emulator import Emulator, emulate
-from scsi_jax.laws.law import Law
+from scsi_jax.laws.law import MOST_CUT_OFF, Law
 from scsi_jax.laws.mixture import Mixture
 from scsi_jax.laws.recognition import hidden_directions, recognise
 from scsi_jax.laws.rough import restore_roughly
@@ -25,7 +25,6 @@ from scsi_jax.laws.simulations import Simulations
 CHECK_SHARE = 0.15  # of the budget, which is left for the verdict
 _MOST_SAMPLED_ROWS, _MOST_NOISE_VALUES = 40_000, 3 * 10**7
 _MOST_FOR_RECOGNITION, _POPULATION = 80_000, 20_000
-_MOST_CUT_OFF = 0.005
 _MOST_EMULATORS = 4
 
 Report = Callable[[str], None]
@@ -109,7 +108,7 @@ def _draws(rng: np.random.Generator, law: Mixture, frame: Frame, sample: Sample)
 
 
 def _is_cut(rng: np.random.Generator, law: Mixture, frame: Frame, sample: Sample) -> bool:
-    return bool(np.mean(~frame.holds(_draws(rng, law, frame, sample))) > _MOST_CUT_OFF)
+    return bool(np.mean(~frame.holds(_draws(rng, law, frame, sample))) > MOST_CUT_OFF)
 
 
 def _fit_black_box(

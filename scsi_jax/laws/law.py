@@ -18,6 +18,8 @@ from scsi_jax.laws.rows import Frame, measured, take
 
 _MOST_TRIES, _BLOCK = 200, 2**14
 _DRAWS_FOR_A_MEAN, _DRAWS_FOR_A_MASS = 128, 2**14
+_ROWS_FOR_A_MASS = 256
+MOST_CUT_OFF = 0.005
 
 Signals = Float[np.ndarray, "n d"]
 
@@ -74,6 +76,12 @@ class Law(NamedTuple):
             return particles.shares_inside(self.mixture, self.frame.box, c[:1], _DRAWS_FOR_A_MASS)
         shares = functools.partial(particles.shares_inside, self.mixture, self.frame.box)
         return particles.in_blocks(lambda rows: shares(c[rows], 512), np.arange(len(c)))
+
+    def loses_mass(self) -> bool:
+        """Whether the bounds cut off so much of the mixture that its closed forms do not hold."""
+        rows = self.population[:_ROWS_FOR_A_MASS] if self.population.size else None
+        c = self._c(rows, 1)
+        return bool(1 - np.mean(self.share_inside(c)) > MOST_CUT_OFF)
 
     def log_density(self, x: Signals, covariates: np.ndarray | None) -> Float[np.ndarray, " n"]:
         c, standard = self._c(covariates, len(x)), self.frame.standard(x).clip(-1e15, 1e15)

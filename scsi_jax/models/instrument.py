@@ -122,5 +122,6 @@ def require_same_noise(law: Law, channel: Channel) -> None:
 def other_channel(difference: str) -> InputError:
     return InputError(
         f"This is not the channel that the model was fitted with: {difference}. Its posterior "
-        "holds only for that one. Give that, or fit again with this, in another folder."
+        "holds only for that one. Give that. To use the same law behind this one, load the "
+        "model without it and call model.with_channel(channel). Or fit again, in another folder."
     )

@@ -1,5 +1,6 @@
 """The model of a table whose law is a Gaussian mixture."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -16,14 +17,17 @@ from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict, noted
 from scsi_jax.evaluation.law_check import compare_to_law
 from scsi_jax.laws import storing
 from scsi_jax.laws.additive import Additive
+from scsi_jax.laws.doubts import about_cover
 from scsi_jax.laws.law import Law
 from scsi_jax.laws.mixture import Mixture, members
 from scsi_jax.laws.resimulation import MOST_ROWS, resimulate
 from scsi_jax.laws.rows import generator, measured
-from scsi_jax.laws.simulations import Simulations
+from scsi_jax.laws.simulations import USUAL_BUDGET, Simulations
+from scsi_jax.laws.transfer import behind
 from scsi_jax.models import checking
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
 from scsi_jax.models.storage import Archive
+from scsi_jax.models.transfer import Request, try_out, with_known
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import is_beyond
 from scsi_jax.observations.schema import Schema
@@ -31,6 +35,8 @@ from scsi_jax.shapes import Shape
 from scsi_jax.simulators.user_code import about_failures
 
 _DRAWS_FOR_A_STATISTIC, _PARTS = 2**15, 256
+_TRIED = 4000  # draws through a new channel, which stand in for its real rows
+_WIDEST = 32  # columns of its observations
 _WORKING_COPIES = 4  # of its result, that drawing holds at once at the least
 _SURE = 10  # error bars in the usual range, above which no noise can have made an outlier
 _NEAR_A_BOUND, _PILED_UP = 0.1, 0.1  # in standard units, and as a share of the law
@@ -137,6 +143,35 @@ class MixtureModel(Model):
             is_share &= _stays_a_share(statistic, own)
         low, high = (np.where(is_share, x.clip(0, 1), x) for x in (middle - reach, middle + reach))
         return low[()], high[()]
+
+    def _with_channel(self, request: Request) -> Model:
+        if request.steps is not None:
+            raise InputError("This model is a mixture, which trains for no steps. Leave steps out.")
+        law, rng = self._law, generator(request.seed, 4)
+        budget = request.max_simulations or USUAL_BUDGET
+        count = min(_TRIED, budget // 4)
+        given = rng.choice(law.population, count) if law.population.size else None
+        drawn = Batch(law.sample(rng, count, given), known={}, covariates=given)
+        outline = self._schema.for_signals(self.shape)
+        outline = dataclasses.replace(outline, known=(), bars_mark_gaps=False)
+        trial = try_out(with_known(Observations(drawn, outline), request), request, self._bounds)
+        if len(shape := trial.schema.shape) > 1 or shape[0] > _WIDEST:
+            raise InputError(
+                f"The new channel gives observations of shape {shape}, and a mixture takes rows of "
+                f"up to {_WIDEST} columns. Use scsi.fit_posterior(model.generate(20_000), channel)."
+            )
+        simulations = Simulations(rng, request.channel, trial.rows, max(budget - trial.calls, 1))
+        has_limits = trial.schema.has_limits and bool(np.any(trial.rows.known["limit"]))
+        law = behind(law, simulations, trial.rows.rows(trial.detected), has_limits)
+        if simulations.stored:
+            names = list(self.columns or (f"column {j + 1} of x" for j in range(self.shape[0])))
+            for note in about_cover(drawn.y, simulations.stored.x, names):
+                warn(note, VerdictWarning)
+        kind = MixtureModel if law.can_transport else MixturePosterior
+        model = kind(trial.schema, request.channel, self.shape, law, self._form, self._replicas)
+        model._bounds, model._simulator = self._bounds, trial.simulator
+        model.efficiency, model.simulations = trial.efficiency, trial.calls + simulations.calls
+        return model
 
     def _simulations(self, real: Batch, seed: int) -> Simulations:
         return Simulations(generator(seed, 1), self._channel, real)

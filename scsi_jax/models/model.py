@@ -32,6 +32,7 @@ from scsi_jax.io.options import listing
 from scsi_jax.models import checking
 from scsi_jax.models.saved import Saved
 from scsi_jax.models.storage import Archive
+from scsi_jax.models.transfer import Request
 from scsi_jax.observations.arrays import as_table, gather, require_count, row_blocks, with_progress
 from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.observations import Observations
@@ -40,6 +41,7 @@ from scsi_jax.observations.reading import read_conditions, read_examples, read_o
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.sizes import for_restoring, is_alike
 from scsi_jax.shapes import Shape
+from scsi_jax.simulators.plain import as_channel
 from scsi_jax.simulators.rows import simulate_rows
 
 Seed = tuple[int, int]
@@ -48,6 +50,7 @@ Examples = Float[np.ndarray, "n *signal"]
 Covariates = Float[np.ndarray, "n covariate"] | None
 
 _ROWS_PER_BLOCK = 4096
+_FEWEST_SIMULATIONS = 1000
 _SIMULATING = 2**31  # added to the number of a block, for the seed of its simulation
 _DRAWS_FOR_THE_STD, _MOST_DRAWN_VALUES = 64, 2**23
 _MOST_CALIBRATED_VALUES = 2**16
@@ -238,6 +241,37 @@ class Model(Saved):
         observations, outliers = without_outliers(observations, "the check")
         return noted(self._verdict(observations, seed), outliers.note)
 
+    @warns_once
+    def with_channel(
+        self,
+        channel: Channel | Callable[..., Any],
+        *,
+        known: Any = None,
+        steps: int | None = None,
+        seed: int = 0,
+        max_simulations: int | None = None,
+        progress: bool = True,
+    ) -> "Model":
+        """A new model with the same law, behind another instrument. This one is left as it is.
+
+        A mixture gets that channel's likelihood: exact for linear Gaussian noise and error bars,
+        and otherwise learnt from simulations. A network trains a posterior sampler on its examples.
+        The new model has no ``verdict``. Call `check` on the new instrument's observations.
+
+        Args:
+            channel: As in `fit`. It takes ``x`` in the units that this model returns.
+            known: If the channel takes known facts, those of some of its observations.
+            steps: The number of steps for which to train a network, in place of the default.
+            seed: The same seed gives the same model.
+            max_simulations: About the most examples to pass through the simulator.
+            progress: Whether to show a progress bar.
+        """
+        require_seed(seed)
+        if max_simulations is not None:
+            require_integer(_FEWEST_SIMULATIONS, max_simulations=max_simulations)
+        request = Request(as_channel(channel), known, steps, seed, max_simulations, progress)
+        return self._with_channel(request)
+
     def __repr__(self) -> str:
         schema, verdict = self._schema, self.verdict
         parts = {
@@ -276,6 +310,13 @@ class Model(Saved):
 
     def _interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
         raise InputError("This model has no replicas. Fit a table with replicas=20.")
+
+    def _with_channel(self, request: Request) -> "Model":
+        raise InputError(
+            "This model's law is that of the patches as its own instrument blurs and scales them, "
+            "so it holds behind no other. Fit the new instrument's frames: one is enough. Or give "
+            "restored patches and the new channel to scsi.fit_posterior."
+        )
 
     @property
     def _is_of_frames(self) -> bool:

@@ -26,6 +26,7 @@ from scsi_jax.models.network import Network
 from scsi_jax.models.stages import Stage
 from scsi_jax.models.storage import Archive
 from scsi_jax.models.tiling import as_examples, in_tiles
+from scsi_jax.models.transfer import Request, try_out, with_known
 from scsi_jax.observations.arrays import gather, row_blocks
 from scsi_jax.observations.latents import require_like_training, warn_of_new_gaps
 from scsi_jax.observations.observations import Observations
@@ -43,7 +44,9 @@ ONLY_FOR_TABLES = (
     "That takes a table of up to 32 columns in both x and y, without steps, overrides, clean or "
     "warm_start. Otherwise it cannot be done."
 )
-_SAMPLERS = "generator", "posterior"
+_OF_THE_LAW = ("generator",)  # the samplers that hold behind any channel
+_SAMPLERS = *_OF_THE_LAW, "posterior"
+_TRIED, _MOST_GENERATED_VALUES = 64, 2**24  # examples through a new channel; values to train on
 # A saved model of a table keeps this much of what it restored, to train its samplers on.
 _MOST_KEPT_ROWS, _MOST_KEPT_VALUES = 20_000, 2**20
 
@@ -58,6 +61,7 @@ class Restorer(Model):
         self._network = network
         self._samplers: dict[str, Any] = {}
         self._observations: Observations | None = None  # those that it was trained on
+        self._given: Observations | None = None  # or the examples, if it was trained on those
         self._kept: Observations | None = None  # some restored examples
         self._stage = Stage(self)  # its folder is where new samplers are trained
         self._origin: Path | None = None  # where earlier ones may be found
@@ -71,7 +75,7 @@ class Restorer(Model):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """It shares the observations, so it trains the same samplers, but in no work directory."""
         twin = super().__deepcopy__(memo)
-        twin._observations = self._observations
+        twin._observations, twin._given = self._observations, self._given
         twin._stage = dataclasses.replace(self._stage, parent=twin, folder=None)
         return twin
 
@@ -168,6 +172,20 @@ class Restorer(Model):
     def _interval(self, statistic: Any, level: float) -> tuple[Any, Any]:
         raise InputError(f"This model is one network, with no replicas. {ONLY_FOR_TABLES}")
 
+    def _with_channel(self, request: Request) -> Model:
+        typed, bounds = settings(None, request.steps), self._bounds
+        examples = with_known(self._examples_of_law("train a posterior on"), request)
+        trial = try_out(examples.spread(_TRIED), request, bounds)
+        budget = request.max_simulations
+        plan = functools.partial(samplers.plan_posterior, examples, request.channel, bounds, budget)
+        stage = Stage(self, typed=typed, seed=request.seed, progress=request.progress)
+        model = stage.train(plan, Lifted)
+        model._simulator, model._budget = trial.simulator, budget
+        model._stage = Stage(model, seed=request.seed, progress=request.progress)
+        model._given = examples
+        model._samplers = {name: found for name in _OF_THE_LAW if (found := self._find(name))}
+        return model
+
     def _advice(self, verdict: Verdict) -> str:
         real, simulated = (batch.y for batch in self._checked or ())
         spreads = [np.median(robust_units(y).scale) for y in (real, simulated)]
@@ -221,7 +239,20 @@ class Restorer(Model):
                         self._samplers[name] = _sampler_in(archive)
         return self._samplers.get(name)
 
+    def _examples_of_law(self, purpose: str) -> Observations:
+        """Those of a generator will do, for a model that was saved without its own."""
+        if self._has_examples or self._schema.covariates or not self._find("generator"):
+            return self._examples(purpose)
+        count = min(_MOST_KEPT_ROWS, _MOST_GENERATED_VALUES // math.prod(self.shape))
+        return read_examples(self.generate(max(count, _TRIED)), "The generated examples")
+
+    @property
+    def _has_examples(self) -> bool:
+        return bool(self._observations or self._given or self._kept)
+
     def _examples(self, purpose: str) -> Observations:
+        if self._given:
+            return self._given
         if self._observations:
             return samplers.restored_examples(self, self._observations, 0, self._stage.folder)
         if not self._kept:
@@ -237,8 +268,10 @@ class Restorer(Model):
         state.header["max_simulations"] = self._budget
         for name, sampler in self._samplers.items():
             state = state.holding(name, sampler._archive())
+        most = min(_MOST_KEPT_ROWS, _MOST_KEPT_VALUES // math.prod(self.shape))
+        if self._given and self._network.flow.is_table:
+            self._kept = self._given.spread(most)
         if self._observations and not self._kept and self._network.flow.is_table:
-            most = min(_MOST_KEPT_ROWS, _MOST_KEPT_VALUES // math.prod(self.shape))
             with contextlib.suppress(InputError):  # a model that has diverged has none
                 self._kept = samplers.restored_examples(self, self._observations.spread(most))
         return state.holding("examples", Archive({}, self._kept.arrays())) if self._kept else state
