@@ -23,6 +23,7 @@ nav:
       - Batting averages: batting.md
       - Unknown parameters: choosing-parameters.md
       - Generation and posteriors: generation.md
+      - Methods and your own network: extending.md
       - Troubleshooting: troubleshooting.md
   - Reference:
       - Terms: terms.md

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scsi_jax import channels, core, plots
+    from scsi_jax import channels, core, methods, plots
     from scsi_jax.core.channel import Channel, Observation
     from scsi_jax.errors import InputError, VerdictWarning
     from scsi_jax.io import Table, describe, read, write
@@ -42,6 +42,7 @@ __all__ = [
     "fit_generator",
     "fit_posterior",
     "load",
+    "methods",
     "observe",
     "plots",
     "read",

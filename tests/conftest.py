@@ -28,6 +28,7 @@ BRIEF = (
     "flows/test_gated",
     "frames/test_parts",
     "frames/test_tiling",
+    "methods/test_callback",
     "networks/",
     "scaling/",
     "test_choose.py::test_networks_are_compared",

@@ -183,7 +183,7 @@ def undetected(rng, x):
     ("shape", "channel", "keywords", "words"),
     [
         ((8, 2), undetected, {}, "10 rows or more.*cannot be done"),
-        ((20, 40), NOISE, {"replicas": 20}, "32 columns.*cannot be done"),
+        ((20, 40), NOISE, {"replicas": 20}, '32 columns.*method="mixture"'),
         ((20, 2), lambda rng, x: None, {"bounds": (0, 1)}, "narrow the bounds"),
         ((20, 4), NOISE, {"overrides": {"train.crop": 8}}, "Leave it out"),
         ((1, 40, 40), NOISE, {}, "48 pixels a side"),

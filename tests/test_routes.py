@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scsi_jax as scsi
 from scsi_jax.channels import error_bars
 from scsi_jax.main import main
-from scsi_jax.models import fit as front_door
 from scsi_jax.models import mixture_route
 from scsi_jax.training.job import Job
 
@@ -132,12 +131,12 @@ def test_kept_simulations_serve_only_the_call_that_was_interrupted(
 
 @pytest.mark.parametrize("size", ["", ":small", ":paper"])
 def test_the_named_experiment_on_a_table_trains_a_network(size, tmp_path, monkeypatch):
-    def stop(problem, folder):
+    def stop(problem, *_):
         asked.append(problem.overrides["network.name"])
         raise KeyboardInterrupt
 
     asked = []
-    monkeypatch.setattr(front_door, "fit_network", stop)
+    monkeypatch.setattr("scsi_jax.methods.scsi.fit_network", stop)
     words = f"--config=two_moons{size} --config.data.count=50 --config.evaluate.count=50"
     assert main([*words.split(), f"--workdir={tmp_path}"]) == 130
     assert asked == ["mlp"]

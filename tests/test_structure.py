@@ -9,7 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "scsi_jax"
 # Each part may import only those after it.
 ORDER = """
-main commands __init__ cache paper runs config models training flows frames observations laws
+main commands __init__ cache paper runs config models.choosing models.fit models.load methods
+models training flows frames observations laws
 evaluation plots baselines data channels io simulators core networks stencils compiling internals
 arrays shapes errors
 """
@@ -31,10 +32,13 @@ def imports(tree):
 
 
 def test_imports_point_one_way():
-    rank = ORDER.split().index
+    def rank(name):
+        parts = ORDER.split()
+        return parts.index(name if name in parts else name.split(".")[0])
+
     for name, tree in TREES.items():
         for other in imports(tree):
-            assert rank(name.split(".")[0]) <= rank(other.split(".")[0]), f"{name} imports {other}"
+            assert rank(name) <= rank(other), f"{name} imports {other}"
 
 
 def test_no_modules_import_each_other():

@@ -97,7 +97,7 @@ def default_config() -> ConfigDict:
     }
     groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}
-    run |= {"bounds": (), "replicas": 0, "max_simulations": placeholder(int)}
+    run |= {"method": "auto", "bounds": (), "replicas": 0, "max_simulations": placeholder(int)}
     return ConfigDict(run | groups).lock()
 
 

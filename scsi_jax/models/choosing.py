@@ -25,11 +25,11 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.evaluation.ranking import Ranking, Side, rank
-from scsi_jax.flows.preparation import settings
 from scsi_jax.laws.rows import concatenate, width
+from scsi_jax.methods import SCSI, Patches
 from scsi_jax.models import checking
 from scsi_jax.models.choice import Choice, Score, is_number, label, pick
-from scsi_jax.models.fit import fit
+from scsi_jax.models.fit import fit, read_settings
 from scsi_jax.models.frame_route import takes_patches
 from scsi_jax.models.instrument import check_seeding
 from scsi_jax.models.mixture import MixtureModel
@@ -192,30 +192,32 @@ def _about(value: Any) -> Iterator[None]:
 
 
 class _Plan(NamedTuple):
-    """A candidate whose input has been checked."""
+    """A candidate whose input has been checked, and whether a named method ``holds_out`` itself."""
 
     value: Any
     keywords: dict[str, Any]
     problem: Problem
+    holds_out: bool = False
 
 
 def _plan(arguments: Arguments, value: Any) -> _Plan:
     with _about(value), warnings.catch_warnings(action="ignore"):  # fit gives them
         keywords = arguments(value)
         given = {k: v for k, v in keywords.items() if k not in ("steps", "workdir", "warm_start")}
-        given["overrides"] = settings(keywords.get("overrides"), keywords.get("steps"))
+        asked = given.pop("method", "auto"), keywords.get("overrides"), keywords.get("steps")
+        method, given["overrides"] = read_settings(*asked)
         problem = read_problem(**given)
         about = problem.observations, problem.shape, problem.bounds, problem.max_simulations
         check_seeding(problem.channel, *about)
     if not isinstance(problem.held_out, Observations) and not problem.held_out:
         raise InputError(f"held_out is 0, which leaves nothing to choose by. Give {HELD_OUT}.")
     count = len(problem.split()[1] or ())
-    if count < FEWEST_PAIRS and not takes_patches(problem):
+    if count < FEWEST_PAIRS and not (takes_patches(problem) or isinstance(method, Patches)):
         raise InputError(
             f"{count} held-out observations are too few to choose by. That takes {FEWEST_PAIRS} at "
             "the least, and better hundreds. Give more observations, or raise held_out."
         )
-    return _Plan(value, keywords, problem)
+    return _Plan(value, keywords, problem, isinstance(method, SCSI | Patches))
 
 
 def _rows(given: Any, rows: Int[np.ndarray, " n"]) -> Any:
@@ -235,7 +237,7 @@ def _without_held_out(plan: _Plan) -> dict[str, Any]:
     """The keywords of `fit`, with a table's rows parted: a mixture would train on all of them."""
     problem, keywords = plan.problem, plan.keywords
     is_parted = isinstance(problem.held_out, Observations) or problem.asks_for_a_network
-    if is_parted or len(problem.schema.shape) > 1 or takes_patches(problem):
+    if is_parted or plan.holds_out or len(problem.schema.shape) > 1 or takes_patches(problem):
         return keywords
     every = np.arange(len(problem.observations))
     numbered = problem.observations._map(lambda _: every)

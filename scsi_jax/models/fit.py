@@ -1,4 +1,4 @@
-"""From observations and a channel to a model: read the input, take a route, check the result."""
+"""From observations and a channel to a model: read the input, run a method, check the result."""
 
 import dataclasses
 import os
@@ -10,16 +10,17 @@ from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.flows.preparation import settings
+from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
+from scsi_jax.methods.selection import auto, read_method
 from scsi_jax.models import report, storage
-from scsi_jax.models.frame_route import fit_frames
+from scsi_jax.models.frame_route import warn_of_a_bare_frame
 from scsi_jax.models.frames import Frames
 from scsi_jax.models.instrument import examine
 from scsi_jax.models.load import load_model, read_warm_start
-from scsi_jax.models.mixture_route import fit_mixture, suits
 from scsi_jax.models.model import Model
-from scsi_jax.models.network_route import fit_network
 from scsi_jax.models.problem import Problem, calls, read_problem
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.sizes import is_frame
 from scsi_jax.simulators.plain import as_channel
 from scsi_jax.simulators.user_code import about_failures
 from scsi_jax.training import hosts
@@ -29,20 +30,31 @@ from scsi_jax.training.workdir import Workdir
 _IN_SAMPLE = "No rows were held out, so this was judged on rows that the model was trained on."
 
 
-def route(problem: Problem, folder: Folder) -> tuple[Model, Problem]:
-    """Fit the kind of model that suits the problem, which may have been cut into patches.
+def route(problem: Problem, folder: Folder, method: Method | None) -> tuple[Model, Problem]:
+    """Hand the problem to the method that was asked for, or else to the one that suits it."""
+    warn_of_a_bare_frame(problem)
+    if method is None:
+        return auto(problem, folder)
+    found = method.fit(problem, folder)
+    if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Model)):
+        raise InputError(
+            f'The method "{method.name}" returned a {type(found).__name__}. Return the model and '
+            "the problem from its fit, as a pair."
+        )
+    if getattr(found[0].method, "name", None) != method.name:
+        found[0].method = method
+    return found
 
-    A route may leave the verdict to `fit`. It needs ``folder`` only to keep checkpoints there.
-    """
-    before = calls(problem.channel)
-    if found := fit_frames(problem, folder):
-        return found
-    problem = problem.without_outliers()
-    chosen = fit_mixture if suits(problem) else fit_network
-    if problem.max_simulations:  # The choice may have taken some.
-        left = problem.max_simulations - (calls(problem.channel) - before)
-        problem = dataclasses.replace(problem, max_simulations=left)
-    return chosen(problem, folder), problem
+
+def read_settings(
+    method: Any, overrides: Mapping[str, Any] | None, steps: int | None
+) -> tuple[Method | None, dict[str, Any]]:
+    """The method, and a network's settings. The keywords of `fit` go before the method's own."""
+    method, overrides = read_method(method), settings(overrides, steps)
+    if isinstance(method, SCSI):
+        overrides = settings(method.overrides, method.steps) | overrides
+        method = dataclasses.replace(method, steps=None, overrides=overrides)
+    return method, overrides
 
 
 @warns_once
@@ -66,10 +78,12 @@ def fit(
     warm_start: Model | str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     progress: bool = True,
+    method: str | Method = "auto",
+    callback: Callable[[Progress], object] | None = None,
 ) -> Model:
     """Learn the law of clean examples, from their observations and the channel alone.
 
-    The kind of model and its budget follow from the observations and from the channel. Where ``y``
+    By default the method and its budget follow from the observations and the channel. Where ``y``
     is a table, ``latents``, ``known``, ``covariates`` and ``weights`` may name its columns. A few
     large images, such as ``image[None]``, or long signals are learnt from their patches.
 
@@ -102,6 +116,10 @@ def fit(
         warm_start: A model, or its folder, that a network's training starts from.
         overrides: A network's settings by their config keys, as in ``{"network.width": 64}``.
         progress: Whether to show a progress bar.
+        method: ``"auto"``, ``"scsi"``, ``"mixture"``, ``"patches"``, or an object such as
+            `methods.SCSI`. ``model.method`` says which was used, and why.
+        callback: Is called with a `methods.Progress` up to 100 times while a network trains, and
+            last after the last step. The mixtures take no steps, so they warn and never call it.
 
     Returns:
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
@@ -111,7 +129,7 @@ def fit(
     """
     started = time.monotonic()
     with hosts.together():
-        overrides = settings(overrides, steps)
+        chosen, overrides = read_settings(method, overrides, steps)
         folder, channel = Folder(workdir), as_channel(channel)
         before = calls(channel)
         problem = read_problem(
@@ -130,7 +148,10 @@ def fit(
             overrides=overrides,
             seed=seed,
             progress=progress,
+            callback=callback,
         )
+        shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
+        folder.require_method(chosen and chosen.name, shortcut.name, bool(overrides))
         identity = problem.identity() | {"warm_start": warm_start is not None}
         identity["max_simulations"] = max_simulations
         read, most = calls(channel), problem.max_simulations
@@ -151,7 +172,7 @@ def fit(
         if finished := folder.finished(overrides):
             model = load_model(finished, problem.channel)
         else:
-            model, examples = route(problem, folder)
+            model, examples = route(problem, folder, chosen)
             _conclude(model, examples, folder, started, before, problem.observations)
     _warn(model.verdict)
     return model

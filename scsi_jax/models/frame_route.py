@@ -28,8 +28,6 @@ from scsi_jax.frames.law import ConstantLaw, FrameLaw, Law
 from scsi_jax.frames.regions import ALIGNED, Corners, Sheets, patches_at, read_sheets
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.models.frames import Frames, brightness
-from scsi_jax.models.model import Model
-from scsi_jax.models.network_route import fit_network
 from scsi_jax.models.problem import MOST_HELD_OUT, Problem
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, schema_of
@@ -46,6 +44,10 @@ _MOST_MISSING = 0.05  # of the pixels, from where a network that is trained on s
 _PROBED_FRAMES = 200  # enough to measure any response
 _SIDE = {1: 256, 2: 32}  # of a network's patches, by the number of axes
 _PIXELS_PER_PATCH, _MOST_PATCHES = 128, 20_000
+
+
+class UnsuitedError(InputError):
+    """Mixtures of patches cannot follow this channel, though a network may. Its cause says why."""
 
 
 def _can_be_cut(problem: Problem) -> bool:
@@ -65,24 +67,25 @@ def _needs_patches(problem: Problem) -> bool:
     return is_frame(shape) and (count < FEWEST_PAIRS or has_camera(problem.channel))
 
 
-def _suits_mixtures(problem: Problem) -> bool:
+def suits_patches(problem: Problem) -> bool:
+    """Whether mixtures of patches are the first choice, if they can follow the channel."""
     shape, count = problem.schema.shape, len(problem.observations)
     is_middling = count <= _FEW_FRAMES and math.prod(grid_shape(shape)) >= _MIDDLING_PIXELS
     has_frames = is_large_frame(shape) or (is_middling and is_frame(shape))
     has_budget = (problem.max_simulations or _PROBED_FRAMES) >= _PROBED_FRAMES
     is_free = not (problem.asks_for_a_network or problem.replicas or problem.schema.latents)
-    return is_free and has_budget and (has_frames or _needs_patches(problem))
-
-
-def takes_patches(problem: Problem) -> bool:
-    """Whether `fit_frames` sets out to cut the examples, and so to hold out parts of each."""
-    is_asked = bool(problem.overrides.get(_CROP))
-    return _can_be_cut(problem) and (
-        is_asked or _suits_mixtures(problem) or _needs_patches(problem)
+    return (
+        _can_be_cut(problem) and is_free and has_budget and (has_frames or _needs_patches(problem))
     )
 
 
-def _warn_of_a_bare_frame(problem: Problem) -> None:
+def takes_patches(problem: Problem) -> bool:
+    """Whether the examples are to be cut by default, so that parts of each are held out."""
+    is_asked = bool(problem.overrides.get(_CROP))
+    return _can_be_cut(problem) and (is_asked or suits_patches(problem) or _needs_patches(problem))
+
+
+def warn_of_a_bare_frame(problem: Problem) -> None:
     """A camera's frame without its first axis would be learnt as rows, slowly and badly."""
     count, grid = len(problem.observations), grid_shape(problem.schema.shape)
     if len(grid) == 1 and is_frame((count, *grid)) and has_camera(problem.channel):
@@ -92,7 +95,7 @@ def _warn_of_a_bare_frame(problem: Problem) -> None:
         )
 
 
-def _keep_whole(problem: Problem, reason: InputError) -> None:
+def _keep_whole(problem: Problem, reason: BaseException) -> None:
     if _needs_patches(problem):
         warn(
             f"{reason} So the frames cannot be cut into patches, and a network is trained on them "
@@ -189,53 +192,83 @@ def _on_patches(problem: Problem, side: int) -> Problem:
         ),
         held_out=_patches(problem, sheets, held[:MOST_HELD_OUT], schema) if len(held) else 0.0,
         overrides={**problem.overrides, _CROP: side},
+        is_cut=True,
     )
 
 
-def fit_frames(problem: Problem, folder: Folder) -> tuple[Model, Problem] | None:
-    """The model, and the problem to check it on. ``None`` if the examples are to be kept whole."""
-    _warn_of_a_bare_frame(problem)
-    side = problem.overrides.get(_CROP)
-    if not _can_be_cut(problem):
-        if side:
-            raise InputError(
-                f"{_CROP} cuts images or signals that have the shape of x, and no facts but small "
-                "latents. Leave it out."
-            )
-        return None
-    if not takes_patches(problem):
-        return None
+def _require_frames(problem: Problem) -> None:
+    shape = problem.schema.shape
+    if not is_frame(shape):
+        found = (
+            f"examples of shape {shape}: it takes images of 48 pixels a side or more, or signals "
+            "of 4,096 values or more, along the first axis"
+        )
+    elif not _can_be_cut(problem) or problem.replicas or problem.schema.latents:
+        found = "latents, known, covariates, weights, replicas or signal_shape"
+    elif (problem.max_simulations or _PROBED_FRAMES) < _PROBED_FRAMES:
+        found = f"a max_simulations that leaves it fewer than {_PROBED_FRAMES} frames"
+    else:
+        return
+    raise InputError(f'The method "patches" cannot use {found}. Give method="auto".')
+
+
+def fit_patches(problem: Problem, folder: Folder) -> Frames:
+    """Measure the channel's response, then learn mixtures for the patches of each colour."""
+    _require_frames(problem)
     sheets = read_sheets(problem.observations, _share(problem))
     _require_variation(sheets)
-    if _suits_mixtures(problem):
-        constants = sheets.constants()
-        y = np.delete(sheets.y, list(constants), axis=1)
-        probe = Probe(problem.channel, problem.shape, problem.seed, constants, needs_float64(y))
-        try:
-            _require_few_gaps(problem, y)
-            responses = measure(probe, y)
-        except UnevenError as reason:
-            _keep_whole(problem, reason)
-            return None
-        except InputError as reason:
-            if isinstance(reason, UnreachedError) and has_camera(problem.channel):
-                raise InputError(
-                    "All of the frames' values lie below the camera's offset, or near or above its "
-                    "saturation. Check the exposure, and the camera's numbers and their units."
-                ) from reason
-            _LOG.info("%s So a network is trained.", reason)
-        else:
-            folder.begin()
-            model = _fit_mixtures(problem, sheets, responses)
-            model.simulations, model._failures = probe.frames, probe.failures
-            return model, problem
+    constants = sheets.constants()
+    y = np.delete(sheets.y, list(constants), axis=1)
+    probe = Probe(problem.channel, problem.shape, problem.seed, constants, needs_float64(y))
+    try:
+        _require_few_gaps(problem, y)
+        responses = measure(probe, y)
+    except InputError as reason:
+        if isinstance(reason, UnreachedError) and has_camera(problem.channel):
+            raise InputError(
+                "All of the frames' values lie below the camera's offset, or near or above its "
+                "saturation. Check the exposure, and the camera's numbers and their units."
+            ) from reason
+        raise UnsuitedError(
+            f'{reason} So the method "patches" cannot be used. Give method="scsi".'
+        ) from reason
+    folder.begin()
+    model = _fit_mixtures(problem, sheets, responses)
+    model.simulations, model._failures = probe.frames, probe.failures
+    return model
+
+
+def cut_into_patches(
+    problem: Problem, folder: Folder, refusal: UnsuitedError | None = None
+) -> Problem | None:
+    """The problem for a network on patches. ``None`` if the examples are to be kept whole.
+
+    Args:
+        refusal: Why mixtures of patches did not serve, if they were tried.
+    """
+    if problem.is_cut or problem.outliers is not None:  # It has been decided.
+        return problem if problem.is_cut else None
+    side = problem.overrides.get(_CROP)
+    if side and not _can_be_cut(problem):
+        raise InputError(
+            f"{_CROP} cuts images or signals that have the shape of x, and no facts but small "
+            "latents. Leave it out."
+        )
+    if not takes_patches(problem):
+        return None
+    if refusal is None:
+        _require_variation(read_sheets(problem.observations, _share(problem)))
+    elif isinstance(refusal.__cause__, UnevenError):
+        _keep_whole(problem, refusal.__cause__)
+        return None
+    else:
+        _LOG.info("%s So a network is trained.", refusal.__cause__)
     if not side and (folder.resumed or not _needs_patches(problem)):
         return None
     try:
-        patches = _on_patches(problem, side or _SIDE[len(grid_shape(problem.shape))])
+        return _on_patches(problem, side or _SIDE[len(grid_shape(problem.shape))])
     except InputError as error:
         if side:
             raise
         _keep_whole(problem, error)
         return None
-    return fit_network(patches, folder), patches

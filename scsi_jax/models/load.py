@@ -5,19 +5,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from scsi_jax.channels.registry import rebuild
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.flows.warm_start import WarmStart
+from scsi_jax.methods.selection import saved_method
 from scsi_jax.models import storage
 from scsi_jax.models.frames import Frames
 from scsi_jax.models.generator import Generator
 from scsi_jax.models.instrument import require_same_noise
 from scsi_jax.models.mixture import MixtureModel, MixturePosterior
 from scsi_jax.models.model import Model
-from scsi_jax.models.network import Network
+from scsi_jax.models.network import read_weights
 from scsi_jax.models.restorer import Lifted, Restorer
-from scsi_jax.observations.schema import Schema
 from scsi_jax.simulators.fingerprint import has_user_code
 from scsi_jax.simulators.plain import as_channel
 
@@ -46,6 +45,8 @@ def load(
         if (kind := archive.header["kind"]) not in KINDS:
             raise InputError(f"{path} holds a model of the kind {kind!r}. Upgrade scsi-jax.")
         model = KINDS[kind]._from_archive(archive, channel)
+        if isinstance(model, Model):
+            model.method = saved_method(archive.header, model)
     if (
         isinstance(model, MixtureModel)
         and channel
@@ -76,12 +77,4 @@ def read_warm_start(source: Any) -> WarmStart | Model | None:
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"warm_start is a {type(source).__name__}. Give a model, or its folder.")
-    with storage.opened(source) as archive:
-        header = archive.header
-        if "recipe" not in header:
-            return load_model(source)
-        # Only the weights are wanted, so a model that needs its user's code opens without it.
-        channel = rebuild([stage | {"needed_to_restore": False} for stage in header["channel"]])
-        schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
-        network = Network.from_state(archive, schema, channel, shape, checked=False)
-    return WarmStart(network.flow, network.params)
+    return read_weights(source) or load_model(source)

@@ -50,21 +50,31 @@ def _seems_linear(problem: Problem) -> bool:
     return recognise(pairs) is not None
 
 
-def suits(problem: Problem) -> bool:
-    """A narrow table does. A wider one does if its noise is plain, or if it needs this route."""
+def suits(problem: Problem) -> tuple[bool, str]:
+    """Whether a mixture is the better choice, and why.
+
+    It is for a narrow table, and for a wider one whose noise is plain or which needs a mixture.
+    """
     schema, sizes = problem.schema, (*problem.shape, *problem.schema.shape)
-    if problem.asks_for_a_network or len(sizes) > 2 or max(sizes) > _WIDEST:
-        return False
+    if problem.asks_for_a_network:
+        return False, "steps, overrides, clean or warm_start was given"
+    if len(sizes) > 2:
+        return False, "the examples are images or signals"
+    if max(sizes) > _WIDEST:
+        return False, f"the rows have over {_WIDEST} columns"
     if schema.known or schema.covariates or problem.replicas:
-        return True
-    latents = sum(math.prod(field.shape) for field in schema.latents)
-    if len(problem.observations) < FEWEST_PAIRS or latents > 2 * max(sizes):
-        return False
+        return True, "the table has known facts, covariates or replicas"
+    if len(problem.observations) < FEWEST_PAIRS:
+        return False, f"there are fewer than {FEWEST_PAIRS} rows"
+    if sum(math.prod(field.shape) for field in schema.latents) > 2 * max(sizes):
+        return False, "the latents have over twice as many values as a row"
     if max(sizes) <= _ANY_SIMULATOR:
-        return True
+        return True, f"the table has at most {_ANY_SIMULATOR} columns"
     if not is_table(problem.observations.spread(1000).all().y):
-        return False
-    return _is_built_in_noise(problem) or _seems_linear(problem)
+        return False, "the rows look like signals"
+    if _is_built_in_noise(problem) or _seems_linear(problem):
+        return True, f"the table has at most {_WIDEST} columns, and its noise is additive"
+    return False, f"the table has over {_ANY_SIMULATOR} columns, and its channel is not linear"
 
 
 def _require_fit(problem: Problem) -> None:
@@ -75,6 +85,11 @@ def _require_fit(problem: Problem) -> None:
         uneven = " With these weights, that is their effective number." * (batch.weight is not None)
         raise InputError(
             f"{count:.0f} rows are too few to learn a law from.{uneven} Give hundreds."
+        )
+    if (width := max(*problem.shape, *problem.schema.shape)) > _WIDEST and width >= count:
+        raise InputError(
+            f"{count:.0f} rows are too few for the covariance of {width:,} columns. Give more "
+            'rows, or method="scsi".'
         )
     if len(unseen := np.flatnonzero(np.isnan(batch.y).all(axis=0))):
         name = columns[unseen[0]] if columns else f"{unseen[0] + 1}"

@@ -66,6 +66,8 @@ class Model(Saved):
     model of images restores any height and width.
 
     Attributes:
+        method: The method that was used, with its settings and the ``reason`` for it. See
+            `scsi_jax.methods`. ``None`` for a model from `fit_posterior`.
         verdict: The check that `fit` made. ``None`` if there were too few observations for one.
         simulations: How many examples `fit` passed through the simulator, if that was recorded.
         efficiency: The share of the population that is detected.
@@ -73,6 +75,7 @@ class Model(Saved):
 
     def __init__(self, schema: Schema, channel: Channel, shape: Shape):
         super().__init__(schema, channel, shape)
+        self.method: Any = None
         self.verdict: Verdict | None = None
         self.simulations: int | None = None
         self.efficiency: float = 1.0
@@ -277,6 +280,7 @@ class Model(Saved):
         parts = {
             "shape": self.shape,
             "columns": self.columns and listing(self.columns),
+            "method": self.method and ", since ".join(filter(None, self._about_method().values())),
             **self._summary(),
             "latents": ", ".join(field.name for field in schema.latents),
             "known": ", ".join(field.name or f"shape {field.shape}" for field in schema.known),
@@ -452,15 +456,25 @@ class Model(Saved):
         )
         return gather(blocks, len(observations)).swapaxes(0, 1)
 
+    def _about_method(self) -> dict[str, str]:
+        return {"name": self.method.name, "reason": str(getattr(self.method, "reason", ""))}
+
     def _archive(self) -> Archive:
         header, arrays = super()._archive()
         verdict = self.verdict and dataclasses.asdict(self.verdict)
         found = {"verdict": verdict, "simulations": self.simulations, "efficiency": self.efficiency}
+        found["method"] = self.method and self._about_method()
         return Archive(header | found | {"usual": [b.to_json() for b in self._usual]}, arrays)
 
+    def _user_code(self) -> dict[str, Any]:
+        return super()._user_code() | {"method": self.method}
+
     @classmethod
-    def _from_archive(cls, archive: Archive, channel: Channel | None, is_own: bool = False) -> Self:
+    def _from_archive(
+        cls, archive: Archive, channel: Channel | None, is_own: bool = False, method: Any = None
+    ) -> Self:
         model, header = super()._from_archive(archive, channel, is_own), archive.header
+        model.method = method
         if verdict := header.get("verdict"):
             model.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
         model.simulations = header.get("simulations")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from scsi_jax.channels.registry import rebuild
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
@@ -20,6 +22,8 @@ from scsi_jax.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.flows.lifted import LiftedFlow
 from scsi_jax.flows.programs import Programs
 from scsi_jax.flows.recipe import Recipe
+from scsi_jax.flows.warm_start import WarmStart
+from scsi_jax.models import storage
 from scsi_jax.models.levels import Levels
 from scsi_jax.models.storage import Archive
 from scsi_jax.observations.arrays import fingerprint
@@ -183,3 +187,15 @@ class Network:
             self._placed[mesh.size] = jax.device_put(self.params, jax.NamedSharding(mesh, jax.P()))
         batch = place_batch(standard_batch(self.flow.observed_units, batch), mesh)
         return jax.device_get(function(_key(seed), self._placed[mesh.size], batch, *more))
+
+
+def read_weights(path: str | os.PathLike[str]) -> WarmStart | None:
+    """Those of a saved model, if it is a network's. It opens without any of its user's code."""
+    with storage.opened(path) as archive:
+        header = archive.header
+        if "recipe" not in header:
+            return None
+        channel = rebuild([stage | {"needed_to_restore": False} for stage in header["channel"]])
+        schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
+        network = Network.from_state(archive, schema, channel, shape, checked=False)
+    return WarmStart(network.flow, network.params)

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,10 @@ from scsi_jax.flows.recipe import Recipe
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import samplers, storage
 from scsi_jax.models.finishing import finished
-from scsi_jax.models.load import read_warm_start
 from scsi_jax.models.model import Model, Posterior
-from scsi_jax.models.network import Network
+from scsi_jax.models.network import Network, read_weights
 from scsi_jax.models.problem import Problem
+from scsi_jax.models.progress import Progress
 from scsi_jax.models.restorer import ONLY_FOR_TABLES, Restorer, model_of
 from scsi_jax.models.stages import Stage
 from scsi_jax.models.stopping import Watcher
@@ -120,7 +121,7 @@ def _earlier_scales(folder: Folder) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if folder.path and folder.resumed:
         with contextlib.suppress(InputError):  # The checkpoints then write the model again.
-            if isinstance(earlier := read_warm_start(folder.path), WarmStart):
+            if earlier := read_weights(folder.path):
                 found = {key: value for key, value in vars(earlier.flow).items() if key in _SCALES}
     return hosts.exchange(found)[0]
 
@@ -176,7 +177,8 @@ def _can_be_watched(problem: Problem, recipe: Recipe, held_out: int) -> bool:
     return bool(recipe.train.min_gain and is_possible and not problem.max_simulations)
 
 
-def fit_network(problem: Problem, folder: Folder) -> Restorer:
+def fit_network(problem: Problem, folder: Folder, method: Callable[[Recipe], Any]) -> Restorer:
+    """``method(recipe)`` is what the model keeps as its ``method``."""
     scales = _earlier_scales(folder)
     with hosts.together():
         job, spent = plan(problem, folder.start, folder.resumed, scales), 0
@@ -192,12 +194,24 @@ def fit_network(problem: Problem, folder: Folder) -> Restorer:
     def build(network: Network) -> Restorer:
         model = model_of(network)
         model._bounds, model._budget = problem.bounds, problem.max_simulations
-        model._simulator = problem.simulator
+        model._simulator, model.method = problem.simulator, method(network.flow.recipe)
         return model
 
     def write(path: Path, params: Params) -> None:
         storage.write(path, build(blank.with_params(params))._archive())
 
+    def so_far(params: Params) -> Restorer:
+        model = build(blank.with_params(params))
+        model._observations = job.data
+        return model
+
+    if callback := problem.callback:
+        job = dataclasses.replace(
+            job,
+            report=lambda step, loss, params: callback(
+                Progress(step, job.steps, loss, functools.partial(so_far, params))
+            ),
+        )
     network = blank.with_params(folder.train(job, write, problem.progress))
     recipe = job.flow.recipe.override({"train.steps": watcher and watcher.stopped_at})
     network.flow = dataclasses.replace(job.flow, recipe=recipe)

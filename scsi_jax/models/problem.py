@@ -1,7 +1,7 @@
-"""All that a user gave to `fit`, read and checked: what every route starts from."""
+"""All that a user gave to `fit`, read and checked: what every method starts from."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +16,7 @@ from scsi_jax.evaluation.consistency import FEWEST_PAIRS
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import checking
 from scsi_jax.models.model import Model
+from scsi_jax.models.progress import Progress
 from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.bounds import Bounds, implied_shape, read_bounds
 from scsi_jax.observations.facts import column_names
@@ -51,6 +52,8 @@ class Problem:
         progress: Whether to show a progress bar.
         simulator: The fingerprint of the user's code in the channel, once `fit` has taken it.
         outliers: What `without_outliers` found among the observations, if it was called.
+        is_cut: Whether the observations are patches of those that were given.
+        callback: Is told of a network's progress.
     """
 
     observations: Observations
@@ -67,6 +70,8 @@ class Problem:
     progress: bool = True
     simulator: Fingerprint | None = None
     outliers: Outliers | None = None
+    is_cut: bool = False
+    callback: Callable[[Progress], object] | None = None
 
     @property
     def schema(self) -> Schema:
@@ -95,8 +100,15 @@ class Problem:
         count = min(int(self.held_out * len(self.observations)), MOST_HELD_OUT)
         return self.observations.split(count)
 
+    def charged(self, simulations: int) -> "Problem":
+        """With that many taken from any budget of simulations."""
+        most = self.max_simulations
+        return dataclasses.replace(self, max_simulations=most and most - simulations)
+
     def without_outliers(self) -> "Problem":
         """One gross outlier would set the units of all other rows. A warning names each."""
+        if self.outliers is not None:
+            return self
         observations, outliers = without_outliers(self.observations, "the fit")
         held_out, clean = self.held_out, self.clean
         if isinstance(held_out, Observations):
@@ -188,6 +200,8 @@ def read_problem(
     """From the keywords of `fit`. Bad input fails here."""
     facts = {role: others.pop(role, None) for role in FACTS}
     require_seed(others.get("seed", 0))
+    if (callback := others.get("callback")) is not None and not callable(callback):
+        raise InputError(f"callback is {callback!r}. Give a function of one argument.")
     require_integer(0, replicas=0 if replicas is None else replicas)
     if others.get("max_simulations") is not None:
         require_integer(1, max_simulations=others["max_simulations"])

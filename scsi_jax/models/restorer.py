@@ -42,7 +42,7 @@ _DENSITY_VALUES = 2**16  # of the Jacobians in one block
 _DIVERGED = 100  # how many times wider than the real observations the simulated ones are
 ONLY_FOR_TABLES = (
     "That takes a table of up to 32 columns in both x and y, without steps, overrides, clean or "
-    "warm_start. Otherwise it cannot be done."
+    'warm_start. A wider table needs method="mixture".'
 )
 _OF_THE_LAW = ("generator",)  # the samplers that hold behind any channel
 _SAMPLERS = *_OF_THE_LAW, "posterior"

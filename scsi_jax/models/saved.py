@@ -80,6 +80,8 @@ class Saved:
     def _do_without(archive: Archive, name: str, fault: str) -> None:
         """Warn that a pickled model loses the user's code, or refuse if it could not restore."""
         remedy = "Define it in a module that can be imported, and open files and locks inside it."
+        if name == "method":
+            return warn(f"The model's method {fault}, so the copy has none. {remedy}")
         stages = archive.header["channel"]
         if name != "channel" or any(stage.get("needed_to_restore") for stage in stages):
             raise InputError(f"The model needs its {name}, which {fault}. {remedy}")

@@ -18,6 +18,7 @@ from scsi_jax.errors import InputError, require_integer, require_non_negative, r
 from scsi_jax.evaluation import gaussian_study
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.io.atomic import DRAFT, saving
+from scsi_jax.methods.selection import read_method
 from scsi_jax.models.model import Model
 from scsi_jax.models.report import affordable, draw, estimates
 from scsi_jax.runs import intervals, resuming, scores
@@ -105,6 +106,7 @@ class Training:
         require_non_negative(checkpoint_minutes=config.checkpoint_minutes)
         split_cpu(config.cpu_devices)
         Recipe().override(recipe_overrides(config))
+        read_method(config.method)
         if self._cluster:
             hosts.join(hosts.Cluster(*self._cluster))
         typed = resuming.typed_keys(self._name, values, self._overrides)
@@ -114,6 +116,7 @@ class Training:
         recorded = resuming.with_absolute_paths(flatten(config))
         about = self._name, recorded, typed, data.fingerprint
         return data.arguments | {
+            "method": config.method,
             "overrides": recipe_overrides(config),
             "warm_start": config.warm_start or None,
             "workdir": Workdir(self._folder, config.checkpoint_minutes, *about),

@@ -84,7 +84,7 @@ def _set_aside(path: Path, name: str) -> Path:
 
 
 class Folder:
-    """Call `compare` and `agreed`, then `train` or `begin` inside a ``with`` block.
+    """Call `require_method`, `compare` and `agreed`, then `train` or `begin` inside ``with``.
 
     Attributes:
         path: The folder, if this process has one.
@@ -117,6 +117,24 @@ class Folder:
             if self.path and self._has_begun and (kind is None or issubclass(kind, InputError)):
                 _remove_simulations(self.path)
 
+    def require_method(self, name: str | None, shortcut: str, has_settings: bool) -> None:
+        """Refuse a folder that another method began.
+
+        Args:
+            name: The method that is asked for. ``None`` leaves the choice to `fit`.
+            shortcut: The method that such a choice was, if it left no network here.
+            has_settings: Whether a network's settings were given, so that the choice is a network.
+        """
+        self._record = self._record._replace(method=name)
+        if not (earlier := self._earlier) or name == earlier.method:
+            return
+        held = earlier.method or ("scsi" if earlier.recipe else shortcut)
+        if held != (name or ("scsi" if has_settings else None)):
+            raise InputError(
+                f'{self.path} holds a run of the method "{held}", not "{name or "auto"}". '
+                f"{ANOTHER}, or the same method to resume it."
+            )
+
     def compare(
         self,
         call: dict[str, Any],
@@ -132,7 +150,8 @@ class Folder:
         config = {"seed": call["seed"], **(earlier.config if earlier else {}), **given.config}
         typed = sorted(given.typed if given.name else overrides)
         data, text = given.fingerprint or fingerprint(), simulator.to_text() if simulator else None
-        self._record = Record(config, data, given.name, typed, call, simulator=text)
+        method = self._record.method
+        self._record = Record(config, data, given.name, typed, call, simulator=text, method=method)
         if earlier:
             self._require_same_run(path, earlier, call, overrides)
         last = earlier or ((path / CONFIG_FILE).is_file() and workdir.read_record(path))

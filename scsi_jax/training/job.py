@@ -53,6 +53,7 @@ class Job:
         restores: Whether a step restores its batch.
         weights: Those to start from, in place of random ones.
         is_enough: ``is_enough(step, state)`` ends the training before its last step.
+        report: ``report(step, loss, weights)`` is called now and then, with a copy of the model's.
     """
 
     flow: Flow
@@ -66,6 +67,7 @@ class Job:
     restores: bool = False
     weights: Params = None
     is_enough: Callable[[int, State], bool] = lambda step, state: False
+    report: Callable[[int, float, Params], object] | None = None
 
     def __post_init__(self) -> None:
         recipe, each = self.flow.recipe, math.prod(self.flow.shape) * np.dtype(np.float32).itemsize

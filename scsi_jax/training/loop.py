@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import logging
+import math
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from tqdm import tqdm
 
 from scsi_jax.core import Info, State
@@ -29,6 +31,8 @@ _CALLS_IN_FLIGHT = 2
 # Agreeing to save or to stop does stall them, so several processes do it only this often.
 _CALLS_BETWEEN_VOTES = 10
 _STEPS_TO_JUDGE = 50
+# A job's report stalls them too, so there are only this many.
+_MOST_REPORTS = 100
 _LOG = logging.getLogger(__name__)
 
 
@@ -77,6 +81,8 @@ class _Monitor:
         self._recent_steps = self._recent_bad = self.bad_steps = 0
         self.failure: Exception | None = None
         self.simulator_failed = False
+        self._loss_sum = self._good_steps = 0.0  # since the last report
+        self._unreported: int | None = None  # the last step, if it is later than that
 
     def add(self, step: int, count: int, info: Info) -> None:
         self._pending.append((step, count, info))
@@ -90,6 +96,20 @@ class _Monitor:
             except (InputError, OSError) as error:  # other processes need this one until they vote
                 self.failure = self.failure or error
 
+    def report(self, state: State) -> None:
+        """Tell the job of any new steps. What that raises ends the run, once it has been saved."""
+        if not self._job.report:
+            return
+        self.read()
+        if self.failure or (step := self._unreported) is None:
+            return
+        loss = self._loss_sum / self._good_steps if self._good_steps else math.nan
+        self._unreported, self._loss_sum, self._good_steps = None, 0.0, 0.0
+        try:  # The next step takes the state's memory, so the weights are copied.
+            self._job.report(step, loss, jax.tree.map(np.array, jax.device_get(state.ema)))
+        except Exception as error:
+            self.failure = error
+
     def _take(self, step: int, count: int, info: Info) -> None:
         try:
             raise_if_failed(self._job.flow.channel)
@@ -97,7 +117,10 @@ class _Monitor:
             self.simulator_failed = True
             raise
         self._count_bad_steps(step, count, round(count * (1 - float(info.finite))))
+        self._unreported = step
         if info.finite > 0:
+            self._good_steps += count * float(info.finite)
+            self._loss_sum += count * float(info.finite) * float(info.loss)
             self._bar.set_postfix(loss=f"{info.loss:.4g}", refresh=False)
             if self._recorder:
                 self._recorder.log(step, info)
@@ -173,6 +196,7 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
     # Steps on a failed simulator are dropped but counted, so the state before them is kept.
     fallible = any(hosts.exchange(bool(recorder and traits(job.flow.channel).hosts)))
     sound = _copy(state) if fallible else None
+    calls_between_reports = max(1, math.ceil(job.steps / job.steps_per_call / _MOST_REPORTS))
     with _deferred_signals() as signals, bar, quiet_threads(job.flow.recipe.train):
         for call, first in enumerate(range(step, job.steps, job.steps_per_call), start=1):
             if job.is_enough(first, state):
@@ -180,6 +204,8 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
             count = min(job.steps_per_call, job.steps - first)
             state, info = job.advance(state, first, count)
             monitor.add(first + count, count, info)
+            if call % calls_between_reports == 0:
+                monitor.report(state)
             if hosts.several() and call % _CALLS_BETWEEN_VOTES:
                 continue
             if hosts.several() or fallible:
@@ -193,6 +219,7 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
                 _save(state, recorder)
                 saved_at = time.monotonic()
         monitor.read()
+        monitor.report(state)
         spoilt = any(hosts.exchange(monitor.simulator_failed))
         _save(sound if spoilt and sound else state, recorder)
     with hosts.together():

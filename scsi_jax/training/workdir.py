@@ -77,6 +77,7 @@ class Record(NamedTuple):
         call: The other arguments of `fit` that tell one run from another.
         start: What a network's transport starts from.
         simulator: The `Fingerprint` of the user's code, as text.
+        method: The name of the method, if one was asked for.
     """
 
     config: dict[str, Any]
@@ -86,6 +87,7 @@ class Record(NamedTuple):
     call: dict[str, Any] | None = None
     start: str | None = None
     simulator: str | None = None
+    method: str | None = None
 
     @property
     def recipe(self) -> dict[str, Any]:

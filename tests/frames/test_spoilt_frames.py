@@ -13,7 +13,6 @@ from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.frames import mixture
 from scsi_jax.frames.inpainting import Inpainter
 from scsi_jax.frames.patches import Layout
-from scsi_jax.models import frame_route
 
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 
@@ -39,7 +38,7 @@ def fit(y, channel, *latents):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(mixture, "_ROUNDS", 3)
         patch.setattr(mixture, "_LAST_ROUND", 2)
-        patch.setattr(frame_route, "fit_network", lambda *_: pytest.fail("A network is trained."))
+        patch.setattr(scsi.methods.SCSI, "fit", lambda *_: pytest.fail("A network is trained."))
         return scsi.fit(y, channel, *latents, progress=False)
 
 
