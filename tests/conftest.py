@@ -29,6 +29,7 @@ BRIEF = (
     "frames/test_parts",
     "frames/test_tiling",
     "methods/test_callback",
+    "methods/test_custom",
     "networks/",
     "scaling/",
     "test_choose.py::test_networks_are_compared",

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core import pool as pools
@@ -219,15 +218,20 @@ def init(
     return state
 
 
-def _restoring_weights(state: State, schedule: Schedule, restored: int) -> tuple[State, Params]:
+def _restoring_weights(
+    state: State, regression: Regression, schedule: Schedule, restored: int
+) -> tuple[State, Params]:
     """The present weights, pushed on by any momentum, and held for any ``hold_steps``."""
     params, due = state.params, state.step % schedule.hold_steps == 0
     held, trail = state.frozen if schedule.momentum else (state.frozen, None)
     if schedule.momentum:
         mean_age = pools.count(state.pool) / restored / 2 if schedule.pool_draws else 0
         rate = jnp.where(due, schedule.hold_steps / max(schedule.hold_steps, mean_age), 0)
-        params = optax.incremental_update(state.params, trail, 1 + schedule.momentum)
-        trail = optax.incremental_update(state.params, trail, rate)
+        pushed = regress.blend(state.params, trail, 1 + schedule.momentum)
+        # Batch statistics stay as they are, since a push could make a variance negative.
+        statistics = regress.split_statistics(regression, state.params)[1]
+        params = regress.with_statistics(pushed, statistics)
+        trail = regress.blend(state.params, trail, rate)
     if schedule.hold_steps > 1:
         params = held = jax.tree.map(functools.partial(jnp.where, due), params, held)
     return state._replace(frozen=(held, trail) if schedule.momentum else held), params
@@ -257,7 +261,7 @@ def step(
     """Restore ``observations``, corrupt restored examples again, and regress once."""
     restore_key, pool_key, corrupt_key, mix_key, regress_key = jax.random.split(key, 5)
 
-    state, params = _restoring_weights(state, schedule, len(observations.y))
+    state, params = _restoring_weights(state, regression, schedule, len(observations.y))
     apply = _restoring_apply(jax.random.fold_in(restore_key, 3), regression, schedule)
     model = regression.transport, apply, params, channel
     x = restore(

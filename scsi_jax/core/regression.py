@@ -17,6 +17,7 @@ from scsi_jax.errors import require_between, require_integer
 Params: TypeAlias = PyTree[Array]
 Apply = Callable[..., Any]
 """``apply(params, x, t, condition)`` on a batch, with one time for each example."""
+STATISTICS = "statistics"
 
 
 class State(NamedTuple):
@@ -66,7 +67,7 @@ class Regression:
 
     Attributes:
         apply: ``apply(params, x, t, condition)``.
-        optimizer: Any Optax optimiser.
+        optimizer: Any Optax optimiser. One that takes extra arguments gets the loss as ``value``.
         transport: The interpolant and the equation, which decide the loss.
         ema_decay: The decay of the weights' moving average. It starts lower and rises to this.
         endpoint_share: The share of examples trained at exactly ``t = 1``.
@@ -76,6 +77,10 @@ class Regression:
         emphasis: Other times and weights than uniform ones, for the ODE.
         microbatches: In how many equal parts, one after another, a step takes its gradient.
             If the batch does not divide, the next number that divides it is used.
+        stateful_apply: Replaces ``train_apply`` in the loss, for a network with batch statistics.
+            ``params`` is then a dict that holds those under ``"statistics"``, which the optimiser
+            does not see. It returns the output and their new values, which are averaged over
+            microbatches and devices.
     """
 
     apply: Apply
@@ -87,48 +92,85 @@ class Regression:
     axis_name: str | None = None
     emphasis: Emphasis | None = None
     microbatches: int = 1
+    stateful_apply: Apply | None = None
 
     def __post_init__(self) -> None:
         require_between(0, 1, "[)", ema_decay=self.ema_decay, endpoint_share=self.endpoint_share)
         require_integer(1, microbatches=self.microbatches)
 
 
+def split_statistics(regression: Regression, params: Params) -> tuple[Params, Params]:
+    """What the optimiser moves, and any batch statistics."""
+    if regression.stateful_apply is None:
+        return params, None
+    return {name: part for name, part in params.items() if name != STATISTICS}, params[STATISTICS]
+
+
+def with_statistics(weights: Params, statistics: Params) -> Params:
+    return weights if statistics is None else {**weights, STATISTICS: statistics}
+
+
+def _is_float(array: Array) -> bool:
+    return jnp.issubdtype(jnp.result_type(array), jnp.inexact)
+
+
+def blend(new: Params, old: Params, rate: Scalar | float) -> Params:
+    """``rate · new + (1 − rate) · old``. Whole numbers, such as counters, take the new value."""
+    return jax.tree.map(
+        lambda a, b: optax.incremental_update(a, b, rate) if _is_float(a) else a, new, old
+    )
+
+
 def init(regression: Regression, params: Params) -> State:
     # Copies, so that the state can be donated without taking the caller's weights with it.
     params, ema = (jax.tree.map(jnp.copy, params) for _ in range(2))
-    return State(jnp.zeros((), jnp.int32), params, ema, regression.optimizer.init(params))
+    opt_state = regression.optimizer.init(split_statistics(regression, params)[0])
+    return State(jnp.zeros((), jnp.int32), params, ema, opt_state)
 
 
 def _loss(
-    params: Params, regression: Regression, key: PRNGKeyArray, sample: Draw, condition: Any
-) -> Scalar:
-    inputs = params, sample.point, sample.t, condition
-    if regression.train_apply is None:
-        output = regression.apply(*inputs)
-    else:
+    weights: Params,
+    statistics: Params,
+    regression: Regression,
+    key: PRNGKeyArray,
+    sample: Draw,
+    condition: Any,
+) -> tuple[Scalar, Params]:
+    inputs = with_statistics(weights, statistics), sample.point, sample.t, condition
+    if regression.stateful_apply is not None:
+        output, statistics = regression.stateful_apply(*inputs, key)
+    elif regression.train_apply is not None:
         output = regression.train_apply(*inputs, key)
+    else:
+        output = regression.apply(*inputs)
     if regression.emphasis is not None:
         output, sample = weighted(regression.emphasis, output, sample)
-    return field_loss(regression.transport, output, sample)
+    return field_loss(regression.transport, output, sample), statistics
 
 
 def _loss_and_gradient(
     params: Params, regression: Regression, key: PRNGKeyArray, sample: Draw, condition: Any
-) -> tuple[Scalar, Params]:
-    of_part, n = functools.partial(jax.value_and_grad(_loss), params, regression), len(sample.t)
+) -> tuple[Scalar, Params, Params]:
+    """And the new statistics."""
+    (weights, statistics), n = split_statistics(regression, params), len(sample.t)
+    differentiated = jax.value_and_grad(_loss, has_aux=True)
+    of_part = functools.partial(differentiated, weights, statistics, regression)
     count = next(k for k in range(min(regression.microbatches, n), n + 1) if n % k == 0)
     if count == 1:
-        return of_part(key, sample, condition)
+        (loss, statistics), gradient = of_part(key, sample, condition)
+        return loss, gradient, statistics
 
-    def add(total: Any, part: Any) -> tuple[Any, None]:
+    def add(total: Any, part: Any) -> tuple[Any, Params]:
         total, part = jax.lax.optimization_barrier((total, part))  # one part's memory at a time
-        return optax.tree.add_scale(total, 1 / count, of_part(*part)), None
+        (loss, statistics), gradient = of_part(*part)
+        return optax.tree.add_scale(total, 1 / count, (loss, gradient)), statistics
 
     parts = jax.tree.map(lambda a: a.reshape(count, n // count, *a.shape[1:]), (sample, condition))
-    zero = jnp.zeros(()), optax.tree.zeros_like(params)
+    zero = jnp.zeros(()), optax.tree.zeros_like(weights)
     # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
     unroll = jax.default_backend() == "cpu"
-    return jax.lax.scan(add, zero, (jax.random.split(key, count), *parts), unroll=unroll)[0]
+    total, each = jax.lax.scan(add, zero, (jax.random.split(key, count), *parts), unroll=unroll)
+    return *total, jax.tree.map(lambda a: a.mean(axis=0) if _is_float(a) else a[0], each)
 
 
 def update(
@@ -144,18 +186,24 @@ def update(
     if transport.dynamics != "ode":  # z swamps the rest of an SDE's target, and cancels with −z
         mirror = mirrored(transport.interpolant, sample), pairs.condition
         batch = jax.tree.map(lambda *halves: jnp.concatenate(halves), batch, mirror)
-    loss, gradient = _loss_and_gradient(state.params, regression, dropout_key, *batch)
-    if regression.axis_name is not None:
-        loss, gradient = jax.lax.pmean((loss, gradient), regression.axis_name)
+    loss, gradient, statistics = _loss_and_gradient(state.params, regression, dropout_key, *batch)
+    if (axis := regression.axis_name) is not None:
+        loss, gradient = jax.lax.pmean((loss, gradient), axis)
+        statistics = jax.tree.map(
+            lambda a: jax.lax.pmean(a, axis) if _is_float(a) else jax.lax.pmax(a, axis), statistics
+        )
     norm = optax.tree.norm(gradient)
 
-    updates, opt_state = regression.optimizer.update(gradient, state.opt_state, state.params)
-    params = optax.apply_updates(state.params, updates)
-    finite = jnp.isfinite(loss + norm + optax.tree.norm(params))
+    weights = split_statistics(regression, state.params)[0]
+    optimizer = optax.with_extra_args_support(regression.optimizer)
+    updates, opt_state = optimizer.update(gradient, state.opt_state, weights, value=loss)
+    params = with_statistics(optax.apply_updates(weights, updates), statistics)
+    floats = [leaf for leaf in jax.tree.leaves(params) if _is_float(leaf)]
+    finite = jnp.isfinite(loss + norm + optax.tree.norm(floats))
     params, opt_state = optax.tree.where(
         finite, (params, opt_state), (state.params, state.opt_state)
     )
     decay = jnp.minimum(regression.ema_decay, (1 + state.step) / (10 + state.step))
-    ema = optax.incremental_update(params, state.ema, 1 - decay)
+    ema = blend(params, state.ema, 1 - decay)
     state = state._replace(step=state.step + 1, params=params, ema=ema, opt_state=opt_state)
     return state, Info(loss, norm, finite)

@@ -15,7 +15,8 @@ from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw, as_observed, draw_batch, embed_batch, traits
 from scsi_jax.core.interpolants import per_example
-from scsi_jax.core.regression import Params
+from scsi_jax.core.regression import STATISTICS, Params
+from scsi_jax.flows.custom import CustomNetwork, Inputs, Signature
 from scsi_jax.flows.recipe import Recipe
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition, harmonics
@@ -39,6 +40,7 @@ from scsi_jax.shapes import Shape, grid_shape, with_channel_axis
 
 _SMALLEST_SCALE = 0.05
 _FAR = 1e3
+_PROBED_ROWS = 3  # A single row would hide a module's faults of broadcasting.
 _WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a uniform law
 
 Call = Callable[..., Any]
@@ -73,6 +75,7 @@ class Flow:
         residual_scale: The typical distance of the interpolant from the first guess.
         clean_examples: How many clean examples were mixed into its training.
         bounds: Outside these, no signal is simulated.
+        custom: The user's network, which takes the place of the recipe's.
     """
 
     kind: ClassVar[str] = "restorer"
@@ -85,6 +88,7 @@ class Flow:
     residual_scale: float = 1.0
     clean_examples: int = 0
     bounds: Bounds | None = None
+    custom: CustomNetwork | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def start(self) -> str:
@@ -155,6 +159,11 @@ class Flow:
 
         def initialise(name: str, *inputs: Any) -> Features:
             network_key = jax.random.fold_in(key, len(params))
+            if custom := self.custom:
+                params[name], statistics = custom.init(network_key, self._inputs(*inputs))
+                if statistics:
+                    params.setdefault(STATISTICS, {})[name] = statistics
+                return inputs[0]
             output, variables = self._module(name).init_with_output(network_key, *inputs)
             if variables:
                 params[name] = variables["params"]
@@ -162,6 +171,23 @@ class Flow:
 
         self._fields(initialise, x, jnp.zeros(1), batch)
         return params
+
+    def signature(self) -> Signature | None:
+        """That of the user's network, if there is one. A faulty one fails here."""
+        if self.custom is None:
+            return None
+        found = []
+
+        def note(name: str, *inputs: Any) -> Features:
+            found.append(jax.eval_shape(self._inputs, *inputs))
+            return inputs[0]
+
+        def trace() -> None:
+            x, batch = jax.tree.map(lambda a: jnp.concatenate([a] * _PROBED_ROWS), self.example())
+            self._fields(note, x, jnp.zeros(_PROBED_ROWS), batch)
+
+        jax.eval_shape(trace)
+        return self.custom.signature(found[0])
 
     def takes(self, params: Params) -> bool:
         """Whether these weights have the shapes that this network needs."""
@@ -177,13 +203,43 @@ class Flow:
         dropout_key: PRNGKeyArray | None = None,
     ) -> Any:
         """The field that the transport needs. Dropout is on only if it gets a key."""
+        return self.stateful_apply(params, x, t, batch, dropout_key)[0]
+
+    def stateful_apply(
+        self,
+        params: Params,
+        x: Float[Array, "batch *signal"],
+        t: Float[Array, " batch"],
+        batch: Batch,
+        dropout_key: PRNGKeyArray | None,
+    ) -> tuple[Any, Params]:
+        """The field, and the batch statistics that a user's network has after it."""
         rngs = None if dropout_key is None else {"dropout": dropout_key}
+        statistics = dict(params.get(STATISTICS, {}))
 
         def call(name: str, *inputs: Any) -> Any:
+            if custom := self.custom:
+                own = params[name], statistics.get(name, {})
+                output, changed = custom.apply(*own, self._inputs(*inputs), dropout_key)
+                statistics.update({name: changed} if changed else {})
+                return self._on_grid(output)
             variables = {"params": params.get(name, {})}
             return self._module(name).apply(variables, *inputs, bool(rngs), rngs=rngs)
 
-        return self._fields(call, x, t, batch)
+        return self._fields(call, x, t, batch), statistics
+
+    def _inputs(self, x: Features, t: Float[Array, " batch"], condition: Condition) -> Inputs:
+        """For a user's network: ``x`` in its own shape, and all that it is told in one array."""
+        image, vector = condition
+        if image is not None and len(self.shape) == 1:
+            image = image.swapaxes(1, 2).reshape(len(x), -1)
+        elif image is not None and vector is not None:
+            everywhere = vector.reshape(len(x), *[1] * (image.ndim - 2), -1)
+            vector = jnp.broadcast_to(everywhere, (*image.shape[:-1], vector.shape[-1]))
+        told = [part for part in (image, vector) if part is not None]
+        return Inputs(
+            x.reshape(len(x), *self.shape), t, jnp.concatenate(told, -1) if told else None
+        )
 
     def guess(self, x: Float[Array, "batch *signal"], batch: Batch) -> Features:
         if self.channel.guess is None:

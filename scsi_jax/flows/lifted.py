@@ -101,7 +101,7 @@ class LiftedFlow(Flow):
             if self.channel.guess is not None and not self.is_exact:
                 told.append(self._on_grid(y))  # a guess may lose some of what y holds
             condition = condition.with_image(jnp.concatenate(told, axis=-1))
-        elif self.recipe.network.name == "mlp":
+        elif self.recipe.network.name == "mlp" or self.custom:
             condition = condition.with_vector(y.reshape(len(y), -1))
         else:
             y = y.reshape(len(y), *with_channel_axis(self.schema.shape))

@@ -21,6 +21,7 @@ class WarmStart(NamedTuple):
 
     flow: Flow
     params: Params
+    is_custom: bool = False  # whether the weights are those of a user's network
 
     def settings(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The overrides, with this model's values for the keys that give its weights meaning."""

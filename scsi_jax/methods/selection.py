@@ -57,7 +57,7 @@ def read_method(given: Any) -> Method | None:
     return given
 
 
-def saved_method(header: Mapping[str, Any], model: Model) -> Method | None:
+def saved_method(header: Mapping[str, Any], model: Model, network: Any) -> Method | None:
     """The built-in method that makes this kind of model. Older files do not say why it was used."""
     if (about := header.get("method", {})) is None:
         return None
@@ -68,4 +68,5 @@ def saved_method(header: Mapping[str, Any], model: Model) -> Method | None:
     reason = about.get("reason", "") if name == method.name else f'the method "{name}" used it'
     if "recipe" not in header:
         return method(reason=reason)
-    return as_used(SCSI(reason=reason), Recipe().override(header["recipe"]))
+    recipe = Recipe().override(header["recipe"])
+    return as_used(SCSI(network=network, reason=reason), recipe, "custom_optimizer" in header)

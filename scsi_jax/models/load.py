@@ -27,7 +27,10 @@ KINDS: dict[str, type[Model] | type[Generator]] = {
 
 
 def load(
-    path: str | os.PathLike[str], channel: Channel | Callable[..., Any] | None = None
+    path: str | os.PathLike[str],
+    channel: Channel | Callable[..., Any] | None = None,
+    *,
+    network: Any = None,
 ) -> Model | Generator:
     """Open a saved model or a work directory. No stored code is run.
 
@@ -36,6 +39,8 @@ def load(
         channel: The model's channel, if it holds your own code and the model is to simulate, as
             in `Model.check`. Built-in channels are saved with the model. A channel that
             behaves unlike the one that it was fitted with is refused.
+        network: Your Flax module, if the model was fitted with one. Only its architecture is used,
+            and one that differs is refused.
 
     Returns:
         The `Model`, `Posterior` or `Generator` that was saved.
@@ -44,9 +49,12 @@ def load(
     with storage.opened(path) as archive:
         if (kind := archive.header["kind"]) not in KINDS:
             raise InputError(f"{path} holds a model of the kind {kind!r}. Upgrade scsi-jax.")
-        model = KINDS[kind]._from_archive(archive, channel)
+        code = {} if network is None else {"network": network}
+        if code and "custom_network" not in archive.header:
+            raise InputError(f"{path} was fitted with no network of your own. Leave out network=.")
+        model = KINDS[kind]._from_archive(archive, channel, **code)
         if isinstance(model, Model):
-            model.method = saved_method(archive.header, model)
+            model.method = saved_method(archive.header, model, network)
     if (
         isinstance(model, MixtureModel)
         and channel
@@ -72,7 +80,8 @@ def load_model(path: str | os.PathLike[str], channel: Channel | None = None) -> 
 def read_warm_start(source: Any) -> WarmStart | Model | None:
     """A network's weights, or a model of another kind as it is."""
     if isinstance(source, Restorer | Generator):
-        return WarmStart(source._network.flow, source._network.params)
+        flow = source._network.flow
+        return WarmStart(flow, source._network.params, flow.custom is not None)
     if isinstance(source, Model | None):
         return source
     if not isinstance(source, str | os.PathLike):

@@ -17,6 +17,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
+from scsi_jax.flows.custom import Signature, custom_network
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.flows.lifted import LiftedFlow
@@ -35,6 +36,8 @@ from scsi_jax.simulators.probe import raise_if_failed
 from scsi_jax.training.sharding import make_mesh, place_batch
 
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
+GIVEN = "given_network"
+"""The key under which a user's module joins the header of an opened archive. It is never saved."""
 
 
 def _key(seed: tuple[int, int]) -> PRNGKeyArray:
@@ -119,9 +122,8 @@ class Network:
 
     def summary(self) -> dict[str, Any]:
         recipe, weights = self.flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(self.params))
-        return {
-            "network": f"{recipe.network.name}, {weights:,} weights, {recipe.train.steps:,} steps"
-        }
+        name = self.flow.custom.name if self.flow.custom else recipe.network.name
+        return {"network": f"{name}, {weights:,} weights, {recipe.train.steps:,} steps"}
 
     def fingerprint(self) -> str:
         return fingerprint(*(leaf.reshape(1, -1) for leaf in jax.tree.leaves(self.params)))
@@ -136,6 +138,8 @@ class Network:
             "shortcut": self.shortcut,
             **{key: getattr(flow, key) for key in _SCALES},
         }
+        if signature := flow.signature():
+            header["custom_network"] = signature
         state = Archive(header, flatten_dict(self.params, sep="/"))
         for name, part in (
             ("levels", self.levels),
@@ -170,6 +174,7 @@ class Network:
             )
         else:
             flow = (GenerativeFlow if kind == GenerativeFlow.kind else Flow)(*fields)
+        flow = _with_custom(flow, header) if checked and "custom_network" in header else flow
         params = unflatten_dict({k: v for k, v in state.arrays.items() if ":" not in k}, sep="/")
         if checked and not flow.takes(params):
             raise ValueError("its weights do not fit its network")
@@ -189,6 +194,22 @@ class Network:
         return jax.device_get(function(_key(seed), self._placed[mesh.size], batch, *more))
 
 
+def _with_custom(flow: Flow, header: dict[str, Any]) -> Flow:
+    saved = Signature(*header["custom_network"])
+    if header.get(GIVEN) is None:
+        raise InputError(
+            f"This model was fitted with your own network, {saved.name}, whose code is not saved. "
+            "Open it in Python, with scsi.load(path, network=net)."
+        )
+    flow = dataclasses.replace(flow, custom=custom_network(header[GIVEN]))
+    if (given := flow.signature()) and (difference := saved.difference(given)):
+        raise InputError(
+            f"This model was fitted with another network, {saved.name}: {difference}. Give a "
+            "module with the same layers and sizes. Its weights do not matter."
+        )
+    return flow
+
+
 def read_weights(path: str | os.PathLike[str]) -> WarmStart | None:
     """Those of a saved model, if it is a network's. It opens without any of its user's code."""
     with storage.opened(path) as archive:
@@ -198,4 +219,4 @@ def read_weights(path: str | os.PathLike[str]) -> WarmStart | None:
         channel = rebuild([stage | {"needed_to_restore": False} for stage in header["channel"]])
         schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
         network = Network.from_state(archive, schema, channel, shape, checked=False)
-    return WarmStart(network.flow, network.params)
+    return WarmStart(network.flow, network.params, "custom_network" in header)

@@ -41,6 +41,8 @@ _MOST_CLEAN_VALUES = 2**24
 _SCALES = "units", "y_units", "fact_units", "drift_scale", "residual_scale"
 # The most simulations that reading the problem takes, and that the trials before training take.
 _MEETING, _PREPARING = 400, 1600
+# A user's network gets x and its condition as they are.
+_PLAIN_INPUTS = {"network.precondition": False, "network.harmonics": 0}
 
 
 def _clean(problem: Problem) -> np.ndarray | None:
@@ -80,6 +82,13 @@ def _require_possible(problem: Problem) -> None:
         raise InputError("A flip would part examples from their facts. Set train.flip=false.")
     if problem.overrides.get("train.shift") and (schema.known or schema.covariates):
         raise InputError("A shift would part examples from their facts. Set train.shift=0.")
+    if isinstance(warm := problem.warm_start, WarmStart) and warm.is_custom != bool(
+        problem.network
+    ):
+        raise InputError(
+            f"The warm start has {'your own' if warm.is_custom else 'a built-in'} network, and "
+            "this training has not. Give the same network, or start from another model."
+        )
     if isinstance(law := problem.warm_start, Model) and law.shape != problem.shape:
         raise InputError(
             f"The warm start takes examples of shape {law.shape}, and this training has examples "
@@ -143,11 +152,15 @@ def plan(
     observations, clean = problem.split()[0], _clean(problem)
     warm = problem.warm_start if isinstance(problem.warm_start, WarmStart) else None
     overrides = warm.settings(problem.overrides) if warm else problem.overrides
+    overrides = {**overrides, **_PLAIN_INPUTS} if problem.network else overrides
     most = problem.max_simulations
     start = start or _start(problem, probing=not resumed)
     finding = most // 5 if most and start == "noise" else 0
     where = Start(start, problem.shape, problem.bounds, finding or None)
     flow = prepare(observations, problem.channel, overrides, problem.seed, where)
+    if problem.network:
+        flow = dataclasses.replace(flow, custom=problem.network)
+        flow.signature()  # A faulty network fails here.
     clean_examples = 0 if clean is None else len(clean)
     if warm:
         warm.require_fit(flow)
@@ -158,7 +171,8 @@ def plan(
         if isinstance(problem.warm_start, Model):
             left -= budget.simulations(budget.for_a_lesson(flow.recipe, most))
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
-    return self_consistent_job(flow, observations, problem.seed, clean, warm and warm.params)
+    weights = warm and warm.params
+    return self_consistent_job(flow, observations, problem.seed, clean, weights, problem.optimizer)
 
 
 def _taught(job: Job, law: Model, problem: Problem) -> tuple[Job, int]:
@@ -167,7 +181,9 @@ def _taught(job: Job, law: Model, problem: Problem) -> tuple[Job, int]:
     examples = samplers.generated_examples(law, job.data, job.seed)
     lesson = supervised_job(dataclasses.replace(job.flow, recipe=recipe), examples, job.seed)
     weights = jax.device_get(train(lesson, progress=problem.progress).ema)
-    job = self_consistent_job(job.flow, job.data, job.seed, _clean(problem), weights)
+    job = self_consistent_job(
+        job.flow, job.data, job.seed, _clean(problem), weights, problem.optimizer
+    )
     return job, budget.simulations(recipe)
 
 
@@ -194,6 +210,7 @@ def fit_network(problem: Problem, folder: Folder, method: Callable[[Recipe], Any
     def build(network: Network) -> Restorer:
         model = model_of(network)
         model._bounds, model._budget = problem.bounds, problem.max_simulations
+        model._has_custom_optimizer = problem.optimizer is not None
         model._simulator, model.method = problem.simulator, method(network.flow.recipe)
         return model
 

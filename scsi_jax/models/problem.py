@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import optax
 
 from scsi_jax.channels.camera import has_camera, in_fractions
 from scsi_jax.channels.registry import describe
@@ -13,6 +14,7 @@ from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
 from scsi_jax.evaluation.consistency import FEWEST_PAIRS
+from scsi_jax.flows.custom import CustomNetwork
 from scsi_jax.flows.warm_start import WarmStart
 from scsi_jax.models import checking
 from scsi_jax.models.model import Model
@@ -54,6 +56,8 @@ class Problem:
         outliers: What `without_outliers` found among the observations, if it was called.
         is_cut: Whether the observations are patches of those that were given.
         callback: Is told of a network's progress.
+        network: The user's, in place of a built-in one.
+        optimizer: The user's, in place of the recipe's.
     """
 
     observations: Observations
@@ -72,6 +76,8 @@ class Problem:
     outliers: Outliers | None = None
     is_cut: bool = False
     callback: Callable[[Progress], object] | None = None
+    network: CustomNetwork | None = None
+    optimizer: optax.GradientTransformation | None = None
 
     @property
     def schema(self) -> Schema:

@@ -22,7 +22,7 @@ from scsi_jax.models.finishing import finished
 from scsi_jax.models.generator import Generator
 from scsi_jax.models.instrument import examine
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
-from scsi_jax.models.network import Network
+from scsi_jax.models.network import GIVEN, Network
 from scsi_jax.models.stages import Stage
 from scsi_jax.models.storage import Archive
 from scsi_jax.models.tiling import as_examples, in_tiles
@@ -66,6 +66,7 @@ class Restorer(Model):
         self._stage = Stage(self)  # its folder is where new samplers are trained
         self._origin: Path | None = None  # where earlier ones may be found
         self._budget: int | None = None  # the fit's max_simulations
+        self._has_custom_optimizer = False
 
     @property
     def clean_examples(self) -> int:
@@ -265,6 +266,8 @@ class Restorer(Model):
 
     def _state(self) -> Archive:
         state = self._network.state()
+        if self._has_custom_optimizer:
+            state.header["custom_optimizer"] = True
         state.header["max_simulations"] = self._budget
         for name, sampler in self._samplers.items():
             state = state.holding(name, sampler._archive())
@@ -276,10 +279,27 @@ class Restorer(Model):
                 self._kept = samplers.restored_examples(self, self._observations.spread(most))
         return state.holding("examples", Archive({}, self._kept.arrays())) if self._kept else state
 
+    def _user_code(self) -> dict[str, Any]:
+        custom = self._network.flow.custom
+        return super()._user_code() | ({"network": custom.module} if custom else {})
+
+    @classmethod
+    def _from_archive(
+        cls,
+        archive: Archive,
+        channel: Channel | None,
+        is_own: bool = False,
+        method: Any = None,
+        network: Any = None,
+    ) -> Self:
+        archive = archive._replace(header=archive.header | {GIVEN: network})
+        return super()._from_archive(archive, channel, is_own, method)
+
     @classmethod
     def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
         model = cls(Network.from_state(state, schema, channel, shape))
         model._budget = state.header.get("max_simulations")
+        model._has_custom_optimizer = "custom_optimizer" in state.header
         model._samplers = {n: _sampler_in(found) for n in _SAMPLERS if (found := state.inner(n))}
         if kept := state.inner("examples"):
             model._kept = Observations.from_arrays(kept.arrays, schema.for_signals(shape))

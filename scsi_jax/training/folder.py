@@ -17,6 +17,7 @@ from typing import Any, Self
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_non_negative
+from scsi_jax.flows.custom import Signature
 from scsi_jax.io.atomic import replacing, saving
 from scsi_jax.io.ledger import LEDGER_FILE
 from scsi_jax.simulators.fingerprint import Fingerprint
@@ -188,6 +189,22 @@ class Folder:
         if earlier.fingerprint != self._record.fingerprint:
             raise InputError(f"{path} holds a run on other data. {ANOTHER}.")
 
+    def _require_same_code(self, job: Job) -> None:
+        """Refuse to resume with another network or optimiser."""
+        if not (self._earlier and self._earlier.recipe):
+            return
+        for part in ("network", "optimizer"):
+            old, new = (self._earlier.custom or {}).get(part), job.custom.get(part)
+            if old and new:
+                found = Signature(*old).difference(new)
+            else:
+                found = "it was your own" if old else "it was built in" if new else ""
+            if found:
+                raise InputError(
+                    f"{self.path} was begun with another {part}: {found}. {ANOTHER}, or the same "
+                    f"{part} to resume it."
+                )
+
     def agreed(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The overrides, with the rest of an earlier start's settings, on any hardware."""
         earlier = self._earlier
@@ -240,7 +257,9 @@ class Folder:
             if job:
                 workdir.require_no_later_checkpoint(self.path, job.steps)
                 config = record.config | job.flow.recipe.flatten()
-                record = record._replace(config=config, start=job.flow.start)
+                record = record._replace(
+                    config=config, start=job.flow.start, custom=dict(job.custom)
+                )
             content = {"format_version": workdir.FORMAT_VERSION, **record._asdict()}
             workdir.write_json(self.path / CONFIG_FILE, workdir.sealed(content))
             self._has_begun = True
@@ -249,12 +268,13 @@ class Folder:
     def train(self, job: Job, write: Callable[[Path, Params], None], progress: bool) -> Params:
         """Run or resume a job. ``write`` leaves a model with these weights in the folder."""
         with hosts.together():
+            self._require_same_code(job)
             if hosts.leads():
                 warn_of_cpu(job, self._given.name)
             if self.begin(job):
                 _LOG.info(
                     "Training the %s network on %s observations%s, in %s.",
-                    job.flow.recipe.network.name,
+                    job.flow.custom.name if job.flow.custom else job.flow.recipe.network.name,
                     f"{len(job.data):,}",
                     f" and {job.mesh.size} devices" if job.mesh.size > 1 else "",
                     self.path,

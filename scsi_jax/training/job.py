@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -19,15 +20,16 @@ from scsi_jax.core.algorithm import Augment, generative, self_consistent, superv
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
-from scsi_jax.core.regression import Params
+from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
+from scsi_jax.flows.custom import Signature
 from scsi_jax.flows.flow import Flow
 from scsi_jax.flows.recipe import TrainRecipe
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.units import Units, in_jax_types, standard_batch
 from scsi_jax.shapes import grid_shape
 from scsi_jax.training import hosts
-from scsi_jax.training.optimizers import make_optimizer
+from scsi_jax.training.optimizers import make_optimizer, signature_of, storable
 from scsi_jax.training.sharding import AXIS, compile_steps, join_batches, training_mesh
 
 # A step of a perceptron is so short that calling it from Python would double its cost.
@@ -54,6 +56,7 @@ class Job:
         weights: Those to start from, in place of random ones.
         is_enough: ``is_enough(step, state)`` ends the training before its last step.
         report: ``report(step, loss, weights)`` is called now and then, with a copy of the model's.
+        custom: What tells the user's ``network`` and ``optimizer``, if any, from others.
     """
 
     flow: Flow
@@ -68,6 +71,7 @@ class Job:
     weights: Params = None
     is_enough: Callable[[int, State], bool] = lambda step, state: False
     report: Callable[[int, float, Params], object] | None = None
+    custom: Mapping[str, Signature] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         recipe, each = self.flow.recipe, math.prod(self.flow.shape) * np.dtype(np.float32).itemsize
@@ -151,11 +155,21 @@ class Job:
         return jax.random.split(jax.random.key(self.seed), 3)
 
 
-def _regression(flow: Flow) -> Regression:
+def _signatures(flow: Flow, optimizer: optax.GradientTransformation | None) -> dict[str, Signature]:
+    found = {"network": network} if (network := flow.signature()) else {}
+    if optimizer:
+        shapes = jax.eval_shape(flow.init, jax.random.key(0))
+        shapes.pop(STATISTICS, None)
+        found["optimizer"] = signature_of(storable(optimizer), shapes)
+    return found
+
+
+def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = None) -> Regression:
     train = flow.recipe.train
+    is_stateful = flow.custom and STATISTICS in jax.eval_shape(flow.init, jax.random.key(0))
     return Regression(
         flow.apply,
-        make_optimizer(train),
+        storable(optimizer) if optimizer else make_optimizer(train),
         flow.recipe.pool_transport.build(),
         train.ema_decay,
         train.endpoint_share,
@@ -163,6 +177,7 @@ def _regression(flow: Flow) -> Regression:
         axis_name=AXIS,
         emphasis=edm.EMPHASIS if flow.recipe.transport.interpolant == "edm" else None,
         microbatches=train.microbatches,
+        stateful_apply=flow.stateful_apply if is_stateful else None,
     )
 
 
@@ -244,9 +259,11 @@ def self_consistent_job(
     seed: int,
     clean: np.ndarray | None = None,
     weights: Params = None,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> Job:
     """Train on observations alone, unless a few ``clean`` examples are given."""
     plan, train = flow.recipe.schedule, flow.recipe.train
+    custom = _signatures(flow, optimizer)
     renewed, pool_size = flow.recipe.renewed, flow.recipe.pool_size
     mesh = training_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
@@ -264,7 +281,7 @@ def self_consistent_job(
         dropout=plan.dropout,
     )
     algorithm = self_consistent(
-        _regression(flow), _with_exchanged_gaps(flow, observations), schedule
+        _regression(flow, optimizer), _with_exchanged_gaps(flow, observations), schedule
     )
 
     def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
@@ -285,6 +302,7 @@ def self_consistent_job(
         seed=seed,
         restores=True,
         weights=weights,
+        custom=custom,
     )
 
 

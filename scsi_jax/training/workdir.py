@@ -78,6 +78,7 @@ class Record(NamedTuple):
         start: What a network's transport starts from.
         simulator: The `Fingerprint` of the user's code, as text.
         method: The name of the method, if one was asked for.
+        custom: The `Signature` of the user's ``network`` and ``optimizer``, if any.
     """
 
     config: dict[str, Any]
@@ -88,6 +89,7 @@ class Record(NamedTuple):
     start: str | None = None
     simulator: str | None = None
     method: str | None = None
+    custom: dict[str, Any] | None = None
 
     @property
     def recipe(self) -> dict[str, Any]:

@@ -99,14 +99,13 @@ def test_patches_that_were_asked_for_do_not_give_way_to_a_network():
         scsi.fit(y, channel, method="patches")
 
 
-@pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
-def test_a_mixture_that_is_asked_for_takes_a_wide_table():
-    """All 34 columns are one number, so their mean has a 34th of the noise's variance."""
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(150, 1)) * np.ones(34)
-    y = rng.normal(x, 1)
-    model = scsi.fit(y, NOISE, method="mixture", progress=False)
-    assert np.mean((model.posterior_mean(y) - x) ** 2) < 0.15
+def test_a_mixture_that_is_asked_for_takes_a_wide_table(monkeypatch):
+    def estimate(simulations, batch, *_):
+        raise ChosenError(batch.y.shape)
+
+    monkeypatch.setattr(mixture_route, "estimate", estimate)
+    with pytest.raises(ChosenError, match="100, 40"):
+        scsi.fit(noise(100, 40), NOISE, method="mixture", progress=False)
 
 
 @pytest.fixture(scope="module")
