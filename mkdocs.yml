@@ -24,6 +24,7 @@ nav:
       - Unknown parameters: choosing-parameters.md
       - Generation and posteriors: generation.md
       - Methods and your own network: extending.md
+      - The law in your own code: functional.md
       - Troubleshooting: troubleshooting.md
   - Reference:
       - Terms: terms.md

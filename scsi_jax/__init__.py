@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from scsi_jax.models.choice import Choice
     from scsi_jax.models.choosing import choose
     from scsi_jax.models.fit import fit
+    from scsi_jax.models.functional import Functional
     from scsi_jax.models.generator import Generator, fit_generator
     from scsi_jax.models.load import load
     from scsi_jax.models.model import Model, Posterior
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Channel",
     "Choice",
+    "Functional",
     "Generator",
     "InputError",
     "Model",
@@ -52,6 +54,7 @@ __all__ = [
 _HOMES = {
     "Channel": "core.channel",
     "Choice": "models.choice",
+    "Functional": "models.functional",
     "Generator": "models.generator",
     "InputError": "errors",
     "Model": "models.model",

@@ -13,12 +13,8 @@ def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
-def jit_precise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function whose results users get, so that each call and device gives the same.
-
-    By default a GPU multiplies in TF32, which keeps three digits, and adds scattered values in any
-    order. A precision that the user has set for JAX is kept.
-    """
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """By default a GPU multiplies in TF32, which keeps three digits. A user's setting is kept."""
 
     @functools.wraps(function)
     def precise(*arguments: Any) -> Any:
@@ -26,7 +22,17 @@ def jit_precise(function: Callable[..., Any]) -> Callable[..., Any]:
         with jax.default_matmul_precision(chosen or "highest"):
             return function(*arguments)
 
-    return jax.jit(precise, compiler_options={"xla_gpu_deterministic_ops": True})
+    return precise
+
+
+def jit_precise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function whose results users get, so that each call and device gives the same.
+
+    By default a GPU adds scattered values in any order. With this option for the compiler, the
+    result cannot be called inside another `jax.jit`.
+    """
+    options = {"xla_gpu_deterministic_ops": True}
+    return jax.jit(in_full_precision(function), compiler_options=options)
 
 
 @functools.cache

@@ -42,6 +42,7 @@ BRIEF = (
     "test_fingerprint",
     "test_fit",
     "test_format_3",
+    "test_functional",
     *(f"test_model.py::test_{name}" for name in ("a_simulator", "bad_input", "persistent_nan")),
     *(f"test_model.py::test_the_{name}" for name in ("papers_unet", "result", "step")),
     *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (3, 4, 5)),

@@ -143,6 +143,22 @@ def contributing_page(names):
     assert_allclose([y.mean(), y.std()], [3, 0.3], atol=0.012)
 
 
+def functional_page(names):
+    """Bayes' rule for the true law, on a grid."""
+    grid, x = np.linspace(-5, 5, 1001), names["x"]
+    law = stats.norm.pdf(abs(grid), 2, 0.4)
+    weight = law * stats.norm.pdf(names["y"], grid, 1.2)
+    bayes = np.mean((weight @ grid / weight.sum(axis=1) - x[:, 0]) ** 2)
+    assert np.mean((names["best"] - x) ** 2) < 1.05 * bayes
+    weight = law * stats.norm.pdf(12, grid**3, 3)
+    mean = np.average(grid, weights=weight)
+    spread = np.sqrt(np.average((grid - mean) ** 2, weights=weight))
+    assert_allclose([names["draws"].mean(), names["draws"].std()], [mean, spread], atol=0.035)
+    f, y = names["f"], np.array([[-1.0], [2.5]])
+    assert_allclose(f.restore(f.params, jax.random.key(0), y), names["model"].restore(y), atol=1e-4)
+    assert_array_equal(names["twin"].generate(3), names["model"].generate(3))
+
+
 def generation_page(names):
     """Barely trained samplers are those of a Gaussian with the right means and spreads."""
     new, spread = names["new"], names["restored"].std(axis=0)

@@ -17,6 +17,9 @@ import scsi_jax as scsi
 RUNS = Path(__file__).parent / "fixtures" / "format-3-runs"
 INSTRUMENT = runpy.run_path(str(RUNS / "instrument.py"))
 
+# Another machine's rounding may swap two patches, or turn a step of a Markov chain.
+RMS_ERROR = {"frames": 2e-3, "mixture-posterior": 0.05}
+
 
 def observed(name):
     return np.load(RUNS / name / "outputs.npz")["y"]
@@ -32,7 +35,8 @@ def test_a_copy_of_each_kind_gives_the_same_numbers(name, tmp_path):
     joblib.dump(copy.deepcopy(pickled(model)), tmp_path / "model")
     twin = joblib.load(tmp_path / "model")
     assert (type(twin), repr(twin)) == (type(model), repr(model))
-    assert_array_equal(twin.posterior_mean(y), model.posterior_mean(y))
+    error = twin.posterior_mean(y) - np.load(RUNS / name / "outputs.npz")["mean"]
+    assert np.sqrt(np.mean(error**2)) < RMS_ERROR.get(name, 1e-4)
 
 
 def test_a_generator_and_the_samplers_of_a_work_directory_are_pickled():

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -69,6 +70,11 @@ class Batch(NamedTuple):
 
     def observation(self) -> Observation:
         return Observation(self.y, pack(self.drawn))
+
+
+def namespace(*trees: Any) -> Any:
+    """``jax.numpy`` if any of these arrays is JAX's, and otherwise NumPy with its float64."""
+    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees)) else np
 
 
 def pack(arrays: list[Any]) -> Latent:

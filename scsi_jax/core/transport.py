@@ -104,7 +104,7 @@ def solve(
         terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(diffusion, noise))
     solver = SOLVERS[transport.solver]()
 
-    def step(x: Float[Array, " flat"], ends: tuple[Scalar, Scalar]) -> tuple[Array, None]:
+    def step(x: Float[Array, " flat"], ends: tuple[Any, Any]) -> tuple[Array, None]:
         state = solver.init(terms, *ends, x, None)
         return solver.step(terms, *ends, x, None, state, False)[0], None
 

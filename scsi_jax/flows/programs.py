@@ -1,6 +1,8 @@
 """A flow's compiled functions, on standardised batches. Each compiles when it is first called."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jaxtyping import Array, PRNGKeyArray
@@ -18,11 +20,11 @@ _DRAWS_FOR_THE_MEAN = 4  # where it depends on the noise that `embed` draws
 
 
 class Programs:
-    def __init__(self, flow: Flow):
+    def __init__(self, flow: Flow, jit: Callable[..., Any] = jit_precise):
         self._flow, self._transport = flow, flow.recipe.transport.build()
-        self.sample, self.mean = jit_precise(self._sample), jit_precise(self._mean)
-        self.two_calls, self.simulate = jit_precise(self._two_calls), jax.jit(flow.simulate)
-        self.log_density = jit_precise(functools.partial(log_density, flow))
+        self.sample, self.mean = jit(self._sample), jit(self._mean)
+        self.two_calls, self.simulate = jit(self._two_calls), jax.jit(flow.simulate)
+        self.log_density = jit(functools.partial(log_density, flow))
 
     def _sample(self, key: PRNGKeyArray, params: Params, batch: Batch) -> Array:
         flow = self._flow

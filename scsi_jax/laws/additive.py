@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import stats
 
 from scsi_jax.channels.bars import as_bars, read_limits, require_valid
-from scsi_jax.core.batch import Batch
+from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.laws.gaussians import product
 from scsi_jax.laws.linear import Linear
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
     limit: Float[np.ndarray, "n p"]
 
     def covariance(self, floor: float = 0.0) -> Float[np.ndarray, "#n p p"]:
-        std = np.maximum(self.std, floor)
+        std = namespace(self.std).maximum(self.std, floor)
         return std[..., None] * self.correlation * std[:, None]
 
 
@@ -62,6 +62,10 @@ class Additive(NamedTuple):
         return not np.isnan(self.typical).any()
 
     @property
+    def has_heavy_tails(self) -> bool:
+        return self.freedom != _GAUSSIAN
+
+    @property
     def is_identity(self) -> bool:
         return np.array_equal(self.matrix, np.eye(len(self.matrix))) and not self.offset.any()
 
@@ -70,46 +74,47 @@ class Additive(NamedTuple):
         (low, high), noise = self.limits, np.fmax(self.std, self.typical)
         is_low, is_high = (is_same(y, end, noise) for end in self.limits)
         limit = 1.0 * (is_high | (y >= high)) - (is_low | (y <= low))
-        lean = np.zeros_like(std)
+        lean, xp = np.zeros_like(std), namespace(rows)
         if self.has_bars:
             bars = as_bars(self.filled(rows.known), y.shape[1:], y.shape[:1])
-            require_valid(bars)
-            std, limit = (bars.minus + bars.plus) / 2, np.where(bars.limit, bars.limit, limit)
+            if xp is np:  # Traced values cannot be looked at.
+                require_valid(bars)
+            std, limit = (bars.minus + bars.plus) / 2, xp.where(bars.limit, bars.limit, limit)
             with np.errstate(invalid="ignore"):
-                lean = np.nan_to_num((bars.minus - bars.plus) / (2 * std)).clip(-0.99, 0.99)
+                lean = xp.nan_to_num((bars.minus - bars.plus) / (2 * std)).clip(-0.99, 0.99)
             correlation = correlation if bars.correlation is None else bars.correlation
         elif self.std_fact >= 0:
             std = std * abs(facts(rows)[self.std_fact]) ** self.std_power
-        seen = np.isfinite(y) & np.isfinite(std)
+        seen = xp.isfinite(y) & xp.isfinite(std)
         if self.seen_fact >= 0:
             seen &= facts(rows)[self.seen_fact] != 0
-        return Errors(y, seen, np.where(np.isfinite(std), std, 0), correlation, lean, limit * seen)
+        return Errors(y, seen, xp.where(xp.isfinite(std), std, 0), correlation, lean, limit * seen)
 
     def filled(self, known: Any) -> Any:
         """Error bars, with the typical one for each limit that has none."""
         if not isinstance(known, Mapping) or "limit" not in known:
             return known
-        n, p = len(known["limit"]), len(self.typical)
-        is_limit = np.reshape(known["limit"], (n, -1)) != 0
+        n, p, xp = len(known["limit"]), len(self.typical), namespace(known)
+        is_limit = xp.reshape(known["limit"], (n, -1)) != 0
 
         def fill(name: str, values: np.ndarray) -> np.ndarray:
             if name == "covariance":
-                lacks = np.isnan(values) & is_limit[..., None] & np.eye(p, dtype=bool)
-                return np.where(lacks, self.typical**2, values)
-            values = np.reshape(values, (n, -1))
-            return np.where(np.isnan(values) & is_limit, self.typical, values)
+                lacks = xp.isnan(values) & is_limit[..., None] & np.eye(p, dtype=bool)
+                return xp.where(lacks, self.typical**2, values)
+            values = xp.reshape(values, (n, -1))
+            return xp.where(xp.isnan(values) & is_limit, self.typical, values)
 
         return {name: a if name == "limit" else fill(name, a) for name, a in known.items()}
 
     def standard(self, rows: Batch, frame: Frame) -> tuple[np.ndarray, Errors]:
         """The matrix and the rows, in units in which each output's signal is of order one."""
         y, seen, std, *others = self.errors(rows)
-        matrix = self.matrix * frame.scale
+        matrix, xp = self.matrix * frame.scale, namespace(rows)
         unit = np.linalg.norm(matrix, axis=1)
         unit = np.where(unit > 0, unit, np.where(self.std > 0, self.std, 1))
         seen = seen & (std < _WIDEST * unit)
-        y = np.where(seen, (y - self.offset - self.matrix @ frame.shift) / unit, 0)
-        return matrix / unit[:, None], Errors(y, seen, np.minimum(std / unit, _WIDEST), *others)
+        y = xp.where(seen, (y - self.offset - self.matrix @ frame.shift) / unit, 0)
+        return matrix / unit[:, None], Errors(y, seen, xp.minimum(std / unit, _WIDEST), *others)
 
     def is_gaussian(self, rows: Batch) -> Bool[np.ndarray, " n"]:
         errors = self.errors(rows)
@@ -118,21 +123,22 @@ class Additive(NamedTuple):
     def linear(self, rows: Batch, frame: Frame, c: np.ndarray) -> Linear:
         """The closed form, which is exact for Gaussian rows."""
         matrix, errors = self.standard(rows, frame)
-        seen = errors.seen[:1] if errors.seen.all() else errors.seen
+        xp = namespace(rows)
+        seen = errors.seen[:1] if xp is np and errors.seen.all() else errors.seen
         parts = matrix, errors.y, seen, errors.covariance(), c
-        return Linear(*(np.asarray(part, np.float32) for part in parts))
+        return Linear(*(xp.asarray(part, np.float32) for part in parts))
 
     def likelihood(self, rows: Batch, frame: Frame) -> "Exact":
         matrix, errors = self.standard(rows, frame)
         y, seen, std, correlation, lean, limit = errors
-        joint = seen & (limit == 0)
+        joint, xp = seen & (limit == 0), namespace(rows)
         pairs = joint[..., None] & joint[:, None]
-        root = np.linalg.cholesky(np.where(pairs, correlation, np.eye(y.shape[1])))
-        whiten = np.linalg.inv(root) * (seen / np.maximum(std, _NARROWEST))[:, None]
+        root = xp.linalg.cholesky(xp.where(pairs, correlation, np.eye(y.shape[1])))
+        whiten = xp.linalg.inv(root) * (seen / xp.maximum(std, _NARROWEST))[:, None]
         z, freedom = np.sinh(_GRID), float(self.freedom)
         log_cdf = stats.norm.logcdf(z) if freedom == _GAUSSIAN else stats.t.logcdf(z, freedom)
         parts = matrix, log_cdf.clip(-1e12), freedom, y, whiten, lean * seen, limit, y[:, :0]
-        return Exact(*(np.asarray(part, np.float32) for part in parts))
+        return Exact(*(xp.asarray(part, np.float32) for part in parts))
 
     def uncensored(self, rng: np.random.Generator, rows: Batch, x: np.ndarray) -> Batch:
         """Rows with error bars, with each limit replaced by a measurement that it may stand for."""

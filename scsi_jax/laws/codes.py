@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from scsi_jax.core.batch import namespace
 from scsi_jax.laws.rows import is_same, width
 
 _FARTHEST = 8.0
@@ -23,7 +22,7 @@ class Warp(NamedTuple):
     scale: Float[np.ndarray, " k"]
 
     def __call__(self, values: Any) -> Any:
-        xp: Any = jnp if isinstance(values, jax.Array) else np
+        xp = namespace(values)
         bent = (xp.arcsinh((values - self.knee) / self.reach) - self.shift) / self.scale
         return xp.clip(bent, -_FARTHEST, _FARTHEST)
 
@@ -78,15 +77,17 @@ class Code(NamedTuple):
 
     def __call__(self, y: Float[np.ndarray, "n p"], facts: Float[np.ndarray, "n q"]) -> Cells:
         state = _states(y, facts, self.atoms, self.copies, self.warp.reach)
-        value = np.nan_to_num(self.warp(y))
-        low, high = value.copy(), value.copy()
+        xp = namespace(y)
+        value = xp.nan_to_num(self.warp(y))
+        low, high = list(value.T), list(value.T)
         discrete = np.flatnonzero(np.isfinite(self.edges[:, 0]))
         for j in discrete:
             edges = self.edges[j][np.isfinite(self.edges[j])]
-            coded = np.r_[-1e3, self.warp(edges[:, None])[:, j], 1e3]
-            level = np.searchsorted(edges, np.nan_to_num(y[:, j]))
-            low[:, j], high[:, j] = coded[level], np.maximum(coded[level + 1], coded[level] + 1e-4)
-        cells = Cells(*np.array([value, low, high], np.float32))._replace(
+            coded = xp.asarray(np.r_[-1e3, self.warp(edges[:, None])[:, j], 1e3])
+            level = xp.searchsorted(edges, xp.nan_to_num(y[:, j]))
+            low[j], high[j] = coded[level], xp.maximum(coded[level + 1], coded[level] + 1e-4)
+        ends = xp.stack(low, axis=1), xp.stack(high, axis=1)
+        cells = Cells(*xp.array([value, *ends], np.float32))._replace(
             state=state if self.has_states else None
         )
         return cells if len(discrete) else cells._replace(low=None, high=None)
@@ -95,9 +96,10 @@ class Code(NamedTuple):
 def _states(
     y: np.ndarray, facts: np.ndarray, atoms: np.ndarray, copies: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
-    copied = np.concatenate([facts, np.full((len(y), 1), np.nan)], axis=1)[:, copies]
-    tests = [np.isnan(y), *(is_same(y, value, spread) for value in (copied, *atoms.T))]
-    return np.select(tests, range(1, STATES), 0).astype(np.int32)
+    xp = namespace(y)
+    copied = xp.concatenate([facts, np.full((len(y), 1), np.nan)], axis=1)[:, copies]
+    tests = [xp.isnan(y), *(is_same(y, value, spread) for value in (copied, *atoms.T))]
+    return xp.select(tests, list(range(1, STATES)), 0).astype(np.int32)
 
 
 def fit_code(real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.ndarray) -> Code:
@@ -139,7 +141,8 @@ class Covariates(NamedTuple):
         if values is None:
             return np.zeros((count, 0), np.float32)
         linear = (values - self.moments[0]) / self.moments[1]
-        return np.concatenate([linear, self.warp(values)[:, self.is_skewed]], 1, dtype=np.float32)
+        parts = [linear, self.warp(values)[:, self.is_skewed]]
+        return namespace(values).concatenate(parts, 1, dtype=np.float32)
 
 
 def fit_covariates(values: Float[np.ndarray, "n k"] | None) -> Covariates:

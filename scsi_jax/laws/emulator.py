@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import rankdata
 
-from scsi_jax.core.batch import Batch
+from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.laws.codes import STATES, Cells, Code, Warp, fit_code, fit_warp
 from scsi_jax.laws.gaussians import LOG_TWO_PI
 from scsi_jax.laws.rows import Frame, beside, facts, flat, take
@@ -140,7 +140,7 @@ class Emulator(NamedTuple):
 
     def likelihood(self, rows: Batch) -> Emulated:
         y, given = split(rows, self.is_output)
-        coded = np.nan_to_num(self.fact_warp(given), nan=-4.0).astype(np.float32)
+        coded = namespace(y).nan_to_num(self.fact_warp(given), nan=-4.0).astype(np.float32)
         warp = Warp(*(part.astype(np.float32) for part in self.x_warp))
         return Emulated(self.params, warp, self.code(y, given), coded, np.float32(self.floor))
 
@@ -148,7 +148,7 @@ class Emulator(NamedTuple):
 def split(rows: Batch, is_output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What the network explains, and what it is told."""
     given = beside(facts(rows), len(rows.y))
-    return np.concatenate([rows.y, given[:, is_output]], axis=1), given[:, ~is_output]
+    return namespace(rows).concatenate([rows.y, given[:, is_output]], axis=1), given[:, ~is_output]
 
 
 def dependent_facts(pairs: Pairs) -> Bool[np.ndarray, " facts"]:

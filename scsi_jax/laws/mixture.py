@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.linalg import block_diag
 from scipy.stats import qmc
 
@@ -149,7 +149,14 @@ def spread_out(
     u = ((points + jax.random.uniform(key, (n, 1, d + 1))) % 1).clip(1e-6, 1 - 1e-6)
     levels = jnp.cumsum(jax.nn.softmax(log_shares(law, c)), axis=1)
     k = jax.vmap(jnp.searchsorted)(levels, u[..., 0] * levels[:, -1:])
-    offset = (jnp.linalg.cholesky(law.covariance)[k] * ndtri(u[..., None, 1:])).sum(-1)
+    return placed(law, k, ndtri(u[..., 1:]), c)
+
+
+def placed(
+    law: Mixture, k: Int[Array, "#n g"], z: Float[Array, "#n g d"], c: Float[Array, "n f"]
+) -> Float[Array, "#n g d"]:
+    """Turn normal draws into draws of the components ``k``."""
+    offset = (jnp.linalg.cholesky(law.covariance)[k] * z[..., None, :]).sum(-1)
     if not c.shape[1]:
         return law.mean[k] + offset
     width = jnp.exp(_growth((c[:, None] * law.growth[k]).sum(-1, keepdims=True)))

@@ -24,6 +24,7 @@ from scsi_jax.laws.mixture import Mixture
 _BLOCK = 256  # rows in one compiled call
 _SHARED_POOL, _OWN_POOL, _FOR_QUANTILES = 1024, 128, 2**14
 _MOST_FOR_A_POOL = 3  # columns
+_CHAINS = 128  # for a mean, whose error is then a tenth of the posterior's spread
 _SHARED_SELECTION = 2**16
 _AGAINST_HIDING = 4.0  # rows
 _TINY, _NEVER = 1e-30, -1e30
@@ -198,6 +199,65 @@ def posterior(
         if chosen.any():
             x[chosen] = in_blocks(functools.partial(move, *how), np.flatnonzero(chosen))
     return x.clip(*box)
+
+
+def _reweighted(
+    x: Float[Array, "#n g d"], log_weight: Float[Array, "n g"], rows: Likelihood, *prior: Any
+) -> Float[Array, "n g"]:
+    """The weights of fixed draws, whose derivatives are those of the posterior's density.
+
+    A mean under them has the derivative ``Cov(x, ∂ log p(x, y))``, as the exact mean has.
+    """
+    law, box, c = prior
+    x = x.clip(*box)
+    joint = _log_law(law, box, x, c) + rows.log_likelihood(x)
+    joint = jnp.where(jnp.isfinite(joint), joint, 0)
+    return jax.nn.softmax(log_weight + (joint - jax.lax.stop_gradient(joint)))
+
+
+def traced_posterior(
+    key: PRNGKeyArray,
+    rows: Likelihood,
+    law: Mixture,
+    box: Float[Array, "2 d"],
+    c: Float[Array, "n f"],
+    to_user: Callable[[Array], Array],
+    is_draw: bool,
+) -> Float[Array, "n d"]:
+    """The posterior mean of ``to_user(x)``, or a draw, as a pure function of JAX.
+
+    The mean is by self-normalised importance sampling. Where that leaves few draws, and for a
+    draw, Markov chains go on from the best of them. A draw has the derivatives of the mean.
+    """
+    d, seeds = box.shape[1], jax.random.randint(key, (2,), 0, 2**31 - 1)
+    fixed = jax.lax.stop_gradient((rows, law, box, c))
+    start, effective, pool, log_weight = _propose(seeds[0], *fixed)
+    n, count = start.shape[:2]
+
+    def mean(x: Array, log_weight: Array) -> Array:
+        weight = _reweighted(x, log_weight, rows, law, box, c)
+        return (weight[..., None] * to_user(x)).sum(axis=1)
+
+    def chains(key: PRNGKeyArray) -> Array:
+        pick_key, move_key = jax.random.split(key)
+        best = jax.lax.top_k(log_weight + jax.random.gumbel(pick_key, log_weight.shape), count)[1]
+        distinct = jnp.take_along_axis(pool, best[..., None], axis=1)
+        x = jnp.where((effective < count / 2)[:, None, None], distinct, start)
+        seed = jax.random.randint(move_key, (), 0, 2**31 - 1)
+        return _move(seed, *fixed, x, 16 + 10 * d, True)
+
+    chain_key, draw_key = jax.random.split(jax.random.key(seeds[1]))
+    if is_draw:
+        x = chains(chain_key)
+        average, pick = mean(x, jnp.zeros((n, count))), jax.random.randint(draw_key, (n,), 0, count)
+        return to_user(x[jnp.arange(n), pick]) + (average - jax.lax.stop_gradient(average))
+
+    def by_chains() -> Array:
+        x = jax.lax.map(chains, jax.random.split(chain_key, _CHAINS // count))
+        return mean(x.swapaxes(0, 1).reshape(n, -1, d), jnp.zeros((n, _CHAINS)))
+
+    weighed, is_poor = mean(pool, log_weight), (effective < _CHAINS / 2)[:, None]
+    return jnp.where(is_poor, jax.lax.cond(is_poor.any(), by_chains, lambda: weighed), weighed)
 
 
 _log_density = jax.jit(mixture.log_density)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from scsi_jax.core.batch import Batch
+from scsi_jax.core.batch import Batch, namespace
 
 _LEVELS = 0.1, 0.9
 _OWN_STREAM = 0x5C51
@@ -30,7 +30,9 @@ def concatenate(trees: list[Any]) -> Any:
 def flat(arrays: Any) -> list[Float[np.ndarray, "n _"]]:
     """The arrays of a pytree, each as a table."""
     leaves = jax.tree.leaves(arrays)
-    return [np.asarray(a, float).reshape(len(a), int(np.prod(a.shape[1:]))) for a in leaves]
+    return [
+        namespace(a).asarray(a, float).reshape(len(a), int(np.prod(a.shape[1:]))) for a in leaves
+    ]
 
 
 def facts(batch: Batch) -> list[Float[np.ndarray, "n _"]]:
@@ -39,7 +41,7 @@ def facts(batch: Batch) -> list[Float[np.ndarray, "n _"]]:
 
 
 def beside(tables: list[np.ndarray], count: int) -> Float[np.ndarray, "count _"]:
-    return np.concatenate([np.zeros((count, 0)), *tables], axis=1)
+    return namespace(tables).concatenate([np.zeros((count, 0)), *tables], axis=1)
 
 
 def measured(batch: Batch) -> Batch:
@@ -64,9 +66,10 @@ def is_same(a: np.ndarray, b: np.ndarray, spread: Any) -> np.ndarray:
     Beside a large offset that is coarse, so the slack is a small share of ``spread`` too, unless
     ``a`` is exactly ``b`` rounded.
     """
+    xp = namespace(a, b)
     with np.errstate(invalid="ignore", over="ignore"):
-        is_near = abs(a - b) <= np.minimum(2e-7 * abs(a), 1e-3 * spread)
-        return is_near | (a == np.asarray(b, np.float32).astype(float))
+        is_near = abs(a - b) <= xp.minimum(2e-7 * abs(a), 1e-3 * spread)
+        return is_near | (a == xp.asarray(b, np.float32).astype(float))
 
 
 def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
@@ -88,18 +91,19 @@ class Frame(NamedTuple):
     bend: Float[np.ndarray, "2 d"] | None = None
 
     def _bent(self, x: np.ndarray) -> np.ndarray:
-        return x if self.bend is None else np.arcsinh((x - self.bend[0]) / self.bend[1])
+        return x if self.bend is None else namespace(x).arcsinh((x - self.bend[0]) / self.bend[1])
 
     def standard(self, x: np.ndarray) -> np.ndarray:
         return (self._bent(x) - self.shift) / self.scale
 
     def uncut(self, standard: np.ndarray) -> np.ndarray:
         """In the user's units, perhaps outside the bounds."""
-        x = self.shift + self.scale * np.asarray(standard, float)
-        return x if self.bend is None else self.bend[0] + self.bend[1] * np.sinh(x.clip(-50, 50))
+        xp = namespace(standard)
+        x = self.shift + self.scale * xp.asarray(standard, float)
+        return x if self.bend is None else self.bend[0] + self.bend[1] * xp.sinh(x.clip(-50, 50))
 
     def user(self, standard: np.ndarray) -> np.ndarray:
-        return np.clip(self.uncut(standard), self.low, self.high)
+        return self.uncut(standard).clip(self.low, self.high)
 
     def log_slope(self, x: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*#n"]:
         """Of `standard`: what a log-density gains on its way to the user's units."""
@@ -120,5 +124,6 @@ class Frame(NamedTuple):
 
     def folded(self, x: np.ndarray) -> np.ndarray:
         """Reflect what lies outside, so that nothing piles up on a bound."""
-        x = np.where(x < self.low, 2 * self.low - x, x)
-        return np.clip(np.where(x > self.high, 2 * self.high - x, x), self.low, self.high)
+        xp = namespace(x)
+        x = xp.where(x < self.low, 2 * self.low - x, x)
+        return xp.clip(xp.where(x > self.high, 2 * self.high - x, x), self.low, self.high)

@@ -46,7 +46,7 @@ def behind(law: Law, simulations: Simulations, detected: Batch, has_limits: bool
     sensor: Additive | Emulator | None = None
     if law.frame.bend is None:  # Otherwise no instrument is linear in the mixture's own units.
         sensor = _additive(simulations, law, pool)
-    if has_limits and not (sensor and sensor.has_bars):
+    if has_limits and not (isinstance(sensor, Additive) and sensor.has_bars):
         raise InputError(
             "known marks limits, which a learnt likelihood cannot follow. Let your simulator "
             "record each row's limit, as in np.maximum(y, known)."

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from scsi_jax.core.batch import namespace
 from scsi_jax.shapes import with_channel_axis
 
 _KNOTS = 512
@@ -23,8 +24,8 @@ class Levels(NamedTuple):
     wanted: Float[np.ndarray, "channels knots"]
 
     def apply(self, x: Float[np.ndarray, "n *signal"]) -> Float[np.ndarray, "n *signal"]:
-        columns = zip(_by_channel(x), self.found, self.wanted, strict=True)
-        return np.stack([np.interp(*c) for c in columns], axis=-1).reshape(x.shape).astype(x.dtype)
+        columns, xp = zip(_by_channel(x), self.found, self.wanted, strict=True), namespace(x)
+        return xp.stack([xp.interp(*c) for c in columns], axis=-1).reshape(x.shape).astype(x.dtype)
 
 
 def _by_channel(x: np.ndarray) -> np.ndarray:

@@ -25,7 +25,9 @@ from scsi_jax.laws.rows import generator, measured
 from scsi_jax.laws.simulations import USUAL_BUDGET, Simulations
 from scsi_jax.laws.transfer import behind
 from scsi_jax.models import checking
+from scsi_jax.models.functional import Pure
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
+from scsi_jax.models.pure_law import PureLaw
 from scsi_jax.models.storage import Archive
 from scsi_jax.models.transfer import Request, try_out, with_known
 from scsi_jax.observations.observations import Observations
@@ -143,6 +145,9 @@ class MixtureModel(Model):
             is_share &= _stays_a_share(statistic, own)
         low, high = (np.where(is_share, x.clip(0, 1), x) for x in (middle - reach, middle + reach))
         return low[()], high[()]
+
+    def _pure(self, generator: bool) -> Pure:
+        return PureLaw(self._law, self._schema, transports=not isinstance(self, Posterior))
 
     def _with_channel(self, request: Request) -> Model:
         if request.steps is not None:

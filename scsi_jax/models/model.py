@@ -30,6 +30,7 @@ from scsi_jax.evaluation.calibration import Calibration, calibration
 from scsi_jax.evaluation.consistency import Verdict, noted
 from scsi_jax.io.options import listing
 from scsi_jax.models import checking
+from scsi_jax.models.functional import Functional, Pure
 from scsi_jax.models.saved import Saved
 from scsi_jax.models.storage import Archive
 from scsi_jax.models.transfer import Request
@@ -244,6 +245,15 @@ class Model(Saved):
         observations, outliers = without_outliers(observations, "the check")
         return noted(self._verdict(observations, seed), outliers.note)
 
+    def functional(self, generator: bool = True) -> Functional:
+        """The model as pure functions in the units of the data, for `jax.jit`, `vmap` and `grad`.
+
+        Args:
+            generator: A network's ``sample`` and ``denoise`` need its generator, which is trained
+                now unless it has been. With ``False``, nothing is trained and those two raise.
+        """
+        return Functional(self._pure(generator), self._schema, self.shape, self._bounds)
+
     @warns_once
     def with_channel(
         self,
@@ -314,6 +324,12 @@ class Model(Saved):
 
     def _interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
         raise InputError("This model has no replicas. Fit a table with replicas=20.")
+
+    def _pure(self, generator: bool) -> Pure:
+        raise InputError(
+            "A model of patches restores frames with NumPy, tile by tile, so it has no pure "
+            "functions. For a network that has them, fit with steps=."
+        )
 
     def _with_channel(self, request: Request) -> "Model":
         raise InputError(

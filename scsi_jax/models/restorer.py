@@ -10,8 +10,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from scsi_jax.channels.bars import as_bars
-from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed, traits
 from scsi_jax.errors import InputError, warns_once
@@ -19,10 +17,12 @@ from scsi_jax.evaluation.consistency import Verdict
 from scsi_jax.flows.preparation import settings
 from scsi_jax.models import checking, samplers, storage
 from scsi_jax.models.finishing import finished
+from scsi_jax.models.functional import Pure
 from scsi_jax.models.generator import Generator
 from scsi_jax.models.instrument import examine
 from scsi_jax.models.model import Covariates, Examples, Model, Posterior, Seed
 from scsi_jax.models.network import GIVEN, Network
+from scsi_jax.models.pure_network import Prior, PureNetwork, with_exact
 from scsi_jax.models.stages import Stage
 from scsi_jax.models.storage import Archive
 from scsi_jax.models.tiling import as_examples, in_tiles
@@ -44,7 +44,7 @@ ONLY_FOR_TABLES = (
     "That takes a table of up to 32 columns in both x and y, without steps, overrides, clean or "
     'warm_start. A wider table needs method="mixture".'
 )
-_OF_THE_LAW = ("generator",)  # the samplers that hold behind any channel
+_OF_THE_LAW = "generator", "denoiser"  # the samplers that hold behind any channel
 _SAMPLERS = *_OF_THE_LAW, "posterior"
 _TRIED, _MOST_GENERATED_VALUES = 64, 2**24  # examples through a new channel; values to train on
 # A saved model of a table keeps this much of what it restored, to train its samplers on.
@@ -92,12 +92,12 @@ class Restorer(Model):
             return in_tiles(
                 self._restore, batch, seed, self._schema, self._block_size, not is_fixed
             )
-        return self._with_exact(batch, self._network.sample(batch, seed))
+        return with_exact(self._channel, batch, self._network.sample(batch, seed))
 
     def _mean(self, batch: Batch, seed: Seed) -> Examples:
         if batch.y.shape[1:] != self._schema.shape:
             return in_tiles(self._mean, batch, seed, self._schema, self._block_size, False)
-        return self._with_exact(batch, self._network.mean(batch, seed))
+        return with_exact(self._channel, batch, self._network.mean(batch, seed))
 
     @property
     def _is_of_frames(self) -> bool:
@@ -115,14 +115,6 @@ class Restorer(Model):
         if self._is_resized(observations):
             observations = as_examples(observations, self._schema, checking.most_rows(self.shape))
         return super()._resimulate(observations, seed)
-
-    def _with_exact(self, batch: Batch, x: Examples) -> Examples:
-        """A value whose error bar is zero stays as it is. A network would move it a little."""
-        if [stage["name"] for stage in describe(self._channel)] != ["error_bars"]:
-            return x
-        bars = as_bars(batch.known, self.shape, (len(x),))
-        is_exact = (bars.minus + bars.plus == 0).reshape(x.shape) & ~np.isnan(batch.y)
-        return np.where(is_exact, batch.y, x)
 
     def _simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
         return self._network.simulate(x, real, seed)
@@ -172,6 +164,31 @@ class Restorer(Model):
 
     def _interval(self, statistic: Any, level: float) -> tuple[Any, Any]:
         raise InputError(f"This model is one network, with no replicas. {ONLY_FOR_TABLES}")
+
+    def _pure(self, generator: bool) -> Pure:
+        if not generator:
+            return PureNetwork(self._network, "Call functional() without generator=False.")
+        if not (self._has_examples or self._find("generator")):
+            return PureNetwork(
+                self._network,
+                "This model was saved with none, and without data to train one on. Call "
+                "functional() before you save a model.",
+            )
+        sampler = denoiser = self._sampler("generator")._network
+        if sampler.flow.prototypes is not None:
+            denoiser = self._denoiser()._network
+        rows, population = self._observations or self._given or self._kept, None
+        if rows and self._schema.covariates:
+            population = rows.some_covariates(_MOST_KEPT_ROWS, 0)
+        return PureNetwork(self._network, Prior(sampler, denoiser, population))
+
+    def _denoiser(self) -> Generator:
+        """A generator without prototypes, since nobody knows that of a noisy example."""
+        if "denoiser" not in self._samplers:
+            plan = functools.partial(samplers.plan_generator, self._examples_of_law("train on"))
+            stage = dataclasses.replace(self._stage, folder=None, typed={"network.prototypes": 0})
+            self._samplers["denoiser"] = stage.train(plan, Generator)
+        return self._samplers["denoiser"]
 
     def _with_channel(self, request: Request) -> Model:
         typed, bounds = settings(None, request.steps), self._bounds

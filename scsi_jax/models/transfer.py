@@ -53,7 +53,7 @@ class Trial(NamedTuple):
 
 
 def _count(known: Any) -> int:
-    first = next(iter(known.values()), None) if is_mapping(known) else known
+    first: Any = next(iter(known.values()), None) if is_mapping(known) else known
     if column_names(known) or not np.shape(first) or not len(first):
         raise InputError(
             "known must hold values here, with a row for each of some observations by the new "

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from scsi_jax.channels.bars import as_bars
-from scsi_jax.core.batch import Batch
+from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.observations.schema import Schema
 from scsi_jax.shapes import has_channel_axis
 
@@ -19,12 +19,13 @@ def _error_bars(given: Batch, schema: Schema) -> np.ndarray:
     if not schema.error_bars:
         return np.zeros(())
     bars = as_bars(given.known, schema.shape, (len(given.y),))
-    sizes = bars.minus + bars.plus
-    return np.where(np.isnan(sizes) & (bars.limit != 0), 0, sizes).reshape(given.y.shape)
+    sizes, xp = bars.minus + bars.plus, namespace(given)
+    return xp.where(xp.isnan(sizes) & (bars.limit != 0), 0, sizes).reshape(given.y.shape)
 
 
 def seen_values(given: Batch, schema: Schema) -> Bool[np.ndarray, "n *mask"]:
-    missing = np.isnan(given.y) | ~np.isfinite(_error_bars(given, schema))
+    xp = namespace(given)
+    missing = xp.isnan(given.y) | ~xp.isfinite(_error_bars(given, schema))
     by_pixel = has_channel_axis(schema.shape) and schema.mask != schema.shape
     seen = ~(missing.any(-1, keepdims=True) if by_pixel else missing)
     return seen if given.mask is None else seen & (given.mask.reshape(seen.shape) > 0)
@@ -48,16 +49,16 @@ def dropped_values(given: Batch, schema: Schema) -> dict[str, Values]:
 def with_marked_gaps(known: Mapping[str, Any], seen: Values) -> dict[str, Any]:
     """Error bars that are infinite in each gap, whatever stood there. Bars for whole rows stay."""
     n, seen = len(seen), seen.reshape(len(seen), -1)
-    size, marked = seen.shape[1], dict(known)
+    size, marked, xp = seen.shape[1], dict(known), namespace(seen)
     are_columns = len(known) == size and all(bars.size == n for bars in known.values())
     for i, (name, bars) in enumerate(known.items()):
         flat, gap = bars.reshape(n, -1), 0 if name == "limit" else np.inf
         if flat.shape[1] == size:
-            flat = np.where(seen, flat, gap)
+            flat = xp.where(seen, flat, gap)
         elif flat.shape[1] == size**2:
             both = (seen[:, :, None] & seen[:, None]).reshape(n, -1)
-            flat = np.where(both, flat, np.diag(np.full(size, gap)).ravel())
+            flat = xp.where(both, flat, np.diag(np.full(size, gap)).ravel())
         elif are_columns and name not in ("minus", "plus", "std", "limit"):
-            flat = np.where(seen[:, [i]], flat, gap)
+            flat = xp.where(seen[:, [i]], flat, gap)
         marked[name] = flat.reshape(bars.shape)
     return marked
