@@ -172,7 +172,7 @@ class CustomNetwork:
 class _Linen(CustomNetwork):
     """It is told its mode by an argument of its call, or else by a field."""
 
-    def _in_mode(self, is_training: bool) -> tuple[nn.Module, dict[str, bool]]:
+    def _in_mode(self, is_training: bool) -> tuple[nn.Module, dict[str, Any]]:
         fields = _MODES.keys() & {field.name for field in dataclasses.fields(self.module)}
         unset = dict.fromkeys(n for n in fields & self._keywords if getattr(self.module, n) is None)
         module = self.module.clone(**self._mode(fields, is_training) | unset)

@@ -151,7 +151,7 @@ def fit(
             callback=callback,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
-        folder.require_method(chosen and chosen.name, shortcut.name, bool(overrides))
+        folder.require_method(chosen.name if chosen else None, shortcut.name, bool(overrides))
         identity = problem.identity() | {"warm_start": warm_start is not None}
         identity["max_simulations"] = max_simulations
         read, most = calls(channel), problem.max_simulations
