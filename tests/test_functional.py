@@ -44,7 +44,15 @@ def test_a_learnt_likelihood_and_a_law_with_bounds_are_sampled():
     model = scsi.load(FIXTURES / "format-3-counts")
     f, y, x = model.functional(), np.array([[0.0], [3], [9]]), model.generate(40_000)
     exact = special.softmax(stats.poisson.logpmf(y, x.T), axis=1) @ x
-    assert_allclose(f.posterior_mean(f.params, y), exact, rtol=0.06)  # the emulator's own error
+
+    def means(shift):
+        """Under the law moved by ``shift``. Its terms are in units of 2.0847."""
+        return f.posterior_mean(f.params | {"mean": f.params["mean"] + shift / 2.0847}, y)
+
+    mean, slope = jax.jit(lambda: jax.jvp(means, (0.0,), (1.0,)))()
+    assert_allclose(mean, exact, rtol=0.06)  # the emulator's own error
+    moved = special.softmax(stats.poisson.logpmf(y, x.T + 0.01), axis=1) @ (x + 0.01)
+    assert_allclose(slope[1:], (moved - exact)[1:] / 0.01, atol=0.1)
     drawn = np.asarray(f.sample(f.params, KEY, 4000))
     assert stats.ks_2samp(drawn[:, 0], x[:, 0]).pvalue > 1e-3
 
