@@ -54,6 +54,29 @@ BRIEF = (
     "training/test_accelerators",
 )
 
+# These take 15 seconds or more each, and quicker tests cover their parts. `-m slow` runs them.
+PAGE = "test_docs.py::test_a_page_runs_from_top_to_bottom_and_is_right"
+SLOW = (
+    "commands/test_evaluate.py::test_the_table_has_every_baseline",
+    "commands/test_paper.py::test_methods_get_the_steps_that_fit_their_time",
+    "commands/test_sampling.py::test_a_lifted_run_is_its_own_posterior",
+    "flows/test_black_boxes.py::test_a_later_posterior_sampler_keeps_to_the_budget",
+    "frames/test_tiling.py::test_a_model_of_thumbnails",
+    "laws/test_fit.py::test_selected_counts",
+    "scaling/test_devices.py::test_a_run_moves_from_one_device_to_four",
+    *(f"{PAGE}[{page}" for page in ("batting", "tutorial-simulator", "your-data")),
+    "test_model.py::test_each_transport_removes_the_noises_variance",
+    "test_model.py::test_the_papers_unet_trains",
+    *(f"test_notebooks.py::test_it_runs_and_draws[{number}" for number in (1, 3, 4, 6)),
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
