@@ -74,7 +74,8 @@ class SCSI:
             problem, overrides=overrides, network=network, optimizer=self.optimizer
         )
         problem = cut_into_patches(problem, folder) or problem.without_outliers()
-        return fit_network(problem, folder, lambda recipe: as_used(self, recipe)), problem
+        method = dataclasses.replace(self, reason=folder.first_reason(self.reason))
+        return fit_network(problem, folder, lambda recipe: as_used(method, recipe)), problem
 
 
 def as_used(method: SCSI, recipe: Recipe, had_optimizer: bool = False) -> SCSI:

@@ -36,8 +36,6 @@ def auto(problem: Problem, folder: Folder) -> tuple[Model, Problem]:
         problem = problem.charged(calls(problem.channel) - before)
     if refusal:
         reason = f"mixtures of patches do not serve. {refusal.__cause__}".removesuffix(".")
-    elif folder.resumed:
-        reason = "the work directory holds a network's training"
     return (GaussianMixture if is_mixture else SCSI)(reason=reason).fit(problem, folder)
 
 

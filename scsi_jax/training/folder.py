@@ -208,11 +208,20 @@ class Folder:
     def agreed(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The overrides, with the rest of an earlier start's settings, on any hardware."""
         earlier = self._earlier
-        own = earlier and earlier.recipe and ({**earlier.recipe, **overrides}, earlier.start)
+        own = None
+        if earlier and earlier.recipe:
+            own = {**earlier.recipe, **overrides}, earlier.start, earlier.reason
         if not (leaders := hosts.exchange(own)[0]):
             return dict(overrides)
         self.resumed, self.start = True, leaders[1]
+        self._record = self._record._replace(reason=leaders[2])
         return leaders[0]
+
+    def first_reason(self, reason: str) -> str:
+        """Record why a network is trained. A resumed run keeps the reason of its first start."""
+        if not self.resumed:
+            self._record = self._record._replace(reason=reason)
+        return self._record.reason
 
     def warm_source(self, given: Any) -> Any:
         """A resumed run has its weights, so it needs the model that it started from no longer."""

@@ -79,6 +79,7 @@ class Record(NamedTuple):
         simulator: The `Fingerprint` of the user's code, as text.
         method: The name of the method, if one was asked for.
         custom: The `Signature` of the user's ``network`` and ``optimizer``, if any.
+        reason: Why a network was chosen.
     """
 
     config: dict[str, Any]
@@ -90,6 +91,7 @@ class Record(NamedTuple):
     simulator: str | None = None
     method: str | None = None
     custom: dict[str, Any] | None = None
+    reason: str = ""
 
     @property
     def recipe(self) -> dict[str, Any]:
