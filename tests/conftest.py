@@ -54,7 +54,7 @@ BRIEF = (
     "training/test_accelerators",
 )
 
-# These take 15 seconds or more each, and quicker tests cover their parts. `-m slow` runs them.
+# The longest runs from end to end, a fifth of all the time. `-m slow` runs them.
 PAGE = "test_docs.py::test_a_page_runs_from_top_to_bottom_and_is_right"
 SLOW = (
     "commands/test_evaluate.py::test_the_table_has_every_baseline",
