@@ -40,4 +40,5 @@ def find_outliers(y: Float[np.ndarray, "n *grid"]) -> Bool[np.ndarray, "n *grid"
     offsets = np.where(is_seen, y - seen[np.argpartition(abs(seen), n := len(seen) // 4)[n]], 0)
     found[_beyond_a_gap(np.median(abs(offsets).reshape(len(y), -1), axis=1), unit)] = True
     offsets[found] = 0
-    return is_seen & (found | _beyond_a_gap(offsets, unit) | _beyond_a_gap(-offsets, unit))
+    found = is_seen & (found | _beyond_a_gap(offsets, unit) | _beyond_a_gap(-offsets, unit))
+    return found & (2 * found.sum() <= len(seen))  # Most of the values cannot be the exception.

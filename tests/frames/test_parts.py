@@ -84,6 +84,7 @@ def test_deblurring_inverts_scipys_convolution_up_to_the_border(made):
 
 
 @pytest.mark.parametrize("shape", [(1, 200, 150), (40, 700, 600, 1), (2, 70_000)])
+@pytest.mark.filterwarnings("error:.*far from all the rest")
 def test_no_patch_for_training_touches_a_held_out_cell(shape):
     y = np.arange(np.prod(shape), dtype=float).reshape(shape)
     sheets = read_sheets(read_examples(y, "y"), 0.1)
