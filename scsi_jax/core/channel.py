@@ -234,7 +234,7 @@ def observe(
         if np.isfinite(example).all():
             first.hosts[0].prepare(example)
     observation = _real(simulate_batch(key, channel, x))
-    if hosts and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(observation)):
+    if hosts and not is_traced(observation):
         jax.block_until_ready(observation)
         for host in hosts:
             host.raise_if_failed()

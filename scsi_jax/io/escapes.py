@@ -2,11 +2,11 @@
 
 import dataclasses
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
+from scsi_jax.errors import warn
 from scsi_jax.io.columns import as_cells
 from scsi_jax.io.options import listing
 from scsi_jax.io.table import Table
@@ -59,9 +59,7 @@ def spelt_out(table: Table, forbidden: re.Pattern[str], path: Path) -> Table:
     units, files = table.units and tuple(map(spell, table.units)), tuple(map(spell, table.files))
     if not changed:
         return table
-    warnings.warn(
-        f"{path} cannot hold some characters, so they were spelt out, as in: "
-        f"{listing(changed, 3)}.",
-        stacklevel=4,
+    warn(
+        f"{path} cannot hold some characters, so they were spelt out, as in: {listing(changed, 3)}."
     )
     return dataclasses.replace(table, fields=tuple(fields), units=units, files=files)

@@ -63,8 +63,8 @@ def empty(shape: Shape, dtype: Any, folder: Any = None) -> np.ndarray:
     require_disk(f"An array of shape {shape}", size, folder, "Free some space, or ask for less")
     place = Path(folder or tempfile.gettempdir())
     with saving(place), tempfile.TemporaryFile(dir=place) as file:
-        if hasattr(os, "posix_fallocate"):  # A full disk under a memory map kills the process.
-            os.posix_fallocate(file.fileno(), 0, math.prod(shape) * np.dtype(dtype).itemsize)
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
         return np.memmap(file, dtype, "w+", shape=shape)
 
 

@@ -119,11 +119,9 @@ def reproduce(
         check(study)
 
     settings, texts = {"size": size, "seconds": seconds, "overrides": study.typed}, []
-    stems, record = (
-        {name: folder / (name + "-part" * bool(only)) for name in chosen},
-        ledger(folder),
-    )
-    record.require_free(*(s.with_suffix(end) for s in stems.values() for end in (".md", ".json")))
+    stems = {name: folder / (name + "-part" * bool(only)) for name in chosen}
+    reports = (stem.with_suffix(end) for stem in stems.values() for end in (".md", ".json"))
+    ledger(folder).require_free(*reports)
     for name, (title, make, arguments, _) in chosen.items():
         heading = f"{name.replace('-', ' ').capitalize()}: {title}"
         texts.append(report.write(make(study, *arguments), stems[name], heading, settings))

@@ -77,9 +77,10 @@ def observe(
     """
     require_channel(channel)
     require_known(channel, known)
-    if isinstance(x, np.ndarray | jax.Array) and not is_traced(key, x, known, jnp.zeros(())):
+    is_eager = not is_traced(key, x, known, jnp.zeros(()))
+    if is_eager and isinstance(x, np.ndarray | jax.Array):
         require_fresh_noise_on(channel, x, known)
-    if not is_traced(key, x, known, jnp.zeros(())) and exceeds_float32(as_real(x, "x")):
+    if is_eager and exceeds_float32(as_real(x, "x")):
         return _by_rows(key, channel, x, known)
     if not traits(channel).hosts:
         return _in_jax(key, channel, x, known)

@@ -9,7 +9,6 @@ import contextlib
 import functools
 import inspect
 import types
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +18,7 @@ from scipy.stats import rankdata
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, traits
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, warn
 from scsi_jax.simulators.calls import Simulated, take
 from scsi_jax.simulators.fingerprint import Design, attempt, has_user_code, own_global_seeds
 from scsi_jax.simulators.known import as_rows
@@ -258,4 +257,4 @@ def _report(stage: Channel, source: Any, finding: str, is_certain: bool) -> None
     )
     if is_certain:
         raise InputError(message)
-    warnings.warn(message, stacklevel=5)
+    warn(message)

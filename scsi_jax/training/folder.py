@@ -9,14 +9,13 @@ import itertools
 import logging
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
-from scsi_jax.errors import InputError, require_non_negative
+from scsi_jax.errors import InputError, require_non_negative, warn
 from scsi_jax.flows.custom import Signature
 from scsi_jax.io.atomic import replacing, saving
 from scsi_jax.io.ledger import LEDGER_FILE
@@ -255,10 +254,9 @@ class Folder:
                 _remove_simulations(self.path)
             if self._found and not self._earlier:
                 kept = _set_aside(self.path, "earlier")
-                warnings.warn(
+                warn(
                     f"The simulator has changed since {self.path} was begun: {self._change}. So "
-                    f"the fit starts afresh. The earlier run is kept in {kept}.",
-                    stacklevel=2,
+                    f"the fit starts afresh. The earlier run is kept in {kept}."
                 )
             elif job and self._earlier and not self._earlier.recipe:
                 kept = _set_aside(self.path, "mixture")
