@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from harness import random_job, stepper
 
-from scsi_jax.training.job import Job
+from scsi_jax.methods.scsi.training.job import Job
 
 CONFIGS = ("cifar_mask", "cifar_mask:paper", "celeba_jpeg", "celeba_jpeg:paper")
 PRECISIONS = ("float32", "bfloat16")

@@ -15,12 +15,12 @@ import scsi_jax as scsi
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config
 from scsi_jax.config.schema import recipe_overrides
-from scsi_jax.models.network_route import plan
-from scsi_jax.models.problem import read_problem
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.methods.scsi.training.sharding import place_state
 from scsi_jax.observations.observations import Observations
-from scsi_jax.shapes import Shape
-from scsi_jax.training.job import Job
-from scsi_jax.training.sharding import place_state
+from scsi_jax.spaces.shapes import Shape
 
 IMAGE = (32, 32, 3)
 RATIOS = "SCSI_BENCHMARK_RATIOS"  # the variable in which speed.py names its file

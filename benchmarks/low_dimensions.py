@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import scsi_jax as scsi
-from scsi_jax.data.synthetic import moons_width, two_moons
+from scsi_jax.experiments.data.synthetic import moons_width, two_moons
 
 Fit = Callable[..., scsi.Model]
 

@@ -16,7 +16,7 @@ import numpy as np
 from sklearn.neural_network import MLPClassifier
 
 import scsi_jax as scsi
-from scsi_jax.evaluation.perceptual import frechet_distance
+from scsi_jax.diagnostics.perceptual import frechet_distance
 
 
 def pixels(images: np.ndarray) -> np.ndarray:

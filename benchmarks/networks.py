@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from harness import random_job, record, stepper
 
-from scsi_jax.training.sharding import split_cpu
+from scsi_jax.methods.scsi.training.sharding import split_cpu
 
 COMPACT = {
     "cifar_mask:small": {"network.depth": 3, "schedule.shrink": 0.06, "train.steps": 4000},

@@ -17,9 +17,9 @@ import optax
 from harness import IMAGE, fastest, random_job, record, stepper
 
 from scsi_jax.core.transport import solve
-from scsi_jax.flows.flow import Flow
-from scsi_jax.training.job import self_consistent_job
-from scsi_jax.training.sharding import split_cpu
+from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.training.job import self_consistent_job
+from scsi_jax.methods.scsi.training.sharding import split_cpu
 
 
 class Hollow(Flow):

@@ -6,7 +6,7 @@ nominal peak, and by the share of an A100's peak that the paper's 54 hours imply
 
 from harness import IMAGE, random_job
 
-from scsi_jax.training.forecast import flops_per_step
+from scsi_jax.methods.scsi.training.forecast import flops_per_step
 
 PAPER_HOURS = 54
 # Dense operations a second. An A100 runs float32 products as TF32. A T4 has no bfloat16 units.

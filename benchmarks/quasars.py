@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 import scsi_jax as scsi
-from scsi_jax.baselines.wiener import fit_wiener
-from scsi_jax.data.clean import load_clean
-from scsi_jax.evaluation.metrics import mse
+from scsi_jax.diagnostics.metrics import mse
+from scsi_jax.experiments.baselines.wiener import fit_wiener
+from scsi_jax.experiments.data.clean import load_clean
 
 
 def main() -> None:

@@ -14,8 +14,8 @@ from harness import fastest, record
 
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch
-from scsi_jax.evaluation.metrics import mse, psnr, sharpness
-from scsi_jax.models.network import Network
+from scsi_jax.diagnostics.metrics import mse, psnr, sharpness
+from scsi_jax.methods.scsi.network import Network
 from scsi_jax.observations.arrays import to_float
 
 FINE, PAPER = ("midpoint", 32), ("euler", 64)

@@ -15,7 +15,7 @@ from harness import record
 from schedule import train
 
 from scsi_jax import channels
-from scsi_jax.training.sharding import split_cpu
+from scsi_jax.methods.scsi.training.sharding import split_cpu
 
 MOMENTA = 0.0, 0.5
 _TOLERANCE = 0.01

@@ -18,12 +18,12 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.config.schema import default_config, recipe_overrides
 from scsi_jax.config.sizes import use_paper_schedule
-from scsi_jax.evaluation import metrics
-from scsi_jax.models.network import Network
-from scsi_jax.models.network_route import plan
-from scsi_jax.models.problem import read_problem
-from scsi_jax.models.restorer import Restorer
-from scsi_jax.training.sharding import place_state, split_cpu
+from scsi_jax.diagnostics import metrics
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.model import Restorer
+from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.training.sharding import place_state, split_cpu
 
 NETWORK = {"network.name": "gated", "network.width": 16, "network.depth": 2}
 _STEPS_PER_TIMING = 10

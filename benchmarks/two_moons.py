@@ -15,7 +15,7 @@ import numpy as np
 from sklearn.datasets import make_moons
 
 import scsi_jax as scsi
-from scsi_jax.evaluation.metrics import wasserstein
+from scsi_jax.diagnostics.metrics import wasserstein
 
 POINTS, NOISE = 4000, 0.5
 

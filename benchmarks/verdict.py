@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks.laws.report import markdown
 from benchmarks.laws.sources import Rows
-from scsi_jax.evaluation.consistency import compare
-from scsi_jax.evaluation.law_check import compare_to_law
+from scsi_jax.diagnostics.consistency import compare
+from scsi_jax.diagnostics.law_check import compare_to_law
 
 ROWS = 2_000
 

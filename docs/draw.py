@@ -34,10 +34,10 @@ import scsi_jax as scsi
 from scsi_jax import main
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import from_values
-from scsi_jax.models.report import estimates
+from scsi_jax.experiments.datasets import clean_splits, make_test_set
 from scsi_jax.plots.drawing import BLACK, COLOURS, GREY, legend, tidy, to_rgb
-from scsi_jax.runs.datasets import clean_splits, make_test_set
-from scsi_jax.training.workdir import METRICS_FILE, read_record
+from scsi_jax.report import estimates
+from scsi_jax.store.workdir import METRICS_FILE, read_record
 
 DOCS = Path(__file__).resolve().parent
 PAGES = "tutorial-table", "tutorial-image", "tutorial-simulator", "batting"

@@ -4,23 +4,28 @@ Names are imported on first use, so that the command line can print its help wit
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from scsi_jax._released import Redirect
 
 if TYPE_CHECKING:
     from scsi_jax import channels, core, methods, plots
+    from scsi_jax.channels.simulators.observing import observe
+    from scsi_jax.choosing.choice import Choice
+    from scsi_jax.choosing.search import choose
     from scsi_jax.core.channel import Channel, Observation
     from scsi_jax.errors import InputError, VerdictWarning
+    from scsi_jax.fitting import fit
+    from scsi_jax.functional import Functional
     from scsi_jax.io import Table, describe, read, write
-    from scsi_jax.models.choice import Choice
-    from scsi_jax.models.choosing import choose
-    from scsi_jax.models.fit import fit
-    from scsi_jax.models.functional import Functional
-    from scsi_jax.models.generator import Generator, fit_generator
-    from scsi_jax.models.load import load
-    from scsi_jax.models.model import Model, Posterior
-    from scsi_jax.models.restorer import fit_posterior
-    from scsi_jax.simulators.observing import observe
-    from scsi_jax.training.workdir import Workdir
+    from scsi_jax.loading import load
+    from scsi_jax.methods.scsi.generator import Generator, fit_generator
+    from scsi_jax.methods.scsi.model import fit_posterior
+    from scsi_jax.model import Model, Posterior
+    from scsi_jax.store.workdir import Workdir
+
+sys.meta_path.insert(0, Redirect())
 
 __version__ = "0.1.0"
 
@@ -53,23 +58,23 @@ __all__ = [
 
 _HOMES = {
     "Channel": "core.channel",
-    "Choice": "models.choice",
-    "Functional": "models.functional",
-    "Generator": "models.generator",
+    "Choice": "choosing.choice",
+    "Functional": "functional",
+    "Generator": "methods.scsi.generator",
     "InputError": "errors",
-    "Model": "models.model",
+    "Model": "model",
     "Observation": "core.channel",
-    "Posterior": "models.model",
+    "Posterior": "model",
     "Table": "io",
     "VerdictWarning": "errors",
-    "Workdir": "training.workdir",
-    "choose": "models.choosing",
+    "Workdir": "store.workdir",
+    "choose": "choosing.search",
     "describe": "io",
-    "fit": "models.fit",
-    "fit_generator": "models.generator",
-    "fit_posterior": "models.restorer",
-    "load": "models.load",
-    "observe": "simulators.observing",
+    "fit": "fitting",
+    "fit_generator": "methods.scsi.generator",
+    "fit_posterior": "methods.scsi.model",
+    "load": "loading",
+    "observe": "channels.simulators.observing",
     "read": "io",
     "write": "io",
 }

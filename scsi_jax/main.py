@@ -238,7 +238,7 @@ def _run(words: Sequence[str], cache: bool) -> None:
     args.facts = {k: v for k in _FACTS if (v := getattr(args, k, None))}
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        warns_once(importlib.import_module(f"scsi_jax.commands.{args.verb}").run)(args, overrides)
+        warns_once(importlib.import_module(f"scsi_jax.cli.{args.verb}").run)(args, overrides)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

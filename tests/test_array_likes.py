@@ -18,9 +18,9 @@ from numpy.testing import assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax import channels, core, io
-from scsi_jax.evaluation import metrics
+from scsi_jax.diagnostics import metrics
 from scsi_jax.io import lazy
-from scsi_jax.models.problem import read_problem
+from scsi_jax.methods.problem import read_problem
 from scsi_jax.observations.reading import read_conditions
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")

@@ -20,8 +20,8 @@ from scsi_jax.channels import registry
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
-from scsi_jax.evaluation import perceptual
-from scsi_jax.flows.recipe import Recipe
+from scsi_jax.diagnostics import perceptual
+from scsi_jax.methods.scsi.flows.recipe import Recipe
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -190,8 +190,14 @@ def tables_page(names):
     assert scsi.read("stars.ecsv").limits[1, 0] == names["flux"].errors["limit"][1] < 0
 
 
+MARKS = dict.fromkeys(("channels", "extending", "generation", "method"), pytest.mark.brief)
+MARKS |= dict.fromkeys(("batting", "tutorial-simulator", "your-data"), pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if blocks(p, "python|sh")], ids=lambda page: page.name
+    "page",
+    [pytest.param(p, marks=MARKS.get(p.stem, ())) for p in PAGES[1:] if blocks(p, "python|sh")],
+    ids=lambda page: page.name,
 )
 def test_a_page_runs_from_top_to_bottom_and_is_right(page, request, monkeypatch):
     """A page asserts its own results at full budget, or has a judge above with its name."""
@@ -270,6 +276,7 @@ def test_the_command_and_the_module_give_the_version_of_the_package(capsys):
     assert scsi.__version__ == version
 
 
+@pytest.mark.brief
 def test_the_examples_in_docstrings():
     files = [f for f in (ROOT / "scsi_jax").rglob("*.py") if ">>> " in f.read_text("utf-8")]
     assert files

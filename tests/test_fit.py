@@ -11,9 +11,9 @@ from astropy.table import QTable
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import scsi_jax as scsi
-from scsi_jax.models.problem import read_problem
-from scsi_jax.models.stages import Stage
-from scsi_jax.training.job import Job
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.stages import Stage
+from scsi_jax.methods.scsi.training.job import Job
 
 TINY = {"network.width": 8, "network.depth": 1, "train.batch_size": 32, "train.optimizer": "adam"}
 TINY |= {"transport.steps": 1, "schedule.turnover": 8}
@@ -21,7 +21,7 @@ NOISE = scsi.channels.gaussian_noise(0.5)
 Y = np.random.default_rng(0).normal([3, -20], [1, 2], (400, 2))
 FRAME = pd.DataFrame({"name": [f"s{i}" for i in range(400)], "flux": Y[:, 0], "colour": Y[:, 1]})
 
-pytestmark = pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
+pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
 
 
 def fit(y=Y, channel=NOISE, steps=100, **others):

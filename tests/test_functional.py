@@ -11,6 +11,8 @@ from scipy import special, stats
 
 import scsi_jax as scsi
 
+pytestmark = pytest.mark.brief
+
 FIXTURES = Path(__file__).parent / "fixtures"
 RUNS = FIXTURES / "format-3-runs"
 KEY = jax.random.fold_in(jax.random.key(0), 0)  # that of a network's first rows, for seed 0

@@ -6,6 +6,7 @@ import inspect
 import re
 from pathlib import Path
 
+from scsi_jax._released import MOVED
 from scsi_jax.config.loading import load_config, shipped_configs
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.main import _parser
@@ -42,7 +43,7 @@ def describe(name, value):
 
 
 def interface():
-    for name in MODULES:
+    for name in (*MODULES, *MOVED):
         module = importlib.import_module(name)
         for key in module.__all__:
             yield from describe(f"{name}.{key}", getattr(module, key))
@@ -54,6 +55,15 @@ def interface():
     yield from (f"--config={name}" for name in shipped_configs())
     keys = flatten(default_config()) | flatten(load_config("gaussian"))
     yield from (f"--config.{key}" for key in keys)
+
+
+def test_released_import_paths_lead_to_the_same_modules():
+    from scsi_jax.evaluation import nearness
+
+    assert nearness is importlib.import_module("scsi_jax.diagnostics.memorisation")
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+        assert importlib.import_module(new).__spec__.name == new
 
 
 def test_the_interface_is_as_pinned():

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import scsi_jax as scsi
+from scsi_jax.diagnostics import checking
 from scsi_jax.main import main
-from scsi_jax.models import checking
-from scsi_jax.models.problem import read_problem
+from scsi_jax.methods.problem import read_problem
 
 ROOT = Path(__file__).parents[1]
 NOISE = scsi.channels.gaussian_noise(0.5)

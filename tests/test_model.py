@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
-from scsi_jax.flows.defaults import default_recipe
-from scsi_jax.models.network_route import plan
-from scsi_jax.models.problem import read_problem
-from scsi_jax.training.loop import train
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.flows.defaults import default_recipe
+from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.training.loop import train
 
 COV, NOISE = np.array([[2.0, 0.8], [0.8, 1.0]]), 0.8
 CHANNEL = scsi.channels.gaussian_noise(NOISE)
@@ -59,6 +59,7 @@ def test_any_number_of_examples_restores_alike(model):
     assert_allclose(model.restore(y[:3].tolist()), everything[:3], atol=1e-4)
 
 
+@pytest.mark.brief
 def test_the_result_does_not_depend_on_units():
     y, scale, shift = draw(500, 0)[1], np.array([1e-17, 1e-2]), np.array([0, 1e6])
 
@@ -72,6 +73,7 @@ def test_the_result_does_not_depend_on_units():
     assert_allclose(restored(scale, shift), plain, atol=1e-2)
 
 
+@pytest.mark.brief
 @pytest.mark.usefixtures("two_cpu_devices")
 def test_the_step_compiles_once_donates_its_state_and_splits_the_pool():
     job = plan(read_problem(draw(500, 0)[1], CHANNEL, overrides={**TINY, "train.steps": 120}))
@@ -87,6 +89,7 @@ def test_the_step_compiles_once_donates_its_state_and_splits_the_pool():
     assert job.compiled._cache_size() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -103,6 +106,8 @@ def test_each_transport_removes_the_noises_variance(overrides):
     assert_allclose(np.cov(model.restore(y).T), COV, atol=NOISE**2 / 4)
 
 
+@pytest.mark.brief
+@pytest.mark.slow
 def test_the_papers_unet_trains_with_dropout_and_both_kinds_of_latent():
     channel = scsi.channels.chain(scsi.channels.motion_blur(3), scsi.channels.random_mask(0.3))
     x = np.random.default_rng(0).random((8, 9, 11, 1))
@@ -119,6 +124,7 @@ def test_the_papers_unet_trains_with_dropout_and_both_kinds_of_latent():
         model.restore(y, (angle + 180, mask))
 
 
+@pytest.mark.brief
 def test_persistent_nan_stops_training_with_its_likely_cause():
     y = draw(500, 0)[1]
     with pytest.raises(scsi.InputError, match="learning_rate is too high"):
@@ -148,6 +154,7 @@ def test_a_wide_table_is_not_taken_for_a_signal():
     assert default_recipe(smooth, 50, {"network.name": "mlp"}) == default_recipe(independent, 50)
 
 
+@pytest.mark.brief
 def test_a_simulator_that_spoils_most_steps_stops_training():
     def rarely_nan(key, x):
         return jax.numpy.where(jax.random.uniform(key) < 0.003, np.nan, x + 1)
@@ -161,6 +168,7 @@ ROWS = np.random.default_rng(0).normal(size=(20, 2))
 IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
 
 
+@pytest.mark.brief
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

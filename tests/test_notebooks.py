@@ -12,13 +12,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from scsi_jax.laws import choice, emulator, estimate, warped
+from scsi_jax.methods.mixture import choice, emulator, estimate, warped
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # This one uses Flax, Optax and Diffrax most directly.
+MARKS = {"1": "slow", "3": "brief slow", "4": "brief slow", "5": "brief versions", "6": "slow"}
 each_notebook = pytest.mark.parametrize(
     "notebook",
-    [pytest.param(p, marks=[pytest.mark.versions] * ("core" in p.stem)) for p in NOTEBOOKS],
+    [
+        pytest.param(p, marks=[getattr(pytest.mark, m) for m in MARKS.get(p.stem[0], "").split()])
+        for p in NOTEBOOKS
+    ],
     ids=lambda path: path.stem,
 )
 

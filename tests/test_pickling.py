@@ -14,6 +14,8 @@ from numpy.testing import assert_array_equal
 
 import scsi_jax as scsi
 
+pytestmark = pytest.mark.brief
+
 RUNS = Path(__file__).parent / "fixtures" / "format-3-runs"
 INSTRUMENT = runpy.run_path(str(RUNS / "instrument.py"))
 

@@ -9,7 +9,7 @@ import pytest
 
 import scsi_jax as scsi
 from scsi_jax import errors
-from scsi_jax.data.clean import load_clean
+from scsi_jax.experiments.data.clean import load_clean
 from scsi_jax.main import main
 from scsi_jax.observations import arrays
 

@@ -11,6 +11,8 @@ from scipy import special, stats
 import scsi_jax as scsi
 from scsi_jax.channels import error_bars, gaussian_noise
 
+pytestmark = pytest.mark.brief
+
 RUNS = Path(__file__).parent / "fixtures" / "format-3-runs"
 INSTRUMENT = runpy.run_path(str(RUNS / "instrument.py"))
 

@@ -13,11 +13,11 @@ from scsi_jax.channels.pairs import from_pairs
 from scsi_jax.channels.point_spread import psf
 from scsi_jax.channels.projection import random_projection
 from scsi_jax.channels.radon import tomography
+from scsi_jax.channels.simulators.jax_simulator import from_jax
+from scsi_jax.channels.simulators.numpy_simulator import from_numpy
+from scsi_jax.channels.simulators.user_code import Detected
 from scsi_jax.channels.spectra import spectrograph
 from scsi_jax.core.channel import Channel, Observation
-from scsi_jax.simulators.jax_simulator import from_jax
-from scsi_jax.simulators.numpy_simulator import from_numpy
-from scsi_jax.simulators.user_code import Detected
 
 __all__ = [
     "Channel",

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.arrays import as_real
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.simulators.known import given_known
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_positive
-from scsi_jax.shapes import Shape
-from scsi_jax.simulators.known import given_known
+from scsi_jax.spaces.shapes import Shape
 
 _FORMS = {"std"}, {"covariance"}, {"minus", "plus"}
 _JITTER = 1e-6  # on a correlation matrix, so that a singular one has a root

@@ -14,7 +14,7 @@ from scsi_jax.channels.smearing import correlate, fitted_inverse, fixed_inverse
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer, require_positive
-from scsi_jax.shapes import grid_shape, is_image, with_channel_axis
+from scsi_jax.spaces.shapes import grid_shape, is_image, with_channel_axis
 
 # Up to this length, a banded matrix smooths an axis faster than a sum of shifted copies.
 _LONGEST_MATRIX = 128

@@ -31,7 +31,7 @@ from scsi_jax.errors import (
     require_non_negative,
     require_positive,
 )
-from scsi_jax.shapes import grid_shape
+from scsi_jax.spaces.shapes import grid_shape
 
 PerColour = float | Sequence[float]
 

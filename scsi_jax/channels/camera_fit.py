@@ -18,7 +18,7 @@ from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import Table, as_table
 from scsi_jax.io.lazy import Rows
-from scsi_jax.shapes import Shape, grid_shape
+from scsi_jax.spaces.shapes import Shape, grid_shape
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 40_000, 16
 _MOST_READ = 2**23  # Values read from a long stack.

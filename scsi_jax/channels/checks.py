@@ -7,7 +7,7 @@ import numpy as np
 
 from scsi_jax.core.batch import Observation
 from scsi_jax.errors import InputError
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 
 def require_scalar(**values: Any) -> None:

@@ -20,7 +20,7 @@ from scsi_jax.core.channel import (
     traits,
 )
 from scsi_jax.errors import InputError
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 
 def _last(latent: Latent) -> Latent:

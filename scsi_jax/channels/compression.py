@@ -11,11 +11,11 @@ from PIL import Image
 
 from scsi_jax.channels.checks import require_ordered
 from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.simulators.host import CORES, call_on_host, share_out
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_between, require_choice, require_integer
-from scsi_jax.shapes import is_image, with_channel_axis
-from scsi_jax.simulators.host import CORES, call_on_host, share_out
+from scsi_jax.spaces.shapes import is_image, with_channel_axis
 
 _LONGEST_SIDE = 65_500  # The codec's limit.
 _ROUNDING = 0.1  # Even at quality 100, values are rounded and colours may be subsampled.

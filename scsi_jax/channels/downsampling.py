@@ -16,7 +16,7 @@ from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer
-from scsi_jax.shapes import Shape, grid_shape
+from scsi_jax.spaces.shapes import Shape, grid_shape
 
 
 def _coarse_shape(factor: int, shape: Shape) -> Shape:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.shapes import Shape, grid_shape
+from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.stencils import correlate
 
 # The weight of a neighbour along one axis, by offset. The tails bridge holes up to 6 pixels wide.

@@ -12,7 +12,7 @@ from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_between, require_choice, require_integer
-from scsi_jax.shapes import Shape, grid_shape, has_channel_axis
+from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis
 
 
 def mask_channel(keep: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], fill: str) -> Channel:

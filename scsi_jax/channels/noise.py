@@ -13,7 +13,7 @@ from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, is_traced, require_non_negative, require_positive
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 # Below this mean, this many terms of the Poisson distribution function are summed.
 _FEW, _TERMS = 10, 32

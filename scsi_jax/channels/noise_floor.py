@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import fft, optimize
 
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 PerBlock = Float[np.ndarray, " blocks"]
 Spectrum = Float[np.ndarray, " 64"]

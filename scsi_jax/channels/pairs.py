@@ -8,10 +8,10 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from scsi_jax import io
+from scsi_jax.channels.simulators.numpy_simulator import from_numpy
+from scsi_jax.channels.simulators.user_code import Detected
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
-from scsi_jax.simulators.numpy_simulator import from_numpy
-from scsi_jax.simulators.user_code import Detected
 
 _FEWEST_PAIRS, _NEIGHBOURS = 200, 64
 

@@ -15,7 +15,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError
 from scsi_jax.io import Table, as_table
-from scsi_jax.shapes import grid_shape
+from scsi_jax.spaces.shapes import grid_shape
 
 Kernel = Float[np.ndarray, "h w colours"]
 

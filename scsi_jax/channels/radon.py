@@ -22,7 +22,7 @@ from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Traits, described
 from scsi_jax.errors import InputError, require_integer
-from scsi_jax.shapes import Shape, is_image, with_channel_axis
+from scsi_jax.spaces.shapes import Shape, is_image, with_channel_axis
 
 # Landweber's step sizes. Their inverses spread over the preconditioned eigenvalues, up to 1.
 _STEPS = (1.2, 1.8, 3.0)

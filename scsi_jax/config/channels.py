@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 
 from scsi_jax import channels, io
 from scsi_jax.channels.registry import FACTORIES, describe
+from scsi_jax.channels.simulators.loading import load_simulator
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS
 from scsi_jax.errors import (
     InputError,
@@ -26,8 +27,7 @@ from scsi_jax.errors import (
 )
 from scsi_jax.io.columns import find
 from scsi_jax.io.options import listing, words
-from scsi_jax.observations.sizes import for_fitting
-from scsi_jax.simulators.loading import load_simulator
+from scsi_jax.spaces.sizes import for_fitting
 
 _LOG = logging.getLogger(__name__)
 

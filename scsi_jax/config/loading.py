@@ -11,8 +11,8 @@ from ml_collections import ConfigDict
 
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
-from scsi_jax.flows.recipe import require_known_keys
-from scsi_jax.training.workdir import split_name
+from scsi_jax.methods.scsi.flows.recipe import require_known_keys
+from scsi_jax.store.workdir import split_name
 
 _PACKAGE = Path(__file__).parents[1]
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar, Shaped
 from scsi_jax.arrays import as_real, dense
 from scsi_jax.core.batch import Batch, Latent, Observation, named
 from scsi_jax.errors import InputError, is_traced, require_real
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
 Draw = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Batch]

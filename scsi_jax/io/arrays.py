@@ -14,7 +14,7 @@ from scsi_jax.io.columns import Column, as_cells, distinct_names, without
 from scsi_jax.io.lazy import LazyRows, Rows, mapped
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table, named
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _COLUMN_NAMES = "columns"
 _UNITS = "units"

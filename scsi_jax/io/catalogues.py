@@ -15,7 +15,7 @@ from scsi_jax.io.columns import Column, distinct_names, without
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions, setting
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _NAMES = {
     "ecsv": "ECSV",

@@ -26,7 +26,7 @@ from scsi_jax.io import (
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _SAMPLE_CHARACTERS = 2**16
 _MOST_LINES_ABOVE = 100_000

@@ -16,7 +16,6 @@ from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, UnwritableError
 from scsi_jax.io import (
     arrays,
-    atomic,
     catalogues,
     delimited,
     escapes,
@@ -39,7 +38,8 @@ from scsi_jax.io import (
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import DETECT, ReadOptions
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.store import atomic
 
 
 class _Format(NamedTuple):

@@ -18,7 +18,7 @@ from scsi_jax.io.lazy import LazyRows, Rows, load_if_small
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz")
 

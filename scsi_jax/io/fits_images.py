@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.io.stacks import Stack
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 BLOCK_BYTES = 2880
 

@@ -18,7 +18,7 @@ from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped
 from scsi_jax.io.options import ReadOptions, listing
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _ASTROPY_HEADER = ".__table_column_meta__"
 

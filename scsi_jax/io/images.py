@@ -20,7 +20,7 @@ from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape, is_image, with_channel_axis
+from scsi_jax.spaces.shapes import Shape, is_image, with_channel_axis
 
 _FORMATS = ("PNG", "JPEG")
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")

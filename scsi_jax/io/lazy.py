@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from scsi_jax.arrays import dense
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 SMALL_BYTES = 2**26
 

@@ -3,7 +3,7 @@
 import math
 
 from scsi_jax.errors import InputError
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 GIB = 2**30
 

@@ -18,7 +18,7 @@ from scsi_jax.io.columns import as_text, distinct_names
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions, listing
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

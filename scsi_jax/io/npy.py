@@ -18,7 +18,7 @@ from scsi_jax.io.failures import reading
 from scsi_jax.io.lazy import SMALL_BYTES, Rows, densified, load_if_small
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _SPARSE_PLACES = {"indptr", "offsets", "row", "coords"}
 

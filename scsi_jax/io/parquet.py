@@ -10,7 +10,7 @@ from scsi_jax.io import arrow, assembly, astropy_tables, limits, results, votabl
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 
 def library() -> Any:

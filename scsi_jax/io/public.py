@@ -16,7 +16,7 @@ from scsi_jax.io.columns import Column
 from scsi_jax.io.lazy import blocks
 from scsi_jax.io.options import DETECT, ReadOptions, listing
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 
 def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) -> Table:

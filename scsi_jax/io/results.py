@@ -8,7 +8,7 @@ import numpy as np
 from scsi_jax.io.columns import Column, as_cells
 from scsi_jax.io.table import Table
 from scsi_jax.io.units import is_unit
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 
 class Layout(NamedTuple):

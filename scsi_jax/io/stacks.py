@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax.io.lazy import LazyRows, Rows
-from scsi_jax.shapes import Shape, has_channel_axis
+from scsi_jax.spaces.shapes import Shape, has_channel_axis
 
 ROWS_NOTE = "For whole images as examples"
 

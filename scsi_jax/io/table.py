@@ -17,7 +17,7 @@ from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.roles import error_columns, is_inverse_variance, lower_and_upper
 from scsi_jax.io.units import factor
-from scsi_jax.shapes import Shape, is_small
+from scsi_jax.spaces.shapes import Shape, is_small
 
 ErrorBars = Float[np.ndarray, "n d"] | dict[str, np.ndarray]
 

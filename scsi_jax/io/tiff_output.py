@@ -13,7 +13,7 @@ import numpy as np
 from scsi_jax.io import ome
 from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape, with_channel_axis
+from scsi_jax.spaces.shapes import Shape, with_channel_axis
 
 _MOST_BYTES = 2**32 - 2**25  # of a classic TIFF's pixels, which leaves room for the metadata
 _DIRECTORY_BYTES = 256

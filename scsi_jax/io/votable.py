@@ -16,7 +16,7 @@ from scsi_jax.io import assembly, astropy_tables, limits, packed, results
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 # Before version 1.3, Astropy reads an empty cell of whole numbers as 0.
 _OLD_VERSION = re.compile(

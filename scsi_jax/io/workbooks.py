@@ -16,7 +16,7 @@ from scsi_jax.io.dialects import Row
 from scsi_jax.io.failures import reading
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
 
 _MOST_ROWS = 2**20
 _MOST_COLUMNS = 2**14

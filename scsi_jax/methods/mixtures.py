@@ -4,11 +4,11 @@ import dataclasses
 from typing import ClassVar
 
 from scsi_jax.errors import InputError, warn
-from scsi_jax.models.frame_route import fit_patches
-from scsi_jax.models.mixture_route import fit_mixture
-from scsi_jax.models.model import Model
-from scsi_jax.models.problem import Problem
-from scsi_jax.training.folder import Folder
+from scsi_jax.methods.mixture.method import fit_mixture
+from scsi_jax.methods.patches.method import fit_patches
+from scsi_jax.methods.problem import Problem
+from scsi_jax.model import Model
+from scsi_jax.store.folder import Folder
 
 
 def _require_no_network(problem: Problem, name: str) -> None:

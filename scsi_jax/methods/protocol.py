@@ -2,9 +2,9 @@
 
 from typing import Protocol, runtime_checkable
 
-from scsi_jax.models.model import Model
-from scsi_jax.models.problem import Problem
-from scsi_jax.training.folder import Folder
+from scsi_jax.methods.problem import Problem
+from scsi_jax.model import Model
+from scsi_jax.store.folder import Folder
 
 
 @runtime_checkable

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from scsi_jax.errors import InputError
-from scsi_jax.flows.recipe import Recipe
+from scsi_jax.methods.mixture.method import suits
 from scsi_jax.methods.mixtures import GaussianMixture, Patches
+from scsi_jax.methods.patches.method import UnsuitedError, cut_into_patches, suits_patches
+from scsi_jax.methods.patches.model import Frames
+from scsi_jax.methods.problem import Problem, calls
 from scsi_jax.methods.protocol import Method
-from scsi_jax.methods.scsi import SCSI, as_used
-from scsi_jax.models.frame_route import UnsuitedError, cut_into_patches, suits_patches
-from scsi_jax.models.frames import Frames
-from scsi_jax.models.mixture_route import suits
-from scsi_jax.models.model import Model
-from scsi_jax.models.problem import Problem, calls
-from scsi_jax.training.folder import Folder
+from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.method import SCSI, as_used
+from scsi_jax.model import Model
+from scsi_jax.store.folder import Folder
 
 _BY_NAME: dict[str, Any] = {method.name: method for method in (SCSI, GaussianMixture, Patches)}
 _ASKED = "it was asked for"

@@ -16,8 +16,8 @@ from tqdm import tqdm
 from scsi_jax import io
 from scsi_jax.core.batch import Observation
 from scsi_jax.errors import InputError, memory, require_disk, require_integer
-from scsi_jax.io.atomic import saving
-from scsi_jax.shapes import Shape
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.store.atomic import saving
 
 _VALUES_PER_READ = 2**20
 _MOST_BYTES_IN_MEMORY = 2**28

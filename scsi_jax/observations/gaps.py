@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from scsi_jax.channels.bars import as_bars
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.observations.schema import Schema
-from scsi_jax.shapes import has_channel_axis
+from scsi_jax.spaces.shapes import has_channel_axis
 
 Values = Bool[np.ndarray, "n *observed"]
 

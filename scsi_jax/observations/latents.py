@@ -12,7 +12,7 @@ from scsi_jax.core.channel import Draw, draw_batch
 from scsi_jax.errors import InputError, warn
 from scsi_jax.observations.arrays import row_blocks
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.units import Units
+from scsi_jax.spaces.units import Units
 
 _WIDEST_GAP_IN_SEEN_SHARE = 0.1
 _FARTHEST_EXTRAPOLATION = 30  # standard deviations

@@ -17,10 +17,10 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.errors import warn
 from scsi_jax.io.options import listing
 from scsi_jax.observations.arrays import row_blocks
-from scsi_jax.observations.bounds import Bounds
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.units import Units
-from scsi_jax.shapes import grid_shape
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import grid_shape
+from scsi_jax.spaces.units import Units
 
 _FEWEST_ROWS = 20
 _SAMPLED_VALUES = 2**19

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from scsi_jax import io
 from scsi_jax.arrays import is_mapping
+from scsi_jax.channels.simulators.known import require_known, takes_known
 from scsi_jax.core.batch import MASK, UNNAMED, Batch, named
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
@@ -16,7 +17,6 @@ from scsi_jax.observations import facts
 from scsi_jax.observations.arrays import as_examples, as_table, row_blocks, to_float
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Field, Schema
-from scsi_jax.simulators.known import require_known, takes_known
 
 _Y = "The observations"
 _BARS = {"std", "covariance", "minus", "plus", "limit"}

@@ -11,14 +11,14 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype
 
 from scsi_jax import io
+from scsi_jax.channels.simulators.known import require_known
+from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch, named, pack
 from scsi_jax.core.channel import Channel, draw_batch, traits
 from scsi_jax.errors import InputError
-from scsi_jax.observations.bounds import Bounds
-from scsi_jax.observations.sizes import on_grid
-from scsi_jax.shapes import Shape, grid_shape
-from scsi_jax.simulators.known import require_known
-from scsi_jax.simulators.rows import simulate_rows
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import Shape, grid_shape
+from scsi_jax.spaces.sizes import on_grid
 
 _TRIALS = 2, 64
 _SIGNAL_SHAPE = "the shape of a clean example as signal_shape= or --config.data.signal_shape"

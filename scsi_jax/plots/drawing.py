@@ -13,8 +13,8 @@ from matplotlib.textpath import TextPath
 
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
-from scsi_jax.io.atomic import replacing
-from scsi_jax.shapes import Shape, grid_shape, is_image, is_table
+from scsi_jax.spaces.shapes import Shape, grid_shape, is_image, is_table
+from scsi_jax.store.atomic import replacing
 
 Examples = Float[np.ndarray, "n *shape"]
 Range = tuple[float, float]

@@ -15,7 +15,7 @@ from matplotlib.patches import Rectangle
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.plots import drawing
-from scsi_jax.shapes import Shape, has_channel_axis
+from scsi_jax.spaces.shapes import Shape, has_channel_axis
 
 Frame = Shaped[np.ndarray, "height width channels"]
 Window = tuple[slice, slice]

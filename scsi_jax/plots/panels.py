@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.plots import drawing
-from scsi_jax.shapes import Shape, with_channel_axis
+from scsi_jax.spaces.shapes import Shape, with_channel_axis
 
 Panels = dict[str, Float[np.ndarray, "n *shape"]]
 

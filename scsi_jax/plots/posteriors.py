@@ -12,7 +12,7 @@ from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.plots import drawing
 from scsi_jax.plots.drawing import Examples
-from scsi_jax.shapes import with_channel_axis
+from scsi_jax.spaces.shapes import with_channel_axis
 
 Draws = Float[np.ndarray, "n m *signal"]
 

@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from scsi_jax.channels.simulators.loading import load_simulator
+from scsi_jax.choosing.choice import Choice
+from scsi_jax.choosing.search import CANDIDATES, HELD_OUT, folder_name, require_free, search
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
 from scsi_jax.io.options import listing
-from scsi_jax.models.choice import Choice
-from scsi_jax.models.choosing import CANDIDATES, HELD_OUT, folder_name, require_free, search
 from scsi_jax.runs.resuming import with_absolute_paths
 from scsi_jax.runs.training import Training
-from scsi_jax.simulators.loading import load_simulator
-from scsi_jax.training.workdir import ledger
+from scsi_jax.store.workdir import ledger
 
 _SIMULATOR, _HELD_OUT = "channel.simulator", "data.held_out"
 _KEYWORD = "simulator."
@@ -23,7 +23,7 @@ _BOUND = '''"""Written by scsi choose: a simulator with one of its keywords set.
 
 import functools
 
-from scsi_jax.simulators.loading import load_simulator
+from scsi_jax.channels.simulators.loading import load_simulator
 
 simulate = functools.partial(load_simulator({name!r}), {keyword}={value!r})
 '''

@@ -12,8 +12,8 @@ import numpy as np
 from scsi_jax import io, plots
 from scsi_jax.errors import require_between, require_integer, require_seed
 from scsi_jax.runs.run import Run
-from scsi_jax.shapes import Shape
-from scsi_jax.training import workdir
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.store import workdir
 
 _VALUES_PER_SUMMARY = 2**22
 _PICTURED_OBSERVATIONS, _PICTURED_DRAWS = 16, 1000

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from scsi_jax.channels.simulators.user_code import locate
 from scsi_jax.errors import InputError
-from scsi_jax.models.model import Model
-from scsi_jax.runs.scores import Scores, format_table
-from scsi_jax.simulators.user_code import locate
+from scsi_jax.experiments.scores import Scores, format_table
+from scsi_jax.model import Model
 
 _DRAWS = 2**17
 _USUAL = ("mean", "std", "5% quantile", "median", "95% quantile")

@@ -8,7 +8,7 @@ from typing import Any
 from scsi_jax.config.loading import from_values, is_shipped
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
-from scsi_jax.training.workdir import ANOTHER, Record, as_json, require_same
+from scsi_jax.store.workdir import ANOTHER, Record, as_json, require_same
 
 _LOG = logging.getLogger(__name__)
 _DATA = ("data.path", "data.observations", "data.tfds_dir", "data.clean")

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax import io
+from scsi_jax import io, pictures
+from scsi_jax.channels.simulators.loading import load_simulator
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
 from scsi_jax.config.schema import default_config, flatten
@@ -22,18 +23,17 @@ from scsi_jax.errors import (
     require_non_negative,
     require_seed,
 )
-from scsi_jax.models import pictures
-from scsi_jax.models.load import load, load_model
-from scsi_jax.models.model import Model, Posterior
-from scsi_jax.models.problem import Problem
-from scsi_jax.models.restorer import Restorer
-from scsi_jax.models.stages import GROUPS
-from scsi_jax.observations.sizes import for_restoring, is_alike
-from scsi_jax.runs import evaluation, intervals, resuming, sampling
-from scsi_jax.runs.datasets import load_run_data, read_fact, read_file, read_like_training
-from scsi_jax.simulators.loading import load_simulator
-from scsi_jax.training.sharding import split_cpu
-from scsi_jax.training.workdir import CONFIG_FILE, MODEL_FILE, read_record
+from scsi_jax.experiments import evaluation
+from scsi_jax.experiments.datasets import load_run_data, read_fact, read_file, read_like_training
+from scsi_jax.loading import load, load_model
+from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.scsi.model import Restorer
+from scsi_jax.methods.scsi.stages import GROUPS
+from scsi_jax.methods.scsi.training.sharding import split_cpu
+from scsi_jax.model import Model, Posterior
+from scsi_jax.runs import intervals, resuming, sampling
+from scsi_jax.spaces.sizes import for_restoring, is_alike
+from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE, read_record
 
 _PLACES = ("path", "observations", "latents", "known", "covariates", "weights", "tfds_dir")
 _OTHER_KEYS = (

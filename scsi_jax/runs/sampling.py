@@ -9,28 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax import io, plots
+from scsi_jax import io, plots, report
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
 from scsi_jax.core.batch import Batch
+from scsi_jax.diagnostics.memorisation import nearest, nearness
 from scsi_jax.errors import InputError
-from scsi_jax.evaluation.nearness import nearest, nearness
-from scsi_jax.flows.recipe import Recipe
 from scsi_jax.io.lazy import LazyRows
-from scsi_jax.models import report, samplers
-from scsi_jax.models.generator import Generator
-from scsi_jax.models.load import load
-from scsi_jax.models.model import Covariates, Model, Posterior
-from scsi_jax.models.problem import Problem
-from scsi_jax.models.restorer import Lifted
-from scsi_jax.models.stages import Stage
+from scsi_jax.loading import load
+from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.scsi import samplers
+from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.generator import Generator
+from scsi_jax.methods.scsi.model import Lifted
+from scsi_jax.methods.scsi.stages import Stage
+from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.model import Covariates, Model, Posterior
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples
-from scsi_jax.observations.units import measure_units
 from scsi_jax.plots.drawing import kind_of
-from scsi_jax.shapes import Shape
-from scsi_jax.training.job import Job
-from scsi_jax.training.workdir import read_metrics, split_name, write_metrics
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.units import measure_units
+from scsi_jax.store.workdir import read_metrics, split_name, write_metrics
 
 Draw = Callable[[int, int, Covariates], np.ndarray]
 """``draw(count, seed, covariates)`` gives new clean examples."""

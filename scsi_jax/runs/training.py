@@ -15,17 +15,17 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, canonical_name, from_values, load_config
 from scsi_jax.config.schema import flatten, recipe_overrides
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
-from scsi_jax.evaluation import gaussian_study
-from scsi_jax.flows.recipe import Recipe
-from scsi_jax.io.atomic import DRAFT, saving
+from scsi_jax.experiments import gaussian_study, scores
+from scsi_jax.experiments.datasets import RunData, TestSet, load_run_data
+from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
-from scsi_jax.models.model import Model
-from scsi_jax.models.report import affordable, draw, estimates
-from scsi_jax.runs import intervals, resuming, scores
-from scsi_jax.runs.datasets import RunData, TestSet, load_run_data
-from scsi_jax.training import hosts, workdir
-from scsi_jax.training.sharding import split_cpu
-from scsi_jax.training.workdir import Workdir, split_name, write_json
+from scsi_jax.model import Model
+from scsi_jax.report import affordable, draw, estimates
+from scsi_jax.runs import intervals, resuming
+from scsi_jax.store import hosts, workdir
+from scsi_jax.store.atomic import DRAFT, saving
+from scsi_jax.store.workdir import Workdir, split_name, write_json
 
 _LOG = logging.getLogger(__name__)
 _SUBSAMPLING = "channel.subsampling"

@@ -6,6 +6,8 @@ from scsi_jax import channels as c
 from scsi_jax.core.channel import observe
 from scsi_jax.errors import InputError
 
+pytestmark = pytest.mark.brief
+
 
 @pytest.mark.parametrize(
     ("factory", "arguments", "message"),

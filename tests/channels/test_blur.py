@@ -10,6 +10,8 @@ from scsi_jax import channels as c
 from scsi_jax.channels import smearing
 from scsi_jax.core.channel import traits
 
+pytestmark = pytest.mark.brief
+
 KERNEL = np.array([[0.1, 0.05, 0], [0.15, 0.4, 0.15], [0, 0.05, 0.1]], np.float32)
 
 

@@ -10,7 +10,10 @@ from scsi_jax.channels import estimate_camera_noise
 from scsi_jax.errors import InputError
 from scsi_jax.io.lazy import LazyRows
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.brief,
+    pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning"),
+]
 
 ROW, COLUMN = np.mgrid[:320, :320] / 320
 SMOOTH = np.maximum(np.sin(7 * ROW) * np.cos(5 * COLUMN) + 0.3, 0) / 1.3

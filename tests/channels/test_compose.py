@@ -6,6 +6,8 @@ from scsi_jax import channels as c
 from scsi_jax.core.batch import pack
 from scsi_jax.core.channel import observe, traits
 
+pytestmark = pytest.mark.brief
+
 
 def test_chain_runs_from_left_to_right_and_lists_latents(run):
     add, double = c.from_jax(lambda key, x: (x + 1, 5)), c.from_jax(lambda key, x: (2 * x, (6, 7)))

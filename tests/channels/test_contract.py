@@ -13,6 +13,8 @@ from scsi_jax.channels.registry import FACTORIES, describe, rebuild
 from scsi_jax.core.channel import Observation, embed_batch, observe, simulate_batch, traits
 from scsi_jax.errors import InputError
 
+pytestmark = pytest.mark.brief
+
 IMAGE, ROW = (9, 11, 3), (40,)
 SENSOR = {"spread": 0.5, "correlation": (0.1, [0, 0.1, 0.2]), "bits": 8, "step": 1 / 255}
 BUILT_IN = {

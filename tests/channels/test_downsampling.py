@@ -8,6 +8,8 @@ from scsi_jax import channels as c
 from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 
+pytestmark = pytest.mark.brief
+
 
 def back_project(channel, observations, shape):
     return jax.jit(jax.vmap(lambda each: traits(channel).back_project(each, shape)))(observations)

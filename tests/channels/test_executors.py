@@ -13,8 +13,10 @@ import pytest
 
 import scsi_jax as scsi
 from scsi_jax import channels as c
-from scsi_jax.simulators.loading import load_simulator
-from scsi_jax.simulators.rows import simulate_rows
+from scsi_jax.channels.simulators.loading import load_simulator
+from scsi_jax.channels.simulators.rows import simulate_rows
+
+pytestmark = pytest.mark.brief
 
 SPAWN = multiprocessing.get_context("spawn")
 

@@ -7,6 +7,8 @@ from skimage.restoration import inpaint_biharmonic
 
 from scsi_jax.channels.filling import interpolate, typical_error
 
+pytestmark = pytest.mark.brief
+
 
 def test_the_guess_is_as_good_as_biharmonic_inpainting_and_blind_to_what_is_hidden():
     x = data.astronaut()[::4, ::4][:48, 32:80] / 255 - 0.5

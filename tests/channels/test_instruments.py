@@ -8,6 +8,8 @@ from scipy import ndimage, stats
 
 from scsi_jax import channels as c
 
+pytestmark = pytest.mark.brief
+
 
 def through_pillow(image, quality, **options):
     file = io.BytesIO()

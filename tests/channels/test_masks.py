@@ -6,6 +6,8 @@ from scipy import ndimage
 from scsi_jax import channels as c
 from scsi_jax.core.channel import Observation, embed_batch
 
+pytestmark = pytest.mark.brief
+
 
 def embed(channel, observation):
     return np.asarray(jax.jit(lambda o: embed_batch(jax.random.key(1), channel, o))(observation))

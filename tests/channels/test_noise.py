@@ -6,6 +6,8 @@ from scipy import stats
 from scsi_jax import channels as c
 from scsi_jax.channels.noise import _poisson_quantile
 
+pytestmark = pytest.mark.brief
+
 N = 20_000
 # By the Dvoretzky-Kiefer-Wolfowitz inequality, an empirical CDF strays further once in 10,000.
 BAND = np.sqrt(np.log(2e4) / (2 * N))

@@ -10,7 +10,7 @@ from scsi_jax import channels as c
 from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def spot(side, std=1.5, shift=0):

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from scsi_jax import channels as c
+from scsi_jax.channels.simulators.loading import load_simulator
+from scsi_jax.channels.simulators.probe import probe
 from scsi_jax.errors import InputError
-from scsi_jax.simulators.loading import load_simulator
-from scsi_jax.simulators.probe import probe
+
+pytestmark = pytest.mark.brief
 
 X = np.random.default_rng(0).uniform(10, 11, (8, 3))
 HERE = r"test_probe.py:\d+"

@@ -8,12 +8,14 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax import channels as c
+from scsi_jax.channels.simulators import as_channel
+from scsi_jax.channels.simulators.known import given_known, require_known, takes_known
+from scsi_jax.channels.simulators.probe import probe
+from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import simulate_batch, traits
-from scsi_jax.simulators import as_channel
-from scsi_jax.simulators.known import given_known, require_known, takes_known
-from scsi_jax.simulators.probe import probe
-from scsi_jax.simulators.rows import simulate_rows
+
+pytestmark = pytest.mark.brief
 
 KEY = jax.random.key(0)
 X = np.arange(-3.0, 5).reshape(8, 1)

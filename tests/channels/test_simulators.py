@@ -8,9 +8,11 @@ import pytest
 from scipy import stats
 
 from scsi_jax import channels as c
+from scsi_jax.channels.simulators.probe import raise_if_failed
 from scsi_jax.core.channel import observe, simulate_batch, traits
 from scsi_jax.errors import InputError
-from scsi_jax.simulators.probe import raise_if_failed
+
+pytestmark = pytest.mark.brief
 
 KEY = jax.random.key(0)
 

@@ -8,6 +8,8 @@ from scsi_jax import channels as c
 from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 
+pytestmark = pytest.mark.brief
+
 norm = np.linalg.norm
 
 

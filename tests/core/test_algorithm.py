@@ -12,6 +12,8 @@ import scsi_jax as scsi
 from scsi_jax import core
 from scsi_jax.core.batch import Batch
 
+pytestmark = pytest.mark.brief
+
 KEY = jax.random.key(0)
 CHANNEL = scsi.channels.gaussian_noise(1.0)
 PARAMS = {"log_variance": jnp.array(1.5)}

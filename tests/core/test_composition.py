@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
 from scsi_jax import core
+
+pytestmark = pytest.mark.brief
 
 Y = 2 * jax.random.normal(jax.random.key(0), (512, 1))
 

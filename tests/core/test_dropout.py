@@ -7,6 +7,8 @@ import pytest
 import scsi_jax as scsi
 from scsi_jax import core
 
+pytestmark = pytest.mark.brief
+
 KEY, STEPS = jax.random.key(0), 4
 
 

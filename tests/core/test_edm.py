@@ -10,6 +10,8 @@ from scsi_jax import InputError, core
 from scsi_jax.core import edm, losses
 from scsi_jax.core.transport import field_loss
 
+pytestmark = pytest.mark.brief
+
 
 def network(x, noise):
     return jnp.sin(x) + noise[:, None]

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import scsi_jax as scsi
 from scsi_jax import core
 
+pytestmark = pytest.mark.brief
+
 KEY = jax.random.key(0)
 Y = jnp.array([[1.5], [-0.5]])
 

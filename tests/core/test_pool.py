@@ -1,9 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax.core import pool as pools
+
+pytestmark = pytest.mark.brief
 
 
 def test_the_pool_keeps_the_newest_examples():

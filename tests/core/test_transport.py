@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from scsi_jax import core
-from scsi_jax.baselines import gaussian
+from scsi_jax.experiments.baselines import gaussian
 from scsi_jax.internals import in_float64
 
 KEY = jax.random.key(0)
@@ -22,6 +22,7 @@ def exact_fields(x, t, gamma=0.0):
     return (t * NOISE + gamma_t * gamma * (1 - 2 * t)) * x / variance, gamma_t * x / variance
 
 
+@pytest.mark.brief
 @pytest.mark.parametrize(("solver", "order"), [("euler", 1), ("midpoint", 2), ("heun", 2)])
 def test_order_of_convergence(solver, order):
     # On x + sqrt(t) w, no leading term of the error happens to cancel.
@@ -37,6 +38,7 @@ def test_order_of_convergence(solver, order):
     assert -slope == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.brief
 @pytest.mark.parametrize(("solver", "order"), [("euler", 1), ("midpoint", 2), ("heun", 2)])
 def test_order_of_convergence_on_the_exact_gaussian_drift(solver, order):
     """At least the nominal order: on this linear drift, a leading term can be very small."""
@@ -49,6 +51,7 @@ def test_order_of_convergence_on_the_exact_gaussian_drift(solver, order):
     assert order - 0.1 < -slope < order + 1.1
 
 
+@pytest.mark.brief
 @pytest.mark.parametrize("steps", [1, 3, 7, 49, 100])
 @pytest.mark.versions
 def test_a_solve_reaches_time_zero(steps):
@@ -110,6 +113,7 @@ def test_the_posterior_mean_is_the_bayes_estimate():
     assert_allclose(root, bayes, rtol=1e-6)
 
 
+@pytest.mark.brief
 @pytest.mark.parametrize(
     ("solver", "steps", "width"),
     [

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scsi_jax as scsi
 from scsi_jax.main import main
 from scsi_jax.methods import SCSI, GaussianMixture, Patches
-from scsi_jax.models import mixture_route
+from scsi_jax.methods.mixture import method as mixture_route
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -112,7 +112,7 @@ def test_a_mixture_that_is_asked_for_takes_a_wide_table(monkeypatch):
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixture")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("scsi_jax.models.report._pictures", lambda *_: None)
+        patch.setattr("scsi_jax.report._pictures", lambda *_: None)
         with pytest.warns(UserWarning, match="callback was not called"):
             return scsi.fit(Y, NOISE, workdir=folder, callback=pytest.fail, progress=False), folder
 

@@ -10,6 +10,8 @@ from scipy import ndimage
 from scsi_jax import core
 from scsi_jax.networks.filtering import adaptive, filter_gates, filtered, from_noise, gaussian_drift
 
+pytestmark = pytest.mark.brief
+
 KEY = jax.random.key(0)
 
 

@@ -15,6 +15,8 @@ from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.preconditioning import local_mean
 from scsi_jax.networks.unet import Attention, GroupNorm, UNet
 
+pytestmark = pytest.mark.brief
+
 KEY = jax.random.key(0)
 NETWORKS = {
     "mlp": MLP(2, width=8),

@@ -12,6 +12,8 @@ from scsi_jax.networks.gated import GatedNet
 from scsi_jax.networks.mlp import MLP
 from scsi_jax.networks.unet import UNet
 
+pytestmark = pytest.mark.brief
+
 KEY = jax.random.key(0)
 NETWORKS = {
     "mlp": MLP(2, width=32),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import scsi_jax as scsi
-from scsi_jax.evaluation.consistency import Verdict, unchecked
+from scsi_jax.diagnostics.consistency import Verdict, unchecked
 
 
 def gives_nan(rng, x):

@@ -10,10 +10,10 @@ from numpy.testing import assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax import channels
-from scsi_jax.models import samplers
-from scsi_jax.models.problem import read_problem
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi import samplers
 from scsi_jax.observations.latents import warn_of_new_gaps
-from scsi_jax.observations.units import measure_facts
+from scsi_jax.spaces.units import measure_facts
 
 BARS = channels.error_bars()
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax import channels
-from scsi_jax.models.problem import read_problem
+from scsi_jax.methods.problem import read_problem
 from scsi_jax.observations.outliers import about_extrapolation, without_outliers
 from scsi_jax.observations.reading import read_examples
 

@@ -11,10 +11,11 @@ from unittest import mock
 import jax
 import numpy as np
 
+from scsi_jax import fitting as fit
 from scsi_jax.main import main
-from scsi_jax.models import fit, network_route
+from scsi_jax.methods.scsi import route as network_route
+from scsi_jax.methods.scsi.training import job, loop
 from scsi_jax.runs import training
-from scsi_jax.training import job, loop
 
 RECIPE = {
     "network.width": 8,

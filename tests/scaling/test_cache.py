@@ -8,6 +8,8 @@ import pytest
 from scsi_jax import cache
 from scsi_jax.main import main
 
+pytestmark = pytest.mark.brief
+
 TWICE = """
 import os, pathlib, sys, warnings
 del os.environ["JAX_COMPILATION_CACHE_DIR"]

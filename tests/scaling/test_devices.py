@@ -9,9 +9,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 
 import scsi_jax as scsi
-from scsi_jax.models.network_route import plan
-from scsi_jax.models.problem import read_problem
-from scsi_jax.training.sharding import place_state
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.training.sharding import place_state
+
+pytestmark = pytest.mark.brief
 
 COLLECTIVE = re.compile(r"= (.+?) (all-[\w-]+|collective-[\w-]+|reduce-scatter|send|recv)\(")
 
@@ -71,6 +73,7 @@ with open(folder + ".pickle", "wb") as out:
 """
 
 
+@pytest.mark.slow
 def test_a_run_moves_from_one_device_to_four_and_back(
     harness, python, observations, tmp_path, monkeypatch
 ):

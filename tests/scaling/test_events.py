@@ -1,9 +1,12 @@
 import struct
 
+import pytest
 from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.record_writer import masked_crc32c
 
-from scsi_jax.training.events import EventFile
+from scsi_jax.store.events import EventFile
+
+pytestmark = pytest.mark.brief
 
 
 def read(file):

@@ -17,7 +17,10 @@ from numpy.testing import assert_equal
 
 import scsi_jax as scsi
 from scsi_jax import core, runs
-from scsi_jax.training import checkpoints, events, job
+from scsi_jax.methods.scsi.training import checkpoints, job
+from scsi_jax.store import events
+
+pytestmark = pytest.mark.brief
 
 NOISE, EVERY_CALL = "--config.channel.noise=0.5", "--config.checkpoint_minutes=0"
 

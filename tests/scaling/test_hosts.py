@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_equal
 
 from scsi_jax.observations.order import shuffled_rows
 
+pytestmark = pytest.mark.brief
+
 SIMULATOR = """
 import os
 

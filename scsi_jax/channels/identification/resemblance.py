@@ -1,0 +1,89 @@
+"""Whether observations are enough like signals for a transport to start from them.
+
+The simulator is run on observations in place of signals, several times with the same randomness.
+The differences between its outputs then hold its response, and little of its noise.
+"""
+
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import hadamard
+
+from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, as_observed, traits
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.units import filled, robust_units
+
+Likeness = Literal["alike", "discrete", "unlike"]
+
+_ROWS_OF_A_TABLE, _OTHER_EXAMPLES = 256, 8
+# How much y moves when x does, and how far from x it lies in units of its spread. A blur, a mask or
+# a weak gain stays inside these. On a grid a transport is far the better route, so they are wider.
+_SLOPES = {True: (0.3, 2.5), False: (0.02, 5.0)}
+_FARTHEST = {True: 1.5, False: 5.0}
+_LEAST_OWN_SLOPE = 0.05  # of a column of y to that column of x alone
+_MOST_TIES = 0.03  # the chance that two rows hold the same value
+
+
+def _ties(y: Float[np.ndarray, "n column"]) -> Float[np.ndarray, " column"]:
+    """For each column that varies, the chance that two of its values are equal."""
+
+    def chance(column: np.ndarray) -> float:
+        counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+        return np.sum(counts * (counts - 1)) / counts.sum() ** 2 if len(counts) > 1 else 0.0
+
+    return np.array([chance(column) for column in y.T])
+
+
+def _slope(moved: np.ndarray, by: np.ndarray, axis: int | None) -> np.ndarray:
+    """NaN where nothing moved. Signs in place of squares keep a far value from deciding it."""
+    by = np.where(np.isnan(moved), 0, by)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(moved * np.sign(by), axis) / np.abs(by).sum(axis)
+
+
+def likeness(channel: Channel, sample: Batch, bounds: Bounds | None, table: bool) -> Likeness:
+    """``sample`` holds observations with the signal's shape, which may be a ``table``."""
+    real = sample.rows(np.arange(_ROWS_OF_A_TABLE if table else _OTHER_EXAMPLES) % len(sample.y))
+    count, axis, rng = len(real.y), 0 if table else None, np.random.default_rng(0)
+    y, seen = filled(real.y), real.y.reshape(count, -1)
+    x = bounds.clip(y) if bounds else y
+    is_ours = all(traits(stage).spec for stage in traits(channel).stages or (channel,))
+    is_tied = _ties(seen[: len(sample.y)]) > _MOST_TIES if table else np.zeros(1, bool)
+    if channel.embed is not as_observed or (is_ours and not is_tied.any()):
+        return "alike"  # its author has said how y lies in the signal's space
+    if np.any(np.mean((x != y).reshape(count, -1), axis) > 0.9):
+        return "unlike"
+
+    spread = robust_units(y).scale if table else np.std(y) or 1.0
+    x = x + 0.01 * spread * rng.normal(size=x.shape)  # so that any ties are the simulator's doing
+    inputs = [x, np.roll(x, 1, axis=0)]
+    if table:  # Orthogonal patterns of signs, so that one column's move says nothing of another's.
+        signs = hadamard(_ROWS_OF_A_TABLE)[
+            :count, 1 + np.arange(x[0].size) % (_ROWS_OF_A_TABLE - 1)
+        ]
+        inputs.append(x + 0.5 * spread * signs.reshape(x.shape))
+    inputs = [bounds.clip(each) if bounds else each for each in inputs]
+    outputs = []
+    for each in inputs:
+        found = simulate_rows(channel, each, 0, real.known, strict=False, retry=False)
+        if not found.detected.any():
+            return "alike"  # the probe before training says what is wrong
+        outputs.append(Batch(found.y, found.mask).seen.reshape(count, -1))
+    inputs = [each.reshape(count, -1) for each in inputs]
+
+    (low, high), slope = (
+        _SLOPES[table],
+        _slope(outputs[1] - outputs[0], inputs[1] - inputs[0], axis),
+    )
+    offset = np.ma.median(np.ma.masked_invalid(outputs[0] - inputs[0]), axis)
+    far = np.ma.filled(np.abs(offset) > _FARTHEST[table] * np.ravel(spread), False)
+    unlike = far | (slope < low) | (slope > high)
+    if table:
+        unlike |= _slope(outputs[2] - outputs[0], inputs[2] - inputs[0], 0) < _LEAST_OWN_SLOPE
+        unlike &= np.ptp(y.reshape(count, -1), axis=0) > 0
+    if np.any(unlike):
+        return "unlike"
+    return "discrete" if table and np.any(is_tied & (_ties(outputs[0]) > _MOST_TIES)) else "alike"

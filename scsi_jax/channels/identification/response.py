@@ -1,0 +1,381 @@
+"""What a simulator does to a frame, found by running it: a blur, then noise that follows the level.
+
+Flat frames give the mean ``m(x)`` and the variance ``v(x)`` at each level. The map
+
+    T(y) = ∫ dy / √v
+
+leaves noise of variance 1 at every level, and the same frames give ``E[T(y) | x]``, by which an
+estimate is taken back without bias. A frame of random waves gives the blur.
+"""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, ndimage, signal
+
+from scsi_jax.channels.camera import has_camera
+from scsi_jax.channels.compose import chain
+from scsi_jax.channels.outliers import noise_scale
+from scsi_jax.channels.simulators.calls import Simulated
+from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.core.channel import Channel, traits
+from scsi_jax.errors import InputError
+from scsi_jax.internals import in_float64
+from scsi_jax.spaces.shapes import Shape, grid_shape
+
+Planes = Float[np.ndarray, "n colour height width"]
+
+_PROBE = {1: (1, 2**16), 2: (256, 256)}
+_LEVELS, _HEADROOM = 64, 16  # the brightest level, in ranges of the observations
+_QUIETEST = 3e-4  # the least noise, in ranges of the observations
+_QUIETEST_BESIDE_STARS = 3e-6  # the same, where a few pixels make the range. Float32 bears no less.
+_STARS = 0.01  # the share of the pixels that counts as a few
+_COARSE = 1e-4  # Noise under this share of its level has under 1,000 steps in float32.
+_TRIES = 8  # for a simulator that fails now and then
+_DARK_PHOTONS = 0.15  # added under the root, which keeps T finite where no photon came
+_FLAT = 0.015  # in noise stds: the rise below which two levels look the same
+_SATURATED = 0.35  # the variance that is left of Gaussian noise which is clipped at its mean
+_LONGEST_LAG = 12
+_SURE = 5  # standard errors
+_BRIGHTER = 1, 30, 1000  # factors on the waves' contrast, where noise would hide a blur's wings
+_WORST_FIT = 1.3  # of the variance that the description leaves, over that of the noise
+
+
+class UnevenError(InputError):
+    """The simulator treats each place in a frame in its own way."""
+
+
+class UnreachedError(InputError):
+    """No flat frame comes out of the simulator with a value like the observations."""
+
+
+def as_planes(x: np.ndarray) -> Planes:
+    """A view of examples of any shape with a grid."""
+    grid = grid_shape(x.shape[1:])
+    return np.moveaxis(x.reshape(len(x), *(1, *grid)[-2:], -1), -1, 1)
+
+
+def from_planes(planes: Planes, like: Shape) -> np.ndarray:
+    """Examples with the kinds of axes that one of the shape ``like`` has."""
+    rank = len(grid_shape(like))
+    return np.moveaxis(planes, 1, -1).reshape(len(planes), *planes.shape[-rank:], *like[rank:])
+
+
+def _through(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.interp(x, knots, values).astype(np.float32)
+
+
+class Response(NamedTuple):
+    """What an instrument does to one colour.
+
+    Attributes:
+        knots: Values of ``y``.
+        stable: ``T`` at those.
+        levels: Values of the blurred signal, from the darkest to the brightest that can be told.
+        means: The mean of ``y`` at those.
+        expected: The mean of ``T(y)`` there.
+        variances: Its variance, which falls below 1 in the dark and where a sensor is full.
+        autocovariance: That of the noise of ``T(y)``.
+        kernel: The blur, which sums to 1. It has odd sides, and one value if there is none.
+    """
+
+    knots: Float[np.ndarray, " knots"]
+    stable: Float[np.ndarray, " knots"]
+    levels: Float[np.ndarray, " levels"]
+    means: Float[np.ndarray, " levels"]
+    expected: Float[np.ndarray, " levels"]
+    variances: Float[np.ndarray, " levels"]
+    autocovariance: Float[np.ndarray, "lags_down lags_across"]
+    kernel: Float[np.ndarray, "taps_down taps_across"]
+
+    def stabilise(self, y: np.ndarray) -> np.ndarray:
+        return _through(y, self.knots, self.stable)
+
+    def level(self, stable: np.ndarray) -> np.ndarray:
+        """The signal under which ``T(y)`` has this mean."""
+        return np.interp(stable, self.expected, self.levels)
+
+    def extrapolate(self, y: np.ndarray) -> np.ndarray:
+        """The signal on the line through the middle levels, which for most simulators is ``y``."""
+        middle = [len(self.levels) // 4, 3 * len(self.levels) // 4]
+        x, means = self.levels[middle], self.means[middle]
+        if np.allclose(x, means, rtol=0, atol=0.01 * np.ptp(x)):
+            return y
+        return x[0] + (y - means[0]) * np.ptp(x) / np.ptp(means)
+
+    def is_full(self, stable: np.ndarray) -> np.ndarray:
+        """Whether this is as bright as the instrument can tell."""
+        return stable >= self.expected[-1]
+
+    def blur(self, x: Float[np.ndarray, "height width"]) -> Float[np.ndarray, "height width"]:
+        padded = np.pad(x, [(side // 2,) * 2 for side in self.kernel.shape], "reflect")
+        return signal.oaconvolve(padded, self.kernel, "valid") if self.kernel.size > 1 else x
+
+
+class Probe:
+    """Runs a channel, but for its masks, on planes. ``in_double``, JAX code gets float64 too.
+
+    Attributes:
+        frames: How many it has simulated.
+        failures: How many of those failed, though they were like the observations.
+        rounding: The relative error that a run's arithmetic may leave.
+        constants: By their number, the colours that it adds before a run and takes away after it.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        shape: Shape,
+        seed: int,
+        constants: Mapping[int, float] | None = None,
+        in_double: bool = False,
+    ):
+        stages = traits(channel).stages or (channel,)
+        self.stages = [stage for stage in stages if not traits(stage).masked] or list(stages)
+        self._whole, self._in_double = chain(*self.stages), in_double
+        self.rounding = 10 * float(np.finfo(float if in_double else np.float32).eps)
+        self.like, self.rng, self.frames, self.failures = shape, np.random.default_rng(seed), 0, 0
+        self.grid, self.constants = _PROBE[len(grid_shape(shape))], constants or {}
+
+    def __call__(self, x: Planes, stage: Channel | None = None, seed: int | None = None) -> Planes:
+        """A frame on which the simulator fails is NaN."""
+        return self._run(x, stage or self._whole, self.rng if seed is None else seed)[0]
+
+    def complete(self, x: Planes) -> Planes:
+        """A frame on which the simulator fails is tried again."""
+        y, waiting = np.empty(x.shape), np.arange(len(x))
+        for _ in range(_TRIES):
+            y[waiting], found = self._run(x[waiting], self._whole, self.rng)
+            if not (found.error and len(waiting := waiting[found.failed])):
+                return y
+            self.failures, error = self.failures + len(waiting), found.error
+        raise error
+
+    def _run(self, x: Planes, channel: Channel, seed: Any) -> tuple[Planes, Simulated]:
+        self.frames += len(x)
+        for colour, value in sorted(self.constants.items()):
+            x = np.insert(x, colour, value, axis=1)
+        given = from_planes(x, self.like)
+        with in_float64() if self._in_double else contextlib.nullcontext():
+            found = simulate_rows(channel, given, seed, strict=False)
+        if found.y.shape != given.shape:
+            raise InputError("The simulator does not keep the shape of a frame of another size.")
+        if np.any(~found.detected & ~found.failed):
+            raise InputError("The simulator leaves some frames undetected.")
+        return np.delete(as_planes(found.y), list(self.constants), axis=1), found
+
+    def flat(self, levels: Float[np.ndarray, "n colour"]) -> Planes:
+        return self(np.broadcast_to(levels[..., None, None], (*levels.shape, *self.grid)))
+
+
+def needs_float64(y: Planes) -> bool:
+    """Whether the frames lie so far from zero that float32 would round their noise."""
+    colours = (colour for colour in y.swapaxes(0, 1) if noise_scale(colour))
+    return any(noise_scale(colour) < _COARSE * np.nanmin(abs(colour)) for colour in colours)
+
+
+def _least_noise(y: np.ndarray) -> float:
+    """As a share of the range of the values. A bright star does not raise it for the sky."""
+    least, low, high, most = np.nanquantile(y, [0, _STARS, 1 - _STARS, 1])
+    share = _QUIETEST * _HEADROOM * (high - low) / (most - least)
+    return float(np.clip(share, _QUIETEST_BESIDE_STARS, _QUIETEST))
+
+
+def _inner(planes: np.ndarray) -> np.ndarray:
+    """Without the border, where a simulator may pad."""
+    rows, columns = (slice(n // 8, n - n // 8) for n in planes.shape[-2:])
+    return planes[..., rows, columns]
+
+
+def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> list[np.ndarray]:
+    """For each colour: the least ``x`` observed, their range, their least noise, and a floor."""
+    steps = np.r_[-np.logspace(1, -3, 5), 0, np.logspace(-3, 3, 13)][:, None]
+    levels = np.sort(np.vstack([low + steps * (high - low), np.zeros_like(low)]), axis=0)
+    flats = _inner(probe.flat(levels))
+    found = []
+    for colour, y in enumerate(given.swapaxes(0, 1)):
+        mean, std = flats[:, colour].mean((1, 2)), flats[:, colour].std((1, 2))
+        x, mean, std = (a[np.isfinite(std)] for a in (levels[:, colour], mean, std))
+        if len(x) < 2:
+            raise InputError("The simulator fails on flat frames of another size.")
+        if not mean[-1] > mean[0]:
+            raise InputError("The simulator's output does not rise with its input.")
+        mean = np.maximum.accumulate(mean)
+        # Where the mean is flat, the darkest level is the last such, and the brightest the first.
+        darkest = np.interp(max(np.nanmin(y), mean[0] + _FLAT * std[0]), mean, x)
+        # Short of saturation. The rise counts from near the data, however far away zero is.
+        rise = mean[-1] - max(mean[0], np.nanmin(y) - _HEADROOM * (high - low)[colour])
+        width = np.interp(min(np.nanmax(y), mean[-1] - 0.1 * rise), mean, x) - darkest
+        if not width > 0:
+            raise UnreachedError("The simulator does not reach the values of the observations.")
+        fine = np.interp(darkest, x, std) * width / np.ptp(y[np.isfinite(y)])
+        fine = np.clip(fine, _least_noise(y) * width, width)
+        found.append([max(darkest - 2 * fine, x[0]), width, fine, x[0]])
+    return list(np.transpose(found))
+
+
+def _stabiliser(mean: np.ndarray, variance: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Knots and values of ``T``. The noise is taken not to fall as the level rises."""
+    floor = _least_noise(y) * np.ptp(y)
+    darkest = np.searchsorted(np.maximum.accumulate(mean), y.min())
+    quietest = np.argmin(variance[: darkest + 1])
+    variance = np.r_[np.full(quietest, variance[quietest]), variance[quietest:]]
+    is_new = mean > np.r_[-np.inf, np.maximum.accumulate(mean + 0.1 * np.sqrt(variance))[:-1]]
+    mean, variance = mean[is_new], np.maximum.accumulate(variance[is_new])
+    std = np.sqrt(variance + floor**2)
+    gain = (np.interp(mean + 3 * std, mean, variance) - variance) / (3 * std)
+    gain = np.minimum(gain, np.maximum.accumulate(np.where(std < gain, gain, 0)))
+    std = np.sqrt(std**2 + _DARK_PHOTONS * gain**2)
+    far = 1e3 * (np.ptp(mean) + std[-1])
+    knots, std = np.r_[mean[0] - far, mean, mean[-1] + far], np.r_[std[0], std, std[-1]]
+    return knots, np.r_[0, np.cumsum(2 * np.diff(knots) / (std[1:] + std[:-1]))]
+
+
+def _autocovariance(noise: Float[np.ndarray, "n height width"]) -> np.ndarray:
+    """1 at lag 0, and 0 where it is not surely more. Noise under the floor counts as white."""
+    power = np.mean(abs(fft.rfft2(noise)) ** 2, axis=0) / noise[0].size
+    lags = [np.arange(-(r := min(_LONGEST_LAG, n // 2)), r + 1) for n in noise.shape[1:]]
+    found = fft.irfft2(power, noise.shape[1:])[np.ix_(*lags)]
+    found = (found + found[::-1, ::-1]) / 2 / max(found.max(), 1)
+    found[abs(found) < _SURE * math.sqrt(np.sum(found**2) / noise.size)] = 0
+    found[len(found) // 2, found.shape[1] // 2] = 1
+    return found
+
+
+def _response(levels: np.ndarray, flats: np.ndarray, y: np.ndarray, kernel: np.ndarray) -> Response:
+    is_sound = np.isfinite(flats).all((1, 2))
+    levels, flats, y = levels[is_sound], flats[is_sound], y[np.isfinite(y)]
+    means = flats.mean((1, 2))
+    knots, stable = _stabiliser(means, flats.var((1, 2)), y)
+    stable -= np.interp(y.mean(), knots, stable)
+    flats = np.interp(flats, knots, stable)
+    expected, variances = np.maximum.accumulate(flats.mean((1, 2))), flats.var((1, 2))
+    first = np.searchsorted(expected, expected[0] + _FLAT) - 1
+    last = np.searchsorted(expected, expected[-1] - _FLAT)
+    if last < len(levels) - 1 and variances.max() > _SATURATED:  # The sensor fills.
+        last = min(last, np.flatnonzero(variances > _SATURATED)[-1] + 1)
+    common = np.quantile(np.interp(y, knots, stable), np.linspace(0.5, 0.95, 12))
+    rows = np.unique(np.searchsorted(expected, common).clip(first, last))
+    noise = flats[rows] - flats[rows].mean((1, 2), keepdims=True)
+    tables = (table[first : last + 1] for table in (levels, means, expected, variances))
+    return Response._make([knots, stable, *tables, _autocovariance(noise), kernel])
+
+
+def _impulse_response(
+    probe: Probe, stage: Channel, low: np.ndarray, width: np.ndarray
+) -> tuple[Planes, Float[np.ndarray, " colour"]]:
+    """Each colour's, on a periodic grid of half the probe's size, and the error of one value."""
+    period = tuple(max(n // 2, 1) for n in probe.grid)
+    spectrum = np.exp(1j * np.angle(fft.rfft2(probe.rng.normal(size=(len(low), *period)))))
+    waves = fft.irfft2(spectrum, period)
+    waves = np.tile(waves / abs(waves).max(), (1, *np.floor_divide(probe.grid, period)))
+    middle = tuple(slice(n // 2, n // 2 + n) for n in period)
+    found = []
+    for seed, factor in enumerate(_BRIGHTER):
+        half = factor * width[:, None, None] / 2
+        up, down = (
+            probe(np.stack([low[:, None, None] + half * (1 + sign * waves)] * 4), stage, seed)
+            for sign in (1, -1)
+        )
+        is_sound = np.isfinite(up - down).all((1, 2, 3))
+        change = (up - down)[is_sound if is_sound.any() else slice(None)]
+        change = np.roll(change[..., *middle], [n // 2 for n in period], (-2, -1))
+        taps = fft.irfft2(fft.rfft2(change) / spectrum, period)
+        peak = abs(taps.mean(0)).max((1, 2)) + 1e-300
+        taps = taps.mean(0) / peak[:, None, None]
+        # Far from the peak lies only what noise and non-linearity scatter.
+        error = 1.5 * np.median(abs(taps), axis=(1, 2)) + 1e-6
+        found.append((taps, np.nan_to_num(error, nan=np.inf)))
+        if error.max() < 1e-4:
+            break
+    return min(found, key=lambda each: each[1].max())
+
+
+def _trimmed(taps: np.ndarray, error: float) -> np.ndarray:
+    """Centred, with the values that stand out from the error, alone or as faint wings."""
+    taps = fft.fftshift(taps)[tuple(slice(n > 1, None) for n in taps.shape)]
+    is_sure = abs(taps) > _SURE * error
+    rest = np.where(is_sure, 0, taps)
+    window = np.minimum(taps.shape, 5)
+    is_wing = abs(ndimage.uniform_filter(rest, window)) > _SURE * error / math.sqrt(window.prod())
+    taps = np.where(is_sure | is_wing, taps, 0)
+    if not taps.sum() > 0:
+        raise InputError("The simulator has no blur that is the same everywhere.")
+    middle = np.array(taps.shape) // 2
+    reach = abs(np.argwhere(taps) - middle).max(axis=0)
+    return (
+        taps[tuple(slice(m - r, m + r + 1) for m, r in zip(middle, reach, strict=True))]
+        / taps.sum()
+    )
+
+
+def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
+    """Each stage is measured alone, so that the noise of a later one hides nothing."""
+    kernels = [np.ones((1, 1))] * len(low)
+    for stage in probe.stages:
+        if not traits(stage).pointwise and not has_camera(stage):
+            found = zip(kernels, *_impulse_response(probe, stage, low, width), strict=True)
+            kernels = [signal.convolve(k, _trimmed(taps, error)) for k, taps, error in found]
+    return kernels
+
+
+def _require_even(flats: Planes, width: Float[np.ndarray, " colour"]) -> None:
+    """Two flat frames must share no pattern, and be as noisy in one part as in another."""
+    flats = flats[np.isfinite(flats).all((1, 2, 3))]
+    noise = flats - flats.mean((2, 3), keepdims=True)
+    stds = noise.std((2, 3), keepdims=True)
+    # Rounding errors are no noise, and may well have a pattern.
+    least = np.minimum(1e-5 * abs(flats).max((2, 3)), _QUIETEST * width)
+    noise = np.where(stds > least[..., None, None], noise, 0)
+    noise /= stds + 1e-300
+    power = np.mean(noise**2, axis=(0, 1))
+    parts = [part.mean() for axis in (0, 1) for part in np.array_split(power, 4, axis) if part.size]
+    if np.mean(noise[1:] * noise[:-1]) > 0.05 or max(parts) > _WORST_FIT * min(parts):
+        raise UnevenError("The simulator is not the same all over a frame.")
+
+
+def _require_described(probe: Probe, found: list[Response], given: Planes) -> None:
+    """On frames with the observations' texture, nothing but noise may be left unexplained."""
+    frames = given[:4, :, : probe.grid[0], : probe.grid[1]]
+    padding = [
+        (0, 0),
+        (0, 0),
+        *((0, a - b) for a, b in zip(probe.grid, frames.shape[2:], strict=True)),
+    ]
+    frames = np.pad(np.nan_to_num(frames, nan=np.nanmean(given)), padding, "symmetric")
+    x = np.stack([r.level(r.stabilise(frames[:, c])) for c, r in enumerate(found)], axis=1)
+    y = probe.complete(x)
+    for colour, response in enumerate(found):
+        blurred = _inner(np.stack([response.blur(plane) for plane in x[:, colour]]))
+        left = _inner(response.stabilise(y[:, colour]))
+        left = left - np.interp(blurred, response.levels, response.expected)
+        allowed = np.maximum(np.interp(blurred, response.levels, response.variances), 0.5)
+        if not np.mean(left**2) < _WORST_FIT * allowed.mean():
+            raise InputError("The simulator does more than blur and add noise.")
+
+
+def measure(probe: Probe, given: Planes) -> list[Response]:
+    """The response of each colour, over the values of the ``given`` observations and far beyond.
+
+    Raises:
+        InputError: If the simulator is not of this kind.
+    """
+    low, high = np.nanmin(given, axis=(0, 2, 3)), np.nanmax(given, axis=(0, 2, 3))
+    start, width, fine, least = _span(probe, low.astype(float), high.astype(float), given)
+    rises = np.expm1(np.linspace(0, 1, _LEVELS)[:, None] * np.log1p(_HEADROOM * width / fine))
+    below = start + (least - start) * np.logspace(0, -3, 7)[:, None]
+    levels = np.vstack([below, start + fine * rises])
+    flats = _inner(probe.flat(levels))
+    probe.failures += int(np.isnan(flats[len(below) :]).any((1, 2, 3)).sum())
+    _require_even(flats, width)
+    kernels = _kernels(probe, start + 2 * fine, width)
+    found = [
+        _response(levels[:, colour], flats[:, colour], given[:, colour], kernel)
+        for colour, kernel in enumerate(kernels)
+    ]
+    _require_described(probe, found, given)
+    return found

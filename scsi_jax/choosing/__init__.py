@@ -1,0 +1,1 @@
+"""Choosing a channel's unknown parameter from the observations alone."""

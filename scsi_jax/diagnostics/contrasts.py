@@ -1,0 +1,229 @@
+"""The ways in which two tables can differ, each as features of a row and as words.
+
+Everything here is computed from the pooled rows, without regard to which of them are real. A test
+that then shuffles the labels stays valid, however the features were chosen.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from scsi_jax.diagnostics.ranks import FEWEST_MARKED, Column, ranked
+from scsi_jax.errors import InputError
+
+Features = Float[np.ndarray, "feature n"]
+Matrix = Float[np.ndarray, "n column"]
+
+_TAILS = (0.02, 0.004, 0.0008)
+_MOST_FACTS = 32
+_MOST_CORRELATIONS = 200
+_MOST_PAIR_SHAPES = 30
+_MOST_DEPENDENCES = 64
+_MOST_AXES = 4  # At each end: the thinnest, and the widest.
+_ANCHORS = 256
+_FREQUENCIES = 64
+_THINNEST = 0.02  # The width below which an axis is not magnified further.
+
+
+class Words(NamedTuple):
+    """What is wrong with the re-simulated observations, if their features differ from the real.
+
+    Attributes:
+        low: If the first feature is too low in them.
+        high: If it is too high. None marks a vague finding, which has no direction.
+        fact: The fact on which the difference depends.
+        is_last_resort: It points to no remedy, so any other clear finding goes before it.
+    """
+
+    low: str
+    high: str | None = None
+    fact: str | None = None
+    is_last_resort: bool = False
+
+
+class Contrast(NamedTuple):
+    features: Features
+    words: Words
+
+
+def columns_of(pool: Matrix, names: Sequence[str] | None) -> list[Column]:
+    labels = _names(names, pool.shape[1], "columns")
+    return [ranked(f"column {label}", x) for label, x in zip(labels, pool.T, strict=True)]
+
+
+def facts_of(pool: Matrix, names: Sequence[str] | None) -> list[Column]:
+    """The first facts that vary."""
+    labels = _names(names, pool.shape[1], "fact_names", "fact ")
+    every = (ranked(label, x) for label, x in zip(labels, pool.T, strict=True))
+    return list(itertools.islice((fact for fact in every if fact.scores.any()), _MOST_FACTS))
+
+
+def _names(names: Sequence[str] | None, count: int, argument: str, prefix: str = "") -> list[str]:
+    if names is not None and len(names) != count:
+        raise InputError(f"{argument} has {len(names)} names for {count} columns. Give one each.")
+    return [f"{prefix}{i + 1}" for i in range(count)] if names is None else list(map(str, names))
+
+
+def fact_matrices(
+    facts: Any, simulated_facts: Any, n: int, m: int
+) -> tuple[Float[np.ndarray, "n fact"], Float[np.ndarray, "m fact"]]:
+    """Both sides' facts with one row for each example, and no columns if there are none."""
+    if facts is None and simulated_facts is None:
+        return np.empty((n, 0)), np.empty((m, 0))
+    a, b = np.asarray(facts, np.float64), np.asarray(simulated_facts, np.float64)
+    if (a.shape[:1], b.shape[:1]) != ((n,), (m,)) or a.shape[1:] != b.shape[1:]:
+        raise InputError(
+            f"facts has shape {a.shape} and simulated_facts {b.shape}. Give the same facts for "
+            f"each of the {n} observations and of the {m} simulations."
+        )
+    return a.reshape(n, a.size // n), b.reshape(m, b.size // m)
+
+
+def of_table(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contrast]:
+    """Each column's law, each pair's, and the shape of the whole cloud."""
+    for column in columns:
+        yield from _of_column(column)
+    varied = [column for column in columns if column.scores.any()]
+    if len(varied) > 1:
+        yield from _of_pairs(varied)
+        yield from _of_cloud(rng, varied)
+
+
+def of_facts(
+    rng: np.random.Generator, columns: list[Column], facts: list[Column]
+) -> Iterator[Contrast]:
+    """The law of each fact, and how the level and the spread of each column vary with it."""
+    if not facts or not columns:
+        return
+    waves = [-fact.waves(8) for fact in facts]  # The first rises with the fact.
+    for fact, wave in zip(facts, waves, strict=True):
+        yield Contrast(wave, Words(f"{fact.name} itself has another law"))
+    moments = [c.centred(np.stack([c.scores, abs(c.scores)])) for c in columns]
+    for f, c in _crossings(rng, len(facts), len(columns)):
+        fact, column, (level, spread) = facts[f], columns[c], moments[c]
+        level = _unexplained(level, column.centred(np.vstack([fact.scores, waves[f]])))
+        for moment, sides in ((level, ("low", "high")), (spread, ("narrow", "wide"))):
+            low, high = (
+                f"{column.name} is too {one} where {fact.name} is large, against where it is small"
+                for one in sides
+            )
+            yield Contrast(moment * waves[f][:1], Words(low, high, fact.name))
+        varies = Words(f"{column.name} varies with {fact.name} in another way", None, fact.name)
+        yield from (Contrast(level * waves[f][:5], varies), Contrast(spread * waves[f], varies))
+    points = _whitened([*columns, *facts])[0]
+    for zoom in (1, 3):
+        words = Words("the columns and the facts have another joint law", is_last_resort=True)
+        yield Contrast(_fourier(rng, zoom * points), words)
+
+
+def _unexplained(values: Float[np.ndarray, " n"], basis: Features) -> Float[np.ndarray, " n"]:
+    """Without the trend that both sides share, as of counts with trials, which hides their gap."""
+    gram = basis @ basis.T + np.eye(len(basis), dtype=basis.dtype)
+    return values - np.linalg.solve(gram, basis @ values) @ basis
+
+
+def _crossings(rng: np.random.Generator, facts: int, columns: int) -> list[tuple[int, int]]:
+    """Pairs of a fact and a column. If they are too many, each error bar keeps its own column."""
+    pairs = [(int(f), int(c)) for f, c in rng.permutation(list(np.ndindex(facts, columns)))]
+    return sorted(pairs, key=lambda pair: pair[0] % columns != pair[1])[:_MOST_DEPENDENCES]
+
+
+def _marks(rows: Bool[np.ndarray, " n"], low: str, high: str) -> Iterator[Contrast]:
+    if FEWEST_MARKED <= rows.sum() <= len(rows) - FEWEST_MARKED:
+        yield Contrast(rows[None].astype(np.float32), Words(low, high))
+
+
+def _of_column(column: Column) -> Iterator[Contrast]:
+    name, s = column.name, column.scores
+
+    def about(predicate: str, low: str, high: str) -> tuple[str, str]:
+        return f"{name} {predicate.format(low)}", f"{name} {predicate.format(high)}"
+
+    yield from _marks(~column.seen, *about("is missing too {}", "seldom", "often"))
+    if not s.any():
+        return
+    hermite = column.centred(np.stack([s, s * s, s * (s * s - 3), s * s * (s * s - 6)]))
+    meanings = [
+        about("is too {}", "low", "high"),
+        about("is too {}", "narrow", "wide"),
+        about("leans too far towards {} values", "low", "high"),
+        about("has tails that are too {}", "light", "heavy"),
+    ]
+    for feature, (low, high) in zip(hermite, meanings, strict=True):
+        yield Contrast(feature[None], Words(low, high))
+    for share in _TAILS:
+        for side, rows in (
+            ("a lower", column.ranks < share),
+            ("an upper", column.ranks > 1 - share),
+        ):
+            yield from _marks(rows, *about(f"has {side} tail that is too {{}}", "light", "heavy"))
+    for place, rows in column.atoms:
+        yield from _marks(rows, *about(f"has too {{}} rows at {place}", "few", "many"))
+    waves = column.waves(16)
+    for count in (6, 16):
+        yield Contrast(waves[:count], Words(f"the histogram of {name} has another shape"))
+
+
+def _of_pairs(columns: list[Column]) -> Iterator[Contrast]:
+    """In a wide table, only the pairs that are most correlated in the pool."""
+    scores = np.stack([column.centred(column.scores[None])[0] for column in columns])
+    strength = abs(scores @ scores.T)
+    pairs = sorted(itertools.combinations(range(len(columns)), 2), key=lambda ij: -strength[ij])
+    waves = [column.waves(3) for column in columns]
+    for place, (i, j) in enumerate(pairs[:_MOST_CORRELATIONS]):
+        both = f"{columns[i].name} and {columns[j].name}"
+        low, high = (f"the correlation of {both} is too {side}" for side in ("low", "high"))
+        yield Contrast((scores[i] * scores[j])[None], Words(low, high))
+        if place < _MOST_PAIR_SHAPES:
+            products = (waves[i][:, None] * waves[j]).reshape(-1, scores.shape[1])
+            yield Contrast(products, Words(f"the relation between {both} has another shape"))
+
+
+def _of_cloud(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contrast]:
+    """A tight relation is a thin axis of the cloud, whose width no single pair shows well."""
+    points, axes = _whitened(columns)
+    for k in range(len(columns)):
+        if min(k, len(columns) - 1 - k) < _MOST_AXES:
+            i, j = sorted(np.argsort(-abs(axes[:, k]))[:2])
+            subject = f"the correlation of {columns[i].name} and {columns[j].name}"
+            sides = ("low", "high") if axes[i, k] * axes[j, k] > 0 else ("high", "low")
+            words = Words(f"{subject} is too {sides[0]}", f"{subject} is too {sides[1]}")
+            if len(columns) > 2:
+                subject = f"a combination led by {columns[i].name} and {columns[j].name}"
+                words = Words(f"{subject} scatters too little", f"{subject} scatters too much")
+            yield Contrast(abs(points[k : k + 1]), words)
+    for zoom in (1, 2, 4, 8):
+        yield Contrast(_fourier(rng, zoom * points), Words("the columns have another joint law"))
+    loneliness = ranked("", _distance_to_anchors(rng, points))
+    few, many = (
+        f"too {n} rows lie in sparse places, away from the others" for n in ("few", "many")
+    )
+    yield Contrast(loneliness.scores[None], Words(few, many))
+    for share in (0.1, *_TAILS):
+        yield from _marks(loneliness.ranks > 1 - share, few, many)
+
+
+def _whitened(columns: list[Column]) -> tuple[Features, Float[np.ndarray, "column axis"]]:
+    scores = np.stack([column.centred(column.scores[None])[0] for column in columns])
+    variances, axes = np.linalg.eigh(scores @ scores.T / scores.shape[1])
+    return (axes / np.sqrt(abs(variances) + _THINNEST**2)).T @ scores, axes
+
+
+def _fourier(rng: np.random.Generator, points: Features) -> Features:
+    """Random features of a Gaussian kernel whose width is the root of the dimension."""
+    frequencies = rng.standard_normal((_FREQUENCIES, len(points)), np.float32)
+    phases = frequencies / len(points) ** 0.5 @ points
+    return np.vstack([np.cos(phases), np.sin(phases)])
+
+
+def _distance_to_anchors(rng: np.random.Generator, points: Features) -> Float[np.ndarray, " n"]:
+    """Each row's distance to the nearest of a few other rows: large where the pool is sparse."""
+    chosen = rng.choice(points.shape[1], min(_ANCHORS, points.shape[1]), replace=False)
+    anchors = points[:, chosen].T
+    squares = -2 * anchors @ points
+    squares += np.sum(anchors**2, axis=1, keepdims=True)
+    squares[np.arange(len(chosen)), chosen] = np.inf
+    return np.sqrt(np.maximum(squares.min(axis=0) + np.sum(points**2, axis=0), 0))

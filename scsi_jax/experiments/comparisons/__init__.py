@@ -1,0 +1,1 @@
+"""Rival methods, trained and sampled on the data of a config."""

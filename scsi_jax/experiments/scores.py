@@ -1,0 +1,49 @@
+"""The scores of a model's estimates against a known truth."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from scsi_jax.diagnostics import metrics
+from scsi_jax.experiments.data.synthetic import moons_width
+from scsi_jax.experiments.datasets import TestSet
+from scsi_jax.spaces.shapes import Shape, grid_shape, is_image
+
+Metric = Callable[[np.ndarray, np.ndarray], float]
+Scores = dict[str, dict[str, float]]
+
+_SSIM_WINDOW = 7
+
+
+def basic(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
+    """The metrics that suit the data and cost next to nothing."""
+    chosen: dict[str, Metric] = {"mse": metrics.mse}
+    if is_image(shape) and min(grid_shape(shape)) >= _SSIM_WINDOW:
+        chosen |= {"psnr": metrics.psnr, "ssim": metrics.ssim, "sharpness": metrics.sharpness}
+    if config.data.name == "two_moons" and not config.data.path:
+        chosen["arm_width"] = lambda estimate, truth: moons_width(estimate) / moons_width(truth)
+    return chosen
+
+
+def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, Metric]) -> Scores:
+    """Each metric of each estimate. Unseen values of the observations count as zero."""
+    filled = {**found, "observed": np.nan_to_num(found["observed"])}
+    if filled["observed"].shape != test.truth.shape:
+        del filled["observed"]
+    return {
+        row: {name: float(metric(x, test.truth)) for name, metric in chosen.items()}
+        for row, x in filled.items()
+    }
+
+
+def format_table(scores: Scores, digits: int = 4) -> str:
+    """A Markdown table that also reads well as plain text."""
+    names = list(dict.fromkeys(name for row in scores.values() for name in row))
+    rows = [["", *names]] + [
+        [label, *(f"{row[name]:.{digits}g}" if name in row else "" for name in names)]
+        for label, row in scores.items()
+    ]
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)

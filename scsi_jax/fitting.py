@@ -1,0 +1,242 @@
+"""From observations and a channel to a model: read the input, run a method, check the result."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from scsi_jax import report
+from scsi_jax.channels.identification.sameness import examine
+from scsi_jax.channels.simulators.plain import as_channel
+from scsi_jax.channels.simulators.user_code import about_failures
+from scsi_jax.core.channel import Channel, traits
+from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
+from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
+from scsi_jax.loading import load_model, read_warm_start
+from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
+from scsi_jax.methods.patches.method import warn_of_a_bare_frame
+from scsi_jax.methods.patches.model import Frames
+from scsi_jax.methods.problem import Problem, calls, read_problem
+from scsi_jax.methods.scsi.flows.preparation import settings
+from scsi_jax.methods.selection import auto, read_method
+from scsi_jax.model import Model
+from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.sizes import is_frame
+from scsi_jax.store import hosts, storage
+from scsi_jax.store.folder import Folder
+from scsi_jax.store.workdir import Workdir
+
+_IN_SAMPLE = "No rows were held out, so this was judged on rows that the model was trained on."
+
+
+def route(problem: Problem, folder: Folder, method: Method | None) -> tuple[Model, Problem]:
+    """Hand the problem to the method that was asked for, or else to the one that suits it."""
+    warn_of_a_bare_frame(problem)
+    if method is None:
+        return auto(problem, folder)
+    found = method.fit(problem, folder)
+    if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Model)):
+        raise InputError(
+            f'The method "{method.name}" returned a {type(found).__name__}. Return the model and '
+            "the problem from its fit, as a pair."
+        )
+    if getattr(found[0].method, "name", None) != method.name:
+        found[0].method = method
+    return found
+
+
+def read_settings(
+    method: Any, overrides: Mapping[str, Any] | None, steps: int | None
+) -> tuple[Method | None, dict[str, Any]]:
+    """The method, and a network's settings. The keywords of `fit` go before the method's own."""
+    method, overrides = read_method(method), settings(overrides, steps)
+    if isinstance(method, SCSI):
+        overrides = settings(method.overrides, method.steps) | overrides
+        method = dataclasses.replace(method, steps=None, overrides=overrides)
+    return method, overrides
+
+
+@warns_once
+def fit(
+    y: Any,
+    channel: Channel | Callable[..., Any],
+    latents: Any = None,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    bounds: Any = None,
+    known: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    replicas: int | None = None,
+    max_simulations: int | None = None,
+    held_out: Any = None,
+    workdir: str | os.PathLike[str] | Workdir | None = None,
+    signal_shape: Sequence[int] | None = None,
+    clean: Any = None,
+    warm_start: Model | str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    method: str | Method = "auto",
+    callback: Callable[[Progress], object] | None = None,
+) -> Model:
+    """Learn the law of clean examples, from their observations and the channel alone.
+
+    By default the method and its budget follow from the observations and the channel. Where ``y``
+    is a table, ``latents``, ``known``, ``covariates`` and ``weights`` may name its columns. A few
+    large images, such as ``image[None]``, or long signals are learnt from their patches.
+
+    Args:
+        y: Observations along the first axis, channels last: an array, or a table such as a data
+            frame or what `read` returns. Images of ``uint8`` are read as value / 255. With a mask
+            channel, NaN means "not seen". A memory-mapped array stays on disk.
+        channel: The corruption that made them. A plain ``fn(rng, x)`` is taken as by
+            `channels.from_numpy`, and ``fn(key, x)`` as by `channels.from_jax`.
+        latents: What the channel drew and returned for each observation, if it has latents.
+        steps: The number of steps for which to train a network, in place of the default.
+        seed: The same seed gives the same model.
+        bounds: Roughly where ``x`` lies, as ``(low, high)``: numbers, or one for each column. A
+            dict gives such pairs by column. They may be infinite. No result falls outside them.
+        known: Facts about each row that the simulator is given: an array, a dict or a table.
+        covariates: Facts about each row on which the law of ``x`` may depend.
+        weights: How much each row counts.
+        replicas: How many bootstrap replicas to fit, for `Model.interval`.
+        max_simulations: The most examples to pass through the simulator.
+        held_out: What to make the verdict on: a share of the rows, of which up to 2,000 are kept
+            out of a network's training, or other observations. With their facts, these are a dict
+            such as ``{"y": y, "known": known}``. Of large frames it is a share of the area, by
+            default a tenth.
+        workdir: A folder for checkpoints, logs, pictures and the model. The same call resumes.
+            If the simulator has changed, the earlier run is set aside and the fit starts afresh.
+        signal_shape: The shape of one clean example, which may differ from an observation's.
+            Training is then lifted, and each seed of ``restore`` gives a posterior draw.
+        clean: A few clean examples to mix into training. They settle what the channel destroys,
+            such as a sign. Training is then lifted too, and the model records their number.
+        warm_start: A model, or its folder, that a network's training starts from.
+        overrides: A network's settings by their config keys, as in ``{"network.width": 64}``.
+        progress: Whether to show a progress bar.
+        method: ``"auto"``, ``"scsi"``, ``"mixture"``, ``"patches"``, or an object such as
+            `methods.SCSI`. ``model.method`` says which was used, and why.
+        callback: Is called with a `methods.Progress` up to 100 times while a network trains, and
+            last after the last step. The mixtures take no steps, so they warn and never call it.
+
+    Returns:
+        A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
+
+    Warns:
+        VerdictWarning: If the verdict is a rejection. It names the likely cause and the remedy.
+    """
+    started = time.monotonic()
+    with hosts.together():
+        chosen, overrides = read_settings(method, overrides, steps)
+        folder, channel = Folder(workdir), as_channel(channel)
+        before = calls(channel)
+        problem = read_problem(
+            y,
+            channel,
+            latents=latents,
+            known=known,
+            covariates=covariates,
+            weights=weights,
+            signal_shape=signal_shape,
+            bounds=bounds,
+            held_out=held_out,
+            clean=clean,
+            replicas=replicas,
+            max_simulations=max_simulations,
+            overrides=overrides,
+            seed=seed,
+            progress=progress,
+            callback=callback,
+        )
+        shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
+        folder.require_method(chosen.name if chosen else None, shortcut.name, bool(overrides))
+        identity = problem.identity() | {"warm_start": warm_start is not None}
+        identity["max_simulations"] = max_simulations
+        read, most = calls(channel), problem.max_simulations
+        simulator = examine(
+            problem.channel, problem.observations, problem.shape, problem.bounds, most
+        )
+        folder.compare(identity, overrides, problem.fingerprint, problem.channel, simulator)
+    overrides = folder.agreed(overrides)
+    if most and not folder.resumed:  # whose first start has paid for this
+        most = max(1, most - max(hosts.exchange(calls(channel) - read)))
+    with hosts.together():
+        warm = read_warm_start(folder.warm_source(warm_start))
+    problem = dataclasses.replace(
+        problem, overrides=overrides, warm_start=warm, max_simulations=most, simulator=simulator
+    )
+
+    with folder:
+        if finished := folder.finished(overrides):
+            model = load_model(finished, problem.channel)
+        else:
+            model, examples = route(problem, folder, chosen)
+            _conclude(model, examples, folder, started, before, problem.observations)
+    _warn(model.verdict)
+    return model
+
+
+def _conclude(
+    model: Model, problem: Problem, folder: Folder, started: float, before: int, whole: Observations
+) -> None:
+    """Give the model its bounds and its verdict, and leave it in the work directory.
+
+    ``started`` is the time at which `fit` was called, and ``before`` the simulator's count then.
+    ``whole`` are the observations as they were given, before any patches were cut.
+    """
+    model._bounds, model._simulator = problem.bounds, problem.simulator
+    with hosts.together():
+        if model.verdict is None:
+            model.verdict = _judge(model, problem)
+        notes = _about_failures(problem.channel)
+        if problem.outliers:
+            model._usual, notes = problem.outliers.usual, [problem.outliers.note, *notes]
+        model.verdict = model.verdict and noted(model.verdict, *notes)
+        model.simulations = max(model.simulations or 0, calls(problem.channel) - before)
+        if path := folder.begin():
+            storage.write(path, model._archive())
+            report.write(path, model, problem, started, whole)
+
+
+def _about_failures(channel: Channel) -> list[str]:
+    """Warn of the simulations that a network's training had to repeat."""
+    notes = [
+        about_failures(host.repeated, host.calls, "examples", host.first_repeated)
+        for host in traits(channel).hosts
+        if host.repeated
+    ]
+    for note in notes:
+        warn(note, VerdictWarning)
+    return notes
+
+
+def _judge(model: Model, problem: Problem) -> Verdict | None:
+    if isinstance(
+        model, Frames
+    ):  # It has held out cells of its frames, unless it was given others.
+        given, in_sample = problem.held_out, False
+        rows = given if isinstance(given, Observations) else problem.observations
+    else:
+        held_out = problem.split()[1]
+        in_sample = held_out is None or len(held_out) < FEWEST_PAIRS
+        rows = problem.observations if held_out is None or in_sample else held_out
+        if len(rows) < FEWEST_PAIRS:
+            return None
+        if problem.max_simulations:
+            rows = rows.spread(problem.most_checked)
+        wanted = min(len(rows), problem.most_checked)
+        if (count := report.affordable(model, wanted)) < wanted:
+            rows = rows.spread(count)
+    try:
+        verdict = model._verdict(rows, seed=0)
+    except InputError as error:  # the model is worth more than its check
+        return unchecked(error)
+    return noted(verdict, _IN_SAMPLE * in_sample)
+
+
+def _warn(verdict: Verdict | None) -> None:
+    if hosts.leads() and not (verdict and verdict.consistent):
+        few = f"The fit was not checked: that takes {FEWEST_PAIRS} observations. Give hundreds."
+        warn(str(verdict or few), VerdictWarning)

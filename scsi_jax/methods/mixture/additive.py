@@ -1,0 +1,228 @@
+"""Instruments of the form ``y = offset + matrix · x + noise``, whose likelihood is exact."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy import stats
+
+from scsi_jax.channels.bars import as_bars, read_limits, require_valid
+from scsi_jax.core.batch import Batch, namespace
+from scsi_jax.core.channel import Channel, traits
+from scsi_jax.methods.mixture.gaussians import product
+from scsi_jax.methods.mixture.linear import Linear
+from scsi_jax.methods.mixture.rows import Frame, centre, facts, is_same
+
+_GAUSSIAN = 1e7  # degrees of freedom
+# Error bars, in standard units, that say nothing and that a sampler can still resolve.
+_WIDEST, _NARROWEST = 1e3, 1e-3
+_GRID = np.linspace(-12, 12, 1025)  # of arcsinh(z), for a distribution function
+
+
+class Errors(NamedTuple):
+    """Rows with their noise. ``lean`` is ``(minus - plus) / (minus + plus)``."""
+
+    y: Float[np.ndarray, "n p"]
+    seen: Bool[np.ndarray, "n p"]
+    std: Float[np.ndarray, "#n p"]
+    correlation: Float[np.ndarray, "#n p p"]
+    lean: Float[np.ndarray, "#n p"]
+    limit: Float[np.ndarray, "n p"]
+
+    def covariance(self, floor: float = 0.0) -> Float[np.ndarray, "#n p p"]:
+        std = namespace(self.std).maximum(self.std, floor)
+        return std[..., None] * self.correlation * std[:, None]
+
+
+class Additive(NamedTuple):
+    """In the user's units. The noise has ``std`` times a power of one fact, or has error bars.
+
+    Attributes:
+        std_fact: Which array of `rows.facts` scales the noise, or -1.
+        seen_fact: Which one is zero where a value was not seen, or -1.
+        limits: Values at or beyond these were cut off.
+        typical: The error bars of limits that come without one. NaN if there are no error bars.
+    """
+
+    offset: Float[np.ndarray, " p"]
+    matrix: Float[np.ndarray, "p d"]
+    std: Float[np.ndarray, " p"]
+    correlation: Float[np.ndarray, "p p"]
+    limits: Float[np.ndarray, "2 p"]
+    typical: Float[np.ndarray, " p"]
+    freedom: float = _GAUSSIAN
+    std_fact: int = -1
+    std_power: float = 1.0
+    seen_fact: int = -1
+
+    @property
+    def has_bars(self) -> bool:
+        return not np.isnan(self.typical).any()
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return self.freedom != _GAUSSIAN
+
+    @property
+    def is_identity(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(len(self.matrix))) and not self.offset.any()
+
+    def errors(self, rows: Batch) -> Errors:
+        y, std, correlation = rows.y, self.std[None], self.correlation[None]
+        (low, high), noise = self.limits, np.fmax(self.std, self.typical)
+        is_low, is_high = (is_same(y, end, noise) for end in self.limits)
+        limit = 1.0 * (is_high | (y >= high)) - (is_low | (y <= low))
+        lean, xp = np.zeros_like(std), namespace(rows)
+        if self.has_bars:
+            bars = as_bars(self.filled(rows.known), y.shape[1:], y.shape[:1])
+            if xp is np:  # Traced values cannot be looked at.
+                require_valid(bars)
+            std, limit = (bars.minus + bars.plus) / 2, xp.where(bars.limit, bars.limit, limit)
+            with np.errstate(invalid="ignore"):
+                lean = xp.nan_to_num((bars.minus - bars.plus) / (2 * std)).clip(-0.99, 0.99)
+            correlation = correlation if bars.correlation is None else bars.correlation
+        elif self.std_fact >= 0:
+            std = std * abs(facts(rows)[self.std_fact]) ** self.std_power
+        seen = xp.isfinite(y) & xp.isfinite(std)
+        if self.seen_fact >= 0:
+            seen &= facts(rows)[self.seen_fact] != 0
+        return Errors(y, seen, xp.where(xp.isfinite(std), std, 0), correlation, lean, limit * seen)
+
+    def filled(self, known: Any) -> Any:
+        """Error bars, with the typical one for each limit that has none."""
+        if not isinstance(known, Mapping) or "limit" not in known:
+            return known
+        n, p, xp = len(known["limit"]), len(self.typical), namespace(known)
+        is_limit = xp.reshape(known["limit"], (n, -1)) != 0
+
+        def fill(name: str, values: np.ndarray) -> np.ndarray:
+            if name == "covariance":
+                lacks = xp.isnan(values) & is_limit[..., None] & np.eye(p, dtype=bool)
+                return xp.where(lacks, self.typical**2, values)
+            values = xp.reshape(values, (n, -1))
+            return xp.where(xp.isnan(values) & is_limit, self.typical, values)
+
+        return {name: a if name == "limit" else fill(name, a) for name, a in known.items()}
+
+    def standard(self, rows: Batch, frame: Frame) -> tuple[np.ndarray, Errors]:
+        """The matrix and the rows, in units in which each output's signal is of order one."""
+        y, seen, std, *others = self.errors(rows)
+        matrix, xp = self.matrix * frame.scale, namespace(rows)
+        unit = np.linalg.norm(matrix, axis=1)
+        unit = np.where(unit > 0, unit, np.where(self.std > 0, self.std, 1))
+        seen = seen & (std < _WIDEST * unit)
+        y = xp.where(seen, (y - self.offset - self.matrix @ frame.shift) / unit, 0)
+        return matrix / unit[:, None], Errors(y, seen, xp.minimum(std / unit, _WIDEST), *others)
+
+    def is_gaussian(self, rows: Batch) -> Bool[np.ndarray, " n"]:
+        errors = self.errors(rows)
+        return ~((errors.limit != 0) | (errors.lean != 0)).any(axis=1) & (self.freedom == _GAUSSIAN)
+
+    def linear(self, rows: Batch, frame: Frame, c: np.ndarray) -> Linear:
+        """The closed form, which is exact for Gaussian rows."""
+        matrix, errors = self.standard(rows, frame)
+        xp = namespace(rows)
+        seen = errors.seen[:1] if xp is np and errors.seen.all() else errors.seen
+        parts = matrix, errors.y, seen, errors.covariance(), c
+        return Linear(*(xp.asarray(part, np.float32) for part in parts))
+
+    def likelihood(self, rows: Batch, frame: Frame) -> "Exact":
+        matrix, errors = self.standard(rows, frame)
+        y, seen, std, correlation, lean, limit = errors
+        joint, xp = seen & (limit == 0), namespace(rows)
+        pairs = joint[..., None] & joint[:, None]
+        root = xp.linalg.cholesky(xp.where(pairs, correlation, np.eye(y.shape[1])))
+        whiten = xp.linalg.inv(root) * (seen / xp.maximum(std, _NARROWEST))[:, None]
+        z, freedom = np.sinh(_GRID), float(self.freedom)
+        log_cdf = stats.norm.logcdf(z) if freedom == _GAUSSIAN else stats.t.logcdf(z, freedom)
+        parts = matrix, log_cdf.clip(-1e12), freedom, y, whiten, lean * seen, limit, y[:, :0]
+        return Exact(*(xp.asarray(part, np.float32) for part in parts))
+
+    def uncensored(self, rng: np.random.Generator, rows: Batch, x: np.ndarray) -> Batch:
+        """Rows with error bars, with each limit replaced by a measurement that it may stand for."""
+        y, seen, std, _, lean, limit = self.errors(rows)
+        limit = limit * as_bars(rows.known, y.shape[1:], y.shape[:1]).limit.astype(bool)
+        noise = stats.t(float(self.freedom))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gap = (y - x) / (std * (1 + np.sign(y - x) * lean))
+            z = -limit * noise.ppf(rng.random(y.shape) * noise.cdf(np.nan_to_num(-limit * gap)))
+            drawn = x + z * std * (1 + np.sign(z) * lean)
+        y = np.where(limit != 0, np.where(np.isfinite(drawn), drawn, y), y)
+        known = self.filled(rows.known)
+        if isinstance(known, Mapping) and "limit" in known:
+            known = {**known, "limit": np.zeros_like(known["limit"])}
+        return rows._replace(y=np.where(seen, y, np.nan), known=known)
+
+
+class Exact(NamedTuple):
+    """Rows of an additive instrument in standard units, as a `particles.Likelihood`."""
+
+    matrix: Float[Any, "p d"]
+    log_cdf: Float[Any, " grid"]
+    freedom: Float[Any, ""]
+    y: Float[Any, "n p"]
+    whiten: Float[Any, "n p p"]
+    lean: Float[Any, "n p"]
+    limit: Float[Any, "n p"]
+    facts: Float[Any, "n 0"]
+
+    @property
+    def floor(self) -> float:
+        return -np.inf  # The guess finds any peak.
+
+    def take(self, rows: Int[np.ndarray, " b"]) -> "Exact":
+        return Exact(*self[:3], *(part[rows] for part in self[3:]))
+
+    def log_likelihood(self, x: Float[Array, "#n g d"]) -> Float[Array, "n g"]:
+        z = product(self.y[:, None] - product(x, self.matrix.T), self.whiten.swapaxes(1, 2))
+        side, limit = 1 + jnp.sign(z) * self.lean[:, None], self.limit[:, None]
+        z /= side
+        density = -(self.freedom + 1) / 2 * jnp.log1p(z**2 / self.freedom) - jnp.log(side)
+        place = ((jnp.arcsinh(-limit * z) - _GRID[0]) / (_GRID[1] - _GRID[0])).clip(
+            0, len(_GRID) - 2
+        )
+        below = place.astype(int)
+        beyond = self.log_cdf[below] + (place - below) * jnp.diff(self.log_cdf)[below]
+        return jnp.where(limit == 0, density, beyond).sum(axis=-1)
+
+    def guess(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        whiten = self.whiten * (self.limit == 0)[..., None] / 1.2  # a little too wide
+        seen, prior = product(whiten, self.matrix), jnp.linalg.inv(covariance)
+        root = jnp.linalg.cholesky(prior + product(seen.swapaxes(1, 2), seen))
+        misfit = product(whiten, (self.y - product(self.matrix, mean))[..., None])
+        pull = product(seen.swapaxes(1, 2), misfit)
+        step = jnp.linalg.solve(root.swapaxes(1, 2), jnp.linalg.solve(root, pull))
+        return mean + step[..., 0], root
+
+
+def plain(std: Float[np.ndarray, " p"]) -> Additive:
+    p = len(std)
+    limits = np.outer([-np.inf, np.inf], np.ones(p))
+    return Additive(np.zeros(p), np.eye(p), std, np.eye(p), limits, np.full(p, np.nan))
+
+
+def of_built_in(channel: Channel, rows: Batch) -> Additive | None:
+    """For Gaussian noise or error bars, then perhaps limits, with masks anywhere after."""
+    p, specs = (
+        rows.y.shape[1],
+        [traits(stage).spec for stage in traits(channel).stages or (channel,)],
+    )
+    if rows.latents or None in specs:
+        return None
+    sensor, is_noisy, is_cut = plain(np.zeros(p)), False, False
+    for name, arguments in ((spec["name"], spec["arguments"]) for spec in specs if spec):
+        if name == "gaussian_noise" and not (is_cut or sensor.has_bars):
+            sensor, is_noisy = sensor._replace(std=np.hypot(sensor.std, arguments["std"])), True
+        elif name == "error_bars" and not (is_cut or is_noisy):
+            bars = as_bars(rows.known, (p,), rows.y.shape[:1])
+            typical = centre(np.where(bars.limit == 0, (bars.minus + bars.plus) / 2, np.nan))
+            freedom, is_noisy = arguments["degrees_of_freedom"] or _GAUSSIAN, True
+            sensor = sensor._replace(typical=typical, freedom=freedom)
+        elif name == "limits" and not is_cut:
+            ends = [np.broadcast_to(end, p) for end in read_limits(**arguments)]
+            sensor, is_cut = sensor._replace(limits=np.stack(ends)), True
+        elif name not in ("random_mask", "block_mask"):
+            return None
+    return sensor

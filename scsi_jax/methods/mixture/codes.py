@@ -1,0 +1,153 @@
+"""Columns of any scale and kind, as numbers of order one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from scsi_jax.core.batch import namespace
+from scsi_jax.methods.mixture.rows import is_same, width
+
+_FARTHEST = 8.0
+_MOST_LEVELS, _ATOMS = 512, 2
+STATES = 3 + _ATOMS  # an ordinary value, an unseen one, a copy of a fact, or one of the atoms
+
+
+class Warp(NamedTuple):
+    """``(arcsinh((v - knee) / reach) - shift) / scale``, which is Johnson's map to a bell shape."""
+
+    knee: Float[np.ndarray, " k"]
+    reach: Float[np.ndarray, " k"]
+    shift: Float[np.ndarray, " k"]
+    scale: Float[np.ndarray, " k"]
+
+    def __call__(self, values: Any) -> Any:
+        xp = namespace(values)
+        bent = (xp.arcsinh((values - self.knee) / self.reach) - self.shift) / self.scale
+        return xp.clip(bent, -_FARTHEST, _FARTHEST)
+
+
+def _warp_column(column: np.ndarray) -> tuple[float, float, float, float]:
+    column = column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1)
+    v = np.quantile(column, (np.arange(200) + 0.5) / 200, method="nearest")
+    spread, gaps = width(v[:, None])[0], np.diff(np.unique(v))
+    if len(gaps) < 2:
+        return v.mean(), 10 * spread, 0.0, 0.1
+    knee = np.quantile(v, [0, 0.02, 0.16, 0.5, 0.84, 0.98, 1])[:, None, None]
+    reach = np.maximum(spread * np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10]), np.median(gaps))[
+        :, None
+    ]
+    bent = np.arcsinh((v - knee) / reach)
+    misfit = np.log(bent.std(axis=2)) + np.log(np.hypot(reach, v - knee)).mean(axis=2)
+    misfit -= 0.02 * np.log(reach[:, 0])  # A sharp bend must earn its place.
+    i, j = np.unravel_index(misfit.argmin(), misfit.shape)
+    return knee[i, 0, 0], reach[j, 0], bent[i, j].mean(), bent[i, j].std()
+
+
+def fit_warp(values: Float[np.ndarray, "n k"]) -> Warp:
+    return Warp(*np.reshape([_warp_column(column) for column in values.T], (-1, 4)).T)
+
+
+class Cells(NamedTuple):
+    """Coded values. A discrete one stands for the interval from ``low`` to ``high``.
+
+    Where no column is discrete, or no value has a special state, those parts are ``None``.
+    """
+
+    value: Float[Any, "n p"]
+    low: Float[Any, "n p"]
+    high: Float[Any, "n p"]
+    state: Int[Any, "n p"] = None
+
+
+class Code(NamedTuple):
+    """How to read the simulator's outputs.
+
+    Attributes:
+        edges: Those between the levels of each discrete column, padded with infinity.
+        atoms: Values that a continuous column takes again and again, such as a limit. Or NaN.
+        copies: The fact that a column sometimes equals, such as the row's own limit. Or -1.
+    """
+
+    warp: Warp
+    edges: Float[np.ndarray, "p levels"]
+    atoms: Float[np.ndarray, "p atoms"]
+    copies: Int[np.ndarray, " p"]
+    has_states: Bool[np.ndarray, ""]
+
+    def __call__(self, y: Float[np.ndarray, "n p"], facts: Float[np.ndarray, "n q"]) -> Cells:
+        state = _states(y, facts, self.atoms, self.copies, self.warp.reach)
+        xp = namespace(y)
+        value = xp.nan_to_num(self.warp(y))
+        low, high = list(value.T), list(value.T)
+        discrete = np.flatnonzero(np.isfinite(self.edges[:, 0]))
+        for j in discrete:
+            edges = self.edges[j][np.isfinite(self.edges[j])]
+            coded = xp.asarray(np.r_[-1e3, self.warp(edges[:, None])[:, j], 1e3])
+            level = xp.searchsorted(edges, xp.nan_to_num(y[:, j]))
+            low[j], high[j] = coded[level], xp.maximum(coded[level + 1], coded[level] + 1e-4)
+        ends = xp.stack(low, axis=1), xp.stack(high, axis=1)
+        cells = Cells(*xp.array([value, *ends], np.float32))._replace(
+            state=state if self.has_states else None
+        )
+        return cells if len(discrete) else cells._replace(low=None, high=None)
+
+
+def _states(
+    y: np.ndarray, facts: np.ndarray, atoms: np.ndarray, copies: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    xp = namespace(y)
+    copied = xp.concatenate([facts, np.full((len(y), 1), np.nan)], axis=1)[:, copies]
+    tests = [xp.isnan(y), *(is_same(y, value, spread) for value in (copied, *atoms.T))]
+    return xp.select(tests, list(range(1, STATES)), 0).astype(np.int32)
+
+
+def fit_code(real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.ndarray) -> Code:
+    """From the real rows, which set the scale, and simulated ones, which show the kind."""
+    p = y.shape[1]
+    edges, atoms = np.full((p, _MOST_LEVELS), np.inf), np.full((p, _ATOMS), np.nan)
+    copies, spread = np.full(p, -1), width(real)
+    for j, column in enumerate(y.T):
+        seen = column[~np.isnan(column)]
+        levels, counts = np.unique(seen, return_counts=True)
+        is_common = counts > max(5, 0.003 * len(seen))
+        repeats = np.sort(counts)[:-_ATOMS]
+        if len(levels) > 1 and repeats[repeats > 1].sum() >= 0.8 * repeats.sum():
+            middles = (levels[1:] + levels[:-1]) / 2
+            if len(middles) > _MOST_LEVELS:
+                ranks = np.searchsorted(middles, np.r_[seen, real[:, j]]).clip(max=len(middles) - 1)
+                steps = np.quantile(ranks, np.linspace(0, 1, _MOST_LEVELS), method="nearest")
+                middles = middles[np.unique(steps)]
+            edges[j, : len(middles)] = middles
+            continue
+        shares = is_same(column[:, None], facts, spread[j]).mean(axis=0)
+        if shares.max(initial=0) > 0.003:
+            copies[j] = shares.argmax()
+        common = levels[is_common][np.argsort(-counts[is_common])][:_ATOMS]
+        atoms[j, : len(common)] = common
+    state = _states(real, real_facts, atoms, copies, spread)
+    has_states = np.array(state.any() or _states(y, facts, atoms, copies, spread).any())
+    return Code(fit_warp(np.where(state > 0, np.nan, real)), edges, atoms, copies, has_states)
+
+
+class Covariates(NamedTuple):
+    """Each covariate in standard units, and a skewed one once more after a `Warp`."""
+
+    warp: Warp
+    is_skewed: Bool[np.ndarray, " k"]
+    moments: Float[np.ndarray, "2 k"]
+
+    def __call__(self, values: Float[np.ndarray, "n k"] | None, count: int) -> np.ndarray:
+        if values is None:
+            return np.zeros((count, 0), np.float32)
+        linear = (values - self.moments[0]) / self.moments[1]
+        parts = [linear, self.warp(values)[:, self.is_skewed]]
+        return namespace(values).concatenate(parts, 1, dtype=np.float32)
+
+
+def fit_covariates(values: Float[np.ndarray, "n k"] | None) -> Covariates:
+    values = np.zeros((1, 0)) if values is None else values
+    warp, std = fit_warp(values), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
+    linear, bent = (values - values.mean(axis=0)) / std, warp(values)
+    is_skewed = (linear * bent).mean(axis=0) < 0.97 * bent.std(axis=0)
+    return Covariates(warp, is_skewed, np.stack([values.mean(axis=0), std]))

@@ -1,0 +1,157 @@
+"""Which problems get a mixture for their law, and how one is fitted and judged."""
+
+import logging
+import math
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from scsi_jax.channels.identification.linear import recognise
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import traits
+from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
+from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
+from scsi_jax.methods.mixture.additive import of_built_in
+from scsi_jax.methods.mixture.estimate import estimate
+from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
+from scsi_jax.methods.mixture.resimulation import MOST_ROWS
+from scsi_jax.methods.mixture.rows import Frame, generator, measured
+from scsi_jax.methods.mixture.search import search
+from scsi_jax.methods.mixture.simulations import Simulations
+from scsi_jax.methods.problem import Problem
+from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.shapes import is_table
+from scsi_jax.store.folder import Folder
+
+_LOG = logging.getLogger(__name__)
+_ANY_SIMULATOR, _WIDEST = 12, 32  # columns
+_FEWEST_SIMULATIONS = 1000
+
+
+def _is_built_in_noise(problem: Problem) -> bool:
+    some = measured(problem.observations.spread(100).all())
+    return problem.shape == problem.schema.shape and of_built_in(problem.channel, some) is not None
+
+
+def _open_frame(problem: Problem) -> Frame:
+    (d,), bounds = problem.shape, problem.bounds or (-np.inf, np.inf)
+    low, high = (np.broadcast_to(side, d).astype(float) for side in bounds)
+    return Frame(np.zeros(d), np.ones(d), low, high)
+
+
+def _seems_linear(problem: Problem) -> bool:
+    """By the first round of the search, which takes a fiftieth of the budget."""
+    rows, rng = problem.observations.spread(1000).all(), generator(problem.seed, 3)
+    simulations = Simulations(rng, problem.channel, rows, problem.max_simulations)
+    try:
+        pairs = simulations.stored or next(search(simulations, _open_frame(problem)))[0]
+    except InputError:  # A network has its own start, and its own messages.
+        return False
+    return recognise(pairs) is not None
+
+
+def suits(problem: Problem) -> tuple[bool, str]:
+    """Whether a mixture is the better choice, and why.
+
+    It is for a narrow table, and for a wider one whose noise is plain or which needs a mixture.
+    """
+    schema, sizes = problem.schema, (*problem.shape, *problem.schema.shape)
+    if problem.asks_for_a_network:
+        return False, "steps, overrides, clean or warm_start was given"
+    if len(sizes) > 2:
+        return False, "the examples are images or signals"
+    if max(sizes) > _WIDEST:
+        return False, f"the rows have over {_WIDEST} columns"
+    if schema.known or schema.covariates or problem.replicas:
+        return True, "the table has known facts, covariates or replicas"
+    if len(problem.observations) < FEWEST_PAIRS:
+        return False, f"there are fewer than {FEWEST_PAIRS} rows"
+    if sum(math.prod(field.shape) for field in schema.latents) > 2 * max(sizes):
+        return False, "the latents have over twice as many values as a row"
+    if max(sizes) <= _ANY_SIMULATOR:
+        return True, f"the table has at most {_ANY_SIMULATOR} columns"
+    if not is_table(problem.observations.spread(1000).all().y):
+        return False, "the rows look like signals"
+    if _is_built_in_noise(problem) or _seems_linear(problem):
+        return True, f"the table has at most {_WIDEST} columns, and its noise is additive"
+    return False, f"the table has over {_ANY_SIMULATOR} columns, and its channel is not linear"
+
+
+def _require_fit(problem: Problem) -> None:
+    """Refuse what cannot work, before any simulation."""
+    batch, columns = problem.observations.all(), problem.schema.columns
+    weight = np.ones(len(batch.y)) if batch.weight is None else batch.weight
+    if (count := weight.sum() ** 2 / (weight**2).sum()) < FEWEST_PAIRS:
+        uneven = " With these weights, that is their effective number." * (batch.weight is not None)
+        raise InputError(
+            f"{count:.0f} rows are too few to learn a law from.{uneven} Give hundreds."
+        )
+    if (width := max(*problem.shape, *problem.schema.shape)) > _WIDEST and width >= count:
+        raise InputError(
+            f"{count:.0f} rows are too few for the covariance of {width:,} columns. Give more "
+            'rows, or method="scsi".'
+        )
+    if len(unseen := np.flatnonzero(np.isnan(batch.y).all(axis=0))):
+        name = columns[unseen[0]] if columns else f"{unseen[0] + 1}"
+        raise InputError(f"Column {name} was never seen. Leave it out.")
+    if problem.replicas == 1:
+        raise InputError("replicas is 1, which has no scatter. Give about 20.")
+    # Each replica has a weight for each row, and a share in each other replica.
+    size = int(problem.replicas) * (len(batch.y) + int(problem.replicas)) * weight.itemsize
+    require_memory(f"replicas is {problem.replicas:,}. So many", size, "Give about 20")
+    if (problem.max_simulations or math.inf) < 0.9 * _FEWEST_SIMULATIONS:  # Reading took a few.
+        raise InputError(
+            f"max_simulations is too small. Give {_FEWEST_SIMULATIONS:,} or more, "
+            "and if you can, ten times as many as there are rows."
+        )
+    has_limits = problem.schema.has_limits and np.any(batch.known["limit"])
+    if has_limits and not _is_built_in_noise(problem):
+        raise InputError(
+            "known marks limits, which error_bars can only follow if no other stage changes the "
+            "values. Let your simulator record each row's limit, as in np.maximum(y, known)."
+        )
+
+
+def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
+    """All rows train, and the verdict is on all of them, unless others were given for it."""
+    _require_fit(problem)
+    batch, (d,), rng = problem.observations.all(), problem.shape, generator(problem.seed, 2)
+    kept = folder.for_simulations() if traits(problem.channel).hosts else None
+    simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
+    columns = problem.schema.columns if problem.shape == problem.schema.shape else None
+    names = list(columns or ([f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]))
+
+    with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=not problem.progress) as bar:
+
+        def report(stage: str) -> None:
+            _LOG.debug("%s.", stage)
+            bar.set_description_str(stage)
+
+        found = estimate(simulations, batch, _open_frame(problem), problem.replicas, report, names)
+        kind = (
+            MixtureModel
+            if found.law.can_transport and not problem.signal_shape
+            else MixturePosterior
+        )
+        model = kind(problem.schema, problem.channel, (d,), found.law, found.form, found.replicas)
+        model.efficiency, model._bounds = found.efficiency, problem.bounds
+
+        report("Checking")
+        judged = (
+            problem.held_out if isinstance(problem.held_out, Observations) else problem.observations
+        )
+        real = judged.spread(MOST_ROWS).all()
+        checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
+        verdict = _judge(model, real, checks)
+    model.verdict = noted(verdict, *found.doubts)
+    model.simulations = simulations.calls + checks.calls
+    if found.doubts and verdict.consistent:
+        warn(" ".join(found.doubts), VerdictWarning)
+    return model
+
+
+def _judge(model: MixtureModel, real: Batch, simulations: Simulations) -> Verdict:
+    try:
+        return model._advised(model._compare(real, simulations, seed=0))
+    except InputError as error:  # the model is worth more than its check
+        return unchecked(error)

@@ -1,0 +1,146 @@
+"""Find where the signals lie, by keeping those simulations that land next to real rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from scsi_jax.core.batch import Batch
+from scsi_jax.errors import InputError
+from scsi_jax.methods.mixture.codes import fit_warp
+from scsi_jax.methods.mixture.rows import Frame, beside, centre, concatenate, facts, take, width
+from scsi_jax.methods.mixture.simulations import Pairs, Simulations
+
+_ROWS, _NEIGHBOURS, _MOST_ROUNDS, _MOST_IN_A_ROUND = 1000, 6, 10, 4000
+_DECADES = -4, 7  # of the sizes that are tried where there are no bounds
+_FARTHEST = 0.5  # in coded units, beyond the gaps between real rows
+GIVE_BOUNDS = (
+    "Say roughly where x lies, with finite bounds as in bounds=(0, 500) or --config.bounds=0,500."
+)
+
+Signals = Float[np.ndarray, "n d"]
+
+
+def first_guesses(rng: np.random.Generator, y: np.ndarray, frame: Frame, count: int) -> Signals:
+    """Even over finite bounds. Otherwise the first half is like ``y``, and the rest of any size."""
+    d, half = len(frame.low), count // 2
+    like = np.where(np.isnan(y), centre(y), y)[rng.integers(len(y), size=half)]
+    if y.shape[1] != d:
+        like = rng.choice(like.ravel(), (half, d))
+    like = like + 0.3 * width(like) * rng.normal(size=like.shape)
+    is_shared = rng.random((count - half, 1)) < 0.7
+    decades = np.where(is_shared, *(rng.uniform(*_DECADES, (count - half, k)) for k in (1, d)))
+    any_size = 10**decades * (rng.normal(size=decades.shape) + rng.normal(size=(count - half, 1)))
+    anchor = np.where(
+        np.isfinite(frame.low), frame.low, np.where(np.isfinite(frame.high), frame.high, 0)
+    )
+    x = np.concatenate([like, anchor + any_size])
+    is_finite = np.isfinite(frame.high - frame.low)
+    even = anchor + np.where(is_finite, frame.high - frame.low, 0) * rng.random(x.shape)
+    return frame.folded(np.where(is_finite, even, x))
+
+
+def _neighbours(
+    rng: np.random.Generator, real: Batch, simulated: Batch
+) -> tuple[np.ndarray, float]:
+    """The simulations next to each real row, and how much farther they are than other real rows."""
+    tables = [beside([rows.y, *facts(rows)], len(rows.y)) for rows in (real, simulated)]
+    warp, p = fit_warp(tables[0]), real.y.shape[1]
+    weight = np.r_[np.ones(p), np.full(tables[0].shape[1] - p, 0.5)]
+
+    def coded(table: np.ndarray) -> np.ndarray:
+        bent = (np.arcsinh((table - warp.knee) / warp.reach) - warp.shift) / warp.scale
+        bent = 3 * np.arcsinh(np.nan_to_num(bent, posinf=0, neginf=0) / 3)
+        return weight * bent + 0.01 * rng.normal(size=table.shape)  # The noise breaks ties.
+
+    here, there = map(coded, tables)
+    gap, near = KDTree(there).query(here, range(1, min(_NEIGHBOURS, len(there)) + 1), eps=0.5)
+    own = KDTree(here).query(here, [min(2, len(here))], eps=0.5)[0]
+    return near, float(np.quantile(gap[:, 0], 0.8) - 2 * np.quantile(own, 0.8))
+
+
+def _pool(near: Float[np.ndarray, "rows neighbours d"], frame: Frame) -> Signals:
+    """Without bounds, a flat stretch of the simulator goes on for ever. Keep only its near end."""
+    pool = near.reshape(-1, near.shape[2])
+    middle = centre(pool)
+    reach = np.quantile(abs(pool - middle), 0.25, axis=0) + 1e-300
+    inner = near[np.arange(len(near)), (abs(near - middle) / reach).max(axis=2).argmin(axis=1)]
+    inner = inner[abs(np.arcsinh((inner - middle) / reach)).max(axis=1) < 5]
+    low, high = np.quantile(inner if len(inner) else pool, [0.005, 0.995], axis=0)
+    is_near = (pool >= low - (high - low) / 2) & (pool <= high + (high - low) / 2)
+    return pool[(is_near | np.isfinite(frame.high - frame.low)).all(axis=1)]
+
+
+def jittered(rng: np.random.Generator, pool: Signals, count: int, reach: np.ndarray) -> Signals:
+    """Draws near the pool, and a few far from it."""
+    size = rng.choice([0.1, 0.4, 1.2], (count, 1), p=[0.5, 0.35, 0.15])
+    return pool[rng.integers(len(pool), size=count)] + reach * size * rng.normal(
+        size=(count, len(reach))
+    )
+
+
+def _require_some(pairs: Pairs, simulations: Simulations, is_bounded: bool) -> None:
+    if pairs.detected.any():
+        return
+    if simulations.error:
+        raise simulations.error
+    remedy = "Check the simulator, and narrow the bounds." if is_bounded else GIVE_BOUNDS
+    raise InputError(f"The simulator detected none of {len(pairs.x):,} trial signals. {remedy}")
+
+
+def search(simulations: Simulations, frame: Frame) -> Iterator[tuple[Pairs, Signals]]:
+    """After the first round and after the last: tame pairs, and signals that explain the rows."""
+    rng, is_bounded = simulations.rng, np.isfinite(frame.high - frame.low).all()
+    real = take(simulations.real, rng.permutation(len(simulations.real.y))[:_ROWS])
+    count = int(np.clip(simulations.budget // 50, 50, _MOST_IN_A_ROUND))
+    kept: list[Pairs] = []
+    x, reach = first_guesses(rng, real.y, frame, count), np.zeros(len(frame.low))
+    for i in range(_MOST_ROUNDS):
+        pairs = simulations.run(x)
+        _require_some(concatenate([*kept, pairs]), simulations, is_bounded)
+        kept = [*kept[-1:], pairs.observed()] if pairs.detected.any() else kept
+        found = concatenate(kept)
+        near, gap = _neighbours(rng, real, found.rows)
+        pool = _pool(found.x[near], frame)
+        if i == 0:
+            yield pairs if is_bounded else take(pairs, slice(count // 2)), pool
+            reach = np.where(np.isfinite(frame.high - frame.low), x.std(axis=0), 0)
+        before, reach = reach, np.maximum(width(pool), 0.3 * reach)
+        if i >= 2 and gap < _FARTHEST / 2 and np.all(abs(np.log(reach / before)) < 0.15):
+            break
+        x = frame.folded(jittered(rng, pool, count, reach * (2 if gap > _FARTHEST else 1)))
+    if gap > _FARTHEST and not is_bounded:
+        raise InputError(
+            f"None of {simulations.calls:,} trial signals made the simulator give values like the "
+            f"observations. {GIVE_BOUNDS} Check too that its output is in their units and order."
+        )
+    yield pairs, pool
+
+
+def mirrors(simulations: Simulations, frame: Frame, pool: Signals) -> list[np.ndarray]:
+    """Changes of sign, within the bounds, after which the same noise gives the same ``y``."""
+    rng, d, count = simulations.rng, pool.shape[1], 16
+    x, rows = (
+        pool[rng.integers(len(pool), size=count)],
+        rng.integers(len(simulations.real.y), size=count),
+    )
+    signs = [
+        s
+        for s in np.unique([*(1 - 2 * np.eye(d)), -np.ones(d)], axis=0)
+        if frame.holds(s * x).mean() > 0.5
+    ]
+    if not signs or simulations.left < 20 * count * (d + 2):
+        return []
+
+    def outputs(signals: Signals) -> np.ndarray:
+        made = simulations.run(
+            np.where(frame.holds(signals)[:, None], signals, x), rows, seed=0
+        ).rows
+        return beside([made.y, *facts(made)], count)
+
+    plain = outputs(x)
+    if np.isnan(plain).all(axis=1).mean() > 0.75:
+        return []
+    slack = 1e-4 * np.ma.masked_invalid(plain).std(axis=0).filled(0)
+    return [s for s in signs if np.isclose(outputs(s * x), plain, 0, slack, equal_nan=True).all()]

@@ -1,0 +1,136 @@
+"""The calls of the simulator that one fit makes: counted, capped, and kept for reuse."""
+
+import hashlib
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from scsi_jax.channels.pairs import StoredPairs
+from scsi_jax.channels.simulators.calls import Simulated
+from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, traits
+from scsi_jax.errors import InputError
+from scsi_jax.methods.mixture.rows import concatenate, measured, take
+from scsi_jax.store.atomic import read_arrays
+from scsi_jax.store.ledger import Ledger
+
+USUAL_BUDGET = 200_000
+_LARGEST_BUDGET = 10**7  # All are kept in memory, so a larger one is left unspent.
+_AT_ONCE = 4096  # so an interrupt loses no more
+_TRIES = 3  # A batch that raises is run again in parts, so a row may take this many calls.
+
+
+class Pairs(NamedTuple):
+    """Signals, and what the simulator made of them. A row that failed is not detected."""
+
+    x: Float[np.ndarray, "n d"]
+    rows: Batch
+    detected: Bool[np.ndarray, " n"]
+    failed: Bool[np.ndarray, " n"]
+
+    @property
+    def selects(self) -> bool:
+        return bool(np.any(~self.detected & ~self.failed))
+
+    def observed(self) -> "Pairs":
+        return take(self, self.detected)
+
+
+def _kept_in(file: Path) -> list[np.ndarray]:
+    """A damaged file is removed, and its rows are simulated again."""
+    try:
+        return list(read_arrays(file).values()) if file.is_file() else []
+    except ValueError:
+        file.unlink()
+        return []
+
+
+class Simulations:
+    """Runs a channel, each time with the known facts of a real row.
+
+    Attributes:
+        real: The real rows, as `rows.measured` gives them.
+        calls: How many examples have been simulated.
+        stored: The pairs of a channel from `from_pairs`.
+        error: The simulator's first failure.
+        folder: Where results are kept, so that the same fit need not simulate them again.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        channel: Channel,
+        real: Batch,
+        most: int | None = None,
+        folder: Path | None = None,
+    ):
+        self.rng, self.channel, self.real, self.folder = rng, channel, measured(real), folder
+        self.budget, self.calls = min(most or USUAL_BUDGET, _LARGEST_BUDGET), 0
+        self.error: InputError | None = None
+        self._kept: list[Pairs] = []
+        self.stored: Pairs | None = None
+        if isinstance(source := traits(channel).source, StoredPairs):
+            rows = Batch(source.y, latents=OrderedDict())
+            self.stored = Pairs(source.x, rows, source.detected, np.zeros_like(source.detected))
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.calls
+
+    def run(
+        self,
+        x: Float[np.ndarray, "n d"],
+        rows: Int[np.ndarray, " n"] | None = None,
+        seed: int | None = None,
+        spare: int = 0,
+    ) -> Pairs:
+        """Simulate as many of ``x`` as leave ``spare`` calls, with the facts of these real rows.
+
+        Pairs with a given ``seed`` repeat their noise, and so are not kept.
+        """
+        rows = self.rng.integers(len(self.real.y), size=len(x)) if rows is None else rows
+        parts, done = [], 0
+        while done < len(x) and (room := self.left - spare) > 0:
+            count = min(_AT_ONCE, max(room // _TRIES, 1))
+            own = int(self.rng.integers(2**62)) if seed is None else seed
+            some, done = slice(done, done + count), done + count
+            parts.append(self._pairs(x[some], rows[some], own, room >= _TRIES))
+        pairs = concatenate(parts) if parts else self._blank(x[:0], rows[:0], np.zeros(0, bool))
+        if seed is None:
+            self._kept.append(pairs)
+        return pairs
+
+    def so_far(self) -> Pairs:
+        return self.stored or concatenate(self._kept)
+
+    def _blank(self, x: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> Pairs:
+        """Rows that gave nothing, not even the shapes of the simulator's output."""
+        like = take(self.real, rows)
+        return Pairs(x, like._replace(y=like.y * np.nan), np.zeros_like(failed), failed)
+
+    def _pairs(self, x: np.ndarray, rows: np.ndarray, seed: int, retry: bool) -> Pairs:
+        known = take(self.real.known, rows)
+        result = self._simulated(x, seed, known, retry)
+        self.calls, self.error = self.calls + result.calls, self.error or result.error
+        if not result.detected.any():
+            return self._blank(x, rows, result.failed)
+        batch = measured(Batch(result.y, result.mask, result.latents, known=known))
+        return Pairs(x, batch, result.detected, result.failed)
+
+    def _simulated(self, x: np.ndarray, seed: int, known: Any, retry: bool) -> Simulated:
+        name = hashlib.sha256(x.tobytes() + str(seed).encode()).hexdigest()[:24]
+        file = self.folder and self.folder / f"{name}.npz"
+        if file and (saved := _kept_in(file)):
+            detected, y, *latents = saved
+            named = OrderedDict((str(i), latent) for i, latent in enumerate(latents))
+            return Simulated(y, named, None, detected, np.zeros_like(detected), len(x), None)
+        result = simulate_rows(self.channel, x, seed, known, strict=False, retry=retry)
+        if file and result.error is None:
+            with Ledger(file.parents[1]).replacing(file) as partial:
+                seen = Batch(result.y, result.mask).seen
+                np.savez(partial, result.detected, seen, *result.latents.values())
+        return result

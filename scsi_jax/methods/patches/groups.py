@@ -1,0 +1,71 @@
+"""A second estimate, from a Gaussian law for each group of similar patches nearby.
+
+A mixture knows what is common in a frame. The groups add what is rare and repeats close by, such as
+one long edge. Their laws come from a first estimate, as in non-local Bayes (Lebrun, Buades and
+Morel, 2013).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Float, Int
+
+from scsi_jax.methods.patches.patches import Layout, Plane
+
+_MEMBERS = 64
+# The first estimate is a mean, and so varies less than clean patches do.
+_LOST_VARIANCE = 1.5
+_COMPARED = 16  # the smoothest cosines, by which patches are matched
+
+
+def refine(y: Plane, first: Plane, noise: Float[Array, "pixels pixels"], layout: Layout) -> Plane:
+    """The posterior mean of each patch in its groups, averaged. ``first`` stands where none is.
+
+    Args:
+        y: The noisy plane.
+        first: An estimate of the clean one.
+        noise: The covariance of a patch's noise.
+        layout: Its stride is the distance between groups.
+    """
+    dense = Layout(layout.shape)
+    noisy, clean = dense.cut(y), dense.cut(first)
+    grid, reach = noisy.shape[:2], (10, 10) if layout.shape[0] > 1 else (0, 220)
+    down, across = (_searched(*sizes) for sizes in zip(grid, reach, layout.stride, strict=True))
+    noisy, clean = (patches.reshape(-1, dense.pixels) for patches in (noisy, clean))
+    features = clean @ dense.basis(_COMPARED).T
+    count = min(_MEMBERS, (down.shape[1] - 1) * (across.shape[1] - 1))
+
+    def restore(centre: Int[Array, ""], near: Int[Array, " near"]) -> tuple[Array, Array]:
+        distances = jnp.sum((features[near] - features[centre]) ** 2, axis=-1)
+        members = near[jax.lax.top_k(-distances, count)[1]]
+        mean = clean[members].mean(axis=0)
+        centred = clean[members] - mean
+        covariance = _LOST_VARIANCE / count * centred.T @ centred
+        # The last term keeps a group of very high contrast within single precision.
+        covariance += noise + 1e-6 * jnp.trace(covariance) * jnp.eye(len(noise))
+        excess = cho_solve(cho_factor(covariance), (noisy[members] - mean).T)
+        return members, noisy[members] - excess.T @ noise
+
+    def add(totals: tuple[Array, Array], places: Any) -> tuple[Any, None]:
+        rows, columns = places[0] * grid[1], places[1]
+        near = (rows[1:, None] + columns[:, None, 1:]).reshape(len(columns), -1)
+        members, restored = jax.vmap(restore)(rows[0] + columns[:, 0], near)
+        return (totals[0].at[members].add(restored), totals[1].at[members].add(1)), None
+
+    # At most 128 groups are held at once.
+    parts = -(-len(across) // 128)
+    across = np.resize(across, (parts, -(-len(across) // parts), across.shape[1]))
+    places = np.repeat(down, parts, axis=0), np.tile(across, (len(down), 1, 1))
+    start = 1e-3 * clean, jnp.full(len(clean), 1e-3)
+    total, counts = jax.lax.scan(add, start, places)[0]
+    return dense.join(total.reshape(*grid, -1), counts.reshape(grid))
+
+
+def _searched(length: int, reach: int, stride: int) -> Int[np.ndarray, "groups 1+near"]:
+    """Along one axis, the place of each group, and then the places that it searches."""
+    centres, width = np.arange(0, length, stride), min(2 * reach + 1, length)
+    starts = np.clip(centres - reach, 0, length - width)
+    return np.column_stack([centres, starts[:, None] + np.arange(width)])

@@ -1,0 +1,244 @@
+"""A model of large frames, from the law of their patches. It restores any height and width."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from scsi_jax.channels.camera import in_fractions
+from scsi_jax.channels.identification.response import (
+    Planes,
+    Probe,
+    as_planes,
+    from_planes,
+    needs_float64,
+)
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.diagnostics import checking
+from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict
+from scsi_jax.errors import require_seed, warn
+from scsi_jax.methods.patches import doubts
+from scsi_jax.methods.patches.inpainting import Plane
+from scsi_jax.methods.patches.law import ConstantLaw, FrameLaw, Law
+from scsi_jax.methods.patches.regions import MARK_GAPS, Sheets, name_pixel, patches_at, read_sheets
+from scsi_jax.model import Covariates, Examples, Model, Seed
+from scsi_jax.observations.arrays import gather, with_progress
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.shapes import Shape, grid_shape
+from scsi_jax.store.storage import Archive
+
+_CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}  # for images and for signals
+_ENOUGH_PATCHES, _MOST_CHECKED = 40, 2**20  # the latter in pixels
+_FEW_SATURATED = 0.002
+_FRAMES_FOR_UNITS = 5  # Their median is not misled by a blank frame or a wild one.
+_UNLIKE = 30  # how many times brighter or darker than those of the fit frames may be, unremarked
+
+
+def brightness(y: np.ndarray) -> float:
+    some = abs(y.ravel()[:: 1 + y.size // 2**18])
+    return 0.0 if np.isnan(some).all() else float(np.nanquantile(some, 0.99))
+
+
+def _tied(simulated: np.ndarray, real: np.ndarray, rounding: float) -> np.ndarray:
+    """A count that differs from a real one only by rounding becomes it, so that ranks tie."""
+    values = np.unique(real)
+    slack = rounding * abs(simulated)
+    nearest = values[np.searchsorted(values, simulated - slack).clip(max=len(values) - 1)]
+    return np.where(abs(nearest - simulated) <= slack, nearest, simulated)
+
+
+class Frames(Model):
+    """Each sample is a draw from the posterior of each patch, with the patches averaged."""
+
+    kind = "frames"
+
+    def __init__(
+        self,
+        schema: Schema,
+        channel: Channel,
+        laws: Sequence[Law],
+        full_scale: float,
+        brightness: float,
+    ):
+        """``full_scale`` and ``brightness`` are those of the frames that it was fitted on."""
+        super().__init__(schema, in_fractions(channel, full_scale), schema.shape)
+        self._laws, self._full_scale, self._brightness = tuple(laws), full_scale, brightness
+        self._fitted_on: tuple[Observations, Sheets] | None = None
+        self._failures = 0  # of the simulator, while it was measured
+
+    @property
+    def _is_of_frames(self) -> bool:
+        return True
+
+    @property
+    def _learnt(self) -> dict[int, FrameLaw]:
+        """The laws of the colours that vary, by their number."""
+        return {c: law for c, law in enumerate(self._laws) if isinstance(law, FrameLaw)}
+
+    def _planewise(self, y: Planes, estimate: Callable[[Law, Plane], Plane]) -> Planes:
+        found = np.empty_like(y)
+        for row, colour in np.ndindex(y.shape[:2]):
+            found[row, colour] = estimate(self._laws[colour], y[row, colour])
+        return found
+
+    def _each(self, y: Planes, method: str) -> Planes:
+        return self._planewise(y, lambda law, plane: getattr(law, method)(plane))
+
+    def _warn_of_outliers(self, y: Planes, frame: int, shape: Shape) -> bool:
+        """Whether this frame has any."""
+        is_beyond = self._each(y, "is_beyond")[0] > 0
+        if not is_beyond.any():
+            return False
+        first = np.unravel_index(is_beyond.argmax(), is_beyond.shape)
+        warn(
+            f"The value in {name_pixel(frame, first, shape)} lies far outside the range that the "
+            f"model was fitted for. Such values ({is_beyond.sum():,} there, and any in later "
+            f"examples) are not restored: they stay as they were measured. {MARK_GAPS}"
+        )
+        return True
+
+    def _drawn(self, y: Planes, seed: Seed) -> Planes:
+        rng = np.random.default_rng(seed)
+        return self._planewise(y, lambda law, plane: law.draw(plane, rng))
+
+    def _stream(
+        self, observations: Observations, estimate: str, seed: int, repeats: int = 1
+    ) -> Iterator[Examples]:
+        require_seed(seed)
+        factor, count = self._factor(observations), len(observations)
+        has_warned = False
+
+        def frame(i: int) -> Examples:
+            nonlocal has_warned
+            y = as_planes(observations.take(np.array([i % count])).y)
+            y *= factor
+            has_warned = has_warned or self._warn_of_outliers(y, i, observations.schema.shape)
+            x = self._drawn(y, (seed, i)) if estimate == "sample" else self._each(y, estimate)
+            x = from_planes(x, observations.schema.shape)
+            x = x if estimate == "std" else self._bounded(x)
+            return (x / factor).astype(self._dtype(observations))
+
+        return with_progress(map(frame, range(repeats * count)), repeats * count, "Restoring")
+
+    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
+        draws = gather(self._stream(observations, "sample", seed, n), n * len(observations))
+        return draws.reshape(n, *observations.y.shape)
+
+    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        rng, grid = np.random.default_rng(seed), (1, *grid_shape(self.shape))[-2:]
+        frames = (np.stack([law.generate(grid, rng) for law in self._laws]) for _ in range(n))
+        planes = (x[None] if needs_float64(x[None]) else x[None].astype(np.float32) for x in frames)
+        return gather((from_planes(x, self.shape) for x in planes), n)
+
+    def _dtype(self, observations: Observations) -> Any:
+        is_narrow = np.can_cast(observations.y.dtype, np.float32)
+        return np.float32 if is_narrow else np.float64
+
+    def _predicted(self, x: Examples, observations: Observations) -> Examples:
+        factor = self._factor(observations, is_quiet=True)
+        found = self._each(as_planes(x) * factor, "predicted")
+        return from_planes(found, x.shape[1:]) / factor
+
+    def _factor(self, observations: Observations, is_quiet: bool = False) -> float:
+        """Takes these frames to the units of the fit, where one of the two is in counts."""
+        rows = np.unique(np.arange(_FRAMES_FOR_UNITS) * len(observations) // _FRAMES_FOR_UNITS)
+        each = sorted(filter(None, (brightness(observations.take(row[None]).y) for row in rows)))
+        found = each[(len(each) - 1) // 2] if each else 0.0
+        own = observations.table.full_scale if observations.table else self._full_scale
+        factors = np.array([1, own / self._full_scale])
+        gaps = abs(np.log(np.maximum(factors * found / self._brightness, 1e-300)))
+        if not is_quiet and found and gaps.min() > np.log(_UNLIKE):
+            warn(
+                f"These frames reach {found:.3g}, and those of the fit {self._brightness:.3g}. If "
+                "they are in other units, the result is wrong: give them as fit got them."
+            )
+        return float(factors[gaps.argmin()])
+
+    def _sheets_of(self, observations: Observations) -> Sheets:
+        """Those of the fit, if these are its frames. Of other frames every part may be checked."""
+        if self._fitted_on and observations is self._fitted_on[0]:
+            return self._fitted_on[1]
+        sheets = read_sheets(observations, share=1)
+        return sheets._replace(y=sheets.y * self._factor(observations))
+
+    def _is_own(self, sheets: Sheets) -> bool:
+        return self._fitted_on is not None and sheets is self._fitted_on[1]
+
+    def _compared(self, sheets: Sheets, seed: int) -> tuple[Batch, Batch, list[str]]:
+        """The held-out patches, the same of ``F(restore(y))``, and notes for the verdict."""
+        count = min(len(sheets.y), max(1, _MOST_CHECKED // sheets.is_held[0].size))
+        some = sheets.where(np.arange(count) * len(sheets.y) // count)
+        shape, smaller = _CHECKED[some.y.shape[2] > 1]
+        shape, notes = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller, []
+        if len(some.for_checking(shape)) < FEWEST_PAIRS:
+            some = some._replace(is_held=np.ones_like(some.is_held))
+            notes.append("The frames are small, so this was judged on pixels that were trained on.")
+        is_full = self._each(some.y, "is_saturated") > 0
+        if is_full.mean() > _FEW_SATURATED:
+            notes.append(
+                f"{is_full.mean():.1%} of the pixels are saturated. The result there is only a "
+                "lower limit, and was not checked."
+            )
+        probe = Probe(self._channel, self.shape, seed, in_double=needs_float64(some.y))
+        again = _tied(probe.complete(self._drawn(some.y, (seed, 0))), some.y, probe.rounding)
+        if failures := probe.failures + self._failures * self._is_own(sheets):
+            notes.append(f"The simulator failed on {failures} of its runs, which were left out.")
+        notes += [
+            f"Colour {colour} held a single value in the fit. It is neither restored nor checked."
+            for colour in range(len(self._laws))
+            if colour not in self._learnt
+        ]
+        is_unseen, corners = np.isnan(some.y) | is_full, some.for_checking(shape)
+        seen = (np.where(is_unseen, np.nan, y)[:, list(self._learnt)] for y in (some.y, again))
+        like = (*self.shape[:-1], len(self._learnt)) if len(self._laws) > 1 else self.shape
+        real, simulated = (Batch(from_planes(patches_at(y, corners, shape), like)) for y in seen)
+        return real, simulated, notes
+
+    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
+        return self._compared(self._sheets_of(observations), seed)[:2]
+
+    def _check(self, observations: Observations, seed: int) -> Verdict:
+        sheets = self._sheets_of(observations)
+        real, simulated, notes = self._compared(sheets, seed)
+        self._checked = real, simulated
+        verdict = checking.paired(real, simulated, Schema(real.y.shape[1:]), seed)
+        if not self._is_own(sheets):  # All of their noise counts.
+            sheets = sheets._replace(is_held=np.zeros_like(sheets.is_held))
+        for colour, law in self._learnt.items():
+            own = sheets._replace(y=sheets.y[:, [colour]])
+            if finding := doubts.finding(law.response, own):
+                finding += f" (colour {colour})" * (len(self._laws) > 1)
+                verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
+        return dataclasses.replace(verdict, notes=tuple(notes))
+
+    def _advice(self, verdict: Verdict) -> str:
+        return (
+            "Check the simulator's noise and blur against the instrument. "
+            "channels.estimate_camera_noise measures the noise of raw frames."
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        steps = max(law.tuning.steps for law in self._learnt.values())
+        return {"frames": "mixtures of patches" + f", {steps} steps of deblurring" * (steps > 0)}
+
+    def _state(self) -> Archive:
+        header = {"full_scale": self._full_scale, "brightness": self._brightness}
+        state = Archive(header | {"colours": len(self._laws)}, {})
+        for colour, law in enumerate(self._laws):
+            state = state.holding(f"colour {colour}", Archive({}, law.arrays()))
+        return state
+
+    @classmethod
+    def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
+        header = state.header
+        parts = (state.inner(f"colour {colour}") for colour in range(header["colours"]))
+        laws = [
+            ConstantLaw(float(arrays["value"]))
+            if "value" in arrays
+            else FrameLaw.from_arrays(arrays)
+            for arrays in (part.arrays if part else {} for part in parts)
+        ]
+        return cls(schema, channel, laws, header["full_scale"], header["brightness"])

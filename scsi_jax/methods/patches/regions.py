@@ -1,0 +1,144 @@
+"""The parts of large frames that a fit reads, and the cells in them that it holds out."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from scsi_jax.channels.identification.response import Planes, as_planes
+from scsi_jax.channels.outliers import find_outliers
+from scsi_jax.errors import warn
+from scsi_jax.io.options import listing
+from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.shapes import Shape, grid_shape
+from scsi_jax.spaces.tiles import windows
+
+Corners = Int[np.ndarray, "patches 3"]
+"""The sheet, the row and the column at which each patch begins."""
+
+ALIGNED = 16  # windows begin at multiples of this, as the blocks of a JPEG do
+MARK_GAPS = (
+    "To have them filled, write NaN there, and end the channel in channels.random_mask or set "
+    "channel.missing."
+)
+_MOST_PIXELS = 2**22
+_SHEET = {True: (560, 560), False: (1, 2**16)}  # for images and for signals
+_CELL = {True: 32, False: 512}
+
+
+class Sheets(NamedTuple):
+    """Windows of one size from the frames, and which of their pixels training may not see."""
+
+    y: Planes
+    is_held: Bool[np.ndarray, "n height width"]
+    frames: Int[np.ndarray, " n"]  # the row of the observations that each comes from
+
+    def where(self, chosen: np.ndarray) -> "Sheets":
+        return Sheets._make(part[chosen] for part in self)
+
+    def constants(self) -> dict[int, float]:
+        """The colours that vary within no sheet, each with its first value, or else 0."""
+        colours = np.flatnonzero(_is_constant(self.y).all(axis=0)).tolist()
+        seen = (self.y[:, colour][~np.isnan(self.y[:, colour])] for colour in colours)
+        return {c: float(np.r_[values[:1], 0][0]) for c, values in zip(colours, seen, strict=True)}
+
+    def for_training(self, shape: Shape) -> Corners:
+        """Where a patch may begin that holds no held-out pixel."""
+        return np.argwhere(~self._any(self.is_held, shape))
+
+    def for_checking(self, shape: Shape) -> Corners:
+        """Where the patches begin that tile the held-out cells."""
+        corners = np.argwhere(~self._any(~self.is_held, shape))
+        return corners[~np.any(corners[:, 1:] % shape, axis=1)]
+
+    @staticmethod
+    def _any(marks: np.ndarray, shape: Shape) -> np.ndarray:
+        origin = [0, *(-(side // 2) for side in shape)]
+        return ndimage.maximum_filter(marks, (1, *shape), mode="constant", cval=1, origin=origin)
+
+
+def _is_constant(y: Planes) -> Bool[np.ndarray, "n colour"]:
+    return ~(np.fmax.reduce(y, (2, 3)) > np.fmin.reduce(y, (2, 3)))
+
+
+def name_pixel(frame: int, place: Sequence[Any], shape: Shape) -> str:
+    """From the colour, the row and the column, for frames of this shape."""
+    rank = len(grid_shape(shape))
+    index = [*place[-rank:], *place[: len(shape) - rank]]
+    return f"example {frame}, index {[int(i) for i in index]}"
+
+
+def patches_at(planes: Planes, corners: Corners, shape: Shape) -> Planes:
+    sheet, row, column = corners.T
+    return sliding_window_view(planes, shape, (2, 3))[sheet, :, row, column]
+
+
+def read_sheets(observations: Observations, share: float, cell: int = 0) -> Sheets:
+    """All of a few frames, or windows spread over more. They are the same for every seed.
+
+    Outliers are NaN, and so is a plane that holds one value in a colour that varies elsewhere.
+
+    Args:
+        observations: The frames.
+        share: Of the pixels, to hold out.
+        cell: The side of the cells that are held out, in place of the default.
+    """
+    # Unlike a Generator, a RandomState gives the same stream in every version of NumPy.
+    rng, grid = np.random.RandomState(0), (1, *grid_shape(observations.schema.shape))[-2:]
+    largest = _SHEET[grid[0] > 1]
+    grid = tuple(n if n <= side else n - n % ALIGNED for n, side in zip(grid, largest, strict=True))
+    places = [window for window, _ in windows(grid, largest, 0, 0)]
+    size = math.prod(part.stop - part.start for part in places[0])
+    count = len(observations) * len(places)
+    frames, parts = np.divmod(_spread(rng, count, _MOST_PIXELS // size), len(places))
+    sheets = []
+    for frame in np.unique(frames):
+        planes = as_planes(observations.take(frame[None]).y)[0]
+        sheets += [planes[:, *places[part]].copy() for part in parts[frames == frame]]
+    y = np.stack(sheets)
+    is_blank = _is_constant(y) & ~_is_constant(y).all(axis=0)
+    if is_blank.any():
+        warn(
+            f"Example {listing(np.unique(frames[is_blank.any(axis=1)]))}: a plane, or a large part "
+            "of one, holds a single value or none. It is left out of the fit and the check."
+        )
+    y[is_blank] = np.nan
+    is_outlier = np.stack([find_outliers(colour) for colour in y.swapaxes(0, 1)], axis=1)
+    if is_outlier.any():
+        sheet, colour, *at = first = np.unravel_index(is_outlier.argmax(), y.shape)
+        corner = [part.start for part in places[parts[sheet]]]
+        place = name_pixel(frames[sheet], [colour, *np.add(at, corner)], observations.schema.shape)
+        spoilt = np.unique(frames[is_outlier.any(axis=(1, 2, 3))])
+        warn(
+            f"The value {y[first]:.6g} in {place} lies far from all the rest. Such values are left "
+            f"out of the fit and the check: {is_outlier.sum():,} in example {listing(spoilt)}. "
+            f"{MARK_GAPS}"
+        )
+    y[is_outlier] = np.nan
+    is_void = _is_constant(y).all(axis=1)
+    if not is_void.all():
+        y, frames = y[~is_void], frames[~is_void]
+    return Sheets(y, _held_cells(rng, (len(y), *y.shape[2:]), share, cell), frames)
+
+
+def _spread(rng: np.random.RandomState, count: int, most: int) -> Int[np.ndarray, " chosen"]:
+    """One at random from each of up to ``most`` stretches of ``range(count)``."""
+    most = min(most, count)
+    edges = np.arange(most + 1) * count // max(most, 1)
+    return rng.randint(edges[:-1], edges[1:])
+
+
+def _held_cells(rng: np.random.RandomState, shape: Shape, share: float, side: int) -> np.ndarray:
+    count, *grid = shape
+    if not side:
+        shortest = min(n for n in grid if n > 1)
+        side = _CELL[grid[0] > 1] // (1 if shortest >= 8 * _CELL[grid[0] > 1] else 2)
+    cell = [min(side, n) for n in grid]
+    is_held = np.zeros((count, *np.floor_divide(grid, cell)), bool)
+    is_held.flat[_spread(rng, is_held.size, math.ceil(share * is_held.size))] = True
+    is_held = is_held.repeat(cell[0], axis=1).repeat(cell[1], axis=2)
+    return np.pad(is_held, [(0, a - b) for a, b in zip(shape, is_held.shape, strict=True)])

@@ -1,0 +1,237 @@
+"""All that a user gave to `fit`, read and checked: what every method starts from."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import optax
+
+from scsi_jax.channels.camera import has_camera, in_fractions
+from scsi_jax.channels.registry import describe
+from scsi_jax.channels.simulators.fingerprint import Fingerprint
+from scsi_jax.channels.simulators.plain import as_channel
+from scsi_jax.core.batch import Observation
+from scsi_jax.core.channel import Channel, traits
+from scsi_jax.diagnostics import checking
+from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.errors import InputError, require_between, require_integer, require_seed
+from scsi_jax.methods.progress import Progress
+from scsi_jax.methods.scsi.flows.custom import CustomNetwork
+from scsi_jax.methods.scsi.flows.warm_start import WarmStart
+from scsi_jax.model import Model
+from scsi_jax.observations.arrays import as_table, fingerprint
+from scsi_jax.observations.facts import column_names
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import Outliers, without_outliers
+from scsi_jax.observations.reading import first_rows, outline_of, read_examples, read_observations
+from scsi_jax.observations.schema import Schema, schema_of
+from scsi_jax.spaces.bounds import Bounds, implied_shape, read_bounds
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.sizes import for_fitting, for_restoring
+
+MOST_HELD_OUT = 2000
+FACTS = "latents", "known", "covariates", "weights"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """The arguments of `fit`.
+
+    Attributes:
+        observations: All the rows of ``y``, with their facts.
+        held_out: The share of those rows to check on, or other observations.
+        channel: The corruption.
+        signal_shape: The shape of one clean example, if it was given or the bounds imply it.
+        overrides: The network's settings that were given, with ``steps`` as ``train.steps``.
+        seed: The source of all randomness.
+        clean: A few clean examples.
+        warm_start: The weights to start from, or a model that has none.
+        bounds: Roughly where the signal lies.
+        max_simulations: How many more examples may be simulated.
+        replicas: How many bootstrap replicas to fit.
+        progress: Whether to show a progress bar.
+        simulator: The fingerprint of the user's code in the channel, once `fit` has taken it.
+        outliers: What `without_outliers` found among the observations, if it was called.
+        is_cut: Whether the observations are patches of those that were given.
+        callback: Is told of a network's progress.
+        network: The user's, in place of a built-in one.
+        optimizer: The user's, in place of the recipe's.
+    """
+
+    observations: Observations
+    held_out: float | Observations
+    channel: Channel
+    signal_shape: Shape | None = None
+    overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    seed: int = 0
+    clean: Observations | None = None
+    warm_start: WarmStart | Model | None = None
+    bounds: Bounds | None = None
+    max_simulations: int | None = None
+    replicas: int = 0
+    progress: bool = True
+    simulator: Fingerprint | None = None
+    outliers: Outliers | None = None
+    is_cut: bool = False
+    callback: Callable[[Progress], object] | None = None
+    network: CustomNetwork | None = None
+    optimizer: optax.GradientTransformation | None = None
+
+    @property
+    def schema(self) -> Schema:
+        return self.observations.schema
+
+    @property
+    def shape(self) -> Shape:
+        """That of one clean example."""
+        return self.signal_shape or self.schema.shape
+
+    @property
+    def asks_for_a_network(self) -> bool:
+        """Whether something was given that only a network can follow."""
+        return bool(self.overrides or self.warm_start) or self.clean is not None
+
+    @property
+    def most_checked(self) -> int:
+        """How many observations `fit` may simulate again for a verdict."""
+        most = checking.most_rows(self.schema.shape)
+        return min(most, max(FEWEST_PAIRS, (self.max_simulations or 10 * most) // 10))
+
+    def split(self) -> tuple[Observations, Observations | None]:
+        """The observations to train on, and those to check on, if there are any."""
+        if isinstance(self.held_out, Observations):
+            return self.observations, self.held_out
+        count = min(int(self.held_out * len(self.observations)), MOST_HELD_OUT)
+        return self.observations.split(count)
+
+    def charged(self, simulations: int) -> "Problem":
+        """With that many taken from any budget of simulations."""
+        most = self.max_simulations
+        return dataclasses.replace(self, max_simulations=most and most - simulations)
+
+    def without_outliers(self) -> "Problem":
+        """One gross outlier would set the units of all other rows. A warning names each."""
+        if self.outliers is not None:
+            return self
+        observations, outliers = without_outliers(self.observations, "the fit")
+        held_out, clean = self.held_out, self.clean
+        if isinstance(held_out, Observations):
+            held_out = without_outliers(held_out, "the held-out rows")[0]
+        clean = clean and without_outliers(clean, "the clean examples")[0]
+        return dataclasses.replace(
+            self, observations=observations, held_out=held_out, clean=clean, outliers=outliers
+        )
+
+    def fingerprint(self) -> str:
+        clean = "" if self.clean is None else fingerprint(self.clean.y)
+        return self.observations.fingerprint() + clean
+
+    def identity(self) -> dict[str, Any]:
+        """What a run must share with this to be the same one, beside its data and overrides."""
+        source = traits(self.channel).source
+        return {
+            "seed": self.seed,
+            "channel": describe(self.channel),
+            "simulator": getattr(source, "__name__", None),
+            "signal_shape": self.signal_shape,
+            "held_out": 0.0 if isinstance(self.held_out, Observations) else self.held_out,
+            "bounds": self.bounds and self.bounds.to_json(),
+            "replicas": self.replicas,
+        }
+
+
+def calls(channel: Channel) -> int:
+    """How many examples the channel's Python code has simulated so far. JAX code is not counted."""
+    return max((host.calls for host in traits(channel).hosts), default=0)
+
+
+def read_shape(signal_shape: Any) -> Shape | None:
+    if signal_shape is None:
+        return None
+    shape = tuple(np.ravel(np.array(signal_shape, object)))
+    if not 1 <= len(shape) <= 3 or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
+        raise InputError(
+            f"signal_shape is {signal_shape!r}. Give the shape of one clean example, as one to "
+            "three whole numbers above zero, such as (2,) or (28, 28, 1)."
+        )
+    return tuple(map(int, shape))
+
+
+def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> float | Observations:
+    if given is None or isinstance(given, Real):
+        require_between(0, 1, "[)", held_out=0 if given is None else given)
+        return float(given or 0)
+    if isinstance(given, Observation):
+        given = {"y": given.y, "latents": given.latent}
+    if not (isinstance(given, Mapping) and "y" in given and given.keys() <= {"y", *FACTS}):
+        given = {"y": given}
+    try:
+        named = {role: value for role, value in facts.items() if column_names(value)}
+        table = for_restoring(as_table(given["y"], "The observations"), schema.shape)
+        return read_observations(schema, **{**named, **given, "y": table})
+    except InputError as error:
+        raise InputError(
+            f"In held_out: {error} Held-out rows bring their own facts, as in "
+            'held_out={"y": y, "known": known}.'
+        ) from error
+
+
+def _read_clean(clean: Any, schema: Schema, shape: Shape) -> Observations | None:
+    if clean is None:
+        return None
+    table = as_table(clean, "The clean examples")
+    if shape == schema.shape:
+        table = table.matched(schema.columns, schema.units)
+    if table.shape[1:] != shape:
+        raise InputError(
+            f"The clean examples have shape {table.shape[1:]}, but signals have {shape}. "
+            "Give examples of that shape along the first axis."
+        )
+    return read_examples(table.values, "The clean examples")
+
+
+def read_problem(
+    y: Any,
+    channel: Any,
+    *,
+    signal_shape: Any = None,
+    bounds: Any = None,
+    held_out: Any = None,
+    clean: Any = None,
+    replicas: int | None = None,
+    **others: Any,
+) -> Problem:
+    """From the keywords of `fit`. Bad input fails here."""
+    facts = {role: others.pop(role, None) for role in FACTS}
+    require_seed(others.get("seed", 0))
+    if (callback := others.get("callback")) is not None and not callable(callback):
+        raise InputError(f"callback is {callback!r}. Give a function of one argument.")
+    require_integer(0, replicas=0 if replicas is None else replicas)
+    if others.get("max_simulations") is not None:
+        require_integer(1, max_simulations=others["max_simulations"])
+    channel, table = as_channel(channel), as_table(y, "The observations")
+    table = for_fitting(table, has_camera(channel))
+    channel = in_fractions(channel, table.full_scale)
+    outline = outline_of(table, channel, **facts)
+    signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)
+    shape = signal_shape or outline.shape
+    bounds = read_bounds(bounds, shape, outline.columns if shape == outline.shape else None)
+    some = first_rows(outline, table, facts["known"])
+    before = calls(channel)
+    schema = schema_of(channel, outline, signal_shape, bounds, some)
+    if others.get("max_simulations"):
+        others["max_simulations"] = max(1, others["max_simulations"] - (calls(channel) - before))
+    observations = read_observations(schema, table, **facts)
+    observations.warn(channel)
+    return Problem(
+        observations,
+        _read_held_out(held_out, schema, facts),
+        channel,
+        signal_shape,
+        clean=_read_clean(clean, schema, shape),
+        bounds=bounds,
+        replicas=replicas or 0,
+        **others,
+    )

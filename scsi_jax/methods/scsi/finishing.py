@@ -1,0 +1,78 @@
+"""What is measured on a trained network, from its training data alone: a shortcut and levels."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import traits
+from scsi_jax.core.transport import Shortcut
+from scsi_jax.diagnostics.summaries import textures
+from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
+from scsi_jax.methods.scsi.levels import Levels, match_levels, piles_up
+from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.observations.observations import Observations
+
+_STRIDES = [k / 40 for k in range(14, 27)]
+# A shortcut must stay this near to the solver: in units of a sample's distance from the mean, and
+# in the log size of the differences between neighbours, at every scale that the check looks at.
+_MOST_ERROR, _MOST_TEXTURE = 0.3, 0.025
+_VALUES_FOR_LEVELS = 2**18
+_SEED = 2**30
+
+
+def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
+    """Least squares gives the weights. They are then scaled up, since a fit is too smooth."""
+    flow, size = network.flow, network.block_size(len(observations))
+    batch = observations.take(observations.order(_SEED, 0, size))
+    fine = flow.units.standardise(network.sample(batch, (_SEED, 0)))
+    passed, fine_textures = {}, textures(fine)
+    for stride in _STRIDES:
+        mean, *terms = network.two_calls(batch, (_SEED, 0), stride)
+        matrix, wanted = np.stack(terms, axis=-1).astype(float), fine - mean
+        if not (np.isfinite(matrix).all() and np.isfinite(wanted).all()):
+            return None
+        weights = np.linalg.lstsq(matrix.reshape(-1, 2), wanted.ravel())[0]
+        if not (explained := np.linalg.norm(matrix @ weights)):
+            return None
+        weights *= np.linalg.norm(wanted) / explained
+        error = np.linalg.norm(matrix @ weights - wanted) / np.linalg.norm(wanted)
+        texture = np.abs(np.mean(textures(mean + matrix @ weights) - fine_textures, axis=0))
+        misfit = max(error / _MOST_ERROR, texture.max(initial=0) / _MOST_TEXTURE)
+        if misfit <= 1:
+            passed[misfit] = Shortcut(stride, *map(float, weights))
+    return passed[min(passed)] if passed else None
+
+
+def _levels(network: Network, data: Observations, are_examples: bool) -> Levels | None:
+    """The law of single values is known from examples, and from what a noiseless mask shows."""
+    flow, size = network.flow, network.block_size(len(data))
+    if flow.is_table or not (are_examples or traits(flow.channel).exact):
+        return None
+    blocks = math.ceil(min(_VALUES_FOR_LEVELS / math.prod(flow.shape), len(data)) / size)
+    given = [data.take(rows) for rows in data.order(_SEED, 0, blocks * size).reshape(-1, size)]
+    if not piles_up(reference := np.concatenate([batch.y for batch in given])):
+        return None
+
+    def sample(i: int, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        if are_examples and not isinstance(flow, GenerativeFlow):
+            batch = network.simulate(batch.y, batch, (_SEED + 1, i))
+        x = network.sample(batch, (_SEED, i))
+        return x, network.is_open(batch)
+
+    samples, is_open = zip(*map(sample, range(blocks), given), strict=True)
+    return match_levels(np.concatenate(samples), np.concatenate(is_open), reference)
+
+
+def finished(network: Network, job: Job) -> Network:
+    """With what its recipe asks for, where that applies and passes its test."""
+    flow, transport = network.flow, network.flow.recipe.transport
+    is_plain = transport.is_plain and flow.kind == Flow.kind
+    if transport.shortcut and is_plain and transport.calls > 2 and job.restores:
+        network = dataclasses.replace(network, shortcut=_shortcut(network, job.data))
+    if transport.match_levels:
+        network = dataclasses.replace(network, levels=_levels(network, job.data, not job.restores))
+    return network

@@ -1,0 +1,66 @@
+"""How many examples a training simulates, and how it makes do with fewer."""
+
+import math
+from collections.abc import Collection
+
+import jax
+
+from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows.recipe import Recipe
+
+FEWEST_SIMULATIONS = 5000
+_FEWEST_STEPS, _STEPS_OF_A_LESSON = 200, 2000
+_THINNEST_RENEWAL = 4  # how many times fewer examples a step may restore, before steps are cut
+
+
+def simulations(recipe: Recipe, steps: int | None = None) -> int:
+    """Those of a self-consistent training, or of its first ``steps``."""
+    plan, steps = recipe.schedule, recipe.train.steps if steps is None else steps
+    if not plan.reuse:
+        return steps * recipe.train.batch_size * plan.corruptions
+    devices = math.gcd(jax.device_count(), recipe.train.batch_size, recipe.pool_size)
+    return recipe.pool_size + steps * (recipe.renewed + -recipe.renewed % devices)
+
+
+def afresh(recipe: Recipe, most: int | None) -> Recipe:
+    """For training on given examples, which reuses no pair: a smaller batch, then fewer steps."""
+    recipe = recipe.override({"schedule.reuse": False, "schedule.corruptions": 1})
+    size, steps = recipe.train.batch_size, recipe.train.steps
+    if most is None or size * steps <= most:
+        return recipe
+    while most < size * steps / 4 and size % (2 * jax.device_count()) == 0:
+        size //= 2
+    cut = {"train.steps": min(steps, most // size), "train.batch_size": size}
+    return recipe.override(cut | {"train.microbatches": 1})
+
+
+def for_a_lesson(recipe: Recipe, most: int | None) -> Recipe:
+    """For learning a given law before self-consistent training, on a fifth of ``most``."""
+    return afresh(recipe.override({"train.steps": _STEPS_OF_A_LESSON}), most and most // 5)
+
+
+def within(recipe: Recipe, most: int, given: Collection[str]) -> Recipe:
+    """Reuse pairs, then restore fewer examples in a step, then take fewer steps.
+
+    Args:
+        given: The keys that the user set, which stay as they are.
+    """
+    if simulations(recipe) > most and recipe.schedule.turnover and "schedule.reuse" not in given:
+        recipe = recipe.override({"schedule.reuse": True})
+    is_free = recipe.schedule.reuse and not {"schedule.renewal", "schedule.turnover"} & set(given)
+    least = 1 if "train.steps" in given else max(1, recipe.renewed // _THINNEST_RENEWAL)
+    while is_free and simulations(recipe) > most and recipe.renewed // 2 >= least:
+        plan = recipe.schedule
+        halved = {"schedule.renewal": plan.renewal / 2, "schedule.turnover": 2 * plan.turnover}
+        recipe = recipe.override(halved)
+    if simulations(recipe) <= most:
+        return recipe
+    start = simulations(recipe, 0)
+    steps = (most - start) // (simulations(recipe, 1) - start)
+    if "train.steps" in given or steps < _FEWEST_STEPS:
+        needed = simulations(recipe, None if "train.steps" in given else _FEWEST_STEPS)
+        raise InputError(
+            f"This training takes {needed:,} simulations, and max_simulations leaves it "
+            f"{max(most, 0):,}. Raise that, or lower train.steps or train.batch_size."
+        )
+    return recipe.override({"train.steps": steps})

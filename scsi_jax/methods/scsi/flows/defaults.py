@@ -1,0 +1,197 @@
+"""The network and the budget that suit data of a given shape and size."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows.recipe import (
+    NetworkRecipe,
+    Recipe,
+    ScheduleRecipe,
+    TrainRecipe,
+    TransportRecipe,
+)
+from scsi_jax.spaces.shapes import Shape, grid_shape, is_table
+
+_SHORT_TRANSPORT = TransportRecipe(steps=4)
+_PLAIN = {"transport.dynamics": "ode", "transport.interpolant": "linear"}
+MIN_GAIN = 0.005  # 0.02 dB
+
+Mask = Literal["exact", "noisy"] | None
+"""What a mask that ignores the signal shows: the signal itself, or the signal under noise."""
+
+
+def _muon(steps: int, batch_size: int, learning_rate: float, **others: Any) -> TrainRecipe:
+    return TrainRecipe(steps, batch_size, optimizer="muon", learning_rate=learning_rate, **others)
+
+
+def _for_table(columns: int, count: int) -> Recipe:
+    width = 64 if columns <= 8 else 128 if columns <= 32 else 256
+    shrink = min(0.15, 12 / math.sqrt(count))  # in step with the sampling noise
+    steps = min(max(5 * count // 4, 2_000), 12_000)
+    return Recipe(
+        NetworkRecipe("mlp", width, depth=3),
+        _SHORT_TRANSPORT,
+        ScheduleRecipe(shrink=shrink, jitter=0.19 * math.sqrt(shrink), keep_spread=True),
+        _muon(steps, 512, 8e-3),
+    )
+
+
+def _for_signal(count: int) -> Recipe:
+    steps = min(max(5 * count, 500), 10_000)  # a few hundred signals are soon learnt by heart
+    return Recipe(
+        NetworkRecipe("compact", 16, 1, (1, 1, 1, 1), patch=4, precondition=True),
+        _SHORT_TRANSPORT,
+        ScheduleRecipe(renewal=1 / 8, turnover=16, shrink=min(0.15, 1.5 / math.sqrt(count))),
+        _muon(steps, 16, 5e-3, endpoint_share=0.25),
+    )
+
+
+def _for_unet(count: int) -> Recipe:
+    on_cpu = jax.default_backend() == "cpu"
+    levels, batch_size = ((1,), 32) if on_cpu else ((2, 3, 4), 128)
+    steps = min(max(count, 500), 5_000 if on_cpu else 20_000)
+    return Recipe(
+        NetworkRecipe("compact", 32, 2, levels, precondition=True),
+        TransportRecipe(steps=4, fitted_start=True),
+        ScheduleRecipe(shrink=_image_shrink(count)),
+        _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
+    )
+
+
+def _image_shrink(count: int) -> float:
+    return min(0.03, 1.1 / math.sqrt(count))
+
+
+def _for_image(count: int, mask: Mask) -> Recipe:
+    if jax.default_backend() == "cpu":
+        layers = NetworkRecipe("gated", 16, 6, precondition=True, adaptive=True)
+        steps = min(max(5 * count // 4, 600), 6_000)
+        train = TrainRecipe(steps, 16, optimizer="soap", learning_rate=7e-3, endpoint_share=0.25)
+    else:
+        layers = NetworkRecipe("gated", 64, 6, (1, 1.5, 2), precondition=True, adaptive=True)
+        train = _muon(min(max(count, 600), 20_000), 64, 3e-3, endpoint_share=0.25)
+    if mask == "exact":
+        # True values are the targets, so a few rounds suffice, and the pool may be large and rough.
+        schedule = ScheduleRecipe(1 / 8, 128, mixing=1.0, shrink=0.3, solver_steps=1)
+    else:
+        shrink = _image_shrink(count)
+        schedule = ScheduleRecipe(1 / 8, 32, shrink=shrink, momentum=0.5, solver_steps=2)
+    schedule = dataclasses.replace(schedule, filled_weight=0.1 if mask else 1.0)
+    transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
+    return Recipe(dataclasses.replace(layers, harmonics=4), transport, schedule, train)
+
+
+def _giving_way(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
+    """A solver, a number of steps or the paper's schedule, once asked for, is followed exactly."""
+    changes: dict[str, Any] = {"train.min_gain": 0.0 if "train.steps" in given else MIN_GAIN}
+    is_plain = all(given.get(key, value) == value for key, value in _PLAIN.items())
+    if not is_plain or {"transport.solver", "transport.steps"} & given.keys():
+        changes |= {"schedule.solver_steps": 0, "transport.shortcut": False}
+    if given.get("schedule.turnover") == 0:
+        changes |= {"schedule.solver_steps": 0, "schedule.momentum": 0.0}
+    return recipe.override(changes)
+
+
+def _form(shape: Shape, network: str | None, table: bool) -> str:
+    """A ``network`` that the user named decides whether examples are treated as a table."""
+    if len(shape) > 3:
+        raise InputError(
+            f"One example has shape {shape}. Give tables (N, d), signals (N, L, C) or images "
+            "(N, H, W, C), with examples along the first axis and channels along the last."
+        )
+    if network == "mlp" if network else table:
+        return "table"
+    return "signal" if len(grid_shape(shape)) == 1 else "image"
+
+
+def default_recipe(
+    sample: Float[np.ndarray, "n *signal"],
+    count: int,
+    given: Mapping[str, Any] | None = None,
+    mask: Mask = None,
+) -> Recipe:
+    """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen.
+
+    It suits the ``given`` settings, which the caller then lays over it.
+    """
+    given = {key: value for key, value in (given or {}).items() if value is not None}
+    shape, network = sample.shape[1:], given.get("network.name")
+    form, is_ode = (
+        _form(shape, network, is_table(sample)),
+        given.get("transport.dynamics", "ode") == "ode",
+    )
+    if form == "table":
+        recipe = _for_table(math.prod(shape), count)
+        # A pull narrows an SDE's law by a third, and in a few steps it collapses onto curves.
+        sde = Recipe(recipe.network, TransportRecipe(steps=16), ScheduleRecipe(), recipe.train)
+        return recipe if is_ode else sde
+    if form == "signal":
+        return _giving_way(_for_signal(count), given)
+    if network in ("compact", "unet"):
+        return _giving_way(_for_unet(count), given)
+    is_pooled = given.get("schedule.turnover") != 0
+    return _giving_way(_for_image(count, mask if is_ode and is_pooled else None), given)
+
+
+def _levels(side: int) -> int:
+    """How many halvings bring a grid, once folded into patches, down to about four a side."""
+    return int(np.clip(math.ceil(math.log2(side / 4)), 1, 6))
+
+
+def sampler_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+    """A recipe for a generator or a posterior model, which must see a whole example at once."""
+    form, side = _form(shape, network, table), max(grid_shape(shape))
+    if form == "table":
+        layers = _for_table(math.prod(shape), count).network
+        train = _muon(min(max(count, 2_000), 8_000), 512, 4e-3)
+    elif form == "signal":
+        layers = NetworkRecipe("compact", 32, 1, (1,) * _levels(side // 2), 4, precondition=True)
+        train = _muon(min(max(5 * count, 500), 10_000), 32, 5e-3)
+    elif network in (None, "gated") and jax.default_backend() == "cpu":
+        widths = tuple(1 + level / 2 for level in range(_levels(side)))
+        layers = NetworkRecipe("gated", 32, 4, widths, 2, precondition=True)
+        train = _muon(min(max(count // 2, 600), 3_000), 32, 6e-3)
+    else:
+        widths = tuple(min(level + 1, 4) for level in range(_levels(side)))
+        if jax.default_backend() == "cpu":
+            layers = NetworkRecipe("compact", 32, 1, widths, 2, precondition=True)
+            train = _muon(min(max(count // 2, 500), 3_000), 64, 6e-3)
+        else:
+            layers = NetworkRecipe("compact", 96, 2, widths, 2, precondition=True)
+            train = _muon(min(max(2 * count, 2_000), 50_000), 128, 2e-3)
+    transport = TransportRecipe(steps=12, match_levels=form == "image" and network != "unet")
+    return Recipe(layers, transport, train=train)
+
+
+def generator_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+    """For images it has prototypes, which leave it only their neighbourhoods to learn."""
+    recipe, side = sampler_recipe(shape, count, network, table), max(grid_shape(shape))
+    if _form(shape, network, table) != "image" or network not in (None, "gated"):
+        return recipe
+    if recipe.network.name == "gated" and side >= 16:
+        widths = tuple(1 + level / 2 for level in range(_levels(side // 4)))
+        layers = NetworkRecipe("gated", 64, 6, widths, 4, precondition=True)
+        recipe = Recipe(
+            layers, recipe.transport, train=_muon(min(max(count, 600), 5_000), 32, 5e-3)
+        )
+    is_small = math.prod(shape) <= 2**14  # or too few fit into memory to give the clusters' shares
+    return recipe.override({"network.prototypes": min(128, count // 25) * is_small})
+
+
+def lifted_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+    """A sampler's network, trained self-consistently."""
+    recipe = sampler_recipe(shape, count, network, table)
+    if recipe.network.name == "mlp":
+        train = dataclasses.replace(recipe.train, steps=_for_table(1, count).train.steps)
+        return Recipe(recipe.network, TransportRecipe(steps=8), ScheduleRecipe(), train)
+    is_halved = jax.default_backend() == "cpu" and recipe.network.name != "gated"
+    batch_size = recipe.train.batch_size // (2 if is_halved else 1)
+    train = dataclasses.replace(recipe.train, batch_size=batch_size, endpoint_share=0.25)
+    return Recipe(recipe.network, _SHORT_TRANSPORT, ScheduleRecipe(renewal=1 / 8), train)

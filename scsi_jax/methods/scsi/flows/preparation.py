@@ -1,0 +1,282 @@
+"""From data and a channel to a flow: choose the recipe, try the simulator, measure the units.
+
+Bad input fails here, before any training.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from scsi_jax.channels.simulators.probe import probe, raise_if_failed
+from scsi_jax.compiling import jit_once
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.errors import InputError, require_seed
+from scsi_jax.methods.scsi.flows import defaults
+from scsi_jax.methods.scsi.flows.flow import Flow, measure_flow
+from scsi_jax.methods.scsi.flows.generative import (
+    UNCORRUPTED,
+    GenerativeFlow,
+    Prototypes,
+    find_prototypes,
+)
+from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
+from scsi_jax.methods.scsi.flows.locating import ASK_FOR_BOUNDS, locate
+from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.flows.signal_units import MOST_SIMULATIONS, match_moments, signal_units
+from scsi_jax.observations.latents import require_like_simulated
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import trace_schema
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import Shape, grid_shape, is_small, is_table
+from scsi_jax.spaces.units import (
+    Units,
+    filled,
+    measure_facts,
+    measure_units,
+    require_resolvable,
+    robust_units,
+    standard_batch,
+    standardised,
+)
+
+_VALUES_FOR_STATISTICS = 2**22
+_VALUES_FOR_PROTOTYPES = 2**24
+_FEWEST_EXAMPLES = 2
+_SAFE_SEVERITY = 2.0
+_SIMULATED = 256
+# Before training, the error of a guess cannot be measured. This is it, in standardised units.
+_ASSUMED_ERROR = 0.5
+_USABLE_MISMATCH = 1.5
+
+
+class Start(NamedTuple):
+    """Where self-consistent training begins.
+
+    Attributes:
+        kind: As `Flow.start`.
+        shape: That of the signal, if it may differ from an observation's.
+        bounds: Roughly where the signal lies.
+        budget: How many simulations may be spent on finding it.
+    """
+
+    kind: str = "observed"
+    shape: Shape | None = None
+    bounds: Bounds | None = None
+    budget: int | None = None
+
+
+def settings(overrides: Mapping[str, Any] | None, steps: int | None) -> dict[str, Any]:
+    """The overrides of a ``fit``. A misspelt key fails here, before any data is read."""
+    overrides = {**(overrides or {}), **({} if steps is None else {"train.steps": steps})}
+    Recipe().override(overrides)
+    return {key: value for key, value in overrides.items() if value is not None}
+
+
+def sample_of(examples: Observations, seed: int, noun: str) -> Batch:
+    require_seed(seed)
+    count = len(examples)
+    if count < _FEWEST_EXAMPLES:
+        frame = (
+            " One image is enough if it has 48 pixels a side or more, and if fit is given no "
+            "known, covariates, weights, signal_shape or clean."
+        ) * (noun == "observation" and len(examples.schema.shape) > 1)
+        raise InputError(f"A law cannot be learnt from one {noun}. Give hundreds or more.{frame}")
+    size = min(count, max(64, _VALUES_FOR_STATISTICS // math.prod(examples.schema.shape)))
+    sample = examples.take(examples.order(0, 0, size))
+    if np.isnan(sample.y).all():
+        raise InputError("Every value of the observations is missing or masked. Check the mask.")
+    return sample
+
+
+def _require_transport(
+    recipe: Recipe, model: str, interpolants: tuple[str, ...], sde: bool
+) -> None:
+    transport = recipe.transport
+    if transport.interpolant not in interpolants:
+        raise InputError(
+            f"{model} cannot use transport.interpolant={transport.interpolant}. "
+            f"Set it to {' or '.join(interpolants)}."
+        )
+    if transport.dynamics != "ode" and not sde:
+        raise InputError(f"{model} starts from noise and needs no SDE. Set transport.dynamics=ode.")
+
+
+def _unseen_units(
+    channel: Channel,
+    shape: Shape,
+    real: Batch,
+    table: bool,
+    bounds: Bounds | None,
+    budget: int | None,
+) -> Units:
+    """Those of signals that the observations are no guide to."""
+    if table:
+        return locate(channel, shape, real, bounds, budget)
+    is_boxed = bounds is not None and np.isfinite(bounds).all()
+    if budget is None or budget >= MOST_SIMULATIONS:
+        units, mismatch = match_moments(channel, shape, real, False, bounds)
+        if mismatch < _USABLE_MISMATCH:
+            return units
+    if not (bounds and is_boxed):
+        raise InputError(ASK_FOR_BOUNDS)
+    return measure_units(bounds.inside(shape, 8, np.random.default_rng(0)), per_value=False)
+
+
+def _lifted(
+    observations: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    sample: Batch,
+    start: Start,
+) -> LiftedFlow:
+    schema, network, y = observations.schema, overrides.get("network.name"), sample.y
+    shape, bounds, guided = start.shape or schema.shape, start.bounds, start.kind == "guess"
+    table = is_table(y) if shape == schema.shape else is_small(shape)
+    recipe = defaults.lifted_recipe(shape, len(observations), network, table).override(overrides)
+    _require_transport(recipe, "A lifted model", ("linear",), sde=False)
+    some, per_value = sample.rows(slice(4 * _SIMULATED)), recipe.is_per_value(shape)
+    if guided:
+        units = signal_units(channel, shape, some, per_value)
+    else:
+        units = _unseen_units(channel, shape, some, per_value, bounds, start.budget)
+    is_alike = guided and shape == schema.shape
+    made_up = units.unstandardise(np.random.default_rng(0).normal(size=(8, *shape)))
+    probe(channel, filled(y)[:8] if is_alike else made_up, schema.shape, sample.known, bounds)
+    y_units = measure_units(y, recipe.is_per_value(schema.shape))
+    return LiftedFlow(
+        *(recipe, channel, schema, units, measure_facts(sample, shape)),
+        residual_scale=_ASSUMED_ERROR if is_alike or traits(channel).back_project else 1.0,
+        bounds=bounds,
+        lifted_shape=shape,
+        y_units=robust_units(y) if not guided and recipe.is_per_value(schema.shape) else y_units,
+        guided=guided,
+    )
+
+
+def _kind_of_mask(channel: Channel) -> defaults.Mask:
+    """Which values lack an error bar may depend on the signal, so those do not count."""
+    kind = traits(channel)
+    is_noisy = kind.masked and kind.pointwise and kind.known == "unused"
+    return "exact" if kind.exact else "noisy" if is_noisy else None
+
+
+def _steadied(flow: Flow, sample: Batch) -> Flow:
+    """A severity multiplies the drift, and so each update. A large one lets the pool run away."""
+    if (severity := flow.severity(sample)) is None:
+        return flow
+    rate = flow.recipe.train.learning_rate * min(1.0, _SAFE_SEVERITY / float(severity.max()))
+    return dataclasses.replace(flow, recipe=flow.recipe.override({"train.learning_rate": rate}))
+
+
+def prepare(
+    observations: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    seed: int,
+    start: Start = Start(),  # noqa: B008 (a tuple)
+) -> Flow:
+    """The flow for self-consistent training."""
+    sample, schema = sample_of(observations, seed, "observation"), observations.schema
+    if start.kind != "observed":
+        flow: Flow = _lifted(observations, channel, overrides, sample, start)
+    else:
+        choices = overrides, _kind_of_mask(channel) if schema.masked else None
+        recipe = defaults.default_recipe(sample.y, len(observations), *choices).override(overrides)
+        _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
+        probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)
+        flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample, start.bounds)
+        flow = flow if overrides.get("train.learning_rate") else _steadied(flow, sample)
+    raise_if_failed(channel)
+    require_resolvable(channel, flow.units)
+    require_resolvable(channel, flow.observed_units)
+    batch = standard_batch(flow.observed_units, sample.rows(slice(_SIMULATED)))
+    noise = np.random.default_rng(0).normal(size=(len(batch.y), *flow.shape)).astype(np.float32)
+    x = batch.y if flow.shape == schema.shape else noise
+    draw = standardised(channel, flow.units, flow.observed_units)
+    require_like_simulated(lambda key, x: draw(key, flow.bounded(x)), x, batch)
+    return flow
+
+
+def _sampler_recipe(
+    default: Callable[..., Recipe], x: np.ndarray, count: int, overrides: Mapping[str, Any]
+) -> Recipe:
+    recipe = default(x.shape[1:], count, overrides.get("network.name"), is_table(x))
+    if unused := [key for key in overrides if key.startswith("schedule.")]:
+        raise InputError(f"{unused[0]} belongs to self-consistent training. Leave it out here.")
+    return recipe.override(overrides)
+
+
+def prepare_posterior(
+    examples: Observations,
+    channel: Channel,
+    overrides: Mapping[str, Any],
+    seed: int,
+    bounds: Bounds | None = None,
+) -> LiftedFlow:
+    """The flow of a posterior sampler that is trained on given signals."""
+    sample, shape = sample_of(examples, seed, "example"), examples.schema.shape
+    recipe = _sampler_recipe(defaults.sampler_recipe, sample.y, len(examples), overrides)
+    key = jax.random.key(seed)
+    _require_transport(recipe, "A posterior sampler", ("linear",), sde=False)
+    schema = trace_schema(channel, shape, examples.schema)
+    if schema.shape != shape:
+        schema = dataclasses.replace(schema, columns=None, units=None)
+    probe(channel, sample.y[:8], schema.shape, sample.known, bounds)
+    units = measure_units(sample.y, recipe.is_per_value(shape))
+    require_resolvable(channel, units)
+
+    given = standard_batch(units, sample.rows(np.arange(_SIMULATED) % len(sample.y)))
+    rough = units if schema.shape == shape else Units(np.zeros(()), np.ones(()))
+    simulate = jit_once(functools.partial(draw_batch, key, standardised(channel, units, rough)))
+    is_double = traits(channel).in_units is not None
+    x = given.y if bounds is None else np.clip(given.y, *bounds.standardised(*units, is_double))
+    simulated = jax.device_get(simulate(x, given.known))
+    raise_if_failed(channel)
+    facts = measure_facts(simulated._replace(known=given.known, covariates=given.covariates), shape)
+    y = rough.unstandardise(simulated.seen)
+    flow = LiftedFlow(
+        *(recipe, channel, schema, units, facts),
+        bounds=bounds,
+        lifted_shape=shape,
+        y_units=measure_units(y, recipe.is_per_value(schema.shape)),
+    )
+    error = float(jit_once(flow.error_of_guess)(key, given.y, given.known))
+    raise_if_failed(channel)
+    return dataclasses.replace(flow, residual_scale=error)
+
+
+def prepare_generator(
+    examples: Observations, overrides: Mapping[str, Any], seed: int
+) -> GenerativeFlow:
+    sample, schema = sample_of(examples, seed, "example"), examples.schema
+    recipe = _sampler_recipe(defaults.generator_recipe, sample.y, len(examples), overrides)
+    _require_transport(recipe, "A generator", ("linear", "edm"), sde=False)
+    if recipe.train.flip and sample.told:
+        raise InputError("A flip would part examples from their latents. Set train.flip=false.")
+    if recipe.train.shift and sample.told:
+        raise InputError("A shift would part examples from their latents. Set train.shift=0.")
+    recipe = recipe.override({"train.endpoint_share": 0.0})  # nobody reads a generator's mean
+    units = measure_units(sample.y, recipe.is_per_value(schema.shape))
+    flow = GenerativeFlow(recipe, UNCORRUPTED, schema, units, measure_facts(sample, schema.shape))
+    if recipe.network.prototypes and not (sample.told or recipe.train.shift or flow.is_table):
+        return dataclasses.replace(flow, prototypes=_prototypes(flow, examples, seed))
+    if overrides.get("network.prototypes"):
+        raise InputError(
+            "Prototypes are for images and spectra without latents, covariates or train.shift. "
+            "Set network.prototypes=0."
+        )
+    return dataclasses.replace(flow, recipe=recipe.override({"network.prototypes": 0}))
+
+
+def _prototypes(flow: Flow, examples: Observations, seed: int) -> Prototypes:
+    count = min(len(examples), max(64, _VALUES_FOR_PROTOTYPES // math.prod(flow.shape)))
+    x = flow.units.standardise(examples.take(examples.order(seed, 0, count)).y)
+    if flow.recipe.train.flip:
+        x = np.concatenate([x, np.flip(x, len(grid_shape(flow.shape)))])
+    return find_prototypes(x, flow.recipe.network.prototypes, seed)

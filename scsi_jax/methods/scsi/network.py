@@ -1,0 +1,222 @@
+"""A flow with its weights, run on blocks of rows and saved. Every model of a network holds one."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from scsi_jax.channels.registry import rebuild
+from scsi_jax.channels.simulators.probe import raise_if_failed
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.core.regression import Params
+from scsi_jax.core.transport import Shortcut
+from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows.custom import Signature, custom_network
+from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
+from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
+from scsi_jax.methods.scsi.flows.programs import Programs
+from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.flows.warm_start import WarmStart
+from scsi_jax.methods.scsi.levels import Levels
+from scsi_jax.methods.scsi.training.sharding import make_mesh, place_batch
+from scsi_jax.observations.arrays import fingerprint
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
+from scsi_jax.store import storage
+from scsi_jax.store.storage import Archive
+
+_SCALES = "drift_scale", "residual_scale", "clean_examples"
+GIVEN = "given_network"
+"""The key under which a user's module joins the header of an opened archive. It is never saved."""
+
+
+def _key(seed: tuple[int, int]) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(seed[0]), seed[1])
+
+
+@dataclasses.dataclass(eq=False)
+class Network:
+    """Its methods take and return NumPy arrays in the user's units.
+
+    Attributes:
+        shortcut: Takes the place of the recipe's solver.
+        levels: Maps the values of each sample.
+        programs: The flow's compiled functions, which a changed copy shares.
+    """
+
+    flow: Flow
+    params: Params
+    shortcut: Shortcut | None = None
+    levels: Levels | None = None
+    programs: Programs = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        self.params, self.programs = (
+            jax.device_get(self.params),
+            self.programs or Programs(self.flow),
+        )
+        self._placed: dict[int, Params] = {}
+
+    def with_params(self, params: Params) -> "Network":
+        return dataclasses.replace(self, params=params)
+
+    def block_size(self, count: int) -> int:
+        values = 2**17 if jax.default_backend() == "cpu" else 2**20
+        most = min(4096, max(8, values // math.prod(self.flow.shape)))
+        return min(2 ** int(math.log2(most)), 2 ** math.ceil(math.log2(count)))
+
+    def sample(self, batch: Batch, seed: tuple[int, int]) -> Float[np.ndarray, "n *signal"]:
+        if self.shortcut:
+            mean, turn, slope = self.two_calls(batch, seed, self.shortcut.stride)
+            x = mean + self.shortcut.turn * turn + self.shortcut.slope * slope
+        else:
+            x = self._run(self.programs.sample, batch, seed)
+        x = self.flow.units.unstandardise(x)
+        if self.levels is None:
+            return x
+        x = self.levels.apply(x)
+        return np.where(self.is_open(batch), x, batch.y) if self.flow.is_exact else x
+
+    def is_open(self, batch: Batch) -> Bool[np.ndarray, "n *signal"]:
+        """False for the values that an observation fixes."""
+        shape = len(batch.y), *self.flow.shape
+        return np.isnan(batch.seen) if self.flow.is_exact else np.ones(shape, bool)
+
+    def two_calls(self, batch: Batch, seed: tuple[int, int], stride: float) -> Any:
+        """The standardised terms of a `Shortcut`, from the start that `sample` would take."""
+        return self._run(self.programs.two_calls, batch, seed, stride)
+
+    def mean(self, batch: Batch, seed: tuple[int, int]) -> Float[np.ndarray, "n *signal"]:
+        if not self.flow.recipe.transport.has_mean:
+            raise InputError(
+                "A combined drift with a constant transport.epsilon does not hold the posterior "
+                "mean. Use samples, or train with transport.epsilon=0 or the sde_separate dynamics."
+            )
+        return self.flow.units.unstandardise(self._run(self.programs.mean, batch, seed))
+
+    def simulate(self, x: np.ndarray, real: Batch, seed: tuple[int, int]) -> Batch:
+        """``F(x)`` as training simulates it, with NaN where unseen."""
+        flow, known = self.flow, in_jax_types(real.known)
+        found = jax.device_get(self.programs.simulate(_key(seed), flow.units.standardise(x), known))
+        raise_if_failed(flow.channel)
+        y = flow.observed_units.unstandardise(found.seen)
+        return found._replace(y=y, guess=None, known=real.known, covariates=real.covariates)
+
+    def log_density(self, batch: Batch) -> Float[np.ndarray, " n"]:
+        """That of a generator's law at the examples ``batch.y``."""
+        units = self.flow.units
+        found = self.programs.log_density(self.params, standard_batch(units, batch))
+        return (
+            np.asarray(found, float) - np.log(np.broadcast_to(units.scale, self.flow.shape)).sum()
+        )
+
+    def summary(self) -> dict[str, Any]:
+        recipe, weights = self.flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(self.params))
+        name = self.flow.custom.name if self.flow.custom else recipe.network.name
+        return {"network": f"{name}, {weights:,} weights, {recipe.train.steps:,} steps"}
+
+    def fingerprint(self) -> str:
+        return fingerprint(*(leaf.reshape(1, -1) for leaf in jax.tree.leaves(self.params)))
+
+    def state(self) -> Archive:
+        flow = self.flow
+        header = {
+            "recipe": flow.recipe.flatten(),
+            "units": [flow.units, *flow.fact_units],
+            "observed_units": flow.observed_units,
+            "start": flow.start,
+            "shortcut": self.shortcut,
+            **{key: getattr(flow, key) for key in _SCALES},
+        }
+        if signature := flow.signature():
+            header["custom_network"] = signature
+        state = Archive(header, flatten_dict(self.params, sep="/"))
+        for name, part in (
+            ("levels", self.levels),
+            ("prototypes", getattr(flow, "prototypes", None)),
+        ):
+            state = state.holding(name, Archive({}, part._asdict())) if part else state
+        return state
+
+    @classmethod
+    def from_state(
+        cls, state: Archive, schema: Schema, channel: Channel, shape: Shape, checked: bool = True
+    ) -> "Network":
+        header, kind = state.header, state.header["kind"]
+        units, *fact_units = (Units(*map(np.array, pair)) for pair in header["units"])
+        fields: tuple[Any, ...] = (
+            Recipe().override(header["recipe"]),
+            UNCORRUPTED if kind == GenerativeFlow.kind else channel,
+            schema,
+            units,
+            tuple(fact_units),
+            *(header[key] for key in _SCALES),
+            Bounds.from_json(header["bounds"]),
+        )
+        if kind == LiftedFlow.kind:
+            y_units = Units(*map(np.array, header["observed_units"]))
+            flow: Flow = LiftedFlow(
+                *fields, lifted_shape=shape, y_units=y_units, guided=header.get("start") != "noise"
+            )
+        elif prototypes := state.inner("prototypes"):
+            flow = dataclasses.replace(
+                GenerativeFlow(*fields), prototypes=Prototypes(**prototypes.arrays)
+            )
+        else:
+            flow = (GenerativeFlow if kind == GenerativeFlow.kind else Flow)(*fields)
+        flow = _with_custom(flow, header) if checked and "custom_network" in header else flow
+        params = unflatten_dict({k: v for k, v in state.arrays.items() if ":" not in k}, sep="/")
+        if checked and not flow.takes(params):
+            raise ValueError("its weights do not fit its network")
+        shortcut, levels = header.get("shortcut"), state.inner("levels")
+        return cls(
+            flow,
+            params,
+            Shortcut(*shortcut) if shortcut else None,
+            Levels(**levels.arrays) if levels else None,
+        )
+
+    def _run(self, function: Callable[..., Array], batch: Batch, seed: Any, *more: Any) -> Any:
+        mesh = make_mesh(len(batch.y))
+        if mesh.size not in self._placed:
+            self._placed[mesh.size] = jax.device_put(self.params, jax.NamedSharding(mesh, jax.P()))
+        batch = place_batch(standard_batch(self.flow.observed_units, batch), mesh)
+        return jax.device_get(function(_key(seed), self._placed[mesh.size], batch, *more))
+
+
+def _with_custom(flow: Flow, header: dict[str, Any]) -> Flow:
+    saved = Signature(*header["custom_network"])
+    if header.get(GIVEN) is None:
+        raise InputError(
+            f"This model was fitted with your own network, {saved.name}, whose code is not saved. "
+            "Open it in Python, with scsi.load(path, network=net)."
+        )
+    flow = dataclasses.replace(flow, custom=custom_network(header[GIVEN]))
+    if (given := flow.signature()) and (difference := saved.difference(given)):
+        raise InputError(
+            f"This model was fitted with another network, {saved.name}: {difference}. Give a "
+            "module with the same layers and sizes. Its weights do not matter."
+        )
+    return flow
+
+
+def read_weights(path: str | os.PathLike[str]) -> WarmStart | None:
+    """Those of a saved model, if it is a network's. It opens without any of its user's code."""
+    with storage.opened(path) as archive:
+        header = archive.header
+        if "recipe" not in header:
+            return None
+        channel = rebuild([stage | {"needed_to_restore": False} for stage in header["channel"]])
+        schema, shape = Schema.from_json(header["schema"]), tuple(header["signal_shape"])
+        network = Network.from_state(archive, schema, channel, shape, checked=False)
+    return WarmStart(network.flow, network.params, "custom_network" in header)

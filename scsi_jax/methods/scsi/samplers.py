@@ -1,0 +1,81 @@
+"""The trainings of a generator and of a posterior sampler, on examples that a model restored."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from scsi_jax.core.channel import Channel
+from scsi_jax.io.lazy import LazyRows
+from scsi_jax.methods.scsi.flows import budget
+from scsi_jax.methods.scsi.flows.preparation import prepare_generator, prepare_posterior
+from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
+from scsi_jax.model import Model
+from scsi_jax.observations.arrays import gather
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Field
+from scsi_jax.spaces.bounds import Bounds
+
+_GENERATED = 20_000
+_TRIALS = 1000  # the most simulations that preparing a posterior sampler takes
+
+
+def restored_examples(
+    model: Model, observations: Observations, seed: int = 0, scratch: Any = None
+) -> Observations:
+    """Each with the facts of its row. Many lie in a temporary file in ``scratch``."""
+    x = gather(model._stream(observations, "sample", seed), len(observations), scratch)
+    return _in_place_of(observations, x)
+
+
+def generated_examples(model: Model, observations: Observations, seed: int) -> Observations:
+    """Draws from the model's law, each with the facts of a row that it need not have seen."""
+    rows = observations.subset(observations.order(seed, 0, _GENERATED))
+    rows.stored = rows.stored._replace(weight=None)
+    has_same = model._schema.covariates == observations.schema.covariates
+    given = rows.stored.covariates if has_same else None
+    return _in_place_of(rows, model._bounded(model._generate(len(rows), seed, given)))
+
+
+def _in_place_of(observations: Observations, x: np.ndarray) -> Observations:
+    stored = observations.stored._replace(y=x, mask=None, latents=OrderedDict())
+    schema = observations.schema
+
+    def marked(field: Field) -> LazyRows:
+        """Without ``y``, its gaps live on in the error bars."""
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            return schema.known_by_name(observations.take(rows).known)[field.name]
+
+        return LazyRows((len(x), *field.shape), np.dtype(field.dtype), read)
+
+    if schema.bars_mark_gaps:
+        stored = stored._replace(known={field.name: marked(field) for field in schema.known})
+    return Observations(stored, schema.for_signals(x.shape[1:]))
+
+
+def plan_generator(examples: Observations, settings: Mapping[str, Any], seed: int) -> Job:
+    """The law of the signal depends on no known fact, so a generator is told none."""
+    schema = dataclasses.replace(
+        examples.schema, known=(), known_is_array=True, error_bars=False, bars_mark_gaps=False
+    )
+    examples = Observations(examples.stored._replace(known={}), schema)
+    return generator_job(prepare_generator(examples, settings, seed), examples, seed)
+
+
+def plan_posterior(
+    examples: Observations,
+    channel: Channel,
+    bounds: Bounds | None,
+    most: int | None,
+    settings: Mapping[str, Any],
+    seed: int,
+) -> Job:
+    """It simulates ``most`` examples at the most, unless the settings give its steps."""
+    flow = prepare_posterior(examples, channel, settings, seed, bounds)
+    if most and "train.steps" not in settings:
+        recipe = flow.recipe.override({"transport.match_levels": False})  # which would simulate
+        flow = dataclasses.replace(flow, recipe=budget.afresh(recipe, most - _TRIALS))
+    return supervised_job(flow, examples, seed)

@@ -1,0 +1,336 @@
+"""A recipe and its data, assembled into something that the loop can run."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from scsi_jax.channels.registry import describe
+from scsi_jax.compiling import jit_once
+from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
+from scsi_jax.core.algorithm import Augment, generative, self_consistent, supervised
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.core.pool import select
+from scsi_jax.core.regression import STATISTICS, Params
+from scsi_jax.errors import InputError, require_memory
+from scsi_jax.methods.scsi.flows.custom import Signature
+from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.flows.recipe import TrainRecipe
+from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
+from scsi_jax.methods.scsi.training.sharding import AXIS, compile_steps, join_batches, training_mesh
+from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.shapes import grid_shape
+from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
+from scsi_jax.store import hosts
+
+# A step of a perceptron is so short that calling it from Python would double its cost.
+_STEPS_PER_CALL_OF_MLP = 50
+_ROWS_COMPARED = 16
+_VALUES_FOR_GAPS = 2**18
+_CLEAN_START = 0.25  # of the steps, over which the share of clean examples falls from 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One model's training.
+
+    Attributes:
+        flow: The model, without weights.
+        algorithm: What a step does.
+        mesh: The devices.
+        data: The observations, or the examples.
+        units: The standardisation of their ``y``.
+        rows_per_step: The size of the batch that ``algorithm.step`` takes.
+        initial_rows: The size of the batch that ``algorithm.init`` takes.
+        seed: The source of all randomness.
+        restores: Whether a step restores its batch.
+        weights: Those to start from, in place of random ones.
+        is_enough: ``is_enough(step, state)`` ends the training before its last step.
+        report: ``report(step, loss, weights)`` is called now and then, with a copy of the model's.
+        custom: What tells the user's ``network`` and ``optimizer``, if any, from others.
+    """
+
+    flow: Flow
+    algorithm: Algorithm
+    mesh: Mesh
+    data: Observations
+    units: Units
+    rows_per_step: int
+    initial_rows: int
+    seed: int
+    restores: bool = False
+    weights: Params = None
+    is_enough: Callable[[int, State], bool] = lambda step, state: False
+    report: Callable[[int, float, Params], object] | None = None
+    custom: Mapping[str, Signature] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        recipe, each = self.flow.recipe, math.prod(self.flow.shape) * np.dtype(np.float32).itemsize
+        rows = max(recipe.train.batch_size, self.rows_per_step, self.initial_rows)
+        require_memory(
+            f"A batch or a pool of {rows:,} examples",
+            rows * each // jax.process_count(),
+            "Lower train.batch_size or schedule.turnover",
+        )
+
+    @property
+    def steps(self) -> int:
+        return self.flow.recipe.train.steps
+
+    @property
+    def steps_per_call(self) -> int:
+        return _STEPS_PER_CALL_OF_MLP if self.flow.recipe.network.name == "mlp" else 1
+
+    def read(self, rows: Int[np.ndarray, " n"]) -> Batch:
+        return standard_batch(self.units, self.data.take(rows))
+
+    def initial_state(self) -> State:
+        return jit_once(self._init)(self.weights, self._initial_batch())
+
+    def blank_state(self) -> State:
+        """Zeros in the shapes of the state, found without compiling."""
+        shapes = jax.eval_shape(self._init, self.weights, self._initial_batch())
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+
+    def batches(self, step: int) -> Any:
+        """The batches of `steps_per_call` steps from ``step`` on, stacked.
+
+        Each process reads only the rows that go to its own devices.
+        """
+        stack, n = self.steps_per_call, self.rows_per_step
+        rows = self.data.order(self.seed, step * n, stack * n).reshape(stack, n)
+        share = n // self.mesh.size * len(self.mesh.local_devices)
+        start = self.mesh.devices.tolist().index(self.mesh.local_devices[0]) * n // self.mesh.size
+        batch = self.read(rows[:, start : start + share].ravel())
+        own = jax.tree.map(lambda a: a.reshape(stack, share, *a.shape[1:]), batch)
+        return join_batches(own, self.mesh)
+
+    def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:
+        """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
+        return self.compiled(state, self.batches(step), count)
+
+    def require_same_in_all_processes(self) -> None:
+        if not hosts.several():
+            return
+        own = {
+            "seed": self.seed,
+            "number of examples": len(self.data),
+            **self.flow.recipe.flatten(),
+        }
+        own["channel"] = describe(self.flow.channel)
+        rows = self.data.order(0, 0, _ROWS_COMPARED)
+        size = sum(np.abs(a).mean(dtype=float) for a in jax.tree.leaves(self.read(rows)))
+        (first, first_size), *others = hosts.exchange((own, size))
+        for index, (other, size) in enumerate(others, start=1):
+            differing = [key for key in first if first[key] != other[key]]
+            # Processors of different kinds round differently.
+            if differing or not np.isclose(size, first_size, rtol=1e-5):
+                raise InputError(
+                    f"Processes 0 and {index} differ in their {[*differing, 'data'][0]}. Give "
+                    "every process the same settings and all of the data."
+                )
+
+    @functools.cached_property
+    def compiled(self) -> Callable[[State, Any, int], tuple[State, Info]]:
+        return compile_steps(self.algorithm, self.mesh, self._keys()[2])
+
+    def _init(self, weights: Params, batch: Any) -> State:
+        network_key, pool_key, _ = self._keys()
+        params = self.flow.init(network_key) if weights is None else weights
+        return self.algorithm.init(pool_key, params, batch)
+
+    def _initial_batch(self) -> Any:
+        return self.read(self.data.order(self.seed + 1, 0, self.initial_rows))
+
+    def _keys(self) -> PRNGKeyArray:
+        return jax.random.split(jax.random.key(self.seed), 3)
+
+
+def _signatures(flow: Flow, optimizer: optax.GradientTransformation | None) -> dict[str, Signature]:
+    found = {"network": network} if (network := flow.signature()) else {}
+    if optimizer:
+        shapes = jax.eval_shape(flow.init, jax.random.key(0))
+        shapes.pop(STATISTICS, None)
+        found["optimizer"] = signature_of(storable(optimizer), shapes)
+    return found
+
+
+def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = None) -> Regression:
+    train = flow.recipe.train
+    is_stateful = flow.custom and STATISTICS in jax.eval_shape(flow.init, jax.random.key(0))
+    return Regression(
+        flow.apply,
+        storable(optimizer) if optimizer else make_optimizer(train),
+        flow.recipe.pool_transport.build(),
+        train.ema_decay,
+        train.endpoint_share,
+        train_apply=flow.apply,
+        axis_name=AXIS,
+        emphasis=edm.EMPHASIS if flow.recipe.transport.interpolant == "edm" else None,
+        microbatches=train.microbatches,
+        stateful_apply=flow.stateful_apply if is_stateful else None,
+    )
+
+
+def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
+    mirrored = jnp.flip(x, axis=len(grid_shape(x.shape[1:])))
+    return select(jax.random.bernoulli(key, shape=(len(x),)), mirrored, x)
+
+
+def _shift(
+    key: PRNGKeyArray, x: Float[Array, "batch *signal"], most: int
+) -> Float[Array, "batch *signal"]:
+    """Move each example by up to ``most`` positions along each axis, and mirror its border."""
+    grid = grid_shape(x.shape[1:])
+    others = x.ndim - 1 - len(grid)
+    padded = jnp.pad(x, [(0, 0), *[(most, most)] * len(grid), *[(0, 0)] * others], "symmetric")
+    corners = jax.random.randint(key, (len(x), len(grid)), 0, 2 * most + 1)
+
+    def window(example: Array, corner: Array) -> Array:
+        return jax.lax.dynamic_slice(example, (*corner, *[0] * others), x.shape[1:])
+
+    return jax.vmap(window)(padded, corners)
+
+
+def _move(
+    train: TrainRecipe, key: PRNGKeyArray, x: Float[Array, "batch *signal"]
+) -> Float[Array, "batch *signal"]:
+    x = _flip(key, x) if train.flip else x
+    return _shift(jax.random.fold_in(key, 1), x, train.shift) if train.shift else x
+
+
+def _augmentation(
+    flow: Flow, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
+) -> Augment:
+    """What happens to examples before they are corrupted: swaps for clean ones, moves, bounds."""
+    move = functools.partial(_move, flow.recipe.train)
+    if clean is None:
+        return lambda key, x: flow.bounded(move(key, x))
+    known = flow.units.standardise(clean)
+    # At first all are clean. A small share would take many turnovers to outweigh a wrong start.
+    fade = _CLEAN_START * max(flow.recipe.train.steps, 1)
+    share = jnp.maximum(1 - step / fade, flow.recipe.schedule.clean_share)
+
+    def mix(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
+        swap_key, choice_key, move_key = jax.random.split(key, 3)
+        swapped = jax.random.bernoulli(swap_key, share, (len(x),))
+        x = select(swapped, jax.random.choice(choice_key, known, (len(x),)), x)
+        return flow.bounded(move(move_key, x))
+
+    return mix
+
+
+def _with_exchanged_gaps(flow: Flow, observations: Observations) -> Channel:
+    """The channel, which gives each example the gaps of a random row in place of its own.
+
+    Under its own gaps an example would only teach the network what that had filled them with.
+    """
+    channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
+    if not flow.schema.bars_mark_gaps:
+        return channel
+    bars = in_jax_types(observations.spread(count).all().known)
+    if not any(np.isinf(part).any() for part in jax.tree.leaves(bars)):
+        return channel
+
+    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Any:
+        key, row_key = jax.random.split(key)
+
+        def exchanged(own: Array, others: np.ndarray) -> Array:
+            other = jax.random.choice(row_key, others)
+            return jnp.where(jnp.isinf(own) | jnp.isinf(other), other, own)
+
+        return channel.simulate(key, x, jax.tree.map(exchanged, known, bars))  # type: ignore[call-arg]
+
+    return dataclasses.replace(channel, simulate=simulate)  # type: ignore[arg-type]
+
+
+def self_consistent_job(
+    flow: Flow,
+    observations: Observations,
+    seed: int,
+    clean: np.ndarray | None = None,
+    weights: Params = None,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Job:
+    """Train on observations alone, unless a few ``clean`` examples are given."""
+    plan, train = flow.recipe.schedule, flow.recipe.train
+    custom = _signatures(flow, optimizer)
+    renewed, pool_size = flow.recipe.renewed, flow.recipe.pool_size
+    mesh = training_mesh(train.batch_size, pool_size)
+    draws = train.batch_size // mesh.size if plan.turnover else 0
+    schedule = Schedule(
+        draws,
+        plan.corruptions,
+        plan.mixing,
+        plan.hold_steps,
+        plan.shrink,
+        plan.jitter,
+        plan.keep_spread,
+        plan.reuse,
+        plan.momentum,
+        plan.filled_weight,
+        dropout=plan.dropout,
+    )
+    algorithm = self_consistent(
+        _regression(flow, optimizer), _with_exchanged_gaps(flow, observations), schedule
+    )
+
+    def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
+        return algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
+
+    def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
+        augment = _augmentation(flow, clean, state.step)
+        return algorithm.step(key, state, flow.lift(batch), augment=augment)
+
+    return Job(
+        flow,
+        Algorithm(init, step),
+        mesh,
+        observations,
+        flow.observed_units,
+        rows_per_step=renewed + -renewed % mesh.size,
+        initial_rows=max(1, pool_size),
+        seed=seed,
+        restores=True,
+        weights=weights,
+        custom=custom,
+    )
+
+
+def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
+    """Train on given examples, corrupted afresh: a posterior sampler, or a baseline's oracle."""
+    train = flow.recipe.train
+    batch_size = train.batch_size * flow.recipe.schedule.corruptions
+    return Job(
+        flow,
+        supervised(_regression(flow), flow.standard_channel, _augmentation(flow)),
+        training_mesh(batch_size),
+        examples,
+        flow.units,
+        rows_per_step=batch_size,
+        initial_rows=1,
+        seed=seed,
+    )
+
+
+def generator_job(flow: Flow, examples: Observations, seed: int) -> Job:
+    batch_size = flow.recipe.train.batch_size
+    return Job(
+        flow,
+        generative(_regression(flow), flow.standard_channel, _augmentation(flow), flow.lift),
+        training_mesh(batch_size),
+        examples,
+        flow.units,
+        rows_per_step=batch_size,
+        initial_rows=1,
+        seed=seed,
+    )

@@ -1,0 +1,125 @@
+"""One compiled step over all devices. Batches and the pool are split, and weights are copied."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from scsi_jax.channels.simulators.host import CORES
+from scsi_jax.compiling import convolution_options
+from scsi_jax.core import Algorithm, Info, State
+from scsi_jax.errors import InputError
+from scsi_jax.store import hosts
+
+AXIS = "examples"
+
+_WHOLE, _SPLIT, _STACKED = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
+_STATE: Any = State(_WHOLE, _WHOLE, _WHOLE, _WHOLE, _SPLIT, _WHOLE)  # type: ignore[arg-type]
+
+
+def split_cpu(devices: int) -> None:
+    """Offer the CPU as several devices, unless the user chose a number or JAX has started.
+
+    XLA shares a narrow convolution badly between cores. Giving each its own examples is faster.
+    """
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if devices > 1 and not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", min(devices, CORES))
+
+
+def make_mesh(*sizes: int) -> Mesh:
+    """As many of this process's devices as divide all the sizes evenly."""
+    devices, common = jax.local_devices(), math.gcd(*sizes)
+    count = max(n for n in range(1, len(devices) + 1) if common % n == 0)
+    return Mesh(np.array(devices[:count]), (AXIS,))
+
+
+def training_mesh(batch_size: int, pool_size: int = 0) -> Mesh:
+    """`make_mesh` in a lone process. Several use all their devices, in the order of processes."""
+    if not hosts.several():
+        return make_mesh(batch_size, pool_size)
+    devices = sorted(jax.devices(), key=lambda device: device.process_index)
+    if batch_size % len(devices) or pool_size % len(devices):
+        raise InputError(
+            f"{len(devices)} devices cannot share a batch of {batch_size} and a pool of "
+            f"{pool_size} evenly. Make train.batch_size a multiple of {len(devices)}, and "
+            "schedule.turnover too if the pool does not divide."
+        )
+    return Mesh(np.array(devices), (AXIS,))
+
+
+def place_state(state: State, mesh: Mesh) -> State:
+    """Spread a whole state, of which every process has a copy."""
+
+    def place(spec: PartitionSpec, part: Any) -> Any:
+        sharding = NamedSharding(mesh, spec)
+        if not hosts.several():
+            return jax.device_put(part, sharding)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), part
+        )
+
+    return jax.tree.map(place, _STATE, state)
+
+
+def gather_state(state: State) -> State:
+    """The state with the other processes' parts of the pool, so that this one can read it all."""
+    if not hosts.several():
+        return state
+    return state._replace(pool=multihost_utils.process_allgather(state.pool, tiled=True))
+
+
+def join_batches(own: Any, mesh: Mesh) -> Any:
+    """Stacked batches, from each process's own rows of them."""
+    if not hosts.several():
+        return own
+    return jax.make_array_from_process_local_data(NamedSharding(mesh, _STACKED), own)
+
+
+def place_batch(batch: Any, mesh: Mesh) -> Any:
+    return jax.device_put(batch, NamedSharding(mesh, _SPLIT))
+
+
+def compile_steps(
+    algorithm: Algorithm, mesh: Mesh, key: PRNGKeyArray
+) -> Callable[[State, Any, int], tuple[State, Info]]:
+    """``run(state, batches, n)`` takes a step on each of the first ``n`` stacked batches.
+
+    It donates the state, and reports the mean over the steps, with ``finite`` as a share. Each
+    step's randomness depends only on ``key``, the step count and the device.
+    """
+
+    def one_step(i: Any, carry: tuple[State, Any], batches: Any) -> tuple[State, Any]:
+        state, total = carry
+        step_key = jax.random.fold_in(jax.random.fold_in(key, state.step), jax.lax.axis_index(AXIS))
+        state, info = algorithm.step(step_key, state, jax.tree.map(lambda a: a[i], batches))
+        return state, total + jnp.where(info.finite, jnp.array(info, jnp.float32), 0)
+
+    def run(state: State, batches: Any, n: Int[Array, ""]) -> tuple[State, Info]:
+        body, carry = functools.partial(one_step, batches=batches), (state, jnp.zeros(3))
+        # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
+        single = len(jax.tree.leaves(batches)[0]) == 1
+        state, (loss, norm, good) = (
+            body(0, carry) if single else jax.lax.fori_loop(0, n, body, carry)
+        )
+        return state, Info(loss / jnp.maximum(good, 1), norm / jnp.maximum(good, 1), good / n)
+
+    sharded = jax.shard_map(
+        run,
+        mesh=mesh,
+        in_specs=(_STATE, _STACKED, _WHOLE),
+        out_specs=(_STATE, _WHOLE),
+        check_vma=False,
+    )
+    options = convolution_options() if mesh.size == 1 and CORES > 1 else {}
+    return jax.jit(sharded, donate_argnums=0, compiler_options=options)

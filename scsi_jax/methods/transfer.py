@@ -1,0 +1,99 @@
+"""What `Model.with_channel` needs for every kind: the new channel, tried on the model's law."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scsi_jax import io
+from scsi_jax.arrays import is_mapping
+from scsi_jax.channels.identification.sameness import examine
+from scsi_jax.channels.simulators.fingerprint import Fingerprint
+from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.errors import InputError
+from scsi_jax.observations.facts import column_names
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.reading import outline_of, read_observations
+from scsi_jax.observations.schema import Schema, trace_schema
+from scsi_jax.spaces.bounds import Bounds
+
+
+class Request(NamedTuple):
+    """The arguments of `Model.with_channel`."""
+
+    channel: Channel
+    known: Any
+    steps: int | None
+    seed: int
+    max_simulations: int | None
+    progress: bool
+
+
+class Trial(NamedTuple):
+    """Some examples of a law, through a new channel.
+
+    Attributes:
+        schema: What one of its observations consists of.
+        rows: Those observations, with NaN where unseen or undetected.
+        detected: Which of them were recorded.
+        efficiency: Their share, of those on which the simulator did not fail.
+        calls: How many examples were simulated.
+        simulator: The fingerprint of the user's code.
+    """
+
+    schema: Schema
+    rows: Batch
+    detected: np.ndarray
+    efficiency: float
+    calls: int
+    simulator: Fingerprint | None
+
+
+def _count(known: Any) -> int:
+    first: Any = next(iter(known.values()), None) if is_mapping(known) else known
+    if column_names(known) or not np.shape(first) or not len(first):
+        raise InputError(
+            "known must hold values here, with a row for each of some observations by the new "
+            "instrument. Give an array, a dict of arrays or a table."
+        )
+    return len(first)
+
+
+def with_known(examples: Observations, request: Request) -> Observations:
+    """The examples, with the new instrument's known facts dealt out to them in place of the old."""
+    old, known = examples.schema, request.known
+    count = 1 if known is None else _count(known)
+    blank = io.named(np.broadcast_to(np.float32(0), (count, *old.shape)), old.columns, old.units)
+    outline = outline_of(blank, request.channel, known=known)
+    facts = read_observations(outline, blank, known=known).stored.known
+    rows = np.resize(np.random.default_rng(request.seed).permutation(count), len(examples))
+    schema = dataclasses.replace(
+        outline,
+        covariates=old.covariates,
+        sources={role: names for role, names in old.sources.items() if role == "covariates"},
+    )
+    dealt = {name: np.asarray(values[:])[rows] for name, values in facts.items()}
+    return Observations(examples.stored._replace(known=dealt), schema)
+
+
+def try_out(examples: Observations, request: Request, bounds: Bounds | None) -> Trial:
+    """Simulate each example once. A channel that cannot serve fails here."""
+    channel, given, shape = request.channel, examples.all(), examples.schema.shape
+    found = simulate_rows(channel, given.y, request.seed, given.known, strict=False)
+    if found.detected.sum() < min(FEWEST_PAIRS, len(examples)):
+        raise found.error or InputError(
+            f"The new channel detected {found.detected.sum()} of {len(examples):,} examples of the "
+            "model's law. Check that it takes x in the units that the model returns."
+        )
+    schema = trace_schema(channel, shape, examples.schema)
+    if schema.shape != shape:
+        schema = dataclasses.replace(schema, columns=None, units=None)
+    rows = schema.labelled(Batch(found.y, found.mask, found.latents))
+    rows = rows._replace(y=rows.seen, known=given.known, covariates=given.covariates)
+    observations = Observations.of(rows.rows(found.detected), schema)
+    simulator = examine(channel, observations, shape, bounds, request.max_simulations)
+    efficiency = float(found.detected.sum() / np.sum(~found.failed))
+    return Trial(schema, rows, found.detected, efficiency, found.calls, simulator)

@@ -1,0 +1,45 @@
+"""The picture of one large frame with its result."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from scsi_jax import plots
+from scsi_jax.methods.patches.model import Frames
+from scsi_jax.methods.scsi.model import Restorer
+from scsi_jax.model import Model
+from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.shapes import grid_shape
+from scsi_jax.spaces.sizes import on_grid
+
+_MOST_PIXELS = {1: 2**16, 2: 1024}  # along an axis, by their number
+
+
+def has_mean(model: Model) -> bool:
+    return not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
+
+
+def _middle(observations: Observations) -> Observations:
+    """The first frame, or the middle of it if it is huge."""
+    shape, first = observations.schema.shape, observations.subset(np.zeros(1, int))
+    grid = grid_shape(shape)
+    sides = [min(n, _MOST_PIXELS[len(grid)]) for n in grid]
+    starts = [(n - side) // 32 * 16 for n, side in zip(grid, sides, strict=True)]
+    window = tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True))
+    part = first._map(lambda a: a[:, *window] if on_grid(a.shape[1:], shape) else a)
+    part.schema, part.table = first.schema.resized(part.y.shape[1:]), observations.table
+    return part
+
+
+def of_frame(model: Model, observations: Observations, path: str | os.PathLike[str]) -> None:
+    """Draw the input, the mean and the residual, in the units in which results are written."""
+    part = _middle(observations)
+    like = model._written_like(part)
+    scale = like.full_scale if like else 1
+    x = model._estimates(part, "mean" if has_mean(model) else "sample", 0)
+    extras = {"predicted": model._predicted(x, part)}
+    if isinstance(model, Frames):
+        extras["std"] = model._estimates(part, "std", 0)
+    given = {name: scale * values for name, values in extras.items() if values is not None}
+    plots.save(plots.frame(scale * part.all().y, scale * x, **given), Path(path).expanduser())  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What one ``x`` is: its shape, axes, units, bounds and tiles."""

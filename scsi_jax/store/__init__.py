@@ -1,0 +1,1 @@
+"""What is kept on disk: saved models, work directories and logs."""

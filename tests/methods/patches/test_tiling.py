@@ -1,0 +1,82 @@
+"""Networks on patches of large frames, and on frames of another size than they were trained on."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+import scsi_jax as scsi
+from scsi_jax import channels
+from scsi_jax.core.batch import Batch
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.tiling import in_tiles
+
+pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
+SMALL = {"network.width": 8, "network.depth": 1, "train.batch_size": 8, "train.crop": 16}
+
+
+@pytest.mark.parametrize("shape", [(70, 45, 2), (9, 100, 2)])
+@pytest.mark.parametrize("is_random", [False, True])
+def test_tiles_of_a_local_estimate_equal_the_whole(shape, is_random):
+    rng = np.random.default_rng(0)
+    y, mask = rng.random((1, *shape)), rng.random((1, *shape[:2], 1))
+
+    def estimate(batch, seed):
+        return ndimage.uniform_filter(batch.y * batch.mask, (1, 3, 3, 1), mode="mirror")
+
+    frame, schema = Batch(y, mask), Schema((32, 32, 2), mask=(32, 32, 1))
+    found = in_tiles(estimate, frame, (0, 0), schema, lambda count: 3, is_random)
+    assert_allclose(found, estimate(frame, None), atol=1e-12)
+
+
+def test_a_network_learns_from_the_patches_of_one_frame(made, tmp_path):
+    channel, x = channels.gaussian_noise(0.2), made[0](160, 120)
+    y = made[1](channel, x)
+    model = scsi.fit(y, channel, steps=150, overrides=SMALL, workdir=tmp_path, progress=False)
+    assert model.shape == (16, 16)
+    assert not model.verdict.notes  # It was judged on held-out cells.
+    mean = scsi.load(tmp_path).posterior_mean(y)
+    assert np.std(mean[0] - x) < 0.12
+    assert model.restore(y[:, :37, :5]).shape == (1, 37, 5)
+    assert model.check(y).floor > 0
+    assert (tmp_path / "pictures/restored.png").is_file()
+
+
+def test_many_missing_pixels_take_a_network_that_keeps_those_seen(made, tiny_budget):
+    x = made[0]()[None, ..., None]
+    y = np.where(np.random.default_rng(0).random(x.shape) < 0.5, np.nan, x)
+    model = scsi.fit(y, channels.random_mask(0.5), progress=False)
+    found = model.restore(y)
+    assert model.shape == (32, 32, 1)
+    assert np.isfinite(found).all()
+    assert_allclose(found[~np.isnan(y)], x[~np.isnan(y)], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_model_of_thumbnails_restores_a_large_image_and_one_of_spectra_does_not(tiny_budget):
+    rng, channel = np.random.default_rng(0), channels.gaussian_noise(0.1)
+    images = scsi.fit(rng.random((32, 12, 12, 3)), channel, progress=False)
+    y = rng.random((2, 30, 41, 3))
+    assert_allclose(images.posterior_mean(y), y, atol=0.1)  # It has hardly been trained.
+    assert images.posterior(y, 2).shape == (2, 2, 30, 41, 3)
+    with pytest.raises(scsi.InputError, match="needs"):
+        images.restore(y[..., :1])
+    tiny_budget["train.steps"] = 0
+    spectra = scsi.fit(rng.normal(size=(8, 64)).cumsum(1), channel, progress=False)
+    with pytest.raises(scsi.InputError, match="needs"):
+        spectra.restore(np.ones((2, 100)))
+
+
+def test_a_crop_that_cannot_be_is_refused(made):
+    y, channel = made[0]()[None], channels.gaussian_noise(0.1)
+    with pytest.raises(scsi.InputError, match="from 8 to the frames' own, 96"):
+        scsi.fit(y, channel, overrides={"train.crop": 128})
+    with pytest.raises(scsi.InputError, match="no facts"):
+        scsi.fit(y, channel, covariates=[1.0], overrides={"train.crop": 16})
+
+
+def test_a_simulator_of_one_size_keeps_its_frames_whole(made, tiny_budget):
+    flat, y = np.linspace(0.8, 1.2, 48 * 48).reshape(48, 48), np.stack([made[0](48, 48)] * 3)
+    with pytest.warns(UserWarning, match="cannot be cut into patches"):
+        model = scsi.fit(y, lambda rng, x: rng.normal(flat * x, 0.1), progress=False)
+    assert model.shape == (48, 48)
