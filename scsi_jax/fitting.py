@@ -18,7 +18,7 @@ from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
 from scsi_jax.methods.patches.method import warn_of_a_bare_frame
 from scsi_jax.methods.patches.model import Frames
 from scsi_jax.methods.problem import Problem, calls, read_problem
-from scsi_jax.methods.scsi.flows.preparation import settings
+from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.selection import auto, read_method
 from scsi_jax.model import Model
 from scsi_jax.observations.observations import Observations

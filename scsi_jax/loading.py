@@ -12,10 +12,10 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
 from scsi_jax.methods.patches.model import Frames
-from scsi_jax.methods.scsi.flows.warm_start import WarmStart
 from scsi_jax.methods.scsi.generator import Generator
 from scsi_jax.methods.scsi.model import Lifted, Restorer
 from scsi_jax.methods.scsi.network import read_weights
+from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.selection import saved_method
 from scsi_jax.model import Model
 from scsi_jax.store import storage

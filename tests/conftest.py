@@ -48,7 +48,7 @@ def two_cpu_devices():
 @pytest.fixture
 def tiny_budget(monkeypatch):
     """Whatever is trained in this process gets a few steps of a tiny network."""
-    from scsi_jax.methods.scsi.flows.recipe import Recipe
+    from scsi_jax.methods.scsi.recipe import Recipe
 
     override = Recipe.override
     tiny = {"train.steps": 4, "train.batch_size": 16, "train.optimizer": "adam"}

@@ -21,7 +21,7 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
 from scsi_jax.diagnostics import perceptual
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax.methods.problem import read_problem
-from scsi_jax.methods.scsi.flows.defaults import default_recipe
+from scsi_jax.methods.scsi.defaults import default_recipe
 from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.loop import train
 

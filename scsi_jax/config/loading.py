@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.flows.recipe import require_known_keys
+from scsi_jax.methods.scsi.recipe import require_known_keys
 from scsi_jax.store.workdir import split_name
 
 _PACKAGE = Path(__file__).parents[1]

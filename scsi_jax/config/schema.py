@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 from ml_collections.config_dict import FieldReference, placeholder
 
 from scsi_jax.io.options import ReadOptions
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 
 CHANNEL_ARGUMENTS: dict[str, type] = {
     "std": float,

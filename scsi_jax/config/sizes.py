@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from scsi_jax.config.schema import default_config
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.flows.defaults import MIN_GAIN
+from scsi_jax.methods.scsi.defaults import MIN_GAIN
 
 # The paper gives noise levels in units of these, CIFAR-10's standard deviations by colour.
 _CIFAR_STD = (0.2470, 0.2435, 0.2616)

@@ -18,9 +18,9 @@ from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
 from scsi_jax.methods.progress import Progress
-from scsi_jax.methods.scsi.flows.custom import CustomNetwork
-from scsi_jax.methods.scsi.flows.warm_start import WarmStart
+from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.model import Model
+from scsi_jax.networks.custom import CustomNetwork
 from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations

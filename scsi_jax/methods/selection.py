@@ -11,8 +11,8 @@ from scsi_jax.methods.patches.method import UnsuitedError, cut_into_patches, sui
 from scsi_jax.methods.patches.model import Frames
 from scsi_jax.methods.problem import Problem, calls
 from scsi_jax.methods.protocol import Method
-from scsi_jax.methods.scsi.flows.recipe import Recipe
 from scsi_jax.methods.scsi.method import SCSI, as_used
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.model import Model
 from scsi_jax.store.folder import Folder
 

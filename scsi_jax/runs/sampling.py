@@ -19,9 +19,9 @@ from scsi_jax.io.lazy import LazyRows
 from scsi_jax.loading import load
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import samplers
-from scsi_jax.methods.scsi.flows.recipe import Recipe
 from scsi_jax.methods.scsi.generator import Generator
 from scsi_jax.methods.scsi.model import Lifted
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.model import Covariates, Model, Posterior

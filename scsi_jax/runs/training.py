@@ -17,7 +17,7 @@ from scsi_jax.config.schema import flatten, recipe_overrides
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
 from scsi_jax.experiments import gaussian_study, scores
 from scsi_jax.experiments.datasets import RunData, TestSet, load_run_data
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
 from scsi_jax.model import Model

@@ -17,10 +17,10 @@ from scsi_jax.channels.simulators.fingerprint import Fingerprint
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_non_negative, warn
-from scsi_jax.methods.scsi.flows.custom import Signature
 from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.networks.custom import Signature
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.atomic import replacing, saving
 from scsi_jax.store.ledger import LEDGER_FILE

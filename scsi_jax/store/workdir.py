@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import filelock
 
 from scsi_jax.errors import DiskFullError, InputError
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.store.atomic import replacing, saving
 from scsi_jax.store.ledger import Ledger
 

@@ -10,7 +10,7 @@ from scsi_jax.experiments.comparisons import timing
 from scsi_jax.experiments.paper import figures, generating, restoring, scoring
 from scsi_jax.experiments.paper.index import ITEMS
 from scsi_jax.experiments.paper.study import Task
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator
+from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.store.workdir import write_json
 

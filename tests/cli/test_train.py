@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config, read_bounds, shipped_configs
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training import job
 from scsi_jax.runs import training
 from scsi_jax.runs.resuming import resumed, typed_keys

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
 from scsi_jax.main import main
-from scsi_jax.methods.scsi.flows import preparation
+from scsi_jax.methods.scsi import preparation
 from scsi_jax.spaces.units import Units
 
 RUNS = Path(__file__).parents[1] / "fixtures" / "format-3-runs"

@@ -21,7 +21,7 @@ from scsi_jax.experiments.comparisons.blocks import Blockwise
 from scsi_jax.experiments.comparisons.timing import Trained, Trainer
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator, sample_of
+from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of
 from scsi_jax.methods.scsi.training.job import Job, generator_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples

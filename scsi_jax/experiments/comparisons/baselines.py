@@ -28,9 +28,9 @@ from scsi_jax.experiments.comparisons.timing import Trainer, digest
 from scsi_jax.experiments.datasets import TestSet, corrupt
 from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.preparation import Start, prepare, prepare_generator
 from scsi_jax.methods.scsi.model import Restorer, model_of
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.preparation import Start, prepare, prepare_generator
 from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.job import generator_job, supervised_job
 from scsi_jax.model import Model

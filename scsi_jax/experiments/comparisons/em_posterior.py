@@ -23,8 +23,8 @@ from scsi_jax.experiments.comparisons.guidance import operator_of, rows_of
 from scsi_jax.experiments.comparisons.timing import Trained, Trainer, remembered, with_steps
 from scsi_jax.experiments.datasets import TestSet, example_keys
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator, sample_of
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import Job, generator_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples

@@ -21,7 +21,7 @@ from scsi_jax.experiments.comparisons.blocks import Blockwise
 from scsi_jax.experiments.datasets import TestSet, make_test_set
 from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.units import Units, standardised
 

@@ -20,7 +20,7 @@ from scsi_jax.core import Info, State
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.checkpoints import FolderRecorder
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job

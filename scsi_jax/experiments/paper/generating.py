@@ -20,9 +20,9 @@ from scsi_jax.experiments.paper.study import Study, Task
 from scsi_jax.io.lazy import Rows
 from scsi_jax.loading import load_model
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator
 from scsi_jax.methods.scsi.generator import Generator
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.methods.scsi.training.job import Job, generator_job
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.observations.reading import read_examples

@@ -14,11 +14,11 @@ from scsi_jax.experiments.comparisons.timing import Trained, digest, remembered,
 from scsi_jax.experiments.paper import cases, scoring
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Study, Task
-from scsi_jax.methods.scsi.finishing import finished
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator
 from scsi_jax.methods.scsi.model import model_of
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.post_training import finished
+from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.methods.scsi.training.job import (
     Job,
     generator_job,

@@ -29,7 +29,7 @@ from scsi_jax.experiments.datasets import RunData, TestSet, clean_splits, corrup
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.observations.arrays import fingerprint

@@ -16,7 +16,7 @@ from scsi_jax.experiments.paper.report import Report, Row
 from scsi_jax.experiments.paper.restoring import Restored
 from scsi_jax.experiments.paper.study import Study
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator
+from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.observations.reading import read_examples
 

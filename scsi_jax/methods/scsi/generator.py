@@ -10,9 +10,9 @@ from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.memorisation import Nearness, nearness
 from scsi_jax.errors import InputError, require_seed
-from scsi_jax.methods.scsi.finishing import finished
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator, settings
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.post_training import finished
+from scsi_jax.methods.scsi.preparation import prepare_generator, settings
 from scsi_jax.methods.scsi.training.job import generator_job
 from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.observations.arrays import (

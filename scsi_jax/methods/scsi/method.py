@@ -9,11 +9,11 @@ import optax
 from scsi_jax.errors import InputError
 from scsi_jax.methods.patches.method import cut_into_patches
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.scsi.flows.custom import custom_network, require_module
-from scsi_jax.methods.scsi.flows.preparation import settings
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.preparation import settings
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.route import fit_network
 from scsi_jax.model import Model
+from scsi_jax.networks.custom import custom_network, require_module
 from scsi_jax.store.folder import Folder
 
 _OF_THE_OPTIMIZER = ("optimizer", "learning_rate", "warmup", "clip", "weight_decay")

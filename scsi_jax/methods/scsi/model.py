@@ -19,10 +19,10 @@ from scsi_jax.diagnostics.consistency import Verdict
 from scsi_jax.errors import InputError, warns_once
 from scsi_jax.functional import Pure
 from scsi_jax.methods.scsi import samplers
-from scsi_jax.methods.scsi.finishing import finished
-from scsi_jax.methods.scsi.flows.preparation import settings
 from scsi_jax.methods.scsi.generator import Generator
 from scsi_jax.methods.scsi.network import GIVEN, Network
+from scsi_jax.methods.scsi.post_training import finished
+from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.pure import Prior, PureNetwork, with_exact
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.training.loop import train

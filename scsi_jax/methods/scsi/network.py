@@ -18,15 +18,15 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.flows.custom import Signature, custom_network
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
 from scsi_jax.methods.scsi.flows.programs import Programs
-from scsi_jax.methods.scsi.flows.recipe import Recipe
-from scsi_jax.methods.scsi.flows.warm_start import WarmStart
-from scsi_jax.methods.scsi.levels import Levels
+from scsi_jax.methods.scsi.histograms import Levels
+from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.scsi.training.sharding import make_mesh, place_batch
+from scsi_jax.networks.custom import Signature, custom_network
 from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.bounds import Bounds

@@ -19,16 +19,15 @@ from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.progress import Progress
-from scsi_jax.methods.scsi import samplers
-from scsi_jax.methods.scsi.finishing import finished
-from scsi_jax.methods.scsi.flows import budget
-from scsi_jax.methods.scsi.flows.preparation import Start, prepare, sample_of
-from scsi_jax.methods.scsi.flows.recipe import Recipe
-from scsi_jax.methods.scsi.flows.warm_start import WarmStart
+from scsi_jax.methods.scsi import budget, samplers
 from scsi_jax.methods.scsi.model import ONLY_FOR_TABLES, Restorer, model_of
 from scsi_jax.methods.scsi.network import Network, read_weights
+from scsi_jax.methods.scsi.post_training import finished
+from scsi_jax.methods.scsi.preparation import Start, prepare, sample_of
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
-from scsi_jax.methods.scsi.stopping import Watcher
+from scsi_jax.methods.scsi.start.warm import WarmStart
+from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
 from scsi_jax.methods.scsi.training.job import Job, self_consistent_job, supervised_job
 from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.model import Model, Posterior
@@ -204,7 +203,7 @@ def fit_network(problem: Problem, folder: Folder, method: Callable[[Recipe], Any
     blank, held_out = Network(job.flow, None), problem.split()[1]
     watcher = None
     if held_out and _can_be_watched(problem, job.flow.recipe, len(held_out)):
-        watcher = Watcher(blank, held_out, folder.path)
+        watcher = EarlyStopping(blank, held_out, folder.path)
         job = dataclasses.replace(job, is_enough=watcher)
 
     def build(network: Network) -> Restorer:

@@ -9,8 +9,8 @@ import numpy as np
 
 from scsi_jax.core.channel import Channel
 from scsi_jax.io.lazy import LazyRows
-from scsi_jax.methods.scsi.flows import budget
-from scsi_jax.methods.scsi.flows.preparation import prepare_generator, prepare_posterior
+from scsi_jax.methods.scsi import budget
+from scsi_jax.methods.scsi.preparation import prepare_generator, prepare_posterior
 from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
 from scsi_jax.model import Model
 from scsi_jax.observations.arrays import gather

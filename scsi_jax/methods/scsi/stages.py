@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.finishing import finished
-from scsi_jax.methods.scsi.flows.recipe import Recipe
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.post_training import finished
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job

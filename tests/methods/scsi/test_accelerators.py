@@ -21,7 +21,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import self_consistent_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema

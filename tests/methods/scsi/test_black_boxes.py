@@ -9,10 +9,10 @@ import scsi_jax as scsi
 from scsi_jax.channels import from_numpy
 from scsi_jax.channels.identification.resemblance import likeness
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.scsi.flows import budget
-from scsi_jax.methods.scsi.flows.locating import locate
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi import budget
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
+from scsi_jax.methods.scsi.start.gaussian_em import locate
 from scsi_jax.spaces.bounds import read_bounds
 
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}

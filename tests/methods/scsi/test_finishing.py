@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft, stats
 
 import scsi_jax as scsi
-from scsi_jax.methods.scsi import stopping
-from scsi_jax.methods.scsi.finishing import finished
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import find_prototypes
-from scsi_jax.methods.scsi.flows.recipe import Recipe
-from scsi_jax.methods.scsi.levels import match_levels, piles_up
+from scsi_jax.methods.scsi.histograms import match_levels, piles_up
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.post_training import finished
+from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.training import early_stopping as stopping
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.spaces.units import Units
@@ -115,7 +115,7 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
 ):
     network, y = exact(np.full(SIDE, 0.5), {"train.min_gain": 0.005, "train.steps": 5000})
     first, second = stopping.looks(5000)[:2]
-    unbroken, resumed = (stopping.Watcher(network, y, tmp_path) for _ in range(2))
+    unbroken, resumed = (stopping.EarlyStopping(network, y, tmp_path) for _ in range(2))
     assert not unbroken(first, SimpleNamespace(ema=jnp.full(SIDE, earlier)))
     for watcher in (unbroken, resumed):
         assert not watcher(second - 1, None)

@@ -12,10 +12,10 @@ from scipy import stats
 import scsi_jax as scsi
 from scsi_jax import report
 from scsi_jax.core.batch import Batch, named
-from scsi_jax.methods.scsi.flows import preparation
-from scsi_jax.methods.scsi.flows.defaults import default_recipe
+from scsi_jax.methods.scsi import preparation
+from scsi_jax.methods.scsi.defaults import default_recipe
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training import forecast, job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.scsi.flows.signal_units import signal_units
+from scsi_jax.methods.scsi.start.moment_matching import signal_units
 
 MEAN, COVARIANCE = np.array([3.0, -2.0]), np.array([[1.0, 0.6], [0.6, 0.8]])
 MATRIX, NOISE = np.array([[1.0, 0.3], [-0.4, 0.9], [0.5, 0.5]]), 0.7

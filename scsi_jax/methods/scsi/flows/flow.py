@@ -16,10 +16,10 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw, as_observed, draw_batch, embed_batch, traits
 from scsi_jax.core.interpolants import per_example
 from scsi_jax.core.regression import STATISTICS, Params
-from scsi_jax.methods.scsi.flows.custom import CustomNetwork, Inputs, Signature
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition, harmonics
+from scsi_jax.networks.custom import CustomNetwork, Inputs, Signature
 from scsi_jax.networks.filtering import adaptive, filter_gates, filtered, from_noise
 from scsi_jax.networks.gated import GatedNet
 from scsi_jax.networks.mlp import MLP

@@ -11,7 +11,7 @@ import numpy as np
 
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.spaces.shapes import grid_shape
 from scsi_jax.store.workdir import split_name

@@ -22,11 +22,11 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
 from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
-from scsi_jax.methods.scsi.flows.custom import Signature
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.flows.recipe import TrainRecipe
+from scsi_jax.methods.scsi.recipe import TrainRecipe
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
 from scsi_jax.methods.scsi.training.sharding import AXIS, compile_steps, join_batches, training_mesh
+from scsi_jax.networks.custom import Signature
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import grid_shape
 from scsi_jax.spaces.units import Units, in_jax_types, standard_batch

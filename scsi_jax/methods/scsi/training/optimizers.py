@@ -15,9 +15,9 @@ from optax.contrib import MuonDimensionNumbers
 from scsi_jax.compiling import jit_precise
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.flows.custom import Signature, made_up
-from scsi_jax.methods.scsi.flows.recipe import TrainRecipe
+from scsi_jax.methods.scsi.recipe import TrainRecipe
 from scsi_jax.methods.scsi.training.soap import scale_by_soap
+from scsi_jax.networks.custom import Signature, made_up
 
 _NARROWEST_MATRIX = 16
 _PROBED_STEPS = 4

@@ -17,7 +17,7 @@ from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, draw_batch, traits
 from scsi_jax.errors import InputError, require_seed
-from scsi_jax.methods.scsi.flows import defaults
+from scsi_jax.methods.scsi import defaults
 from scsi_jax.methods.scsi.flows.flow import Flow, measure_flow
 from scsi_jax.methods.scsi.flows.generative import (
     UNCORRUPTED,
@@ -26,9 +26,13 @@ from scsi_jax.methods.scsi.flows.generative import (
     find_prototypes,
 )
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
-from scsi_jax.methods.scsi.flows.locating import ASK_FOR_BOUNDS, locate
-from scsi_jax.methods.scsi.flows.recipe import Recipe
-from scsi_jax.methods.scsi.flows.signal_units import MOST_SIMULATIONS, match_moments, signal_units
+from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.start.gaussian_em import ASK_FOR_BOUNDS, locate
+from scsi_jax.methods.scsi.start.moment_matching import (
+    MOST_SIMULATIONS,
+    match_moments,
+    signal_units,
+)
 from scsi_jax.observations.latents import require_like_simulated
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema

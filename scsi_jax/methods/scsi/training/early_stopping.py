@@ -39,7 +39,7 @@ def has_stalled(before: np.ndarray, now: np.ndarray, min_gain: float) -> bool:
     return bool(gains.mean() + _ERRORS * gains.std(ddof=1) / np.sqrt(len(gains)) < min_gain)
 
 
-class Watcher:
+class EarlyStopping:
     """A job's ``is_enough``. With a folder, a resumed run decides as an unbroken one would.
 
     Attributes:

@@ -11,7 +11,7 @@ from scsi_jax.core.transport import Shortcut
 from scsi_jax.diagnostics.summaries import textures
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
-from scsi_jax.methods.scsi.levels import Levels, match_levels, piles_up
+from scsi_jax.methods.scsi.histograms import Levels, match_levels, piles_up
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.observations.observations import Observations

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import jax
 
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.flows.recipe import Recipe
+from scsi_jax.methods.scsi.recipe import Recipe
 
 FEWEST_SIMULATIONS = 5000
 _FEWEST_STEPS, _STEPS_OF_A_LESSON = 200, 2000

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi.flows.recipe import (
+from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
     Recipe,
     ScheduleRecipe,
