@@ -1,0 +1,47 @@
+"""What the axes of one example are, in the letters of OME and scikit-image.
+
+``T`` is time, ``Z``, ``Y`` and ``X`` are space, and ``C`` lists separate quantities, such as
+colours or the columns of a table. Neighbours along any axis but ``C`` are alike.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax.errors import InputError
+from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis, is_small, is_table
+
+_GRID = "TZYX"
+_EXAMPLES = '"C" for a row of a table, "X" or "T" for a line, and "YX", "YXC" or "CYX" for an image'
+
+
+def guess_axes(shape: Shape, sample: Float[np.ndarray, "n *shape"] | None = None) -> str:
+    """The axes of examples whose owner named none. Only a ``sample`` tells a table from a line."""
+    rank = len(grid_shape(shape))
+    if is_small(shape) if sample is None else is_table(sample):
+        return "C" * len(shape)
+    if rank > len(_GRID):
+        raise InputError(f"One example has shape {shape}, which is too many axes. Give fewer.")
+    return _GRID[-rank:] + "C" * has_channel_axis(shape)
+
+
+def read_axes(axes: Any, shape: Shape | None = None) -> str:
+    """The letters in capitals, checked against the ``shape`` of one example if that is known."""
+    if not (isinstance(axes, str) and axes and set(axes.upper()) <= {*_GRID, "C"}):
+        raise InputError(
+            f"axes is {axes!r}. Give a letter from T, Z, Y, X and C for each axis of one example: "
+            f"{_EXAMPLES}. The first axis of y, which counts the examples, gets none."
+        )
+    letters = axes.upper()
+    grid = letters.replace("C", "")
+    if grid and (len(set(letters)) < len(letters) or grid not in letters):
+        raise InputError(
+            f"axes is {axes!r}. Name each axis once, and put C first or last, as in {_EXAMPLES}."
+        )
+    if shape is not None and len(letters) != len(shape):
+        raise InputError(
+            f"axes is {axes!r}, but one example has shape {shape}. Give one letter for each of its "
+            "axes. The first axis of y counts the examples, so for a single one give y[None]."
+        )
+    return letters
