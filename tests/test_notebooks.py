@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from scsi_jax.methods.mixture import choice, emulator, estimate, warped
+from scsi_jax.methods.mixture import cross_validation, emulator, estimate, warped
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # This one uses Flax, Optax and Diffrax most directly.
@@ -41,8 +41,8 @@ def code_cells(notebook):
 @pytest.fixture
 def tiny_laws(monkeypatch):
     """What `tiny_budget` is to a network: mixtures stay at their starts, emulators are brief."""
-    monkeypatch.setattr(choice, "climb", lambda rng, evidence, start, *_: start)
-    monkeypatch.setattr(choice, "STAGES", ((1, 2),))
+    monkeypatch.setattr(cross_validation, "maximise", lambda rng, evidence, start, *_: start)
+    monkeypatch.setattr(cross_validation, "STAGES", ((1, 2),))
     monkeypatch.setattr(warped, "MOST_COLUMNS", 0)
     monkeypatch.setattr(estimate, "_MOST_EMULATORS", 1)
     monkeypatch.setattr(emulator, "_MOST_CALLS", 1)

@@ -11,8 +11,8 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.channels.identification.linear import recognise
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.mixture.rows import Frame, is_same
-from scsi_jax.methods.mixture.search import mirrors
+from scsi_jax.methods.mixture.rows import Scaling, is_same
+from scsi_jax.methods.mixture.search import sign_symmetries
 from scsi_jax.methods.mixture.simulations import Pairs, Simulations
 
 JULIAN = 2_460_000.0
@@ -96,8 +96,8 @@ def test_an_offset_hides_no_sign(response, count):
     rng = np.random.default_rng(0)
     channel = channels.from_numpy(lambda rng, x: JULIAN + response(x) + rng.normal(size=1))
     simulations = Simulations(rng, channel, Batch(np.full((20, 1), JULIAN)))
-    frame = Frame(np.zeros(1), np.ones(1), np.full(1, -np.inf), np.full(1, np.inf))
-    assert len(mirrors(simulations, frame, rng.normal(size=(50, 1)))) == count
+    frame = Scaling(np.zeros(1), np.ones(1), np.full(1, -np.inf), np.full(1, np.inf))
+    assert len(sign_symmetries(simulations, frame, rng.normal(size=(50, 1)))) == count
 
 
 @pytest.mark.parametrize(

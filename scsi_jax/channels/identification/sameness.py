@@ -20,7 +20,7 @@ from scsi_jax.channels.simulators.seeding import require_fresh_noise
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture.additive import Additive
-from scsi_jax.methods.mixture.law import Law
+from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.rows import generator
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bounds import Bounds
@@ -98,9 +98,9 @@ def same_channel(
     return found or channel
 
 
-def require_same_noise(law: Law, channel: Channel) -> None:
+def require_same_noise(law: FittedMixture, channel: Channel) -> None:
     """For a mixture without a fingerprint: plain Gaussian noise, if it found that, must recur."""
-    sensor = law.sensor
+    sensor = law.instrument
     if not isinstance(sensor, Additive) or traits(channel).known == "required":
         return
     has_facts = sensor.has_bars or max(sensor.std_fact, sensor.seen_fact) >= 0

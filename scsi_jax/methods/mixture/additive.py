@@ -13,7 +13,7 @@ from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.channel import Channel, traits
 from scsi_jax.methods.mixture.gaussians import product
 from scsi_jax.methods.mixture.linear import Linear
-from scsi_jax.methods.mixture.rows import Frame, centre, facts, is_same
+from scsi_jax.methods.mixture.rows import Scaling, centre, facts, is_same
 
 _GAUSSIAN = 1e7  # degrees of freedom
 # Error bars, in standard units, that say nothing and that a sampler can still resolve.
@@ -106,30 +106,30 @@ class Additive(NamedTuple):
 
         return {name: a if name == "limit" else fill(name, a) for name, a in known.items()}
 
-    def standard(self, rows: Batch, frame: Frame) -> tuple[np.ndarray, Errors]:
+    def standard(self, rows: Batch, scaling: Scaling) -> tuple[np.ndarray, Errors]:
         """The matrix and the rows, in units in which each output's signal is of order one."""
         y, seen, std, *others = self.errors(rows)
-        matrix, xp = self.matrix * frame.scale, namespace(rows)
+        matrix, xp = self.matrix * scaling.scale, namespace(rows)
         unit = np.linalg.norm(matrix, axis=1)
         unit = np.where(unit > 0, unit, np.where(self.std > 0, self.std, 1))
         seen = seen & (std < _WIDEST * unit)
-        y = xp.where(seen, (y - self.offset - self.matrix @ frame.shift) / unit, 0)
+        y = xp.where(seen, (y - self.offset - self.matrix @ scaling.shift) / unit, 0)
         return matrix / unit[:, None], Errors(y, seen, xp.minimum(std / unit, _WIDEST), *others)
 
     def is_gaussian(self, rows: Batch) -> Bool[np.ndarray, " n"]:
         errors = self.errors(rows)
         return ~((errors.limit != 0) | (errors.lean != 0)).any(axis=1) & (self.freedom == _GAUSSIAN)
 
-    def linear(self, rows: Batch, frame: Frame, c: np.ndarray) -> Linear:
+    def linear(self, rows: Batch, scaling: Scaling, c: np.ndarray) -> Linear:
         """The closed form, which is exact for Gaussian rows."""
-        matrix, errors = self.standard(rows, frame)
+        matrix, errors = self.standard(rows, scaling)
         xp = namespace(rows)
         seen = errors.seen[:1] if xp is np and errors.seen.all() else errors.seen
         parts = matrix, errors.y, seen, errors.covariance(), c
         return Linear(*(xp.asarray(part, np.float32) for part in parts))
 
-    def likelihood(self, rows: Batch, frame: Frame) -> "Exact":
-        matrix, errors = self.standard(rows, frame)
+    def likelihood(self, rows: Batch, scaling: Scaling) -> "Exact":
+        matrix, errors = self.standard(rows, scaling)
         y, seen, std, correlation, lean, limit = errors
         joint, xp = seen & (limit == 0), namespace(rows)
         pairs = joint[..., None] & joint[:, None]
@@ -211,18 +211,21 @@ def of_built_in(channel: Channel, rows: Batch) -> Additive | None:
     )
     if rows.latents or None in specs:
         return None
-    sensor, is_noisy, is_cut = plain(np.zeros(p)), False, False
+    instrument, is_noisy, is_cut = plain(np.zeros(p)), False, False
     for name, arguments in ((spec["name"], spec["arguments"]) for spec in specs if spec):
-        if name == "gaussian_noise" and not (is_cut or sensor.has_bars):
-            sensor, is_noisy = sensor._replace(std=np.hypot(sensor.std, arguments["std"])), True
+        if name == "gaussian_noise" and not (is_cut or instrument.has_bars):
+            instrument, is_noisy = (
+                instrument._replace(std=np.hypot(instrument.std, arguments["std"])),
+                True,
+            )
         elif name == "error_bars" and not (is_cut or is_noisy):
             bars = as_bars(rows.known, (p,), rows.y.shape[:1])
             typical = centre(np.where(bars.limit == 0, (bars.minus + bars.plus) / 2, np.nan))
             freedom, is_noisy = arguments["degrees_of_freedom"] or _GAUSSIAN, True
-            sensor = sensor._replace(typical=typical, freedom=freedom)
+            instrument = instrument._replace(typical=typical, freedom=freedom)
         elif name == "limits" and not is_cut:
             ends = [np.broadcast_to(end, p) for end in read_limits(**arguments)]
-            sensor, is_cut = sensor._replace(limits=np.stack(ends)), True
+            instrument, is_cut = instrument._replace(limits=np.stack(ends)), True
         elif name not in ("random_mask", "block_mask"):
             return None
-    return sensor
+    return instrument

@@ -16,9 +16,16 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import rankdata
 
 from scsi_jax.core.batch import Batch, namespace
-from scsi_jax.methods.mixture.codes import STATES, Cells, Code, Warp, fit_code, fit_warp
+from scsi_jax.methods.mixture.encoding import (
+    STATES,
+    Encoded,
+    Johnson,
+    OutputEncoder,
+    fit_johnson,
+    fit_output_encoder,
+)
 from scsi_jax.methods.mixture.gaussians import LOG_TWO_PI
-from scsi_jax.methods.mixture.rows import Frame, beside, facts, flat, take
+from scsi_jax.methods.mixture.rows import Scaling, beside, facts, flat, take
 from scsi_jax.methods.mixture.simulations import Pairs
 
 _WIDTH, _COMPONENTS = 64, 8
@@ -42,7 +49,7 @@ class _Network(nn.Module):
         )
 
 
-def _sizes(cells: Cells) -> list[int]:
+def _sizes(cells: Encoded) -> list[int]:
     """Outputs for each component: its weight, means, widths, slopes, and states."""
     p = cells.value.shape[1]
     return [1, p, p, p * (p - 1) // 2, 0 if cells.state is None else p * (STATES - 1)]
@@ -64,8 +71,8 @@ class Emulated(NamedTuple):
     """Some rows, and the network that gives their likelihood."""
 
     params: Any
-    warp: Warp
-    cells: Cells
+    warp: Johnson
+    cells: Encoded
     facts: Float[Any, "n q"]
     floor: Float[Any, ""] = 0.0
 
@@ -131,9 +138,9 @@ class Emulator(NamedTuple):
     """A trained network with its codes. ``is_output`` marks the facts that depend on ``x``."""
 
     params: Any
-    x_warp: Warp
-    fact_warp: Warp
-    code: Code
+    x_warp: Johnson
+    fact_warp: Johnson
+    code: OutputEncoder
     is_output: Bool[np.ndarray, " facts"]
     selects: Bool[np.ndarray, ""]
     floor: float = 0.0
@@ -141,7 +148,7 @@ class Emulator(NamedTuple):
     def likelihood(self, rows: Batch) -> Emulated:
         y, given = split(rows, self.is_output)
         coded = namespace(y).nan_to_num(self.fact_warp(given), nan=-4.0).astype(np.float32)
-        warp = Warp(*(part.astype(np.float32) for part in self.x_warp))
+        warp = Johnson(*(part.astype(np.float32) for part in self.x_warp))
         return Emulated(self.params, warp, self.code(y, given), coded, np.float32(self.floor))
 
 
@@ -178,7 +185,7 @@ def _fits(params: Any, rows: Emulated, x: Array, outcome: Array) -> Float[Array,
 
 
 @jax.jit
-def _train(carry: tuple, warp: Warp, batches: tuple, rates: Array) -> tuple:
+def _train(carry: tuple, warp: Johnson, batches: tuple, rates: Array) -> tuple:
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         (params, state), ((cells, given, x, outcome), rate) = carry, inputs
         rows = Emulated(None, warp, cells, given)
@@ -199,19 +206,19 @@ def emulate(
     rng: np.random.Generator,
     real: Batch,
     pairs: Pairs,
-    frame: Frame,
+    scaling: Scaling,
     focus: Float[np.ndarray, "m d"],
     effort: float = 1.0,
 ) -> Emulator:
     """Train on the pairs, with units that suit signals like ``focus``."""
     is_output = dependent_facts(pairs)
     (y, given), simulated = split(real, is_output), split(pairs.observed().rows, is_output)
-    code = fit_code(y, given, *simulated)
-    x_warp, selects = fit_warp(frame.standard(focus)), np.array(pairs.selects)
-    emulator = Emulator(None, x_warp, fit_warp(given), code, is_output, selects)
+    code = fit_output_encoder(y, given, *simulated)
+    x_warp, selects = fit_johnson(scaling.standard(focus)), np.array(pairs.selects)
+    emulator = Emulator(None, x_warp, fit_johnson(given), code, is_output, selects)
     rows = emulator.likelihood(pairs.rows)
     outcome = np.select([pairs.detected, pairs.failed], [_DETECTED, _FAILED], _MISSED)
-    data = rows.cells, rows.facts, frame.standard(pairs.x).astype(np.float32), outcome
+    data = rows.cells, rows.facts, scaling.standard(pairs.x).astype(np.float32), outcome
 
     order = rng.permutation(len(outcome))
     held, kept = np.split(order, [min(len(order) // 10, 4096)])

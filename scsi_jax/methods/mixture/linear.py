@@ -122,10 +122,12 @@ def transported(law: Mixture, rows: Linear) -> Float[Array, "n d"]:
 
     The steps in ``s`` shrink towards zero, and more so for a noisier row.
     """
-    bend = jnp.arcsinh(1 + 8 * jnp.sqrt(jnp.trace(rows.noise, axis1=1, axis2=2)))[:, None]
+    curvature = jnp.arcsinh(1 + 8 * jnp.sqrt(jnp.trace(rows.noise, axis1=1, axis2=2)))[:, None]
 
     def drift(t: Array, x: Float[Array, "n d"], args: Any) -> Float[Array, "n d"]:
-        s, pace = jax.jvp(lambda t: jnp.sinh(bend * t) / jnp.sinh(bend), (t,), (jnp.ones_like(t),))
+        s, pace = jax.jvp(
+            lambda t: jnp.sinh(curvature * t) / jnp.sinh(curvature), (t,), (jnp.ones_like(t),)
+        )
         partly = rows._replace(y=x, noise=rows.noise * s[..., None] ** 2)
         odds, _, pull = _responsibilities(law, partly)
         score = (pull * jax.nn.softmax(odds)).sum(-1).T

@@ -15,7 +15,7 @@ from scsi_jax.methods.mixture.additive import of_built_in
 from scsi_jax.methods.mixture.estimate import estimate
 from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS
-from scsi_jax.methods.mixture.rows import Frame, generator, measured
+from scsi_jax.methods.mixture.rows import Scaling, generator, measured
 from scsi_jax.methods.mixture.search import search
 from scsi_jax.methods.mixture.simulations import Simulations
 from scsi_jax.methods.problem import Problem
@@ -33,10 +33,10 @@ def _is_built_in_noise(problem: Problem) -> bool:
     return problem.shape == problem.schema.shape and of_built_in(problem.channel, some) is not None
 
 
-def _open_frame(problem: Problem) -> Frame:
+def _unit_scaling(problem: Problem) -> Scaling:
     (d,), bounds = problem.shape, problem.bounds or (-np.inf, np.inf)
     low, high = (np.broadcast_to(side, d).astype(float) for side in bounds)
-    return Frame(np.zeros(d), np.ones(d), low, high)
+    return Scaling(np.zeros(d), np.ones(d), low, high)
 
 
 def _seems_linear(problem: Problem) -> bool:
@@ -44,7 +44,7 @@ def _seems_linear(problem: Problem) -> bool:
     rows, rng = problem.observations.spread(1000).all(), generator(problem.seed, 3)
     simulations = Simulations(rng, problem.channel, rows, problem.max_simulations)
     try:
-        pairs = simulations.stored or next(search(simulations, _open_frame(problem)))[0]
+        pairs = simulations.stored or next(search(simulations, _unit_scaling(problem)))[0]
     except InputError:  # A network has its own start, and its own messages.
         return False
     return recognise(pairs) is not None
@@ -127,7 +127,9 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
             _LOG.debug("%s.", stage)
             bar.set_description_str(stage)
 
-        found = estimate(simulations, batch, _open_frame(problem), problem.replicas, report, names)
+        found = estimate(
+            simulations, batch, _unit_scaling(problem), problem.replicas, report, names
+        )
         kind = (
             MixtureModel
             if found.law.can_transport and not problem.signal_shape
@@ -143,10 +145,10 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
         real = judged.spread(MOST_ROWS).all()
         checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
         verdict = _judge(model, real, checks)
-    model.verdict = noted(verdict, *found.doubts)
+    model.verdict = noted(verdict, *found.caveats)
     model.simulations = simulations.calls + checks.calls
-    if found.doubts and verdict.consistent:
-        warn(" ".join(found.doubts), VerdictWarning)
+    if found.caveats and verdict.consistent:
+        warn(" ".join(found.caveats), VerdictWarning)
     return model
 
 

@@ -20,8 +20,8 @@ from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
 from scsi_jax.functional import Pure
 from scsi_jax.methods.mixture import storing
 from scsi_jax.methods.mixture.additive import Additive
-from scsi_jax.methods.mixture.doubts import about_cover
-from scsi_jax.methods.mixture.law import Law
+from scsi_jax.methods.mixture.fitted import FittedMixture
+from scsi_jax.methods.mixture.identifiability import about_cover
 from scsi_jax.methods.mixture.mixture import Mixture, members
 from scsi_jax.methods.mixture.pure import PureLaw
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS, resimulate
@@ -62,7 +62,7 @@ class MixtureModel(Model):
         schema: Schema,
         channel: Channel,
         shape: Shape,
-        law: Law,
+        law: FittedMixture,
         form: str,
         replicas: Mixture | None = None,
     ):
@@ -92,18 +92,22 @@ class MixtureModel(Model):
 
         The law says nothing so far out. Under plain Gaussian noise, the value then stands alone.
         """
-        rng, sensor, usual = generator(*seed), self._law.sensor, next(iter(self._usual), None)
+        rng, instrument, usual = (
+            generator(*seed),
+            self._law.instrument,
+            next(iter(self._usual), None),
+        )
         if not (usual and (is_far := is_beyond(batch.y, usual)).any()):
             return estimate(rng, batch)
-        if not isinstance(sensor, Additive):
+        if not isinstance(instrument, Additive):
             return estimate(rng, batch._replace(y=usual.clip(batch.y)))
         x = estimate(rng, batch._replace(y=np.where(is_far, np.nan, batch.y)))
-        if not sensor.is_identity:
+        if not instrument.is_identity:
             return x
-        errors = sensor.errors(rows := measured(batch))
+        errors = instrument.errors(rows := measured(batch))
         is_sure = errors.seen & (errors.std < (usual.high - usual.low) / _SURE)
         alone = batch.y + noisy * errors.std * rng.normal(size=x.shape)
-        return np.where(is_far & is_sure & sensor.is_gaussian(rows)[:, None], alone, x)
+        return np.where(is_far & is_sure & instrument.is_gaussian(rows)[:, None], alone, x)
 
     def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
         self._require_memory(f"{n:,} new rows", int(n))
@@ -122,9 +126,11 @@ class MixtureModel(Model):
             return []
         law, samples = self._law, []
         for i, share in enumerate(np.eye(len(self._replicas.share))):
-            rng, rows = generator(i), len(law.population)
-            population = law.population[rng.integers(max(rows, 1), size=rows)]
-            own = law._replace(mixture=members(self._replicas, share), population=population)
+            rng, rows = generator(i), len(law.covariate_rows)
+            covariate_rows = law.covariate_rows[rng.integers(max(rows, 1), size=rows)]
+            own = law._replace(
+                mixture=members(self._replicas, share), covariate_rows=covariate_rows
+            )
             samples.append(self._bounded(own.sample(rng, count, even=True)))
         return samples
 
@@ -155,7 +161,7 @@ class MixtureModel(Model):
         law, rng = self._law, generator(request.seed, 4)
         budget = request.max_simulations or USUAL_BUDGET
         count = min(_TRIED, budget // 4)
-        given = rng.choice(law.population, count) if law.population.size else None
+        given = rng.choice(law.covariate_rows, count) if law.covariate_rows.size else None
         drawn = Batch(law.sample(rng, count, given), known={}, covariates=given)
         outline = self._schema.for_signals(self.shape)
         outline = dataclasses.replace(outline, known=(), bars_mark_gaps=False)
@@ -216,16 +222,16 @@ class MixtureModel(Model):
         return noted(verdict, note)
 
     def _advice(self, verdict: Verdict) -> str:
-        frame = self._law.frame
-        x = frame.standard(self._law.sample(generator(0), 4000))
-        is_piled = np.mean(abs(x[:, None] - frame.box) < _NEAR_A_BOUND, axis=0) > _PILED_UP
+        scaling = self._law.scaling
+        x = scaling.standard(self._law.sample(generator(0), 4000))
+        is_piled = np.mean(abs(x[:, None] - scaling.box) < _NEAR_A_BOUND, axis=0) > _PILED_UP
         if is_piled.any():
             side, j = np.argwhere(is_piled)[0]
             name = self.columns[j] if self.columns else f"column {j + 1}"
-            bound = (frame.low, frame.high)[side][j]
+            bound = (scaling.low, scaling.high)[side][j]
             return f"The law of {name} piles up at the bound {bound:g}. Try wider bounds."
         causes = "the size and the tails of its noise, and any limits, rounding or selection"
-        if isinstance(self._law.sensor, Additive):
+        if isinstance(self._law.instrument, Additive):
             return f"No smooth law gives these rows through this channel. Check {causes}."
         return (
             f"Check that the simulator matches the instrument: {causes}. If it does, give "
@@ -233,7 +239,7 @@ class MixtureModel(Model):
         )
 
     def _summary(self) -> dict[str, Any]:
-        is_exact = isinstance(self._law.sensor, Additive)
+        is_exact = isinstance(self._law.instrument, Additive)
         return {
             "law": self._form,
             "likelihood": "exact" if is_exact else "learnt from simulations",
@@ -247,7 +253,7 @@ class MixtureModel(Model):
     @classmethod
     def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
         parts = storing.from_arrays(state.arrays)
-        if not isinstance(parts["law"], Law) or isinstance(parts["law"].mixture, dict):
+        if not isinstance(parts["law"], FittedMixture) or isinstance(parts["law"].mixture, dict):
             raise KeyError("law")
         return cls(
             schema, channel, shape, parts["law"], state.header["form"], parts.get("replicas")

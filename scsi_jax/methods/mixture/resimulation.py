@@ -6,7 +6,7 @@ import numpy as np
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture.additive import Additive
-from scsi_jax.methods.mixture.law import Law
+from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.rows import concatenate, take
 from scsi_jax.methods.mixture.simulations import Simulations
 
@@ -23,19 +23,21 @@ class Resimulated(NamedTuple):
     tried: int
 
 
-def resimulate(simulations: Simulations, law: Law, real: Batch, efficiency: float) -> Resimulated:
+def resimulate(
+    simulations: Simulations, law: FittedMixture, real: Batch, efficiency: float
+) -> Resimulated:
     """Simulate under the facts of rows of ``real``, which ``simulations`` must hold.
 
     A row that goes undetected is tried again, so that the facts of both sides keep one law.
     """
-    rng, sensor, n = simulations.rng, law.sensor, len(real.y)
-    if has_bars := isinstance(sensor, Additive) and sensor.has_bars:
-        assert isinstance(sensor, Additive)
-        is_cut = (sensor.errors(simulations.real).limit != 0).any(axis=1)
+    rng, instrument, n = simulations.rng, law.instrument, len(real.y)
+    if has_bars := isinstance(instrument, Additive) and instrument.has_bars:
+        assert isinstance(instrument, Additive)
+        is_cut = (instrument.errors(simulations.real).limit != 0).any(axis=1)
         x = np.zeros(real.y.shape)
         if is_cut.any():
             x[is_cut] = law.posterior(rng, take(real, is_cut), 1)[:, 0]
-        real = sensor.uncensored(rng, real, x)
+        real = instrument.uncensored(rng, real, x)
         simulations.real = simulations.real._replace(known=real.known)
 
     affordable = simulations.left * (1 if efficiency == 1 else 0.8 * efficiency)

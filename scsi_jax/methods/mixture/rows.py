@@ -77,10 +77,10 @@ def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     return np.array([np.median(column) if len(column) else 0.0 for column in kept])
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """``x = shift + scale * standard``, where ``low ≤ x ≤ high``.
 
-    With a ``bend``, which is a knee and a reach for each column, ``arcsinh((x - knee) / reach)``
+    With a ``arcsinh``, which is a knee and a reach for each column, ``arcsinh((x - knee) / reach)``
     stands on the left in place of ``x``.
     """
 
@@ -88,26 +88,34 @@ class Frame(NamedTuple):
     scale: Float[np.ndarray, " d"]
     low: Float[np.ndarray, " d"]
     high: Float[np.ndarray, " d"]
-    bend: Float[np.ndarray, "2 d"] | None = None
+    arcsinh: Float[np.ndarray, "2 d"] | None = None
 
     def _bent(self, x: np.ndarray) -> np.ndarray:
-        return x if self.bend is None else namespace(x).arcsinh((x - self.bend[0]) / self.bend[1])
+        return (
+            x
+            if self.arcsinh is None
+            else namespace(x).arcsinh((x - self.arcsinh[0]) / self.arcsinh[1])
+        )
 
     def standard(self, x: np.ndarray) -> np.ndarray:
         return (self._bent(x) - self.shift) / self.scale
 
-    def uncut(self, standard: np.ndarray) -> np.ndarray:
+    def unclipped(self, standard: np.ndarray) -> np.ndarray:
         """In the user's units, perhaps outside the bounds."""
         xp = namespace(standard)
         x = self.shift + self.scale * xp.asarray(standard, float)
-        return x if self.bend is None else self.bend[0] + self.bend[1] * xp.sinh(x.clip(-50, 50))
+        return (
+            x
+            if self.arcsinh is None
+            else self.arcsinh[0] + self.arcsinh[1] * xp.sinh(x.clip(-50, 50))
+        )
 
     def user(self, standard: np.ndarray) -> np.ndarray:
-        return self.uncut(standard).clip(self.low, self.high)
+        return self.unclipped(standard).clip(self.low, self.high)
 
     def log_slope(self, x: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*#n"]:
         """Of `standard`: what a log-density gains on its way to the user's units."""
-        stretch = 1 if self.bend is None else np.hypot(self.bend[1], x - self.bend[0])
+        stretch = 1 if self.arcsinh is None else np.hypot(self.arcsinh[1], x - self.arcsinh[0])
         return -np.log(self.scale * stretch).sum(axis=-1)
 
     def holds(self, x: np.ndarray) -> Any:
@@ -118,11 +126,11 @@ class Frame(NamedTuple):
         """The bounds in standard units."""
         return self.standard(np.stack([self.low, self.high])).clip(-1e6, 1e6).astype(np.float32)
 
-    def around(self, x: Float[np.ndarray, "n d"]) -> "Frame":
+    def around(self, x: Float[np.ndarray, "n d"]) -> "Scaling":
         bent = self._bent(x)
         return self._replace(shift=centre(bent), scale=width(bent))
 
-    def folded(self, x: np.ndarray) -> np.ndarray:
+    def reflected(self, x: np.ndarray) -> np.ndarray:
         """Reflect what lies outside, so that nothing piles up on a bound."""
         xp = namespace(x)
         x = xp.where(x < self.low, 2 * self.low - x, x)

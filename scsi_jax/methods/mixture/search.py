@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
-from scsi_jax.methods.mixture.codes import fit_warp
-from scsi_jax.methods.mixture.rows import Frame, beside, centre, concatenate, facts, take, width
+from scsi_jax.methods.mixture.encoding import fit_johnson
+from scsi_jax.methods.mixture.rows import Scaling, beside, centre, concatenate, facts, take, width
 from scsi_jax.methods.mixture.simulations import Pairs, Simulations
 
 _ROWS, _NEIGHBOURS, _MOST_ROUNDS, _MOST_IN_A_ROUND = 1000, 6, 10, 4000
@@ -22,9 +22,9 @@ GIVE_BOUNDS = (
 Signals = Float[np.ndarray, "n d"]
 
 
-def first_guesses(rng: np.random.Generator, y: np.ndarray, frame: Frame, count: int) -> Signals:
+def first_guesses(rng: np.random.Generator, y: np.ndarray, scaling: Scaling, count: int) -> Signals:
     """Even over finite bounds. Otherwise the first half is like ``y``, and the rest of any size."""
-    d, half = len(frame.low), count // 2
+    d, half = len(scaling.low), count // 2
     like = np.where(np.isnan(y), centre(y), y)[rng.integers(len(y), size=half)]
     if y.shape[1] != d:
         like = rng.choice(like.ravel(), (half, d))
@@ -33,12 +33,12 @@ def first_guesses(rng: np.random.Generator, y: np.ndarray, frame: Frame, count: 
     decades = np.where(is_shared, *(rng.uniform(*_DECADES, (count - half, k)) for k in (1, d)))
     any_size = 10**decades * (rng.normal(size=decades.shape) + rng.normal(size=(count - half, 1)))
     anchor = np.where(
-        np.isfinite(frame.low), frame.low, np.where(np.isfinite(frame.high), frame.high, 0)
+        np.isfinite(scaling.low), scaling.low, np.where(np.isfinite(scaling.high), scaling.high, 0)
     )
     x = np.concatenate([like, anchor + any_size])
-    is_finite = np.isfinite(frame.high - frame.low)
-    even = anchor + np.where(is_finite, frame.high - frame.low, 0) * rng.random(x.shape)
-    return frame.folded(np.where(is_finite, even, x))
+    is_finite = np.isfinite(scaling.high - scaling.low)
+    even = anchor + np.where(is_finite, scaling.high - scaling.low, 0) * rng.random(x.shape)
+    return scaling.reflected(np.where(is_finite, even, x))
 
 
 def _neighbours(
@@ -46,7 +46,7 @@ def _neighbours(
 ) -> tuple[np.ndarray, float]:
     """The simulations next to each real row, and how much farther they are than other real rows."""
     tables = [beside([rows.y, *facts(rows)], len(rows.y)) for rows in (real, simulated)]
-    warp, p = fit_warp(tables[0]), real.y.shape[1]
+    warp, p = fit_johnson(tables[0]), real.y.shape[1]
     weight = np.r_[np.ones(p), np.full(tables[0].shape[1] - p, 0.5)]
 
     def coded(table: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def _neighbours(
     return near, float(np.quantile(gap[:, 0], 0.8) - 2 * np.quantile(own, 0.8))
 
 
-def _pool(near: Float[np.ndarray, "rows neighbours d"], frame: Frame) -> Signals:
+def _pool(near: Float[np.ndarray, "rows neighbours d"], scaling: Scaling) -> Signals:
     """Without bounds, a flat stretch of the simulator goes on for ever. Keep only its near end."""
     pool = near.reshape(-1, near.shape[2])
     middle = centre(pool)
@@ -69,7 +69,7 @@ def _pool(near: Float[np.ndarray, "rows neighbours d"], frame: Frame) -> Signals
     inner = inner[abs(np.arcsinh((inner - middle) / reach)).max(axis=1) < 5]
     low, high = np.quantile(inner if len(inner) else pool, [0.005, 0.995], axis=0)
     is_near = (pool >= low - (high - low) / 2) & (pool <= high + (high - low) / 2)
-    return pool[(is_near | np.isfinite(frame.high - frame.low)).all(axis=1)]
+    return pool[(is_near | np.isfinite(scaling.high - scaling.low)).all(axis=1)]
 
 
 def jittered(rng: np.random.Generator, pool: Signals, count: int, reach: np.ndarray) -> Signals:
@@ -89,27 +89,27 @@ def _require_some(pairs: Pairs, simulations: Simulations, is_bounded: bool) -> N
     raise InputError(f"The simulator detected none of {len(pairs.x):,} trial signals. {remedy}")
 
 
-def search(simulations: Simulations, frame: Frame) -> Iterator[tuple[Pairs, Signals]]:
+def search(simulations: Simulations, scaling: Scaling) -> Iterator[tuple[Pairs, Signals]]:
     """After the first round and after the last: tame pairs, and signals that explain the rows."""
-    rng, is_bounded = simulations.rng, np.isfinite(frame.high - frame.low).all()
+    rng, is_bounded = simulations.rng, np.isfinite(scaling.high - scaling.low).all()
     real = take(simulations.real, rng.permutation(len(simulations.real.y))[:_ROWS])
     count = int(np.clip(simulations.budget // 50, 50, _MOST_IN_A_ROUND))
     kept: list[Pairs] = []
-    x, reach = first_guesses(rng, real.y, frame, count), np.zeros(len(frame.low))
+    x, reach = first_guesses(rng, real.y, scaling, count), np.zeros(len(scaling.low))
     for i in range(_MOST_ROUNDS):
         pairs = simulations.run(x)
         _require_some(concatenate([*kept, pairs]), simulations, is_bounded)
         kept = [*kept[-1:], pairs.observed()] if pairs.detected.any() else kept
         found = concatenate(kept)
         near, gap = _neighbours(rng, real, found.rows)
-        pool = _pool(found.x[near], frame)
+        pool = _pool(found.x[near], scaling)
         if i == 0:
             yield pairs if is_bounded else take(pairs, slice(count // 2)), pool
-            reach = np.where(np.isfinite(frame.high - frame.low), x.std(axis=0), 0)
+            reach = np.where(np.isfinite(scaling.high - scaling.low), x.std(axis=0), 0)
         before, reach = reach, np.maximum(width(pool), 0.3 * reach)
         if i >= 2 and gap < _FARTHEST / 2 and np.all(abs(np.log(reach / before)) < 0.15):
             break
-        x = frame.folded(jittered(rng, pool, count, reach * (2 if gap > _FARTHEST else 1)))
+        x = scaling.reflected(jittered(rng, pool, count, reach * (2 if gap > _FARTHEST else 1)))
     if gap > _FARTHEST and not is_bounded:
         raise InputError(
             f"None of {simulations.calls:,} trial signals made the simulator give values like the "
@@ -118,7 +118,7 @@ def search(simulations: Simulations, frame: Frame) -> Iterator[tuple[Pairs, Sign
     yield pairs, pool
 
 
-def mirrors(simulations: Simulations, frame: Frame, pool: Signals) -> list[np.ndarray]:
+def sign_symmetries(simulations: Simulations, scaling: Scaling, pool: Signals) -> list[np.ndarray]:
     """Changes of sign, within the bounds, after which the same noise gives the same ``y``."""
     rng, d, count = simulations.rng, pool.shape[1], 16
     x, rows = (
@@ -128,14 +128,14 @@ def mirrors(simulations: Simulations, frame: Frame, pool: Signals) -> list[np.nd
     signs = [
         s
         for s in np.unique([*(1 - 2 * np.eye(d)), -np.ones(d)], axis=0)
-        if frame.holds(s * x).mean() > 0.5
+        if scaling.holds(s * x).mean() > 0.5
     ]
     if not signs or simulations.left < 20 * count * (d + 2):
         return []
 
     def outputs(signals: Signals) -> np.ndarray:
         made = simulations.run(
-            np.where(frame.holds(signals)[:, None], signals, x), rows, seed=0
+            np.where(scaling.holds(signals)[:, None], signals, x), rows, seed=0
         ).rows
         return beside([made.y, *facts(made)], count)
 

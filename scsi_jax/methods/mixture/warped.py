@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from scsi_jax.methods.mixture.ascent import Evidence, ascend, batches, log_wideness
 from scsi_jax.methods.mixture.gaussians import product
 from scsi_jax.methods.mixture.mixture import Mixture
-from scsi_jax.methods.mixture.population import Evidence, ascend, batches, log_wideness
 
 MOST_COLUMNS = 2  # The grid grows as a power of their number.
 _SPACINGS, _REACH, _OVERLAP = (0.4, 0.75), 3.6, 0.6  # of the grid; the last is a std in spacings
@@ -82,7 +82,7 @@ def _laws(shape: _Shape, middle: Float[Array, " d"], start: Float[Array, "d d"])
 
 
 @jax.jit
-def _climb(
+def _maximise(
     evidence: Evidence,
     middle: Float[Array, " d"],
     spread: Float[Array, "d d"],
@@ -103,7 +103,7 @@ def _climb(
     return _laws(shape, middle, start)[0], _laws(mean, middle, start)[0]
 
 
-def climb(
+def maximise(
     rng: np.random.Generator,
     evidence: Evidence,
     middle: Float[np.ndarray, " d"],
@@ -115,4 +115,4 @@ def climb(
         np.asarray(part, np.float32)
         for part in (middle, spread, np.linalg.cholesky(spread), weights)
     )
-    return jax.device_get(_climb(evidence, *floats, batches(rng, evidence, len(weights))))
+    return jax.device_get(_maximise(evidence, *floats, batches(rng, evidence, len(weights))))

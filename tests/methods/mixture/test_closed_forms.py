@@ -10,13 +10,13 @@ import scsi_jax as scsi
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture import gaussians, linear, mixture, particles
 from scsi_jax.methods.mixture.additive import of_built_in
-from scsi_jax.methods.mixture.population import log_likelihoods
-from scsi_jax.methods.mixture.rows import Frame
+from scsi_jax.methods.mixture.ascent import log_likelihoods
+from scsi_jax.methods.mixture.rows import Scaling
 
 WEIGHT, MEAN = np.array([0.3, 0.7]), np.array([[-1.0, 0.5], [1.0, -0.5]])
 COVARIANCE = np.array([[[0.3, 0.2], [0.2, 0.4]], [[0.5, -0.1], [-0.1, 0.2]]])
 LAW = mixture.of_gaussians(WEIGHT, MEAN, COVARIANCE)
-FRAME = Frame(np.zeros(2), np.ones(2), np.full(2, -np.inf), np.full(2, np.inf))
+FRAME = Scaling(np.zeros(2), np.ones(2), np.full(2, -np.inf), np.full(2, np.inf))
 GRID = np.stack(np.meshgrid(*[np.linspace(-5, 5, 401)] * 2), axis=-1).reshape(-1, 2)
 
 

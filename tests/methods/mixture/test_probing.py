@@ -7,10 +7,10 @@ from scipy import stats
 import scsi_jax as scsi
 from scsi_jax.channels.identification.linear import hidden_directions, recognise
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.mixture.codes import fit_code
 from scsi_jax.methods.mixture.emulator import dependent_facts, emulate
-from scsi_jax.methods.mixture.rows import Frame
-from scsi_jax.methods.mixture.search import mirrors, search
+from scsi_jax.methods.mixture.encoding import fit_output_encoder
+from scsi_jax.methods.mixture.rows import Scaling
+from scsi_jax.methods.mixture.search import search, sign_symmetries
 from scsi_jax.methods.mixture.simulations import Simulations
 
 MATRIX = np.array([[2.0, 0.0], [-1.0, 30.0], [0.5, 0.5]])
@@ -29,29 +29,29 @@ def pairs(simulate, known=None):
     return simulations(simulate, x, known).run(x)
 
 
-def frame(d, low=-np.inf, high=np.inf):
-    return Frame(np.zeros(d), np.ones(d), np.full(d, low), np.full(d, high))
+def scaling(d, low=-np.inf, high=np.inf):
+    return Scaling(np.zeros(d), np.ones(d), np.full(d, low), np.full(d, high))
 
 
 def test_a_linear_instrument_is_measured():
     noise = np.array([[1.0, 0.6, 0], [0.6, 4.0, 0], [0, 0, 0.01]])
-    sensor = recognise(
+    instrument = recognise(
         pairs(lambda rng, x: x @ MATRIX.T + rng.multivariate_normal([9, 0, 0], noise, len(x)))
     )
-    np.testing.assert_allclose(sensor.matrix, MATRIX, atol=0.05)
-    np.testing.assert_allclose(sensor.offset, [9, 0, 0], atol=0.2)
+    np.testing.assert_allclose(instrument.matrix, MATRIX, atol=0.05)
+    np.testing.assert_allclose(instrument.offset, [9, 0, 0], atol=0.2)
     np.testing.assert_allclose(
-        np.outer(sensor.std, sensor.std) * sensor.correlation, noise, rtol=0.1
+        np.outer(instrument.std, instrument.std) * instrument.correlation, noise, rtol=0.1
     )
 
 
 @pytest.mark.parametrize("power", [1, 0.5])
 def test_known_error_bars_are_found_with_their_exact_and_useless_rows(power):
     known = np.random.default_rng(2).choice([0, 0.5, 1e6], (20_000, 2))
-    sensor = recognise(pairs(lambda rng, x, known: rng.normal(x, known**power), known))
-    assert sensor.is_identity
-    assert (sensor.std_fact, sensor.std_power) == (0, power)
-    np.testing.assert_allclose(sensor.std, 1, atol=0.03)
+    instrument = recognise(pairs(lambda rng, x, known: rng.normal(x, known**power), known))
+    assert instrument.is_identity
+    assert (instrument.std_fact, instrument.std_power) == (0, power)
+    np.testing.assert_allclose(instrument.std, 1, atol=0.03)
 
 
 def test_a_sum_hides_the_difference():
@@ -88,7 +88,7 @@ def test_counts_limits_and_copies_of_a_fact_are_told_apart():
     rng = np.random.default_rng(0)
     limit, z = rng.random((5000, 1)), rng.normal(size=5000)
     y = np.column_stack([rng.poisson(3, 5000), z.clip(0.3), np.maximum(z, limit[:, 0]), z])
-    cells = fit_code(y, limit, y, limit)(y, limit)
+    cells = fit_output_encoder(y, limit, y, limit)(y, limit)
     assert (cells.high > cells.low).all(axis=0).tolist() == [True, False, False, False]
     is_special = np.column_stack([0 * z, z < 0.3, z < limit[:, 0], 0 * z])
     np.testing.assert_array_equal(cells.state > 0, is_special)
@@ -106,7 +106,7 @@ def test_counts_limits_and_copies_of_a_fact_are_told_apart():
 )
 def test_the_signals_are_found_without_bounds(simulate, middle, std):
     x = np.random.default_rng(1).normal(middle, std, (1000, 1))
-    *_, (_, pool) = search(simulations(simulate, x), frame(1))
+    *_, (_, pool) = search(simulations(simulate, x), scaling(1))
     low, median, high = (np.quantile(pool, [0.05, 0.5, 0.95]) - middle) / std
     assert -12 < low < -1
     assert abs(median) < 1.5
@@ -117,14 +117,14 @@ def test_a_simulator_that_never_matches_asks_for_bounds():
     x = np.random.default_rng(1).normal(123_456, 1, (500, 1))
     made = simulations(lambda rng, x: rng.normal(100 * (abs(x - 123_456) < 5), 1), x)
     with pytest.raises(scsi.InputError, match="bounds="):
-        list(search(made, frame(1)))
+        list(search(made, scaling(1)))
 
 
 def test_a_sign_is_open_unless_the_bounds_settle_it():
     x = np.random.default_rng(1).normal(2, 0.3, (500, 2))
     made = simulations(lambda rng, x: rng.normal(np.column_stack([x[:, 0], x[:, 1] ** 2]), 0.1), x)
-    assert np.array_equal(mirrors(made, frame(2), x), [[1, -1]])
-    assert not mirrors(made, frame(2, low=0), x)
+    assert np.array_equal(sign_symmetries(made, scaling(2), x), [[1, -1]])
+    assert not sign_symmetries(made, scaling(2, low=0), x)
 
 
 def test_failing_batches_stay_within_the_budget():
@@ -149,7 +149,7 @@ def test_the_emulator_learns_counts_and_their_chance_of_detection():
 
     rng, real = np.random.default_rng(0), Batch(np.arange(12.0)[:, None])
     channel, x = scsi.channels.from_numpy(simulate, batched=True), rng.uniform(0, 10, (60_000, 1))
-    units = frame(1).around(x)
+    units = scaling(1).around(x)
     rows = emulate(rng, real, Simulations(rng, channel, real).run(x), units, x, 0.5).likelihood(
         real
     )

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from scsi_jax.methods.mixture import warped
+from scsi_jax.methods.mixture.ascent import Evidence, log_likelihoods, maximise, starts
 from scsi_jax.methods.mixture.mixture import Mixture, join, members
-from scsi_jax.methods.mixture.population import Evidence, climb, log_likelihoods, starts
 from scsi_jax.methods.mixture.rows import centre, width
 
 _LOG = logging.getLogger(__name__)
@@ -27,15 +27,15 @@ _LOUDEST_ROW = 4.0  # nats
 _MOST_STARTING_ROWS, _MOST_IN_A_SKETCH = 3000, 32
 
 
-class Rough(NamedTuple):
+class Draws(NamedTuple):
     """A few rough restorations of each of some rows, in standard units, with their covariates."""
 
     x: Float[np.ndarray, "n draws d"]
     c: Float[np.ndarray, "n f"]
 
-    def some(self, rng: np.random.Generator) -> "Rough":
+    def some(self, rng: np.random.Generator) -> "Draws":
         rows = rng.permutation(len(self.x))[:_MOST_STARTING_ROWS]
-        return Rough(self.x[rows], self.c[rows])
+        return Draws(self.x[rows], self.c[rows])
 
     @property
     def spread(self) -> Float[np.ndarray, "d d"]:
@@ -78,7 +78,9 @@ class Choice(NamedTuple):
         return f"{self.warped:.0%} a warped Gaussian, and the rest {free}"
 
 
-def trails(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[np.ndarray, " sizes"]:
+def standard_errors_behind(
+    scores: Float[np.ndarray, "n sizes"], weight: np.ndarray
+) -> Float[np.ndarray, " sizes"]:
     """Standard errors behind the best. One wild row must not hide a clear gap in its own error."""
     gap = scores[:, [(weight @ scores).argmax()]] - scores
 
@@ -106,26 +108,26 @@ def _folds(weight: Float[np.ndarray, " n"]) -> tuple[np.ndarray, Float[np.ndarra
     return fold, weight[:, None] * (fold[:, None] != np.arange(FOLDS))
 
 
-def choose(
+def cross_validate(
     rng: np.random.Generator,
     evidence: Evidence,
-    rough: Rough,
+    draws: Draws,
     weight: Float[np.ndarray, " n"],
     stages: int = len(STAGES),
 ) -> Choice:
     """The rows must come in random order."""
-    n, rough = len(weight), rough.some(rng)
-    (fold, weights), spread = _folds(weight), rough.spread
+    n, draws = len(weight), draws.some(rng)
+    (fold, weights), spread = _folds(weight), draws.spread
     fits, columns = [], []
     for stage in STAGES[:stages]:
-        start = starts(rng, rough.x[:, 0], rough.c, spread, stage * FOLDS)
-        laws = climb(rng, evidence, start, spread, weights, np.repeat(range(FOLDS), len(stage)))
+        start = starts(rng, draws.x[:, 0], draws.c, spread, stage * FOLDS)
+        laws = maximise(rng, evidence, start, spread, weights, np.repeat(range(FOLDS), len(stage)))
         held_out = log_likelihoods(evidence, laws, n).reshape(n, FOLDS, -1)[np.arange(n), fold]
         for j in np.flatnonzero(stage):
             fits.append(members(laws, 1.0 * (np.arange(len(laws.share)) % len(stage) == j)))
             columns.append(np.nan_to_num(held_out[:, j].astype(float), nan=-1e3))
         scores = np.stack(columns, axis=1)
-        behind, best = trails(scores, weight), int((weight @ scores).argmax())
+        behind, best = standard_errors_behind(scores, weight), int((weight @ scores).argmax())
         if behind[0] <= _FOR_ONE or best < len(fits) - 2 + (len(fits) > len(STAGES[0])):
             break
     _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
@@ -140,17 +142,17 @@ def choose(
 def with_warped(
     rng: np.random.Generator,
     evidence: Evidence,
-    rough: Rough,
+    draws: Draws,
     weight: Float[np.ndarray, " n"],
     choice: Choice,
 ) -> Choice:
     """Give a warped Gaussian a share of the law, which falls as it trails the best mixture."""
-    if rough.x.shape[2] > warped.MOST_COLUMNS or rough.c.shape[1]:
+    if draws.x.shape[2] > warped.MOST_COLUMNS or draws.c.shape[1]:
         return choice
-    n, rough, (fold, weights) = len(weight), rough.some(rng), _folds(weight)
-    laws, law = warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, weights)
+    n, draws, (fold, weights) = len(weight), draws.some(rng), _folds(weight)
+    laws, law = warped.maximise(rng, evidence, centre(draws.x[:, 0]), draws.spread, weights)
     own = np.nan_to_num(log_likelihoods(evidence, laws, n)[np.arange(n), fold], nan=-1e3)
-    behind = trails(np.column_stack([choice.scores, own]), weight)
+    behind = standard_errors_behind(np.column_stack([choice.scores, own]), weight)
     share = float(1 - behind[-1] / _FOR_WARPED)
     is_plain = behind[0] <= _FOR_ONE and weight @ (own - choice.scores[:, 0]) <= _CLEAR_GAIN
     if share <= 0 or is_plain:
@@ -159,10 +161,10 @@ def with_warped(
     return choice._replace(law=members(join([choice.law, law]), shares), warped=share)
 
 
-def replicate(
+def bootstrap(
     rng: np.random.Generator,
     evidence: Evidence,
-    rough: Rough,
+    draws: Draws,
     weight: Float[np.ndarray, " n"],
     choice: Choice,
     count: int,
@@ -174,16 +176,16 @@ def replicate(
     the law is a warped Gaussian, so are up to half of them, and the rest show what it may miss.
     """
     weights = weight[:, None].astype(np.float32) * rng.poisson(size=(len(weight), count))
-    rough, chosen, copies = rough.some(rng), choice.sizes, []
+    draws, chosen, copies = draws.some(rng), choice.sizes, []
     for _ in range(int(choice.warped * count / 2) // FOLDS):  # As many as were compiled for.
         some, weights, count = weights[:, :FOLDS], weights[:, FOLDS:], count - FOLDS
-        copies.append(warped.climb(rng, evidence, centre(rough.x[:, 0]), rough.spread, some)[0])
-    spread, larger = rough.spread, SIZES[SIZES.index(chosen[-1]) + 1 :][:1]
-    sizes, rows, parts = np.resize([*chosen, *larger], count), np.arange(len(rough.x)), []
+        copies.append(warped.maximise(rng, evidence, centre(draws.x[:, 0]), draws.spread, some)[0])
+    spread, larger = draws.spread, SIZES[SIZES.index(chosen[-1]) + 1 :][:1]
+    sizes, rows, parts = np.resize([*chosen, *larger], count), np.arange(len(draws.x)), []
     for i, size in enumerate(sizes):
         if i % 2 == 0:
             lean = np.linalg.solve(np.linalg.cholesky(spread).T, rng.normal(size=len(spread)))
             lean *= 4 / np.sqrt(lean @ spread @ lean)
-        odds = (-1) ** i * rough.x @ lean + rng.gumbel(size=rough.x.shape[:2])
-        parts.append(starts(rng, rough.x[rows, odds.argmax(axis=1)], rough.c, spread, [size]))
-    return join([climb(rng, evidence, join(parts), spread, weights, np.arange(count)), *copies])
+        odds = (-1) ** i * draws.x @ lean + rng.gumbel(size=draws.x.shape[:2])
+        parts.append(starts(rng, draws.x[rows, odds.argmax(axis=1)], draws.c, spread, [size]))
+    return join([maximise(rng, evidence, join(parts), spread, weights, np.arange(count)), *copies])

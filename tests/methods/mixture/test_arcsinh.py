@@ -8,13 +8,13 @@ from scipy import stats
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture import storing
 from scsi_jax.methods.mixture.additive import plain
-from scsi_jax.methods.mixture.bending import perhaps_bent
-from scsi_jax.methods.mixture.choice import Rough, choose
-from scsi_jax.methods.mixture.codes import fit_covariates
-from scsi_jax.methods.mixture.law import Law
+from scsi_jax.methods.mixture.arcsinh import try_arcsinh
+from scsi_jax.methods.mixture.cross_validation import Draws, cross_validate
+from scsi_jax.methods.mixture.em import Fit, TrainingRows
+from scsi_jax.methods.mixture.encoding import fit_covariate_encoder
+from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.particles import Particles
-from scsi_jax.methods.mixture.rounds import Outcome, Sample
-from scsi_jax.methods.mixture.rows import Frame
+from scsi_jax.methods.mixture.rows import Scaling
 
 ROWS = 1000
 
@@ -22,14 +22,16 @@ ROWS = 1000
 def fitted(x, log_density):
     """The law of rows without noise, so that each is its own posterior."""
     rng, c, weight = np.random.default_rng(0), np.zeros((ROWS, 0), np.float32), np.ones(ROWS)
-    frame = Frame(np.zeros(3), np.ones(3), np.full(3, -np.inf), np.full(3, np.inf)).around(x)
-    rough = Rough(frame.standard(x)[:, None].astype(np.float32), c)
-    reference = (log_density + np.log(frame.scale).sum())[:, None].astype(np.float32)
-    evidence = Particles(rough.x, reference, c, frame.box, None)
-    choice = choose(rng, evidence, rough, weight, stages=1)
-    outcome = Outcome(frame, choice, Sample(Batch(x), c, weight), evidence, rough)
-    frame, choice, *_ = perhaps_bent(rng, outcome)
-    law = Law(frame, choice.law, True, plain(np.ones(3)), fit_covariates(None), np.zeros((0, 0)))
+    scaling = Scaling(np.zeros(3), np.ones(3), np.full(3, -np.inf), np.full(3, np.inf)).around(x)
+    draws = Draws(scaling.standard(x)[:, None].astype(np.float32), c)
+    reference = (log_density + np.log(scaling.scale).sum())[:, None].astype(np.float32)
+    evidence = Particles(draws.x, reference, c, scaling.box, None)
+    choice = cross_validate(rng, evidence, draws, weight, stages=1)
+    fit = Fit(scaling, choice, TrainingRows(Batch(x), c, weight), evidence, draws)
+    scaling, choice, *_ = try_arcsinh(rng, fit)
+    law = FittedMixture(
+        scaling, choice.law, True, plain(np.ones(3)), fit_covariate_encoder(None), np.zeros((0, 0))
+    )
     return storing.from_arrays(storing.to_arrays({"law": law}))["law"]
 
 
@@ -37,7 +39,7 @@ def fitted(x, log_density):
 def test_skewed_or_heavy_columns_get_their_law_and_its_density(column):
     x, fresh = column.rvs((2, ROWS, 3), random_state=0)
     law = fitted(x, column.logpdf(x).sum(axis=1))
-    assert law.frame.bend is not None
+    assert law.scaling.arcsinh is not None
     assert abs(np.mean(law.log_density(fresh, None) - column.logpdf(fresh).sum(axis=1))) < 0.04
     assert stats.kstest(law.sample(np.random.default_rng(1), 20_000).ravel(), column.cdf)[0] < 0.03
 
@@ -45,12 +47,14 @@ def test_skewed_or_heavy_columns_get_their_law_and_its_density(column):
 def test_clusters_that_only_look_skewed_keep_their_scale():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(ROWS, 3)) + 6 * (rng.random((ROWS, 1)) < 0.15)
-    assert fitted(x, np.zeros(ROWS)).frame.bend is None
+    assert fitted(x, np.zeros(ROWS)).scaling.arcsinh is None
 
 
 def test_a_bent_frame_is_undone_and_keeps_its_bounds():
     x = np.random.default_rng(0).lognormal(size=(100, 2))
-    frame = Frame(np.zeros(2), np.ones(2), np.zeros(2), np.full(2, np.inf), np.full((2, 2), 0.1))
-    frame = frame.around(x)
-    assert_allclose(frame.user(frame.standard(x)), x)
-    assert_allclose(frame.uncut(frame.box[0]), 0, atol=1e-6)
+    scaling = Scaling(
+        np.zeros(2), np.ones(2), np.zeros(2), np.full(2, np.inf), np.full((2, 2), 0.1)
+    )
+    scaling = scaling.around(x)
+    assert_allclose(scaling.user(scaling.standard(x)), x)
+    assert_allclose(scaling.unclipped(scaling.box[0]), 0, atol=1e-6)

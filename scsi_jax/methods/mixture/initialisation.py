@@ -5,8 +5,8 @@ from jaxtyping import Float
 from scipy.special import log_ndtr, ndtri_exp
 
 from scsi_jax.methods.mixture.additive import Additive, Errors
-from scsi_jax.methods.mixture.rounds import Sample
-from scsi_jax.methods.mixture.rows import Frame, centre, width
+from scsi_jax.methods.mixture.em import TrainingRows
+from scsi_jax.methods.mixture.rows import Scaling, centre, width
 
 _MOST_ROUGH_ROWS = 3000
 
@@ -34,11 +34,11 @@ def _beyond_limits(
     return y
 
 
-def restore_roughly(
+def initial_draws(
     rng: np.random.Generator,
-    sensor: Additive,
-    sample: Sample,
-    frame: Frame,
+    instrument: Additive,
+    sample: TrainingRows,
+    scaling: Scaling,
     pool: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Posterior draws ``(n, 4, d)`` under one Gaussian, in the user's units, and their covariates.
@@ -47,19 +47,20 @@ def restore_roughly(
     that start where ``y`` does not determine ``x``.
     """
     rows, c, *_ = sample.thinned(rng, _MOST_ROUGH_ROWS)
-    y, seen, std, *_ = sensor.errors(rows)
+    y, seen, std, *_ = instrument.errors(rows)
     std = np.where(seen, std, np.inf)
     usual = np.sort(std, axis=0)[
         np.minimum(seen.sum(0) // 20 + 10, np.maximum(seen.sum(0) - 1, 0)), range(y.shape[1])
     ]
     y = np.where(seen & (std <= 10 * usual), y, np.nan)
-    back = np.linalg.pinv(sensor.matrix / width(y)[:, None])
-    frame = frame._replace(
-        shift=back @ ((centre(y) - sensor.offset) / width(y)), scale=np.linalg.norm(back, axis=1)
+    back = np.linalg.pinv(instrument.matrix / width(y)[:, None])
+    scaling = scaling._replace(
+        shift=back @ ((centre(y) - instrument.offset) / width(y)),
+        scale=np.linalg.norm(back, axis=1),
     )
-    frame = frame if pool is None else frame.around(pool)
+    scaling = scaling if pool is None else scaling.around(pool)
 
-    a, errors = sensor.standard(rows, frame)
+    a, errors = instrument.standard(rows, scaling)
     noise = errors.covariance(1e-4)
     pairs = errors.seen[..., None] & errors.seen[:, None]
     a, noise = a * errors.seen[..., None], np.where(pairs, noise, np.eye(len(a)))
@@ -80,4 +81,6 @@ def restore_roughly(
         )
     values, vectors = np.linalg.eigh(doubt)
     z = np.sqrt(values.clip(0))[:, None] * rng.normal(size=(len(x), 4, len(mean)))
-    return frame.folded(frame.shift + frame.scale * (x[:, None] + z @ vectors.swapaxes(1, 2))), c
+    return scaling.reflected(
+        scaling.shift + scaling.scale * (x[:, None] + z @ vectors.swapaxes(1, 2))
+    ), c

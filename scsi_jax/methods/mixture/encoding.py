@@ -13,7 +13,7 @@ _MOST_LEVELS, _ATOMS = 512, 2
 STATES = 3 + _ATOMS  # an ordinary value, an unseen one, a copy of a fact, or one of the atoms
 
 
-class Warp(NamedTuple):
+class Johnson(NamedTuple):
     """``(arcsinh((v - knee) / reach) - shift) / scale``, which is Johnson's map to a bell shape."""
 
     knee: Float[np.ndarray, " k"]
@@ -44,11 +44,11 @@ def _warp_column(column: np.ndarray) -> tuple[float, float, float, float]:
     return knee[i, 0, 0], reach[j, 0], bent[i, j].mean(), bent[i, j].std()
 
 
-def fit_warp(values: Float[np.ndarray, "n k"]) -> Warp:
-    return Warp(*np.reshape([_warp_column(column) for column in values.T], (-1, 4)).T)
+def fit_johnson(values: Float[np.ndarray, "n k"]) -> Johnson:
+    return Johnson(*np.reshape([_warp_column(column) for column in values.T], (-1, 4)).T)
 
 
-class Cells(NamedTuple):
+class Encoded(NamedTuple):
     """Coded values. A discrete one stands for the interval from ``low`` to ``high``.
 
     Where no column is discrete, or no value has a special state, those parts are ``None``.
@@ -60,7 +60,7 @@ class Cells(NamedTuple):
     state: Int[Any, "n p"] = None
 
 
-class Code(NamedTuple):
+class OutputEncoder(NamedTuple):
     """How to read the simulator's outputs.
 
     Attributes:
@@ -69,13 +69,13 @@ class Code(NamedTuple):
         copies: The fact that a column sometimes equals, such as the row's own limit. Or -1.
     """
 
-    warp: Warp
+    warp: Johnson
     edges: Float[np.ndarray, "p levels"]
     atoms: Float[np.ndarray, "p atoms"]
     copies: Int[np.ndarray, " p"]
     has_states: Bool[np.ndarray, ""]
 
-    def __call__(self, y: Float[np.ndarray, "n p"], facts: Float[np.ndarray, "n q"]) -> Cells:
+    def __call__(self, y: Float[np.ndarray, "n p"], facts: Float[np.ndarray, "n q"]) -> Encoded:
         state = _states(y, facts, self.atoms, self.copies, self.warp.reach)
         xp = namespace(y)
         value = xp.nan_to_num(self.warp(y))
@@ -87,7 +87,7 @@ class Code(NamedTuple):
             level = xp.searchsorted(edges, xp.nan_to_num(y[:, j]))
             low[j], high[j] = coded[level], xp.maximum(coded[level + 1], coded[level] + 1e-4)
         ends = xp.stack(low, axis=1), xp.stack(high, axis=1)
-        cells = Cells(*xp.array([value, *ends], np.float32))._replace(
+        cells = Encoded(*xp.array([value, *ends], np.float32))._replace(
             state=state if self.has_states else None
         )
         return cells if len(discrete) else cells._replace(low=None, high=None)
@@ -102,7 +102,9 @@ def _states(
     return xp.select(tests, list(range(1, STATES)), 0).astype(np.int32)
 
 
-def fit_code(real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.ndarray) -> Code:
+def fit_output_encoder(
+    real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.ndarray
+) -> OutputEncoder:
     """From the real rows, which set the scale, and simulated ones, which show the kind."""
     p = y.shape[1]
     edges, atoms = np.full((p, _MOST_LEVELS), np.inf), np.full((p, _ATOMS), np.nan)
@@ -127,13 +129,15 @@ def fit_code(real: np.ndarray, real_facts: np.ndarray, y: np.ndarray, facts: np.
         atoms[j, : len(common)] = common
     state = _states(real, real_facts, atoms, copies, spread)
     has_states = np.array(state.any() or _states(y, facts, atoms, copies, spread).any())
-    return Code(fit_warp(np.where(state > 0, np.nan, real)), edges, atoms, copies, has_states)
+    return OutputEncoder(
+        fit_johnson(np.where(state > 0, np.nan, real)), edges, atoms, copies, has_states
+    )
 
 
-class Covariates(NamedTuple):
-    """Each covariate in standard units, and a skewed one once more after a `Warp`."""
+class CovariateEncoder(NamedTuple):
+    """Each covariate in standard units, and a skewed one once more after a `Johnson`."""
 
-    warp: Warp
+    warp: Johnson
     is_skewed: Bool[np.ndarray, " k"]
     moments: Float[np.ndarray, "2 k"]
 
@@ -145,9 +149,9 @@ class Covariates(NamedTuple):
         return namespace(values).concatenate(parts, 1, dtype=np.float32)
 
 
-def fit_covariates(values: Float[np.ndarray, "n k"] | None) -> Covariates:
+def fit_covariate_encoder(values: Float[np.ndarray, "n k"] | None) -> CovariateEncoder:
     values = np.zeros((1, 0)) if values is None else values
-    warp, std = fit_warp(values), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
+    warp, std = fit_johnson(values), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
     linear, bent = (values - values.mean(axis=0)) / std, warp(values)
     is_skewed = (linear * bent).mean(axis=0) < 0.97 * bent.std(axis=0)
-    return Covariates(warp, is_skewed, np.stack([values.mean(axis=0), std]))
+    return CovariateEncoder(warp, is_skewed, np.stack([values.mean(axis=0), std]))

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.methods.mixture import warped
-from scsi_jax.methods.mixture.choice import Rough, choose, trails
+from scsi_jax.methods.mixture.cross_validation import Draws, cross_validate, standard_errors_behind
+from scsi_jax.methods.mixture.em import Fit
 from scsi_jax.methods.mixture.particles import Particles, Selection
-from scsi_jax.methods.mixture.rounds import Outcome
-from scsi_jax.methods.mixture.rows import Frame
+from scsi_jax.methods.mixture.rows import Scaling
 
 _LEAST_GAIN = 0.02  # nats for each row, by which a bend must bring a column nearer to a Gaussian
 _KNEES, _REACHES = np.sinh(np.linspace(-2.5, 2.5, 51)), np.geomspace(0.1, 3, 12)
@@ -29,19 +29,21 @@ def _bend(column: Float[np.ndarray, " n"]) -> tuple[float, float]:
     return (knee[best, 0], reach[best, 0]) if gain[best] > _LEAST_GAIN else (0.0, _STRAIGHT)
 
 
-def _bent_frame(frame: Frame, x: Float[np.ndarray, "n d"]) -> Frame | None:
-    plain = frame.around(x)
+def _bent_frame(scaling: Scaling, x: Float[np.ndarray, "n d"]) -> Scaling | None:
+    plain = scaling.around(x)
     knee, reach = np.array([_bend(column) for column in plain.standard(x).T]).T
     if np.all(reach == _STRAIGHT):
         return None
-    return frame._replace(bend=np.stack([plain.uncut(knee), plain.scale * reach])).around(x)
+    return scaling._replace(arcsinh=np.stack([plain.unclipped(knee), plain.scale * reach])).around(
+        x
+    )
 
 
-def _carried(evidence: Particles, old: Frame, new: Frame) -> Particles:
+def _carried(evidence: Particles, old: Scaling, new: Scaling) -> Particles:
     """The same draws, and the same reference law, in the new frame."""
 
     def carried(standard: np.ndarray, log_reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = old.uncut(standard)
+        x = old.unclipped(standard)
         log_density = log_reference + old.log_slope(x) - new.log_slope(x)
         return new.standard(x).astype(np.float32), log_density.astype(np.float32)
 
@@ -51,22 +53,22 @@ def _carried(evidence: Particles, old: Frame, new: Frame) -> Particles:
     return Particles(*carried(*evidence[:2]), evidence.c, new.box, selection)
 
 
-def perhaps_bent(rng: np.random.Generator, outcome: Outcome) -> Outcome:
+def try_arcsinh(rng: np.random.Generator, fit: Fit) -> Fit:
     """The outcome in a bent frame, if held-out rows clearly prefer that.
 
     One or two columns are left to the warped Gaussian.
     """
-    frame, choice, sample, evidence, rough = outcome
-    if frame.bend is not None or len(frame.low) <= warped.MOST_COLUMNS:
-        return outcome
-    x = frame.user(rough.x)
-    if (bent := _bent_frame(frame, x[:, 0])) is None:
-        return outcome
+    scaling, choice, sample, evidence, draws = fit
+    if scaling.arcsinh is not None or len(scaling.low) <= warped.MOST_COLUMNS:
+        return fit
+    x = scaling.user(draws.x)
+    if (bent := _bent_frame(scaling, x[:, 0])) is None:
+        return fit
     assert isinstance(evidence, Particles)
-    evidence = _carried(evidence, frame, bent)
-    rough = Rough(bent.standard(x).astype(np.float32), rough.c)
-    other = choose(rng, evidence, rough, sample.weight, stages=1)
+    evidence = _carried(evidence, scaling, bent)
+    draws = Draws(bent.standard(x).astype(np.float32), draws.c)
+    other = cross_validate(rng, evidence, draws, sample.weight, stages=1)
     best = [each.best_scores(sample.weight) for each in (choice, other)]
-    if trails(np.column_stack(best), sample.weight)[0] < _CLEAR:
-        return outcome
-    return Outcome(bent, other, sample, evidence, rough)
+    if standard_errors_behind(np.column_stack(best), sample.weight)[0] < _CLEAR:
+        return fit
+    return Fit(bent, other, sample, evidence, draws)

@@ -49,15 +49,15 @@ class _Move(NamedTuple):
     growth: Float[Array, "k f"]
 
 
-def _moved(start: Mixture, frame: Float[Array, "k d d"], move: _Move) -> Mixture:
-    identity = jnp.eye(frame.shape[1], dtype=frame.dtype)
-    factor = product(frame, identity + jnp.tril(move.factor)) * jnp.exp(move.size)[:, None, None]
+def _moved(start: Mixture, root: Float[Array, "k d d"], move: _Move) -> Mixture:
+    identity = jnp.eye(root.shape[1], dtype=root.dtype)
+    factor = product(root, identity + jnp.tril(move.factor)) * jnp.exp(move.size)[:, None, None]
     return start._replace(
         logit=start.logit + 2 * move.logit,
-        mean=start.mean + product(frame, move.mean[..., None])[..., 0],
+        mean=start.mean + product(root, move.mean[..., None])[..., 0],
         covariance=product(factor, factor.swapaxes(1, 2)) + _NARROWEST**2 * identity,
         gate=start.gate + 2 * move.gate,
-        slope=start.slope + product(move.slope, frame.swapaxes(1, 2)),
+        slope=start.slope + product(move.slope, root.swapaxes(1, 2)),
         growth=move.growth / 2,
     )
 
@@ -90,28 +90,28 @@ def batches(rng: np.random.Generator, evidence: Evidence, n: int) -> Int[np.ndar
 
 
 @jax.jit
-def _climb(
+def _maximise(
     evidence: Evidence,
     start: Mixture,
-    frame: Float[Array, "k d d"],
+    root: Float[Array, "k d d"],
     spread: Float[Array, "d d"],
     weights: Float[Array, "n groups"],
     group: Int[Array, " m"],
     batches: Int[Array, "t b"],
 ) -> Mixture:
     def objective(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
-        law = _moved(start, frame, move)
+        law = _moved(start, root, move)
         fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
         even = log_weights(law, jnp.zeros((1, 0))).sum()
         tilt = sum((part**2).sum() for part in (move.gate, move.slope, move.growth))
         prior = log_wideness(law.covariance, spread) + _EVEN * even - _FLAT * tilt / 2
         return len(weights) * fit + prior + evidence.log_prior(law, rows)
 
-    shapes = start.logit, start.mean, frame, start.logit, start.gate, start.slope, start.growth
-    return _moved(start, frame, ascend(objective, _Move(*map(jnp.zeros_like, shapes)), batches))
+    shapes = start.logit, start.mean, root, start.logit, start.gate, start.slope, start.growth
+    return _moved(start, root, ascend(objective, _Move(*map(jnp.zeros_like, shapes)), batches))
 
 
-def climb(
+def maximise(
     rng: np.random.Generator,
     evidence: Evidence,
     start: Mixture,
@@ -121,9 +121,9 @@ def climb(
 ) -> Mixture:
     """Fit every member of ``start``. Member ``m`` weighs the rows by column ``group[m]``."""
     rows = batches(rng, evidence, len(weights))
-    frame = np.linalg.cholesky(np.asarray(start.covariance, np.float64))
-    floats = (np.asarray(part, np.float32) for part in (frame, spread, weights))
-    return jax.device_get(_climb(evidence, start, *floats, group, rows))
+    root = np.linalg.cholesky(np.asarray(start.covariance, np.float64))
+    floats = (np.asarray(part, np.float32) for part in (root, spread, weights))
+    return jax.device_get(_maximise(evidence, start, *floats, group, rows))
 
 
 _log_likelihood = jax.jit(lambda evidence, law, rows: evidence.log_likelihood(law, rows))

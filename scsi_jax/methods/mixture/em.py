@@ -9,51 +9,60 @@ from scipy.special import logsumexp, softmax
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture import mixture, particles
-from scsi_jax.methods.mixture.choice import FOLDS, STAGES, Choice, Rough, choose, with_warped
+from scsi_jax.methods.mixture.ascent import Evidence, log_likelihoods, starts
+from scsi_jax.methods.mixture.cross_validation import (
+    FOLDS,
+    STAGES,
+    Choice,
+    Draws,
+    cross_validate,
+    with_warped,
+)
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.particles import Likelihood, Particles
-from scsi_jax.methods.mixture.population import Evidence, log_likelihoods, starts
-from scsi_jax.methods.mixture.rows import Frame, take
+from scsi_jax.methods.mixture.rows import Scaling, take
 
 _LOG = logging.getLogger(__name__)
 _BROAD_SHARE = 0.05
 _SETTLED = 0.003  # nats for each row
 
 
-class Sample(NamedTuple):
+class TrainingRows(NamedTuple):
     """The real rows, with their coded covariates and their weights."""
 
     rows: Batch
     c: Float[np.ndarray, "n f"]
     weight: Float[np.ndarray, " n"]
 
-    def thinned(self, rng: np.random.Generator, most: int) -> "Sample":
+    def thinned(self, rng: np.random.Generator, most: int) -> "TrainingRows":
         """At most so many rows, in random order. Their weights add up to their effective number."""
         some = take(self, rng.permutation(len(self.c))[:most])
         return some._replace(weight=some.weight * some.weight.sum() / (some.weight**2).sum())
 
 
-class Outcome(NamedTuple):
+class Fit(NamedTuple):
     """A chosen law in a frame, with the rows, evidence and restorations that it came from."""
 
-    frame: Frame
+    scaling: Scaling
     choice: Choice
-    sample: Sample
+    sample: TrainingRows
     evidence: Evidence
-    rough: Rough
+    draws: Draws
 
 
-def first_law(rng: np.random.Generator, x: Float[np.ndarray, "n d"], covariates: int) -> Mixture:
+def initial_mixture(
+    rng: np.random.Generator, x: Float[np.ndarray, "n d"], covariates: int
+) -> Mixture:
     """A smooth cover of some signals in standard units."""
-    rough = Rough(x[:, None], np.zeros((len(x), covariates))).some(rng)
-    return starts(rng, rough.x[:, 0], rough.c, rough.spread, [8])
+    draws = Draws(x[:, None], np.zeros((len(x), covariates))).some(rng)
+    return starts(rng, draws.x[:, 0], draws.c, draws.spread, [8])
 
 
 def _widened(rng: np.random.Generator, law: Mixture, c: np.ndarray) -> Mixture:
     """With a little of a broad Gaussian, so that no row is stranded where the law has nothing."""
     c = c[rng.integers(len(c), size=2000)]
     x = mixture.draw(law, rng.random(len(c)), rng.normal(size=(len(c), law.mean.shape[1])), c)
-    spread = Rough(x[:, None], c).spread
+    spread = Draws(x[:, None], c).spread
     broad = starts(rng, x, 0 * c, spread, [1])._replace(covariance=4 * spread[None])
     both = mixture.join([law, broad])
     share = np.r_[(1 - _BROAD_SHARE) * law.share / law.share.sum(), _BROAD_SHARE]
@@ -74,35 +83,35 @@ def _reweighted(rng: np.random.Generator, evidence: Particles, law: Mixture) -> 
     return np.take_along_axis(x, picks[..., None], axis=1)
 
 
-def run_rounds(
+def monte_carlo_em(
     rng: np.random.Generator,
     likelihood: Likelihood,
-    sample: Sample,
-    frame: Frame,
+    sample: TrainingRows,
+    scaling: Scaling,
     law: Mixture,
     most: int,
     selects: bool = False,
     is_last: bool = True,
     earlier: np.ndarray | None = None,
-) -> Outcome:
+) -> Fit:
     """Until held-out rows stop gaining. Only a last run tries the larger sizes."""
     _, c, weight = sample
     evidence = None
     for _ in range(most):
         reference = _widened(rng, law, c)
         earlier = earlier if evidence is None else _reweighted(rng, evidence, reference)
-        x = particles.posterior(rng, likelihood, reference, frame.box, c, earlier, even=True)
+        x = particles.posterior(rng, likelihood, reference, scaling.box, c, earlier, even=True)
         selection = (
-            particles.selection(rng, likelihood, reference, frame.box, c) if selects else None
+            particles.selection(rng, likelihood, reference, scaling.box, c) if selects else None
         )
-        evidence = Particles(x, particles.log_densities(reference, x, c), c, frame.box, selection)
-        rough = Rough(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
-        choice = choose(rng, evidence, rough, weight, len(STAGES) if is_last else 1)
+        evidence = Particles(x, particles.log_densities(reference, x, c), c, scaling.box, selection)
+        draws = Draws(np.take_along_axis(x, rng.random(x.shape[:2]).argsort(1)[..., None], 1), c)
+        choice = cross_validate(rng, evidence, draws, weight, len(STAGES) if is_last else 1)
         best = weight @ choice.best_scores(weight) / weight.sum()
         gain, law = best - _score(evidence, law, weight), choice.sketch
         _LOG.debug("A round chose %s components, and gained %.4f.", choice.sizes, gain)
         if gain < _SETTLED:
             break
     assert evidence is not None
-    choice = with_warped(rng, evidence, rough, weight, choice) if is_last else choice
-    return Outcome(frame, choice, sample, evidence, rough)
+    choice = with_warped(rng, evidence, draws, weight, choice) if is_last else choice
+    return Fit(scaling, choice, sample, evidence, draws)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy.linalg import eigh
 from scipy.special import softmax
 
-from scsi_jax.methods.mixture.choice import Rough
+from scsi_jax.methods.mixture.cross_validation import Draws
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.particles import Selection
 
@@ -25,7 +25,7 @@ def _along(direction: Float[np.ndarray, " d"], names: list[str]) -> str:
 
 
 def about_directions(
-    law: Mixture, rough: Rough, signs: list[np.ndarray], names: list[str]
+    law: Mixture, draws: Draws, signs: list[np.ndarray], names: list[str]
 ) -> list[str]:
     """A sign that the simulator ignores, or a direction about which a row says almost nothing."""
     if signs:
@@ -33,7 +33,7 @@ def about_directions(
         return [
             f"The data cannot decide the sign of {flipped}: the simulator ignores it. {_REMEDY}"
         ]
-    x, spread = rough.x.astype(float), rough.spread
+    x, spread = draws.x.astype(float), draws.spread
     x = x.clip(*np.quantile(x[:, 0], [0.001, 0.999], axis=0))
     total = np.atleast_2d(np.cov(x.reshape(-1, x.shape[2]).T)) + 1e-4 * spread
     first, second = (half.mean(axis=1) - x.mean(axis=(0, 1)) for half in np.split(x, 2, axis=1))
