@@ -10,7 +10,7 @@ from scsi_jax import report
 from scsi_jax.channels.identification.sameness import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import about_failures
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
@@ -204,7 +204,7 @@ def _about_failures(channel: Channel) -> list[str]:
     """Warn of the simulations that a network's training had to repeat."""
     notes = [
         about_failures(host.repeated, host.calls, "examples", host.first_repeated)
-        for host in traits(channel).hosts
+        for host in channel.runner.hosts
         if host.repeated
     ]
     for note in notes:

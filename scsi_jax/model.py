@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax import io
-from scsi_jax.channels.camera import has_camera
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
@@ -415,7 +414,7 @@ class Model(Saved):
     def _written_like(self, observations: Observations) -> io.Table | None:
         """Frames go back into counts. Small images of 8 or 16 bits are written from 0 to 1."""
         table = observations.table
-        is_in_counts = self._is_of_frames or has_camera(self._channel)
+        is_in_counts = self._is_of_frames or self._channel.structure.counts
         return table if is_in_counts or table is None else table.unscaled()
 
     def _verdict(self, observations: Observations, seed: int) -> Verdict:

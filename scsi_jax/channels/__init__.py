@@ -18,11 +18,14 @@ from scsi_jax.channels.simulators.numpy_simulator import from_numpy
 from scsi_jax.channels.simulators.user_code import Detected
 from scsi_jax.channels.spectra import spectrograph
 from scsi_jax.core.channel import Channel, Observation
+from scsi_jax.core.structure import LinearGaussian, Structure
 
 __all__ = [
     "Channel",
     "Detected",
+    "LinearGaussian",
     "Observation",
+    "Structure",
     "additive_poisson_noise",
     "block_mask",
     "camera_noise",

@@ -10,10 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.arrays import as_real
 from scsi_jax.channels.checks import require_scalar
+from scsi_jax.channels.noise import pointwise
 from scsi_jax.channels.registry import built_in
 from scsi_jax.channels.simulators.known import given_known
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import LinearGaussian
 from scsi_jax.errors import InputError, require_positive
 from scsi_jax.spaces.shapes import Shape
 
@@ -131,7 +133,8 @@ def error_bars(degrees_of_freedom: float | None = None) -> Channel:
         noise = (z * jnp.where(z > 0, minus, plus)).reshape(x.shape)
         return Batch(jnp.where(seen, x + noise, 0), mask=seen.astype(x.dtype))
 
-    return given_known(draw, pointwise=True, masked=True)
+    linear = LinearGaussian(degrees_of_freedom=degrees_of_freedom)
+    return given_known(draw, pointwise(masked=True, error_bars=True, linear=linear))
 
 
 @built_in
@@ -156,7 +159,7 @@ def limits(low: Any = None, high: Any = None) -> Channel:
             )
         return Batch(jnp.clip(x, floor.astype(x.dtype), ceiling.astype(x.dtype)))
 
-    return described(Traits(draw, pointwise=True))
+    return from_runner(Runner(draw), pointwise(linear=LinearGaussian(), limits=(floor, ceiling)))
 
 
 def read_limits(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,19 @@ from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
 from scsi_jax.channels.smearing import correlate, fitted_inverse, fixed_inverse
 from scsi_jax.core.batch import Batch, Observation, named
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import LinearGaussian, Structure
 from scsi_jax.errors import InputError, require_integer, require_positive
 from scsi_jax.spaces.shapes import grid_shape, is_image, with_channel_axis
 
 # Up to this length, a banded matrix smooths an axis faster than a sum of shifted copies.
 _LONGEST_MATRIX = 128
+_WIDEST = 10**6  # A larger std fits no example, and is refused once one is seen.
+
+
+def linear_map(**facts: Any) -> Structure:
+    """The structure of a linear channel without noise that keeps the shape, with further facts."""
+    return Structure(like_signal=True, linear=LinearGaussian(matrix=None), **facts)
 
 
 def _smooth(
@@ -48,6 +56,9 @@ def gaussian_blur(std: float) -> Channel:
     """
     require_positive(std=std)
     require_scalar(std=std)
+    reach = math.ceil(3 * min(std, _WIDEST))
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / std) ** 2)
+    taps /= taps.sum()
 
     def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
         grid = grid_shape(x.shape)
@@ -56,13 +67,11 @@ def gaussian_blur(std: float) -> Channel:
                 f"gaussian_blur has a std of {std} pixels, wider than examples of shape "
                 f"{x.shape}. Give a smaller std, and put colours on the last axis."
             )
-        reach = math.ceil(3 * std)
-        taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / std) ** 2)
         for axis in range(len(grid)):
-            x = _smooth(x, taps / taps.sum(), axis)
+            x = _smooth(x, taps, axis)
         return Observation(x)
 
-    return Channel(simulate)
+    return Channel(simulate, structure=linear_map(kernel=taps))
 
 
 def _line(size: int, angle: Float[Array, ""]) -> Float[Array, "size size"]:
@@ -115,5 +124,5 @@ def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
         return undone(fitted_inverse, *observation, variance)
 
     if deconvolve:
-        return described(Traits(draw, invert=invert), embed)
-    return described(Traits(draw), guess=guess)
+        return from_runner(Runner(draw), linear_map(invert=invert), embed)
+    return from_runner(Runner(draw), linear_map(), guess=guess)

@@ -22,7 +22,8 @@ from scsi_jax.channels.compose import chain
 from scsi_jax.channels.noise import _fit_to, _is_zero, _poisson
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Traits, described, traits
+from scsi_jax.core.channel import Channel, Runner
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import (
     InputError,
     is_traced,
@@ -44,12 +45,12 @@ class Camera(Channel):
     """A channel whose attributes are the arguments of `camera_noise`, and which prints as them."""
 
     def __getattr__(self, name: str) -> Any:
-        if name in _SETTINGS and (spec := traits(self).spec):
+        if name in _SETTINGS and (spec := self.runner.spec):
             return spec["arguments"][name]
         raise AttributeError(f"A camera has no {name!r}. It has: {', '.join(_SETTINGS)}.")
 
     def __repr__(self) -> str:
-        if not traits(self).spec:
+        if not self.runner.spec:
             return super().__repr__()
         shown = [*_SETTINGS[:3], *(n for n in _SETTINGS[3:] if _is_set(getattr(self, n)))]
         return f"camera_noise({', '.join(f'{n}={_short(getattr(self, n))}' for n in shown)})"
@@ -191,16 +192,13 @@ def camera_noise(
         fixed = lax.stop_gradient(light)
         return Batch(digitise(dark + analogue(key, fixed)) + (light - fixed))
 
-    return Camera(described(Traits(draw, pointwise=not linked)).simulate)
+    structure = Structure(pointwise=not linked, like_signal=True, kernel=np.ones(1), counts=True)
+    return Camera(Runner(draw), structure=structure)
 
 
 def _settings(stage: Channel) -> dict[str, Any] | None:
-    spec = traits(stage).spec
+    spec = stage.runner.spec
     return spec["arguments"] if spec and spec["name"] == camera_noise.__name__ else None
-
-
-def has_camera(channel: Channel) -> bool:
-    return any(map(_settings, traits(channel).stages or (channel,)))
 
 
 def in_fractions(channel: Channel, full_scale: float) -> Channel:
@@ -218,6 +216,6 @@ def in_fractions(channel: Channel, full_scale: float) -> Channel:
         scaled = {n: np.divide(own[n], full_scale).tolist() for n in names if own[n] is not None}
         return camera_noise(**own | scaled)
 
-    if full_scale == 1 or not has_camera(channel):
+    if full_scale == 1 or not channel.structure.counts:
         return channel
-    return chain(*map(converted, traits(channel).stages or (channel,)))
+    return chain(*map(converted, channel.stages))

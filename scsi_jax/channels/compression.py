@@ -13,10 +13,12 @@ from scsi_jax.channels.checks import require_ordered
 from scsi_jax.channels.registry import built_in
 from scsi_jax.channels.simulators.host import CORES, call_on_host, share_out
 from scsi_jax.core.batch import Batch, named
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError, require_between, require_choice, require_integer
 from scsi_jax.spaces.shapes import is_image, with_channel_axis
 
+_BLOCK = 16  # The codec transforms 8 x 8 values, and a value of colour may cover 2 x 2 pixels.
 _LONGEST_SIDE = 65_500  # The codec's limit.
 _ROUNDING = 0.1  # Even at quality 100, values are rounded and colours may be subsampled.
 
@@ -86,4 +88,4 @@ def jpeg(min_quality: int, max_quality: int, subsampling: str = "4:2:0") -> Chan
         usual = _coarseness(jnp.asarray((min_quality + max_quality) / 2))
         return _coarseness(jnp.maximum(quality, min_quality)) / usual
 
-    return described(Traits(draw, severity=severity))
+    return from_runner(Runner(draw), Structure(like_signal=True, block=_BLOCK, severity=severity))

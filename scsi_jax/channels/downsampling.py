@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, Observation, named
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import LinearGaussian, Structure
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.spaces.shapes import Shape, grid_shape
 
@@ -81,4 +82,5 @@ def downsample(factor: int, *, dither: bool = False) -> Channel:
             x = _interpolate(x.swapaxes(0, axis), factor, shifts[axis]).swapaxes(0, axis)
         return x
 
-    return described(Traits(draw, back_project=back_project))
+    structure = Structure(linear=LinearGaussian(matrix=None), back_project=back_project)
+    return from_runner(Runner(draw), structure)

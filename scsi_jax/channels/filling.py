@@ -9,6 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.core.batch import Latent, Observation
+from scsi_jax.core.channel import Channel, Simulate
+from scsi_jax.core.structure import Structure
 from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.stencils import correlate
 
@@ -72,3 +75,29 @@ def typical_error(
         )
     remoteness = jnp.exp(-_nearby(mask, range(len(grid_shape(shape)))) / 0.01)
     return (_ERROR + (1 - _ERROR) * remoteness) * z
+
+
+def interpolate_gaps(x: Float[Array, "*signal"], latent: Latent) -> Float[Array, "*signal"]:
+    """The ``guess`` of a channel whose latent ends in a mask."""
+    return interpolate(x, jax.tree.leaves(latent)[-1])
+
+
+def embed_interpolated(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
+    """Its ``embed``: hidden values are interpolated, and get noise as large as the error."""
+    y, mask = observation.y, jax.tree.leaves(observation.latent)[-1]
+    return jnp.where(mask > 0, y, interpolate(y, mask) + typical_error(key, y.shape, mask))
+
+
+def embed_noise(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
+    """The paper's ``embed``: hidden values are unit noise."""
+    y, mask = observation
+    return jnp.where(mask > 0, y, jax.random.normal(key, y.shape))
+
+
+def declared(simulate: Simulate, structure: Structure | None) -> Channel:
+    """The channel of a user's simulator. One that declares a mask is filled in as ours are."""
+    if structure is None:
+        return Channel(simulate)
+    if getattr(structure, "masked", False) and not structure.error_bars:
+        return Channel(simulate, embed_interpolated, interpolate_gaps, structure=structure)
+    return Channel(simulate, structure=structure)

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from scsi_jax.channels.checks import require_scalar
-from scsi_jax.channels.filling import interpolate, typical_error
+from scsi_jax.channels.filling import embed_interpolated, embed_noise, interpolate_gaps
+from scsi_jax.channels.noise import pointwise
 from scsi_jax.channels.registry import built_in
-from scsi_jax.core.batch import Batch, Observation
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import LinearGaussian
 from scsi_jax.errors import InputError, require_between, require_choice, require_integer
 from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis
 
 
-def mask_channel(keep: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], fill: str) -> Channel:
+def _mask_channel(
+    keep: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], gap: int, fill: str
+) -> Channel:
     """The channel that keeps the positions which ``keep(key, grid_shape)`` marks."""
     require_choice(("guess", "noise"), fill=fill)
 
@@ -24,13 +28,9 @@ def mask_channel(keep: Callable[[PRNGKeyArray, Shape], Bool[Array, "*grid"]], fi
         kept = kept[..., None] if has_channel_axis(x.shape) else kept
         return Batch(jnp.where(kept, x, 0), mask=kept.astype(x.dtype))
 
-    def embed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
-        y, mask = observation
-        if fill == "guess":
-            return jnp.where(mask > 0, y, interpolate(y, mask) + typical_error(key, y.shape, mask))
-        return jnp.where(mask > 0, y, jax.random.normal(key, y.shape))
-
-    return described(Traits(draw, pointwise=True, masked=True, exact=True), embed, interpolate)
+    structure = pointwise(masked=True, gap=gap, exact=True, linear=LinearGaussian())
+    embed = embed_interpolated if fill == "guess" else embed_noise
+    return from_runner(Runner(draw), structure, embed, interpolate_gaps)
 
 
 @built_in
@@ -45,7 +45,7 @@ def random_mask(rate: float, *, fill: str = "guess") -> Channel:
     """
     require_between(0, 1, "[)", rate=rate)
     require_scalar(rate=rate)
-    return mask_channel(lambda key, grid: jax.random.uniform(key, grid) >= rate, fill)
+    return _mask_channel(lambda key, grid: jax.random.uniform(key, grid) >= rate, 1, fill)
 
 
 @built_in
@@ -71,4 +71,4 @@ def block_mask(size: int, count: int = 1, *, fill: str = "guess") -> Channel:
         offsets = jnp.indices(grid) - corners.reshape(corners.shape + (1,) * len(grid))
         return ~((offsets >= 0) & (offsets < size)).all(axis=1).any(axis=0)
 
-    return mask_channel(keep, fill)
+    return _mask_channel(keep, size, fill)

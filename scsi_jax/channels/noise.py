@@ -1,6 +1,7 @@
 """Noise that strikes each value on its own."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import LinearGaussian, Structure
 from scsi_jax.errors import InputError, is_traced, require_non_negative, require_positive
 from scsi_jax.spaces.shapes import Shape
 
 # Below this mean, this many terms of the Poisson distribution function are summed.
 _FEW, _TERMS = 10, 32
+
+
+def pointwise(**facts: Any) -> Structure:
+    """The structure of a channel that leaves each value near where it was, with further facts."""
+    return Structure(pointwise=True, like_signal=True, **facts)
 
 
 def _is_zero(value: float | Sequence[float]) -> bool:
@@ -43,11 +50,12 @@ def gaussian_noise(std: float | Sequence[float]) -> Channel:
             or colour.
     """
     require_non_negative(std=std)
+    linear = None if is_traced(std) else LinearGaussian(std=std)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         return Batch(x + _fit_to(x, "std", std) * jax.random.normal(key, x.shape))
 
-    return described(Traits(draw, pointwise=True, exact=_is_zero(std)))
+    return from_runner(Runner(draw), pointwise(exact=_is_zero(std), linear=linear))
 
 
 def _poisson_quantile(u: Float[Array, "*signal"], mean: Float[Array, "..."]) -> Array:
@@ -86,7 +94,7 @@ def poisson_noise(peak: float | Sequence[float]) -> Channel:
         fixed = jax.lax.stop_gradient(mean)
         return Batch(_poisson(key, gain * fixed, x.shape) / gain + (mean - fixed))
 
-    return described(Traits(draw, pointwise=True))
+    return from_runner(Runner(draw), pointwise())
 
 
 @built_in
@@ -105,4 +113,4 @@ def additive_poisson_noise(rate: float, scale: float | Sequence[float] = 1.0) ->
         counts = _poisson(key, jnp.asarray(rate, x.dtype), x.shape)
         return Batch(x + _fit_to(x, "scale", scale) * counts)
 
-    return described(Traits(draw, pointwise=True, exact=_is_zero(rate) or _is_zero(scale)))
+    return from_runner(Runner(draw), pointwise(exact=_is_zero(rate) or _is_zero(scale)))

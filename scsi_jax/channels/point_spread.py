@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 
 from scsi_jax.arrays import as_real
+from scsi_jax.channels.blur import linear_map
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.errors import InputError
 from scsi_jax.io import Table, as_table
 from scsi_jax.spaces.shapes import grid_shape
@@ -138,4 +139,5 @@ def psf(kernel: Any) -> Channel:
         return Batch(_convolve(image, taps).reshape(x.shape))
 
     stored = taps if colours > 1 else taps[..., 0]
-    return described(Traits(draw, spec={"name": "psf", "arguments": {"kernel": stored.tolist()}}))
+    spec = {"name": "psf", "arguments": {"kernel": stored.tolist()}}
+    return from_runner(Runner(draw, spec=spec), linear_map(kernel=stored))

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.channels.blur import linear_map
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, Observation, named
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.errors import InputError, require_integer
 
 _LARGEST_BASIS = 2**20
@@ -51,4 +52,4 @@ def random_projection(rank: int) -> Channel:
         noise = jax.random.normal(key, y.shape, y.dtype)
         return noise + _project(basis, y - noise)
 
-    return described(Traits(draw), embed)
+    return from_runner(Runner(draw), linear_map(), embed)

@@ -20,7 +20,8 @@ from scipy.fft import next_fast_len
 from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch, Observation, named
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.structure import LinearGaussian, Structure
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.spaces.shapes import Shape, is_image, with_channel_axis
 
@@ -152,4 +153,5 @@ def tomography(count: int, *, rotate: bool = True) -> Channel:
         theta = angles(observation.latent, y.dtype)
         return jax.vmap(lambda y: _reconstruct(y, theta, shape[:2]), 2, 2)(y).reshape(shape)
 
-    return described(Traits(draw, back_project=back_project))
+    structure = Structure(linear=LinearGaussian(matrix=None), back_project=back_project)
+    return from_runner(Runner(draw), structure)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn, ParamSpec, TypeVar
 import numpy as np
 
 from scsi_jax.channels.compose import chain
-from scsi_jax.core.channel import Channel, as_observed, described, traits
+from scsi_jax.core.channel import Channel, as_observed
 from scsi_jax.errors import InputError, is_traced
 
 P = ParamSpec("P")
@@ -35,7 +35,7 @@ def built_in(factory: Callable[P, C]) -> Callable[P, C]:
     @functools.wraps(factory)
     def record(*args: P.args, **kwargs: P.kwargs) -> C:
         channel = factory(*args, **kwargs)
-        if (traits(channel).spec or {}).get("name") == factory.__name__:
+        if (channel.runner.spec or {}).get("name") == factory.__name__:
             return channel
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
@@ -43,8 +43,9 @@ def built_in(factory: Callable[P, C]) -> Callable[P, C]:
             return channel
         arguments = {name: _plain(value) for name, value in bound.arguments.items()}
         spec = {"name": factory.__name__, "arguments": arguments}
-        known = dataclasses.replace(traits(channel), spec=spec)
-        return type(channel)(**vars(described(known, channel.embed, channel.guess)))
+        parts = channel.embed, channel.guess, channel.structure
+        runner = dataclasses.replace(channel.runner, spec=spec, made_with=parts)
+        return type(channel)(runner, channel.embed, channel.guess)
 
     FACTORIES[factory.__name__] = record
     return record
@@ -57,7 +58,7 @@ def describe(channel: Channel) -> list[dict[str, Any]]:
         restores_alone = stage.embed is as_observed and stage.guess is None
         return {"name": _USER_CODE, "needed_to_restore": not restores_alone}
 
-    return [traits(stage).spec or user_code(stage) for stage in traits(channel).stages or [channel]]
+    return [stage.runner.spec or user_code(stage) for stage in channel.stages]
 
 
 def rebuild(stages: list[dict[str, Any]]) -> Channel:

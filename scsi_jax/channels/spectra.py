@@ -11,6 +11,7 @@ from scsi_jax.channels.checks import require_ordered, require_scalar
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError, require_between, require_positive
 
 
@@ -85,4 +86,4 @@ def spectrograph(
         y = flux + flux.mean() / snr * jax.random.normal(noise_key, flux.shape, x.dtype)
         return Observation(y.reshape(x.shape))
 
-    return Channel(simulate)
+    return Channel(simulate, structure=Structure(like_signal=True))

@@ -1,26 +1,27 @@
 """What a channel is, and how a batch passes through one."""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar, Shaped
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from scsi_jax.arrays import as_real, dense
 from scsi_jax.core.batch import Batch, Latent, Observation, named
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError, is_traced, require_real
-from scsi_jax.spaces.shapes import Shape
 
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
 Draw = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Batch]
 Given = Callable[[PRNGKeyArray, Float[Array, "*signal"], Any], Batch]
 Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
-BackProject = Callable[[Observation, Shape], Float[Array, "*signal"]]
-Invert = Callable[[Observation, Scalar], Float[Array, "*signal"]]
+
+_UNKNOWN = Structure()
 
 
 def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
@@ -42,9 +43,84 @@ class Host(Protocol):
         """Raise and forget the first failure since the last call."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Runner:
+    """How the library runs a channel and saves it. Calling it is the channel's ``simulate``.
+
+    This says nothing about the instrument, which is the job of a `Structure`.
+
+    Attributes:
+        draw: ``draw(key, x)`` is ``simulate``, with the latents and any mask by name.
+        given: ``given(key, x, known)`` is ``draw`` with one row of known facts, or None. It may
+            also say whether the row was detected, where ``draw`` would raise.
+        known: Whether the simulator takes such facts.
+        in_units: ``in_units(shift, scale)`` gives a ``draw`` that takes and returns standardised
+            values, for a simulator that can convert them in float64. A second shift and scale
+            are those of ``y``, if they differ.
+        rows: Runs a host simulator on NumPy rows, with no JAX in between.
+        hosts: The simulators that ``draw`` calls on the host.
+        source: The user's function, which error messages point to.
+        stages: The parts of a chain.
+        spec: JSON from which the channel can be built again, if it holds no user code.
+        made_with: The ``embed``, ``guess`` and ``structure`` that ``stages`` and ``spec`` give.
+    """
+
+    draw: Draw
+    given: Given | None = None
+    known: Literal["unused", "optional", "required"] = "unused"
+    in_units: Callable[..., Draw] | None = None
+    rows: Callable[..., Any] | None = None
+    hosts: tuple[Host, ...] = ()
+    source: Callable[..., Any] | None = None
+    stages: "tuple[Channel, ...]" = ()
+    spec: dict[str, Any] | None = None
+    made_with: tuple[Embed, Guess | None, Structure] = (as_observed, None, _UNKNOWN)
+
+    def __call__(self, key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
+        require_real(x, "x")
+        return self.draw(key, x).observation()
+
+    def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any = None) -> Batch:
+        if self.given is None:
+            return self.draw(key, x)
+        return self.given(key, x, None if self.known == "unused" else known)
+
+    def with_mask(self) -> "Runner":
+        """The same simulator, with its last latent read as a mask."""
+
+        def split(run: Any) -> Any:
+            return run and (lambda *arguments: _split_mask(run(*arguments)))
+
+        in_units = self.in_units
+        return dataclasses.replace(
+            self,
+            draw=split(self.draw),
+            given=split(self.given),
+            rows=split(self.rows),
+            in_units=in_units and (lambda *units: split(in_units(*units))),
+        )
+
+
+def _split_mask(result: Any) -> Any:
+    """A `Batch` or `Simulated` rows, with the last latent moved to ``mask``."""
+    *latents, (_, mask) = result.latents.items() or [("", None)]
+    if mask is None and result.detected is not None:  # No row came back to show the latents.
+        return result
+    if mask is None or mask.shape not in (result.y.shape, (*result.y.shape[:-1], 1)):
+        raise InputError(
+            f"The structure says masked=True, but the simulator gave y of shape {result.y.shape} "
+            f"and {'no latent' if mask is None else f'a last latent of shape {mask.shape}'}. "
+            "Return (y, mask), where the mask has the shape of y, or a last axis of 1 for colours."
+        )
+    return result._replace(mask=mask.astype(result.y.dtype), latents=OrderedDict(latents))
+
+
 @dataclasses.dataclass(frozen=True)
 class Channel:
     """A random corruption, as pure functions of one example.
+
+    `dataclasses.replace` with another ``simulate`` forgets the structure, unless it is given a new
+    one. With another ``embed``, it forgets the structure's ``invert``.
 
     Attributes:
         simulate: ``simulate(key, x) -> Observation``, in the units of the data.
@@ -52,124 +128,73 @@ class Channel:
             interpolant ends. A model hands it standardised values, so unit noise fits any data.
         guess: Optional. ``guess(x, latent)`` is a cheap first estimate of the signal from a
             standardised point of the interpolant. Small networks learn a correction to it.
+        structure: What is known about the corruption.
     """
 
     simulate: Simulate
     embed: Embed = as_observed
     guess: Guess | None = None
-    # A simulate that replaces this one may still call it, so its failures are still looked for.
-    _hosts: tuple[Host, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    structure: Structure = dataclasses.field(default=_UNKNOWN, kw_only=True)
+    runner: Runner = dataclasses.field(init=False, repr=False, compare=False)
+    # The simulate, structure and hosts of the channel that `dataclasses.replace` copied this from.
+    _copied: Any = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(structure := self.structure, Structure):
+            raise InputError(f"structure is {structure!r}. Give a scsi.channels.Structure.")
+        simulate, inherited, hosts = self._copied or (self.simulate, None, ())
+        if structure is inherited and self.simulate is not simulate:
+            structure = _UNKNOWN
+        # A function that replaces another may still call it, so its hosts are still watched.
+        runner = (
+            self.simulate if isinstance(self.simulate, Runner) else _plain(self.simulate, hosts)
+        )
+        own = runner.made_with[-1]
+        structure = own if structure is _UNKNOWN else structure
+        if (self.embed, self.guess, structure) != runner.made_with:
+            runner = dataclasses.replace(runner, stages=(), spec=None)
+            if structure is own and own.invert:
+                structure = dataclasses.replace(own, invert=None)
+        if structure.masked and not own.masked:
+            runner = runner.with_mask()
+        elif own.masked and not structure.masked:
+            structure = dataclasses.replace(structure, masked=True)
+        copied = self.simulate, structure, runner.hosts
+        vars(self).update(structure=structure, runner=runner, _copied=copied)
+
+    @property
+    def stages(self) -> "tuple[Channel, ...]":
+        """The parts of a chain, or else the channel itself."""
+        return self.runner.stages or (self,)
 
 
-@dataclasses.dataclass(frozen=True)
-class Traits:
-    """What the library knows about a channel. Its functions carry this, so it leaves with them.
+def _plain(simulate: Simulate, hosts: tuple[Host, ...]) -> Runner:
+    def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
+        y, latent = _real(simulate(key, x))
+        return Batch(y, latents=named(latent))
 
-    Attributes:
-        draw: ``draw(key, x)`` is ``simulate``, with the latents and any mask by name.
-        pointwise: Each value is corrupted on its own, and there is no latent but a mask.
-        masked: It ends in a mask.
-        exact: What was seen equals the signal.
-        spec: JSON from which the channel can be built again, if it holds no user code.
-        stages: The parts of a chain.
-        in_units: ``in_units(shift, scale)`` gives a ``draw`` that takes and returns standardised
-            values, for a simulator that can convert them in float64. A second shift and scale
-            are those of ``y``, if they differ.
-        source: The user's function, which error messages point to.
-        hosts: The simulators that ``draw`` calls on the host.
-        back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
-            of one signal of that shape, where ``y`` has another. Both are in the units of the data.
-        helpers: How many of ``embed`` and ``guess`` were made together with ``draw``.
-        given: ``given(key, x, known)`` is ``draw`` with one row of known facts, or None. It may
-            also say whether the row was detected, where ``draw`` would raise.
-        known: Whether the simulator takes such facts.
-        rows: Runs a host simulator on NumPy rows, with no JAX in between.
-        severity: ``severity(latent)`` is the size of the corruption, over its usual size, for a
-            channel with one number as its latent. It also holds for latents that are never drawn.
-        invert: ``invert(observation, variance)`` can take the place of ``embed``. It works in the
-            units of the data, and suits itself to any noise of that variance that came afterwards.
-    """
-
-    draw: Draw
-    pointwise: bool = False
-    masked: bool = False
-    exact: bool = False
-    spec: dict[str, Any] | None = None
-    stages: tuple[Channel, ...] = ()
-    in_units: Callable[..., Draw] | None = None
-    source: Callable[..., Any] | None = None
-    hosts: tuple[Host, ...] = ()
-    back_project: BackProject | None = None
-    helpers: int = 0
-    given: Given | None = None
-    known: Literal["unused", "optional", "required"] = "unused"
-    rows: Callable[..., Any] | None = None
-    severity: Callable[[Array], Array] | None = None
-    invert: Invert | None = None
-
-    def draw_given(self, key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any = None) -> Batch:
-        if self.given is None:
-            return self.draw(key, x)
-        return self.given(key, x, None if self.known == "unused" else known)
+    return Runner(draw, hosts=hosts)
 
 
-def final_masks(stages: Sequence[Traits]) -> list[int]:
+def from_runner(
+    runner: Runner, structure: Structure, embed: Embed = as_observed, guess: Guess | None = None
+) -> Channel:
+    """The channel of a runner whose ``draw`` already gives any mask that the structure declares."""
+    runner = dataclasses.replace(runner, made_with=(embed, guess, structure))
+    return Channel(runner, embed, guess)
+
+
+def final_masks(stages: Sequence[Channel]) -> list[int]:
     """The places in a chain of the masks that only pointwise stages follow."""
-    mixing = max((i for i, kind in enumerate(stages) if not kind.pointwise), default=-1)
-    return [i for i, kind in enumerate(stages) if kind.masked and i > mixing]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Described:
-    """One of a channel's functions, with the traits of the channel that it was made for."""
-
-    function: Callable[..., Any]
-    traits: Traits
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.function(*arguments, **keywords)
-
-
-def _helpers(embed: Embed, guess: Guess | None) -> list[Any]:
-    return [function for function in (embed, guess) if function not in (as_observed, None)]
-
-
-def described(known: Traits, embed: Embed = as_observed, guess: Guess | None = None) -> Channel:
-    """The channel that has these traits."""
-    known = dataclasses.replace(known, helpers=len(_helpers(embed, guess)))
-
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
-        require_real(x, "x")
-        return known.draw(key, x).observation()
-
-    return Channel(
-        _Described(simulate, known),
-        embed if embed is as_observed else _Described(embed, known),
-        guess and _Described(guess, known),
-        known.hosts,
-    )
+    known = [stage.structure for stage in stages]
+    mixing = max((i for i, facts in enumerate(known) if not facts.pointwise), default=0)
+    return [i for i, facts in enumerate(known) if facts.masked and i >= mixing]
 
 
 def _real(observation: Observation) -> Observation:
     for values in jax.tree.leaves(observation):
         require_real(values, "What the channel's simulate returned")
     return observation
-
-
-def traits(channel: Channel) -> Traits:
-    """Those of ``simulate``. With another ``embed`` or ``guess``, a channel is the user's own."""
-    if not isinstance(channel.simulate, _Described):
-
-        def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-            y, latent = _real(channel.simulate(key, x))
-            return Batch(y, latents=named(latent))
-
-        return Traits(draw, hosts=channel._hosts)
-    known = channel.simulate.traits
-    found = [getattr(helper, "traits", None) for helper in _helpers(channel.embed, channel.guess)]
-    if found == [known] * known.helpers:
-        return known
-    return dataclasses.replace(known, spec=None, stages=(), invert=None)
 
 
 def require_channel(channel: Any) -> None:
@@ -227,8 +252,8 @@ def observe(
     """As `simulate_batch`, but raise what a host simulator raised, unless this is traced."""
     require_channel(channel)
     x = as_examples(x)
-    hosts = traits(channel).hosts
-    first = traits((traits(channel).stages or (channel,))[0])
+    hosts = channel.runner.hosts
+    first = channel.stages[0].runner
     if first.hosts and first.source and len(x) and not isinstance(x, jax.core.Tracer):
         example = np.asarray(x)[0]
         if np.isfinite(example).all():

@@ -19,7 +19,7 @@ from scsi_jax.channels.simulators.probe import probe, raise_if_failed
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.config.loading import read_bounds
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, require_between, require_integer
 from scsi_jax.experiments.data.clean import Splits, load_clean
 from scsi_jax.io.lazy import Rows, select
@@ -105,7 +105,7 @@ def corrupt(clean: Rows, channel: Channel, seed: int, stream: int = 0) -> Observ
     schema, count = trace_schema(channel, clean.shape[1:]), len(clean)
     whole = jax.tree.map(lambda a: empty((count, *a.shape[1:]), a.dtype), schema.zeros())
     simulate = jax.jit(
-        lambda rows, x: jax.vmap(traits(channel).draw)(example_keys(seed, stream, rows), x)
+        lambda rows, x: jax.vmap(channel.runner.draw)(example_keys(seed, stream, rows), x)
     )
     for rows in row_blocks(clean.shape):
         x = to_float(clean[rows]).astype(np.float32)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import optax
 
-from scsi_jax.channels.camera import has_camera, in_fractions
+from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.fingerprint import Fingerprint
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Observation
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
@@ -130,7 +130,7 @@ class Problem:
 
     def identity(self) -> dict[str, Any]:
         """What a run must share with this to be the same one, beside its data and overrides."""
-        source = traits(self.channel).source
+        source = self.channel.runner.source
         return {
             "seed": self.seed,
             "channel": describe(self.channel),
@@ -144,7 +144,7 @@ class Problem:
 
 def calls(channel: Channel) -> int:
     """How many examples the channel's Python code has simulated so far. JAX code is not counted."""
-    return max((host.calls for host in traits(channel).hosts), default=0)
+    return max((host.calls for host in channel.runner.hosts), default=0)
 
 
 def read_shape(signal_shape: Any) -> Shape | None:
@@ -212,7 +212,7 @@ def read_problem(
     if others.get("max_simulations") is not None:
         require_integer(1, max_simulations=others["max_simulations"])
     channel, table = as_channel(channel), as_table(y, "The observations")
-    table = for_fitting(table, has_camera(channel))
+    table = for_fitting(table, channel.structure.counts)
     channel = in_fractions(channel, table.full_scale)
     outline = outline_of(table, channel, **facts)
     signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax import io
-from scsi_jax.channels.bars import read_limits
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows, select
 from scsi_jax.observations import gaps
@@ -26,13 +25,11 @@ _FULL_WEIGHT = 0.99  # the quantile above which a row is always kept, lest one r
 
 
 def _cuts_at_limits(channel: Channel, table: io.Table) -> bool:
-    """Whether a stage of `channels.limits` records each of the table's limits as it stands."""
-    specs = (traits(stage).spec for stage in traits(channel).stages or (channel,))
-    cut = next((spec for spec in specs if spec and spec["name"] == "limits"), None)
-    if cut is None or not table.has_limits:
+    """Whether the channel records each of the table's limits as it stands."""
+    if (limits := channel.structure.limits) is None or not table.has_limits:
         return False
     marks = table.limits
-    ends = np.where(marks < 0, *read_limits(**cut["arguments"]))
+    ends = np.where(marks < 0, *limits)
     return bool(np.all((marks == 0) | np.isclose(table.values[:], ends, rtol=1e-6, atol=0)))
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from scsi_jax import io
 from scsi_jax.arrays import is_mapping
-from scsi_jax.channels.simulators.known import require_known, takes_known
+from scsi_jax.channels.simulators.known import require_known
 from scsi_jax.core.batch import MASK, UNNAMED, Batch, named
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.io.options import listing
 from scsi_jax.observations import facts
@@ -20,11 +20,6 @@ from scsi_jax.observations.schema import Field, Schema
 
 _Y = "The observations"
 _BARS = {"std", "covariance", "minus", "plus", "limit"}
-
-
-def _is_built_in(channel: Channel) -> bool:
-    """Whether the stage that takes known facts is ours, which wants them as one array."""
-    return any(takes_known(s) and traits(s).spec for s in traits(channel).stages or (channel,))
 
 
 def _beside(given: Any, signal: io.Table) -> io.Table | None:
@@ -84,7 +79,7 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
     sources = {role: names for role, value in given.items() if (names := facts.column_names(value))}
     signal = table.without([name for names in sources.values() for name in names])
     sources.pop("weights", None)
-    are_bars, known = _is_built_in(channel), given.get("known")
+    are_bars, known = channel.structure.error_bars, given.get("known")
     known = _error_bars(known, table, signal) if are_bars else known
     require_known(channel, known)
     told = facts.read_facts(known, "known", table, len(table))
@@ -104,7 +99,6 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
             for field, unit in zip(fields, units, strict=True)
         )
     covariates = facts.read_facts(given.get("covariates"), "covariates", table, len(table))
-    stages = traits(channel).stages or (channel,)
     return Schema(
         signal.shape[1:],
         known=fields,
@@ -114,7 +108,7 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
         columns=signal.columns,
         units=signal.units,
         sources=sources,
-        bars_mark_gaps=are_bars and sum(traits(stage).masked for stage in stages) == 1,
+        bars_mark_gaps=are_bars and sum(stage.structure.masked for stage in channel.stages) == 1,
     )
 
 

@@ -14,7 +14,7 @@ from scsi_jax import io
 from scsi_jax.channels.simulators.known import require_known
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch, named, pack
-from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape, grid_shape
@@ -164,7 +164,7 @@ def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = N
 
     def simulate() -> Batch:
         x, known = jnp.zeros((1, *signal_shape)), facts.zeros().known
-        return draw_batch(jax.random.key(0), traits(channel).draw_given, x, known)
+        return draw_batch(jax.random.key(0), channel.runner.draw_given, x, known)
 
     batch = jax.eval_shape(simulate)
     if batch.y.ndim < 2:
@@ -212,9 +212,9 @@ def schema_of(
 ) -> Schema:
     """The schema of a channel that must make observations like the ``real`` ones."""
     shape = facts.shape
-    if signal_shape is None and traits(channel).back_project:
+    if signal_shape is None and channel.structure.back_project:
         raise InputError(f"This channel changes the shape of an example. Give {_SIGNAL_SHAPE}.")
-    if traits(channel).hosts:
+    if channel.runner.hosts:
         real = jax.device_get(facts.zeros()) if real is None else real
         _meet(channel, signal_shape or shape, bounds, real)
     schema = trace_schema(channel, signal_shape or shape, facts)

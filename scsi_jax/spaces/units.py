@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Draw, traits
+from scsi_jax.core.channel import Channel, Draw
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis
 
@@ -103,12 +103,12 @@ def in_jax_types(facts: Any) -> Any:
 
 def standardised(channel: Channel, units: Units, observed: Units | None = None) -> Draw:
     """The channel on standardised values. ``y`` has the signal's units, or ``observed``."""
-    if in_units := traits(channel).in_units:
+    if in_units := channel.runner.in_units:
         return in_units(*units, *(observed or ()))
     (shift, scale), (y_shift, y_scale) = units.single(), (observed or units).single()
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"], *known: Any) -> Batch:
-        batch = traits(channel).draw_given(key, x * scale + shift, *known)
+        batch = channel.runner.draw_given(key, x * scale + shift, *known)
         return batch._replace(y=((batch.y - y_shift) / y_scale).astype(x.dtype))
 
     return draw
@@ -119,7 +119,7 @@ def require_resolvable(channel: Channel, units: Units) -> None:
     limits = np.finfo(np.float32)
     fine = units.scale < _FINEST_RELATIVE_SPREAD * np.abs(units.shift)
     beyond = (units.scale < 1e4 * limits.tiny) | (units.scale > 1e-4 * limits.max)
-    if np.any(bad := fine | beyond) and not traits(channel).in_units:
+    if np.any(bad := fine | beyond) and not channel.runner.in_units:
         at = np.argmax(bad)
         raise InputError(
             f"Values near {units.shift.flat[at]:.9g} with a spread of {units.scale.flat[at]:.3g} "

@@ -8,7 +8,6 @@ from skimage import data
 
 from scsi_jax import channels as c
 from scsi_jax.channels import smearing
-from scsi_jax.core.channel import traits
 
 pytestmark = pytest.mark.brief
 
@@ -88,7 +87,7 @@ def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, cut
     y, angles = run(channel, photographs)
     seen, x = c.Observation(y[cut], angles), photographs[cut]
     fixed = jax.jit(jax.vmap(channel.embed, (None, 0)))(jax.random.key(0), seen)
-    fitted = jax.jit(jax.vmap(traits(channel).invert, (0, None)))(seen, 0.0)
+    fitted = jax.jit(jax.vmap(channel.structure.invert, (0, None)))(seen, 0.0)
     assert np.mean((fitted - x) ** 2) < most * np.mean((fixed - x) ** 2)
 
 
@@ -96,11 +95,11 @@ def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, cut
 def test_the_fitted_start_of_a_flat_image_is_that_image(shape):
     seen = c.Observation(np.full(shape, 3.0, np.float32), np.float32(1))
     np.testing.assert_allclose(
-        jax.jit(traits(c.motion_blur(5)).invert)(seen, 0.0), seen.y, atol=1e-5
+        jax.jit(c.motion_blur(5).structure.invert)(seen, 0.0), seen.y, atol=1e-5
     )
 
 
 def test_there_is_no_fitted_start_where_the_blur_does_not_decide_the_embedding():
     own = dataclasses.replace(blur := c.motion_blur(3), embed=lambda key, seen: seen.y)
     others = c.motion_blur(3, deconvolve=False), c.chain(blur, c.random_mask(0.5)), own
-    assert [traits(channel).invert for channel in others] == [None] * 3
+    assert [channel.structure.invert for channel in others] == [None] * 3

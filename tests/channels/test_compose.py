@@ -4,7 +4,7 @@ import pytest
 
 from scsi_jax import channels as c
 from scsi_jax.core.batch import pack
-from scsi_jax.core.channel import observe, traits
+from scsi_jax.core.channel import observe
 
 pytestmark = pytest.mark.brief
 
@@ -19,7 +19,7 @@ def test_chain_runs_from_left_to_right_and_lists_latents(run):
 def test_latents_have_names_and_a_final_mask_stands_apart():
     own = c.from_numpy(lambda rng, x: (x, {"gain": 2.0, "error": (3.0, 4.0)}))
     blur, mask = c.motion_blur(3), c.random_mask(0.5)
-    draw = traits(c.chain(mask, blur, own, blur, mask)).draw
+    draw = c.chain(mask, blur, own, blur, mask).runner.draw
     batch = jax.eval_shape(draw, jax.random.key(0), np.zeros((5, 5), np.float32))
     assert list(batch.latents) == ["inner_mask", "angle", "error_0", "error_1", "gain", "angle_2"]
     assert batch.mask.shape == (5, 5)
@@ -35,14 +35,14 @@ def test_two_half_masks_keep_a_quarter_and_noise_stays_off_the_rest(run):
     y, mask = run(channel, np.ones((100, 100)))
     assert mask.mean() == pytest.approx(0.25, abs=4 * np.sqrt(3 / 16 / mask.size))
     np.testing.assert_array_equal(y != 0, mask)
-    assert traits(channel).masked
-    assert not traits(channel).exact
+    assert channel.structure.masked
+    assert not channel.structure.exact
 
 
 def test_a_blurred_mask_no_longer_marks_what_is_seen():
-    assert not traits(c.chain(c.random_mask(0.5), c.gaussian_blur(1))).masked
-    assert not traits(c.chain(c.random_mask(0.5), c.spectrograph(50, 1, 2))).masked
-    assert traits(c.chain(c.gaussian_blur(1), c.block_mask(2), c.poisson_noise(9))).masked
+    assert not c.chain(c.random_mask(0.5), c.gaussian_blur(1)).structure.masked
+    assert not c.chain(c.random_mask(0.5), c.spectrograph(50, 1, 2)).structure.masked
+    assert c.chain(c.gaussian_blur(1), c.block_mask(2), c.poisson_noise(9)).structure.masked
 
 
 def test_noise_leaves_the_embedding_to_the_stage_before():
@@ -62,15 +62,15 @@ def test_back_projection_gets_only_its_own_latent(dither, masked):
     y, shift = np.float32([1, 4, 2]), np.float32([-1]) if dither else None
     latent = pack([np.float32(7), *[shift] * dither, *[np.ones(3, np.float32)] * masked])
     np.testing.assert_array_equal(
-        traits(channel).back_project(c.Observation(y, latent), (6,)),
-        traits(stage).back_project(c.Observation(y, shift), (6,)),
+        channel.structure.back_project(c.Observation(y, latent), (6,)),
+        stage.structure.back_project(c.Observation(y, shift), (6,)),
     )
 
 
 def test_back_projection_is_dropped_where_it_no_longer_applies():
-    assert traits(c.chain(c.downsample(2), c.gaussian_blur(1))).back_project is None
-    assert traits(c.chain(c.downsample(2), c.tomography(4))).back_project is None
-    assert traits(c.chain(c.gaussian_blur(1), c.gaussian_noise(1))).back_project is None
+    assert c.chain(c.downsample(2), c.gaussian_blur(1)).structure.back_project is None
+    assert c.chain(c.downsample(2), c.tomography(4)).structure.back_project is None
+    assert c.chain(c.gaussian_blur(1), c.gaussian_noise(1)).structure.back_project is None
 
 
 @pytest.mark.parametrize(("dtype", "expected"), [(np.uint8, 0.2), (np.int32, 51), (float, 51)])

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from scsi_jax import channels as c
 from scsi_jax.channels.registry import FACTORIES, describe, rebuild
-from scsi_jax.core.channel import Observation, embed_batch, observe, simulate_batch, traits
+from scsi_jax.core.channel import Observation, embed_batch, observe, simulate_batch
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief
@@ -51,7 +51,7 @@ def test_every_factory_is_covered():
 @pytest.mark.parametrize("name", ALL)
 def test_contract(name, rng):
     channel, shape = ALL[name]
-    back_project = traits(channel).back_project
+    back_project = channel.structure.back_project
     assert (back_project is not None) == (name in OBSERVED_SHAPES)
 
     def per_device(key, x):
@@ -124,7 +124,7 @@ def test_rebuilt_channel_is_the_same_program(name):
 
 def test_rebuilt_user_code_asks_for_the_channel():
     rebuilt = rebuild(describe(c.chain(ALL["from_numpy"][0], c.random_mask(0.5))))
-    assert traits(rebuilt).masked
+    assert rebuilt.structure.masked
     with pytest.raises(InputError, match="channel=your_channel"):
         rebuilt.simulate(jax.random.key(0), np.zeros(3, np.float32))
 
@@ -133,8 +133,7 @@ def test_rebuilt_user_code_asks_for_the_channel():
 def test_replacing_simulate_forgets_what_was_known(name):
     changed = dataclasses.replace(ALL[name][0], simulate=lambda key, x: Observation(2 * x))
     assert [stage["name"] for stage in describe(changed)] == ["user_code"]
-    known = traits(changed)
-    assert not any([known.pointwise, known.masked, known.exact, known.stages, known.in_units])
+    assert not any([changed.structure.facts(), changed.runner.stages, changed.runner.in_units])
 
 
 @pytest.mark.parametrize("name", ["random_mask", "chain"])
@@ -142,7 +141,7 @@ def test_replacing_embed_forgets_only_the_spec(name):
     channel = ALL[name][0]
     changed = dataclasses.replace(channel, embed=lambda key, observation: 2 * observation.y)
     assert describe(changed) == [{"name": "user_code", "needed_to_restore": True}]
-    assert traits(changed).masked
+    assert changed.structure.masked
     assert describe(dataclasses.replace(channel)) == describe(channel)
 
 

@@ -5,14 +5,13 @@ from PIL import Image
 from skimage.transform import downscale_local_mean
 
 from scsi_jax import channels as c
-from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief
 
 
 def back_project(channel, observations, shape):
-    return jax.jit(jax.vmap(lambda each: traits(channel).back_project(each, shape)))(observations)
+    return jax.jit(jax.vmap(lambda each: channel.structure.back_project(each, shape)))(observations)
 
 
 @pytest.mark.parametrize(
@@ -61,6 +60,6 @@ def test_bad_input():
     with pytest.raises(InputError, match=r"multiples of 4.*\(8, 10\)"):
         c.downsample(4).simulate(jax.random.key(0), np.zeros((8, 10, 3)))
     with pytest.raises(InputError, match="signal_shape"):
-        traits(c.downsample(2)).back_project(c.Observation(np.zeros(4)), (6,))
+        c.downsample(2).structure.back_project(c.Observation(np.zeros(4)), (6,))
     with pytest.raises(InputError, match="Give the latents"):
-        traits(c.downsample(2, dither=True)).back_project(c.Observation(np.zeros(3)), (6,))
+        c.downsample(2, dither=True).structure.back_project(c.Observation(np.zeros(3)), (6,))

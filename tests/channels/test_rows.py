@@ -13,7 +13,7 @@ from scsi_jax.channels.simulators.known import given_known, require_known, takes
 from scsi_jax.channels.simulators.probe import probe
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import simulate_batch, traits
+from scsi_jax.core.channel import simulate_batch
 
 pytestmark = pytest.mark.brief
 
@@ -129,7 +129,7 @@ def test_a_chain_multiplies_its_last_masks():
 
 
 def test_who_takes_known():
-    built = given_known(lambda key, x, known: Batch(x + known), pointwise=True)
+    built = given_known(lambda key, x, known: Batch(x + known), c.Structure(pointwise=True))
     np.testing.assert_array_equal(simulate_rows(built, X, 0, X).y, 2 * X)
     optional = c.from_numpy(lambda rng, x, known=1: x + known)
     np.testing.assert_array_equal(simulate_rows(optional, X, 0).y, X + 1)
@@ -173,7 +173,7 @@ def test_compiled_code_hands_over_the_known_facts(wrap):
     channel = wrap(lambda _, x, known: x * known["gain"] + known["trials"])
     known, keys = {"gain": 10 + X, "trials": np.arange(8)[:, None]}, jax.random.split(KEY, 8)
     probe(channel, X, known=known)
-    y = jax.jit(jax.vmap(traits(channel).draw_given))(keys, X, known).y
+    y = jax.jit(jax.vmap(channel.runner.draw_given))(keys, X, known).y
     np.testing.assert_array_equal(y, X * (10 + X) + known["trials"])
     with pytest.raises(scsi.InputError, match="NaN or inf"):
         probe(channel, X, known=known | {"gain": np.nan * X})
@@ -182,8 +182,8 @@ def test_compiled_code_hands_over_the_known_facts(wrap):
 def test_a_host_counts_its_calls_and_leaves_known_facts_in_their_units():
     seen = []
     channel = c.from_numpy(lambda rng, x, known: seen.append(x) or x + known, workers=2)
-    draw = traits(channel).in_units(np.array(5), np.array(2))
+    draw = channel.runner.in_units(np.array(5), np.array(2))
     y = jax.jit(jax.vmap(draw))(jax.random.split(KEY, 8), X, X).y
     np.testing.assert_array_equal(y, X + X / 2)
     simulate_rows(channel, X, 0, X)
-    assert traits(channel).hosts[0].calls == len(seen) > 16
+    assert channel.runner.hosts[0].calls == len(seen) > 16

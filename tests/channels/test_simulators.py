@@ -9,7 +9,7 @@ from scipy import stats
 
 from scsi_jax import channels as c
 from scsi_jax.channels.simulators.probe import raise_if_failed
-from scsi_jax.core.channel import observe, simulate_batch, traits
+from scsi_jax.core.channel import observe, simulate_batch
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief
@@ -92,7 +92,7 @@ def test_in_units_converts_in_float64(rng):
     shift, scale = np.array([1e6, 1e-17]), np.array([1e-3, 1e-18])
     channel = c.from_numpy(lambda rng, x: (shift + 2 * (x - shift), x[0]))
     standardised = c.Channel(
-        lambda key, x: traits(channel).in_units(shift, scale)(key, x).observation()
+        lambda key, x: channel.runner.in_units(shift, scale)(key, x).observation()
     )
     x = rng.normal(size=(5, 2)).astype(np.float32)
     y, latent = jax.jit(lambda x: simulate_batch(KEY, standardised, x))(x)

@@ -5,7 +5,6 @@ from scipy import ndimage, stats
 from skimage.transform import iradon, radon
 
 from scsi_jax import channels as c
-from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief
@@ -24,7 +23,7 @@ def degrees(count, offset):
 
 
 def back_project(channel, observations, shape):
-    one = traits(channel).back_project
+    one = channel.structure.back_project
     return np.asarray(jax.jit(jax.vmap(lambda each: one(each, shape)))(observations))
 
 
@@ -90,6 +89,6 @@ def test_bad_input():
     with pytest.raises(InputError, match="needs images"):
         c.tomography(4).simulate(jax.random.key(0), np.zeros(40))
     with pytest.raises(InputError, match="signal_shape"):
-        traits(c.tomography(4)).back_project(c.Observation(np.zeros((4, 40)), 0.0), (20, 20))
+        c.tomography(4).structure.back_project(c.Observation(np.zeros((4, 40)), 0.0), (20, 20))
     with pytest.raises(InputError, match="Give the latents"):
-        traits(c.tomography(4)).back_project(c.Observation(np.zeros((4, 40))), (28, 28))
+        c.tomography(4).structure.back_project(c.Observation(np.zeros((4, 40))), (28, 28))

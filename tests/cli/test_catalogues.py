@@ -15,7 +15,6 @@ from scsi_jax import fitting as fit
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.config import default_config
 from scsi_jax.config.channels import build_channel
-from scsi_jax.core.channel import traits
 
 COUNT = 500
 
@@ -171,7 +170,7 @@ def test_pairs_come_from_the_columns_of_one_file(problem_of, refused):
     pd.DataFrame(columns).to_csv("pairs.csv", index=False)
     text = "E,t [s]\n" + "0.5,0.001\n" * 30
     problem, _ = problem_of(text, channel__pairs="pairs.csv", channel__pairs_x="a,b")
-    pairs = traits(problem.channel).source
+    pairs = problem.channel.runner.source
     assert_allclose(pairs.x, x)
     assert_allclose(pairs.y, y * [1, 1e-3])
     words = keys(data__observations="y.csv", channel__pairs="pairs.csv")

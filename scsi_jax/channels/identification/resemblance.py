@@ -12,7 +12,7 @@ from scipy.linalg import hadamard
 
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, as_observed, traits
+from scsi_jax.core.channel import Channel, as_observed
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.units import filled, robust_units
 
@@ -50,9 +50,8 @@ def likeness(channel: Channel, sample: Batch, bounds: Bounds | None, table: bool
     count, axis, rng = len(real.y), 0 if table else None, np.random.default_rng(0)
     y, seen = filled(real.y), real.y.reshape(count, -1)
     x = bounds.clip(y) if bounds else y
-    is_ours = all(traits(stage).spec for stage in traits(channel).stages or (channel,))
     is_tied = _ties(seen[: len(sample.y)]) > _MOST_TIES if table else np.zeros(1, bool)
-    if channel.embed is not as_observed or (is_ours and not is_tied.any()):
+    if channel.embed is not as_observed or (channel.structure.like_signal and not is_tied.any()):
         return "alike"  # its author has said how y lies in the signal's space
     if np.any(np.mean((x != y).reshape(count, -1), axis) > 0.9):
         return "unlike"

@@ -17,12 +17,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, ndimage, signal
 
-from scsi_jax.channels.camera import has_camera
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.outliers import noise_scale
 from scsi_jax.channels.simulators.calls import Simulated
 from scsi_jax.channels.simulators.rows import simulate_rows
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.internals import in_float64
 from scsi_jax.spaces.shapes import Shape, grid_shape
@@ -134,8 +133,8 @@ class Probe:
         constants: Mapping[int, float] | None = None,
         in_double: bool = False,
     ):
-        stages = traits(channel).stages or (channel,)
-        self.stages = [stage for stage in stages if not traits(stage).masked] or list(stages)
+        stages = channel.stages
+        self.stages = [stage for stage in stages if not stage.structure.masked] or list(stages)
         self._whole, self._in_double = chain(*self.stages), in_double
         self.rounding = 10 * float(np.finfo(float if in_double else np.float32).eps)
         self.like, self.rng, self.frames, self.failures = shape, np.random.default_rng(seed), 0, 0
@@ -317,7 +316,7 @@ def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarra
     """Each stage is measured alone, so that the noise of a later one hides nothing."""
     kernels = [np.ones((1, 1))] * len(low)
     for stage in probe.stages:
-        if not traits(stage).pointwise and not has_camera(stage):
+        if not (stage.structure.pointwise or stage.structure.counts):
             found = zip(kernels, *_impulse_response(probe, stage, low, width), strict=True)
             kernels = [signal.convolve(k, _trimmed(taps, error)) for k, taps, error in found]
     return kernels

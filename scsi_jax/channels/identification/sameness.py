@@ -17,7 +17,7 @@ from scsi_jax.channels.simulators.fingerprint import (
     own_global_seeds,
 )
 from scsi_jax.channels.simulators.seeding import require_fresh_noise
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture.additive import Additive
 from scsi_jax.methods.mixture.fitted import FittedMixture
@@ -39,7 +39,7 @@ def check_seeding(
     if not has_user_code(channel):
         return None
     rows = min(_MOST_ROWS, max(1, _MOST_VALUES // math.prod(data.schema.shape)))
-    real, source = data.spread(rows).all(), traits(channel).source
+    real, source = data.spread(rows).all(), channel.runner.source
     signals = source.x if isinstance(source, StoredPairs) else None
     design = Design.around(real.y, shape, bounds, real.known, signals)
     require_fresh_noise(channel, design, real, budget)
@@ -101,7 +101,7 @@ def same_channel(
 def require_same_noise(law: FittedMixture, channel: Channel) -> None:
     """For a mixture without a fingerprint: plain Gaussian noise, if it found that, must recur."""
     sensor = law.instrument
-    if not isinstance(sensor, Additive) or traits(channel).known == "required":
+    if not isinstance(sensor, Additive) or channel.runner.known == "required":
         return
     has_facts = sensor.has_bars or max(sensor.std_fact, sensor.seen_fact) >= 0
     if has_facts or np.isfinite(sensor.limits).any() or sensor.freedom < _NEARLY_GAUSSIAN:

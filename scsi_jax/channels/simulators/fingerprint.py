@@ -21,7 +21,7 @@ from scipy.special import ndtr
 
 from scsi_jax.channels.simulators.calls import Simulated, take
 from scsi_jax.channels.simulators.rows import simulate_rows
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.shapes import Shape
 
@@ -40,7 +40,7 @@ _SIGNIFICANT = 4.8
 
 
 def has_user_code(channel: Channel) -> bool:
-    return any(traits(stage).spec is None for stage in traits(channel).stages or (channel,))
+    return any(stage.runner.spec is None for stage in channel.stages)
 
 
 @contextlib.contextmanager
@@ -230,9 +230,9 @@ class Outputs(NamedTuple):
 
 def _streams(channel: Channel) -> str:
     """The settings under which JAX draws other numbers from the same key."""
-    stages = traits(channel).stages or (channel,)
+    stages = channel.stages
     names = "jax_enable_x64", "jax_threefry_partitionable"
-    is_in_jax = any(traits(stage).rows is None for stage in stages)
+    is_in_jax = any(stage.runner.rows is None for stage in stages)
     return str([jax.config.values.get(name) for name in names]) if is_in_jax else ""
 
 

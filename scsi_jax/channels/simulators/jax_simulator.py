@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.channels.filling import declared
 from scsi_jax.channels.simulators.known import ask_for_known
 from scsi_jax.channels.simulators.user_code import (
     as_batch,
@@ -18,11 +19,14 @@ from scsi_jax.channels.simulators.user_code import (
     use_of_known,
 )
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Traits, described
+from scsi_jax.core.channel import Channel, Runner
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError
 
 
-def from_jax(fn: Callable[..., Any], *, batched: bool = False) -> Channel:
+def from_jax(
+    fn: Callable[..., Any], *, batched: bool = False, structure: Structure | None = None
+) -> Channel:
     """The channel of a function that JAX can trace. It is compiled into the training step.
 
     Its matrix products and convolutions run in full precision, unless it asks for another. An
@@ -35,6 +39,7 @@ def from_jax(fn: Callable[..., Any], *, batched: bool = False) -> Channel:
             return `Detected`.
         batched: ``fn`` takes and returns arrays with a leading batch axis. It is traced on a batch
             of one and vectorised, so that each example has its own key.
+        structure: What you know about the instrument. See `Structure`.
     """
     use = use_of_known(fn, "key")
 
@@ -77,4 +82,4 @@ def from_jax(fn: Callable[..., Any], *, batched: bool = False) -> Channel:
             raise cannot_select(fn)
         return batch
 
-    return described(Traits(draw, source=fn, given=given, known=use))
+    return declared(Runner(draw, given, use, source=fn), structure)

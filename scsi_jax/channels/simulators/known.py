@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.arrays import as_real, dense, is_mapping
 from scsi_jax.channels.simulators.user_code import name_of
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Given, Traits, described, traits
+from scsi_jax.core.channel import Channel, Given, Runner, from_runner
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError
 
 
@@ -25,27 +26,22 @@ def ask_for_known(source: Callable[..., Any] | None = None) -> NoReturn:
     )
 
 
-def given_known(draw: Given, **others: Any) -> Channel:
-    """The channel of ``draw(key, x, known) -> Batch``, a JAX function of one row.
-
-    Args:
-        draw: The simulator.
-        others: Its other `Traits`, such as ``pointwise``, ``masked`` and ``spec``.
-    """
+def given_known(draw: Given, structure: Structure) -> Channel:
+    """The channel of ``draw(key, x, known) -> Batch``, a JAX function of one row."""
 
     def without(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
         ask_for_known()
 
-    return described(Traits(without, given=draw, known="required", **others))
+    return from_runner(Runner(without, draw, "required"), structure)
 
 
 def takes_known(channel: Channel) -> bool:
-    return traits(channel).known != "unused"
+    return channel.runner.known != "unused"
 
 
 def require_known(channel: Channel, known: Any) -> None:
     """Require ``known`` if the channel needs it, and refuse it if the channel would ignore it."""
-    kind = traits(channel)
+    kind = channel.runner
     if known is None and kind.known == "required":
         ask_for_known(kind.source)
     if known is not None and kind.known == "unused":

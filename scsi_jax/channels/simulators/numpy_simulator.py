@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from scsi_jax.channels.filling import declared
 from scsi_jax.channels.simulators.calls import (
     Part,
     Request,
@@ -35,7 +36,8 @@ from scsi_jax.channels.simulators.user_code import (
 )
 from scsi_jax.channels.simulators.workers import as_executor, run_shared
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Draw, Traits, described
+from scsi_jax.core.channel import Channel, Draw, Runner
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.spaces.shapes import Shape
 
@@ -238,7 +240,12 @@ class _Simulator:
 
 
 def from_numpy(
-    fn: Function, *, batched: bool = False, workers: int | None = None, executor: Any = None
+    fn: Function,
+    *,
+    batched: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    structure: Structure | None = None,
 ) -> Channel:
     """The channel of any Python function. It runs on the host, and need not be differentiable.
 
@@ -263,6 +270,7 @@ def from_numpy(
         executor: A `concurrent.futures.Executor` or a Dask client, whose workers call ``fn``.
             Processes speed up pure Python, which threads cannot. ``fn`` may be a lambda or be
             defined in a notebook. Keep the executor open for as long as the channel is used.
+        structure: What you know about the instrument. See `Structure`.
 
     Examples:
         >>> import jax, numpy as np, scsi_jax as scsi
@@ -284,14 +292,6 @@ def from_numpy(
         moments = tuple(np.array(moment, np.float64) for moment in units)
         return functools.partial(simulator.draw, units=moments, tries=_TRIES_IN_TRAINING)
 
-    return described(
-        Traits(
-            simulator.draw,
-            in_units=in_units,
-            source=fn,
-            hosts=(simulator,),
-            given=simulator.draw,
-            known=simulator.known,
-            rows=simulator.rows,
-        )
-    )
+    draw = simulator.draw
+    runner = Runner(draw, draw, simulator.known, in_units, simulator.rows, (simulator,), fn)
+    return declared(runner, structure)

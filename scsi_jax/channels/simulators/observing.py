@@ -14,7 +14,7 @@ from scsi_jax.channels.simulators.seeding import require_fresh_noise_on
 from scsi_jax.channels.simulators.user_code import SelectionError
 from scsi_jax.core import channel as core
 from scsi_jax.core.batch import Batch, Observation
-from scsi_jax.core.channel import Channel, as_examples, require_channel, traits
+from scsi_jax.core.channel import Channel, as_examples, require_channel
 from scsi_jax.errors import InputError, is_traced, require_real
 
 
@@ -38,7 +38,7 @@ def _by_rows(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observa
 
 def _in_jax(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observation:
     def draw(key: PRNGKeyArray, x: Any, known: Any) -> Observation:
-        batch = traits(channel).draw_given(key, x, known)
+        batch = channel.runner.draw_given(key, x, known)
         if batch.detected is not None:
             batch = batch._replace(y=jnp.where(batch.detected, batch.y, jnp.nan))
         return batch.observation()
@@ -82,7 +82,7 @@ def observe(
         require_fresh_noise_on(channel, x, known)
     if is_eager and exceeds_float32(as_real(x, "x")):
         return _by_rows(key, channel, x, known)
-    if not traits(channel).hosts:
+    if not channel.runner.hosts:
         return _in_jax(key, channel, x, known)
     if known is not None:
         return _by_rows(key, channel, x, known)

@@ -14,7 +14,6 @@ from scsi_jax.core.channel import (
     Channel,
     Observation,
     require_channel,
-    traits,
 )
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.shapes import Shape
@@ -26,7 +25,7 @@ _FAR_OUT, _ZERO_IN_REACH = 5, 100
 
 def raise_if_failed(channel: Channel) -> None:
     """Raise, once, the first failure of a NumPy simulator in the steps that have run so far."""
-    for host in traits(channel).hosts:
+    for host in channel.runner.hosts:
         host.raise_if_failed()
 
 
@@ -46,7 +45,7 @@ def _trials(x: Float[np.ndarray, "batch *signal"]) -> Float[np.ndarray, "trials 
 
 
 def _try(stage: Channel, x: Float[np.ndarray, "batch *signal"], known: Any) -> np.ndarray:
-    kind, keys = traits(stage), jax.random.split(jax.random.key(0), len(x))
+    kind, keys = stage.runner, jax.random.split(jax.random.key(0), len(x))
     source, known = kind.source or stage.simulate, None if kind.known == "unused" else known
     draw: Callable[..., Batch] = kind.draw_given
     shift, scale = np.zeros(()), np.ones(())
@@ -103,18 +102,18 @@ def probe(
     y = _trials(np.asarray(x, np.float64))
     if bounds is not None:  # with room for the rounding to float32
         inside = np.clip(y, *bounds)
-        level = inside.mean(axis=0) if traits(channel).in_units else 0
+        level = inside.mean(axis=0) if channel.runner.in_units else 0
         room = 1e-5 * np.abs(inside - level).max(axis=0)
         y = np.clip(y, bounds[0] + room, bounds[1] - room)
     if known is not None:
         known = take(known, np.arange(len(y)) % len(jax.tree.leaves(known)[0]))
     culprit = channel
-    for stage in traits(channel).stages or (channel,):
+    for stage in channel.stages:
         before, y = y, _try(stage, y, known)
         culprit = stage if y.shape != before.shape else culprit
     if y.shape[1:] != (observed or x.shape[1:]):
         raise InputError(
-            f"{name_of(traits(culprit).source or culprit.simulate)} returned y of shape "
+            f"{name_of(culprit.runner.source or culprit.simulate)} returned y of shape "
             f"{y.shape[1:]} for x of shape {x.shape[1:]}. Return one observation with the shape "
             "of x, or give a signal_shape."
         )

@@ -15,7 +15,7 @@ from scsi_jax.channels.simulators.calls import Request, Simulated, finite_rows, 
 from scsi_jax.channels.simulators.known import as_rows, require_known, takes_known
 from scsi_jax.channels.simulators.user_code import blame
 from scsi_jax.core.batch import Batch, joined
-from scsi_jax.core.channel import Channel, final_masks, require_channel, traits
+from scsi_jax.core.channel import Channel, final_masks, require_channel
 from scsi_jax.errors import InputError
 from scsi_jax.internals import in_float64
 from scsi_jax.spaces.shapes import with_channel_axis
@@ -33,7 +33,7 @@ def _compiled(channel: Channel) -> Callable[..., Batch]:
     def draw(seed: UInt32[Array, " 2"], x: Float[Array, "*signal"], known: Any) -> Batch:
         with jax.default_matmul_precision("highest"):
             key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-            return traits(channel).draw_given(key, x, known)
+            return channel.runner.draw_given(key, x, known)
 
     return jax.jit(jax.vmap(draw))
 
@@ -52,7 +52,7 @@ def exceeds_float32(x: np.ndarray) -> bool:
 
 
 def _in_jax(channel: Channel, request: Request) -> Simulated:
-    kind, (count, *shape) = traits(channel), request.x.shape
+    kind, (count, *shape) = channel.runner, request.x.shape
     source = kind.source or channel.simulate
     if any(column.dtype.kind not in "biuf" for column in jax.tree.leaves(request.known)):
         raise InputError(
@@ -102,7 +102,7 @@ def _spread(array: np.ndarray, rows: np.ndarray, fill: float) -> np.ndarray:
 
 def _stage(channel: Channel, request: Request, rows: np.ndarray) -> Simulated:
     """Pass only the chosen ``rows`` through a channel that is no chain."""
-    run = traits(channel).rows or functools.partial(_in_jax, channel)
+    run = channel.runner.rows or functools.partial(_in_jax, channel)
     if rows.all():
         return run(request)
     result = run(request.part(rows))
@@ -140,8 +140,8 @@ def simulate_rows(
     if known is None:
         require_known(channel, known)
     known = as_rows(known, len(y))
-    stages = traits(channel).stages or (channel,)
-    masks = final_masks([traits(stage) for stage in stages])
+    stages = channel.stages
+    masks = final_masks(stages)
     alive = finite_rows(y)
     failed, latents, mask, calls, error = ~alive, [], None, 0, None
     for i, stage in enumerate(stages):

@@ -26,7 +26,7 @@ from scsi_jax.channels.simulators.fingerprint import (
 from scsi_jax.channels.simulators.known import as_rows
 from scsi_jax.channels.simulators.user_code import is_library, name_of
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 
 _KEYWORDS = frozenset({"seed", "random_state"})
@@ -139,7 +139,7 @@ class _Trials:
     def __init__(self, stage: Channel, x: np.ndarray, known: Any, copies: int, takes_0: bool):
         self._stage, self._x, self._known, self._copies = stage, x, known, copies
         self._takes_0 = takes_0
-        self.source = traits(stage).source or stage.simulate
+        self.source = stage.runner.source or stage.simulate
         self.names = names_in(self.source)
 
     def _run(self, x: np.ndarray, seed: int) -> Simulated | None:
@@ -157,7 +157,7 @@ class _Trials:
 
         A smooth simulator may be steep too, but moves further under a larger change.
         """
-        x, is_single = self._x, traits(self._stage).rows is None
+        x, is_single = self._x, self._stage.runner.rows is None
         span = np.ptp(x) or abs(x).max() or 1.0
         step = np.maximum(_NUDGE * span, 2 * abs(np.spacing(x.astype("f4" if is_single else "f8"))))
         inwards = step * np.where(x > x.mean(), -1, 1)
@@ -204,7 +204,7 @@ class _Trials:
             return "adds the same pattern at every call, beside its noise" * is_added, False
         if not is_added and first.y.shape[1:] == x.shape[1:]:
             gaps = first.y[rows] - x
-            slack = 1e-6 * abs(x).max() if traits(self._stage).rows is None else 0
+            slack = 1e-6 * abs(x).max() if self._stage.runner.rows is None else 0
             if abs(gaps).max() <= slack:
                 return "", False
             moved = np.ptp(x, axis=0).max()
@@ -223,7 +223,7 @@ def require_fresh_noise(
         budget: The simulations, of which this takes a small share.
     """
     most = budget and max(1, budget // _SHARE_OF_A_BUDGET)
-    x, stages = design.inputs(design.affordable(_FIRST, _MOST_VALUES, most)), traits(channel).stages
+    x, stages = design.inputs(design.affordable(_FIRST, _MOST_VALUES, most)), channel.runner.stages
     copies = design.affordable(_COPIES, _MOST_VALUES, most)
     latents = real.latents if real else {}
     varied = {name for name, values in latents.items() if 2 * np.mean(values != values[0]) > 1}
@@ -242,8 +242,8 @@ def require_fresh_noise(
 
 def require_fresh_noise_on(channel: Channel, x: Any, known: Any) -> None:
     """The same for given examples, at no cost in simulations unless the code seeds something."""
-    stages = (s for s in traits(channel).stages or (channel,) if has_user_code(s))
-    is_suspect = any(names_in(traits(s).source or s.simulate) & _SEEDING for s in stages)
+    stages = (s for s in channel.stages if has_user_code(s))
+    is_suspect = any(names_in(s.runner.source or s.simulate) & _SEEDING for s in stages)
     if is_suspect and x.ndim > 1 and x.size and x.dtype.kind in "biuf":
         rows = slice(max(1, _MOST_VALUES // max(np.size(x[0]), 1) // _FIRST))
         some = np.asarray(x[rows], float) / (255 if x.dtype == np.uint8 else 1)
@@ -254,7 +254,7 @@ def require_fresh_noise_on(channel: Channel, x: Any, known: Any) -> None:
 def _report(stage: Channel, source: Any, finding: str, is_certain: bool) -> None:
     if not finding:
         return
-    argument = "key" if traits(stage).rows is None else "rng"
+    argument = "key" if stage.runner.rows is None else "rng"
     message = (
         f"{name_of(source)} {finding}. Draw all noise from its argument {argument}, and set no "
         "seed inside it. A fixed part of the instrument, such as a random matrix or a flat field, "

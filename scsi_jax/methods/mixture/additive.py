@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import stats
 
-from scsi_jax.channels.bars import as_bars, read_limits, require_valid
+from scsi_jax.channels.bars import as_bars, require_valid
 from scsi_jax.core.batch import Batch, namespace
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.structure import Structure
 from scsi_jax.methods.mixture.gaussians import product
 from scsi_jax.methods.mixture.linear import Linear
 from scsi_jax.methods.mixture.rows import Scaling, centre, facts, is_same
@@ -203,29 +203,28 @@ def plain(std: Float[np.ndarray, " p"]) -> Additive:
     return Additive(np.zeros(p), np.eye(p), std, np.eye(p), limits, np.full(p, np.nan))
 
 
-def of_built_in(channel: Channel, rows: Batch) -> Additive | None:
-    """For Gaussian noise or error bars, then perhaps limits, with masks anywhere after."""
-    p, specs = (
-        rows.y.shape[1],
-        [traits(stage).spec for stage in traits(channel).stages or (channel,)],
-    )
-    if rows.latents or None in specs:
+def of_structure(structure: Structure, rows: Batch) -> Additive | None:
+    """The instrument that a structure declares, if its matrix is written out."""
+    linear, p = structure.linear, rows.y.shape[1]
+    if linear is None or linear.matrix is None or (structure.error_bars and not linear.is_identity):
         return None
-    instrument, is_noisy, is_cut = plain(np.zeros(p)), False, False
-    for name, arguments in ((spec["name"], spec["arguments"]) for spec in specs if spec):
-        if name == "gaussian_noise" and not (is_cut or instrument.has_bars):
-            instrument, is_noisy = (
-                instrument._replace(std=np.hypot(instrument.std, arguments["std"])),
-                True,
-            )
-        elif name == "error_bars" and not (is_cut or is_noisy):
-            bars = as_bars(rows.known, (p,), rows.y.shape[:1])
-            typical = centre(np.where(bars.limit == 0, (bars.minus + bars.plus) / 2, np.nan))
-            freedom, is_noisy = arguments["degrees_of_freedom"] or _GAUSSIAN, True
-            instrument = instrument._replace(typical=typical, freedom=freedom)
-        elif name == "limits" and not is_cut:
-            ends = [np.broadcast_to(end, p) for end in read_limits(**arguments)]
-            instrument, is_cut = instrument._replace(limits=np.stack(ends)), True
-        elif name not in ("random_mask", "block_mask"):
-            return None
-    return instrument
+
+    def each(values: Any) -> np.ndarray:
+        return np.array(np.broadcast_to(values, p), float)
+
+    matrix, typical = np.asarray(linear.matrix, float), each(np.nan)
+    if structure.error_bars:
+        bars = as_bars(rows.known, (p,), rows.y.shape[:1])
+        typical = centre(np.where(bars.limit == 0, (bars.minus + bars.plus) / 2, np.nan))
+    return Additive(
+        each(linear.offset),
+        matrix if matrix.ndim else matrix * np.eye(p),
+        each(linear.std),
+        np.eye(p) if linear.correlation is None else np.asarray(linear.correlation, float),
+        np.stack([each(end) for end in structure.limits or (-np.inf, np.inf)]),
+        typical,
+        linear.degrees_of_freedom or _GAUSSIAN,
+        -1 if linear.std_from is None else linear.std_from,
+        linear.std_power,
+        -1 if linear.mask_from is None else linear.mask_from,
+    )

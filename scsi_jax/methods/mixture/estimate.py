@@ -199,7 +199,10 @@ def estimate(
     weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
     sample = TrainingRows(simulations.real, covariates(batch.covariates, n), weight)
     instrument: Additive | Emulator | None
-    found, signs = _Found(additive.of_built_in(simulations.channel, sample.rows), None), []
+    found, signs = (
+        _Found(additive.of_structure(simulations.channel.structure, sample.rows), None),
+        [],
+    )
     if found.instrument is None:
         report("Probing the simulator")
         found = _probe(simulations, sample, scaling)

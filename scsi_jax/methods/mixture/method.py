@@ -8,10 +8,9 @@ from tqdm.auto import tqdm
 
 from scsi_jax.channels.identification.linear import recognise
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import traits
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
-from scsi_jax.methods.mixture.additive import of_built_in
+from scsi_jax.methods.mixture.additive import of_structure
 from scsi_jax.methods.mixture.estimate import estimate
 from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS
@@ -30,7 +29,10 @@ _FEWEST_SIMULATIONS = 1000
 
 def _is_built_in_noise(problem: Problem) -> bool:
     some = measured(problem.observations.spread(100).all())
-    return problem.shape == problem.schema.shape and of_built_in(problem.channel, some) is not None
+    return (
+        problem.shape == problem.schema.shape
+        and of_structure(problem.channel.structure, some) is not None
+    )
 
 
 def _unit_scaling(problem: Problem) -> Scaling:
@@ -116,7 +118,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
     """All rows train, and the verdict is on all of them, unless others were given for it."""
     _require_fit(problem)
     batch, (d,), rng = problem.observations.all(), problem.shape, generator(problem.seed, 2)
-    kept = folder.for_simulations() if traits(problem.channel).hosts else None
+    kept = folder.for_simulations() if problem.channel.runner.hosts else None
     simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
     columns = problem.schema.columns if problem.shape == problem.schema.shape else None
     names = list(columns or ([f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]))

@@ -12,7 +12,7 @@ from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.channels.simulators.calls import Simulated
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture.rows import concatenate, measured, take
 from scsi_jax.store.atomic import read_arrays
@@ -73,7 +73,7 @@ class Simulations:
         self.error: InputError | None = None
         self._kept: list[Pairs] = []
         self.stored: Pairs | None = None
-        if isinstance(source := traits(channel).source, StoredPairs):
+        if isinstance(source := channel.runner.source, StoredPairs):
             rows = Batch(source.y, latents=OrderedDict())
             self.stored = Pairs(source.x, rows, source.detected, np.zeros_like(source.detected))
 

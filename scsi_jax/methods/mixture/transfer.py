@@ -5,7 +5,7 @@ import numpy as np
 from scsi_jax.channels.identification.linear import recognise
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
-from scsi_jax.methods.mixture.additive import Additive, of_built_in
+from scsi_jax.methods.mixture.additive import Additive, of_structure
 from scsi_jax.methods.mixture.emulator import Emulator, emulate
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.rows import measured
@@ -29,7 +29,7 @@ def _simulate_more(
 
 
 def _additive(simulations: Simulations, law: FittedMixture, pool: np.ndarray) -> Additive | None:
-    if instrument := of_built_in(simulations.channel, simulations.real):
+    if instrument := of_structure(simulations.channel.structure, simulations.real):
         return instrument
     for count in _FOR_RECOGNITION:
         if not (instrument := recognise(_simulate_more(simulations, law, pool, count))):

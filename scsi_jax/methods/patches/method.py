@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 from tqdm import tqdm
 
-from scsi_jax.channels.camera import has_camera
 from scsi_jax.channels.identification.response import (
     Probe,
     Response,
@@ -18,7 +17,6 @@ from scsi_jax.channels.identification.response import (
     measure,
     needs_float64,
 )
-from scsi_jax.channels.registry import describe
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
@@ -27,7 +25,7 @@ from scsi_jax.methods.patches.denoising import plan_for
 from scsi_jax.methods.patches.inpainting import filled
 from scsi_jax.methods.patches.law import ConstantLaw, FrameLaw, Law
 from scsi_jax.methods.patches.model import Frames, brightness
-from scsi_jax.methods.patches.regions import ALIGNED, Corners, Sheets, patches_at, read_sheets
+from scsi_jax.methods.patches.regions import Corners, Sheets, patches_at, read_sheets
 from scsi_jax.methods.problem import MOST_HELD_OUT, Problem
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, schema_of
@@ -64,7 +62,7 @@ def _needs_patches(problem: Problem) -> bool:
     shape, count = problem.schema.shape, len(problem.observations)
     if is_large_frame(shape) and count <= _FEW_FRAMES:
         return True
-    return is_frame(shape) and (count < FEWEST_PAIRS or has_camera(problem.channel))
+    return is_frame(shape) and (count < FEWEST_PAIRS or problem.channel.structure.counts)
 
 
 def suits_patches(problem: Problem) -> bool:
@@ -88,7 +86,7 @@ def takes_patches(problem: Problem) -> bool:
 def warn_of_a_bare_frame(problem: Problem) -> None:
     """A camera's frame without its first axis would be learnt as rows, slowly and badly."""
     count, grid = len(problem.observations), grid_shape(problem.schema.shape)
-    if len(grid) == 1 and is_frame((count, *grid)) and has_camera(problem.channel):
+    if len(grid) == 1 and is_frame((count, *grid)) and problem.channel.structure.counts:
         warn(
             f"The observations are read as {count:,} signals of {grid[0]:,} values. If they are "
             "one image, give y[None]: examples lie along the first axis."
@@ -124,7 +122,7 @@ def _require_variation(sheets: Sheets) -> None:
 def _require_few_gaps(problem: Problem, y: np.ndarray) -> None:
     """A network learns to fill the gaps that its channel makes, so wide ones count only then."""
     is_missing = np.isnan(y[~np.isnan(y).all((2, 3))]) & problem.schema.masked
-    if not any(stage["name"] == "block_mask" for stage in describe(problem.channel)):
+    if problem.channel.structure.gap <= 1:
         square = np.ones((1, min(2, y.shape[2]), 2 if y.shape[2] > 1 else 4), bool)
         is_missing &= ~ndimage.binary_opening(is_missing, square)
     if is_missing.mean() > _MOST_MISSING:
@@ -182,8 +180,7 @@ def _on_patches(problem: Problem, side: int) -> Problem:
     if not len(corners):  # The frames are hardly larger than a patch.
         sheets = sheets._replace(is_held=np.zeros_like(sheets.is_held))
         corners, held = sheets.for_training(shape), held[:0]
-    if any(stage["name"] == "jpeg" for stage in describe(problem.channel)):
-        corners = corners[~np.any(corners[:, 1:] % ALIGNED, axis=1)]
+    corners = corners[~np.any(corners[:, 1:] % problem.channel.structure.block, axis=1)]
     count = np.clip(sheets.is_held.size // _PIXELS_PER_PATCH, 512, _MOST_PATCHES)
     return dataclasses.replace(
         problem,
@@ -224,7 +221,7 @@ def fit_patches(problem: Problem, folder: Folder) -> Frames:
         _require_few_gaps(problem, y)
         responses = measure(probe, y)
     except InputError as reason:
-        if isinstance(reason, UnreachedError) and has_camera(problem.channel):
+        if isinstance(reason, UnreachedError) and problem.channel.structure.counts:
             raise InputError(
                 "All of the frames' values lie below the camera's offset, or near or above its "
                 "saturation. Check the exposure, and the camera's numbers and their units."

@@ -13,7 +13,7 @@ import numpy as np
 from scsi_jax.channels.identification.sameness import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, as_observed, traits
+from scsi_jax.core.channel import Channel, as_observed
 from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import Verdict
 from scsi_jax.errors import InputError, warns_once
@@ -110,7 +110,7 @@ class Restorer(Model):
         """The law of a spectrum depends on the place along it, so its length is fixed."""
         schema, recipe = self._schema, self._network.flow.recipe
         is_local = recipe.network.name != "mlp" and self.shape == schema.shape and not schema.known
-        is_local = is_local and not traits(self._channel).back_project
+        is_local = is_local and not self._channel.structure.back_project
         return is_local and (is_image(self.shape) or self._is_of_frames)
 
     def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:

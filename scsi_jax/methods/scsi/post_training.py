@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import traits
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.diagnostics.summaries import textures
 from scsi_jax.methods.scsi.flows.flow import Flow
@@ -50,7 +49,7 @@ def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
 def _levels(network: Network, data: Observations, are_examples: bool) -> Levels | None:
     """The law of single values is known from examples, and from what a noiseless mask shows."""
     flow, size = network.flow, network.block_size(len(data))
-    if flow.is_table or not (are_examples or traits(flow.channel).exact):
+    if flow.is_table or not (are_examples or flow.channel.structure.exact):
         return None
     blocks = math.ceil(min(_VALUES_FOR_LEVELS / math.prod(flow.shape), len(data)) / size)
     given = [data.take(rows) for rows in data.order(_SEED, 0, blocks * size).reshape(-1, size)]

@@ -15,7 +15,7 @@ import numpy as np
 from scsi_jax.channels.simulators.probe import probe, raise_if_failed
 from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, draw_batch, traits
+from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.errors import InputError, require_seed
 from scsi_jax.methods.scsi import defaults
 from scsi_jax.methods.scsi.flows.flow import Flow, measure_flow
@@ -155,7 +155,7 @@ def _lifted(
     y_units = measure_units(y, recipe.is_per_value(schema.shape))
     return LiftedFlow(
         *(recipe, channel, schema, units, measure_facts(sample, shape)),
-        residual_scale=_ASSUMED_ERROR if is_alike or traits(channel).back_project else 1.0,
+        residual_scale=_ASSUMED_ERROR if is_alike or channel.structure.back_project else 1.0,
         bounds=bounds,
         lifted_shape=shape,
         y_units=robust_units(y) if not guided and recipe.is_per_value(schema.shape) else y_units,
@@ -165,8 +165,8 @@ def _lifted(
 
 def _kind_of_mask(channel: Channel) -> defaults.Mask:
     """Which values lack an error bar may depend on the signal, so those do not count."""
-    kind = traits(channel)
-    is_noisy = kind.masked and kind.pointwise and kind.known == "unused"
+    kind = channel.structure
+    is_noisy = kind.masked and kind.pointwise and channel.runner.known == "unused"
     return "exact" if kind.exact else "noisy" if is_noisy else None
 
 
@@ -238,7 +238,7 @@ def prepare_posterior(
     given = standard_batch(units, sample.rows(np.arange(_SIMULATED) % len(sample.y)))
     rough = units if schema.shape == shape else Units(np.zeros(()), np.ones(()))
     simulate = jit_once(functools.partial(draw_batch, key, standardised(channel, units, rough)))
-    is_double = traits(channel).in_units is not None
+    is_double = channel.runner.in_units is not None
     x = given.y if bounds is None else np.clip(given.y, *bounds.standardised(*units, is_double))
     simulated = jax.device_get(simulate(x, given.known))
     raise_if_failed(channel)

@@ -17,7 +17,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from scsi_jax.channels.bars import as_bars
-from scsi_jax.channels.registry import describe
 from scsi_jax.core import edm
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.channel import Channel
@@ -44,7 +43,8 @@ class Prior(NamedTuple):
 
 def with_exact(channel: Channel, batch: Batch, x: Any) -> Any:
     """A value whose error bar is zero stays as it is. A network would move it a little."""
-    if [stage["name"] for stage in describe(channel)] != ["error_bars"]:
+    facts = channel.structure
+    if not (facts.error_bars and facts.linear and facts.linear.is_identity) or facts.limits:
         return x
     bars, xp = as_bars(batch.known, x.shape[1:], (len(x),)), namespace(x)
     is_exact = (bars.minus + bars.plus == 0).reshape(x.shape) & ~xp.isnan(batch.y)

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from scsi_jax.channels.identification.resemblance import likeness
-from scsi_jax.core.channel import traits
 from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError
@@ -107,7 +106,7 @@ def _start(problem: Problem, probing: bool) -> str:
     is_helped = problem.clean is not None or isinstance(problem.warm_start, Posterior)
     is_asked = problem.signal_shape or (can_lift and is_helped)
     is_free = can_lift and recipe.schedule.turnover  # with no pool, it is the paper's algorithm
-    if not probing or traits(channel).back_project or not (is_asked or is_free):
+    if not probing or channel.structure.back_project or not (is_asked or is_free):
         return "guess" if is_asked else "observed"
     if problem.shape != problem.schema.shape:
         return "noise" if problem.bounds or problem.max_simulations else "guess"

@@ -9,7 +9,7 @@ from scipy import stats
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture import gaussians, linear, mixture, particles
-from scsi_jax.methods.mixture.additive import of_built_in
+from scsi_jax.methods.mixture.additive import of_structure
 from scsi_jax.methods.mixture.ascent import log_likelihoods
 from scsi_jax.methods.mixture.rows import Scaling
 
@@ -73,7 +73,9 @@ def test_covariates_move_the_weights_the_means_and_the_widths():
 def test_closed_form_posteriors_with_covariances_and_unseen_values():
     noise = np.array([[[0.5, 0.3], [0.3, 0.4]], [[0.2, 0], [0, np.inf]]])
     rows = Batch(np.array([[0.2, 0.9], [-0.3, 7.0]]), known=noise)
-    form = of_built_in(scsi.channels.error_bars(), rows).linear(rows, FRAME, no_covariates(2))
+    form = of_structure(scsi.channels.error_bars().structure, rows).linear(
+        rows, FRAME, no_covariates(2)
+    )
     likelihoods = (
         stats.multivariate_normal(rows.y[0], noise[0]).pdf(GRID),
         stats.norm(-0.3, 0.2**0.5).pdf(GRID[:, 0]),
@@ -91,7 +93,7 @@ def test_the_exact_drift_carries_noisy_rows_to_the_clean_law():
     rng, n = np.random.default_rng(0), 20_000
     x = mixture.draw(LAW, rng.random(n), rng.normal(size=(n, 2)), no_covariates(n))
     rows = Batch(x + rng.normal(size=x.shape))
-    form = of_built_in(scsi.channels.gaussian_noise(1.0), rows).linear(
+    form = of_structure(scsi.channels.gaussian_noise(1.0).structure, rows).linear(
         rows, FRAME, no_covariates(n)
     )
     moved = np.asarray(linear.transported(LAW, form))
@@ -116,7 +118,7 @@ CASES = {
 def test_sampled_posteriors_match_a_grid(case):
     (freedom, known, likelihood), y, n = CASES[case], np.array([-0.51, 1.3]), 512
     rows = Batch(np.tile(y, (n, 1)), known={k: np.tile(v, (n, 1)) for k, v in known.items()})
-    exact = of_built_in(scsi.channels.error_bars(freedom), rows).likelihood(rows, FRAME)
+    exact = of_structure(scsi.channels.error_bars(freedom).structure, rows).likelihood(rows, FRAME)
     x = particles.posterior(np.random.default_rng(0), exact, LAW, FRAME.box, no_covariates(n))
     mean, std = moments_on_grid(likelihood(y - GRID))
     np.testing.assert_allclose((x.mean(axis=(0, 1)) - mean) / std, 0, atol=0.08)
@@ -126,7 +128,7 @@ def test_sampled_posteriors_match_a_grid(case):
 def test_draws_under_one_law_give_the_likelihood_of_another():
     rng, n, other = np.random.default_rng(0), 1024, LAW._replace(mean=LAW.mean + 0.15)
     rows = Batch(1.2 * rng.normal(size=(n, 2)))
-    exact = of_built_in(scsi.channels.gaussian_noise(0.7), rows).likelihood(rows, FRAME)
+    exact = of_structure(scsi.channels.gaussian_noise(0.7).structure, rows).likelihood(rows, FRAME)
     c = no_covariates(n)
     x = particles.posterior(rng, exact, LAW, FRAME.box, c)
     evidence = particles.Particles(x, particles.log_densities(LAW, x, c), c, FRAME.box, None)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Draw, as_observed, draw_batch, embed_batch, traits
+from scsi_jax.core.channel import Channel, Draw, as_observed, draw_batch, embed_batch
 from scsi_jax.core.interpolants import per_example
 from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.methods.scsi.recipe import Recipe
@@ -98,7 +98,7 @@ class Flow:
     def bounded(self, x: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
         if self.bounds is None:
             return x
-        is_double = traits(self.channel).in_units is not None
+        is_double = self.channel.runner.in_units is not None
         return jnp.clip(x, *self.bounds.standardised(*self.units, is_double))
 
     @property
@@ -113,7 +113,7 @@ class Flow:
     @property
     def is_exact(self) -> bool:
         """Whether the channel is a mask that leaves what it shows as it is."""
-        return self.schema.masked and traits(self.channel).exact
+        return self.schema.masked and self.channel.structure.exact
 
     @property
     def observed_units(self) -> Units:
@@ -143,7 +143,7 @@ class Flow:
         return row
 
     def _embed(self, key: PRNGKeyArray, row: Batch) -> Float[Array, "*signal"]:
-        if self.recipe.transport.fitted_start and (invert := traits(self.channel).invert):
+        if self.recipe.transport.fitted_start and (invert := self.channel.structure.invert):
             shift, scale = self.units.single()
             observation = row._replace(y=row.y * scale + shift).observation()
             return (invert(observation, jnp.zeros(())) - shift) / scale
@@ -291,11 +291,10 @@ class Flow:
 
     def severity(self, batch: Batch) -> Float[Array, " batch"] | None:
         """That of the one stage that has a latent. It scales the drift of a gated restorer."""
-        stages = traits(self.channel).stages or (self.channel,)
-        found = [severity for stage in stages if (severity := traits(stage).severity)]
-        if not (self._is_gated and self.kind == Flow.kind and len(found) == len(batch.drawn) == 1):
+        severity = self.channel.structure.severity
+        if not (self._is_gated and self.kind == Flow.kind and severity and len(batch.drawn) == 1):
             return None
-        return found[0](batch.drawn[0].reshape(len(batch.y)))
+        return severity(batch.drawn[0].reshape(len(batch.y)))
 
     def _on_grid(self, x: Array) -> Features:
         return x.reshape(len(x), *grid_shape(self.shape), -1)
@@ -335,7 +334,7 @@ class Flow:
         b = field("drift", self.drift_scale)
         if dynamics == "sde_separate":
             return b.reshape(x.shape), field("denoiser", 1.0).reshape(x.shape)
-        if dynamics == "ode" and mask is not None and traits(self.channel).exact:
+        if dynamics == "ode" and mask is not None and self.channel.structure.exact:
             b = b * (1 - mask)  # both ends of the interpolant agree on what was seen
         return b.reshape(x.shape)
 

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import traits
 from scsi_jax.methods.scsi.flows.flow import Call, Flow
 from scsi_jax.networks.spread import Spread
 from scsi_jax.spaces.shapes import Shape, grid_shape, with_channel_axis
@@ -61,7 +60,7 @@ class LiftedFlow(Flow):
     def _guess(self, row: Batch) -> Float[Array, "*signal"]:
         y, latent = row.observation()
         (shift, scale), (y_shift, y_scale) = self.units.single(), self.y_units.single()
-        if back_project := traits(self.channel).back_project:
+        if back_project := self.channel.structure.back_project:
             y = y * (1 if row.mask is None else row.mask) * y_scale + y_shift
             return (back_project(row._replace(y=y).observation(), self.shape) - shift) / scale
         if self.schema.shape != self.shape or not self.guided:
@@ -96,7 +95,7 @@ class LiftedFlow(Flow):
         y = y if self.guided else jnp.arcsinh(y)  # it may span many decades where x does not
         if not self.guided and self.schema.shape == self.shape:
             condition = condition.with_image(self._on_grid(y))
-        elif self.schema.shape == self.shape or traits(self.channel).back_project:
+        elif self.schema.shape == self.shape or self.channel.structure.back_project:
             told = [guess]
             if self.channel.guess is not None and not self.is_exact:
                 told.append(self._on_grid(y))  # a guess may lose some of what y holds

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, traits
+from scsi_jax.core.channel import Channel
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape, grid_shape, with_channel_axis
 from scsi_jax.spaces.units import Units, measure_units
@@ -96,7 +96,7 @@ def match_moments(
 def signal_units(channel: Channel, shape: Shape, sample: Batch, per_value: bool) -> Units:
     """Those of the back-projections, or of ``y`` if it has this shape, or else matched moments."""
     y = sample.y
-    if back_project := traits(channel).back_project:
+    if back_project := channel.structure.back_project:
         filled = np.where(np.isnan(y), np.nanmean(y), y).astype(np.float32)
         batch = sample._replace(y=filled).observation()
         x = jax.jit(jax.vmap(lambda observation: back_project(observation, shape)))(batch)

@@ -19,7 +19,6 @@ from tqdm import tqdm
 
 from scsi_jax.channels.simulators.probe import raise_if_failed
 from scsi_jax.core import Info, State
-from scsi_jax.core.channel import traits
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.optimizers import quiet_threads
@@ -194,7 +193,7 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
     bar = _progress_bar(step, job.steps, progress and hosts.leads())
     monitor = _Monitor(job, recorder, bar)
     # Steps on a failed simulator are dropped but counted, so the state before them is kept.
-    fallible = any(hosts.exchange(bool(recorder and traits(job.flow.channel).hosts)))
+    fallible = any(hosts.exchange(bool(recorder and job.flow.channel.runner.hosts)))
     sound = _copy(state) if fallible else None
     calls_between_reports = max(1, math.ceil(job.steps / job.steps_per_call / _MOST_REPORTS))
     with _deferred_signals() as signals, bar, quiet_threads(job.flow.recipe.train):

@@ -1,0 +1,147 @@
+"""What is known about a channel, whether it was declared or measured."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from scsi_jax.core.batch import Observation
+from scsi_jax.errors import InputError, require_integer, require_non_negative, require_positive
+
+if TYPE_CHECKING:
+    from scsi_jax.channels.identification.response import Response
+
+BackProject = Callable[[Observation, tuple[int, ...]], Float[Array, "*signal"]]
+Invert = Callable[[Observation, Scalar], Float[Array, "*signal"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class LinearGaussian:
+    """The likelihood ``y = matrix @ x + offset + noise``, in the units of the data.
+
+    Attributes:
+        std: The standard deviation of the noise: one number, or one for each column of ``y``.
+        matrix: Of shape ``(len(y), len(x))``, or a number for that multiple of the identity.
+            ``None`` is a linear map that is not written out, and may depend on the latents.
+        offset: One number, or one for each column of ``y``.
+        correlation: That of the noise, between the columns of ``y``. ``None`` if there is none.
+        degrees_of_freedom: Makes the noise Student's t, with ``std`` as its scale.
+        std_from: The index of an array that scales each row's noise. The arrays of the latent
+            count first, then those of ``known``.
+        std_power: The power of that array: 1 for a std, 0.5 for a variance, -0.5 for a weight.
+        mask_from: The index of an array that is 0 where a value was not seen.
+    """
+
+    std: Any = 0.0
+    matrix: Any = 1.0
+    offset: Any = 0.0
+    correlation: Any = None
+    degrees_of_freedom: float | None = None
+    std_from: int | None = None
+    std_power: float = 1.0
+    mask_from: int | None = None
+
+    def __post_init__(self) -> None:
+        require_non_negative(std=self.std)
+        if self.degrees_of_freedom is not None:
+            require_positive(degrees_of_freedom=self.degrees_of_freedom)
+        if np.ndim(self.matrix) not in (0, 2):
+            raise InputError(
+                f"matrix has shape {np.shape(self.matrix)}. Give one number, or a row for each "
+                "value of y and a column for each value of x. For gains, give np.diag(gains)."
+            )
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether ``y`` is ``x`` plus noise."""
+        return np.ndim(self.matrix) == 0 and self.matrix == 1 and not np.any(self.offset)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Structure:
+    """Facts about a channel that a method may use. Each default claims nothing.
+
+    A built-in channel declares its own, `chain` composes them, and `identify` measures those of a
+    black box. Methods trust what is declared, so a false claim gives a wrong law.
+
+    Attributes:
+        pointwise: Each value is corrupted on its own, and there is no latent but a mask.
+        masked: The last array of the latent is a mask: 1 where ``y`` was seen, and 0 elsewhere.
+        gap: The side of the holes that the mask makes, in pixels.
+        exact: What was seen equals the signal.
+        like_signal: Whether ``y`` lies near ``x`` and moves with it, so that a transport can start
+            from ``y``.
+        discrete: Whether a column of ``y`` repeats its values, as counts and clipped values do.
+        linear: The likelihood, before any limits and mask, if it is a `LinearGaussian`.
+        error_bars: The channel takes ``known`` as `error_bars` does, and adds noise of that size.
+        limits: ``(low, high)``, at which ``y`` is cut off at the end. Each is one number or one
+            for each column, and infinite for no limit.
+        kernel: The blur, if it is the same everywhere: ``(h, w)`` or ``(h, w, colours)`` with odd
+            sides, or ``(w,)`` for the same taps along every axis. ``[1]`` says that there is none.
+        response: For each colour, the mean and the noise of ``y`` at each level of the signal.
+            Only `identify` makes these.
+        counts: The channel works in a camera's counts, also on integer frames that `fit` reads
+            from 0 to 1.
+        block: The channel treats an image alike only after shifts by multiples of this, as JPEG's
+            blocks do.
+        back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
+            of a signal of that shape, where ``y`` has another. Both are in the units of the data.
+        invert: ``invert(observation, variance)`` is a regularised inverse, in the units of the
+            data, under later noise of that variance. A transport may start from it.
+        severity: ``severity(latent)`` is the size of the corruption over its usual size, for a
+            channel whose latent is one number.
+
+    Examples:
+        >>> import scsi_jax as scsi
+        >>> noisy = scsi.channels.chain(*[scsi.channels.gaussian_noise(std) for std in (3, 4)])
+        >>> noisy.structure.pointwise, float(noisy.structure.linear.std)
+        (True, 5.0)
+    """
+
+    pointwise: bool = False
+    masked: bool = False
+    gap: int = 0
+    exact: bool = False
+    like_signal: bool | None = None
+    discrete: bool | None = None
+    linear: LinearGaussian | None = None
+    error_bars: bool = False
+    limits: tuple[Any, Any] | None = None
+    kernel: Any = None
+    response: "tuple[Response, ...] | None" = None
+    counts: bool = False
+    block: int = 1
+    back_project: BackProject | None = None
+    invert: Invert | None = None
+    severity: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        require_integer(0, gap=self.gap)
+        require_integer(1, block=self.block)
+        if not isinstance(self.linear, LinearGaussian | None):
+            raise InputError(
+                f"linear is {self.linear!r}. Give a scsi.channels.LinearGaussian(std=...)."
+            )
+        if self.limits is not None and not (np.iterable(self.limits) and len(self.limits) == 2):
+            raise InputError(f"limits is {self.limits!r}. Give (low, high), with inf for no limit.")
+        sides = np.shape(self.kernel)
+        if self.kernel is not None and not (0 < len(sides) <= 3 and np.all(np.mod(sides[:2], 2))):
+            raise InputError(
+                f"kernel has shape {sides}. Give (w,), (h, w) or (h, w, colours), with odd sides "
+                "so that it has a centre."
+            )
+
+    def facts(self) -> dict[str, Any]:
+        """The facts that differ from their defaults, by name."""
+        facts = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return {
+            field.name: value
+            for field, value in facts
+            if value is not None and (field.default is None or value != field.default)
+        }
+
+    def __repr__(self) -> str:
+        facts = (f"{name}={value!r}" for name, value in self.facts().items())
+        return f"Structure({', '.join(facts)})"
