@@ -11,7 +11,6 @@ from scsi_jax.methods.scsi.model import Restorer
 from scsi_jax.model import Model
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import grid_shape
-from scsi_jax.spaces.sizes import on_grid
 
 _MOST_PIXELS = {1: 2**16, 2: 1024}  # along an axis, by their number
 
@@ -27,8 +26,8 @@ def _middle(observations: Observations) -> Observations:
     sides = [min(n, _MOST_PIXELS[len(grid)]) for n in grid]
     starts = [(n - side) // 32 * 16 for n, side in zip(grid, sides, strict=True)]
     window = tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True))
-    part = first._map(lambda a: a[:, *window] if on_grid(a.shape[1:], shape) else a)
-    part.schema, part.table = first.schema.resized(part.y.shape[1:]), observations.table
+    part = first.cropped(window)
+    part.table = observations.table
     return part
 
 

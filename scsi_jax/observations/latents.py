@@ -10,7 +10,6 @@ from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Draw, draw_batch
 from scsi_jax.errors import InputError, warn
-from scsi_jax.observations.arrays import row_blocks
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.units import Units
 
@@ -46,14 +45,12 @@ def require_like_simulated(draw: Draw, x: Float[ArrayLike, "n *signal"], batch: 
 def warn_of_new_gaps(observations: Observations, units: Sequence[Units]) -> None:
     """A network knows gaps in error bars only from the rows that it was trained on."""
     schema = observations.schema
-    if not (schema.error_bars and schema.masked and np.all(units[len(schema.latents)].shift == 1)):
-        return
-    for rows in row_blocks(observations.y.shape):
-        if len(gaps := np.argwhere(np.isnan(observations.take(rows).y))):
-            return warn(
-                f"Row {rows[gaps[0, 0]]} has a gap, and this network was trained on rows without "
-                "any. Do not trust its results for rows with gaps. Fit it with such rows."
-            )
+    saw_none = schema.error_bars and schema.masked and np.all(units[len(schema.latents)].shift == 1)
+    if saw_none and (row := observations.survey.first_gap) is not None:
+        warn(
+            f"Row {row} has a gap, and this network was trained on rows without any. Do not trust "
+            "its results for rows with gaps. Fit it with such rows."
+        )
 
 
 def require_like_training(observations: Observations, units: Sequence[Units]) -> None:

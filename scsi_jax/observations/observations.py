@@ -1,7 +1,7 @@
 """Checked observations, which are read a few rows at a time."""
 
-import copy
 import functools
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,6 +19,10 @@ from scsi_jax.observations import gaps
 from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
 from scsi_jax.observations.order import shuffled_rows, weighted_rows
 from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.survey import Survey, require_usable
+from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.spaces.sizes import on_grid
+from scsi_jax.spaces.tiles import Window
 
 _MOST_ZEROS_WITHOUT_A_MASK = 0.05
 _FULL_WEIGHT = 0.99  # the quantile above which a row is always kept, lest one row outweigh all
@@ -37,17 +41,35 @@ class Observations:
     """Observations with all that is known about them. Creating one checks every value.
 
     Attributes:
-        stored: The arrays as they were given, in memory or not. ``known`` is a dict here.
+        stored: The arrays, in memory or not, with any channels last. ``known`` is a dict here.
         schema: What one observation consists of.
         table: Where ``y`` came from, to name a bad value and to give results in its form.
     """
 
     def __init__(self, stored: Batch, schema: Schema, table: io.Table | None = None):
         self.stored, self.schema, self.table = stored, schema, table
+        survey, is_unmarked = self.survey, schema.masked and stored.mask is None
+        # A simulator writes 0 where it hides a value, and only its mask says so.
+        has_no_gaps = is_unmarked and not schema.known and survey.first_gap is None
+        if has_no_gaps and survey.zeros > _MOST_ZEROS_WITHOUT_A_MASK:
+            raise InputError(
+                f"{survey.zeros:.0%} of the values are 0 and none is NaN, so the mask seems to be "
+                "missing. Write NaN where nothing was seen, or give the mask as the latents "
+                "(all ones, if every value was seen)."
+            )
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """Read every row once, and refuse any value that cannot be used."""
+        found = Survey()
         for rows in row_blocks(self.y.shape):
-            self._check_values(rows)
-        if schema.masked and stored.mask is None and not schema.known:
-            self._require_marked_gaps()
+            given = self._as_given(rows)
+            batch, first = self._marked(given), functools.partial(self._first, rows)
+            require_usable(given, batch.y, self.schema.masked, first)
+            found.add(rows, batch)
+            if np.isnan(batch.y).any():
+                found.add_dropped(gaps.dropped_values(given, self.schema), first)
+        return found
 
     @property
     def y(self) -> Any:
@@ -58,7 +80,10 @@ class Observations:
 
     def take(self, rows: Int[np.ndarray, " n"]) -> Batch:
         """Some rows as NumPy arrays in the user's units. ``y`` is float64, and NaN if unseen."""
-        schema, given = self.schema, self._as_given(rows)
+        return self._marked(self._as_given(rows))
+
+    def _marked(self, given: Batch) -> Batch:
+        schema = self.schema
         if not schema.masked:
             return given._replace(mask=None)
         seen = gaps.seen_values(given, schema)
@@ -98,8 +123,11 @@ class Observations:
 
     def warn(self, channel: Channel) -> None:
         """Of values that look like markers or are dropped, of limits, and of unused error bars."""
-        if self.schema.masked:
-            self._warn_of_dropped_values()
+        for reason, (count, first) in self.survey.dropped.items():
+            warn(
+                f"{count:,} measured values are taken as unseen, and their results come from the "
+                f"law and the rest of the row alone. The first ({first}) has {reason}."
+            )
         if self.table:
             io.warn(
                 self.table,
@@ -107,24 +135,16 @@ class Observations:
                 limits=self.schema.has_limits or _cuts_at_limits(channel, self.table),
             )
 
-    def _warn_of_dropped_values(self) -> None:
-        found: dict[str, tuple[int, str]] = {}
-        for rows in row_blocks(self.y.shape):
-            for reason, is_lost in gaps.dropped_values(self._as_given(rows), self.schema).items():
-                if is_lost.any():
-                    count, first = found.get(reason) or (0, self._first(rows, is_lost))
-                    found[reason] = count + int(is_lost.sum()), first
-        for reason, (count, first) in found.items():
-            warn(
-                f"{count:,} measured values are taken as unseen, and their results come from the "
-                f"law and the rest of the row alone. The first ({first}) has {reason}."
-            )
+    def locate(self, row: int, at: int | None = None) -> str:
+        """Where the user finds a row, or the value at this place in its flattened ``y``."""
+        if at is not None and is_channel_first(self.schema.axes):
+            channels, size = self.schema.shape[-1], math.prod(self.schema.shape[:-1])
+            at = at % channels * size + at // channels
+        return self.table.locate(row, at) if self.table else f"Observation {row}"
 
     def _first(self, rows: Int[np.ndarray, " n"], is_bad: np.ndarray) -> str:
-        """Where the user finds the first of these values."""
-        row, column = np.argwhere(is_bad.reshape(len(rows), -1))[0]
-        row = int(rows[row])
-        return self.table.locate(row, int(column)) if self.table else f"Observation {row}"
+        row, at = np.argwhere(is_bad.reshape(len(rows), -1))[0]
+        return self.locate(int(rows[row]), int(at))
 
     def fingerprint(self) -> str:
         return fingerprint(self.y, *self.stored.told, *jax.tree.leaves(self.stored.weight))
@@ -185,41 +205,17 @@ class Observations:
 
         return self._map(without_held), self.subset(held)
 
+    def cropped(self, window: Window) -> "Observations":
+        """This part of each observation, and of any fact that it has for each pixel."""
+        shape = self.schema.shape
+        part = self._map(lambda a: a[:, *window] if on_grid(a.shape[1:], shape) else a)
+        part.schema = self.schema.resized(part.y.shape[1:])
+        return part
+
     def _map(self, function: Callable[[Any], Any]) -> "Observations":
-        result = copy.copy(self)
-        vars(result).pop("_cumulative_weights", None)
-        result.stored, result.table = jax.tree.map(function, self.stored), None
+        """The same values need no second check, and keep none of the cached properties."""
+        result = object.__new__(Observations)
+        vars(result).update(
+            stored=jax.tree.map(function, self.stored), schema=self.schema, table=None
+        )
         return result
-
-    def _require_marked_gaps(self) -> None:
-        """A simulator writes 0 where it hides a value, and only its mask says so."""
-        zeros = 0.0
-        for rows in row_blocks(self.y.shape):
-            y = self.take(rows).y
-            if np.isnan(y).any():
-                return
-            zeros += np.mean(y == 0) * len(rows) / len(self)
-        if zeros > _MOST_ZEROS_WITHOUT_A_MASK:
-            raise InputError(
-                f"{zeros:.0%} of the values are 0 and none is NaN, so the mask seems to be "
-                "missing. Write NaN where nothing was seen, or give the mask as the latents "
-                "(all ones, if every value was seen)."
-            )
-
-    def _check_values(self, rows: Int[np.ndarray, " n"]) -> None:
-        if not all(np.isfinite(values[rows]).all() for values in self.stored.drawn):
-            raise InputError("The latents hold NaN or infinite values. Remove those examples.")
-        if self.stored.mask is not None and not np.isin(self.stored.mask[rows], (0, 1)).all():
-            raise InputError("The mask holds other values than 1 (seen) and 0 (not seen).")
-        y, first = self.take(rows).y, functools.partial(self._first, rows)
-        if np.isinf(y).any():
-            raise InputError(
-                f"{first(np.isinf(y))}: an infinite value. Remove the example, or write NaN there "
-                "and use a mask channel."
-            )
-        if not self.schema.masked and np.isnan(y).any():
-            raise InputError(
-                f"{first(np.isnan(y))}: a missing value. Missing values need a channel that ends "
-                "in a mask: train with --config.channel.missing=RATE, or "
-                "chain(channel, random_mask(rate)) in Python."
-            )

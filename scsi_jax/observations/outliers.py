@@ -88,11 +88,11 @@ def _edge(distances: Float[np.ndarray, " n"]) -> float:
 
 def _named(observations: Observations, rows: np.ndarray, rank: Callable[[Batch], Any]) -> str:
     """These rows in words, with the value of the first that ``rank`` puts highest."""
-    table, row, first = observations.table, int(rows[0]), observations.take(rows[:1])
+    row, first = int(rows[0]), observations.take(rows[:1])
     at = int(rank(first).argmax())
     value = np.concatenate([part.ravel() for part in _parts(first)])[at]
     column = at if at < first.y.size else None
-    place = table.locate(row, column) if table else f"example {row}"
+    place = observations.locate(row, column)
     what = f"{value:.6g}" if column is not None else f"the latent or covariate {value:.6g}"
     others = f" The same holds for {'rows' if rows[2:].size else 'row'} {listing(rows[1:])}."
     return f"Row {row} lies far beyond the others, with {what} ({place}).{others * (len(rows) > 1)}"
@@ -103,7 +103,7 @@ def _by_row(observations: Observations, function: Callable[[Batch], Any]) -> np.
     return np.concatenate([function(observations.take(rows)) for rows in blocks])
 
 
-def _find(observations: Observations) -> Outliers:
+def find_outliers(observations: Observations) -> Outliers:
     """By ``y``, the latents and the covariates. It reads a few rows at a time."""
     if len(observations) < _FEWEST_ROWS:
         return Outliers(np.zeros(0, int))
@@ -123,7 +123,7 @@ def _find(observations: Observations) -> Outliers:
 
 def without_outliers(observations: Observations, purpose: str) -> tuple[Observations, Outliers]:
     """The other rows. A warning says that the outliers were left out of ``purpose``."""
-    found = _find(observations)
+    found = find_outliers(observations)
     if not len(found.rows):
         return observations, found
     note = (
@@ -148,8 +148,9 @@ def about_extrapolation(observations: Observations, usual: Sequence[Bounds]) -> 
             latent[:] = False  # A network may serve far beyond these, and checks them itself.
         return np.hstack([part.reshape(len(part), -1) for part in parts])
 
-    if not len(rows := np.flatnonzero(_by_row(observations, lambda b: is_far(b).any(axis=1)))):
+    if not is_far(observations.survey.extremes).any():
         return ""
+    rows = np.flatnonzero(_by_row(observations, lambda batch: is_far(batch).any(axis=1)))
     return (
         f"{_named(observations, rows, is_far)} The model has learnt nothing so far out, "
         "so do not trust its results for such rows. Check their values and their units."

@@ -1,8 +1,11 @@
 """From what a user holds to `Observations`: for a new model, and for one that is fitted."""
 
+import dataclasses
+import math
 from collections import OrderedDict
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,13 +15,19 @@ from scsi_jax.channels.simulators.known import require_known
 from scsi_jax.core.batch import MASK, UNNAMED, Batch, named
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
+from scsi_jax.io.lazy import mapped
 from scsi_jax.io.options import listing
 from scsi_jax.observations import facts
 from scsi_jax.observations.arrays import as_examples, as_table, row_blocks, to_float
 from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import find_outliers
 from scsi_jax.observations.schema import Field, Schema
+from scsi_jax.spaces.axes import guess_axes, is_channel_first, to_channels_last
+from scsi_jax.spaces.sizes import is_long_recording
+from scsi_jax.spaces.space import Space
 
 _Y = "The observations"
+_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS = 1000, 2**22
 _BARS = {"std", "covariance", "minus", "plus", "limit"}
 
 
@@ -115,11 +124,12 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
 def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
     used = [name for value in given for name in facts.column_names(value)]
     signal = table.without(used).matched(schema.columns, schema.units)
-    if signal.shape[1:] != schema.shape:
-        wanted = ", ".join(map(str, ("N", *schema.shape)))
+    if signal.shape[1:] != schema.given_shape:
+        wanted = ", ".join(map(str, ("N", *schema.given_shape)))
+        channels = "second" if is_channel_first(schema.axes) else "last"
         raise InputError(
             f"{_Y} have shape {signal.shape}, but the model needs ({wanted}): examples along the "
-            "first axis, channels along the last. For one example, give y[None]."
+            f"first axis, channels along the {channels}. For one example, give y[None]."
         )
     return signal
 
@@ -155,7 +165,8 @@ def first_rows(outline: Schema, table: io.Table, known: Any) -> Batch:
         field.name: np.asarray(told[field.name][rows], field.dtype).reshape(len(rows), *field.shape)
         for field in outline.known
     }
-    return Batch(to_float(np.asarray(signal.values[rows])), known=outline.as_known(arrays))
+    found = _channels_last(Batch(to_float(np.asarray(signal.values[rows])), known=arrays), outline)
+    return found._replace(known=outline.as_known(found.known))
 
 
 def read_observations(
@@ -184,7 +195,35 @@ def read_observations(
         ),
         weight=facts.read_weights(facts.read_facts(weights, "weights", table, len(table))),
     )
-    return Observations(stored, schema, signal)
+    observations = Observations(_channels_last(stored, schema), schema, signal)
+    if schema.axes is None:
+        observations.schema = dataclasses.replace(schema, axes=_guessed_axes(observations))
+    return observations
+
+
+def _channels_last(stored: Batch, schema: Schema) -> Batch:
+    """``y``, and each mask, latent and error bar that has as many axes."""
+    if not is_channel_first(schema.axes):
+        return stored
+
+    def moved(values: Any) -> Any:
+        if len(values.shape) != len(stored.y.shape):
+            return values
+        return mapped(values, lambda block: to_channels_last(block, schema.axes))
+
+    known = stored.known
+    return jax.tree.map(moved, stored._replace(known=None))._replace(
+        known=jax.tree.map(moved, known) if schema.error_bars else known
+    )
+
+
+def _guessed_axes(observations: Observations) -> str:
+    """From the shape, or where that may be a line or a wide table, from some of the rows."""
+    shape = observations.schema.shape
+    if len(Space(shape).grid) != 1 or is_long_recording(shape, len(observations)):
+        return guess_axes(shape)
+    some = observations.spread(min(_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS // math.prod(shape) + 1))
+    return guess_axes(shape, np.delete(some.all().y, find_outliers(some).rows, axis=0))
 
 
 def read_conditions(

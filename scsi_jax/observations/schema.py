@@ -16,9 +16,11 @@ from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch, named, pack
 from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.errors import InputError
+from scsi_jax.spaces.axes import is_channel_first
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.sizes import on_grid
+from scsi_jax.spaces.space import Space
 
 _TRIALS = 2, 64
 _SIGNAL_SHAPE = "the shape of a clean example as signal_shape= or --config.data.signal_shape"
@@ -38,7 +40,7 @@ class Schema:
     """The parts of a `Batch`, for one observation.
 
     Attributes:
-        shape: That of ``y``.
+        shape: That of ``y``, with any channels last.
         latents: What the channel draws and returns, but for the mask.
         mask: The shape of the mask, if the channel ends in one.
         known: The facts that the simulator is given.
@@ -49,6 +51,7 @@ class Schema:
         units: Their units.
         sources: The columns of that table that gave ``latents``, ``known`` or ``covariates``.
         bars_mark_gaps: Whether only an infinite error bar makes the channel hide a value.
+        axes: Those of ``y`` in the user's order, once they were given or guessed.
     """
 
     shape: Shape
@@ -62,6 +65,17 @@ class Schema:
     units: tuple[str, ...] | None = None
     sources: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
     bars_mark_gaps: bool = False
+    axes: str | None = None
+
+    @property
+    def given_shape(self) -> Shape:
+        """That of ``y`` in the user's order."""
+        return (self.shape[-1], *self.shape[:-1]) if is_channel_first(self.axes) else self.shape
+
+    @property
+    def space(self) -> Space:
+        """That of ``y``, with any channels last."""
+        return Space(self.given_shape, self.axes, self.columns, self.units).channels_last()
 
     @property
     def masked(self) -> bool:
@@ -78,10 +92,10 @@ class Schema:
 
     def for_signals(self, shape: Shape) -> "Schema":
         """That of clean examples, each with the facts of its row."""
-        names = (self.columns, self.units) if shape == self.shape else (None, None)
-        return dataclasses.replace(
-            self, shape=shape, latents=(), mask=None, columns=names[0], units=names[1]
-        )
+        clean = dataclasses.replace(self, latents=(), mask=None)
+        if shape == self.shape:
+            return clean
+        return dataclasses.replace(clean, shape=shape, columns=None, units=None, axes=None)
 
     def resized(self, shape: Shape) -> "Schema":
         """That of observations of another height and width, with facts for each pixel to match."""
@@ -173,7 +187,9 @@ def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = N
         raise InputError("A channel's latent must be None, an array, or a tuple or dict of them.")
     latents = tuple(Field(name, a.shape[1:], a.dtype.name) for name, a in batch.latents.items())
     mask = None if batch.mask is None else batch.mask.shape[1:]
-    return dataclasses.replace(facts, shape=batch.y.shape[1:], latents=latents, mask=mask)
+    shape = batch.y.shape[1:]
+    axes = facts.axes if shape == facts.shape else None
+    return dataclasses.replace(facts, shape=shape, latents=latents, mask=mask, axes=axes)
 
 
 def _meet(channel: Channel, shape: Shape, bounds: Bounds | None, real: Batch) -> None:

@@ -45,3 +45,24 @@ def read_axes(axes: Any, shape: Shape | None = None) -> str:
             "axes. The first axis of y counts the examples, so for a single one give y[None]."
         )
     return letters
+
+
+def is_channel_first(axes: str | None) -> bool:
+    """Whether the axes need moving. Methods and built-in channels work with ``C`` last."""
+    return axes is not None and axes[0] == "C" != axes[-1]
+
+
+def to_channels_last(values: Any, axes: str | None) -> Any:
+    """From an array of NumPy or JAX whose last axes are ``axes``."""
+    if not (axes and is_channel_first(axes)):
+        return values
+    first = values.ndim - len(axes)
+    return values.transpose(*range(first), *range(first + 1, values.ndim), first)
+
+
+def from_channels_last(values: Any, axes: str | None) -> Any:
+    """The inverse of `to_channels_last`."""
+    if not (axes and is_channel_first(axes)):
+        return values
+    first = values.ndim - len(axes)
+    return values.transpose(*range(first), values.ndim - 1, *range(first, values.ndim - 1))

@@ -6,7 +6,8 @@ from scsi_jax import io
 from scsi_jax.spaces.shapes import Shape, grid_shape, is_image, with_channel_axis
 
 _SMALLEST_SIDE, _SHORTEST_SIGNAL = 48, 4096
-_LARGE = 512**2
+_MIDDLING, _LARGE = 128**2, 512**2
+_FEWEST_FOR_A_TABLE, _FEW = 10, 100
 
 
 def is_frame(shape: Shape) -> bool:
@@ -18,6 +19,12 @@ def is_frame(shape: Shape) -> bool:
 def is_large_frame(shape: Shape) -> bool:
     """Whether it is also too large for a network to be trained on it whole."""
     return is_frame(shape) and math.prod(grid_shape(shape)) >= _LARGE
+
+
+def is_long_recording(shape: Shape, count: int) -> bool:
+    """Whether lines are so long and so few that they cannot be the rows of a table."""
+    is_middling = count <= _FEW and math.prod(grid_shape(shape)) >= _MIDDLING
+    return is_frame(shape) and (count < _FEWEST_FOR_A_TABLE or is_middling or is_large_frame(shape))
 
 
 def on_grid(fact: Shape, shape: Shape) -> bool:

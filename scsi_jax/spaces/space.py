@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.spaces.axes import guess_axes, read_axes
+from scsi_jax.spaces.axes import guess_axes, is_channel_first, read_axes, to_channels_last
 from scsi_jax.spaces.bounds import Bounds, read_bounds
 from scsi_jax.spaces.shapes import Shape
 
@@ -77,6 +77,17 @@ class Space:
     def clip(self, x: np.ndarray) -> np.ndarray:
         """Examples with each value moved inside the bounds."""
         return x if self.bounds is None else self.bounds.clip(x)
+
+    def channels_last(self) -> "Space":
+        """The same with ``C`` as the last axis, which is how a method sees it."""
+        if not is_channel_first(self.axes):
+            return self
+        bounds = self.bounds and [
+            to_channels_last(np.array(side, ndmin=len(self.shape)), self.axes)
+            for side in self.bounds
+        ]
+        shape, axes = (*self.grid, self.channels), self.axes[1:] + "C"
+        return Space(shape, axes, self.columns, self.units, bounds)
 
     def to_json(self) -> dict[str, Any]:
         """Plain values, for `from_json`."""

@@ -1,67 +1,77 @@
-"""A function of small windows, applied to a grid of any size."""
+"""Overlap-add: a function of small windows, applied to a grid of any size."""
 
 import functools
 import itertools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from scsi_jax.spaces.shapes import Shape
 
 Window = tuple[slice, ...]
 
+ALIGNED = 16  # Windows begin at multiples of this where they can, as the blocks of a JPEG do.
+
+
+class Tile(NamedTuple):
+    """A window, and its weights along each axis. Those of all tiles sum to 1 at each place."""
+
+    window: Window
+    weights: tuple[np.ndarray, ...]
+
+
+def starts(length: int, side: int, step: int) -> Int[np.ndarray, " windows"]:
+    """Where windows begin that are ``step`` apart. The last is moved back to end with the axis."""
+    return np.r_[0 : length - side : step, length - side]
+
 
 def _along(length: int, side: int, margin: int, fade: float) -> list[tuple[slice, np.ndarray]]:
-    """Windows that reach both ends of an axis, with weights that sum to 1 at each place."""
     if length <= side:
         return [(slice(0, length), np.ones(length))]
-    step = side - 2 * margin
-    starts = [min(i * step, length - side) for i in range(math.ceil((length - side) / step) + 1)]
-    cuts = [-np.inf, *((a + side + b) / 2 for a, b in itertools.pairwise(starts)), np.inf]
+    firsts = starts(length, side, side - 2 * margin).tolist()
+    cuts = [-np.inf, *((a + side + b) / 2 for a, b in itertools.pairwise(firsts)), np.inf]
 
     def beyond(cut: float, start: int) -> np.ndarray:
         return np.clip((start + np.arange(side) + 0.5 - cut) / max(fade, 1e-6) + 0.5, 0, 1)
 
     return [
         (slice(start, start + side), beyond(before, start) - beyond(after, start))
-        for start, (before, after) in zip(starts, itertools.pairwise(cuts), strict=True)
+        for start, (before, after) in zip(firsts, itertools.pairwise(cuts), strict=True)
     ]
 
 
-def windows(
-    grid: Shape, tile: Shape, margin: int, fade: float
-) -> list[tuple[Window, tuple[np.ndarray, ...]]]:
-    """Windows of one size, each with its weights along each axis.
-
-    A window at the grid's border ends there, so that it sees the border as it is.
+def tiles(grid: Shape, size: Shape, margin: int = 0, fade: float = 0) -> list[Tile]:
+    """Cover a grid. A tile at its border ends there, so that it sees the border as it is.
 
     Args:
         grid: What to cover.
-        tile: The largest window.
-        margin: Half of the least overlap of two windows.
+        size: That of each tile, along the axes on which the grid is longer.
+        margin: Half of the least overlap of two tiles.
         fade: The width over which one gives way to the next, at most ``2 * margin``.
     """
-    axes = [_along(length, side, margin, fade) for length, side in zip(grid, tile, strict=True)]
-    return [tuple(zip(*parts, strict=True)) for parts in itertools.product(*axes)]  # type: ignore[misc]
+    axes = [_along(length, side, margin, fade) for length, side in zip(grid, size, strict=True)]
+    return [Tile(*zip(*parts, strict=True)) for parts in itertools.product(*axes)]
 
 
-def weight_of(weights: tuple[np.ndarray, ...]) -> Float[np.ndarray, "*tile"]:
-    return functools.reduce(np.multiply.outer, weights)
+def blend(
+    places: list[Tile], parts: Iterable[Float[np.ndarray, "outputs *tile"]], grid: Shape
+) -> Float[np.ndarray, "outputs *grid"]:
+    """The results for each tile, faded into one another. One is held at a time."""
+    whole = np.zeros(0)
+    for (window, weights), part in zip(places, parts, strict=False):
+        whole = whole if whole.size else np.zeros((len(part), *grid), part.dtype)
+        whole[:, *window] += functools.reduce(np.multiply.outer, weights) * np.asarray(part)
+    return whole
 
 
 def tiled(
     function: Callable[[Window], Float[np.ndarray, "outputs *tile"]],
     grid: Shape,
-    tile: Shape,
+    size: Shape,
     margin: int,
 ) -> Float[np.ndarray, "outputs *grid"]:
-    """The results for overlapping windows, faded into one another."""
-    whole = None
-    for window, weights in windows(grid, tile, margin, margin):
-        part = np.asarray(function(window))
-        whole = np.zeros((len(part), *grid), np.float32) if whole is None else whole
-        whole[:, *window] += weight_of(weights) * part
-    assert whole is not None
-    return whole
+    """Apply a function to overlapping `tiles`, and `blend` its results."""
+    places = tiles(grid, size, margin, fade=margin)
+    return blend(places, (function(place.window) for place in places), grid)

@@ -9,36 +9,35 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw
 from scsi_jax.errors import InputError
+from scsi_jax.spaces.precision import exceeds_float32
 from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis
 
-# Float32 resolves a spread of this share of the mean into about a hundred levels.
-_FINEST_RELATIVE_SPREAD = 1e-5
-_FINEST_SPREAD_IN_RESULTS = 1e-3
+_FEWEST_STEPS = 100  # of float32 across the spread, under which a channel flattens the data
 
 
 class Units(NamedTuple):
-    """The map between a quantity and its standardised form, in float64."""
+    """The map ``x = shift + scale * standard``, in float64 for NumPy and traceable by JAX."""
 
     shift: Float[np.ndarray, "..."]
     scale: Float[np.ndarray, "..."]
 
-    def standardise(self, values: np.ndarray) -> Float[np.ndarray, "..."]:
-        return ((values - self.shift) / self.scale).astype(np.float32)
+    def standardise(self, values: Any, dtype: Any = np.float32) -> Any:
+        """From the user's units. With ``dtype=None`` nothing is rounded."""
+        standard = (values - self.shift) / self.scale
+        return standard if dtype is None else standard.astype(dtype)
 
-    def unstandardise(self, values: np.ndarray) -> Float[np.ndarray, "..."]:
+    def unstandardise(self, values: Any) -> Any:
+        """To the user's units."""
         return values * self.scale + self.shift
 
-    def single(self) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
-        """The shift and the scale in float32."""
-        return self.shift.astype(np.float32), self.scale.astype(np.float32)
+    def single(self) -> "Units":
+        """The same map in float32, for compiled code."""
+        return Units(self.shift.astype(np.float32), self.scale.astype(np.float32))
 
     @property
     def dtype(self) -> type:
         """The narrowest type in which values of this mean and spread keep their detail."""
-        limits = np.finfo(np.float32)
-        fine = self.scale < _FINEST_SPREAD_IN_RESULTS * np.abs(self.shift)
-        beyond = (self.scale < 1e4 * limits.tiny) | (self.scale > 1e-4 * limits.max)
-        return np.float64 if np.any(fine | beyond) else np.float32
+        return np.float64 if exceeds_float32(*self).any() else np.float32
 
 
 def measure_units(sample: Float[np.ndarray, "n *signal"], per_value: bool) -> Units:
@@ -105,21 +104,18 @@ def standardised(channel: Channel, units: Units, observed: Units | None = None) 
     """The channel on standardised values. ``y`` has the signal's units, or ``observed``."""
     if in_units := channel.runner.in_units:
         return in_units(*units, *(observed or ()))
-    (shift, scale), (y_shift, y_scale) = units.single(), (observed or units).single()
+    of_x, of_y = units.single(), (observed or units).single()
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"], *known: Any) -> Batch:
-        batch = channel.runner.draw_given(key, x * scale + shift, *known)
-        return batch._replace(y=((batch.y - y_shift) / y_scale).astype(x.dtype))
+        batch = channel.runner.draw_given(key, of_x.unstandardise(x), *known)
+        return batch._replace(y=of_y.standardise(batch.y, x.dtype))
 
     return draw
 
 
 def require_resolvable(channel: Channel, units: Units) -> None:
     """Refuse data that a channel computing in float32 would flatten."""
-    limits = np.finfo(np.float32)
-    fine = units.scale < _FINEST_RELATIVE_SPREAD * np.abs(units.shift)
-    beyond = (units.scale < 1e4 * limits.tiny) | (units.scale > 1e-4 * limits.max)
-    if np.any(bad := fine | beyond) and not channel.runner.in_units:
+    if np.any(bad := exceeds_float32(*units, steps=_FEWEST_STEPS)) and not channel.runner.in_units:
         at = np.argmax(bad)
         raise InputError(
             f"Values near {units.shift.flat[at]:.9g} with a spread of {units.scale.flat[at]:.3g} "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
-from scsi_jax.methods.patches.patches import Plane
+from scsi_jax.methods.patches.layout import Plane
 
 
 def _blur(x: Plane, kernel: Float[Array, "down across"]) -> Plane:

@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from scsi_jax.compiling import jit_precise
-from scsi_jax.methods.patches import groups, mixture, patches
+from scsi_jax.methods.patches import layout as patches
+from scsi_jax.methods.patches import mixture
+from scsi_jax.methods.patches import nonlocal_bayes as groups
 from scsi_jax.methods.patches.inpainting import Inpainter
+from scsi_jax.methods.patches.layout import Layout, Plane
 from scsi_jax.methods.patches.mixture import Filters, Mixture
-from scsi_jax.methods.patches.patches import Layout, Plane
 
 _BLOCK = 1024  # patches at once
 _MOVE = 0.6  # how far a mixture of larger patches moves the estimate towards its own

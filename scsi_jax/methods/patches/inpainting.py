@@ -13,8 +13,9 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.methods.patches.mixture import Mixture
-from scsi_jax.methods.patches.patches import Layout
+from scsi_jax.spaces.tiles import starts
 
 Plane = Float[np.ndarray, "height width"]
 
@@ -79,11 +80,7 @@ class Inpainter(NamedTuple):
         shape, stride = self.layout
         if not np.isnan(y).any() or np.any(np.less(y.shape, shape)):
             return filled(y)
-        starts = (
-            np.r_[0 : n - side : step, n - side]
-            for n, side, step in zip(y.shape, shape, stride, strict=True)
-        )
-        corners = np.ix_(*starts)
+        corners = np.ix_(*map(starts, y.shape, shape, stride))
         places = sliding_window_view(np.arange(y.size).reshape(y.shape), shape)[corners]
         places, is_missing = places.reshape(-1, self.layout.pixels), np.isnan(y)
         places = places[is_missing.ravel()[places].any(1)]

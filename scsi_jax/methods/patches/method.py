@@ -21,11 +21,11 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows
+from scsi_jax.methods.patches.crops import Corners, Sheets, patches_at, read_sheets
 from scsi_jax.methods.patches.denoising import plan_for
 from scsi_jax.methods.patches.inpainting import filled
-from scsi_jax.methods.patches.law import ConstantLaw, FrameLaw, Law
 from scsi_jax.methods.patches.model import Frames, brightness
-from scsi_jax.methods.patches.regions import Corners, Sheets, patches_at, read_sheets
+from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
 from scsi_jax.methods.problem import MOST_HELD_OUT, Problem
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, schema_of

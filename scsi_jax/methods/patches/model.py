@@ -19,10 +19,10 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict
 from scsi_jax.errors import require_seed, warn
-from scsi_jax.methods.patches import doubts
+from scsi_jax.methods.patches import noise_check as doubts
+from scsi_jax.methods.patches.crops import MARK_GAPS, Sheets, name_pixel, patches_at, read_sheets
 from scsi_jax.methods.patches.inpainting import Plane
-from scsi_jax.methods.patches.law import ConstantLaw, FrameLaw, Law
-from scsi_jax.methods.patches.regions import MARK_GAPS, Sheets, name_pixel, patches_at, read_sheets
+from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
 from scsi_jax.model import Covariates, Examples, Model, Seed
 from scsi_jax.observations.arrays import gather, with_progress
 from scsi_jax.observations.observations import Observations

@@ -34,8 +34,8 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.tiles import as_examples, in_tiles
 from scsi_jax.spaces.shapes import Shape, is_image
-from scsi_jax.spaces.tiling import as_examples, in_tiles
 from scsi_jax.spaces.units import robust_units
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive

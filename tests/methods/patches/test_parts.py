@@ -9,12 +9,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
-from scsi_jax.methods.patches import mixture, patches
+from scsi_jax.methods.patches import layout as patches
+from scsi_jax.methods.patches import mixture
+from scsi_jax.methods.patches.crops import patches_at, read_sheets
 from scsi_jax.methods.patches.deblurring import deblur
-from scsi_jax.methods.patches.patches import Layout
-from scsi_jax.methods.patches.regions import patches_at, read_sheets
+from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.observations.reading import read_examples
-from scsi_jax.spaces.tiles import tiled, weight_of, windows
+from scsi_jax.spaces.tiles import tiled, tiles
 
 pytestmark = pytest.mark.brief
 
@@ -22,10 +23,10 @@ pytestmark = pytest.mark.brief
 @given(st.integers(1, 200), st.integers(1, 200), st.sampled_from([0, 5, 16]))
 def test_the_weights_of_windows_sum_to_one(height, width, fade):
     total = np.zeros((height, width))
-    for window, weights in windows((height, width), (32, 40), 8, fade):
+    for window, weights in tiles((height, width), (32, 40), 8, fade):
         assert total[window].shape == (min(height, 32), min(width, 40))
-        assert weight_of(weights).min() >= 0
-        total[window] += weight_of(weights)
+        assert np.outer(*weights).min() >= 0
+        total[window] += np.outer(*weights)
     assert_allclose(total, 1)
 
 

@@ -12,7 +12,7 @@ from scsi_jax import channels
 from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.methods.patches import mixture
 from scsi_jax.methods.patches.inpainting import Inpainter
-from scsi_jax.methods.patches.patches import Layout
+from scsi_jax.methods.patches.layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 

@@ -9,7 +9,7 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.core.batch import Batch
 from scsi_jax.observations.schema import Schema
-from scsi_jax.spaces.tiling import in_tiles
+from scsi_jax.observations.tiles import in_tiles
 
 pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
 SMALL = {"network.width": 8, "network.depth": 1, "train.batch_size": 8, "train.crop": 16}

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.channels.identification.response import Response
-from scsi_jax.methods.patches import patches
-from scsi_jax.methods.patches.patches import Layout
-from scsi_jax.methods.patches.regions import Sheets, patches_at
+from scsi_jax.methods.patches import layout as patches
+from scsi_jax.methods.patches.crops import Sheets, patches_at
+from scsi_jax.methods.patches.layout import Layout
 
 _MOST_PATCHES = 20_000
 _FEWEST_PATCHES, _MOST_EXCESS = 200, 1.25

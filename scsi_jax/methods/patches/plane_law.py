@@ -12,11 +12,11 @@ from scipy import ndimage
 
 from scsi_jax.channels.identification.response import Response
 from scsi_jax.methods.patches import mixture
+from scsi_jax.methods.patches.crops import Sheets, patches_at
 from scsi_jax.methods.patches.deblurring import deblur
 from scsi_jax.methods.patches.denoising import Denoiser, Scale, plan_for
 from scsi_jax.methods.patches.inpainting import Plane, filled
 from scsi_jax.methods.patches.mixture import Mixture
-from scsi_jax.methods.patches.regions import Sheets, patches_at
 from scsi_jax.spaces.tiles import Window, tiled
 
 _PIXELS_PER_COMPONENT = 2000

@@ -15,12 +15,11 @@ from scsi_jax.errors import warn
 from scsi_jax.io.options import listing
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import Shape, grid_shape
-from scsi_jax.spaces.tiles import windows
+from scsi_jax.spaces.tiles import ALIGNED, tiles
 
 Corners = Int[np.ndarray, "patches 3"]
 """The sheet, the row and the column at which each patch begins."""
 
-ALIGNED = 16  # windows begin at multiples of this, as the blocks of a JPEG do
 MARK_GAPS = (
     "To have them filled, write NaN there, and end the channel in channels.random_mask or set "
     "channel.missing."
@@ -91,7 +90,7 @@ def read_sheets(observations: Observations, share: float, cell: int = 0) -> Shee
     rng, grid = np.random.RandomState(0), (1, *grid_shape(observations.schema.shape))[-2:]
     largest = _SHEET[grid[0] > 1]
     grid = tuple(n if n <= side else n - n % ALIGNED for n, side in zip(grid, largest, strict=True))
-    places = [window for window, _ in windows(grid, largest, 0, 0)]
+    places = [tile.window for tile in tiles(grid, largest)]
     size = math.prod(part.stop - part.start for part in places[0])
     count = len(observations) * len(places)
     frames, parts = np.divmod(_spread(rng, count, _MOST_PIXELS // size), len(places))

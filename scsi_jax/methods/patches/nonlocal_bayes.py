@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int
 
-from scsi_jax.methods.patches.patches import Layout, Plane
+from scsi_jax.methods.patches.layout import Layout, Plane
 
 _MEMBERS = 64
 # The first estimate is a mean, and so varies less than clean patches do.
