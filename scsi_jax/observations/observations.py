@@ -17,7 +17,7 @@ from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows, select
 from scsi_jax.observations import gaps
 from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
-from scsi_jax.observations.order import shuffled_rows, weighted_rows
+from scsi_jax.observations.order import shuffled_rows, stratified_rows, weighted_rows
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.survey import Survey, require_usable
 from scsi_jax.spaces.axes import is_channel_first
@@ -188,13 +188,15 @@ class Observations:
         chance = weight / np.quantile(weight[weight > 0], _FULL_WEIGHT)
         return self.selected(np.flatnonzero(np.random.default_rng(seed).random(len(self)) < chance))
 
+    def held_out_rows(self, count: int) -> Int[np.ndarray, " count"]:
+        """One at random from each stretch of rows. They are the same for every seed."""
+        return stratified_rows(np.random.RandomState(0), len(self), count)
+
     def split(self, count: int) -> tuple["Observations", "Observations | None"]:
-        """All but ``count`` observations, and those: one at random from each stretch of rows."""
+        """All but ``count`` observations, and those: the `held_out_rows`."""
         if not count:
             return self, None
-        edges = np.arange(count + 1) * len(self) // count
-        # Unlike a Generator, a RandomState gives the same stream in every version of NumPy.
-        held = np.random.RandomState(0).randint(edges[:-1], edges[1:])
+        held = self.held_out_rows(count)
         kept_before = held - np.arange(count)
 
         def without_held(values: Any) -> LazyRows:

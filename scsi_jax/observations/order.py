@@ -35,6 +35,16 @@ def shuffled_rows(seed: int, size: int, start: int, count: int) -> Int[np.ndarra
     return rows.astype(np.int64)
 
 
+def stratified_rows(rng: np.random.RandomState, size: int, most: int) -> Int[np.ndarray, " rows"]:
+    """One at random from each of up to ``most`` equal stretches of ``range(size)``.
+
+    Unlike a Generator, a RandomState gives the same stream in every version of NumPy.
+    """
+    count = min(most, size)
+    edges = np.arange(count + 1) * size // max(count, 1)
+    return rng.randint(edges[:-1], edges[1:])
+
+
 def weighted_rows(
     seed: int, cumulative: Float[np.ndarray, " size"], start: int, count: int
 ) -> Int[np.ndarray, " count"]:
