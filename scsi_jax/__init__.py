@@ -11,7 +11,7 @@ from scsi_jax._released import Redirect
 
 if TYPE_CHECKING:
     from scsi_jax import channels, core, methods, plots
-    from scsi_jax.channels.simulators.observing import observe
+    from scsi_jax.channels.observing import observe
     from scsi_jax.choosing.choice import Choice
     from scsi_jax.choosing.search import choose
     from scsi_jax.core.channel import Channel, Observation
@@ -74,7 +74,7 @@ _HOMES = {
     "fit_generator": "methods.scsi.generator",
     "fit_posterior": "methods.scsi.model",
     "load": "loading",
-    "observe": "channels.simulators.observing",
+    "observe": "channels.observing",
     "read": "io",
     "write": "io",
 }

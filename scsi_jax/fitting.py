@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from scsi_jax import report
-from scsi_jax.channels.identification.sameness import examine
+from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import about_failures
 from scsi_jax.core.channel import Channel

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from scsi_jax.channels.identification.sameness import require_same_noise
-from scsi_jax.channels.simulators.fingerprint import has_user_code
+from scsi_jax.channels.identification.compatibility import require_same_noise
+from scsi_jax.channels.identification.fingerprint import has_user_code
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError

@@ -1,13 +1,13 @@
 """Corruptions. Each factory adds only its own: blur plus noise is a `chain`."""
 
-from scsi_jax.channels.bars import error_bars, limits
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
+from scsi_jax.channels.calibration.photon_transfer import estimate_camera_noise
 from scsi_jax.channels.camera import camera_noise
-from scsi_jax.channels.camera_fit import estimate_camera_noise
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
 from scsi_jax.channels.masks import block_mask, random_mask
+from scsi_jax.channels.measurement_errors import error_bars, limits
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
 from scsi_jax.channels.pairs import from_pairs
 from scsi_jax.channels.point_spread import psf

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from scsi_jax.channels.checks import require_scalar
+from scsi_jax.channels.deconvolution import correlate, fitted_inverse, fixed_inverse
 from scsi_jax.channels.registry import built_in
-from scsi_jax.channels.smearing import correlate, fitted_inverse, fixed_inverse
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure

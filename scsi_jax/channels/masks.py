@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from scsi_jax.channels.checks import require_scalar
-from scsi_jax.channels.filling import embed_interpolated, embed_noise, interpolate_gaps
+from scsi_jax.channels.inpainting import embed_interpolated, embed_noise, interpolate_gaps
 from scsi_jax.channels.noise import pointwise
 from scsi_jax.channels.registry import built_in
 from scsi_jax.core.batch import Batch

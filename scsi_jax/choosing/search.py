@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax import io
-from scsi_jax.channels.identification.sameness import check_seeding
+from scsi_jax.channels.identification.compatibility import check_seeding
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import locate
 from scsi_jax.choosing.choice import Choice, Score, is_number, label, pick

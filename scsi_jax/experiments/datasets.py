@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 
 from scsi_jax import io
 from scsi_jax.channels.simulators.known import require_known
-from scsi_jax.channels.simulators.probe import probe, raise_if_failed
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.simulators.validation import probe, raise_if_failed
 from scsi_jax.config.loading import read_bounds
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 
 from scsi_jax.channels.camera import in_fractions
+from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.registry import describe
-from scsi_jax.channels.simulators.fingerprint import Fingerprint
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel

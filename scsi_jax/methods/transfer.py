@@ -7,8 +7,8 @@ import numpy as np
 
 from scsi_jax import io
 from scsi_jax.arrays import is_mapping
-from scsi_jax.channels.identification.sameness import examine
-from scsi_jax.channels.simulators.fingerprint import Fingerprint
+from scsi_jax.channels.identification.compatibility import examine
+from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from scsi_jax.channels.bars import as_bars
+from scsi_jax.channels.measurement_errors import as_bars
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.shapes import has_channel_axis

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from scsi_jax.channels.simulators.fingerprint import Fingerprint
+from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_non_negative, warn

@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data
 
 from scsi_jax import channels as c
-from scsi_jax.channels import smearing
+from scsi_jax.channels import deconvolution
 
 pytestmark = pytest.mark.brief
 
@@ -67,8 +67,8 @@ def test_guess_undoes_much_of_motion_blur_in_standardised_units(run, photographs
 
 def test_the_fitted_inverse_converges_to_the_least_squares_solution(rng, monkeypatch):
     """The unknowns are the image and a rim, which no step ties to it."""
-    monkeypatch.setattr(smearing, "_ITERATIONS", 200)
-    monkeypatch.setattr(smearing, "_LEAST_SMOOTHNESS", 0.09)
+    monkeypatch.setattr(deconvolution, "_ITERATIONS", 200)
+    monkeypatch.setattr(deconvolution, "_LEAST_SMOOTHNESS", 0.09)
     y, basis = rng.random((6, 7, 2)), np.eye(72).reshape(72, 8, 9)
     inside = np.pad(np.ones((6, 7)), 1)
     blur = ndimage.correlate(basis, KERNEL[None])[:, 1:-1, 1:-1].reshape(72, -1)
@@ -76,7 +76,7 @@ def test_the_fitted_inverse_converges_to_the_least_squares_solution(rng, monkeyp
     matrix = np.hstack([blur, *(0.3 * step for step in steps)]).T
     wanted = np.pad(y.reshape(42, 2), [(0, len(matrix) - 42), (0, 0)])
     expected = np.linalg.lstsq(matrix, wanted)[0].reshape(8, 9, 2)[1:-1, 1:-1]
-    found = jax.jit(lambda y: smearing.fitted_inverse(y, KERNEL, 0.0))(y)
+    found = jax.jit(lambda y: deconvolution.fitted_inverse(y, KERNEL, 0.0))(y)
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 

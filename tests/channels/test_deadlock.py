@@ -17,7 +17,7 @@ import jax, jax.numpy as jnp, numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from scsi_jax import channels as c
 from scsi_jax.core.channel import simulate_batch
-from scsi_jax.channels.simulators.probe import raise_if_failed
+from scsi_jax.channels.simulators.validation import raise_if_failed
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", devices)

@@ -13,9 +13,9 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.channels import Detected, chain, from_numpy, from_pairs, gaussian_noise
-from scsi_jax.channels.simulators.fingerprint import Design, Fingerprint
+from scsi_jax.channels.identification.fingerprint import Design, Fingerprint
+from scsi_jax.channels.identification.seeding import require_fresh_noise
 from scsi_jax.channels.simulators.plain import as_channel
-from scsi_jax.channels.simulators.seeding import require_fresh_noise
 
 pytestmark = pytest.mark.brief
 

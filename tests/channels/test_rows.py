@@ -10,8 +10,8 @@ import scsi_jax as scsi
 from scsi_jax import channels as c
 from scsi_jax.channels.simulators import as_channel
 from scsi_jax.channels.simulators.known import given_known, require_known, takes_known
-from scsi_jax.channels.simulators.probe import probe
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.simulators.validation import probe
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import simulate_batch
 

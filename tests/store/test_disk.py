@@ -19,7 +19,7 @@ import scsi_jax as scsi
 from scsi_jax import report
 from scsi_jax.channels import camera_noise, chain, from_numpy, gaussian_noise, random_mask
 from scsi_jax.channels.camera import in_fractions
-from scsi_jax.channels.identification.sameness import same_channel
+from scsi_jax.channels.identification.compatibility import same_channel
 from scsi_jax.channels.registry import describe
 from scsi_jax.experiments.comparisons import baselines
 from scsi_jax.experiments.comparisons.timing import remembered

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.filling import declared
+from scsi_jax.channels.inpainting import declared
 from scsi_jax.channels.simulators.known import ask_for_known
 from scsi_jax.channels.simulators.user_code import (
     as_batch,

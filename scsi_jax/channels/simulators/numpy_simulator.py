@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from scsi_jax.channels.filling import declared
+from scsi_jax.channels.inpainting import declared
 from scsi_jax.channels.simulators.calls import (
     Part,
     Request,

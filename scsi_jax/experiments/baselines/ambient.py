@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.channels.filling import interpolate
+from scsi_jax.channels.inpainting import interpolate
 from scsi_jax.channels.registry import describe
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.interpolants import per_example

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import stats
 
-from scsi_jax.channels.bars import as_bars, require_valid
+from scsi_jax.channels.measurement_errors import as_bars, require_valid
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.structure import Structure
 from scsi_jax.methods.mixture.gaussians import product

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from scsi_jax.channels.identification.sameness import examine
+from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed

@@ -12,7 +12,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from scsi_jax.channels.registry import rebuild
-from scsi_jax.channels.simulators.probe import raise_if_failed
+from scsi_jax.channels.simulators.validation import raise_if_failed
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scsi_jax.channels.simulators.probe import probe, raise_if_failed
+from scsi_jax.channels.simulators.validation import probe, raise_if_failed
 from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, draw_batch

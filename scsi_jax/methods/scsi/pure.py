@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from scsi_jax.channels.bars import as_bars
+from scsi_jax.channels.measurement_errors import as_bars
 from scsi_jax.core import edm
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.channel import Channel

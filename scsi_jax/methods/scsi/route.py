@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsi_jax.channels.identification.resemblance import likeness
+from scsi_jax.channels.identification.sensitivity import likeness
 from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError

@@ -7,7 +7,7 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.channels import from_numpy
-from scsi_jax.channels.identification.resemblance import likeness
+from scsi_jax.channels.identification.sensitivity import likeness
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi import budget
 from scsi_jax.methods.scsi.recipe import Recipe

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from scsi_jax.channels.simulators.probe import raise_if_failed
+from scsi_jax.channels.simulators.validation import raise_if_failed
 from scsi_jax.core import Info, State
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.training.job import Job

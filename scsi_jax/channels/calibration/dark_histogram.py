@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, optimize
 
-from scsi_jax.channels.noise_floor import SIZE, Blocks, Line, Spectrum
+from scsi_jax.channels.calibration.noise_level import SIZE, Blocks, Line, Spectrum
 
 Values = Float[np.ndarray, " n"]
 

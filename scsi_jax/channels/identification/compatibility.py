@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from scsi_jax.channels.camera import in_fractions
-from scsi_jax.channels.pairs import StoredPairs
-from scsi_jax.channels.registry import describe, rebuild
-from scsi_jax.channels.simulators.fingerprint import (
+from scsi_jax.channels.identification.fingerprint import (
     Design,
     Fingerprint,
     attempt,
     has_user_code,
     own_global_seeds,
 )
-from scsi_jax.channels.simulators.seeding import require_fresh_noise
+from scsi_jax.channels.identification.seeding import require_fresh_noise
+from scsi_jax.channels.pairs import StoredPairs
+from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture.additive import Additive

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage import data
 from skimage.restoration import inpaint_biharmonic
 
-from scsi_jax.channels.filling import interpolate, typical_error
+from scsi_jax.channels.inpainting import interpolate, typical_error
 
 pytestmark = pytest.mark.brief
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, Shaped
 
 from scsi_jax.arrays import as_real
+from scsi_jax.channels.identification.seeding import require_fresh_noise_on
 from scsi_jax.channels.simulators.known import as_rows, require_known
 from scsi_jax.channels.simulators.rows import exceeds_float32, simulate_rows
-from scsi_jax.channels.simulators.seeding import require_fresh_noise_on
 from scsi_jax.channels.simulators.user_code import SelectionError
 from scsi_jax.core import channel as core
 from scsi_jax.core.batch import Batch, Observation

@@ -7,13 +7,13 @@ import pytest
 
 from scsi_jax import channels as c
 from scsi_jax.channels.simulators.loading import load_simulator
-from scsi_jax.channels.simulators.probe import probe
+from scsi_jax.channels.simulators.validation import probe
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief
 
 X = np.random.default_rng(0).uniform(10, 11, (8, 3))
-HERE = r"test_probe.py:\d+"
+HERE = r"test_validation.py:\d+"
 
 
 def count(rng, x, gain):

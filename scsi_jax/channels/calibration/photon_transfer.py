@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scsi_jax.arrays import as_real, is_stored
-from scsi_jax.channels import dark_fit, noise_floor
+from scsi_jax.channels.calibration import dark_histogram, noise_level
+from scsi_jax.channels.calibration.dark_histogram import Converter, Sensor
+from scsi_jax.channels.calibration.noise_level import SIZE, Basis, Blocks, Floor, Line
 from scsi_jax.channels.camera import MOST_CORRELATION, Camera, camera_noise
-from scsi_jax.channels.dark_fit import Converter, Sensor
-from scsi_jax.channels.noise_floor import SIZE, Basis, Blocks, Floor, Line
 from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import Table, as_table
@@ -100,7 +100,7 @@ def _blocks(windows: Float[np.ndarray, "n ..."], margin: int, overlap: float) ->
     outside = (seen.sum(axes) - count)[kept]
     around = (np.nansum(windows, axes) - np.nansum(pixels, axes))[kept]
     around = np.where(outside > 0, around / np.maximum(outside, 1), np.nan)
-    return noise_floor.analyse(pixels[kept], around, overlap)
+    return noise_level.analyse(pixels[kept], around, overlap)
 
 
 def _unsaturated(blocks: Blocks, line: Line, converter: Converter) -> Blocks:
@@ -140,16 +140,16 @@ class _Fit(NamedTuple):
 
 def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.ndarray]:
     correlation = np.zeros(len(blocks.basis.orders))
-    line = noise_floor.fit_line(blocks, np.ones(SIZE))
+    line = noise_level.fit_line(blocks, np.ones(SIZE))
     blocks = _unsaturated(blocks, line, converter)
     for _ in range(3):
         spectrum = blocks.basis.spectrum(correlation)
-        line = noise_floor.fit_line(blocks, spectrum, line)
-        floor = noise_floor.measure_floor(blocks, spectrum, line)
-        correlation = noise_floor.fit_correlation(blocks.basis, floor)
+        line = noise_level.fit_line(blocks, spectrum, line)
+        floor = noise_level.measure_floor(blocks, spectrum, line)
+        correlation = noise_level.fit_correlation(blocks.basis, floor)
         correlation /= max(correlation.sum() / (0.9 * MOST_CORRELATION), 1)
     return (
-        noise_floor.fit_line(blocks, blocks.basis.spectrum(correlation), line),
+        noise_level.fit_line(blocks, blocks.basis.spectrum(correlation), line),
         floor,
         correlation,
     )
@@ -160,12 +160,14 @@ def _fit_colour(blocks: Blocks, converter: Converter, is_used: Bool[np.ndarray, 
     line, floor, correlation = _fit_floor(blocks.where(is_used), converter)
     line = line if is_used.all() else line._replace(floor=line.floor / 100)
     variance = float(line(np.median(blocks.level)))
-    best = dark_fit.steepened(blocks, line) if line.slope < 5 * line.slope_error else line
+    best = dark_histogram.steepened(blocks, line) if line.slope < 5 * line.slope_error else line
     if best.slope < 2 * best.slope_error:
         read_std = np.sqrt(max(variance - converter.step**2 / 12, 0))
         sensor = Sensor(0.0, read_std, float(np.nanmin(blocks.pixels)) - 3 * read_std)
     else:
-        sensor = dark_fit.fit_sensor(blocks, best, blocks.basis.spectrum(correlation), converter)
+        sensor = dark_histogram.fit_sensor(
+            blocks, best, blocks.basis.spectrum(correlation), converter
+        )
 
     doubts = _spectral_doubts(blocks.basis, floor, correlation)
     is_level = line.span**2 > 4 * variance and line.slope_error * line.span < 0.1 * variance

@@ -5,7 +5,7 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.channels import error_bars, from_pairs, limits
-from scsi_jax.channels.bars import as_bars, require_valid
+from scsi_jax.channels.measurement_errors import as_bars, require_valid
 from scsi_jax.channels.simulators.rows import simulate_rows
 
 pytestmark = pytest.mark.brief

@@ -16,13 +16,13 @@ import jax
 import numpy as np
 from scipy.stats import rankdata
 
-from scsi_jax.channels.simulators.calls import Simulated, take
-from scsi_jax.channels.simulators.fingerprint import (
+from scsi_jax.channels.identification.fingerprint import (
     Design,
     attempt,
     has_user_code,
     own_global_seeds,
 )
+from scsi_jax.channels.simulators.calls import Simulated, take
 from scsi_jax.channels.simulators.known import as_rows
 from scsi_jax.channels.simulators.user_code import is_library, name_of
 from scsi_jax.core.batch import Batch
