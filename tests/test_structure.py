@@ -50,7 +50,7 @@ def users_of(attribute):
 
 
 def test_there_is_one_regression_and_one_loop():
-    assert sorted(users_of("apply_updates")) == ["core.regression", "methods.mixture.population"]
+    assert sorted(users_of("apply_updates")) == ["core.regression", "methods.mixture.ascent"]
     assert users_of("advance") == ["methods.scsi.training.loop"]
 
 
