@@ -25,7 +25,7 @@ from scsi_jax.errors import (
     require_non_negative,
     require_positive,
 )
-from scsi_jax.io.columns import find
+from scsi_jax.io.columns.column import find
 from scsi_jax.io.options import listing, words
 from scsi_jax.spaces.sizes import for_fitting
 

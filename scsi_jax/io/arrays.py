@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.errors import InputError, require_real
-from scsi_jax.io import assembly, limits, results, roles
-from scsi_jax.io.columns import Column, as_cells, distinct_names, without
+from scsi_jax.io import assembly, limits, results
+from scsi_jax.io.columns import roles
+from scsi_jax.io.columns.column import Column, as_cells, distinct_names, without
 from scsi_jax.io.lazy import LazyRows, Rows, mapped
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table, named

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import flags, limits, roles, text
-from scsi_jax.io.columns import Column, as_cells, as_numbers, stack, without
+from scsi_jax.io import limits
+from scsi_jax.io.columns import censoring, parsing, roles
+from scsi_jax.io.columns.column import Column, as_cells, as_numbers, stack, without
+from scsi_jax.io.columns.units import split_name
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table, units_of
-from scsi_jax.io.units import split_name
 
 _SAMPLE = 1000
 
@@ -94,19 +95,19 @@ def _spells_numbers(column: Column, markers: Sequence[str], in_memory: bool) -> 
         return False
     cells = column.cells[:]
     present = (
-        c for c in map(str.strip, cells.tolist()) if c not in markers and not text.is_missing(c)
+        c for c in map(str.strip, cells.tolist()) if c not in markers and not parsing.is_missing(c)
     )
     sample = list(itertools.islice(present, _SAMPLE))
-    if not text.is_numeric(sample):
+    if not parsing.is_numeric(sample):
         return False
     if column.unit:
         return True
     if in_memory:
         return not all(cell.isdecimal() or not cell for cell in cells.tolist())
-    is_marked = any(cell.strip() and text.is_missing(cell.strip()) for cell in cells.tolist())
+    is_marked = any(cell.strip() and parsing.is_missing(cell.strip()) for cell in cells.tolist())
     has_fractions = any("." in cell for cell in sample)
-    return any(map(text.is_limit, cells.tolist())) or (
-        has_fractions and (is_marked or bool(markers) or not all(map(text.is_number, sample)))
+    return any(map(parsing.is_limit, cells.tolist())) or (
+        has_fractions and (is_marked or bool(markers) or not all(map(parsing.is_number, sample)))
     )
 
 
@@ -152,7 +153,7 @@ def assemble(
             name = f"{owner}_{column.name}" if repeats[column.name] > 1 else column.name
             column = column.replace(name=name, role="error", of=owner)
         fields[i] = _marked_missing(column, markers[i], draft.locate)
-    doubts = flags.apply(fields, chosen, source)
+    doubts = censoring.apply(fields, chosen, source)
 
     values = stack([fields[i] for i in signal], source)
     if type(values) is np.ndarray and values.shape[1:] == (len(signal),):
@@ -178,7 +179,7 @@ def assemble(
 
 
 def _marked_missing(column: Column, markers: Sequence[str], locate: Callable[[int], str]) -> Column:
-    if column.is_text and text.to_truths(column.cells[:_SAMPLE].ravel().tolist()) is None:
+    if column.is_text and parsing.to_truths(column.cells[:_SAMPLE].ravel().tolist()) is None:
         try:
             column = as_numbers(column, locate, markers)
         except InputError:  # It is raised again if the column is ever asked for as numbers.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from scsi_jax.errors import warn
-from scsi_jax.io.columns import as_cells
+from scsi_jax.io.columns.column import as_cells
 from scsi_jax.io.options import listing
 from scsi_jax.io.table import Table
 

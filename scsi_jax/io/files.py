@@ -14,28 +14,24 @@ import numpy as np
 
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError, UnwritableError
-from scsi_jax.io import (
-    arrays,
+from scsi_jax.io import arrays, escapes, limits, stacks, streams
+from scsi_jax.io.failures import reading
+from scsi_jax.io.formats import (
     catalogues,
     delimited,
-    escapes,
+    excel,
     fits,
     folders,
     hdf5,
-    images,
-    limits,
     matlab,
     npy,
-    packed,
     parquet,
+    pictures,
     sdss,
-    stacks,
-    tiff_output,
-    tiffs,
+    tiff,
+    tiff_writer,
     votable,
-    workbooks,
 )
-from scsi_jax.io.failures import reading
 from scsi_jax.io.options import DETECT, ReadOptions
 from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape
@@ -53,7 +49,7 @@ class _Format(NamedTuple):
 
 
 def _text(*suffixes: str) -> tuple[str, ...]:
-    return tuple(suffix + packing for suffix in suffixes for packing in ("", *packed.SUFFIXES))
+    return tuple(suffix + packing for suffix in suffixes for packing in ("", *streams.SUFFIXES))
 
 
 def _is_small(shape: Shape) -> bool:
@@ -69,8 +65,8 @@ _SMALL = f"up to {limits.PARSED_BYTES // 32:,} numbers"
 _ROWS = f"one row for each example, and {_SMALL}"
 _OTHER_TEXT = (".asc", ".ascii", ".data", ".list", ".lis", ".out", ".psv", ".ssv", ".cds", ".mag")
 _PICTURES = "grey or colour images"
-_FOLDER = _Format((), folders.read, images.write_folder, images.can_hold, _PICTURES)
-_TIFF = _Format(images.TIFF_SUFFIXES, tiffs.read, tiff_output.write, images.can_hold, "images")
+_FOLDER = _Format((), folders.read, pictures.write_folder, pictures.can_hold, _PICTURES)
+_TIFF = _Format(pictures.TIFF_SUFFIXES, tiff.read, tiff_writer.write, pictures.can_hold, "images")
 _FITS = _Format(
     (".fits", ".fit", ".fts"),
     fits.read,
@@ -143,14 +139,14 @@ _FORMATS = (
     ),
     _Format(
         (".xlsx",),
-        workbooks.read,
-        workbooks.write,
-        workbooks.can_hold,
+        excel.read,
+        excel.write,
+        excel.can_hold,
         "one row for each example, up to a million rows and 16,000 columns",
-        workbooks.library,
+        excel.library,
         forbidden=escapes.NOT_IN_XML,
     ),
-    _Format((".xlsm",), workbooks.read),
+    _Format((".xlsm",), excel.read),
     _Format(
         (".mat",),
         matlab.read,
@@ -170,15 +166,15 @@ _FORMATS = (
     _TIFF,
     _Format(
         (".png",),
-        images.read,
-        images.write_png,
-        lambda shape: shape[0] == 1 and images.can_hold(shape),
+        pictures.read,
+        pictures.write_png,
+        lambda shape: shape[0] == 1 and pictures.can_hold(shape),
         "one image (a name without a suffix gives a folder of them)",
     ),
     _Format(fits.SUFFIXES, fits.read),
-    _Format(images.SUFFIXES, images.read),
+    _Format(pictures.SUFFIXES, pictures.read),
 )
-_IMAGE_WRITERS = (tiff_output.write, images.write_png, images.write_folder)
+_IMAGE_WRITERS = (tiff_writer.write, pictures.write_png, pictures.write_folder)
 _KNOWN = ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .mat, .npy, .npz, .tif or .png"
 _INSTEAD = {
     (".xls", ".ods", ".xlsb", ".numbers"): "Save it as .xlsx or .csv",
@@ -387,7 +383,7 @@ def _as_source(
             like = dataclasses.replace(like, stack=stack)
     is_counted = found is _TIFF or (found is _FITS and not like.fields)
     if is_counted and (is_frames or like.full_scale != 1):
-        is_double = tiff_output.is_double(like) or (found is _FITS and fits.is_double(like))
+        is_double = tiff_writer.is_double(like) or (found is _FITS and fits.is_double(like))
         batches = (_in_counts(batch, like.full_scale, is_double) for batch in batches)
     return batches, shape, like
 

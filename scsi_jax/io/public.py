@@ -11,9 +11,10 @@ import numpy as np
 
 from scsi_jax.arrays import dense, is_sparse
 from scsi_jax.errors import InputError
-from scsi_jax.io import arrays, assembly, doubts, files, objects
-from scsi_jax.io.columns import Column
+from scsi_jax.io import arrays, assembly, files, value_checks
+from scsi_jax.io.columns.column import Column
 from scsi_jax.io.lazy import blocks
+from scsi_jax.io.memory import objects
 from scsi_jax.io.options import DETECT, ReadOptions, listing
 from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape
@@ -35,7 +36,7 @@ def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) ->
         InputError: If the file is missing, empty, damaged, ambiguous or past a limit.
     """
     table = _table(path, "The table", _options(columns=columns, missing=missing, **options))
-    for doubt in doubts.about_values(table):
+    for doubt in value_checks.about_values(table):
         warnings.warn(doubt, stacklevel=2)
     return table
 

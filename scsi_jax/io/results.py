@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.io.columns import Column, as_cells
+from scsi_jax.io.columns.column import Column, as_cells
+from scsi_jax.io.columns.units import is_unit
 from scsi_jax.io.table import Table
-from scsi_jax.io.units import is_unit
 from scsi_jax.spaces.shapes import Shape
 
 

@@ -12,11 +12,11 @@ from jaxtyping import Float, Int, Int8
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.io import stacks
-from scsi_jax.io.columns import Column, as_numbers, find, stack
+from scsi_jax.io.columns.column import Column, as_numbers, find, stack
+from scsi_jax.io.columns.roles import error_columns, is_inverse_variance, lower_and_upper
+from scsi_jax.io.columns.units import factor
 from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
-from scsi_jax.io.roles import error_columns, is_inverse_variance, lower_and_upper
-from scsi_jax.io.units import factor
 from scsi_jax.spaces.shapes import Shape, is_small
 
 ErrorBars = Float[np.ndarray, "n d"] | dict[str, np.ndarray]

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scsi_jax import io
 from scsi_jax.arrays import is_mapping
 from scsi_jax.errors import InputError
+from scsi_jax.io.columns.units import factor
 from scsi_jax.io.options import listing
-from scsi_jax.io.units import factor
 from scsi_jax.observations.schema import Field
 
 

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import lazy, limits, npy
+from scsi_jax.io import lazy, limits
 from scsi_jax.io.files import check_output, read, read_latents, write
+from scsi_jax.io.formats import npy
 from scsi_jax.io.options import ReadOptions
 
 BINARY = [".npy", ".npz", ".h5", ".fits"]

@@ -13,7 +13,8 @@ from PIL import Image
 
 from scsi_jax import io
 from scsi_jax.errors import InputError
-from scsi_jax.io import lazy, tiff_output
+from scsi_jax.io import lazy
+from scsi_jax.io.formats import tiff_writer
 
 SIZES = {"T": 2, "Z": 5, "C": 6, "Y": 9, "X": 11, "S": 3}
 
@@ -112,7 +113,7 @@ def test_an_imagej_hyperstack(tmp_path, monkeypatch, either_way, truncate, view)
     assert_allclose(in_counts(table), as_frames(array, "TZCYX"), rtol=1e-6)
     assert_allclose(in_counts(table.planes()), array.reshape(-1, 9, 11, 1), rtol=1e-6)
     if truncate:
-        monkeypatch.setattr(tiff_output, "_MOST_BYTES", 0)
+        monkeypatch.setattr(tiff_writer, "_MOST_BYTES", 0)
     write_halved(tmp_path / "b.tif", getattr(table, view)())
     with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
         assert_halved(tiff.asarray(), array)

@@ -8,8 +8,9 @@ import numpy as np
 from scsi_jax.errors import InputError, require_integer, require_memory
 from scsi_jax.experiments.data import synthetic, tfds
 from scsi_jax.experiments.data.resizing import shrink_all
-from scsi_jax.io import files, folders, npy, sdss
+from scsi_jax.io import files
 from scsi_jax.io.failures import reading
+from scsi_jax.io.formats import folders, npy, sdss
 from scsi_jax.io.lazy import Rows, load_if_small, select
 
 __all__ = ["load_clean"]

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.errors import require_integer
-from scsi_jax.io.sdss import LOG_WAVELENGTHS
+from scsi_jax.io.formats.sdss import LOG_WAVELENGTHS
 
 # A quasar's emission lines: rest wavelength in Å, height over the continuum, width in ln λ.
 _LYMAN_ALPHA = 1215.7

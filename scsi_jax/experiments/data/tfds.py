@@ -20,7 +20,7 @@ from PIL import Image
 from scsi_jax import internals
 from scsi_jax.errors import InputError
 from scsi_jax.experiments.data.resizing import shrink
-from scsi_jax.io import npy
+from scsi_jax.io.formats import npy
 from scsi_jax.store import atomic
 
 _REMEDY = "Set data.path to a folder with train.npy and test.npy, or with images."

@@ -1,0 +1,1 @@
+"""The columns of a table: their cells, units and roles, whichever format they came from."""

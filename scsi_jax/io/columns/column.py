@@ -1,0 +1,157 @@
+"""One column of a table, whichever its format, and how its cells become numbers."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Int8, Shaped
+
+from scsi_jax.errors import InputError
+from scsi_jax.io import limits
+from scsi_jax.io.columns import parsing
+from scsi_jax.io.columns.units import split_name
+from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped, select
+from scsi_jax.io.options import listing, setting
+
+Role = Literal["signal", "error", "limit", "id", "fact", "other"]
+
+LARGEST_EXACT_INTEGER = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column's cells, and what is known about them.
+
+    Attributes:
+        name: Its position from 1, if the table has no header.
+        cells: Numbers with NaN where one is missing, arrays of them, or text.
+        of: The name of the column whose errors or limit flags it holds.
+        limits: -1 where a cell is an upper limit and +1 where it is a lower one, if any is.
+        is_flagged: Another column holds the signs of its limits.
+        is_whole: The source held integers, whatever the type of the cells is now.
+        at: Its position in the object that it was taken from.
+    """
+
+    name: str
+    cells: Rows
+    unit: str = ""
+    role: Role = "other"
+    of: str = ""
+    limits: Int8[np.ndarray, " n"] | None = None
+    is_flagged: bool = False
+    is_whole: bool = False
+    at: int | None = None
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype.kind not in "biuf"
+
+    @property
+    def is_flat(self) -> bool:
+        return len(self.cells.shape) == 1
+
+    def replace(self, **changes: Any) -> "Column":
+        return dataclasses.replace(self, **changes)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        marks = None if self.limits is None else self.limits[rows]
+        return self.replace(cells=select(self.cells, rows), limits=marks)
+
+
+def as_cells(column: Any, where: object = "A column") -> Shaped[np.ndarray, "n ..."]:
+    """In memory, as native numbers or as text. A masked cell is NaN, or empty."""
+    # Astropy's Masked is no np.ma.MaskedArray, but has the same attribute.
+    mask = np.asarray(getattr(column, "mask", False))
+    cells = np.asarray(getattr(column, "unmasked", column))
+    if cells.dtype.kind in "biuf":
+        cells = cells.astype(cells.dtype.newbyteorder("="), copy=False)
+        if not mask.any():
+            return cells
+        is_exact = cells.dtype.kind == "f" or np.all(mask | (abs(cells) <= LARGEST_EXACT_INTEGER))
+        if is_exact:
+            return np.where(mask, np.nan, cells)
+    if cells.dtype.kind != "U":
+        items = cells.ravel()
+        words = [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in items]
+        cells = as_text(words, where).reshape(cells.shape)
+    return np.where(mask, "", cells) if mask.any() else cells
+
+
+def as_text(cells: Sequence[str], where: object) -> Shaped[np.ndarray, " n"]:
+    """NumPy pads every cell to the longest, so one long cell can take all the memory."""
+    size = 4 * len(cells) * max(map(len, cells), default=0)
+    limits.check_bytes(size, limits.LOADED_BYTES, where)
+    return np.array(cells, str)
+
+
+def as_numbers(column: Column, locate: Callable[[int], str], markers: Sequence[str] = ()) -> Column:
+    """A column of text as one of numbers, with the marks of any limits."""
+    if not column.is_text:
+        return column
+    if not column.is_flat:
+        raise InputError(f"{locate(0)}: column {column.name} holds no numbers. Leave it out.")
+    cells = [cell.strip() for cell in column.cells[:].tolist()]
+    numbers, found, faults = parsing.to_numbers(cells, ".", markers)
+    if faults and (truths := parsing.to_truths(cells)) is not None:
+        return column.replace(cells=truths)
+    if faults:
+        raise InputError(
+            f'{locate(faults[0])}: "{cells[faults[0]][:40]}" in column {column.name} is not a '
+            f"number. Correct it, add it to {setting('missing')}, or leave the column out of "
+            f"{setting('columns')}."
+        )
+    return column.replace(cells=numbers, limits=found)
+
+
+def without(cells: Rows, markers: Iterable[str]) -> Rows:
+    """NaN in place of the numbers that stand for a missing value."""
+    numbers = np.array([n for marker in markers if (n := parsing.to_number(marker)) is not None])
+    if not numbers.size or cells.dtype.kind not in "iuf":
+        return cells
+    # In single precision, -99.9 is another number. Files are often widened from it.
+    with np.errstate(over="ignore"):
+        narrow = numbers.astype(cells.dtype if cells.dtype.kind == "f" else float)
+        numbers = np.concatenate([numbers, narrow, numbers.astype(np.float32)])
+    numbers = numbers[np.isfinite(numbers) | np.isinf(np.tile(numbers[: len(narrow)], 3))]
+    return mapped(cells, lambda block: np.where(np.isin(block, numbers), np.nan, block))
+
+
+def find(word: str, names: Sequence[str]) -> list[int]:
+    """The columns of this name: as it is spelt, else in any case, else with any unit."""
+    for plain in (str, str.lower, lambda name: split_name(name)[0].strip().lower()):
+        wanted = plain(word)
+        if found := [i for i, name in enumerate(names) if plain(name) == wanted]:
+            return found
+    return []
+
+
+def stack(columns: Sequence[Column], where: object) -> Float[Any, "n ..."]:
+    """Columns of numbers side by side, or one column of arrays. What is on disk stays there."""
+    if len(columns) > 1 and not all(column.is_flat for column in columns):
+        found = listing(f"{column.name} {column.cells.shape[1:]}" for column in columns)
+        raise InputError(
+            f"{where} has columns of arrays. Set {setting('columns')} to one of: {found}."
+        )
+    data = [column.cells for column in columns]
+    shape = (len(data[0]), *(data[0].shape[1:] or (len(data),)))
+    limits.check_shape(shape, where)
+
+    def fetch(rows: Any) -> np.ndarray:
+        return np.stack([cells[rows] for cells in data], -1, dtype=float).reshape(-1, *shape[1:])
+
+    if all(type(cells) is np.ndarray for cells in data):
+        return fetch(slice(None))
+    return load_if_small(LazyRows(shape, np.dtype(float), fetch))
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """For formats in which a name can be neither empty nor repeated."""
+    result: dict[str, None] = {}
+    for name in names:
+        name = name or "index"
+        while name in result:
+            name += "_"
+        result[name] = None
+    return list(result)

@@ -1,0 +1,68 @@
+"""An account of how a table was read."""
+
+import math
+
+import numpy as np
+
+from scsi_jax.io import value_checks
+from scsi_jax.io.columns.column import Column
+from scsi_jax.io.options import setting
+from scsi_jax.io.table import Table
+
+_MOST_COLUMNS = 200
+_MOST_VALUES = 2**22
+_HEADING = ("Column", "Role", "Unit", "Missing", "Limits", "Values")
+
+
+def describe(table: Table) -> str:
+    """The columns with their roles, units and missing values, and then all that was assumed."""
+    columns = list(table.fields) or _unnamed(table)
+    rows = [_HEADING, *map(_row, columns[:_MOST_COLUMNS])]
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    lines = [f"{table.source}: {len(table):,} examples of shape {table.shape[1:]}.", ""]
+    lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if more := len(columns[_MOST_COLUMNS:]):
+        lines.append(f"and {more:,} more columns")
+    if any(_step(column) > 1 for column in columns[:_MOST_COLUMNS]):
+        lines.append("A count with ~, and the range beside it, come from a sample of the rows.")
+    roles = (
+        f"The signal is what is restored. To choose it, set {setting('columns')}. To name further "
+        f"markers of missing values, set {setting('missing')}."
+    )
+    sections = {"Assumed": [*table.notes, roles], "Warnings": value_checks.about(table)}
+    for title, sentences in sections.items():
+        short = [s.removeprefix(str(table.source)).lstrip(":, ") for s in sentences]
+        lines += ["", f"{title}:", *(f"- {s}" for s in short)] if sentences else []
+    return "\n".join(lines)
+
+
+def _unnamed(table: Table) -> list[Column]:
+    unit = table.units[0] if table.units else ""
+    return [Column(table.key or "values", table.values, unit, "signal")]
+
+
+def _step(column: Column) -> int:
+    return min(len(column.cells), math.ceil(math.prod(column.cells.shape) / _MOST_VALUES))
+
+
+def _row(column: Column) -> tuple[str, ...]:
+    step = _step(column)
+    cells = np.asarray(column.cells[::step])
+    is_missing = cells == "" if column.is_text else np.isnan(cells)
+    present = cells[~is_missing]
+    if not present.size:
+        values = "none"
+    elif column.is_text or column.role == "id":
+        values = ", ".join(repr(cell)[:30] for cell in present[:2].tolist())
+        values += ", ..." * (present.size > 2)
+    else:
+        values = f"{float(present.min()):.6g} to {float(present.max()):.6g}"
+    role = {"error": "error bar of", "limit": "limit flag of", "id": "ID", "other": "copied"}
+    return (
+        column.name or "(no name)",
+        f"{role.get(column.role, column.role)} {column.of}".rstrip(),
+        column.unit,
+        f"{'~' * (step > 1)}{step * np.count_nonzero(is_missing):,}",
+        f"{0 if column.limits is None else np.count_nonzero(column.limits):,}",
+        values,
+    )

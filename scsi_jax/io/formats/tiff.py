@@ -1,0 +1,200 @@
+"""TIFF files as frames, by the axes that ImageJ, OME or a microscope's software recorded."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from scsi_jax.errors import InputError
+from scsi_jax.io import limits
+from scsi_jax.io.failures import reading
+from scsi_jax.io.formats import ome, pictures
+from scsi_jax.io.formats.tiff_writer import TiffMetadata
+from scsi_jax.io.lazy import LazyRows, load_if_small
+from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.stacks import Stack
+from scsi_jax.io.table import Table
+
+_KIND = "a TIFF file"
+# Under these flags tifffile would open the files that lie beside the one that was named.
+_ALONE = {"is_mmstack": False, "is_ndtiff": False}
+_PLAIN = {"is_ome": False, "is_imagej": False, "is_shaped": False}
+_TEXT_TAGS = ("Make", "Model", "Artist", "Copyright", "DateTime", "DocumentName")
+
+
+def read(path: Path, options: ReadOptions) -> Table:
+    """One series of the file. Long ones are read a frame at a time."""
+    by_page = functools.partial(pictures.read, path, options)
+    with reading(path, _KIND), _opened(path) as (tiff, notes):
+        number = _choose_series(tiff, path, options.key, notes)
+        series = tiff.series[number]
+        page = series.keyframe
+        if page.dtype == bool or pictures.is_picture(page):
+            return by_page()
+        bits = pictures.bits_of(page, path)
+        stack = _stack(series, path)._replace(metadata=_metadata(tiff, series, number))
+        limits.check_shape(stack.frames, path)
+        decode = _decoder(tiff, series, path)
+        is_same = (
+            len(tiff.series) == 1
+            and stack.frames[-1] == (3 if page.samplesperpixel > len(page.extrasamples) + 1 else 1)
+            and stack.places.shape[1] == 1
+        )
+    remarks = {
+        f"read the axes {stack.axes} of shape {stack.shape} as (frames, height, width, channels) "
+        f"= {stack.frames}": stack.depth > 1 or stack.places.shape[1] > 1,
+        "read the full resolution of a pyramid. Results have that level alone": series.is_pyramidal,
+        pictures.WHITE_IS_ZERO_NOTE: pictures.is_white_zero(page),
+        "transparency was dropped": stack.page[-1] < page.samplesperpixel,
+        "16-bit values were divided by 65535": bits == 16,
+        "ImageJ's calibration of the values was not applied": "cf" in stack.metadata.imagej,
+    }
+    return Table(
+        load_if_small(_frames(stack, decode, bits, path)),
+        path,
+        notes=(*notes, *(f"{path}: {remark}." for remark, applies in remarks.items() if applies)),
+        bits=bits,
+        divisor=2**bits - 1 if bits <= 16 else 1,
+        stack=stack,
+        is_white_zero=pictures.is_white_zero(page),
+        by_page=None if is_same else by_page,
+    )
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, list[str]]]:
+    """The file, without its description if that does not account for its pages."""
+    import tifffile
+
+    notes = []
+    with tifffile.TiffFile(path, **_ALONE) as tiff:  # type: ignore[arg-type]
+        if tiff.is_ome and not _is_whole_ome(tiff):
+            notes.append(
+                f"{path}: its OME-XML is damaged or names planes that are not in this file, so "
+                "each page was read as a frame. To keep the axes, export the images as one file."
+            )
+        elif tiff.is_imagej and tiff.series[0].kind != "imagej":
+            raise ValueError("it has fewer images than its ImageJ description counts")
+        # Pages that were saved one by one each claim to be a series.
+        elif len(tiff.series) == 1 or tiff.series[0].kind != "shaped" or not _are_alike(tiff):
+            yield tiff, notes
+            return
+    with tifffile.TiffFile(path, **_ALONE, **_PLAIN) as tiff:  # type: ignore[arg-type]
+        yield tiff, notes
+
+
+def _is_whole_ome(tiff: Any) -> bool:
+    return ome.is_self_contained(tiff.ome_metadata) and all(
+        series.kind == "ome" and all(page is not None for page in series.pages)
+        for series in tiff.series
+    )
+
+
+def _are_alike(tiff: Any) -> bool:
+    kinds = {(series.keyframe.shape, series.dtype) for series in tiff.series}
+    return len(kinds) == 1 and not any("C" in series.axes for series in tiff.series)
+
+
+def _choose_series(tiff: Any, path: Path, key: str, notes: list[str]) -> int:
+    every = list(enumerate(tiff.series))
+    if len(every) == 1:
+        return 0
+    found = listing(" ".join(f"{i} {series.name} {series.shape}".split()) for i, series in every)
+    matches = [i for i, series in every if key.lower() in ("", str(i), series.name.lower())]
+    if not matches:
+        raise InputError(f"{path} has no series {key}. Set {setting('key')} to one of: {found}.")
+    if len(matches) > 1:
+        notes.append(
+            f"{path}: read series {matches[0]} of {found}. Results have that series alone. For "
+            f"another, set {setting('key')}."
+        )
+    return matches[0]
+
+
+def _stack(series: Any, path: Path) -> Stack:
+    page, axes, shape = series.keyframe, series.axes, list(series.shape)
+    if page.imagedepth > 1 or page.dtype.kind not in "iuf":
+        problem = "volumes in its pages" if page.imagedepth > 1 else f"{page.dtype} values"
+        raise InputError(f"{path} has {problem}. Save it as a stack of images of real numbers.")
+    count = math.prod(shape) // page.size
+    depth = next(k for k in range(len(shape)) if math.prod(shape[:k]) == count)
+    while len(shape) - depth > len(page.shape) and shape[depth] == 1:
+        depth += 1
+    size, samples = (page.imagelength, page.imagewidth), page.samplesperpixel
+    colours = samples - len(page.extrasamples)
+    has_alpha = any(page.extrasamples) or (colours, samples) == (3, 4)
+    kept = colours if has_alpha and series.kind != "ome" and samples <= 4 else samples
+    is_turned, is_planar = page.tags.valueof("Orientation", 1) > 4, page.axes[0] == "S"
+    size = size[::-1] if is_turned else size
+    if kept < samples or is_turned or len(shape) - depth < 2:
+        own = "YX" if kept == 1 else page.axes
+        sizes = dict(zip("YXS", (*size, kept), strict=True))
+        axes, shape = axes[:depth] + own, [*shape[:depth], *(sizes[axis] for axis in own)]
+    return Stack(axes, tuple(shape), depth, (*size, kept), is_planar)
+
+
+def _metadata(tiff: Any, series: Any, number: int) -> TiffMetadata:
+    page = series.keyframe
+    resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
+    if page.tags.valueof("Orientation", 1) > 4:
+        resolution.reverse()
+    is_shaped = series.kind == "shaped" and len(tiff.shaped_metadata) == len(tiff.series)
+    tags = [page.tags[name] for name in _TEXT_TAGS if name in page.tags]
+    return TiffMetadata(
+        resolution=tuple(resolution) if all(r and r[1] for r in resolution) else None,
+        resolution_unit=page.tags.valueof("ResolutionUnit"),
+        is_rgb=page.samplesperpixel - len(page.extrasamples) == 3,
+        tags=tuple((tag.code, tag.value) for tag in tags if isinstance(tag.value, str)),
+        description="" if page.is_shaped or page.is_imagej or page.is_ome else page.description,
+        entries=tiff.shaped_metadata[number] if is_shaped else {},
+        imagej=tiff.imagej_metadata or {},
+        colormap=page.colormap,
+        ome=tiff.ome_metadata if series.kind == "ome" else "",
+        series=number,
+        is_double=page.dtype == np.float64,
+    )
+
+
+def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], pictures.Pixels]:
+    """What reads the page of a number, upright, after the file has been closed."""
+    page, start = series.keyframe, series.dataoffset
+    stored, lock = np.dtype(tiff.byteorder + page.dtype.char), threading.Lock()
+    if start is not None and start + series.nbytes > path.stat().st_size:
+        raise ValueError("it ends before its last image")
+    # The pages of a contiguous series need no directories, and ImageJ's past 4 GB have none.
+    pages = list(series.pages) if start is None else []
+
+    def decode(number: int) -> pictures.Pixels:
+        if start is not None:
+            pixels = np.fromfile(path, stored, page.size, offset=start + number * page.nbytes)
+            return pictures.upright(pixels, page)
+        with lock, contextlib.closing(tiff.filehandle):
+            tiff.filehandle.open()
+            return pictures.stored_pixels(pages[number], path)
+
+    return decode
+
+
+def _frames(
+    stack: Stack, decode: Callable[[int], pictures.Pixels], bits: int, path: Path
+) -> LazyRows:
+    shape, places, samples = stack.frames, stack.places, stack.page[-1]
+    dtype = pictures.type_for(bits)
+
+    def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
+        frames = np.empty((len(rows), *shape[1:]), dtype)
+        with reading(path, _KIND):
+            for frame, numbers in zip(frames, places[rows], strict=True):
+                for part, number in zip(np.split(frame, len(numbers), -1), numbers, strict=True):
+                    part[:] = decode(int(number))[..., :samples]
+        if bits == 16:
+            frames /= 65535
+        return frames
+
+    return LazyRows(shape, dtype, fetch)

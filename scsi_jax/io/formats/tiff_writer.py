@@ -1,0 +1,184 @@
+"""Writing TIFF files, with the axes and the metadata of the input where it had them."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scsi_jax.io.formats import ome
+from scsi_jax.io.stacks import Stack
+from scsi_jax.io.table import Table
+from scsi_jax.spaces.shapes import Shape, with_channel_axis
+
+_MOST_BYTES = 2**32 - 2**25  # of a classic TIFF's pixels, which leaves room for the metadata
+_DIRECTORY_BYTES = 256
+_IMAGEJ_TYPES = (np.uint8, np.uint16, np.float32)
+_IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")
+_IMAGEJ_CALIBRATION = ("cf", "vunit", "zeroclip", *(f"c{i}" for i in range(10)))
+_IMAGEJ_DISPLAY = ("min", "max", "Ranges")
+_MICROMETRES = {"nm": 1e-3, "um": 1, "\\u00B5m": 1, "µm": 1, "micron": 1, "mm": 1e3, "cm": 1e4}
+
+
+class TiffMetadata(NamedTuple):
+    """What a TIFF file says about a series, beside its axes.
+
+    Attributes:
+        resolution: Pixels in a unit of length, across and down, each as a fraction.
+        tags: The code and the value of each tag of text.
+        entries: Those that tifffile stores as JSON.
+        series: Its position among those that ``ome`` describes.
+        is_double: Whether it holds floats of 64 bits.
+    """
+
+    resolution: tuple[tuple[int, int], tuple[int, int]] | None = None
+    resolution_unit: int | None = None
+    is_rgb: bool = True
+    tags: tuple[tuple[int, str], ...] = ()
+    description: str = ""
+    entries: Mapping[str, Any] = MappingProxyType({})
+    imagej: Mapping[str, Any] = MappingProxyType({})
+    colormap: np.ndarray | None = None
+    ome: str = ""
+    series: int = 0
+    is_double: bool = False
+
+
+def is_double(table: Table) -> bool:
+    """Whether it was read from a TIFF file of 64-bit floats."""
+    about = table.stack and table.stack.metadata
+    return isinstance(about, TiffMetadata) and about.is_double
+
+
+def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+    """The values, neither clipped nor rounded.
+
+    The file is laid out first and its pages are filled in as they come, so that their order may
+    differ from that of the frames.
+    """
+    import tifffile
+
+    stack = like.stack if like and like.stack and shape == like.shape else _plain(shape)
+    about = stack.metadata if isinstance(stack.metadata, TiffMetadata) else TiffMetadata()
+    first = next(batches := iter(batches))
+    dtype = np.dtype(np.uint8) if first.dtype.kind == "b" else first.dtype
+    batches = itertools.chain([first], batches)
+    del first
+    wants_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    if about.ome:
+        dtype = dtype if dtype.kind == "f" or dtype.itemsize < 8 else np.dtype(float)
+        xml = ome.rewritten(about.ome, about.series, dtype, stack.places.size)
+        options: dict[str, Any] = {"description": xml, "metadata": None}
+    elif wants_ome:
+        stack = _named(stack)
+        options = {"ome": True, "metadata": {"axes": stack.axes, **_physical_sizes(about)}}
+    elif about.imagej or (stack.metadata is None and stack.page[-1] not in (1, 3)):
+        dtype = dtype if dtype in _IMAGEJ_TYPES else np.dtype(np.float32)
+        stack = _as_hyperstack(stack, dtype)
+        options = _imagej_options(stack, about)
+    else:
+        entries = {k: v for k, v in about.entries.items() if k not in ("shape", "truncated")}
+        options = {"metadata": {**entries, "axes": stack.axes}}
+        if about.description:
+            options["description"] = about.description.encode()
+    dtype = dtype.newbyteorder("<")
+    page_bytes, samples = math.prod(stack.page) * dtype.itemsize, stack.page[-1]
+    is_large = stack.places.size * (page_bytes + _DIRECTORY_BYTES) > _MOST_BYTES
+    options["truncate" if "imagej" in options else "bigtiff"] = is_large or (
+        path.suffix.lower() == ".btf" and "imagej" not in options
+    )
+    if samples > 1:
+        options["planarconfig"] = "separate" if stack.is_planar else "contig"
+    grey = "miniswhite" if like and like.is_white_zero else "minisblack"
+    with warnings.catch_warnings(action="ignore"):
+        place: Any = tifffile.imwrite(
+            path,
+            shape=stack.shape,
+            dtype=dtype,
+            byteorder="<",
+            photometric="rgb" if samples in (3, 4) and about.is_rgb else grey,
+            resolution=about.resolution,
+            resolutionunit=about.resolution_unit,
+            extratags=[(code, "s", 0, text.encode(), True) for code, text in about.tags],
+            returnoffset=True,
+            **{"ome": False, **options},
+        )
+    with path.open("rb+") as file:
+        for number, page in stack.pages(batches):
+            file.seek(place[0] + number * page_bytes)
+            file.write(np.ascontiguousarray(page, dtype).data)
+
+
+def _plain(shape: Shape) -> Stack:
+    """A page for each example. A single one has no axis that counts them."""
+    page = with_channel_axis(shape[1:])
+    lead, own = shape[:1] * (shape[0] > 1), page if page[-1] > 1 else page[:2]
+    return Stack("Q" * len(lead) + "YXS"[: len(own)], (*lead, *own), len(lead), page)
+
+
+def _named(stack: Stack) -> Stack:
+    """With the axes T, Z and C alone. Others take the letters that are free, or become one."""
+    lead, shape = stack.axes[: stack.depth], stack.shape[: stack.depth]
+    free = [axis for axis in "TZ" if axis not in lead]
+    named = "".join(a if a in "TZC" else free.pop() if free else "?" for a in lead[::-1])[::-1]
+    if len(set(named) - {"?"}) < len(named):
+        named, shape = "ZC", stack.places.shape
+    *size, samples = stack.page
+    own = "YX" if samples == 1 else "SYX" if stack.is_planar else "YXS"
+    sizes = dict(zip("YXS", (*size, samples), strict=True))
+    return stack._replace(
+        axes=named + own, shape=(*shape, *(sizes[axis] for axis in own)), depth=len(named)
+    )
+
+
+def _as_hyperstack(stack: Stack, dtype: np.dtype) -> Stack:
+    """In ImageJ's order. Its pages have colours only at 8 bits, so others become channels."""
+    stack = _named(stack)
+    sizes = dict(zip(stack.axes, stack.shape, strict=True))
+    samples = 3 if stack.page[-1] == 3 and dtype == np.uint8 else 1
+    sizes |= {"C": stack.frames[-1] // samples, "S": samples}
+    lead = "".join(axis for axis in "TZC" if sizes.get(axis, 1) > 1)
+    axes = lead + "YX" + "S" * (samples > 1)
+    return stack._replace(
+        axes=axes,
+        shape=tuple(sizes[axis] for axis in axes),
+        depth=len(lead),
+        page=(*stack.page[:2], samples),
+        is_planar=False,
+    )
+
+
+def _imagej_options(stack: Stack, about: TiffMetadata) -> dict[str, Any]:
+    dropped = _IMAGEJ_LAYOUT + _IMAGEJ_CALIBRATION + _IMAGEJ_DISPLAY * (not stack.is_in_counts)
+    entries = {key: _escaped(key, v) for key, v in about.imagej.items() if key not in dropped}
+    if "C" in stack.axes:
+        entries.setdefault("mode", "composite")
+    for key in {"Labels", "LUTs"} & entries.keys():  # tifffile gives a list of one as its item
+        entries[key] = entries[key] if isinstance(entries[key], list) else [entries[key]]
+    has_table = about.colormap is not None and about.colormap.shape == (3, 256)
+    return {
+        "imagej": True,
+        "metadata": {**entries, "axes": stack.axes},
+        "colormap": about.colormap if has_table else None,
+    }
+
+
+def _escaped(key: str, value: Any) -> Any:
+    """The entries in lower case go into an ASCII description, where ImageJ reads these escapes."""
+    if not (key.islower() and isinstance(value, str)):
+        return value
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
+
+
+def _physical_sizes(about: TiffMetadata) -> dict[str, Any]:
+    """ImageJ's pixel size and spacing, as OME's attributes in its default unit."""
+    unit = _MICROMETRES.get(about.imagej.get("unit", ""))
+    if not (unit and about.resolution):
+        return {}
+    sizes = {a: length / n for a, (n, length) in zip("XY", about.resolution, strict=True) if n}
+    sizes |= {"Z": about.imagej["spacing"]} if "spacing" in about.imagej else {}
+    return {f"PhysicalSize{axis}": unit * size for axis, size in sizes.items()}

@@ -1,0 +1,1 @@
+"""The arrays and tables that a program holds, and results of the same kind."""
