@@ -15,18 +15,16 @@ from scipy import ndimage
 
 from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.methods.patches.mixture import Mixture
+from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.spaces.tiles import starts
 
 Plane = Float[np.ndarray, "height width"]
 
-_LEAST_SEEN = 0.4  # of a patch, for it to say anything about the rest
-# How far a spike lies beyond its neighbours: in their range, and in stds of the noise.
-_SPIKE, _SURE = 2, 5
 _VALUES_AT_ONCE = 2**22
 
 
 def filled(y: Plane) -> Plane:
-    """With a local mean at each missing pixel, or deep in a hole the nearest such."""
+    """Normalised convolution at each missing pixel, or deep in a hole the nearest such value."""
     if not (is_missing := np.isnan(y)).any() or is_missing.all():
         return np.nan_to_num(y)
     weight = ndimage.gaussian_filter((~is_missing).astype(y.dtype), 1.0)
@@ -35,7 +33,7 @@ def filled(y: Plane) -> Plane:
     return np.where(is_missing, local[tuple(nearest)], y)
 
 
-def _is_spike(y: Plane) -> Bool[np.ndarray, "height width"]:
+def _is_spike(y: Plane, ranges: float, stds: float) -> Bool[np.ndarray, "height width"]:
     """Pixels far above or below all their seen neighbours, as a hot or a dead one is."""
     ring = np.ones((3, 3), bool)
     ring[1, 1] = False
@@ -46,7 +44,7 @@ def _is_spike(y: Plane) -> Bool[np.ndarray, "height width"]:
         )
         for sign in (1, -1)
     )
-    return (high > low) & (np.maximum(y - high, low - y) > np.maximum(_SPIKE * (high - low), _SURE))
+    return (high > low) & (np.maximum(y - high, low - y) > np.maximum(ranges * (high - low), stds))
 
 
 class Inpainter(NamedTuple):
@@ -56,9 +54,16 @@ class Inpainter(NamedTuple):
     log_weights: Float[np.ndarray, " k"]
     means: Float[np.ndarray, "k pixels"]
     precisions: Float[np.ndarray, "k pixels pixels"]
+    settings: Settings
 
     @classmethod
-    def of(cls, clean: Mixture, noise: Float[np.ndarray, "pixels pixels"], layout: Layout) -> Self:
+    def of(
+        cls,
+        clean: Mixture,
+        noise: Float[np.ndarray, "pixels pixels"],
+        layout: Layout,
+        settings: Settings,
+    ) -> Self:
         """From a mixture and a covariance of the noise that hold all of a patch's cosines."""
         basis = layout.basis(layout.pixels).astype(float)
         variances, axes = np.linalg.eigh(clean.covariances + noise.astype(float))
@@ -69,6 +74,7 @@ class Inpainter(NamedTuple):
             np.log(clean.weights) - 0.5 * np.log(variances).sum(1),
             clean.means @ basis,
             axes / variances[:, None] @ axes.swapaxes(1, 2),
+            settings,
         )
 
     def __call__(self, y: Plane) -> Plane:
@@ -84,10 +90,11 @@ class Inpainter(NamedTuple):
         places = sliding_window_view(np.arange(y.size).reshape(y.shape), shape)[corners]
         places, is_missing = places.reshape(-1, self.layout.pixels), np.isnan(y)
         places = places[is_missing.ravel()[places].any(1)]
-        values = np.where(_is_spike(y), np.nan, y).ravel()
+        values = np.where(_is_spike(y, *self.settings.spike), np.nan, y).ravel()
         counts = np.isnan(values)[places].sum(1)
         total, weight = np.zeros((2, y.size))
-        for count in np.unique(counts[counts <= (1 - _LEAST_SEEN) * self.layout.pixels]):
+        most_missing = (1 - self.settings.least_seen) * self.layout.pixels
+        for count in np.unique(counts[counts <= most_missing]):
             alike = places[counts == count]
             size = len(alike) * len(self.means) * (count**2 + self.layout.pixels)
             for block in np.array_split(alike, 1 + size // _VALUES_AT_ONCE):

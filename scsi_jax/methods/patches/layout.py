@@ -33,6 +33,19 @@ class Layout(NamedTuple):
         i, j = self.orders(count)
         return (down[i, :, None] * across[j, None, :]).reshape(count, -1).astype(np.float32)
 
+    def covariance(
+        self, autocovariance: Float[np.ndarray, "lags_down lags_across"], floor: float
+    ) -> Float[np.ndarray, "pixels pixels"]:
+        """That of a patch of stationary noise, with no eigenvalue under ``floor`` times their mean.
+
+        Lag 0 is in the middle of ``autocovariance``.
+        """
+        padded = np.pad(autocovariance, [(side, side) for side in self.shape])
+        places = np.indices(self.shape).reshape(2, -1)
+        i, j = (p[:, None] - p + n // 2 for p, n in zip(places, padded.shape, strict=True))
+        values, vectors = np.linalg.eigh(padded[i, j])
+        return (vectors * np.maximum(values, floor * values.mean())) @ vectors.T
+
     def cut(self, plane: Plane) -> Patches:
         """Every patch, from the first corner on."""
         down, across = (
@@ -42,7 +55,7 @@ class Layout(NamedTuple):
         return plane[down][:, :, across].swapaxes(1, 2).reshape(len(down), len(across), -1)
 
     def join(self, patches: Patches, weights: Float[Array, "rows columns"] | None = None) -> Plane:
-        """The weighted mean of all patches at each pixel, in which their edges count less."""
+        """The weighted mean of all patches at each pixel, under a Hann window that ends above 0."""
         (rows, columns, _), (height, width) = patches.shape, self.shape
         down, across = (np.sin(np.pi * (np.arange(n) + 2) / (n + 3)) ** 2 for n in self.shape)
 
@@ -65,15 +78,3 @@ def _overlap(parts: Float[Array, "a n side b"], step: int) -> Float[Array, "a le
         jnp.pad(pieces[:, :, i], [(0, 0), (i, count - 1 - i), (0, 0)]) for i in range(count)
     )
     return jnp.reshape(total, (before, -1, after))
-
-
-def covariance(
-    autocovariance: Float[np.ndarray, "lags_down lags_across"], shape: tuple[int, int]
-) -> Float[np.ndarray, "pixels pixels"]:
-    """That of a patch of stationary noise, whose lag 0 is in the middle of ``autocovariance``."""
-    padded = np.pad(autocovariance, [(side, side) for side in shape])
-    places = np.indices(shape).reshape(2, -1)
-    i, j = (p[:, None] - p + n // 2 for p, n in zip(places, padded.shape, strict=True))
-    values, vectors = np.linalg.eigh(padded[i, j])
-    # Where smoothed noise has no power, the errors of its model would pass for signal.
-    return (vectors * np.maximum(values, 0.02 * values.mean())) @ vectors.T

@@ -26,6 +26,7 @@ from scsi_jax.methods.patches.denoising import plan_for
 from scsi_jax.methods.patches.inpainting import filled
 from scsi_jax.methods.patches.model import Frames, brightness
 from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
+from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.methods.problem import MOST_HELD_OUT, Problem
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, schema_of
@@ -133,13 +134,13 @@ def _fit_mixtures(problem: Problem, sheets: Sheets, responses: list[Response]) -
     """There is a response for each colour that varies."""
     laws: dict[int, Law] = {c: ConstantLaw(value) for c, value in sheets.constants().items()}
     varying = [c for c in range(sheets.y.shape[1]) if c not in laws]
-    total = len(responses) * len(plan_for(sheets.y.shape[2]).scales)
+    total = len(responses) * len(plan_for(Settings(), sheets.y.shape[2] > 1).scales)
     with tqdm(
         desc="Learning patches", total=total, disable=not (problem.progress and hosts.leads())
     ) as bar:
         for c, response in zip(varying, responses, strict=True):
             own = sheets._replace(y=sheets.y[:, [c]])
-            laws[c] = FrameLaw.learn((problem.seed, c), response, own, bar.update)
+            laws[c] = FrameLaw.learn((problem.seed, c), response, own, bar.update, Settings())
     observations = problem.observations
     scale = observations.table.full_scale if observations.table else 1.0
     ordered = [laws[c] for c in sorted(laws)]

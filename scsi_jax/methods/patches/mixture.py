@@ -14,11 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_ROUNDS = 12
-_PER_ROUND, _LAST_ROUND = 800, 7  # patches for each component, and a factor on that
+from scsi_jax.methods.patches.settings import Settings
+
 _BLOCK = 1024
-# Neighbouring patches share their noise, so a patch's own evidence for a component is overrated.
-_TEMPERATURE = 2.0
 
 
 class Mixture(NamedTuple):
@@ -88,10 +86,12 @@ def _scores(own: Filters, y: Float[Array, "n d"]) -> tuple[Array, Float[Array, "
     return z, own.log_weights - 0.5 * jnp.sum(z**2, axis=-1)
 
 
-def posterior(own: Filters, y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Array]:
+def posterior(
+    own: Filters, y: Float[Array, "n d"], temperature: float = 1.0
+) -> tuple[Float[Array, "n d"], Array]:
     """The mean of each clean patch, and the chance of each component."""
     z, evidence = _scores(own, y)
-    chances = jax.nn.softmax(evidence / _TEMPERATURE)
+    chances = jax.nn.softmax(evidence / temperature)
     return (chances[..., None] * z).reshape(len(y), -1) @ own.restore + chances @ own.means, chances
 
 
@@ -148,16 +148,15 @@ def learn(
     noise: Float[np.ndarray, "d d"],
     count: int,
     independent: float,
+    settings: Settings,
 ) -> Mixture:
     """Stochastic EM for ``count`` components, a multiple of 4, on fresh patches in each round."""
-    size = _BLOCK * max(8, count * _PER_ROUND // _BLOCK)
+    size = _BLOCK * max(8, count * settings.patches_per_component // _BLOCK)
     y = draw(size)
     mixture = _likeliest(y, _first_labels(y, count), count, noise)
-    for factor in [1] * _ROUNDS + [_LAST_ROUND]:
+    for factor, worth in [(1, np.inf)] * settings.rounds + [(settings.last_round, independent)]:
         y, own = draw(factor * size), filters(mixture, noise)
         blocks = y.reshape(-1, _BLOCK, y.shape[1])
         labels = [_labels(own, block, rng.random((_BLOCK, 1), np.float32)) for block in blocks]
-        mixture = _likeliest(
-            y, np.concatenate(labels), count, noise, independent if factor > 1 else np.inf
-        )
+        mixture = _likeliest(y, np.concatenate(labels), count, noise, worth)
     return Mixture(*(part.astype(np.float32) for part in mixture))

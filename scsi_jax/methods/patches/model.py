@@ -23,6 +23,7 @@ from scsi_jax.methods.patches import noise_check as doubts
 from scsi_jax.methods.patches.crops import MARK_GAPS, Sheets, name_pixel, patches_at, read_sheets
 from scsi_jax.methods.patches.inpainting import Plane
 from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
+from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.model import Covariates, Examples, Model, Seed
 from scsi_jax.observations.arrays import gather, with_progress
 from scsi_jax.observations.observations import Observations
@@ -209,7 +210,7 @@ class Frames(Model):
             sheets = sheets._replace(is_held=np.zeros_like(sheets.is_held))
         for colour, law in self._learnt.items():
             own = sheets._replace(y=sheets.y[:, [colour]])
-            if finding := doubts.finding(law.response, own):
+            if finding := doubts.finding(law.response, own, Settings()):
                 finding += f" (colour {colour})" * (len(self._laws) > 1)
                 verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
         return dataclasses.replace(verdict, notes=tuple(notes))
@@ -238,7 +239,7 @@ class Frames(Model):
         laws = [
             ConstantLaw(float(arrays["value"]))
             if "value" in arrays
-            else FrameLaw.from_arrays(arrays)
+            else FrameLaw.from_arrays(arrays, Settings())
             for arrays in (part.arrays if part else {} for part in parts)
         ]
         return cls(schema, channel, laws, header["full_scale"], header["brightness"])

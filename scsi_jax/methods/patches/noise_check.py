@@ -1,4 +1,4 @@
-"""The noise of the frames against the simulator's, in their highest frequencies.
+"""The noise power spectrum of the frames against the simulator's, in the highest frequencies.
 
 A law absorbs noise that the simulator lacks, so that no re-simulation can show it.
 """
@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.channels.identification.response import Response
-from scsi_jax.methods.patches import layout as patches
 from scsi_jax.methods.patches.crops import Sheets, patches_at
 from scsi_jax.methods.patches.layout import Layout
+from scsi_jax.methods.patches.settings import Settings
 
-_MOST_PATCHES = 20_000
-_FEWEST_PATCHES, _MOST_EXCESS = 200, 1.25
+_FEWEST_PATCHES, _MOST_PATCHES = 200, 20_000
+_BANDS = [15, 39]  # where the 63 cosines but the constant one are parted
 _FLATTEST_DETAIL = 1.25  # Detail loses at least this factor of power from middling to high waves.
 
 
-def _powers(response: Response, sheets: Sheets) -> Float[np.ndarray, "patches 3"]:
+def _powers(response: Response, sheets: Sheets, floor: float) -> Float[np.ndarray, "patches 3"]:
     """Of the low, middling and high cosines of patches, over that of the simulator's noise."""
     layout = Layout((8, 8) if sheets.y.shape[2] > 1 else (1, 64))
     corners, basis = sheets.for_training(layout.shape), layout.basis(layout.pixels)
@@ -25,22 +25,23 @@ def _powers(response: Response, sheets: Sheets) -> Float[np.ndarray, "patches 3"
     # In the dark, and where the sensor is full, noise is weaker than elsewhere.
     variances = np.interp(values.mean(1), response.expected, response.variances)
     is_lit = (variances > 0.9) & np.isfinite(values).all(1)
-    noise = np.diag(basis @ patches.covariance(response.autocovariance, layout.shape) @ basis.T)
+    noise = np.diag(basis @ layout.covariance(response.autocovariance, floor) @ basis.T)
     power = (values[is_lit] @ basis.T) ** 2 / (variances[is_lit, None] * noise)
-    return np.stack([band.mean(1) for band in np.split(power[:, 1:], [15, 39], axis=1)], axis=1)
+    return np.stack([band.mean(1) for band in np.split(power[:, 1:], _BANDS, axis=1)], axis=1)
 
 
-def finding(response: Response, sheets: Sheets) -> str:
+def finding(response: Response, sheets: Sheets, settings: Settings) -> str:
     """What is wrong with the simulated noise of one colour, if something clearly is.
 
     Where frames are smoothest, detail fades towards the highest frequencies and noise does not.
     """
-    low, middling, high = _powers(response, sheets).T
+    low, middling, high = _powers(response, sheets, settings.least_noise_power).T
     if len(low) < _FEWEST_PATCHES:
         return ""
     is_smooth = low <= np.median(low)
     middle, top = middling[is_smooth].mean(), high[is_smooth].mean()
     ratio = f"the frames hold {top:.2f} times its variance"
-    if top > _MOST_EXCESS and middle < _FLATTEST_DETAIL * top:
+    most = settings.noise_tolerance
+    if top > most and middle < _FLATTEST_DETAIL * top:
         return f"the noise is too weak: {ratio}, and the rest is kept as if it were detail"
-    return f"the noise is too strong: {ratio}, so detail is lost" if top < 1 / _MOST_EXCESS else ""
+    return f"the noise is too strong: {ratio}, so detail is lost" if top < 1 / most else ""

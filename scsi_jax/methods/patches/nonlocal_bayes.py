@@ -1,11 +1,10 @@
-"""A second estimate, from a Gaussian law for each group of similar patches nearby.
+"""Non-local Bayes (Lebrun, Buades and Morel, 2013): a Gaussian for each group of similar patches.
 
 A mixture knows what is common in a frame. The groups add what is rare and repeats close by, such as
-one long edge. Their laws come from a first estimate, as in non-local Bayes (Lebrun, Buades and
-Morel, 2013).
+one long edge. Their laws come from a first estimate.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,35 +14,44 @@ from jaxtyping import Array, Float, Int
 
 from scsi_jax.methods.patches.layout import Layout, Plane
 
-_MEMBERS = 64
-# The first estimate is a mean, and so varies less than clean patches do.
-_LOST_VARIANCE = 1.5
-_COMPARED = 16  # the smoothest cosines, by which patches are matched
+_GROUPS_AT_ONCE = 128
 
 
-def refine(y: Plane, first: Plane, noise: Float[Array, "pixels pixels"], layout: Layout) -> Plane:
+class Groups(NamedTuple):
+    """How patches are grouped, as in `Settings`. The layout's stride is that between groups."""
+
+    layout: Layout
+    reach: int
+    size: int
+    cosines: int
+    inflation: float
+
+
+def nonlocal_bayes(
+    y: Plane, first: Plane, noise: Float[Array, "pixels pixels"], groups: Groups
+) -> Plane:
     """The posterior mean of each patch in its groups, averaged. ``first`` stands where none is.
 
     Args:
         y: The noisy plane.
         first: An estimate of the clean one.
         noise: The covariance of a patch's noise.
-        layout: Its stride is the distance between groups.
+        groups: The sizes.
     """
-    dense = Layout(layout.shape)
+    dense = Layout(groups.layout.shape)
     noisy, clean = dense.cut(y), dense.cut(first)
-    grid, reach = noisy.shape[:2], (10, 10) if layout.shape[0] > 1 else (0, 220)
-    down, across = (_searched(*sizes) for sizes in zip(grid, reach, layout.stride, strict=True))
+    grid = noisy.shape[:2]
+    down, across = map(_searched, grid, [groups.reach] * 2, groups.layout.stride)
     noisy, clean = (patches.reshape(-1, dense.pixels) for patches in (noisy, clean))
-    features = clean @ dense.basis(_COMPARED).T
-    count = min(_MEMBERS, (down.shape[1] - 1) * (across.shape[1] - 1))
+    features = clean @ dense.basis(groups.cosines).T
+    count = min(groups.size, (down.shape[1] - 1) * (across.shape[1] - 1))
 
     def restore(centre: Int[Array, ""], near: Int[Array, " near"]) -> tuple[Array, Array]:
         distances = jnp.sum((features[near] - features[centre]) ** 2, axis=-1)
         members = near[jax.lax.top_k(-distances, count)[1]]
         mean = clean[members].mean(axis=0)
         centred = clean[members] - mean
-        covariance = _LOST_VARIANCE / count * centred.T @ centred
+        covariance = groups.inflation / count * centred.T @ centred
         # The last term keeps a group of very high contrast within single precision.
         covariance += noise + 1e-6 * jnp.trace(covariance) * jnp.eye(len(noise))
         excess = cho_solve(cho_factor(covariance), (noisy[members] - mean).T)
@@ -55,11 +63,10 @@ def refine(y: Plane, first: Plane, noise: Float[Array, "pixels pixels"], layout:
         members, restored = jax.vmap(restore)(rows[0] + columns[:, 0], near)
         return (totals[0].at[members].add(restored), totals[1].at[members].add(1)), None
 
-    # At most 128 groups are held at once.
-    parts = -(-len(across) // 128)
+    parts = -(-len(across) // _GROUPS_AT_ONCE)
     across = np.resize(across, (parts, -(-len(across) // parts), across.shape[1]))
     places = np.repeat(down, parts, axis=0), np.tile(across, (len(down), 1, 1))
-    start = 1e-3 * clean, jnp.full(len(clean), 1e-3)
+    start = 1e-3 * clean, jnp.full(len(clean), 1e-3)  # so faint that any group outweighs it
     total, counts = jax.lax.scan(add, start, places)[0]
     return dense.join(total.reshape(*grid, -1), counts.reshape(grid))
 

@@ -17,16 +17,10 @@ from scsi_jax.methods.patches.deblurring import deblur
 from scsi_jax.methods.patches.denoising import Denoiser, Scale, plan_for
 from scsi_jax.methods.patches.inpainting import Plane, filled
 from scsi_jax.methods.patches.mixture import Mixture
+from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.spaces.tiles import Window, tiled
 
-_PIXELS_PER_COMPONENT = 2000
-# How many independent patches one is worth, given that they overlap and are mirrored.
-_WORTH = 1.5
-_STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
-# Deblurring stops once e times the steps explain less than this share of the posterior variance.
-_LEAST_GAIN = 0.02
-_DRAWS_FOR_THE_STD = 4
-_BEYOND = 30  # noise stds, which the tail of no noise reaches
+_STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128  # of deblurring, at which it may stop
 _FEWEST_WHOLE = 0.25  # Where this share of the seen patches has no gap, only those are learnt.
 
 
@@ -36,6 +30,7 @@ def _learn_scale(
     sheets: Sheets,
     is_filled: Bool[np.ndarray, "n height width"],
     autocovariance: np.ndarray,
+    settings: Settings,
 ) -> Mixture:
     """Patches are mirrored at random, in the ways that leave the noise as it is."""
     shape, basis = scale.layout.shape, scale.basis
@@ -52,9 +47,10 @@ def _learn_scale(
         chosen = signs.astype(np.float32)[flips[0] + 2 * can_mirror * flips[1]]
         return patches.reshape(count, -1) @ basis.T * chosen
 
-    count = np.clip(len(corners) // _PIXELS_PER_COMPONENT // 4 * 4, 4, scale.components)
-    independent = len(corners) * _WORTH * scale.cosines / scale.layout.pixels
-    return mixture.learn(rng, draw, scale.noise(autocovariance), int(count), independent)
+    count = np.clip(len(corners) // settings.pixels_per_component // 4 * 4, 4, scale.components)
+    independent = len(corners) * settings.patch_worth * scale.cosines / scale.layout.pixels
+    noise = scale.noise(autocovariance, settings.least_noise_power)
+    return mixture.learn(rng, draw, noise, int(count), independent, settings)
 
 
 class Tuning(NamedTuple):
@@ -72,9 +68,11 @@ class Tuning(NamedTuple):
 class FrameLaw:
     """Its methods take a plane in the units of the data, with NaN where nothing was seen."""
 
-    def __init__(self, response: Response, mixtures: list[Mixture], tuning: Tuning):
-        self.response, self.tuning = response, tuning
-        self._denoiser = Denoiser(mixtures, response.autocovariance)
+    def __init__(
+        self, response: Response, mixtures: list[Mixture], tuning: Tuning, settings: Settings
+    ):
+        self.response, self.tuning, self._settings = response, tuning, settings
+        self._denoiser = Denoiser(mixtures, response.autocovariance, settings)
 
     @classmethod
     def learn(
@@ -83,17 +81,20 @@ class FrameLaw:
         response: Response,
         sheets: Sheets,
         advance: Callable[[], object],
+        settings: Settings,
     ) -> Self:
         """From sheets of one colour. ``advance`` is called after each mixture."""
         rng, mixtures = np.random.default_rng(seed), []
         sheets = sheets.where(~np.isnan(sheets.y).all((1, 2, 3)))
         is_filled = np.isnan(sheets.y[:, 0])
         stable = np.stack([filled(plane) for plane in response.stabilise(sheets.y[:, 0])])
-        for scale in plan_for(stable.shape[1]).scales:
+        for scale in plan_for(settings, stable.shape[1] > 1).scales:
             own = sheets._replace(y=stable[:, None])
-            mixtures.append(_learn_scale(rng, scale, own, is_filled, response.autocovariance))
+            mixtures.append(
+                _learn_scale(rng, scale, own, is_filled, response.autocovariance, settings)
+            )
             advance()
-        law = cls(response, mixtures, Tuning())
+        law = cls(response, mixtures, Tuning(), settings)
         mean, variance, deviation = law._denoised(sheets.y[stable.var((1, 2)).argmax(), 0], rng)
         widening = math.sqrt((variance.mean() + 1e-9) / (np.mean(deviation**2) + 1e-9))
         law.tuning = Tuning(widening, law._enough_steps(mean, float(variance.mean())))
@@ -114,8 +115,9 @@ class FrameLaw:
         mean, variance = self._denoised(y)
         if self.tuning.steps:
             x, rng = self._clean(mean, self._floor(mean)), np.random.default_rng(0)
-            squares = sum((self.draw(y, rng) - x) ** 2 for _ in range(_DRAWS_FOR_THE_STD))
-            std = np.sqrt(ndimage.gaussian_filter(squares / _DRAWS_FOR_THE_STD, 1.5))
+            draws, width = self._settings.std_draws, self._settings.std_smoothing
+            squares = sum((self.draw(y, rng) - x) ** 2 for _ in range(draws))
+            std = np.sqrt(ndimage.gaussian_filter(squares / draws, width))
         else:
             std = self.response.level(mean + np.sqrt(variance))
             std = (std - self.response.level(mean - np.sqrt(variance))) / 2
@@ -124,7 +126,7 @@ class FrameLaw:
     def is_beyond(self, y: Plane) -> np.ndarray:
         """Where values lie outside all that the simulator gave when it was measured."""
         response = self.response
-        ends = response.expected[[0, -1]] + (-_BEYOND, _BEYOND)
+        ends = response.expected[[0, -1]] + self._settings.range_margin * np.array([-1, 1])
         low, high = np.interp(ends, response.stable, response.knots)
         return (y < low) | (y > high)
 
@@ -133,8 +135,10 @@ class FrameLaw:
         return self.response.is_full(ndimage.uniform_filter(filled(self.response.stabilise(y)), 5))
 
     def generate(self, shape: tuple[int, ...], rng: np.random.Generator) -> Plane:
-        z, plan = rng.standard_normal(shape, np.float32), self._denoiser.plan
-        x = tiled(lambda at: self._denoiser.generate(z[at])[None], shape, plan.tile, plan.margin)[0]
+        z, denoiser = rng.standard_normal(shape, np.float32), self._denoiser
+        x = tiled(lambda at: denoiser.generate(z[at])[None], shape, denoiser.tile, denoiser.margin)[
+            0
+        ]
         return self._clean(x, self._floor(x))
 
     def predicted(self, x: Plane) -> Plane:
@@ -150,24 +154,24 @@ class FrameLaw:
         return {name: np.asarray(values) for name, values in found.items()}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], settings: Settings) -> Self:
         response = Response(*(arrays[name] for name in Response._fields))
-        count = len(plan_for(len(response.autocovariance)).scales)
+        count = len(plan_for(settings, len(response.autocovariance) > 1).scales)
         mixtures = [Mixture(*(arrays[f"{n} {i}"] for n in Mixture._fields)) for i in range(count)]
-        return cls(response, mixtures, Tuning(*(arrays[name].item() for name in Tuning._fields)))
+        tuning = Tuning(*(arrays[name].item() for name in Tuning._fields))
+        return cls(response, mixtures, tuning, settings)
 
     def _denoised(
         self, y: Plane, rng: np.random.Generator | None = None
     ) -> Float[np.ndarray, "outputs height width"]:
         """As `Denoiser` gives them, before `Response.level`."""
         z = None if rng is None else rng.standard_normal(y.shape, np.float32)
-        plan = self._denoiser.plan
 
         def tile(at: Window) -> np.ndarray:
             stable = self.response.stabilise(np.where(self.is_beyond(y[at]), np.nan, y[at]))
             return self._denoiser(stable, None if z is None else z[at])
 
-        return tiled(tile, y.shape, plan.tile, plan.margin)
+        return tiled(tile, y.shape, self._denoiser.tile, self._denoiser.margin)
 
     def _with_beyond(self, y: Plane, x: Plane) -> Plane:
         """Values that `is_beyond` marks stay as they were measured, but in the units of ``x``."""
@@ -184,9 +188,9 @@ class FrameLaw:
         z, kernel = self.response.level(stable), self.response.kernel.astype(np.float32)
         if not (steps := steps or self.tuning.steps):
             return z
-        unit, plan = max(z.mean() - floor, 1e-30), self._denoiser.plan
-        margin = max(plan.margin, 2 * max(kernel.shape))
-        tile = tuple(side + 2 * (margin - plan.margin) * (side > 1) for side in plan.tile)
+        unit, denoiser = max(z.mean() - floor, 1e-30), self._denoiser
+        margin = max(denoiser.margin, 2 * max(kernel.shape))
+        tile = tuple(side + 2 * (margin - denoiser.margin) * (side > 1) for side in denoiser.tile)
 
         def sharp(at: Window) -> np.ndarray:
             light = np.maximum((z[at] - floor) / unit, 1e-5).astype(np.float32)
@@ -207,8 +211,9 @@ class FrameLaw:
                 np.mean((np.interp(again, response.levels, response.expected) - mean) ** 2)
             )
 
+        least_gain = self._settings.deblurring_tolerance * variance
         for few, more in itertools.pairwise(_STEPS):
-            if misfit(few) - misfit(more) < _LEAST_GAIN * variance * math.log(more / few):
+            if misfit(few) - misfit(more) < least_gain * math.log(more / few):
                 return round(math.sqrt(few * more))
         return _STEPS[-1]
 

@@ -12,7 +12,6 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.experiments.baselines.richardson_lucy import richardson_lucy
 from scsi_jax.main import main
-from scsi_jax.methods.patches import denoising
 
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 
@@ -55,8 +54,7 @@ def test_tiles_leave_no_seams(fitted, made, camera, monkeypatch):
     model, x = fitted[0], 100 + 150 * made[0](96, 200, seed=1)
     y = made[1](camera, x)
     whole = model.posterior_mean(y)[0]
-    plan = denoising._IMAGES._replace(tile=(96, 96))
-    monkeypatch.setattr(model._laws[0]._denoiser, "plan", plan)
+    monkeypatch.setattr(model._laws[0]._denoiser, "tile", (96, 96))
     gap = model.posterior_mean(y)[0] - whole
     assert 0 < np.sqrt(np.mean(gap**2, axis=0)).max() < 0.3 * rms(whole - x)
 

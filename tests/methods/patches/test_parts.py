@@ -9,11 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
-from scsi_jax.methods.patches import layout as patches
 from scsi_jax.methods.patches import mixture
 from scsi_jax.methods.patches.crops import patches_at, read_sheets
 from scsi_jax.methods.patches.deblurring import deblur
 from scsi_jax.methods.patches.layout import Layout
+from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.spaces.tiles import tiled, tiles
 
@@ -48,7 +48,7 @@ def test_patches_are_cut_as_numpy_cuts_them_and_join_to_the_plane():
 def test_the_covariance_of_a_patch_is_that_of_sampled_noise():
     z = np.random.default_rng(0).normal(size=(50_000, 3, 5))
     noise = (z[..., 1:] + 0.5 * z[..., :-1]).reshape(-1, 12) / 1.25**0.5
-    found = patches.covariance(np.array([[0, 0, 0], [0.4, 1, 0.4], [0, 0, 0]]), (3, 4))
+    found = Layout((3, 4)).covariance(np.array([[0, 0, 0], [0.4, 1, 0.4], [0, 0, 0]]), 0)
     assert_allclose(found, np.cov(noise.T), atol=0.025)
 
 
@@ -72,7 +72,7 @@ def test_a_mixture_is_learnt_through_coloured_noise():
         x = is_wide * 10 * rng.normal(size=(count, 9)) * (np.arange(9) < 3)
         return (x + stds * rng.normal(size=(count, 9))).astype(np.float32)
 
-    weights, means, covariances = mixture.learn(rng, draw, np.diag(stds**2), 4, 1e4)
+    weights, means, covariances = mixture.learn(rng, draw, np.diag(stds**2), 4, 1e4, Settings())
     variances = weights @ (np.diagonal(covariances, axis1=1, axis2=2) + means**2)
     assert_allclose(variances[:3], 30, rtol=0.06)
     assert variances[3:].max() < 0.05

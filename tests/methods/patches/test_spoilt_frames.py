@@ -13,6 +13,7 @@ from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.methods.patches import mixture
 from scsi_jax.methods.patches.inpainting import Inpainter
 from scsi_jax.methods.patches.layout import Layout
+from scsi_jax.methods.patches.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 
@@ -36,8 +37,6 @@ def rms(error):
 
 def fit(y, channel, *latents):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(mixture, "_ROUNDS", 3)
-        patch.setattr(mixture, "_LAST_ROUND", 2)
         patch.setattr(scsi.methods.SCSI, "fit", lambda *_: pytest.fail("A network is trained."))
         return scsi.fit(y, channel, *latents, progress=False)
 
@@ -60,7 +59,9 @@ def test_a_gap_gets_the_conditional_mean_of_a_gaussian():
     y, c = rng.normal(size=16), root @ root.T + np.eye(16)
     gap = np.isin(np.arange(16), [0, 5, 6, 15])
     expected = mean[gap] + c[gap][:, ~gap] @ np.linalg.solve(c[~gap][:, ~gap], (y - mean)[~gap])
-    found = Inpainter.of(law, np.eye(16), layout)(np.where(gap, np.nan, y).reshape(4, 4))
+    found = Inpainter.of(law, np.eye(16), layout, Settings())(
+        np.where(gap, np.nan, y).reshape(4, 4)
+    )
     assert_allclose(found.ravel()[gap], expected, atol=1e-4)
 
 
