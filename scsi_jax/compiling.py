@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 
 def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that runs once, so that compiling is most of its cost."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(function, compiler_options=quick_options())
 
 
 def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,24 +24,33 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return precise
 
 
-def jit_precise(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit_precise(function: Callable[..., Any], quick: bool = False) -> Callable[..., Any]:
     """Compile a function whose results users get, so that each call and device gives the same.
 
     By default a GPU adds scattered values in any order. With this option for the compiler, the
-    result cannot be called inside another `jax.jit`.
+    result cannot be called inside another `jax.jit`. ``quick`` adds the `quick_options`.
     """
-    options = {"xla_gpu_deterministic_ops": True}
+    options = {"xla_gpu_deterministic_ops": True} | (quick_options() if quick else {})
     return jax.jit(in_full_precision(function), compiler_options=options)
 
 
-@functools.cache
 def convolution_options() -> dict[str, Any]:
     """XLA's YNNPACK path takes a convolution's weight gradient on one core, and Eigen on all."""
+    return _on_cpu("xla_cpu_experimental_ynn_fusion_type", "")
+
+
+def quick_options() -> dict[str, Any]:
+    """On a CPU these compile three to nine times faster, and run two to three times slower."""
+    return {"xla_backend_optimization_level": 0} | _on_cpu("xla_cpu_use_fusion_emitters", False)
+
+
+@functools.cache
+def _on_cpu(name: str, value: Any) -> dict[str, Any]:
+    """The option, if the backend is a CPU whose version of XLA knows it."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
     try:
-        jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
-    except Exception:  # an experimental option, which other versions of XLA need not know
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(1.0).compile()
+    except Exception:  # XLA has no one type of error for an unknown option.
         return {}
-    return options
+    return {name: value}

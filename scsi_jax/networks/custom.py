@@ -153,7 +153,7 @@ class CustomNetwork:
             raise InputError(f"The network {self.name} has no weights to train. Give it a layer.")
         jax.eval_shape(self.apply, *variables, shapes, key)
         values, inputs = made_up((variables, shapes))
-        output = np.ravel(jit_precise(self.apply)(*values, inputs, None)[0])
+        output = np.ravel(jit_precise(self.apply, quick=True)(*values, inputs, None)[0])
         return Signature.of(self.name, variables, output[:: 1 + len(output) // _PROBED_VALUES])
 
     @staticmethod

@@ -17,9 +17,9 @@ from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_non_negative, warn
-from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.methods.scsi.training.loop import train_in
 from scsi_jax.networks.custom import Signature
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.atomic import replacing, saving

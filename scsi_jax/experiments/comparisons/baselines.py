@@ -31,8 +31,8 @@ from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.model import Restorer, model_of
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import Start, prepare, prepare_generator
-from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.job import generator_job, supervised_job
+from scsi_jax.methods.scsi.training.loop import train_in
 from scsi_jax.model import Model
 from scsi_jax.observations.arrays import fingerprint, to_float
 from scsi_jax.observations.observations import Observations

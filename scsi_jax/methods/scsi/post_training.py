@@ -15,7 +15,7 @@ from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.observations.observations import Observations
 
-_STRIDES = [k / 40 for k in range(14, 27)]
+_STRIDES = sorted((k / 40 for k in range(14, 27)), key=lambda stride: abs(stride - 0.5))
 # A shortcut must stay this near to the solver: in units of a sample's distance from the mean, and
 # in the log size of the differences between neighbours, at every scale that the check looks at.
 _MOST_ERROR, _MOST_TEXTURE = 0.3, 0.025
@@ -43,6 +43,8 @@ def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
         misfit = max(error / _MOST_ERROR, texture.max(initial=0) / _MOST_TEXTURE)
         if misfit <= 1:
             passed[misfit] = Shortcut(stride, *map(float, weights))
+            if flow.is_brief:  # The search for the best would cost more than the training.
+                break
     return passed[min(passed)] if passed else None
 
 

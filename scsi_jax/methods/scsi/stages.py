@@ -14,9 +14,9 @@ from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.recipe import Recipe
-from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.methods.scsi.training.loop import train_in
 from scsi_jax.saved import Saved
 from scsi_jax.store import storage, workdir
 from scsi_jax.store.workdir import METRICS_FILE, MODEL_FILE

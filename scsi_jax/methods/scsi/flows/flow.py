@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -42,6 +43,9 @@ _SMALLEST_SCALE = 0.05
 _FAR = 1e3
 _PROBED_ROWS = 3  # A single row would hide a module's faults of broadcasting.
 _WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a uniform law
+# Up to these, what slower code loses in a training is less than what it saves in compiling. No
+# default training is so short. The size of a user's network is not known, so it gets fewer steps.
+_BRIEF_STEPS, _BRIEF_CUSTOM_STEPS, _BRIEF_ACTIVATIONS = 500, 50, 2**26
 
 Call = Callable[..., Any]
 """``call(name, *inputs)`` runs the network of that name."""
@@ -109,6 +113,16 @@ class Flow:
     @property
     def is_table(self) -> bool:
         return self.recipe.is_per_value(self.shape)
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether it trains so briefly on a CPU that compiling would be most of the cost."""
+        network, train = self.recipe.network, self.recipe.train
+        positions = 1 if network.name == "mlp" else math.prod(grid_shape(self.shape))
+        activations = train.steps * train.batch_size * positions * network.width * network.depth
+        most_steps = _BRIEF_CUSTOM_STEPS if self.custom else _BRIEF_STEPS
+        is_little = train.steps < most_steps and activations < _BRIEF_ACTIVATIONS
+        return is_little and jax.default_backend() == "cpu"
 
     @property
     def is_exact(self) -> bool:

@@ -20,10 +20,11 @@ _DRAWS_FOR_THE_MEAN = 4  # where it depends on the noise that `embed` draws
 
 
 class Programs:
-    def __init__(self, flow: Flow, jit: Callable[..., Any] = jit_precise):
+    def __init__(self, flow: Flow, jit: Callable[..., Any] | None = None):
+        jit = jit or functools.partial(jit_precise, quick=flow.is_brief)
         self._flow, self._transport = flow, flow.recipe.transport.build()
         self.sample, self.mean = jit(self._sample), jit(self._mean)
-        self.two_calls, self.simulate = jit(self._two_calls), jax.jit(flow.simulate)
+        self.two_calls, self.simulate = jit(self._two_calls), jit(flow.simulate)
         self.log_density = jit(functools.partial(log_density, flow))
 
     def _sample(self, key: PRNGKeyArray, params: Params, batch: Batch) -> Array:

@@ -1,7 +1,6 @@
 """A run's checkpoints, logs and current model, in one folder."""
 
 import contextlib
-import functools
 import logging
 import shutil
 import zlib
@@ -17,9 +16,6 @@ from scsi_jax.core import Info, State
 from scsi_jax.core.batch import Observation, pack
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import DiskFullError, InputError
-from scsi_jax.methods.scsi.training.job import Job
-from scsi_jax.methods.scsi.training.loop import train
-from scsi_jax.store import hosts
 from scsi_jax.store.atomic import DRAFT
 from scsi_jax.store.events import EventFile
 from scsi_jax.store.workdir import CHECKPOINT_ENTRIES, MODEL_FILE, checkpoints
@@ -177,21 +173,3 @@ class FolderRecorder:
             self._remove_drafts()
             number, cause = getattr(error, "errno", None), getattr(error, "strerror", None)
             raise DiskFullError(number, cause or f"{error!s:.300}", str(self.folder)) from error
-
-
-def train_in(
-    folder: Path | None,
-    job: Job,
-    write: Callable[[Path, Params], None],
-    minutes: float,
-    progress: bool = True,
-) -> Params:
-    """Run or resume a job whose checkpoints are in ``folder``, if this process has one."""
-    with contextlib.ExitStack() as stack:
-        recorder = None
-        with hosts.together():
-            if folder:
-                write_model = functools.partial(write, folder.resolve())
-                recorder = FolderRecorder(folder, job.steps, write_model, minutes)
-                stack.callback(recorder.close)
-        return train(job, recorder, progress).ema

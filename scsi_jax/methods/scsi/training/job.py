@@ -25,7 +25,13 @@ from scsi_jax.errors import InputError, require_memory
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import TrainRecipe
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
-from scsi_jax.methods.scsi.training.sharding import AXIS, compile_steps, join_batches, training_mesh
+from scsi_jax.methods.scsi.training.sharding import (
+    AXIS,
+    compile_steps,
+    join_batches,
+    training_keys,
+    training_mesh,
+)
 from scsi_jax.networks.custom import Signature
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import grid_shape
@@ -141,18 +147,15 @@ class Job:
 
     @functools.cached_property
     def compiled(self) -> Callable[[State, Any, int], tuple[State, Info]]:
-        return compile_steps(self.algorithm, self.mesh, self._keys()[2])
+        return compile_steps(self.algorithm, self.mesh, self.seed, self.flow.is_brief)
 
     def _init(self, weights: Params, batch: Any) -> State:
-        network_key, pool_key, _ = self._keys()
+        network_key, pool_key, _ = training_keys(self.seed)
         params = self.flow.init(network_key) if weights is None else weights
         return self.algorithm.init(pool_key, params, batch)
 
     def _initial_batch(self) -> Any:
         return self.read(self.data.order(self.seed + 1, 0, self.initial_rows))
-
-    def _keys(self) -> PRNGKeyArray:
-        return jax.random.split(jax.random.key(self.seed), 3)
 
 
 def _signatures(flow: Flow, optimizer: optax.GradientTransformation | None) -> dict[str, Signature]:

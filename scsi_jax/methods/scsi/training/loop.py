@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import logging
 import math
 import os
@@ -10,6 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Protocol
 
 import jax
@@ -19,6 +21,7 @@ from tqdm import tqdm
 
 from scsi_jax.channels.simulators.validation import raise_if_failed
 from scsi_jax.core import Info, State
+from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.optimizers import quiet_threads
@@ -228,3 +231,23 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
         _LOG.warning("%d steps met NaN or infinite values, which were left out.", monitor.bad_steps)
     _pass_on(signals)
     return state
+
+
+def train_in(
+    folder: Path | None,
+    job: Job,
+    write: Callable[[Path, Params], None],
+    minutes: float,
+    progress: bool = True,
+) -> Params:
+    """Run or resume a job whose checkpoints are in ``folder``, if this process has one."""
+    with contextlib.ExitStack() as stack:
+        recorder = None
+        with hosts.together():
+            if folder:  # Importing Orbax takes a second.
+                from scsi_jax.methods.scsi.training.checkpoints import FolderRecorder
+
+                write_model = functools.partial(write, folder.resolve())
+                recorder = FolderRecorder(folder, job.steps, write_model, minutes)
+                stack.callback(recorder.close)
+        return train(job, recorder, progress).ema

@@ -94,7 +94,7 @@ def signature_of(optimizer: optax.GradientTransformation, shapes: Params) -> Sig
         return jax.lax.scan(step, inner.init(weights), jnp.arange(_PROBED_STEPS))[1]
 
     try:
-        sizes = jit_precise(probe)(made_up(shapes))
+        sizes = jit_precise(probe, quick=True)(made_up(shapes))
     except Exception as error:  # The user's code may raise anything.
         raise InputError(
             f"The optimizer fails on this network's weights: {type(error).__name__}: {error}. It "

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from scsi_jax.channels.simulators.host import CORES
-from scsi_jax.compiling import convolution_options
+from scsi_jax.compiling import convolution_options, quick_options
 from scsi_jax.core import Algorithm, Info, State
 from scsi_jax.errors import InputError
 from scsi_jax.store import hosts
@@ -90,23 +90,30 @@ def place_batch(batch: Any, mesh: Mesh) -> Any:
     return jax.device_put(batch, NamedSharding(mesh, _SPLIT))
 
 
+def training_keys(seed: int) -> PRNGKeyArray:
+    """One each for the first weights, the first pool and the steps."""
+    return jax.random.split(jax.random.key(seed), 3)
+
+
 def compile_steps(
-    algorithm: Algorithm, mesh: Mesh, key: PRNGKeyArray
+    algorithm: Algorithm, mesh: Mesh, seed: int, quick: bool = False
 ) -> Callable[[State, Any, int], tuple[State, Info]]:
     """``run(state, batches, n)`` takes a step on each of the first ``n`` stacked batches.
 
     It donates the state, and reports the mean over the steps, with ``finite`` as a share. Each
-    step's randomness depends only on ``key``, the step count and the device.
+    step's randomness depends only on ``seed``, the step count and the device. ``quick`` compiles
+    for a short run.
     """
 
-    def one_step(i: Any, carry: tuple[State, Any], batches: Any) -> tuple[State, Any]:
+    def one_step(i: Any, carry: tuple[State, Any], batches: Any, key: Array) -> tuple[State, Any]:
         state, total = carry
         step_key = jax.random.fold_in(jax.random.fold_in(key, state.step), jax.lax.axis_index(AXIS))
         state, info = algorithm.step(step_key, state, jax.tree.map(lambda a: a[i], batches))
         return state, total + jnp.where(info.finite, jnp.array(info, jnp.float32), 0)
 
     def run(state: State, batches: Any, n: Int[Array, ""]) -> tuple[State, Info]:
-        body, carry = functools.partial(one_step, batches=batches), (state, jnp.zeros(3))
+        body = functools.partial(one_step, batches=batches, key=training_keys(seed)[2])
+        carry = state, jnp.zeros(3)
         # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
         single = len(jax.tree.leaves(batches)[0]) == 1
         state, (loss, norm, good) = (
@@ -122,4 +129,5 @@ def compile_steps(
         check_vma=False,
     )
     options = convolution_options() if mesh.size == 1 and CORES > 1 else {}
+    options = options | (quick_options() if quick else {})
     return jax.jit(sharded, donate_argnums=0, compiler_options=options)
