@@ -20,7 +20,7 @@ from scsi_jax.methods.patches.inpainting import Inpainter
 from scsi_jax.methods.patches.layout import Layout, Plane
 from scsi_jax.methods.patches.mixture import Filters, Mixture
 from scsi_jax.methods.patches.nonlocal_bayes import Groups, nonlocal_bayes
-from scsi_jax.methods.patches.settings import Settings, margin
+from scsi_jax.methods.patches.settings import Settings
 
 _BLOCK = 1024  # patches at once
 _LAST_STD = 0.1  # of the instrument's noise, below which the mixtures know no detail
@@ -42,32 +42,15 @@ class Scale(NamedTuple):
         return self.basis @ self.layout.covariance(autocovariance, floor) @ self.basis.T
 
 
-class Plan(NamedTuple):
-    """The `Settings` that compiled code depends on, for images or for lines."""
-
-    scales: tuple[Scale, ...]
-    scale_weight: float
-    temperature: float
-    groups: Groups
-    group_weight: float
-
-
-def plan_for(settings: Settings, is_image: bool) -> Plan:
+def _layout(side: int, stride: int, is_image: bool) -> Layout:
     """A line is a plane of one row."""
+    return Layout((side if is_image else 1, side), (stride if is_image else 1, stride))
 
-    def layout(side: int, stride: int) -> Layout:
-        return Layout((side if is_image else 1, side), (stride if is_image else 1, stride))
 
+def scales_of(settings: Settings, is_image: bool) -> list[Scale]:
+    """From the finest to the coarsest."""
     scales = settings.image_scales if is_image else settings.line_scales
-    side, stride, reach = settings.image_groups if is_image else settings.line_groups
-    sizes = settings.group_size, settings.group_cosines, settings.group_inflation
-    return Plan(
-        tuple(Scale(layout(side, stride), *counts) for side, stride, *counts in scales),
-        settings.scale_weight,
-        settings.temperature,
-        Groups(layout(side, stride), reach, *sizes),
-        settings.group_weight,
-    )
+    return [Scale(_layout(side, stride, is_image), *counts) for side, stride, *counts in scales]
 
 
 def _patchwise(function: Callable[..., Any], layout: Layout, *planes: Plane) -> list[Plane]:
@@ -92,39 +75,33 @@ def _patchwise(function: Callable[..., Any], layout: Layout, *planes: Plane) -> 
     return [layout.join(result.reshape(rows, columns, -1))[inside] for result in flat]
 
 
-def _epll(plan: Plan, own: Sequence[Filters], y: Plane, z: Plane | None = None) -> list[Plane]:
+def _finest(scale: Scale, temperature: float, own: Filters, y: Plane, *z: Plane) -> list[Plane]:
     """The mean, the variance, and with white noise ``z`` a draw's distance from the mean."""
-    finest, *others = plan.scales
-    posterior = functools.partial(mixture.posterior, temperature=plan.temperature)
-    variances = jnp.sum((own[0].roots @ finest.basis) ** 2, axis=1)
+    basis = scale.basis
+    variances = jnp.sum((own.roots @ basis) ** 2, axis=1)
 
-    def first(y: Array, *z: Array) -> list[Array]:
-        mean, chances = posterior(own[0], y @ finest.basis.T)
-        drawn = [mixture.deviation(own[0], chances, each @ finest.basis.T) for each in z]
-        return [mean @ finest.basis, chances @ variances, *(d @ finest.basis for d in drawn)]
+    def restore(y: Array, *z: Array) -> list[Array]:
+        mean, chances = mixture.posterior(own, y @ basis.T, temperature)
+        drawn = [mixture.deviation(own, chances, each @ basis.T) @ basis for each in z]
+        return [mean @ basis, chances @ variances, *drawn]
 
-    def change(filters: Filters, basis: np.ndarray, y: Array, mean: Array) -> list[Array]:
-        return [(posterior(filters, y @ basis.T)[0] - mean @ basis.T) @ basis]
+    return _patchwise(restore, scale.layout, y, *z)
 
-    mean, *spread = _patchwise(first, finest.layout, y, *([] if z is None else [z]))
-    for scale, filters in zip(others, own[1:], strict=True):
-        moved = functools.partial(change, filters, scale.basis)
-        mean += plan.scale_weight * _patchwise(moved, scale.layout, y, mean)[0]
-    return [mean, *spread]
+
+def _change(scale: Scale, temperature: float, own: Filters, y: Plane, mean: Plane) -> Plane:
+    """From ``mean`` to this mixture's estimate, in the cosines that it holds."""
+    basis = scale.basis
+
+    def change(y: Array, mean: Array) -> list[Array]:
+        return [(mixture.posterior(own, y @ basis.T, temperature)[0] - mean @ basis.T) @ basis]
+
+    return _patchwise(change, scale.layout, y, mean)[0]
 
 
 @functools.cache
-def _compiled(plan: Plan) -> Callable[..., Float[Array, "outputs height width"]]:
-    """`_epll`, and non-local Bayes if it is given the covariance of a patch's noise."""
-
-    def denoise(own: Sequence[Filters], noise: Array | None, y: Plane, z: Plane | None) -> Array:
-        mean, *spread = _epll(plan, own, y, z)
-        has_a_patch = np.all(np.greater_equal(y.shape, plan.groups.layout.shape))
-        if noise is not None and plan.group_weight and has_a_patch:
-            mean += plan.group_weight * (nonlocal_bayes(y, mean, noise, plan.groups) - mean)
-        return jnp.stack([mean, *spread])
-
-    return jit_precise(denoise)
+def _compiled(step: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    """Each step is a program of its own, so that means, draws and `generate` share most."""
+    return jit_precise(functools.partial(step, *static))
 
 
 class Denoiser:
@@ -138,18 +115,24 @@ class Denoiser:
     def __init__(self, mixtures: Sequence[Mixture], autocovariance: np.ndarray, settings: Settings):
         self.mixtures, self._autocovariance = tuple(mixtures), autocovariance
         is_image = len(autocovariance) > 1
-        self._settings, self._plan = settings, plan_for(settings, is_image)
+        self._settings, self._scales = settings, scales_of(settings, is_image)
+        side, stride, reach = settings.image_groups if is_image else settings.line_groups
+        sizes = settings.group_size, settings.group_cosines, settings.group_inflation
+        self._groups = Groups(_layout(side, stride, is_image), reach, *sizes)
         self.tile = (settings.image_tile,) * 2 if is_image else (1, settings.line_tile)
-        self.margin = margin(
-            settings.image_scales if is_image else settings.line_scales, 1 + is_image
-        )
+        self.margin = settings.margin(is_image)
 
     def __call__(self, y: np.ndarray, z: np.ndarray | None = None) -> np.ndarray:
         """The mean and the variance of a tile. With white noise ``z``, a draw less the mean too.
 
         ``y`` is NaN where nothing was seen.
         """
-        return np.asarray(_compiled(self._plan)(*self._prepared, self._inpainter(y), z))
+        (own, noise, inpaint), weight = self._prepared, self._settings.group_weight
+        mean, *spread = self._epll(own, y := inpaint(y), *([] if z is None else [z]))
+        if weight and np.all(np.greater_equal(y.shape, self._groups.layout.shape)):
+            second = np.asarray(_compiled(nonlocal_bayes, self._groups)(y, mean, noise))
+            mean = (1 - weight) * mean + weight * second
+        return np.stack([mean, *spread])
 
     def generate(self, z: np.ndarray) -> np.ndarray:
         """Carry white noise to a plane with the mixtures' law, by DDIM with their denoiser."""
@@ -157,26 +140,29 @@ class Denoiser:
         centre = weights @ means[:, 0]
         widest = np.sqrt(weights @ (covariances[:, 0, 0] + (means[:, 0] - centre) ** 2))
         stds = np.geomspace(2 * widest + 1, _LAST_STD, self._settings.generation_steps)
-        x = centre / np.sqrt(self._plan.scales[0].layout.pixels) + stds[0] * z
+        x = centre / np.sqrt(self._scales[0].layout.pixels) + stds[0] * z
         for std, then in zip(stds, [*stds[1:], 0], strict=True):
             own = [mixture.filters(m, std**2 * np.eye(m.means.shape[1])) for m in self.mixtures]
-            mean = np.asarray(_compiled(self._plan)(own, None, x.astype(np.float32), None))[0]
+            mean = self._epll(own, x.astype(np.float32))[0]
             x = mean + then / std * (x - mean)
         return x.astype(np.float32)
 
-    @functools.cached_property
-    def _noises(self) -> list[np.ndarray]:
-        floor = self._settings.least_noise_power
-        return [scale.noise(self._autocovariance, floor) for scale in self._plan.scales]
+    def _epll(self, own: list[Filters], y: np.ndarray, *z: np.ndarray) -> list[np.ndarray]:
+        (finest, *others), temperature = self._scales, self._settings.temperature
+        mean, *spread = jax.device_get(_compiled(_finest, finest, temperature)(own[0], y, *z))
+        for scale, filters in zip(others, own[1:], strict=True):
+            change = np.asarray(_compiled(_change, scale, temperature)(filters, y, mean))
+            mean = mean + self._settings.scale_weight * change
+        return [mean, *spread]
 
     @functools.cached_property
-    def _inpainter(self) -> Inpainter:
-        layout = self._plan.scales[0].layout
-        return Inpainter.of(self.mixtures[0], self._noises[0], layout, self._settings)
-
-    @functools.cached_property
-    def _prepared(self) -> tuple[list[Filters], Array]:
-        pairs = enumerate(zip(self.mixtures, self._noises, strict=True))
-        own = [mixture.filters(law, noise, draws=i == 0) for i, (law, noise) in pairs]
-        layout, floor = self._plan.groups.layout, self._settings.least_noise_power
-        return own, jnp.asarray(layout.covariance(self._autocovariance, floor), jnp.float32)
+    def _prepared(self) -> tuple[list[Filters], np.ndarray, Inpainter]:
+        """The mixtures under this noise, its covariance in a group's patch, and the gap filler."""
+        noise = self._autocovariance, self._settings.least_noise_power
+        noises = [scale.noise(*noise) for scale in self._scales]
+        pairs = enumerate(zip(self.mixtures, noises, strict=True))
+        return (
+            [mixture.filters(*pair, draws=i == 0) for i, pair in pairs],
+            self._groups.layout.covariance(*noise).astype(np.float32),
+            Inpainter.of(self.mixtures[0], noises[0], self._scales[0].layout, self._settings),
+        )

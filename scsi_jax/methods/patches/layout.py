@@ -65,8 +65,16 @@ class Layout(NamedTuple):
             values = _overlap(values.reshape(rows * height, columns, width, 1), self.stride[1])
             return _overlap(values.reshape(1, rows, height, -1), self.stride[0])[0]
 
-        ones = jnp.ones((rows, columns)) if weights is None else weights
-        return total(patches) / jnp.maximum(total(ones[..., None]), 1e-12)
+        if weights is not None:
+            return total(patches) / jnp.maximum(total(weights[..., None]), 1e-12)
+        # Equal weights have a closed form, which XLA would take seconds to fold.
+        sums = (
+            np.convolve(np.arange((count - 1) * step + 1) % step == 0, window).astype(np.float32)
+            for count, step, window in zip(
+                (rows, columns), self.stride, (down, across), strict=True
+            )
+        )
+        return total(patches) / np.outer(*sums)
 
 
 def _overlap(parts: Float[Array, "a n side b"], step: int) -> Float[Array, "a length b"]:

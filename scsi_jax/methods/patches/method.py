@@ -22,7 +22,7 @@ from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.methods.patches.crops import Corners, Sheets, patches_at, read_sheets
-from scsi_jax.methods.patches.denoising import plan_for
+from scsi_jax.methods.patches.denoising import scales_of
 from scsi_jax.methods.patches.inpainting import filled
 from scsi_jax.methods.patches.model import Frames, brightness
 from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
@@ -134,7 +134,7 @@ def _fit_mixtures(problem: Problem, sheets: Sheets, responses: list[Response]) -
     """There is a response for each colour that varies."""
     laws: dict[int, Law] = {c: ConstantLaw(value) for c, value in sheets.constants().items()}
     varying = [c for c in range(sheets.y.shape[1]) if c not in laws]
-    total = len(responses) * len(plan_for(Settings(), sheets.y.shape[2] > 1).scales)
+    total = len(responses) * len(scales_of(Settings(), sheets.y.shape[2] > 1))
     with tqdm(
         desc="Learning patches", total=total, disable=not (problem.progress and hosts.leads())
     ) as bar:

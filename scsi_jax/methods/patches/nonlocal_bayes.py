@@ -28,15 +28,15 @@ class Groups(NamedTuple):
 
 
 def nonlocal_bayes(
-    y: Plane, first: Plane, noise: Float[Array, "pixels pixels"], groups: Groups
+    groups: Groups, y: Plane, first: Plane, noise: Float[Array, "pixels pixels"]
 ) -> Plane:
     """The posterior mean of each patch in its groups, averaged. ``first`` stands where none is.
 
     Args:
+        groups: The sizes.
         y: The noisy plane.
         first: An estimate of the clean one.
         noise: The covariance of a patch's noise.
-        groups: The sizes.
     """
     dense = Layout(groups.layout.shape)
     noisy, clean = dense.cut(y), dense.cut(first)

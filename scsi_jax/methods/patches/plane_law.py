@@ -14,7 +14,7 @@ from scsi_jax.channels.identification.response import Response
 from scsi_jax.methods.patches import mixture
 from scsi_jax.methods.patches.crops import Sheets, patches_at
 from scsi_jax.methods.patches.deblurring import deblur
-from scsi_jax.methods.patches.denoising import Denoiser, Scale, plan_for
+from scsi_jax.methods.patches.denoising import Denoiser, Scale, scales_of
 from scsi_jax.methods.patches.inpainting import Plane, filled
 from scsi_jax.methods.patches.mixture import Mixture
 from scsi_jax.methods.patches.settings import Settings
@@ -88,7 +88,7 @@ class FrameLaw:
         sheets = sheets.where(~np.isnan(sheets.y).all((1, 2, 3)))
         is_filled = np.isnan(sheets.y[:, 0])
         stable = np.stack([filled(plane) for plane in response.stabilise(sheets.y[:, 0])])
-        for scale in plan_for(settings, stable.shape[1] > 1).scales:
+        for scale in scales_of(settings, stable.shape[1] > 1):
             own = sheets._replace(y=stable[:, None])
             mixtures.append(
                 _learn_scale(rng, scale, own, is_filled, response.autocovariance, settings)
@@ -156,7 +156,7 @@ class FrameLaw:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], settings: Settings) -> Self:
         response = Response(*(arrays[name] for name in Response._fields))
-        count = len(plan_for(settings, len(response.autocovariance) > 1).scales)
+        count = len(scales_of(settings, len(response.autocovariance) > 1))
         mixtures = [Mixture(*(arrays[f"{n} {i}"] for n in Mixture._fields)) for i in range(count)]
         tuning = Tuning(*(arrays[name].item() for name in Tuning._fields))
         return cls(response, mixtures, tuning, settings)

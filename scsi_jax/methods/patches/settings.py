@@ -97,8 +97,15 @@ class Settings:
         shares = "scale_weight", "group_weight", "least_seen", "least_noise_power", "most_missing"
         require_between(0, 1, "[]", **{name: getattr(self, name) for name in shares})
         require_between(1, np.inf, "()", noise_tolerance=self.noise_tolerance)
-        _require_scales("image", self.image_scales, self.image_tile, rank=2)
-        _require_scales("line", self.line_scales, self.line_tile, rank=1)
+        _require_scales("image_scales", self.image_scales, rank=2)
+        _require_scales("line_scales", self.line_scales, rank=1)
+        require_integer(3 * self.margin(is_image=True), image_tile=self.image_tile)
+        require_integer(3 * self.margin(is_image=False), line_tile=self.line_tile)
+
+    def margin(self, is_image: bool) -> int:
+        """Half of the overlap of two tiles: a little more than the default's largest patch."""
+        scales = self.image_scales if is_image else self.line_scales
+        return max(24 if is_image else 256, *(side for side, *_ in scales))
 
 
 def _like(default: Any, value: Any, name: str) -> Any:
@@ -119,18 +126,11 @@ def _like(default: Any, value: Any, name: str) -> Any:
     return type(default)(value)
 
 
-def _require_scales(kind: str, scales: Scales, tile: int, rank: int) -> None:
+def _require_scales(name: str, scales: Scales, rank: int) -> None:
     for i, (side, stride, cosines, components) in enumerate(scales):
         least = side**rank if i == 0 else 3  # EM starts from the direction of a patch's slope.
         if side % stride or components % 4 or not max(least, 3) <= cosines <= side**rank:
             raise InputError(
-                f"{kind}_scales has {scales[i]}. Give a stride that divides the side, a multiple "
+                f"{name} has {scales[i]}. Give a stride that divides the side, a multiple "
                 f"of 4 components, and from 3 to {side**rank} cosines: all of them in the first."
             )
-    if tile < (least := 3 * margin(scales, rank)):
-        raise InputError(f"{kind}_tile is {tile}. Tiles overlap, so give {least} or more.")
-
-
-def margin(scales: Scales, rank: int) -> int:
-    """Half of the overlap of two tiles, which must hold any patch."""
-    return max(24 if rank == 2 else 256, *(side for side, *_ in scales))
