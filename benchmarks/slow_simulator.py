@@ -8,8 +8,8 @@ import time
 import jax
 import numpy as np
 
+from scsi_jax import observe
 from scsi_jax.channels import Channel, from_numpy
-from scsi_jax.core.channel import observe
 
 BATCH = 128
 

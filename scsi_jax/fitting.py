@@ -203,9 +203,9 @@ def _conclude(
 def _about_failures(channel: Channel) -> list[str]:
     """Warn of the simulations that a network's training had to repeat."""
     notes = [
-        about_failures(host.repeated, host.calls, "examples", host.first_repeated)
+        about_failures(host.tally.failed, host.tally.calls, "examples", host.tally.error)
         for host in channel.runner.hosts
-        if host.repeated
+        if host.tally.failed
     ]
     for note in notes:
         warn(note, VerdictWarning)

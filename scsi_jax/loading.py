@@ -5,11 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from scsi_jax.channels.identification.compatibility import require_same_noise
-from scsi_jax.channels.identification.fingerprint import has_user_code
+from scsi_jax.channels.registry import has_user_code
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
+from scsi_jax.methods.mixture.compatibility import require_same_noise
 from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
 from scsi_jax.methods.patches.model import Frames
 from scsi_jax.methods.scsi.generator import Generator

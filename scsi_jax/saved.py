@@ -9,8 +9,8 @@ import numpy as np
 
 from scsi_jax import io
 from scsi_jax.channels.identification.compatibility import other_channel, same_channel
-from scsi_jax.channels.identification.fingerprint import Fingerprint, has_user_code
-from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.channels.identification.fingerprint import Fingerprint
+from scsi_jax.channels.registry import describe, has_user_code, rebuild
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.observations.arrays import fingerprint

@@ -6,6 +6,7 @@ from scsi_jax.channels.camera import camera_noise
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
+from scsi_jax.channels.identification.identify import identify
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.measurement_errors import error_bars, limits
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
@@ -13,6 +14,7 @@ from scsi_jax.channels.pairs import from_pairs
 from scsi_jax.channels.point_spread import psf
 from scsi_jax.channels.projection import random_projection
 from scsi_jax.channels.radon import tomography
+from scsi_jax.channels.registry import register
 from scsi_jax.channels.simulators.jax_simulator import from_jax
 from scsi_jax.channels.simulators.numpy_simulator import from_numpy
 from scsi_jax.channels.simulators.user_code import Detected
@@ -38,6 +40,7 @@ __all__ = [
     "from_pairs",
     "gaussian_blur",
     "gaussian_noise",
+    "identify",
     "jpeg",
     "limits",
     "motion_blur",
@@ -45,6 +48,7 @@ __all__ = [
     "psf",
     "random_mask",
     "random_projection",
+    "register",
     "spectrograph",
     "tomography",
 ]

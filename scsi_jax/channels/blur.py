@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.deconvolution import correlate, fitted_inverse, fixed_inverse
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure
@@ -45,7 +45,7 @@ def _smooth(
     return jnp.moveaxis(y, 0, axis)
 
 
-@built_in
+@register
 def gaussian_blur(std: float) -> Channel:
     """Blur an image or a 1-D signal with a Gaussian of ``2⌈3 std⌉ + 1`` taps per axis.
 
@@ -83,7 +83,7 @@ def _line(size: int, angle: Float[Array, ""]) -> Float[Array, "size size"]:
     return kernel / kernel.sum()
 
 
-@built_in
+@register
 def motion_blur(size: int, *, deconvolve: bool = True) -> Channel:
     """Smear an image along a line in a random direction, with zeros beyond the border.
 

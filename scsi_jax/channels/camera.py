@@ -19,10 +19,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.compose import chain
-from scsi_jax.channels.noise import _fit_to, _is_zero, _poisson
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.noise import is_zero, per_colour, pointwise, poisson_counts
+from scsi_jax.channels.registry import describe, register
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Runner
+from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import Structure
 from scsi_jax.errors import (
     InputError,
@@ -88,7 +88,7 @@ def _counts(
     arrivals, amplitudes = jax.random.split(key)
     excess = 0 if spread is None else spread**2
     amplitude = jnp.where(gain > 0, gain, 1) / (1 + excess)
-    photons = _poisson(arrivals, light / amplitude, light.shape)
+    photons = poisson_counts(arrivals, light / amplitude, light.shape)
     if spread is not None:  # Wilson and Hilferty's gamma variate needs no loop.
         c = excess / (9 * jnp.maximum(photons, 1))
         z = jax.random.normal(amplitudes, light.shape, light.dtype)
@@ -105,7 +105,7 @@ def _shared_light(
     return share * jnp.minimum(jnp.sqrt(light) * jnp.sqrt(after), limit)
 
 
-@built_in
+@register
 def camera_noise(
     gain: PerColour,
     read_std: PerColour,
@@ -153,14 +153,14 @@ def camera_noise(
         require_positive(step=step)
     if saturation is not None:
         require_between(-np.inf, np.inf, "()", saturation=saturation)
-    linked = [i for i in (0, 1) if not _is_zero(correlation[i])]
+    linked = [i for i in (0, 1) if not is_zero(correlation[i])]
 
     def analogue(key: PRNGKeyArray, light: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
         shape, rank = light.shape, len(grid_shape(light.shape))
         axes = {i + rank - 2: correlation[i] for i in linked if i + rank >= 2}
         margins = [int(axis in axes) for axis in range(light.ndim)]
         light = jnp.pad(light, [(margin, margin) for margin in margins], "edge")
-        shares = {axis: _fit_to(light, "correlation", value) for axis, value in axes.items()}
+        shares = {axis: per_colour(light, "correlation", value) for axis, value in axes.items()}
         total = sum(shares.values(), jnp.zeros_like(light))
         shared = {axis: _shared_light(light, shares[axis], total, axis) for axis in axes}
         own = light - sum(part + jnp.roll(part, 1, axis) for axis, part in shared.items())
@@ -169,25 +169,25 @@ def camera_noise(
         parts = _counts(
             photons,
             jnp.stack([jnp.maximum(own, 0), *shared.values()]),
-            _fit_to(light, "gain", gain),
-            None if _is_zero(spread) else _fit_to(light, "spread", spread),
+            per_colour(light, "gain", gain),
+            None if is_zero(spread) else per_colour(light, "spread", spread),
         )
         weights = jnp.sqrt(jnp.stack([jnp.maximum(1 - 2 * total, 0), *shares.values()]))
         z = jax.random.normal(read, parts.shape, parts.dtype)
-        parts += _fit_to(light, "read_std", read_std) * weights * z
+        parts += per_colour(light, "read_std", read_std) * weights * z
         parts = lax.optimization_barrier(parts)  # Or XLA draws them again for each shift.
         y = parts.sum(0) + sum(jnp.roll(parts[i], 1, axis) for i, axis in enumerate(axes, 1))
         return lax.dynamic_slice(y, margins, shape)
 
     def digitise(y: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
         if bits is not None or step is not None:
-            unit = _fit_to(y, "step", 1.0 if step is None else step)
+            unit = per_colour(y, "step", 1.0 if step is None else step)
             steps = jnp.round(y / unit)
             y = unit * (steps if bits is None else jnp.clip(steps, 0, 2.0**bits - 1))
-        return y if saturation is None else jnp.minimum(y, _fit_to(y, "saturation", saturation))
+        return y if saturation is None else jnp.minimum(y, per_colour(y, "saturation", saturation))
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        dark = _fit_to(x, "offset", offset)
+        dark = per_colour(x, "offset", offset)
         light = jnp.maximum(x - dark, 0)
         fixed = lax.stop_gradient(light)
         return Batch(digitise(dark + analogue(key, fixed)) + (light - fixed))
@@ -196,26 +196,30 @@ def camera_noise(
     return Camera(Runner(draw), structure=structure)
 
 
-def _settings(stage: Channel) -> dict[str, Any] | None:
-    spec = stage.runner.spec
-    return spec["arguments"] if spec and spec["name"] == camera_noise.__name__ else None
+@register
+def _rescale(factor: float) -> Channel:
+    """``y = factor * x``, which converts to a stage's units and back."""
+    return from_runner(Runner(lambda key, x: Batch(factor * x)), pointwise())
 
 
 def in_fractions(channel: Channel, full_scale: float) -> Channel:
     """The channel for whole counts that were divided by ``full_scale`` as they were read.
 
-    A camera with a ``step`` below 1 is in such units already.
+    Each stage that declares ``counts`` is converted. A camera with a ``step`` below 1 is in such
+    units already, and so is a channel that this function made.
     """
 
     def converted(stage: Channel) -> Channel:
-        own = _settings(stage)
-        if not own or np.min(own["step"] or 1) < 1:
+        if not stage.structure.counts:
             return stage
-        own = own | {"step": own["step"] or 1}
+        if (spec := stage.runner.spec or {}).get("name") != camera_noise.__name__:
+            return chain(_rescale(full_scale), stage, _rescale(1 / full_scale))
+        own = spec["arguments"] | {"step": spec["arguments"]["step"] or 1}
         names = "gain", "read_std", "offset", "step", "saturation"
         scaled = {n: np.divide(own[n], full_scale).tolist() for n in names if own[n] is not None}
-        return camera_noise(**own | scaled)
+        return stage if np.min(own["step"]) < 1 else camera_noise(**own | scaled)
 
-    if full_scale == 1 or not channel.structure.counts:
+    is_converted = any(stage["name"] == _rescale.__name__ for stage in describe(channel))
+    if full_scale == 1 or is_converted or not channel.structure.counts:
         return channel
     return chain(*map(converted, channel.stages))

@@ -103,6 +103,7 @@ def _pair(first: Structure, second: Structure) -> Structure:
         error_bars=first.error_bars or second.error_bars,
         limits=second.limits or (first.limits if second.exact else None),
         kernel=kernels[0] if len(kernels) == 1 else None,
+        response=first.response if second.exact else None,
         counts=first.counts or second.counts,
         block=math.lcm(first.block, second.block),
     )

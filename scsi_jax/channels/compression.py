@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 from PIL import Image
 
 from scsi_jax.channels.checks import require_ordered
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.channels.simulators.host import CORES, call_on_host, share_out
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
@@ -47,7 +47,7 @@ def _coarseness(quality: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(quality < 50, 50 / quality, 2 - quality / 50) + _ROUNDING
 
 
-@built_in
+@register
 def jpeg(min_quality: int, max_quality: int, subsampling: str = "4:2:0") -> Channel:
     """Save a grey or RGB image as a JPEG with Pillow, and open it again.
 

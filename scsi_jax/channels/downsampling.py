@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.checks import require_flag, require_observed
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure
@@ -50,7 +50,7 @@ def _interpolate(
     return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
 
 
-@built_in
+@register
 def downsample(factor: int, *, dither: bool = False) -> Channel:
     """Average an image or a 1-D signal over blocks. Colours do not mix.
 

@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.inpainting import embed_interpolated, embed_noise, interpolate_gaps
 from scsi_jax.channels.noise import pointwise
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Runner, from_runner
-from scsi_jax.core.structure import LinearGaussian
 from scsi_jax.errors import InputError, require_between, require_choice, require_integer
 from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis
 
@@ -28,12 +27,12 @@ def _mask_channel(
         kept = kept[..., None] if has_channel_axis(x.shape) else kept
         return Batch(jnp.where(kept, x, 0), mask=kept.astype(x.dtype))
 
-    structure = pointwise(masked=True, gap=gap, exact=True, linear=LinearGaussian())
+    structure = pointwise(masked=True, gap=gap, exact=True)
     embed = embed_interpolated if fill == "guess" else embed_noise
     return from_runner(Runner(draw), structure, embed, interpolate_gaps)
 
 
-@built_in
+@register
 def random_mask(rate: float, *, fill: str = "guess") -> Channel:
     """Hide each position on its own. A pixel's colours are hidden together.
 
@@ -48,7 +47,7 @@ def random_mask(rate: float, *, fill: str = "guess") -> Channel:
     return _mask_channel(lambda key, grid: jax.random.uniform(key, grid) >= rate, 1, fill)
 
 
-@built_in
+@register
 def block_mask(size: int, count: int = 1, *, fill: str = "guess") -> Channel:
     """Hide squares of an image, or stretches of a 1-D signal.
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.arrays import as_real
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.noise import pointwise
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.channels.simulators.known import given_known
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Runner, from_runner
@@ -95,7 +95,7 @@ def require_valid(bars: Bars) -> None:
             raise InputError(f"Row {rows.argmax()} of known has {fault}.")
 
 
-@built_in
+@register
 def error_bars(degrees_of_freedom: float | None = None) -> Channel:
     """Additive noise whose size comes with each row, as ``known=``.
 
@@ -137,7 +137,7 @@ def error_bars(degrees_of_freedom: float | None = None) -> Channel:
     return given_known(draw, pointwise(masked=True, error_bars=True, linear=linear))
 
 
-@built_in
+@register
 def limits(low: Any = None, high: Any = None) -> Channel:
     """Record a value below ``low`` as ``low``, and one above ``high`` as ``high``.
 

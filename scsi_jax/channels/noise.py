@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.checks import require_scalar
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure
@@ -26,11 +26,13 @@ def pointwise(**facts: Any) -> Structure:
     return Structure(pointwise=True, like_signal=True, **facts)
 
 
-def _is_zero(value: float | Sequence[float]) -> bool:
+def is_zero(value: float | Sequence[float]) -> bool:
+    """Whether a parameter is known to be zero, which a traced one is not."""
     return not is_traced(value) and not np.any(value)
 
 
-def _fit_to(x: Array, name: str, value: float | Sequence[float]) -> Float[Array, "..."]:
+def per_colour(x: Array, name: str, value: float | Sequence[float]) -> Float[Array, "..."]:
+    """A parameter that is one number, or one for each colour or column, in the shape of ``x``."""
     try:
         with np.errstate(over="ignore"):  # tracing for shapes is in float32, whatever the units
             return jnp.broadcast_to(jnp.asarray(value, jnp.result_type(x, np.float32)), x.shape)
@@ -41,7 +43,7 @@ def _fit_to(x: Array, name: str, value: float | Sequence[float]) -> Float[Array,
         ) from None
 
 
-@built_in
+@register
 def gaussian_noise(std: float | Sequence[float]) -> Channel:
     """Additive white noise: ``y = x + std * z`` with ``z ~ N(0, I)``.
 
@@ -53,9 +55,9 @@ def gaussian_noise(std: float | Sequence[float]) -> Channel:
     linear = None if is_traced(std) else LinearGaussian(std=std)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        return Batch(x + _fit_to(x, "std", std) * jax.random.normal(key, x.shape))
+        return Batch(x + per_colour(x, "std", std) * jax.random.normal(key, x.shape))
 
-    return from_runner(Runner(draw), pointwise(exact=_is_zero(std), linear=linear))
+    return from_runner(Runner(draw), pointwise(exact=is_zero(std), linear=linear))
 
 
 def _poisson_quantile(u: Float[Array, "*signal"], mean: Float[Array, "..."]) -> Array:
@@ -73,12 +75,14 @@ def _poisson_quantile(u: Float[Array, "*signal"], mean: Float[Array, "..."]) -> 
     return jnp.where(mean < _FEW, few, jnp.floor(jnp.maximum(mean + many, 0)))
 
 
-def _poisson(key: PRNGKeyArray, mean: Float[Array, "..."], shape: Shape) -> Float[Array, "*signal"]:
+def poisson_counts(
+    key: PRNGKeyArray, mean: Float[Array, "..."], shape: Shape
+) -> Float[Array, "*signal"]:
     """Draw counts. On a CPU, the loops of `jax.random.poisson` cost more than a training step."""
     return _poisson_quantile(jax.random.uniform(key, shape, minval=2**-24), mean)
 
 
-@built_in
+@register
 def poisson_noise(peak: float | Sequence[float]) -> Channel:
     """Photon noise: ``y = Poisson(peak * x) / peak``. A negative value gives no photons.
 
@@ -90,14 +94,14 @@ def poisson_noise(peak: float | Sequence[float]) -> Channel:
     require_positive(peak=peak)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        gain, mean = _fit_to(x, "peak", peak), jnp.maximum(x, 0)
+        gain, mean = per_colour(x, "peak", peak), jnp.maximum(x, 0)
         fixed = jax.lax.stop_gradient(mean)
-        return Batch(_poisson(key, gain * fixed, x.shape) / gain + (mean - fixed))
+        return Batch(poisson_counts(key, gain * fixed, x.shape) / gain + (mean - fixed))
 
     return from_runner(Runner(draw), pointwise())
 
 
-@built_in
+@register
 def additive_poisson_noise(rate: float, scale: float | Sequence[float] = 1.0) -> Channel:
     """The paper's Poisson noise, which ignores the signal: ``y = x + scale * Poisson(rate)``.
 
@@ -110,7 +114,7 @@ def additive_poisson_noise(rate: float, scale: float | Sequence[float] = 1.0) ->
     require_scalar(rate=rate)
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        counts = _poisson(key, jnp.asarray(rate, x.dtype), x.shape)
-        return Batch(x + _fit_to(x, "scale", scale) * counts)
+        counts = poisson_counts(key, jnp.asarray(rate, x.dtype), x.shape)
+        return Batch(x + per_colour(x, "scale", scale) * counts)
 
-    return from_runner(Runner(draw), pointwise(exact=_is_zero(rate) or _is_zero(scale)))
+    return from_runner(Runner(draw), pointwise(exact=is_zero(rate) or is_zero(scale)))

@@ -5,17 +5,51 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
-from scsi_jax.arrays import as_real
+from scsi_jax.arrays import as_real, dense
 from scsi_jax.channels.identification.seeding import require_fresh_noise_on
 from scsi_jax.channels.simulators.known import as_rows, require_known
 from scsi_jax.channels.simulators.rows import exceeds_float32, simulate_rows
 from scsi_jax.channels.simulators.user_code import SelectionError
-from scsi_jax.core import channel as core
+from scsi_jax.channels.simulators.validation import raise_if_failed
 from scsi_jax.core.batch import Batch, Observation
-from scsi_jax.core.channel import Channel, as_examples, require_channel
+from scsi_jax.core.channel import Channel, draw_batch, require_channel
 from scsi_jax.errors import InputError, is_traced, require_real
+
+
+def as_examples(x: Shaped[ArrayLike, "batch *signal"]) -> Float[Array, "batch *signal"]:
+    if np.ma.isMaskedArray(x) and np.asarray(x).dtype == np.uint8:
+        x = x / 255  # NaN needs floats, which nothing would know for pixels.
+    x = dense(x) if isinstance(x, jax.Array) or is_traced(x) else as_real(x, "x")
+    x = jnp.asarray(np.asarray(x, float) if getattr(x, "dtype", None) == np.longdouble else x)
+    require_real(x, "x")
+    if x.ndim < 2:
+        raise InputError(
+            f"x has shape {x.shape}, but observe takes a batch with examples along the first "
+            "axis. Use x[None] for one example, or x[:, None] for examples of one value each."
+        )
+    return x / 255 if x.dtype == jnp.uint8 else x.astype(jnp.result_type(x, jnp.float32))
+
+
+def as_host_examples(x: Shaped[ArrayLike, "batch *signal"]) -> Float[Any, "batch *signal"]:
+    """As `as_examples`, but float64 stays so."""
+    examples, given = as_examples(x), as_real(x, "x")
+    is_double = given.dtype == np.float64 and getattr(x, "dtype", None) != np.uint8
+    return given if is_double else examples
+
+
+def _on_host(key: PRNGKeyArray, channel: Channel, x: Any) -> Observation:
+    """Compiled as in training. What a host simulator raised is raised, unless this is traced."""
+    x, first = as_examples(x), channel.stages[0].runner
+    is_seen = len(x) and not isinstance(x, jax.core.Tracer)
+    if first.hosts and first.source and is_seen and np.isfinite(example := np.asarray(x)[0]).all():
+        first.hosts[0].prepare(example)
+    observation = draw_batch(key, channel.runner.draw, x).observation()
+    if not is_traced(observation):
+        jax.block_until_ready(observation)
+        raise_if_failed(channel)
+    return observation
 
 
 def _by_rows(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observation:
@@ -24,9 +58,7 @@ def _by_rows(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observa
             "A NumPy simulator that takes known, or that leaves examples undetected, cannot run "
             "inside jax.jit. Call observe outside it."
         )
-    examples, given = as_examples(x), as_real(x, "x")
-    is_double = given.dtype == np.float64 and getattr(x, "dtype", None) != np.uint8
-    x = given if is_double else examples
+    x = as_host_examples(x)
     rows = simulate_rows(channel, x, np.asarray(jax.random.bits(key, (4,), np.uint32)), known)
     if not rows.detected.any() and len(x):
         raise InputError(
@@ -37,18 +69,15 @@ def _by_rows(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observa
 
 
 def _in_jax(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observation:
-    def draw(key: PRNGKeyArray, x: Any, known: Any) -> Observation:
-        batch = channel.runner.draw_given(key, x, known)
-        if batch.detected is not None:
-            batch = batch._replace(y=jnp.where(batch.detected, batch.y, jnp.nan))
-        return batch.observation()
-
     x = as_examples(x)
     known = known if is_traced(known) else as_rows(known, len(x))
     for values in jax.tree.leaves(known):
         require_real(values, "known")
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(draw)(jax.random.split(key, len(x)), x, known)
+    batch = draw_batch(key, channel.runner.draw_given, x, known)
+    if batch.detected is not None:
+        is_detected = jnp.expand_dims(batch.detected, range(1, batch.y.ndim))
+        batch = batch._replace(y=jnp.where(is_detected, batch.y, jnp.nan))
+    return batch.observation()
 
 
 def observe(
@@ -87,6 +116,6 @@ def observe(
     if known is not None:
         return _by_rows(key, channel, x, known)
     try:
-        return core.observe(key, channel, x)
+        return _on_host(key, channel, x)
     except SelectionError:  # Only calling it shows that a simulator selects.
         return _by_rows(key, channel, x, known)

@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 
 from scsi_jax.arrays import as_real
 from scsi_jax.channels.blur import linear_map
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.errors import InputError
@@ -99,7 +99,7 @@ def _convolve(x: Float[Array, "H W C"], kernel: Kernel) -> Float[Array, "H W C"]
     return jnp.moveaxis(y[:, :height, :width], 0, -1) + level
 
 
-@built_in
+@register
 def psf(kernel: Any) -> Channel:
     """Convolve with a point-spread function, which is scaled to sum to 1.
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.blur import linear_map
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.errors import InputError, require_integer
@@ -18,7 +18,7 @@ def _project(basis: Float[Array, "rank d"], x: Float[Array, "*signal"]) -> Float
     return jnp.dot(coefficients, basis, precision="highest").reshape(x.shape)
 
 
-@built_in
+@register
 def random_projection(rank: int) -> Channel:
     """Project orthogonally onto a uniformly random subspace: ``y = Aᵀ A x``, shaped like ``x``.
 

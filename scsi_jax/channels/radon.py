@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 
 from scsi_jax.channels.checks import require_flag, require_observed
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure
@@ -118,7 +118,7 @@ def _reconstruct(
     return jax.lax.scan(improve, jnp.broadcast_to(level, grid), jnp.asarray(_STEPS, y.dtype))[0]
 
 
-@built_in
+@register
 def tomography(count: int, *, rotate: bool = True) -> Channel:
     """Line integrals of an image, in pixels, at the angles ``offset + π k / count``.
 

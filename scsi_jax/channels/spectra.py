@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.checks import require_ordered, require_scalar
-from scsi_jax.channels.registry import built_in
+from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.structure import Structure
@@ -23,7 +23,7 @@ def _smooth(flux: Float[Array, " L"], std: Float[Array, ""], reach: int) -> Floa
     return jnp.fft.irfft(product, size)[reach : reach + len(flux)]
 
 
-@built_in
+@register
 def spectrograph(
     resolution: float,
     min_snr: float,

@@ -67,7 +67,7 @@ def _corruption(config: ConfigDict, data: ConfigDict) -> list[channels.Channel]:
     if config.name == "psf":
         raise InputError("A point-spread function has a key of its own. Set channel.psf=FILE.")
     if config.name:
-        require_choice(sorted(FACTORIES), **{"channel.name": config.name})
+        require_choice(sorted(n for n in FACTORIES if n[0] != "_"), **{"channel.name": config.name})
     wanted = inspect.signature(FACTORIES[config.name]).parameters if config.name else {}
     for key in given:
         if key not in wanted:

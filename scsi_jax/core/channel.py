@@ -1,19 +1,18 @@
 """What a channel is, and how a batch passes through one."""
 
 import dataclasses
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.arrays import as_real, dense
 from scsi_jax.core.batch import Batch, Latent, Observation, named
 from scsi_jax.core.structure import Structure
-from scsi_jax.errors import InputError, is_traced, require_real
+from scsi_jax.errors import InputError, require_real
 
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
 Draw = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Batch]
@@ -22,6 +21,7 @@ Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
 
 _UNKNOWN = Structure()
+_COUNTING = threading.Lock()
 
 
 def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
@@ -29,12 +29,30 @@ def as_observed(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*s
     return observation.y
 
 
+@dataclasses.dataclass
+class Tally:
+    """The count of simulations.
+
+    Attributes:
+        calls: How many examples have been simulated.
+        failed: How many of those failed, and were left out or simulated again.
+        error: Why the first of them failed.
+    """
+
+    calls: int = 0
+    failed: int = 0
+    error: InputError | None = None
+
+    def add(self, calls: int, failed: int = 0, error: InputError | None = None) -> None:
+        with _COUNTING:  # Several devices call a host simulator at once.
+            self.calls, self.failed = self.calls + calls, self.failed + failed
+            self.error = self.error or error
+
+
 class Host(Protocol):
     """A simulator that runs outside XLA, where it can neither be traced nor raise."""
 
-    calls: int  # How many examples it has simulated so far.
-    repeated: int  # How many of those failed in training, and were simulated again.
-    first_repeated: InputError | None  # Why the first of them failed.
+    tally: Tally  # of all its calls, and of its failures in training
 
     def prepare(self, x: Float[np.ndarray, "*signal"], known: Any = None) -> None:
         """Learn the shapes of the outputs from one example."""
@@ -85,6 +103,11 @@ class Runner:
             return self.draw(key, x)
         return self.given(key, x, None if self.known == "unused" else known)
 
+    @property
+    def calls(self) -> int:
+        """How many examples its Python code has simulated so far. JAX code is not counted."""
+        return max((host.tally.calls for host in self.hosts), default=0)
+
     def with_mask(self) -> "Runner":
         """The same simulator, with its last latent read as a mask."""
 
@@ -104,8 +127,8 @@ class Runner:
 def _split_mask(result: Any) -> Any:
     """A `Batch` or `Simulated` rows, with the last latent moved to ``mask``."""
     *latents, (_, mask) = result.latents.items() or [("", None)]
-    if mask is None and result.detected is not None:  # No row came back to show the latents.
-        return result
+    if mask is None and not isinstance(result, Batch) and not result.detected.any():
+        return result  # No row came back to show the latents.
     if mask is None or mask.shape not in (result.y.shape, (*result.y.shape[:-1], 1)):
         raise InputError(
             f"The structure says masked=True, but the simulator gave y of shape {result.y.shape} "
@@ -170,7 +193,14 @@ class Channel:
 
 def _plain(simulate: Simulate, hosts: tuple[Host, ...]) -> Runner:
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        y, latent = _real(simulate(key, x))
+        if not isinstance(found := simulate(key, x), tuple) or len(found) != 2:
+            raise InputError(
+                f"The channel's simulate returned a {type(found).__name__}. Return "
+                "Observation(y, latent); from_jax wraps a function that returns y."
+            )
+        y, latent = found
+        for values in jax.tree.leaves(found):
+            require_real(values, "What the channel's simulate returned")
         return Batch(y, latents=named(latent))
 
     return Runner(draw, hosts=hosts)
@@ -189,12 +219,6 @@ def final_masks(stages: Sequence[Channel]) -> list[int]:
     known = [stage.structure for stage in stages]
     mixing = max((i for i, facts in enumerate(known) if not facts.pointwise), default=0)
     return [i for i, facts in enumerate(known) if facts.masked and i >= mixing]
-
-
-def _real(observation: Observation) -> Observation:
-    for values in jax.tree.leaves(observation):
-        require_real(values, "What the channel's simulate returned")
-    return observation
 
 
 def require_channel(channel: Any) -> None:
@@ -230,37 +254,3 @@ def embed_batch(
     x = jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
     require_real(x, "The embedded observations")
     return x
-
-
-def as_examples(x: Shaped[ArrayLike, "batch *signal"]) -> Float[Array, "batch *signal"]:
-    if np.ma.isMaskedArray(x) and np.asarray(x).dtype == np.uint8:
-        x = x / 255  # NaN needs floats, which nothing would know for pixels.
-    x = dense(x) if isinstance(x, jax.Array) or is_traced(x) else as_real(x, "x")
-    x = jnp.asarray(np.asarray(x, float) if getattr(x, "dtype", None) == np.longdouble else x)
-    require_real(x, "x")
-    if x.ndim < 2:
-        raise InputError(
-            f"x has shape {x.shape}, but observe takes a batch with examples along the first "
-            "axis. Use x[None] for one example, or x[:, None] for examples of one value each."
-        )
-    return x / 255 if x.dtype == jnp.uint8 else x.astype(jnp.result_type(x, jnp.float32))
-
-
-def observe(
-    key: PRNGKeyArray, channel: Channel, x: Shaped[ArrayLike, "batch *signal"]
-) -> Observation:
-    """As `simulate_batch`, but raise what a host simulator raised, unless this is traced."""
-    require_channel(channel)
-    x = as_examples(x)
-    hosts = channel.runner.hosts
-    first = channel.stages[0].runner
-    if first.hosts and first.source and len(x) and not isinstance(x, jax.core.Tracer):
-        example = np.asarray(x)[0]
-        if np.isfinite(example).all():
-            first.hosts[0].prepare(example)
-    observation = _real(simulate_batch(key, channel, x))
-    if hosts and not is_traced(observation):
-        jax.block_until_ready(observation)
-        for host in hosts:
-            host.raise_if_failed()
-    return observation

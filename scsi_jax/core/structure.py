@@ -2,16 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from scsi_jax.core.batch import Observation
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_positive
-
-if TYPE_CHECKING:
-    from scsi_jax.channels.identification.response import Response
 
 BackProject = Callable[[Observation, tuple[int, ...]], Float[Array, "*signal"]]
 Invert = Callable[[Observation, Scalar], Float[Array, "*signal"]]
@@ -28,8 +25,8 @@ class LinearGaussian:
         offset: One number, or one for each column of ``y``.
         correlation: That of the noise, between the columns of ``y``. ``None`` if there is none.
         degrees_of_freedom: Makes the noise Student's t, with ``std`` as its scale.
-        std_from: The index of an array that scales each row's noise. The arrays of the latent
-            count first, then those of ``known``.
+        std_from: The index of an array that scales each row's noise. The arrays of ``known`` count
+            first, then those of the latent.
         std_power: The power of that array: 1 for a std, 0.5 for a variance, -0.5 for a weight.
         mask_from: The index of an array that is 0 where a value was not seen.
     """
@@ -110,7 +107,7 @@ class Structure:
     error_bars: bool = False
     limits: tuple[Any, Any] | None = None
     kernel: Any = None
-    response: "tuple[Response, ...] | None" = None
+    response: tuple[Any, ...] | None = None
     counts: bool = False
     block: int = 1
     back_project: BackProject | None = None
@@ -126,6 +123,10 @@ class Structure:
             )
         if self.limits is not None and not (np.iterable(self.limits) and len(self.limits) == 2):
             raise InputError(f"limits is {self.limits!r}. Give (low, high), with inf for no limit.")
+        if self.limits is not None:
+            vars(self)["limits"] = tuple(np.asarray(end, float) for end in self.limits)
+        if self.exact and self.linear is None:
+            vars(self)["linear"] = LinearGaussian()
         sides = np.shape(self.kernel)
         if self.kernel is not None and not (0 < len(sides) <= 3 and np.all(np.mod(sides[:2], 2))):
             raise InputError(

@@ -144,7 +144,7 @@ class Problem:
 
 def calls(channel: Channel) -> int:
     """How many examples the channel's Python code has simulated so far. JAX code is not counted."""
-    return max((host.calls for host in channel.runner.hosts), default=0)
+    return channel.runner.calls
 
 
 def read_shape(signal_shape: Any) -> Shape | None:

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from scsi_jax.core.channel import observe
+from scsi_jax import observe
 
 
 @pytest.fixture

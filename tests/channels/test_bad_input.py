@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from scsi_jax import channels as c
-from scsi_jax.core.channel import observe
+from scsi_jax import observe
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief

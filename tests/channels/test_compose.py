@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from scsi_jax import channels as c
+from scsi_jax import observe
 from scsi_jax.core.batch import pack
-from scsi_jax.core.channel import observe
 
 pytestmark = pytest.mark.brief
 

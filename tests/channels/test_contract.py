@@ -9,8 +9,9 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from scsi_jax import channels as c
+from scsi_jax import observe
 from scsi_jax.channels.registry import FACTORIES, describe, rebuild
-from scsi_jax.core.channel import Observation, embed_batch, observe, simulate_batch
+from scsi_jax.core.channel import Observation, embed_batch, simulate_batch
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief
@@ -43,9 +44,9 @@ ALL = BUILT_IN | {
 
 def test_every_factory_is_covered():
     for_tables = {"error_bars", "limits"}  # in test_measurement_errors.py, with from_pairs
-    others = {"from_pairs", "estimate_camera_noise"}
+    others = {"from_pairs", "estimate_camera_noise", "identify", "register"}
     assert {*ALL, *for_tables, *others} == {name for name in c.__all__ if name.islower()}
-    assert set(FACTORIES) == {*BUILT_IN, *for_tables} - {"chain"}
+    assert FACTORIES.keys() >= {*BUILT_IN, *for_tables} - {"chain"}
 
 
 @pytest.mark.parametrize("name", ALL)

@@ -186,4 +186,4 @@ def test_a_host_counts_its_calls_and_leaves_known_facts_in_their_units():
     y = jax.jit(jax.vmap(draw))(jax.random.split(KEY, 8), X, X).y
     np.testing.assert_array_equal(y, X + X / 2)
     simulate_rows(channel, X, 0, X)
-    assert channel.runner.hosts[0].calls == len(seen) > 16
+    assert channel.runner.calls == len(seen) > 16

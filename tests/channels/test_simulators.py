@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 from scsi_jax import channels as c
+from scsi_jax import observe
 from scsi_jax.channels.simulators.validation import raise_if_failed
-from scsi_jax.core.channel import observe, simulate_batch
+from scsi_jax.core.channel import simulate_batch
 from scsi_jax.errors import InputError
 
 pytestmark = pytest.mark.brief

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
 from scsi_jax import channels
-from scsi_jax.channels.identification.linear import recognise
 from scsi_jax.core.batch import Batch
+from scsi_jax.methods.mixture.additive import recognise
 from scsi_jax.methods.mixture.rows import Scaling, is_same
 from scsi_jax.methods.mixture.search import sign_symmetries
 from scsi_jax.methods.mixture.simulations import Pairs, Simulations

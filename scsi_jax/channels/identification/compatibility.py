@@ -4,31 +4,22 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.fingerprint import (
     Design,
     Fingerprint,
-    attempt,
-    has_user_code,
-    own_global_seeds,
 )
 from scsi_jax.channels.identification.seeding import require_fresh_noise
 from scsi_jax.channels.pairs import StoredPairs
-from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.channels.registry import describe, has_user_code, rebuild
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
-from scsi_jax.methods.mixture.additive import Additive
-from scsi_jax.methods.mixture.fitted import FittedMixture
-from scsi_jax.methods.mixture.rows import generator
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
 
 _MOST_ROWS, _MOST_VALUES = 1000, 2**20
-_RESIDUALS, _MARGIN = 512, 0.25  # five standard errors of their median
-_NEARLY_GAUSSIAN = 100  # degrees of freedom
 _FULL_SCALES = 1, 255, 65535  # by which whole counts may have been divided
 
 
@@ -69,6 +60,8 @@ def _other_setting(saved: list[dict[str, Any]], given: list[dict[str, Any]]) -> 
     for old, new in zip(saved, given, strict=True):
         if old.get("needed_to_restore") != new.get("needed_to_restore"):
             return "only one of the two has an embed or a guess"
+        if old.get("structure", new.get("structure")) != new.get("structure"):
+            return "its declared structure was another"
         if "arguments" in old:  # Rebuilding fills in the arguments that are younger than the model.
             for key, value in describe(rebuild([old]))[0]["arguments"].items():
                 if not _is_close(value, other := new["arguments"].get(key)):
@@ -87,7 +80,9 @@ def same_channel(
     """
     options = (in_fractions(channel, scale) for scale in _FULL_SCALES)
     found = next((c for c in options if not _other_setting(saved, describe(c))), None)
-    if fingerprint:
+    if not found and any("structure" in stage for stage in saved):
+        difference = _other_setting(saved, describe(channel))
+    elif fingerprint:
         difference = fingerprint.difference(found or channel)
     elif all("arguments" in stage for stage in saved) or not has_user_code(channel):
         difference = "" if found else _other_setting(saved, describe(channel))
@@ -96,27 +91,6 @@ def same_channel(
     if difference:
         raise other_channel(difference)
     return found or channel
-
-
-def require_same_noise(law: FittedMixture, channel: Channel) -> None:
-    """For a mixture without a fingerprint: plain Gaussian noise, if it found that, must recur."""
-    sensor = law.instrument
-    if not isinstance(sensor, Additive) or channel.runner.known == "required":
-        return
-    has_facts = sensor.has_bars or max(sensor.std_fact, sensor.seen_fact) >= 0
-    if has_facts or np.isfinite(sensor.limits).any() or sensor.freedom < _NEARLY_GAUSSIAN:
-        return
-    x = law.sample(generator(0), _RESIDUALS)
-    with own_global_seeds():
-        found = attempt(channel, x, 0, None)
-    if found is None or not found.detected.all() or found.mask is not None:
-        return
-    stds = np.median(abs(found.y - sensor.offset - x @ sensor.matrix.T), axis=0) / ndtri(0.75)
-    is_off = abs(stds - sensor.std) > _MARGIN * sensor.std + 1e-3 * found.y.std(axis=0)
-    for j in np.flatnonzero(is_off):
-        raise other_channel(
-            f"its noise in column {j + 1} was {sensor.std[j]:.2g}, and this one's is {stds[j]:.2g}"
-        )
 
 
 def other_channel(difference: str) -> InputError:

@@ -19,8 +19,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Bool, Float
 from scipy.special import ndtr
 
-from scsi_jax.channels.simulators.calls import Simulated, take
-from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.simulators.calls import Simulated
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.shapes import Shape
@@ -37,18 +37,15 @@ _FEATURES = 16  # Wider outputs are projected on this many.
 _OF_THE_NOISE, _OF_THE_SPREAD = 5e-3, 1e-5
 # A sum of terms with fair signs exceeds this many times their norm with a chance under 2e-5.
 _SIGNIFICANT = 4.8
-
-
-def has_user_code(channel: Channel) -> bool:
-    return any(stage.runner.spec is None for stage in channel.stages)
+_STREAM = 0x5C51  # Saved fingerprints were made with this seed.
 
 
 @contextlib.contextmanager
 def own_global_seeds() -> Iterator[None]:
     """Seed the global generators, which a simulator may draw from, and restore them afterwards."""
     states = np.random.get_state(), random.getstate()  # noqa: NPY002
-    np.random.seed(0x5C51)  # noqa: NPY002
-    random.seed(0x5C51)
+    np.random.seed(_STREAM)  # noqa: NPY002
+    random.seed(_STREAM)
     try:
         yield
     finally:
@@ -59,11 +56,10 @@ def own_global_seeds() -> Iterator[None]:
 def attempt(
     channel: Channel, x: np.ndarray, seed: int, known: Any, retry: bool = False
 ) -> Simulated | None:
-    """Repeat the rows of ``known`` as needed. A fault is left for the work itself to report."""
-    if known is not None:
-        known = take(known, np.arange(len(x)) // 2 % len(jax.tree.leaves(known)[0]))
+    """Each pair of examples shares a row of ``known``. A fault is left for the work to report."""
+    rows = np.arange(len(x)) // 2
     try:
-        return simulate_rows(channel, x, (0x5C51, seed), known, strict=False, retry=retry)
+        return Prober(channel, known=known)(x, (_STREAM, seed), rows=rows, isolate=retry)
     except InputError:
         return None
 

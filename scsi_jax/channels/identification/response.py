@@ -1,4 +1,6 @@
-"""What a simulator does to a frame, found by running it: a blur, then noise that follows the level.
+"""The photon transfer curve, variance-stabilising transform and impulse response of a simulator.
+
+It is taken to blur a frame, and then to add noise that follows the level.
 
 Flat frames give the mean ``m(x)`` and the variance ``v(x)`` at each level. The map
 
@@ -10,7 +12,7 @@ estimate is taken back without bias. A frame of random waves gives the blur.
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,22 +21,23 @@ from scipy import fft, ndimage, signal
 
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.outliers import noise_scale
+from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.simulators.calls import Simulated
-from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 from scsi_jax.internals import in_float64
+from scsi_jax.spaces.precision import exceeds_float32
 from scsi_jax.spaces.shapes import Shape, grid_shape
 
 Planes = Float[np.ndarray, "n colour height width"]
 
+MOST_FRAMES = 200  # that `measure` simulates
 _PROBE = {1: (1, 2**16), 2: (256, 256)}
 _LEVELS, _HEADROOM = 64, 16  # the brightest level, in ranges of the observations
 _QUIETEST = 3e-4  # the least noise, in ranges of the observations
 _QUIETEST_BESIDE_STARS = 3e-6  # the same, where a few pixels make the range. Float32 bears no less.
 _STARS = 0.01  # the share of the pixels that counts as a few
-_COARSE = 1e-4  # Noise under this share of its level has under 1,000 steps in float32.
-_TRIES = 8  # for a simulator that fails now and then
+_NOISE_STEPS = 1000  # of float32, that the noise must span
 _DARK_PHOTONS = 0.15  # added under the root, which keeps T finite where no photon came
 _FLAT = 0.015  # in noise stds: the rise below which two levels look the same
 _SATURATED = 0.35  # the variance that is left of Gaussian noise which is clipped at its mean
@@ -116,11 +119,10 @@ class Response(NamedTuple):
 
 
 class Probe:
-    """Runs a channel, but for its masks, on planes. ``in_double``, JAX code gets float64 too.
+    """A `Prober` of planes, which skips a channel's masks. ``in_double``, JAX code gets float64.
 
     Attributes:
-        frames: How many it has simulated.
-        failures: How many of those failed, though they were like the observations.
+        failures: How many frames failed, though they were like the observations.
         rounding: The relative error that a run's arithmetic may leave.
         constants: By their number, the colours that it adds before a run and takes away after it.
     """
@@ -129,43 +131,42 @@ class Probe:
         self,
         channel: Channel,
         shape: Shape,
-        seed: int,
+        seed: Any,
         constants: Mapping[int, float] | None = None,
         in_double: bool = False,
     ):
-        stages = channel.stages
-        self.stages = [stage for stage in stages if not stage.structure.masked] or list(stages)
-        self._whole, self._in_double = chain(*self.stages), in_double
+        stages = [s for s in channel.stages if not (s.structure.masked and s.structure.exact)]
+        self.prober, self._in_double = Prober(chain(*stages or channel.stages), seed), in_double
         self.rounding = 10 * float(np.finfo(float if in_double else np.float32).eps)
-        self.like, self.rng, self.frames, self.failures = shape, np.random.default_rng(seed), 0, 0
-        self.grid, self.constants = _PROBE[len(grid_shape(shape))], constants or {}
+        self.like, self.failures, self.constants = shape, 0, constants or {}
+        self.grid = _PROBE[len(grid_shape(shape))]
+
+    @property
+    def frames(self) -> int:
+        """How many it has simulated."""
+        return self.prober.tally.calls
 
     def __call__(self, x: Planes, stage: Channel | None = None, seed: int | None = None) -> Planes:
         """A frame on which the simulator fails is NaN."""
-        return self._run(x, stage or self._whole, self.rng if seed is None else seed)[0]
+        return self._run(self.prober, x, seed=seed, stage=stage)
 
     def complete(self, x: Planes) -> Planes:
         """A frame on which the simulator fails is tried again."""
-        y, waiting = np.empty(x.shape), np.arange(len(x))
-        for _ in range(_TRIES):
-            y[waiting], found = self._run(x[waiting], self._whole, self.rng)
-            if not (found.error and len(waiting := waiting[found.failed])):
-                return y
-            self.failures, error = self.failures + len(waiting), found.error
-        raise error
+        before, y = self.prober.tally.failed, self._run(self.prober.complete, x)
+        self.failures += self.prober.tally.failed - before
+        return y
 
-    def _run(self, x: Planes, channel: Channel, seed: Any) -> tuple[Planes, Simulated]:
-        self.frames += len(x)
+    def _run(self, simulate: Callable[..., Simulated], x: Planes, **options: Any) -> Planes:
         for colour, value in sorted(self.constants.items()):
             x = np.insert(x, colour, value, axis=1)
         given = from_planes(x, self.like)
         with in_float64() if self._in_double else contextlib.nullcontext():
-            found = simulate_rows(channel, given, seed, strict=False)
+            found = simulate(given, isolate=True, **options)
         if found.y.shape != given.shape:
             raise InputError("The simulator does not keep the shape of a frame of another size.")
         if np.any(~found.detected & ~found.failed):
             raise InputError("The simulator leaves some frames undetected.")
-        return np.delete(as_planes(found.y), list(self.constants), axis=1), found
+        return np.delete(as_planes(found.y), list(self.constants), axis=1)
 
     def flat(self, levels: Float[np.ndarray, "n colour"]) -> Planes:
         return self(np.broadcast_to(levels[..., None, None], (*levels.shape, *self.grid)))
@@ -173,8 +174,8 @@ class Probe:
 
 def needs_float64(y: Planes) -> bool:
     """Whether the frames lie so far from zero that float32 would round their noise."""
-    colours = (colour for colour in y.swapaxes(0, 1) if noise_scale(colour))
-    return any(noise_scale(colour) < _COARSE * np.nanmin(abs(colour)) for colour in colours)
+    noise = ((colour, noise_scale(colour)) for colour in y.swapaxes(0, 1))
+    return any(s and exceeds_float32(np.nanmin(abs(c)), s, _NOISE_STEPS) for c, s in noise)
 
 
 def _least_noise(y: np.ndarray) -> float:
@@ -269,7 +270,7 @@ def _impulse_response(
 ) -> tuple[Planes, Float[np.ndarray, " colour"]]:
     """Each colour's, on a periodic grid of half the probe's size, and the error of one value."""
     period = tuple(max(n // 2, 1) for n in probe.grid)
-    spectrum = np.exp(1j * np.angle(fft.rfft2(probe.rng.normal(size=(len(low), *period)))))
+    spectrum = np.exp(1j * np.angle(fft.rfft2(probe.prober.rng.normal(size=(len(low), *period)))))
     waves = fft.irfft2(spectrum, period)
     waves = np.tile(waves / abs(waves).max(), (1, *np.floor_divide(probe.grid, period)))
     middle = tuple(slice(n // 2, n // 2 + n) for n in period)
@@ -312,13 +313,27 @@ def _trimmed(taps: np.ndarray, error: float) -> np.ndarray:
     )
 
 
+def _declared_kernels(probe: Probe, kernel: Any, colours: int) -> list[np.ndarray]:
+    """One for each of the ``colours`` that vary."""
+    taps = np.asarray(kernel, float)
+    if taps.ndim == 1:
+        taps = np.outer(taps if probe.grid[0] > 1 else 1, taps)
+    taps = np.broadcast_to(np.atleast_3d(taps), (*taps.shape[:2], colours + len(probe.constants)))
+    taps = np.delete(taps / taps.sum((0, 1)), list(probe.constants), axis=2)
+    return list(np.moveaxis(taps, 2, 0))
+
+
 def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
-    """Each stage is measured alone, so that the noise of a later one hides nothing."""
+    """A stage that declares none is measured alone, so that a later one's noise hides nothing."""
     kernels = [np.ones((1, 1))] * len(low)
-    for stage in probe.stages:
-        if not (stage.structure.pointwise or stage.structure.counts):
-            found = zip(kernels, *_impulse_response(probe, stage, low, width), strict=True)
-            kernels = [signal.convolve(k, _trimmed(taps, error)) for k, taps, error in found]
+    for stage in probe.prober.channel.stages:
+        if stage.structure.kernel is not None:
+            own = _declared_kernels(probe, stage.structure.kernel, len(low))
+        elif stage.structure.pointwise:
+            continue
+        else:
+            own = list(map(_trimmed, *_impulse_response(probe, stage, low, width)))
+        kernels = list(map(signal.convolve, kernels, own))
     return kernels
 
 
@@ -363,6 +378,13 @@ def measure(probe: Probe, given: Planes) -> list[Response]:
     Raises:
         InputError: If the simulator is not of this kind.
     """
+    facts = probe.prober.channel.structure
+    if facts.masked and not facts.exact:
+        raise InputError("The simulator adds noise and hides pixels in one stage, not in a chain.")
+    if declared := facts.response:
+        if len(declared) != given.shape[1] + len(probe.constants):
+            raise InputError("The channel's response was measured for another number of colours.")
+        return [each for colour, each in enumerate(declared) if colour not in probe.constants]
     low, high = np.nanmin(given, axis=(0, 2, 3)), np.nanmax(given, axis=(0, 2, 3))
     start, width, fine, least = _span(probe, low.astype(float), high.astype(float), given)
     rises = np.expm1(np.linspace(0, 1, _LEVELS)[:, None] * np.log1p(_HEADROOM * width / fine))

@@ -16,15 +16,11 @@ import jax
 import numpy as np
 from scipy.stats import rankdata
 
-from scsi_jax.channels.identification.fingerprint import (
-    Design,
-    attempt,
-    has_user_code,
-    own_global_seeds,
-)
+from scsi_jax.channels.identification.fingerprint import Design, attempt, own_global_seeds
+from scsi_jax.channels.registry import has_user_code
 from scsi_jax.channels.simulators.calls import Simulated, take
 from scsi_jax.channels.simulators.known import as_rows
-from scsi_jax.channels.simulators.user_code import is_library, name_of
+from scsi_jax.channels.simulators.user_code import is_library, name_of, source_of
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
@@ -139,7 +135,7 @@ class _Trials:
     def __init__(self, stage: Channel, x: np.ndarray, known: Any, copies: int, takes_0: bool):
         self._stage, self._x, self._known, self._copies = stage, x, known, copies
         self._takes_0 = takes_0
-        self.source = stage.runner.source or stage.simulate
+        self.source = source_of(stage)
         self.names = names_in(self.source)
 
     def _run(self, x: np.ndarray, seed: int) -> Simulated | None:
@@ -223,13 +219,13 @@ def require_fresh_noise(
         budget: The simulations, of which this takes a small share.
     """
     most = budget and max(1, budget // _SHARE_OF_A_BUDGET)
-    x, stages = design.inputs(design.affordable(_FIRST, _MOST_VALUES, most)), channel.runner.stages
+    x, stages = design.inputs(design.affordable(_FIRST, _MOST_VALUES, most)), channel.stages
     copies = design.affordable(_COPIES, _MOST_VALUES, most)
     latents = real.latents if real else {}
     varied = {name for name, values in latents.items() if 2 * np.mean(values != values[0]) > 1}
     holds_zero = bool(np.all(design.bounds[0] <= 0) and np.all(design.bounds[1] >= 0))
     with own_global_seeds():
-        for i, stage in enumerate(stages := stages or (channel,)):
+        for i, stage in enumerate(stages):
             if has_user_code(stage):
                 trials = _Trials(stage, x, design.known, copies, holds_zero or i > 0)
                 _report(stage, trials.source, *trials.finding(varied))
@@ -243,7 +239,7 @@ def require_fresh_noise(
 def require_fresh_noise_on(channel: Channel, x: Any, known: Any) -> None:
     """The same for given examples, at no cost in simulations unless the code seeds something."""
     stages = (s for s in channel.stages if has_user_code(s))
-    is_suspect = any(names_in(s.runner.source or s.simulate) & _SEEDING for s in stages)
+    is_suspect = any(names_in(source_of(s)) & _SEEDING for s in stages)
     if is_suspect and x.ndim > 1 and x.size and x.dtype.kind in "biuf":
         rows = slice(max(1, _MOST_VALUES // max(np.size(x[0]), 1) // _FIRST))
         some = np.asarray(x[rows], float) / (255 if x.dtype == np.uint8 else 1)

@@ -17,10 +17,14 @@ from scsi_jax.channels.simulators.user_code import (
     not_finite,
     unpack,
 )
+from scsi_jax.core.channel import Tally
 from scsi_jax.errors import InputError
 
-# A batch that raises is tried again in parts of these sizes, so a row runs at most three times.
-_RETRIES = 32, 1
+# A batch that raises is tried again in parts of these sizes, to find the rows at fault.
+_PARTS = 32, 1
+MOST_CALLS_TO_ISOLATE = 1 + len(_PARTS)
+# Enough for ten million examples, if a tenth of the calls fail by chance.
+_TRIES = 10
 
 
 class Simulated(NamedTuple):
@@ -43,6 +47,40 @@ class Simulated(NamedTuple):
     failed: Bool[np.ndarray, " rows"]
     calls: int
     error: InputError | None
+
+    @property
+    def seen(self) -> Float[np.ndarray, "rows *observed"]:
+        """``y``, with NaN where it was masked too."""
+        return self.y if self.mask is None else np.where(self.mask > 0, self.y, np.nan)
+
+
+def retried(run: Callable[[np.ndarray, int], Simulated], count: int) -> tuple[Simulated, Tally]:
+    """All ``count`` rows, by ``run(rows, attempt)`` on those that have so far failed.
+
+    Returns:
+        The rows, and the tally of all attempts.
+
+    Raises:
+        InputError: The simulator's failure, if a row fails at every attempt.
+    """
+
+    def arrays(found: Simulated) -> list[np.ndarray]:
+        masks = [] if found.mask is None else [found.mask]
+        return [found.y, found.detected, found.failed, *found.latents.values(), *masks]
+
+    waiting, tally = np.arange(count), Tally()
+    for attempt in range(_TRIES):
+        found = run(waiting, attempt)
+        tally.add(found.calls, int(found.failed.sum()), found.error)
+        if len(waiting) == count:
+            whole = found
+        elif not found.failed.all():
+            for array, values in zip(arrays(whole), arrays(found), strict=True):
+                array[waiting] = values
+        if not (error := found.error):
+            return whole._replace(calls=tally.calls, error=None), tally
+        waiting, failure = waiting[found.failed], error
+    raise failure
 
 
 def take(known: Any, rows: Any) -> Any:
@@ -215,7 +253,7 @@ def _at_once(fn: Callable[..., Any], request: Request) -> Part:
         output = fn(rng, request.x.copy(), *known)
     except (Exception, SystemExit) as error:
         if request.retry and not request.strict and count > 1:
-            size = next(size for size in _RETRIES if size < count)
+            size = next(size for size in _PARTS if size < count)
             part = _in_blocks(fn, request, size)
         else:
             part.failed[:], part.error = True, _blame(fn, error)

@@ -20,8 +20,8 @@ from scsi_jax.channels.simulators.calls import (
     Part,
     Request,
     Simulated,
-    finite_rows,
     gather,
+    retried,
     settled,
 )
 from scsi_jax.channels.simulators.host import CORES, call_on_host
@@ -36,7 +36,7 @@ from scsi_jax.channels.simulators.user_code import (
 )
 from scsi_jax.channels.simulators.workers import as_executor, run_shared
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Draw, Runner
+from scsi_jax.core.channel import Channel, Draw, Runner, Tally
 from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.spaces.shapes import Shape
@@ -49,8 +49,7 @@ _SLOW = 5e-4
 _DEFAULT_WORKERS = max(16, CORES)
 # An executor does not say how many workers it has.
 _DEFAULT_TASKS = max(32, 2 * CORES)
-# Enough for ten million examples, if a tenth of the calls fail by chance.
-_TRIES_IN_TRAINING, _NEXT_SEED = 10, 0x9E3779B97F4A7C15
+_NEXT_SEED = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio: an odd step to an unrelated stream
 
 
 def _widened(facts: np.ndarray) -> np.ndarray:
@@ -73,9 +72,7 @@ class _Simulator:
         self._seconds: dict[Shape, list[float]] = {}
         self._outputs: dict[Shape, tuple[list[Shape], list[str]]] = {}
         self._failure: BaseException | None = None
-        self._lock, self._counting = threading.Lock(), threading.Lock()
-        self.calls = self.repeated = 0
-        self.first_repeated: InputError | None = None
+        self._lock, self.tally = threading.Lock(), Tally()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An executor stays behind, and its tasks do not become threads."""
@@ -110,11 +107,11 @@ class _Simulator:
         known: Any = None,
         *,
         units: tuple[Any, ...] = (0.0, 1.0),
-        tries: int = 1,
+        retry: bool = False,
     ) -> Batch:
         """``units`` are the shift and the scale of ``x``, then those of ``y`` if they differ.
 
-        An example on which the function fails is given so many ``tries``, each with another seed.
+        With ``retry``, an example on which the function fails is tried again with other seeds.
         """
         if known is None and self.known == "required":
             ask_for_known(self._fn)
@@ -129,7 +126,7 @@ class _Simulator:
                 "Return the shape of x."
             )
         arrays = call_on_host(
-            functools.partial(self._callback, units, tries, x.dtype, structure),
+            functools.partial(self._callback, units, retry, x.dtype, structure),
             [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes],
             jax.random.bits(key, (4,), np.uint32),
             x,
@@ -153,12 +150,14 @@ class _Simulator:
         known = jax.tree.map(lambda fact: _widened(np.stack([fact, fact])), known)
         seeds = np.arange(4, dtype=np.uint64).reshape(2, 2)
         with np.errstate(all="ignore"):
-            self._run_all(Request(seeds, np.stack([x, x]).astype(np.float64), known))
+            part = self._run(Request(seeds, np.stack([x, x]).astype(np.float64), known))
+        if part.error or not part.detected.all():
+            raise part.error or cannot_select(self._fn)
 
     def _callback(
         self,
         units: tuple[Any, ...],
-        tries: int,
+        retry: bool,
         dtype: np.dtype,
         structure: Any,
         seeds: UInt32[np.ndarray, "batch 4"],
@@ -177,7 +176,9 @@ class _Simulator:
                 return results
             signals = x[rows].astype(np.float64) * scale + shift
             known = jax.tree.unflatten(structure, [_widened(fact[rows]) for fact in facts])
-            y, *latents = self._run_all(Request(seeds[rows].view(np.uint64), signals, known), tries)
+            y, *latents = self._complete(
+                Request(seeds[rows].view(np.uint64), signals, known), retry
+            )
             with np.errstate(over="ignore"):
                 arrays = [array.astype(dtype) for array in ((y - y_shift) / y_scale, *latents)]
             for array in arrays:
@@ -191,26 +192,19 @@ class _Simulator:
             self._failure = self._failure or failure
         return results
 
-    def _run_all(self, request: Request, tries: int = 1) -> list[np.ndarray]:
+    def _complete(self, request: Request, retry: bool) -> list[np.ndarray]:
         """``y`` and the latents in float64, where each example must give an observation."""
-        part = self._run(dataclasses.replace(request, strict=tries == 1))
-        if part.error and tries == 1:
-            raise part.error
-        if not np.all(part.detected | part.failed):
-            raise cannot_select(self._fn)
-        failed = part.failed | ~np.all([finite_rows(array) for array in part.arrays], axis=0)
-        if tries > 1 and failed.any():
-            again = request.part(failed)
-            again = dataclasses.replace(again, seeds=again.seeds + np.uint64(_NEXT_SEED))
-            for array, values in zip(part.arrays, self._run_all(again, tries - 1), strict=True):
-                array[failed] = values
-            if all(np.isfinite(array).all() for array in part.arrays):
-                self._count_repeats(int(failed.sum()), part.error or not_finite(self._fn, again.x))
-        return part.arrays
 
-    def _count_repeats(self, count: int, error: InputError) -> None:
-        with self._counting:
-            self.repeated, self.first_repeated = self.repeated + count, self.first_repeated or error
+        def run(rows: np.ndarray, attempt: int) -> Simulated:
+            part = request.part(rows)
+            seeds = part.seeds + np.uint64(attempt * _NEXT_SEED % 2**64)
+            return self.rows(dataclasses.replace(part, seeds=seeds, strict=not retry))
+
+        found, tally = retried(run, len(request.x))
+        self.tally.add(0, tally.failed, tally.error)  # The calls were counted as they were made.
+        if not found.detected.all():
+            raise cannot_select(self._fn)
+        return [found.y, *found.latents.values()]
 
     def _run(self, request: Request) -> Part:
         shape, parts = request.x.shape[1:], [Part.empty(0)]
@@ -227,8 +221,7 @@ class _Simulator:
             workers = self._workers or (_DEFAULT_WORKERS if min(seconds) > _SLOW else 1)
             parts.append(self._share(request, workers))
         whole = gather(self._fn, parts)
-        with self._counting:
-            self.calls += whole.calls
+        self.tally.add(whole.calls)
         if whole.arrays:
             self._outputs[shape] = whole.shapes, whole.names
         return whole
@@ -290,7 +283,7 @@ def from_numpy(
 
     def in_units(*units: np.ndarray) -> Draw:
         moments = tuple(np.array(moment, np.float64) for moment in units)
-        return functools.partial(simulator.draw, units=moments, tries=_TRIES_IN_TRAINING)
+        return functools.partial(simulator.draw, units=moments, retry=True)
 
     draw = simulator.draw
     runner = Runner(draw, draw, simulator.known, in_units, simulator.rows, (simulator,), fn)

@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from scsi_jax.channels.simulators.calls import Request, Simulated, finite_rows, settled, take
 from scsi_jax.channels.simulators.known import as_rows, require_known, takes_known
-from scsi_jax.channels.simulators.user_code import blame
+from scsi_jax.channels.simulators.user_code import blame, source_of
 from scsi_jax.core.batch import Batch, joined
 from scsi_jax.core.channel import Channel, final_masks, require_channel
 from scsi_jax.errors import InputError
 from scsi_jax.internals import in_float64
+from scsi_jax.spaces import precision
 from scsi_jax.spaces.shapes import with_channel_axis
 
 # A compiled channel always gets blocks of one size, so that it is compiled once.
@@ -25,7 +26,6 @@ _MOST_ROWS, _MOST_VALUES = 4096, 2**18
 # A batched NumPy function gets blocks of this many rows, however many workers share them.
 _HOST_BLOCK = 2048
 _EXTREME = 1e18  # its square is near the end of float32
-_FINEST_SPREAD = 1e-3  # of the offset, which float32 resolves into some 10,000 levels
 
 
 @functools.lru_cache(maxsize=32)
@@ -48,12 +48,11 @@ def exceeds_float32(x: np.ndarray) -> bool:
     columns = x.reshape(-1, with_channel_axis(x.shape[1:])[-1]) if x.ndim > 2 else x
     low, middle, high = np.quantile(columns, [0.25, 0.5, 0.75], axis=0, method="nearest")
     with np.errstate(invalid="ignore"):
-        return bool(np.any((low < high) & (high - low < _FINEST_SPREAD * abs(middle))))
+        return bool(np.any((low < high) & precision.exceeds_float32(middle, high - low)))
 
 
 def _in_jax(channel: Channel, request: Request) -> Simulated:
-    kind, (count, *shape) = channel.runner, request.x.shape
-    source = kind.source or channel.simulate
+    hosts, source, (count, *shape) = channel.runner.hosts, source_of(channel), request.x.shape
     if any(column.dtype.kind not in "biuf" for column in jax.tree.leaves(request.known)):
         raise InputError(
             "known holds values that are not numbers, which a JAX simulator cannot take. "
@@ -69,7 +68,7 @@ def _in_jax(channel: Channel, request: Request) -> Simulated:
             return array.take(np.arange(start, start + size), axis=0, mode="clip")
 
         seeds, x, known = jax.tree.map(padded, inputs)
-        if kind.hosts:
+        if hosts:
             x[count - start :] = np.nan  # A host simulator is not called on these.
         return _compiled(channel)(seeds, x, known)
 
@@ -79,7 +78,7 @@ def _in_jax(channel: Channel, request: Request) -> Simulated:
                 blocks = jax.device_get([block(start) for start in range(0, max(count, 1), size)])
         except Exception as error:
             raise blame(source, error) from error
-        for host in kind.hosts:
+        for host in hosts:
             host.raise_if_failed()
         return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *blocks)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from scsi_jax.arrays import dense
 from scsi_jax.core.batch import Batch, named
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 
 _LIBRARIES = (
@@ -62,6 +63,11 @@ def _code(fn: Any) -> Any:
     while isinstance(fn := inspect.unwrap(fn), functools.partial):
         fn = fn.func
     return getattr(fn, "__code__", None) or getattr(type(fn).__call__, "__code__", None)
+
+
+def source_of(channel: Channel) -> Callable[..., Any]:
+    """The function that the user wrote."""
+    return channel.runner.source or channel.simulate
 
 
 def name_of(fn: Callable[..., Any]) -> str:

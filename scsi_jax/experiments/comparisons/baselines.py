@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax.channels.identification.fingerprint import has_user_code
-from scsi_jax.channels.registry import describe
+from scsi_jax.channels.registry import describe, has_user_code
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.schema import flatten
 from scsi_jax.core.channel import Channel

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import stats
 
+from scsi_jax.channels.identification.linear import are_usable, fit_linear
 from scsi_jax.channels.measurement_errors import as_bars, require_valid
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.structure import Structure
 from scsi_jax.methods.mixture.gaussians import product
 from scsi_jax.methods.mixture.linear import Linear
-from scsi_jax.methods.mixture.rows import Scaling, centre, facts, is_same
+from scsi_jax.methods.mixture.rows import Scaling, centre, facts, is_same, width
+from scsi_jax.methods.mixture.simulations import Pairs
 
 _GAUSSIAN = 1e7  # degrees of freedom
 # Error bars, in standard units, that say nothing and that a sampler can still resolve.
@@ -228,3 +230,19 @@ def of_structure(structure: Structure, rows: Batch) -> Additive | None:
         linear.std_power,
         -1 if linear.mask_from is None else linear.mask_from,
     )
+
+
+def recognise(pairs: Pairs) -> Additive | None:
+    """The additive instrument that made these pairs, if no test tells them apart."""
+    if not are_usable(pairs.detected, pairs.failed):
+        return None
+    x, rows, *_ = pairs.observed()
+    return of_structure(Structure(linear=fit_linear(x, rows)), rows)
+
+
+def hidden_directions(sensor: Additive, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "k d"]:
+    """Those along which ``x`` can move without changing ``y``, in units of its width."""
+    matrix = sensor.matrix * width(x)
+    matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
+    _, sizes, directions = np.linalg.svd(matrix)
+    return directions[np.sum(sizes > 1e-2 * sizes[0]) :]

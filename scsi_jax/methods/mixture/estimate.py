@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.channels.identification.linear import hidden_directions, recognise
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture import additive, identifiability, mixture, particles
-from scsi_jax.methods.mixture.additive import Additive
+from scsi_jax.methods.mixture.additive import Additive, hidden_directions, recognise
 from scsi_jax.methods.mixture.arcsinh import try_arcsinh
 from scsi_jax.methods.mixture.cross_validation import Draws, bootstrap, cross_validate, with_warped
 from scsi_jax.methods.mixture.em import Fit, TrainingRows, initial_mixture, monte_carlo_em

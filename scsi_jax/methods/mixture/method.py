@@ -6,11 +6,10 @@ import math
 import numpy as np
 from tqdm.auto import tqdm
 
-from scsi_jax.channels.identification.linear import recognise
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
-from scsi_jax.methods.mixture.additive import of_structure
+from scsi_jax.methods.mixture.additive import of_structure, recognise
 from scsi_jax.methods.mixture.estimate import estimate
 from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS
@@ -148,7 +147,7 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
         checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
         verdict = _judge(model, real, checks)
     model.verdict = noted(verdict, *found.caveats)
-    model.simulations = simulations.calls + checks.calls
+    model.simulations = simulations.tally.calls + checks.tally.calls
     if found.caveats and verdict.consistent:
         warn(" ".join(found.caveats), VerdictWarning)
     return model

@@ -181,7 +181,10 @@ class MixtureModel(Model):
         kind = MixtureModel if law.can_transport else MixturePosterior
         model = kind(trial.schema, request.channel, self.shape, law, self._form, self._replicas)
         model._bounds, model._simulator = self._bounds, trial.simulator
-        model.efficiency, model.simulations = trial.efficiency, trial.calls + simulations.calls
+        model.efficiency, model.simulations = (
+            trial.efficiency,
+            trial.calls + simulations.tally.calls,
+        )
         return model
 
     def _simulations(self, real: Batch, seed: int) -> Simulations:
@@ -200,7 +203,7 @@ class MixtureModel(Model):
         real, simulated, failed, tried = resimulate(simulations, self._law, real, self.efficiency)
         simulated, schema = self._schema.labelled(simulated), self._schema
         if len(simulated.y) < FEWEST_PAIRS:
-            raise simulations.error or InputError(
+            raise simulations.tally.error or InputError(
                 "Too few simulations were detected for a check. Raise max_simulations."
             )
         self._checked, (given, names) = (real, simulated), checking.facts(real, schema)
@@ -217,7 +220,7 @@ class MixtureModel(Model):
         )
         if not failed:
             return verdict
-        note = about_failures(failed, tried, "draws of the law", simulations.error)
+        note = about_failures(failed, tried, "draws of the law", simulations.tally.error)
         warn(note, VerdictWarning)
         return noted(verdict, note)
 

@@ -83,8 +83,8 @@ def jittered(rng: np.random.Generator, pool: Signals, count: int, reach: np.ndar
 def _require_some(pairs: Pairs, simulations: Simulations, is_bounded: bool) -> None:
     if pairs.detected.any():
         return
-    if simulations.error:
-        raise simulations.error
+    if simulations.tally.error:
+        raise simulations.tally.error
     remedy = "Check the simulator, and narrow the bounds." if is_bounded else GIVE_BOUNDS
     raise InputError(f"The simulator detected none of {len(pairs.x):,} trial signals. {remedy}")
 
@@ -112,8 +112,9 @@ def search(simulations: Simulations, scaling: Scaling) -> Iterator[tuple[Pairs, 
         x = scaling.reflected(jittered(rng, pool, count, reach * (2 if gap > _FARTHEST else 1)))
     if gap > _FARTHEST and not is_bounded:
         raise InputError(
-            f"None of {simulations.calls:,} trial signals made the simulator give values like the "
-            f"observations. {GIVE_BOUNDS} Check too that its output is in their units and order."
+            f"None of {simulations.tally.calls:,} trial signals made the simulator give values "
+            f"like the observations. {GIVE_BOUNDS} Check too that its output is in their units "
+            "and order."
         )
     yield pairs, pool
 

@@ -3,17 +3,16 @@
 import hashlib
 from collections import OrderedDict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from scsi_jax.channels.pairs import StoredPairs
-from scsi_jax.channels.simulators.calls import Simulated
-from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.simulators.calls import MOST_CALLS_TO_ISOLATE, Simulated
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError
 from scsi_jax.methods.mixture.rows import concatenate, measured, take
 from scsi_jax.store.atomic import read_arrays
 from scsi_jax.store.ledger import Ledger
@@ -21,7 +20,6 @@ from scsi_jax.store.ledger import Ledger
 USUAL_BUDGET = 200_000
 _LARGEST_BUDGET = 10**7  # All are kept in memory, so a larger one is left unspent.
 _AT_ONCE = 4096  # so an interrupt loses no more
-_TRIES = 3  # A batch that raises is run again in parts, so a row may take this many calls.
 
 
 class Pairs(NamedTuple):
@@ -49,14 +47,12 @@ def _kept_in(file: Path) -> list[np.ndarray]:
         return []
 
 
-class Simulations:
+class Simulations(Prober):
     """Runs a channel, each time with the known facts of a real row.
 
     Attributes:
         real: The real rows, as `rows.measured` gives them.
-        calls: How many examples have been simulated.
         stored: The pairs of a channel from `from_pairs`.
-        error: The simulator's first failure.
         folder: Where results are kept, so that the same fit need not simulate them again.
     """
 
@@ -68,18 +64,13 @@ class Simulations:
         most: int | None = None,
         folder: Path | None = None,
     ):
-        self.rng, self.channel, self.real, self.folder = rng, channel, measured(real), folder
-        self.budget, self.calls = min(most or USUAL_BUDGET, _LARGEST_BUDGET), 0
-        self.error: InputError | None = None
+        self.real, self.folder = measured(real), folder
+        super().__init__(channel, rng, self.real.known, min(most or USUAL_BUDGET, _LARGEST_BUDGET))
         self._kept: list[Pairs] = []
         self.stored: Pairs | None = None
         if isinstance(source := channel.runner.source, StoredPairs):
             rows = Batch(source.y, latents=OrderedDict())
             self.stored = Pairs(source.x, rows, source.detected, np.zeros_like(source.detected))
-
-    @property
-    def left(self) -> int:
-        return self.budget - self.calls
 
     def run(
         self,
@@ -95,10 +86,10 @@ class Simulations:
         rows = self.rng.integers(len(self.real.y), size=len(x)) if rows is None else rows
         parts, done = [], 0
         while done < len(x) and (room := self.left - spare) > 0:
-            count = min(_AT_ONCE, max(room // _TRIES, 1))
+            count = min(_AT_ONCE, max(room // MOST_CALLS_TO_ISOLATE, 1))
             own = int(self.rng.integers(2**62)) if seed is None else seed
             some, done = slice(done, done + count), done + count
-            parts.append(self._pairs(x[some], rows[some], own, room >= _TRIES))
+            parts.append(self._pairs(x[some], rows[some], own, room >= MOST_CALLS_TO_ISOLATE))
         pairs = concatenate(parts) if parts else self._blank(x[:0], rows[:0], np.zeros(0, bool))
         if seed is None:
             self._kept.append(pairs)
@@ -114,23 +105,22 @@ class Simulations:
 
     def _pairs(self, x: np.ndarray, rows: np.ndarray, seed: int, retry: bool) -> Pairs:
         known = take(self.real.known, rows)
-        result = self._simulated(x, seed, known, retry)
-        self.calls, self.error = self.calls + result.calls, self.error or result.error
+        result = self._simulated(x, seed, rows, retry)
         if not result.detected.any():
             return self._blank(x, rows, result.failed)
         batch = measured(Batch(result.y, result.mask, result.latents, known=known))
         return Pairs(x, batch, result.detected, result.failed)
 
-    def _simulated(self, x: np.ndarray, seed: int, known: Any, retry: bool) -> Simulated:
+    def _simulated(self, x: np.ndarray, seed: int, rows: np.ndarray, retry: bool) -> Simulated:
         name = hashlib.sha256(x.tobytes() + str(seed).encode()).hexdigest()[:24]
         file = self.folder and self.folder / f"{name}.npz"
         if file and (saved := _kept_in(file)):
             detected, y, *latents = saved
             named = OrderedDict((str(i), latent) for i, latent in enumerate(latents))
+            self.tally.add(len(x))
             return Simulated(y, named, None, detected, np.zeros_like(detected), len(x), None)
-        result = simulate_rows(self.channel, x, seed, known, strict=False, retry=retry)
+        result = self(x, seed, rows=rows, isolate=retry)
         if file and result.error is None:
             with Ledger(file.parents[1]).replacing(file) as partial:
-                seen = Batch(result.y, result.mask).seen
-                np.savez(partial, result.detected, seen, *result.latents.values())
+                np.savez(partial, result.detected, result.seen, *result.latents.values())
         return result

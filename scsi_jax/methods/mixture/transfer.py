@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from scsi_jax.channels.identification.linear import recognise
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
-from scsi_jax.methods.mixture.additive import Additive, of_structure
+from scsi_jax.methods.mixture.additive import Additive, of_structure, recognise
 from scsi_jax.methods.mixture.emulator import Emulator, emulate
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.rows import measured

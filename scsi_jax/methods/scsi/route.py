@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsi_jax.channels.identification.sensitivity import likeness
+from scsi_jax.channels.identification import sensitivity
+from scsi_jax.channels.prober import Prober
 from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError
@@ -115,12 +116,15 @@ def _start(problem: Problem, probing: bool) -> str:
         problem.overrides.get("network.name"),
     )
     table = network == "mlp" if network else is_table(sample.y)
-    found = likeness(channel, sample, problem.bounds, table and not is_image(problem.shape))
-    if found != "alike":
+    prober, table = Prober(channel, known=sample.known), table and not is_image(problem.shape)
+    found = sensitivity.measure(prober, sample.y, problem.bounds, table)
+    if found.discrete or not found.like_signal:
         _LOG.info(
-            "y is %s, so training is lifted.", "discrete" if found == "discrete" else "unlike x"
+            "y is %s, so training is lifted.", "discrete" if found.like_signal else "unlike x"
         )
-    return "noise" if found == "unlike" else "guess" if is_asked or found != "alike" else "observed"
+    return (
+        "noise" if not found.like_signal else "guess" if is_asked or found.discrete else "observed"
+    )
 
 
 def _earlier_scales(folder: Folder) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import pytest
 from skimage.transform import resize
 
 from scsi_jax import channels as c
-from scsi_jax.core.channel import observe
+from scsi_jax import observe
 from scsi_jax.errors import InputError
 from scsi_jax.experiments.baselines.resampling import bicubic, filtered_back_projection
 

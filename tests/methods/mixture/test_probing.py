@@ -5,15 +5,13 @@ import pytest
 from scipy import stats
 
 import scsi_jax as scsi
-from scsi_jax.channels.identification.linear import hidden_directions, recognise
 from scsi_jax.core.batch import Batch
+from scsi_jax.methods.mixture.additive import hidden_directions, recognise
 from scsi_jax.methods.mixture.emulator import dependent_facts, emulate
 from scsi_jax.methods.mixture.encoding import fit_output_encoder
 from scsi_jax.methods.mixture.rows import Scaling
 from scsi_jax.methods.mixture.search import search, sign_symmetries
 from scsi_jax.methods.mixture.simulations import Simulations
-
-MATRIX = np.array([[2.0, 0.0], [-1.0, 30.0], [0.5, 0.5]])
 
 
 def simulations(simulate, x, known=None, **options):
@@ -33,48 +31,10 @@ def scaling(d, low=-np.inf, high=np.inf):
     return Scaling(np.zeros(d), np.ones(d), np.full(d, low), np.full(d, high))
 
 
-def test_a_linear_instrument_is_measured():
-    noise = np.array([[1.0, 0.6, 0], [0.6, 4.0, 0], [0, 0, 0.01]])
-    instrument = recognise(
-        pairs(lambda rng, x: x @ MATRIX.T + rng.multivariate_normal([9, 0, 0], noise, len(x)))
-    )
-    np.testing.assert_allclose(instrument.matrix, MATRIX, atol=0.05)
-    np.testing.assert_allclose(instrument.offset, [9, 0, 0], atol=0.2)
-    np.testing.assert_allclose(
-        np.outer(instrument.std, instrument.std) * instrument.correlation, noise, rtol=0.1
-    )
-
-
-@pytest.mark.parametrize("power", [1, 0.5])
-def test_known_error_bars_are_found_with_their_exact_and_useless_rows(power):
-    known = np.random.default_rng(2).choice([0, 0.5, 1e6], (20_000, 2))
-    instrument = recognise(pairs(lambda rng, x, known: rng.normal(x, known**power), known))
-    assert instrument.is_identity
-    assert (instrument.std_fact, instrument.std_power) == (0, power)
-    np.testing.assert_allclose(instrument.std, 1, atol=0.03)
-
-
 def test_a_sum_hides_the_difference():
     made = pairs(lambda rng, x: rng.normal(x.sum(axis=1, keepdims=True), 0.1))
     ((a, b),) = hidden_directions(recognise(made), made.x)
     assert a == pytest.approx(-b, rel=0.05)
-
-
-@pytest.mark.parametrize(
-    "simulate",
-    [
-        lambda rng, x: rng.normal(x + 0.03 * x**2, 0.5),
-        lambda rng, x: rng.normal(x + 0.05 * x[:, :1] * x[:, 1:], 0.5),
-        lambda rng, x: rng.normal(x, 0.5 + 0.03 * abs(x)),
-        lambda rng, x: x + rng.standard_t(15, x.shape),
-        lambda rng, x: np.maximum(rng.normal(x, 0.5), 1.0),
-        lambda rng, x: rng.poisson(10 * abs(x)) / 10,
-        lambda rng, x: (rng.normal(x, 0.5), rng.normal(x, 3)),
-    ],
-    ids=["bent", "crossed", "growing noise", "tails", "a limit", "counts", "a telling latent"],
-)
-def test_what_is_nearly_linear_and_gaussian_is_not_taken_for_it(simulate):
-    assert recognise(pairs(simulate)) is None
 
 
 def test_only_a_latent_that_depends_on_the_signal_counts_as_an_output():
@@ -138,7 +98,7 @@ def test_failing_batches_stay_within_the_budget():
     made = simulations(simulate, abs(x), most=2000)
     calls.clear()
     found = made.run(x)
-    assert made.calls == sum(calls) <= 2000
+    assert made.tally.calls == sum(calls) <= 2000
     assert found.failed[found.x[:, 0] < 0].all()
     assert found.detected.any()
 

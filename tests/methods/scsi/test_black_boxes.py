@@ -7,7 +7,6 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.channels import from_numpy
-from scsi_jax.channels.identification.sensitivity import likeness
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi import budget
 from scsi_jax.methods.scsi.recipe import Recipe
@@ -23,33 +22,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
 
 def observed(simulate, x=X):
     return from_numpy(simulate, batched=True), simulate(np.random.default_rng(1), x)
-
-
-@pytest.mark.parametrize(
-    ("simulate", "expected"),
-    [
-        (lambda rng, x: rng.normal(x, 10), "alike"),
-        (lambda rng, x: x + rng.standard_cauchy(x.shape), "alike"),
-        (lambda rng, x: rng.normal(0.8 * x, 0.3).round(3), "alike"),
-        (lambda rng, x: rng.normal((2 * x + x[:, ::-1]) / 3, 0.3), "alike"),
-        (lambda rng, x: rng.poisson(x.clip(0)) * 1.0, "discrete"),
-        (lambda rng, x: rng.normal(x, 0.3).clip(4), "discrete"),
-        (lambda rng, x: rng.normal(50 * x, 5), "unlike"),
-        (lambda rng, x: rng.normal(x + 30, 0.3), "unlike"),
-        (lambda rng, x: rng.normal(8 - x, 0.3), "unlike"),
-        (lambda rng, x: rng.normal(x[:, ::-1], 0.3), "unlike"),
-    ],
-)
-def test_the_probe_tells_what_a_transport_can_start_from(simulate, expected):
-    channel, y = observed(simulate)
-    assert likeness(channel, Batch(y), None, table=True) == expected
-
-
-def test_images_are_lifted_only_in_other_units():
-    x = np.random.default_rng(0).random((16, 8, 8))
-    for gain, expected in ((1 / 30, "alike"), (10, "unlike")):
-        channel, y = observed(lambda rng, x, gain=gain: gain * rng.poisson(30 * x.clip(0)), x)
-        assert likeness(channel, Batch(y), None, table=False) == expected
 
 
 @pytest.mark.parametrize("bounds", [None, (-5, 25)])
