@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=32)
     parser.add_argument("--repeats", type=int, default=2)
     args = parser.parse_args()
-    network = scsi.load(args.workdir)._network
+    network = scsi.load(args.workdir).law.network
     flow = network.flow
     truth = to_float(np.load(args.clean)[: args.count]).reshape(-1, *flow.shape)
     batch = network.simulate(truth, Batch(None), (0, 0))

@@ -20,10 +20,11 @@ from scsi_jax.config.schema import default_config, recipe_overrides
 from scsi_jax.config.sizes import use_paper_schedule
 from scsi_jax.diagnostics import metrics
 from scsi_jax.methods.problem import read_problem
-from scsi_jax.methods.scsi.model import Restorer
+from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.sharding import place_state, split_cpu
+from scsi_jax.model import model_of
 
 NETWORK = {"network.name": "gated", "network.width": 16, "network.depth": 2}
 _STEPS_PER_TIMING = 10
@@ -53,7 +54,7 @@ def train(x: np.ndarray, channel: scsi.Channel, steps: int, overrides: dict[str,
         if step % _STEPS_PER_TIMING == 0:
             jax.block_until_ready(info)
             ticks.append(time.perf_counter())
-    model, truth = Restorer(Network(job.flow, state.ema)), x[-250:] / 255
+    model, truth = model_of(NetworkLaw(Network(job.flow, state.ema))), x[-250:] / 255
     sample = model.restore(*held)
     return Result(
         steps * np.quantile(np.diff(ticks), 0.25) / _STEPS_PER_TIMING,

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from scsi_jax.errors import InputError, VerdictWarning
     from scsi_jax.fitting import fit
     from scsi_jax.functional import Functional
+    from scsi_jax.generation import Generator, fit_generator, fit_posterior
     from scsi_jax.io import Table, describe, read, write
     from scsi_jax.loading import load
-    from scsi_jax.methods.scsi.generator import Generator, fit_generator
-    from scsi_jax.methods.scsi.model import fit_posterior
     from scsi_jax.model import Model, Posterior
+    from scsi_jax.spaces.space import Space
     from scsi_jax.store.workdir import Workdir
 
 sys.meta_path.insert(0, Redirect())
@@ -38,6 +38,7 @@ __all__ = [
     "Model",
     "Observation",
     "Posterior",
+    "Space",
     "Table",
     "VerdictWarning",
     "Workdir",
@@ -60,19 +61,20 @@ _HOMES = {
     "Channel": "core.channel",
     "Choice": "choosing.choice",
     "Functional": "functional",
-    "Generator": "methods.scsi.generator",
+    "Generator": "generation",
     "InputError": "errors",
     "Model": "model",
     "Observation": "core.channel",
     "Posterior": "model",
+    "Space": "spaces.space",
     "Table": "io",
     "VerdictWarning": "errors",
     "Workdir": "store.workdir",
     "choose": "choosing.search",
     "describe": "io",
     "fit": "fitting",
-    "fit_generator": "methods.scsi.generator",
-    "fit_posterior": "methods.scsi.model",
+    "fit_generator": "generation",
+    "fit_posterior": "generation",
     "load": "loading",
     "observe": "channels.observing",
     "read": "io",

@@ -1,6 +1,7 @@
 """From observations and a channel to a model: read the input, run a method, check the result."""
 
 import dataclasses
+import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -15,12 +16,13 @@ from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unche
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.method import warn_of_a_bare_frame
-from scsi_jax.methods.patches.model import Frames
 from scsi_jax.methods.problem import Problem, calls, read_problem
 from scsi_jax.methods.scsi.preparation import settings
-from scsi_jax.methods.selection import auto, read_method
-from scsi_jax.model import Model
+from scsi_jax.methods.selection import auto, prepared, read_method
+from scsi_jax.methods.setup import with_reason
+from scsi_jax.model import Model, model_of
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.sizes import is_frame
 from scsi_jax.store import hosts, storage
@@ -30,20 +32,33 @@ from scsi_jax.store.workdir import Workdir
 _IN_SAMPLE = "No rows were held out, so this was judged on rows that the model was trained on."
 
 
-def route(problem: Problem, folder: Folder, method: Method | None) -> tuple[Model, Problem]:
-    """Hand the problem to the method that was asked for, or else to the one that suits it."""
+def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
+    """The law by this method, or by the one that suits, and the problem as it was learnt from."""
     warn_of_a_bare_frame(problem)
-    if method is None:
-        return auto(problem, folder)
-    found = method.fit(problem, folder)
-    if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Model)):
+    method, problem = auto(problem) if method is None else (method, prepared(method, problem))
+    law = method.fit(problem := dataclasses.replace(problem, method=method))
+    if not isinstance(law, Law):
         raise InputError(
-            f'The method "{method.name}" returned a {type(found).__name__}. Return the model and '
-            "the problem from its fit, as a pair."
+            f'The method "{method.name}" returned a {type(law).__name__}. Return a '
+            "scsi.methods.Law from its fit."
         )
-    if getattr(found[0].method, "name", None) != method.name:
-        found[0].method = method
-    return found
+    if law.setup.method.name != method.name:
+        used = with_reason(law.setup.method, f'the method "{method.name}" used it')
+        law.setup = dataclasses.replace(law.setup, method=used)
+    return law, problem
+
+
+class _Reporter:
+    """Hands the user's callback a `Progress` for each report of a method."""
+
+    def __init__(self, callback: Callable[[Progress], object]):
+        if not callable(callback):
+            raise InputError(f"callback is {callback!r}. Give a function of one argument.")
+        self._callback, self.has_reported = callback, False
+
+    def __call__(self, step: int, steps: int, loss: float, law: Callable[[], Law]) -> None:
+        self.has_reported = True
+        self._callback(Progress(step, steps, loss, lambda: model_of(law())))
 
 
 def read_settings(
@@ -118,8 +133,8 @@ def fit(
         progress: Whether to show a progress bar.
         method: ``"auto"``, ``"scsi"``, ``"mixture"``, ``"patches"``, or an object such as
             `methods.SCSI`. ``model.method`` says which was used, and why.
-        callback: Is called with a `methods.Progress` up to 100 times while a network trains, and
-            last after the last step. The mixtures take no steps, so they warn and never call it.
+        callback: Is called with a `methods.Progress` now and then, up to 100 times, and last
+            after the last step.
 
     Returns:
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
@@ -131,7 +146,7 @@ def fit(
     with hosts.together():
         chosen, overrides = read_settings(method, overrides, steps)
         folder, channel = Folder(workdir), as_channel(channel)
-        before = calls(channel)
+        before, reporter = calls(channel), None if callback is None else _Reporter(callback)
         problem = read_problem(
             y,
             channel,
@@ -148,7 +163,8 @@ def fit(
             overrides=overrides,
             seed=seed,
             progress=progress,
-            callback=callback,
+            callback=reporter,
+            folder=folder,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
         folder.require_method(chosen.name if chosen else None, shortcut.name, bool(overrides))
@@ -170,33 +186,34 @@ def fit(
 
     with folder:
         if finished := folder.finished(overrides):
-            model = load_model(finished, problem.channel)
+            model = load_model(finished, problem.channel, chosen)
         else:
-            model, examples = route(problem, folder, chosen)
-            _conclude(model, examples, folder, started, before, problem.observations)
+            law, learnt = _learn(problem, chosen)
+            if reporter and not reporter.has_reported and not folder.resumed:
+                reporter(1, 1, math.nan, lambda: law)
+            model = model_of(law)
+            _conclude(model, learnt, started, before, problem.observations)
     _warn(model.verdict)
     return model
 
 
 def _conclude(
-    model: Model, problem: Problem, folder: Folder, started: float, before: int, whole: Observations
+    model: Model, problem: Problem, started: float, before: int, whole: Observations
 ) -> None:
-    """Give the model its bounds and its verdict, and leave it in the work directory.
+    """Give the model its verdict, and leave it in the work directory.
 
     ``started`` is the time at which `fit` was called, and ``before`` the simulator's count then.
     ``whole`` are the observations as they were given, before any patches were cut.
     """
-    model._bounds, model._simulator = problem.bounds, problem.simulator
+    law = model.law
     with hosts.together():
-        if model.verdict is None:
-            model.verdict = _judge(model, problem)
-        notes = _about_failures(problem.channel)
-        if problem.outliers:
-            model._usual, notes = problem.outliers.usual, [problem.outliers.note, *notes]
-        model.verdict = model.verdict and noted(model.verdict, *notes)
-        model.simulations = max(model.simulations or 0, calls(problem.channel) - before)
-        if path := folder.begin():
-            storage.write(path, model._archive())
+        verdict, notes = law.verdict or _judge(law, problem), _about_failures(problem.channel)
+        law.verdict = verdict and noted(
+            verdict, problem.outliers.note if problem.outliers else "", *notes
+        )
+        law.simulations = max(law.simulations or 0, calls(problem.channel) - before)
+        if path := problem.folder.begin():
+            storage.write(path, law.archive())
             report.write(path, model, problem, started, whole)
 
 
@@ -212,10 +229,8 @@ def _about_failures(channel: Channel) -> list[str]:
     return notes
 
 
-def _judge(model: Model, problem: Problem) -> Verdict | None:
-    if isinstance(
-        model, Frames
-    ):  # It has held out cells of its frames, unless it was given others.
+def _judge(law: Law, problem: Problem) -> Verdict | None:
+    if law.is_local and not problem.is_cut:  # It has held out cells of its frames itself.
         given, in_sample = problem.held_out, False
         rows = given if isinstance(given, Observations) else problem.observations
     else:
@@ -227,10 +242,10 @@ def _judge(model: Model, problem: Problem) -> Verdict | None:
         if problem.max_simulations:
             rows = rows.spread(problem.most_checked)
         wanted = min(len(rows), problem.most_checked)
-        if (count := report.affordable(model, wanted)) < wanted:
+        if (count := law.affordable(wanted)) < wanted:
             rows = rows.spread(count)
     try:
-        verdict = model._verdict(rows, seed=0)
+        verdict = law.judge(law.resimulate(rows, seed=0), seed=0)
     except InputError as error:  # the model is worth more than its check
         return unchecked(error)
     return noted(verdict, _IN_SAMPLE * in_sample)

@@ -1,60 +1,37 @@
-"""The model that users hold. It reads and checks their input, and a kind of model does the rest.
+"""The model that users hold. It reads and checks their input, and its law does the rest."""
 
-The hooks of a kind get a `Batch` of NumPy arrays in the user's units, and return such arrays.
-"""
-
-import dataclasses
-import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax import io
 from scsi_jax.channels.simulators.plain import as_channel
-from scsi_jax.channels.simulators.rows import simulate_rows
-from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics import checking
-from scsi_jax.diagnostics.calibration import Calibration, calibration
-from scsi_jax.diagnostics.consistency import Verdict, noted
+from scsi_jax.diagnostics.calibration import Calibration
+from scsi_jax.diagnostics.verdict import Verdict, noted
 from scsi_jax.errors import (
     InputError,
     require_between,
     require_choice,
     require_integer,
-    require_memory,
     require_seed,
-    warn,
     warns_once,
 )
-from scsi_jax.functional import Functional, Pure
+from scsi_jax.functional import Functional
 from scsi_jax.io.options import listing
+from scsi_jax.methods.calibration import calibrate
+from scsi_jax.methods.law import Examples, Law
+from scsi_jax.methods.problem import FEWEST_SIMULATIONS
 from scsi_jax.methods.transfer import Request
-from scsi_jax.observations.arrays import as_table, gather, require_count, row_blocks, with_progress
+from scsi_jax.observations.arrays import require_count
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.outliers import about_extrapolation, without_outliers
+from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
-from scsi_jax.observations.schema import Schema
 from scsi_jax.saved import Saved
-from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.sizes import for_restoring, is_alike
-from scsi_jax.store.storage import Archive
-
-Seed = tuple[int, int]
-"""The user's seed and the number of a block of rows. `numpy.random.default_rng` takes it."""
-Examples = Float[np.ndarray, "n *signal"]
-Covariates = Float[np.ndarray, "n covariate"] | None
-
-_ROWS_PER_BLOCK = 4096
-_FEWEST_SIMULATIONS = 1000
-_SIMULATING = 2**31  # added to the number of a block, for the seed of its simulation
-_DRAWS_FOR_THE_STD, _MOST_DRAWN_VALUES = 64, 2**23
-_MOST_CALIBRATED_VALUES = 2**16
-_FEWEST_CALIBRATED, _MOST_CALIBRATED = 32, 2000
 
 
 class Model(Saved):
@@ -66,21 +43,35 @@ class Model(Saved):
     model of images restores any height and width.
 
     Attributes:
-        method: The method that was used, with its settings and the ``reason`` for it. See
-            `scsi_jax.methods`. ``None`` for a model from `fit_posterior`.
-        verdict: The check that `fit` made. ``None`` if there were too few observations for one.
-        simulations: How many examples `fit` passed through the simulator, if that was recorded.
-        efficiency: The share of the population that is detected.
+        law: What the method learnt. See `methods.Law`.
     """
 
-    def __init__(self, schema: Schema, channel: Channel, shape: Shape):
-        super().__init__(schema, channel, shape)
-        self.method: Any = None
-        self.verdict: Verdict | None = None
-        self.simulations: int | None = None
-        self.efficiency: float = 1.0
-        self._usual: tuple[Bounds, ...] = ()  # as in `Outliers`
-        self._checked: tuple[Batch, Batch] | None = None  # the last check's real and simulated rows
+    @property
+    def method(self) -> Any:
+        """The method that was used, with its settings and the ``reason`` for it.
+
+        It is ``None`` for a model from `fit_posterior`.
+        """
+        return self.law.setup.method
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """The check that `fit` made. ``None`` if there were too few observations for one."""
+        return self.law.verdict
+
+    @verdict.setter
+    def verdict(self, verdict: Verdict | None) -> None:
+        self.law.verdict = verdict
+
+    @property
+    def simulations(self) -> int | None:
+        """How many examples `fit` passed through the simulator, if that was recorded."""
+        return self.law.simulations
+
+    @property
+    def efficiency(self) -> float:
+        """The share of the population that is detected."""
+        return self.law.efficiency
 
     def restore(
         self,
@@ -96,8 +87,8 @@ class Model(Saved):
 
         With ``as_table``, the result is a table of the kind of ``y``, with its other columns.
         """
-        observations = self._read(y, latents, known, covariates)
-        return _like(observations, self._estimates(observations, "sample", seed), as_table)
+        observations = self.law.read(y, latents, known, covariates)
+        return _like(observations, self.law.estimates(observations, "sample", seed), as_table)
 
     def posterior_mean(
         self,
@@ -109,8 +100,8 @@ class Model(Saved):
         as_table: bool = False,
     ) -> Examples:
         """``E[x | y]``: the estimate with the least squared error, smoother than clean data."""
-        observations = self._read(y, latents, known, covariates)
-        return _like(observations, self._estimates(observations, "mean", 0), as_table)
+        observations = self.law.read(y, latents, known, covariates)
+        return _like(observations, self.law.estimates(observations, "mean", 0), as_table)
 
     @warns_once
     def posterior_std(
@@ -126,8 +117,8 @@ class Model(Saved):
 
         Unless the model has it in closed form, it comes from draws, as `posterior` gives them.
         """
-        observations = self._read(y, latents, known, covariates)
-        return _like(observations, self._estimates(observations, "std", 0), as_table)
+        observations = self.law.read(y, latents, known, covariates)
+        return _like(observations, self.law.estimates(observations, "std", 0), as_table)
 
     def restore_to(
         self,
@@ -142,9 +133,12 @@ class Model(Saved):
     ) -> None:
         """Write a ``"sample"``, ``"mean"`` or ``"std"`` to a file like ``y``, in flat memory."""
         require_choice(("sample", "mean", "std"), estimate=estimate)
-        observations = self._read(y, latents, known, covariates)
-        batches, like = self._stream(observations, estimate, seed), self._written_like(observations)
-        io.write(os.fspath(path), batches, like, shape=self._result_shape(observations))
+        observations = self.law.read(y, latents, known, covariates)
+        batches, like = (
+            self.law.stream(observations, estimate, seed),
+            self.law.written_like(observations),
+        )
+        io.write(os.fspath(path), batches, like, shape=self.law.result_shape(observations))
 
     @warns_once
     def posterior(
@@ -162,9 +156,9 @@ class Model(Saved):
         A model that cannot draw them yet first trains a sampler, once. `save` keeps it.
         """
         require_seed(seed)
-        observations = self._read(y, latents, known, covariates)
-        require_count(1, self._result_shape(observations), n=n)
-        return _like(observations, self._posterior(observations, n, seed))
+        observations = self.law.read(y, latents, known, covariates)
+        require_count(1, self.law.result_shape(observations), n=n)
+        return _like(observations, self.law.draws(observations, n, seed))
 
     def generate(
         self, n: int, seed: int = 0, covariates: Any = None, *, as_table: bool = False
@@ -182,23 +176,23 @@ class Model(Saved):
         """
         require_count(1, self.shape, n=n)
         require_seed(seed)
-        x = self._bounded(self._generate(n, seed, read_conditions(self._schema, covariates, n)))
-        return self._as_table(x) if as_table else x  # type: ignore[return-value]
+        x = self.law.new_examples(n, seed, read_conditions(self.law.schema, covariates, n))
+        return io.named(x, self.columns, self.space.units) if as_table else x  # type: ignore[return-value]
 
     def log_density(self, x: Any, covariates: Any = None) -> Float[np.ndarray, " n"]:
         """The logarithm of the clean law's density at each row, in the units of the data."""
         table = io.as_table(x, "x")
         if covariates is None:
-            covariates = self._schema.source_in(table, "covariates")
-        given = read_conditions(self._schema, covariates, len(table), table)
-        signal = table.without(self._schema.source_in(table, "covariates") or [])
-        signal = signal.matched(self.columns, self._schema.units if self.columns else None)
-        self._require_shape(signal.shape[1:], "The rows of x")
+            covariates = self.law.schema.source_in(table, "covariates")
+        given = read_conditions(self.law.schema, covariates, len(table), table)
+        signal = table.without(self.law.schema.source_in(table, "covariates") or [])
+        signal = signal.matched(self.columns, self.space.units)
+        require_shape(self, signal.shape[1:], "The rows of x")
         values = read_examples(signal.values, "The rows of x").all().y
-        found = np.asarray(self._log_density(values, given), float)
+        found = np.asarray(self.law.log_density(values, given), float)
         if signal.match is not None:
             found = found + np.log(np.broadcast_to(signal.match.scale, self.shape)).sum()
-        inside = (self._bounded(values) == values).reshape(len(values), -1).all(axis=1)
+        inside = (self.space.clip(values) == values).reshape(len(values), -1).all(axis=1)
         return np.where(inside, found, -np.inf)
 
     def interval(
@@ -216,7 +210,7 @@ class Model(Saved):
         if not callable(statistic):
             raise InputError(f"statistic is {statistic!r}. Give a function such as np.mean.")
         require_between(0, 1, "()", level=level)
-        return self._interval(statistic, level)
+        return self.law.interval(statistic, level)
 
     @warns_once
     def check(
@@ -238,11 +232,12 @@ class Model(Saved):
             seed: The seed of the restoration, the simulation and the test.
         """
         require_seed(seed)
-        observations = self._read(y_held_out, latents, known, covariates, weights, restoring=False)
-        if self._is_of_frames:
-            return self._verdict(observations, seed)
-        observations, outliers = without_outliers(observations, "the check")
-        return noted(self._verdict(observations, seed), outliers.note)
+        law, note = self.law, ""
+        observations = law.read(y_held_out, latents, known, covariates, weights, restoring=False)
+        if not law.is_local:
+            observations, outliers = without_outliers(observations, "the check")
+            note = outliers.note
+        return noted(law.judge(law.resimulate(observations, seed), seed), note)
 
     def functional(self, generator: bool = True) -> Functional:
         """The model as pure functions in the units of the data, for `jax.jit`, `vmap` and `grad`.
@@ -251,7 +246,7 @@ class Model(Saved):
             generator: A network's ``sample`` and ``denoise`` need its generator, which is trained
                 now unless it has been. With ``False``, nothing is trained and those two raise.
         """
-        return Functional(self._pure(generator), self._schema, self.shape, self._bounds)
+        return Functional(self.law.pure(generator), self.law.schema, self.shape, self.space.bounds)
 
     @warns_once
     def with_channel(
@@ -280,17 +275,19 @@ class Model(Saved):
         """
         require_seed(seed)
         if max_simulations is not None:
-            require_integer(_FEWEST_SIMULATIONS, max_simulations=max_simulations)
+            require_integer(FEWEST_SIMULATIONS, max_simulations=max_simulations)
         request = Request(as_channel(channel), known, steps, seed, max_simulations, progress)
-        return self._with_channel(request)
+        return model_of(self.law.with_channel(request))
 
     def __repr__(self) -> str:
-        schema, verdict = self._schema, self.verdict
+        schema, verdict = self.law.schema, self.verdict
         parts = {
             "shape": self.shape,
             "columns": self.columns and listing(self.columns),
-            "method": self.method and ", since ".join(filter(None, self._about_method().values())),
-            **self._summary(),
+            "method": ", since ".join(
+                filter(None, (getattr(self.method, k, "") for k in ("name", "reason")))
+            ),
+            **self.law.summary(),
             "latents": ", ".join(field.name for field in schema.latents),
             "known": ", ".join(field.name or f"shape {field.shape}" for field in schema.known),
             "covariates": ", ".join(field.name for field in schema.covariates),
@@ -298,204 +295,8 @@ class Model(Saved):
             "efficiency": self.efficiency < 1 and f"{self.efficiency:.3g}",
             "simulations": self.simulations and f"{self.simulations:,}",
         }
-        name = "Posterior" if isinstance(self, Posterior) else "Model"
         lines = "".join(f"\n  {key}: {value}" for key, value in parts.items() if value)
-        return f"{name}{lines}" + (f"\n  verdict: {verdict}" if verdict else "")
-
-    # The hooks. A kind must give the first three, and may give the others.
-
-    def _restore(self, batch: Batch, seed: Seed) -> Examples:
-        raise NotImplementedError
-
-    def _mean(self, batch: Batch, seed: Seed) -> Examples:
-        raise NotImplementedError
-
-    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
-        raise NotImplementedError
-
-    def _draws(self, batch: Batch, n: int, seed: Seed) -> Float[np.ndarray, "n rows *signal"]:
-        """Posterior draws. By default each is a `_restore`, which suits a `Posterior`."""
-        seeds = np.random.default_rng(seed).integers(_SIMULATING, size=n).tolist()
-        return np.stack([self._restore(batch, (each, seed[1])) for each in seeds])
-
-    def _log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " n"]:
-        raise InputError("Only a model of a table has a density. Use generate for samples.")
-
-    def _interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
-        raise InputError("This model has no replicas. Fit a table with replicas=20.")
-
-    def _pure(self, generator: bool) -> Pure:
-        raise InputError(
-            "A model of patches restores frames with NumPy, tile by tile, so it has no pure "
-            "functions. For a network that has them, fit with steps=."
-        )
-
-    def _with_channel(self, request: Request) -> "Model":
-        raise InputError(
-            "This model's law is that of the patches as its own instrument blurs and scales them, "
-            "so it holds behind no other. Fit the new instrument's frames: one is enough. Or give "
-            "restored patches and the new channel to scsi.fit_posterior."
-        )
-
-    @property
-    def _is_of_frames(self) -> bool:
-        """Whether it was fitted on the patches of large frames."""
-        return False
-
-    @property
-    def _takes_any_size(self) -> bool:
-        """Whether the hooks take examples of another height and width, one at a time."""
-        return self._is_of_frames
-
-    def _predicted(self, x: Examples, observations: Observations) -> Examples | None:
-        """What the channel makes of results without its noise, if the model knows that."""
-        return None
-
-    def _block_size(self, count: int) -> int:
-        """How many of ``count`` rows the hooks get at once. A short last block is padded."""
-        return min(count, _ROWS_PER_BLOCK)
-
-    def _dtype(self, observations: Observations) -> Any:
-        """That of the results for these observations."""
-        return np.float32 if observations.y.dtype == np.float32 else np.float64
-
-    def _simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
-        """``F(x)``, under the facts of real rows. ``y`` is NaN where unseen or undetected."""
-        found = simulate_rows(self._channel, x, seed, real.known)
-        drawn = self._schema.labelled(Batch(found.y, found.mask, found.latents))
-        return drawn._replace(y=drawn.seen, known=real.known, covariates=real.covariates)
-
-    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
-        """Up to `checking.most_rows` observations, and ``F(restore(y))`` for each."""
-        some = observations.thinned(seed).spread(checking.most_rows(self._schema.shape))
-        real, x = some.all(), self._estimates(some, "sample", seed)
-        return real, self._simulate(x, real, (seed, _SIMULATING))
-
-    def _check(self, observations: Observations, seed: int) -> Verdict:
-        self._checked = self._resimulate(observations, seed)
-        return checking.paired(*self._checked, self._schema, seed)
-
-    def _advice(self, verdict: Verdict) -> str:
-        """The likely cause of a rejection, and the remedy."""
-        return "Check that the simulator matches the instrument."
-
-    def _summary(self) -> dict[str, Any]:
-        """More lines for `repr`."""
-        return {}
-
-    # What all kinds share.
-
-    def _read(
-        self,
-        y: Any,
-        latents: Any = None,
-        known: Any = None,
-        covariates: Any = None,
-        weights: Any = None,
-        restoring: bool = True,
-    ) -> Observations:
-        schema = self._schema
-        table = for_restoring(as_table(y, "The observations"), schema.shape)
-        if self._takes_any_size and is_alike(table.shape[1:], schema.shape):
-            schema = schema.resized(table.shape[1:])
-        observations = read_observations(schema, table, latents, known, covariates, weights)
-        observations.warn(self._channel)
-        if restoring and self._usual and (note := about_extrapolation(observations, self._usual)):
-            warn(note)
-        return observations
-
-    def _is_resized(self, observations: Observations) -> bool:
-        return observations.schema.shape != self._schema.shape
-
-    def _result_shape(self, observations: Observations) -> Shape:
-        is_resized = self._is_resized(observations)
-        return (len(observations), *(observations.schema.shape if is_resized else self.shape))
-
-    def _written_like(self, observations: Observations) -> io.Table | None:
-        """Frames go back into counts. Small images of 8 or 16 bits are written from 0 to 1."""
-        table = observations.table
-        is_in_counts = self._is_of_frames or self._channel.structure.counts
-        return table if is_in_counts or table is None else table.unscaled()
-
-    def _verdict(self, observations: Observations, seed: int) -> Verdict:
-        return self._advised(self._check(observations, seed))
-
-    def _advised(self, verdict: Verdict) -> Verdict:
-        if verdict.consistent or verdict.advice:
-            return verdict
-        advice = checking.about_fact(verdict, self._schema) or self._advice(verdict)
-        return dataclasses.replace(verdict, advice=advice)
-
-    def _blocks(
-        self, observations: Observations, seed: int, repeats: int = 1
-    ) -> Iterator[tuple[Batch, Seed, int]]:
-        """Blocks of one size, so that one compilation serves all, and how many rows are real."""
-        count = repeats * len(observations)
-        size = 1 if self._is_resized(observations) else self._block_size(count)
-        for i, rows in enumerate(row_blocks((count,), size)):
-            yield observations.take(np.resize(rows, size) % len(observations)), (seed, i), len(rows)
-
-    def _stream(
-        self, observations: Observations, estimate: str, seed: int, repeats: int = 1
-    ) -> Iterator[Examples]:
-        """Samples, means or stds, a block at a time, in ``repeats`` passes over the rows."""
-        require_seed(seed)
-        if estimate == "std":
-            return self._stds(observations, seed)
-        hook, dtype = self._mean if estimate == "mean" else self._restore, self._dtype(observations)
-        blocks = (
-            self._bounded(np.asarray(hook(batch, own)[:count], dtype))
-            for batch, own, count in self._blocks(observations, seed, repeats)
-        )
-        return with_progress(blocks, repeats * len(observations), "Restoring")
-
-    def _stds(self, observations: Observations, seed: int) -> Iterator[Examples]:
-        size = max(
-            1, _MOST_DRAWN_VALUES // _DRAWS_FOR_THE_STD // math.prod(observations.y.shape[1:])
-        )
-        for i, rows in enumerate(row_blocks(observations.y.shape, size)):
-            draws = self._posterior(
-                observations.subset(rows), _DRAWS_FOR_THE_STD, (seed + i) % 2**31
-            )
-            yield draws.std(axis=0, ddof=1)
-
-    def _estimates(self, observations: Observations, estimate: str, seed: int) -> Examples:
-        return gather(self._stream(observations, estimate, seed), len(observations))
-
-    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
-        blocks = (
-            self._bounded(
-                np.asarray(self._draws(batch, n, own), self._dtype(observations))
-            ).swapaxes(0, 1)[:count]
-            for batch, own, count in self._blocks(observations, seed)
-        )
-        return gather(blocks, len(observations)).swapaxes(0, 1)
-
-    def _about_method(self) -> dict[str, str]:
-        return {"name": self.method.name, "reason": str(getattr(self.method, "reason", ""))}
-
-    def _archive(self) -> Archive:
-        header, arrays = super()._archive()
-        verdict = self.verdict and dataclasses.asdict(self.verdict)
-        found = {"verdict": verdict, "simulations": self.simulations, "efficiency": self.efficiency}
-        found["method"] = self.method and self._about_method()
-        return Archive(header | found | {"usual": [b.to_json() for b in self._usual]}, arrays)
-
-    def _user_code(self) -> dict[str, Any]:
-        return super()._user_code() | {"method": self.method}
-
-    @classmethod
-    def _from_archive(
-        cls, archive: Archive, channel: Channel | None, is_own: bool = False, method: Any = None
-    ) -> Self:
-        model, header = super()._from_archive(archive, channel, is_own), archive.header
-        model.method = method
-        if verdict := header.get("verdict"):
-            model.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
-        model.simulations = header.get("simulations")
-        model.efficiency = header.get("efficiency", 1.0)
-        model._usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
-        return model
+        return f"{type(self).__name__}{lines}" + (f"\n  verdict: {verdict}" if verdict else "")
 
 
 class Posterior(Model):
@@ -531,20 +332,23 @@ class Posterior(Model):
         require_integer(2, n=n)
         require_seed(seed)
         examples = read_examples(restored, "The restored examples")
-        self._require_shape(examples.schema.shape, "The restored examples")
-        outline = self._schema.for_signals(self.shape)
-        return self._calibrate(
-            read_observations(outline, examples.table, None, known, covariates), n, seed
-        )
+        require_shape(self, examples.schema.shape, "The restored examples")
+        outline = self.law.schema.for_signals(self.shape)
+        rows = read_observations(outline, examples.table, None, known, covariates)
+        return calibrate(self.law, rows, n, seed)
 
-    def _calibrate(self, examples: Observations, n: int = 32, seed: int = 0) -> Calibration:
-        most = _MOST_CALIBRATED_VALUES // math.prod(self.shape)
-        truth = examples.spread(int(np.clip(most, _FEWEST_CALIBRATED, _MOST_CALIBRATED))).all()
-        require_memory(f"n is {n:,}. So many draws", int(n) * truth.y.nbytes)
-        simulated = self._simulate(truth.y, truth, (seed, _SIMULATING))
-        seen = np.isfinite(simulated.y).reshape(len(truth.y), -1).any(axis=1) | self._schema.masked
-        observations = Observations.of(simulated.rows(seen), self._schema)
-        return calibration(truth.y[seen], self._posterior(observations, n, seed), seed)
+
+def model_of(law: Law) -> Model:
+    """A `Posterior`, if each of the law's samples is a posterior draw."""
+    return (Posterior if law.is_posterior else Model)(law)
+
+
+def require_shape(model: Saved, found: Shape, name: str) -> None:
+    if tuple(found) != model.shape:
+        raise InputError(
+            f"{name} have shape {tuple(found)}, but this model's signals have {model.shape}. "
+            "Give examples like those that it returns, along the first axis."
+        )
 
 
 def _like(observations: Observations, x: np.ndarray, as_table: bool = False) -> Any:

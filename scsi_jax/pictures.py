@@ -6,17 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from scsi_jax import plots
-from scsi_jax.methods.patches.model import Frames
-from scsi_jax.methods.scsi.model import Restorer
-from scsi_jax.model import Model
+from scsi_jax.methods.law import Law
+from scsi_jax.methods.patches.law import PatchLaw
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import grid_shape
 
 _MOST_PIXELS = {1: 2**16, 2: 1024}  # along an axis, by their number
-
-
-def has_mean(model: Model) -> bool:
-    return not isinstance(model, Restorer) or model._network.flow.recipe.transport.has_mean
 
 
 def _middle(observations: Observations) -> Observations:
@@ -31,14 +26,14 @@ def _middle(observations: Observations) -> Observations:
     return part
 
 
-def of_frame(model: Model, observations: Observations, path: str | os.PathLike[str]) -> None:
+def of_frame(law: Law, observations: Observations, path: str | os.PathLike[str]) -> None:
     """Draw the input, the mean and the residual, in the units in which results are written."""
     part = _middle(observations)
-    like = model._written_like(part)
+    like = law.written_like(part)
     scale = like.full_scale if like else 1
-    x = model._estimates(part, "mean" if has_mean(model) else "sample", 0)
-    extras = {"predicted": model._predicted(x, part)}
-    if isinstance(model, Frames):
-        extras["std"] = model._estimates(part, "std", 0)
+    x = law.estimates(part, "mean" if law.has_mean else "sample", 0)
+    extras = {"predicted": law.noiseless(x, part)}
+    if isinstance(law, PatchLaw):
+        extras["std"] = law.estimates(part, "std", 0)
     given = {name: scale * values for name, values in extras.items() if values is not None}
     plots.save(plots.frame(scale * part.all().y, scale * x, **given), Path(path).expanduser())  # type: ignore[arg-type]

@@ -134,7 +134,7 @@ def test_a_wrong_simulator_is_warned_of_and_the_model_is_kept():
 
 def test_samplers_are_trained_once_and_saved(run, tmp_path, monkeypatch):
     model = scsi.load(run[0])
-    model._stage = Stage(model, typed={"train.steps": 4, "train.optimizer": "adam"})
+    model.law.stage = Stage(model.law, typed={"train.steps": 4, "train.optimizer": "adam"})
     new, draws = model.generate(7), model.posterior(Y[:3], 5)
     assert (new.shape, draws.shape) == ((7, 2), (5, 3, 2))
     assert draws.std(axis=0).min() > 0

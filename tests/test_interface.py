@@ -13,7 +13,14 @@ from scsi_jax.main import _parser
 
 PINNED = Path(__file__).with_name("interface.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
-MODULES = re.findall(r"^::: (\S+)", REFERENCE.read_text("utf-8"), re.MULTILINE)
+MODULES = re.findall(r"^::: ([a-z_.]+)$", REFERENCE.read_text("utf-8"), re.MULTILINE)
+# Of these classes, only the members that the reference lists are public.
+LISTED = {
+    name: members.split(", ")
+    for name, members in re.findall(
+        r"^::: (\S+\.[A-Z]\w+)\n.*\n +members: \[(.*)\]", REFERENCE.read_text("utf-8"), re.MULTILINE
+    )
+}
 
 
 class _Named(str):
@@ -35,10 +42,11 @@ def describe(name, value):
     if inspect.ismodule(value):
         return
     is_record = dataclasses.is_dataclass(value) or hasattr(value, "_fields")
+    is_record &= name not in LISTED  # Users are handed those, and do not make them.
     yield f"{name}{signature(value)}" if is_record or not inspect.isclass(value) else name
     if inspect.isclass(value):
         for key, method in inspect.getmembers(value, inspect.isfunction):
-            if not key.startswith("_"):
+            if not key.startswith("_") and key in LISTED.get(name, [key]):
                 yield f"{name}.{key}{signature(method)}"
 
 

@@ -99,7 +99,7 @@ class Choice:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         finding = [self._finding()] if self.decided else []
-        return "\n".join([*table, *finding, *self._doubts()])
+        return "\n".join([*table, *finding, *caveats(self)])
 
     def _finding(self) -> str:
         chosen, plausible = label(self.value), self.plausible
@@ -113,38 +113,39 @@ class Choice:
             f"nearest values that they exclude are {label(low)} and {label(high)}."
         )
 
-    def _doubts(self) -> list[str]:
-        """Each is also a warning."""
-        chosen, found = label(self.value), []
-        if not self.decided and len(self.plausible) > 1:
-            found.append(self._tie())
-        values = [score.value for score in self.scores]
-        is_line = len(values) > 2 and all(map(is_number, values))
-        if is_line and self.value in (min(values), max(values)):
-            side = "lower" if self.value == min(values) else "higher"
-            found.append(f"{chosen} is at the edge of the values tried. Try {side} ones too.")
-        found += [
-            f"{label(score.value)} was not fitted, so it is not judged: {score.failure}"
-            for score in self.scores
-            if score.failure
-        ]
-        if (verdict := self.model.verdict) and not verdict.consistent:
-            found.append(
-                f"Even {chosen} fails its check, so the family may not hold the true channel. "
-                f"{verdict}"
-            )
-        return found
 
-    def _tie(self) -> str:
-        excluded = [s.value for s in self.scores if not (s.plausible or s.failure)]
-        text = (
-            f"The held-out observations cannot tell {_listing(self.plausible)} apart. "
-            f"They exclude {_listing(excluded) or 'no value that was tried'}. {label(self.value)} "
+def caveats(choice: Choice) -> list[str]:
+    """What a reader of the choice must know. `choose` gives each as a warning too."""
+    chosen, found = label(choice.value), []
+    if not choice.decided and len(choice.plausible) > 1:
+        found.append(_tie(choice))
+    values = [score.value for score in choice.scores]
+    is_line = len(values) > 2 and all(map(is_number, values))
+    if is_line and choice.value in (min(values), max(values)):
+        side = "lower" if choice.value == min(values) else "higher"
+        found.append(f"{chosen} is at the edge of the values tried. Try {side} ones too.")
+    found += [
+        f"{label(score.value)} was not fitted, so it is not judged: {score.failure}"
+        for score in choice.scores
+        if score.failure
+    ]
+    if (verdict := choice.model.verdict) and not verdict.consistent:
+        found.append(
+            f"Even {chosen} fails its check, so the family may not hold the true channel. {verdict}"
         )
-        if not self.is_bound:
-            return text + "has the best score. More observations may settle it."
-        return text + (
-            "is the strongest of these corruptions. Take it as a limit and not as a measurement: "
-            "the clean law can absorb what a weaker channel leaves out. To settle it, calibrate "
-            "the instrument, measure examples twice, or give bounds."
-        )
+    return found
+
+
+def _tie(choice: Choice) -> str:
+    excluded = [s.value for s in choice.scores if not (s.plausible or s.failure)]
+    text = (
+        f"The held-out observations cannot tell {_listing(choice.plausible)} apart. "
+        f"They exclude {_listing(excluded) or 'no value that was tried'}. {label(choice.value)} "
+    )
+    if not choice.is_bound:
+        return text + "has the best score. More observations may settle it."
+    return text + (
+        "is the strongest of these corruptions. Take it as a limit and not as a measurement: "
+        "the clean law can absorb what a weaker channel leaves out. To settle it, calibrate "
+        "the instrument, measure examples twice, or give bounds."
+    )

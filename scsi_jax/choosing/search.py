@@ -23,7 +23,7 @@ from scsi_jax import io
 from scsi_jax.channels.identification.compatibility import check_seeding
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import locate
-from scsi_jax.choosing.choice import Choice, Score, is_number, label, pick
+from scsi_jax.choosing.choice import Choice, Score, caveats, is_number, label, pick
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics import checking
@@ -32,7 +32,7 @@ from scsi_jax.diagnostics.ranking import Ranking, Side, rank
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.fitting import fit, read_settings
 from scsi_jax.methods import SCSI, Patches
-from scsi_jax.methods.mixture.model import MixtureModel
+from scsi_jax.methods.mixture.law import MixtureLaw
 from scsi_jax.methods.mixture.rows import concatenate, width
 from scsi_jax.methods.patches.method import takes_patches
 from scsi_jax.methods.problem import FACTS, Problem, read_problem
@@ -124,7 +124,7 @@ def choose(
         }
 
     choice = search(arguments, values, between, folder)
-    for doubt in choice._doubts() if hosts.leads() else ():
+    for doubt in caveats(choice) if hosts.leads() else ():
         warn(doubt, VerdictWarning)
     return choice
 
@@ -203,7 +203,11 @@ class _Plan(NamedTuple):
 def _plan(arguments: Arguments, value: Any) -> _Plan:
     with _about(value), warnings.catch_warnings(action="ignore"):  # fit gives them
         keywords = arguments(value)
-        given = {k: v for k, v in keywords.items() if k not in ("steps", "workdir", "warm_start")}
+        given = {
+            k: v
+            for k, v in keywords.items()
+            if k not in ("steps", "workdir", "warm_start", "callback")
+        }
         asked = given.pop("method", "auto"), keywords.get("overrides"), keywords.get("steps")
         method, given["overrides"] = read_settings(*asked)
         problem = read_problem(**given)
@@ -240,15 +244,13 @@ def _without_held_out(plan: _Plan) -> dict[str, Any]:
     if is_parted or plan.holds_out or len(problem.schema.shape) > 1 or takes_patches(problem):
         return keywords
     every = np.arange(len(problem.observations))
-    numbered = problem.observations._map(lambda _: every)
-    held = numbered.split(len(problem.split()[1] or ()))[1]
-    assert held is not None
+    held = problem.observations.held_out_rows(len(problem.split()[1] or ()))
 
     def part(rows: Int[np.ndarray, " n"]) -> dict[str, Any]:
         facts = {role: _rows(keywords.get(role), rows) for role in FACTS}
         return {"y": as_table(keywords["y"], "The observations")[rows], **facts}
 
-    parted = keywords | part(np.setdiff1d(every, held.y)) | {"held_out": part(held.y)}
+    parted = keywords | part(np.setdiff1d(every, held)) | {"held_out": part(held)}
     if isinstance(folder := keywords.get("workdir"), Workdir):  # Later verbs read all the rows.
         parted["workdir"] = dataclasses.replace(folder, fingerprint=problem.fingerprint())
     return parted
@@ -264,7 +266,9 @@ class _Trial(NamedTuple):
 
 
 def _side(batch: Batch, model: Model) -> Side:
-    return Side(np.asarray(batch.y, float), checking.facts(batch, model._schema)[0], batch.weight)
+    return Side(
+        np.asarray(batch.y, float), checking.facts(batch, model.law.schema)[0], batch.weight
+    )
 
 
 def _scatter(a: np.ndarray, b: np.ndarray, unit: Any = 1.0) -> float:
@@ -272,16 +276,14 @@ def _scatter(a: np.ndarray, b: np.ndarray, unit: Any = 1.0) -> float:
     return float(gaps[np.isfinite(gaps)].mean()) if np.isfinite(gaps).any() else 0.0
 
 
-def _of_mixture(model: MixtureModel, held_out: Observations, is_capped: bool) -> _Trial:
+def _of_mixture(model: Model, law: MixtureLaw, held_out: Observations, is_capped: bool) -> _Trial:
     """Its simulations are independent of the real rows, so more of them sharpen the score."""
-    real, first = model._resimulate(held_out, seed=0)
-    if len(first.y) < FEWEST_PAIRS:
-        raise InputError("The simulator fails on the law, or detects none of it. Give bounds.")
+    real, first, *_ = law.resimulate(held_out, seed=0)
     rounds = 1 if is_capped else min(_SIMULATED // len(first.y), 8)
-    others = [model._resimulate(held_out, seed)[1] for seed in range(1, rounds)]
+    others = [law.resimulate(held_out, seed).simulated for seed in range(1, rounds)]
     rows = np.arange(_FOR_THE_SCATTER) % len(real.y)
-    x = model._generate(len(rows), 0, real.rows(rows).covariates)
-    simulations = model._simulations(real, seed=0)
+    x = law.generate(len(rows), 0, real.rows(rows).covariates)
+    simulations = law.simulator(real, seed=0)
     a, b = (simulations.run(x, rows).rows.y for _ in range(2))
     sides = _side(real, model), _side(concatenate([first, *others]), model)
     return _Trial(model, *sides, _scatter(a, b, width(real.y)))
@@ -291,12 +293,12 @@ def _try(plan: _Plan) -> _Trial:
     _LOG.info("Fitting with the value %s.", label(plan.value))
     model, problem = fit(**_without_held_out(plan)), plan.problem
     held_out = problem.split()[1] or problem.observations
-    if not model._is_of_frames:
+    if not model.law.is_local:
         with warnings.catch_warnings(action="ignore"):  # fit has named them
             held_out = without_outliers(held_out, "the choice")[0]
-    if isinstance(model, MixtureModel):
-        return _of_mixture(model, held_out, problem.max_simulations is not None)
-    real, simulated = model._checked or model._resimulate(held_out, seed=0)
+    if isinstance(law := model.law, MixtureLaw):
+        return _of_mixture(model, law, held_out, problem.max_simulations is not None)
+    real, simulated, *_ = law.last_comparison or law.resimulate(held_out, seed=0)
     if len(real.y) < FEWEST_PAIRS:
         raise InputError(f"fit held out fewer than {FEWEST_PAIRS} examples or patches. Give more.")
     real = real._replace(weight=None)  # These rows were drawn by their weights.
@@ -309,7 +311,7 @@ def _with_verdicts(ranking: Ranking, models: list[Model]) -> Ranking:
     A network may fail for want of training, and the more easily the stronger its channel is.
     """
     is_sound = np.array([bool(model.verdict and model.verdict.consistent) for model in models])
-    if all(isinstance(m, MixtureModel) for m in models) and np.any(ranking.plausible & is_sound):
+    if all(isinstance(m.law, MixtureLaw) for m in models) and np.any(ranking.plausible & is_sound):
         return ranking._replace(plausible=ranking.plausible & is_sound)
     return ranking
 

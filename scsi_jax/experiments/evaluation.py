@@ -89,11 +89,11 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     split_cpu(config.cpu_devices)
     model = load_model(folder, build_channel(trained))
     shape, channel = model.shape, build_channel(config)
-    require_same_schema(channel, model._schema, shape, model._bounds)
+    require_same_schema(channel, model.law.schema, shape, model.space.bounds)
     extra = _extra_metrics(config, shape)
     test = None
     if has_table_of_truths(config, shape):
-        test = table_test_set(config, channel, model._schema, shape)
+        test = table_test_set(config, channel, model.law.schema, shape)
     clean = Splits(test.truth[:0], test.truth) if test else clean_splits(config)
     if clean.test.shape[1:] != shape:
         raise InputError(

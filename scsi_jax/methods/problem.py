@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,14 @@ from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.plain import as_channel
-from scsi_jax.core.batch import Observation
+from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
-from scsi_jax.methods.progress import Progress
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.scsi.start.warm import WarmStart
-from scsi_jax.model import Model
+from scsi_jax.methods.setup import Setup, space_of
 from scsi_jax.networks.custom import CustomNetwork
 from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.facts import column_names
@@ -30,14 +31,20 @@ from scsi_jax.observations.schema import Schema, schema_of
 from scsi_jax.spaces.bounds import Bounds, implied_shape, read_bounds
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.sizes import for_fitting, for_restoring
+from scsi_jax.spaces.space import Space
+from scsi_jax.store.folder import Folder
 
 MOST_HELD_OUT = 2000
+FEWEST_SIMULATIONS = 1000
+Report = Callable[[int, int, float, Callable[[], Law]], object]
 FACTS = "latents", "known", "covariates", "weights"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The arguments of `fit`.
+    """The arguments of `fit`, read and checked, as a `Method` gets them.
+
+    Of its attributes, ``channel``, ``seed``, ``max_simulations`` and ``progress`` are public.
 
     Attributes:
         observations: All the rows of ``y``, with their facts.
@@ -47,7 +54,7 @@ class Problem:
         overrides: The network's settings that were given, with ``steps`` as ``train.steps``.
         seed: The source of all randomness.
         clean: A few clean examples.
-        warm_start: The weights to start from, or a model that has none.
+        warm_start: The weights to start from, or a law that has none.
         bounds: Roughly where the signal lies.
         max_simulations: How many more examples may be simulated.
         replicas: How many bootstrap replicas to fit.
@@ -55,9 +62,12 @@ class Problem:
         simulator: The fingerprint of the user's code in the channel, once `fit` has taken it.
         outliers: What `without_outliers` found among the observations, if it was called.
         is_cut: Whether the observations are patches of those that were given.
-        callback: Is told of a network's progress.
+        callback: What `report` calls.
         network: The user's, in place of a built-in one.
         optimizer: The user's, in place of the recipe's.
+        method: The one that is fitted, once it is chosen.
+        folder: The work directory.
+        measured: What the method has found out before its fit, if anything.
     """
 
     observations: Observations
@@ -67,7 +77,7 @@ class Problem:
     overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = 0
     clean: Observations | None = None
-    warm_start: WarmStart | Model | None = None
+    warm_start: WarmStart | Law | None = None
     bounds: Bounds | None = None
     max_simulations: int | None = None
     replicas: int = 0
@@ -75,9 +85,36 @@ class Problem:
     simulator: Fingerprint | None = None
     outliers: Outliers | None = None
     is_cut: bool = False
-    callback: Callable[[Progress], object] | None = None
+    callback: Report | None = None
     network: CustomNetwork | None = None
     optimizer: optax.GradientTransformation | None = None
+    method: Any = None
+    folder: Folder = dataclasses.field(default_factory=lambda: Folder(None))
+    measured: Any = None
+
+    @property
+    def space(self) -> Space:
+        """What one clean example is."""
+        return space_of(self.schema, self.shape, self.bounds)
+
+    @property
+    def setup(self) -> Setup:
+        """What a new `Law` is made with."""
+        usual = self.outliers.usual if self.outliers else ()
+        return Setup(self.space, self.channel, self.schema, self.method, self.simulator, usual)
+
+    def rows(self) -> Batch:
+        """The observations to learn from, in memory, without gross outliers or held-out rows."""
+        return self.split()[0].all()
+
+    def workdir(self) -> Path | None:
+        """The work directory, for checkpoints, if there is one. This takes it, so call it late."""
+        return self.folder.begin()
+
+    def report(self, step: int, steps: int, loss: float, law: Callable[[], Law]) -> None:
+        """Tell the callback of `fit`, if there is one. ``law()`` gives the law so far, if asked."""
+        if self.callback:
+            self.callback(step, steps, loss, law)
 
     @property
     def schema(self) -> Schema:
@@ -105,6 +142,15 @@ class Problem:
             return self.observations, self.held_out
         count = min(int(self.held_out * len(self.observations)), MOST_HELD_OUT)
         return self.observations.split(count)
+
+    def require_no_network(self, method: str) -> None:
+        """Refuse what only a network can follow."""
+        if self.asks_for_a_network:
+            given = [*self.overrides, "warm_start" if self.warm_start else "clean"][0]
+            raise InputError(
+                f'The method "{method}" trains no network, so it cannot follow {given}. Leave that '
+                'out, or give method="scsi".'
+            )
 
     def charged(self, simulations: int) -> "Problem":
         """With that many taken from any budget of simulations."""
@@ -206,8 +252,6 @@ def read_problem(
     """From the keywords of `fit`. Bad input fails here."""
     facts = {role: others.pop(role, None) for role in FACTS}
     require_seed(others.get("seed", 0))
-    if (callback := others.get("callback")) is not None and not callable(callback):
-        raise InputError(f"callback is {callback!r}. Give a function of one argument.")
     require_integer(0, replicas=0 if replicas is None else replicas)
     if others.get("max_simulations") is not None:
         require_integer(1, max_simulations=others["max_simulations"])

@@ -1,28 +1,45 @@
-"""What `fit` asks of a method."""
+"""What `fit` asks of a method, and what it tells a callback."""
 
-from typing import Protocol, runtime_checkable
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
-from scsi_jax.model import Model
-from scsi_jax.store.folder import Folder
 
 
 @runtime_checkable
 class Method(Protocol):
-    """Any object with a ``name`` and a ``fit``. It need not inherit from this."""
+    """Any object with these three members. It need not inherit from this.
 
-    @property
-    def name(self) -> str:
-        """Tells this method's work directories and saved models from those of others."""
+    Make it a frozen dataclass. Those of its fields that are numbers, text or tuples of them are
+    then saved with the model, and a work directory refuses to go on with others.
 
-    def fit(self, problem: Problem, folder: Folder) -> tuple[Model, Problem]:
-        """Learn the law, or raise `InputError` before any long work.
+    Attributes:
+        name: Tells this method's work directories and saved models from those of others.
+        law: The subclass of `Law` that `fit` returns, whose ``from_state`` opens a saved model.
+    """
 
-        Args:
-            problem: The arguments of `fit`, read and checked.
-            folder: The work directory, for checkpoints.
+    name: ClassVar[str]
+    law: ClassVar[type[Law]]
 
-        Returns:
-            The model, and the problem as it was learnt from: perhaps without its outliers, or cut
-                into patches. `fit` checks the model on that, unless it has a verdict.
-        """
+    def fit(self, problem: Problem) -> Law:
+        """Learn the law, or raise `InputError` before any long work."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """A moment of a fit, as its callback is handed it. It stays valid after the callback returns.
+
+    Attributes:
+        step: How many steps have been taken, with those before a resume.
+        steps: How many are planned.
+        loss: The mean training loss since the last call, or NaN if the method has none. A
+            network's targets move with it, so its loss need not fall.
+        model: ``model()`` returns the `Model` so far, which has no verdict.
+    """
+
+    step: int
+    steps: int
+    loss: float
+    model: Callable[[], Any] = dataclasses.field(repr=False)

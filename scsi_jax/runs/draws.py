@@ -100,11 +100,11 @@ def write_draws(
     ledger.require_free(picture.expanduser(), *sides.values())
 
     model, summary = run.posterior(config)
-    observations = model._read(**given)
-    like = model._written_like(observations)
+    observations = model.law.read(**given)
+    like = model.law.written_like(observations)
     assert like is not None
     with _scratch_beside(output):
-        draws = model._posterior(observations, count, seed)
+        draws = model.law.draws(observations, count, seed)
     if stored == shape:
         io.write(output, (like.unmatched(draw[None]) for draw in draws), shape=shape)
     else:

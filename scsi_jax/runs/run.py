@@ -27,9 +27,10 @@ from scsi_jax.experiments import evaluation
 from scsi_jax.experiments.datasets import load_run_data, read_fact, read_file, read_like_training
 from scsi_jax.loading import load, load_model
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.scsi.model import Restorer
+from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.stages import GROUPS
 from scsi_jax.methods.scsi.training.sharding import split_cpu
+from scsi_jax.methods.setup import require_own_channel
 from scsi_jax.model import Model, Posterior
 from scsi_jax.runs import intervals, resuming, sampling
 from scsi_jax.spaces.sizes import for_restoring, is_alike
@@ -84,12 +85,12 @@ class Run:
             options: Those of `read` that were typed.
         """
         model = self.model
-        view = functools.partial(for_restoring, shape=model._schema.shape)
+        view = functools.partial(for_restoring, shape=model.law.schema.shape)
         table = read_like_training(path, self._config(), view, **options)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
-            observations = model._read(table, **given)
-            model._stream(observations, "sample", 0)  # checks, and runs nothing yet
+            observations = model.law.read(table, **given)
+            model.law.stream(observations, "sample", 0)  # checks, and runs nothing yet
         for note in (observations.table or table).notes[len(table.notes) :]:
             logging.getLogger(__name__).info("%s", note)
         self._inputs += [path, *facts.values()]
@@ -98,12 +99,12 @@ class Run:
     def result_shape(self, given: Mapping[str, Any]) -> tuple[int, ...]:
         """That of one result for each of the observations that `read` returned."""
         table, model = given["y"], self.model
-        is_own = not (model._takes_any_size and is_alike(table.shape[1:], model.shape))
+        is_own = not (model.law.takes_any_size and is_alike(table.shape[1:], model.shape))
         return (len(table), *(model.shape if is_own else table.shape[1:]))
 
     def check_picture(self, path: str | Path) -> None:
         """Refuse, before any long work, what `draw_frame` could not draw or write."""
-        if not self.model._takes_any_size:
+        if not self.model.law.takes_any_size:
             raise InputError(
                 "--picture draws an image or a long signal beside its result. This model's "
                 "pictures are in its work directory. Leave it out."
@@ -113,7 +114,7 @@ class Run:
     def draw_frame(self, path: str | Path, given: Mapping[str, Any]) -> None:
         """A picture of the first observation that `read` returned, its result and the residual."""
         with warnings.catch_warnings(action="ignore"):  # restoring gives them
-            pictures.of_frame(self.model, self.model._read(**given), path)
+            pictures.of_frame(self.model.law, self.model.law.read(**given), path)
 
     def check_output(self, path: str | Path, shape: tuple[int, ...]) -> None:
         """Refuse, before any long work, a file that cannot be written or would replace an input."""
@@ -148,7 +149,7 @@ class Run:
         else:
             draw, summary = functools.partial(sampling.draw_from, source), ""
         given = sampling.read_covariates(covariates, source, count)
-        names = source._as_table(np.empty((0, *source.shape)))
+        names = io.named(np.empty((0, *source.shape)), source.columns, source.space.units)
         return sampling.in_rounds(draw, count, seed, source.shape, given), names, summary
 
     def posterior(self, config: str = "") -> tuple[Model, str]:
@@ -205,7 +206,7 @@ class Run:
             return None
         parent, model = self._parent(config), self.model
         is_own = kind == "posterior" and isinstance(model, Posterior)
-        is_needed = isinstance(model, Restorer) and not is_own
+        is_needed = isinstance(model.law, NetworkLaw) and not is_own
         return parent if is_needed or is_asked or config or parent.stage.typed else None
 
     def _parent(self, name: str) -> sampling.Parent:
@@ -221,7 +222,7 @@ class Run:
         split_cpu(config.cpu_devices)
         typed = sampling.typed_settings(name, overrides)
         about = typed, config.seed, "seed" in overrides, name, config.checkpoint_minutes
-        stage = sampling.Stage(self.model, self._folder, *about)
+        stage = sampling.Stage(self.model.law, self._folder, *about)
         return sampling.Parent(self.model, stage, functools.cache(lambda: self._problem(config)))
 
     def _problem(self, config: ConfigDict) -> Problem:
@@ -237,5 +238,5 @@ class Run:
             ) from error
         if self._record and self._record.fingerprint != (data.fingerprint or problem.fingerprint()):
             raise InputError(f"{self._folder} was trained on other data. Give the same data.")
-        self.model._require_own(problem.channel)
-        return problem if self.model._is_of_frames else problem.without_outliers()
+        require_own_channel(self.model.law.setup, problem.channel)
+        return problem if self.model.law.is_local else problem.without_outliers()

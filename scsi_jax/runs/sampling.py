@@ -12,19 +12,20 @@ import numpy as np
 from scsi_jax import io, plots, report
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
-from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.memorisation import nearest, nearness
 from scsi_jax.errors import InputError
+from scsi_jax.generation import Generator
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.loading import load
+from scsi_jax.methods.law import Covariates
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import samplers
-from scsi_jax.methods.scsi.generator import Generator
-from scsi_jax.methods.scsi.model import Lifted
+from scsi_jax.methods.scsi.generator import GenerativeLaw
+from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.training.job import Job
-from scsi_jax.model import Covariates, Model, Posterior
+from scsi_jax.model import Model, Posterior
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples
 from scsi_jax.plots.drawing import kind_of
@@ -53,11 +54,13 @@ class Parent:
 
     @functools.cached_property
     def restored(self) -> Observations:
-        return samplers.restored_examples(self.model, self.training, 0, self.stage.folder)
+        return samplers.restored_examples(self.model.law, self.training, 0, self.stage.folder)
 
     def restored_held_out(self) -> Observations | None:
         held_out = self.problem().split()[1]
-        return held_out and samplers.restored_examples(self.model, held_out.spread(_COMPARED), 1)
+        return held_out and samplers.restored_examples(
+            self.model.law, held_out.spread(_COMPARED), 1
+        )
 
 
 def typed_settings(name: str, overrides: Mapping[str, str]) -> dict[str, Any]:
@@ -83,7 +86,7 @@ def _finished(
     stage = parent.stage.named("-".join(filter(None, [words[0], Path(file).stem, size, words[1]])))
     folder = stage.folder
     assert folder is not None
-    sampler = load(folder) if stage.is_finished() else stage.train(plan, build)
+    sampler = load(folder).law if stage.is_finished() else stage.train(plan, build)
     figures = read_metrics(folder)
     if "summary" not in figures:
         figures["report"], figures["summary"] = judge(sampler, folder)
@@ -97,16 +100,17 @@ def posterior(parent: Parent) -> tuple[Posterior, str]:
         about = problem.channel, problem.bounds, problem.max_simulations
         return samplers.plan_posterior(parent.restored, *about, settings, seed)
 
-    def judge(sampler: Posterior, folder: Path) -> tuple[Any, str]:
+    def judge(sampler: NetworkLaw, folder: Path) -> tuple[Any, str]:
         return report.calibration(folder, sampler, parent.restored_held_out() or parent.restored)
 
-    sampler, summary, pictures = _finished(parent, ("posterior", ""), plan, Lifted, judge)
-    sampler._schema = parent.model._schema  # with the names that its own may lack
-    return sampler, f"{summary}\nIts plot: {pictures / 'calibration.png'}\n"
+    sampler, summary, pictures = _finished(parent, ("posterior", ""), plan, NetworkLaw, judge)
+    # The run's schema has the names that the sampler's own may lack.
+    sampler.setup = dataclasses.replace(sampler.setup, schema=parent.model.law.schema)
+    return Posterior(sampler), f"{summary}\nIts plot: {pictures / 'calibration.png'}\n"
 
 
 def generator(parent: Parent, route: str) -> tuple[Draw, str]:
-    is_direct, schema = route == "restored", parent.model._schema
+    is_direct, schema = route == "restored", parent.model.law.schema
     if not is_direct and (schema.known or schema.covariates or parent.model.efficiency < 1):
         raise InputError("This model's rows have facts or are selected. Leave out --route.")
 
@@ -117,10 +121,10 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
         settings = {**settings, "train.flip": False, "train.shift": 0}
         return samplers.plan_generator(_zero_filled(parent.training), settings, seed)
 
-    def draw(sampler: Generator) -> Draw:
+    def draw(sampler: GenerativeLaw) -> Draw:
         return functools.partial(_directly if is_direct else _via_observations, parent, sampler)
 
-    def judge(sampler: Generator, folder: Path) -> tuple[Any, str]:
+    def judge(sampler: GenerativeLaw, folder: Path) -> tuple[Any, str]:
         return _nearness(parent, draw(sampler)(_COMPARED, 0, None), folder)
 
     if parent.model.efficiency < 1:
@@ -128,7 +132,7 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
             "Restored rows are a selection. Leave out --config, to draw from the model."
         )
     words = "generator", "" if is_direct else route
-    sampler, summary, pictures = _finished(parent, words, plan, Generator, judge)
+    sampler, summary, pictures = _finished(parent, words, plan, GenerativeLaw, judge)
     return draw(sampler), f"{summary}\nPicture: {pictures / 'generated.png'}\n"
 
 
@@ -139,14 +143,14 @@ def draw_from(
         return source.generate(count, seed, covariates)
     if covariates is None:
         return source.sample(count, seed)
-    return source._sample(count, seed, Batch(None, covariates=covariates))
+    return source.law.generate(count, seed, covariates)
 
 
 def read_covariates(text: str, source: Model | Generator, count: int) -> Covariates:
     """From a file, or from one value for each covariate, as in ``z=0.5,age=3``."""
     if "=" not in text or Path(text).is_file():
         return read_conditions(
-            source._schema, io.as_table(text, columns="*") if text else None, count
+            source.law.schema, io.as_table(text, columns="*") if text else None, count
         )
     try:
         values = {
@@ -154,7 +158,7 @@ def read_covariates(text: str, source: Model | Generator, count: int) -> Covaria
         }
     except ValueError:
         raise InputError(f"--covariates is {text!r}. Give a file, or values as in z=0.5.") from None
-    return read_conditions(source._schema, values, count)
+    return read_conditions(source.law.schema, values, count)
 
 
 def in_rounds(
@@ -168,11 +172,11 @@ def in_rounds(
 
 
 def _directly(
-    parent: Parent, sampler: Generator, count: int, seed: int, covariates: Covariates
+    parent: Parent, sampler: GenerativeLaw, count: int, seed: int, covariates: Covariates
 ) -> np.ndarray:
-    if covariates is None and parent.model._schema.covariates:
+    if covariates is None and parent.model.law.schema.covariates:
         covariates = parent.training.some_covariates(count, seed)
-    return draw_from(sampler, count, seed, covariates)
+    return draw_from(Generator(sampler), count, seed, covariates)
 
 
 def _zero_filled(observations: Observations) -> Observations:
@@ -194,16 +198,17 @@ def _zero_filled(observations: Observations) -> Observations:
 
 
 def _via_observations(
-    parent: Parent, sampler: Generator, count: int, seed: int, _: Covariates
+    parent: Parent, sampler: GenerativeLaw, count: int, seed: int, _: Covariates
 ) -> np.ndarray:
     """New observations, under the latents of real ones picked at random, and then restored."""
     rng, latents = np.random.default_rng(seed), ()
     seeds = rng.integers(2**31, size=2).tolist()
-    if parent.model._schema.drawn:
+    if parent.model.law.schema.drawn:
         real = parent.training
         latents = tuple(real.take(rng.integers(len(real), size=count)).drawn)  # type: ignore[assignment]
-    sampler._bounds = None  # they are those of x
-    return parent.model.restore(sampler.sample(count, seeds[0], latents=latents), latents, seeds[1])
+    unbounded = Generator(GenerativeLaw(sampler.network))  # The model's bounds are those of x.
+    y = unbounded.sample(count, seeds[0], latents=latents)
+    return parent.model.restore(y, latents, seeds[1])
 
 
 def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any, str]:

@@ -21,7 +21,7 @@ from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
 from scsi_jax.model import Model
-from scsi_jax.report import affordable, draw, estimates
+from scsi_jax.report import draw, estimates
 from scsi_jax.runs import intervals, resuming
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.atomic import DRAFT, saving
@@ -145,7 +145,7 @@ class Training:
         figures = workdir.read_metrics(self._folder)
         lines, figures["scores"] = [], {}
         if self._data and (test := self._data.test):
-            count, total = affordable(model, len(test.truth)), len(test.truth)
+            count, total = model.law.affordable(len(test.truth)), len(test.truth)
             if count < total:
                 some = test.observations.subset(np.arange(count))
                 test = TestSet(test.truth[:count], some, test.keys[:count])

@@ -32,9 +32,9 @@ def exact(monkeypatch):
 
     def trial(plan):
         tried.append(plan.value)
-        model = scsi.Model(plan.problem.schema, plan.problem.channel, (1,))
+        model = scsi.Model(scsi.methods.Law(plan.problem.setup))
         real, x = plan.problem.split()[1].all(), np.random.default_rng(1).normal(size=(8000, 1))
-        simulated = model._simulate(x, real, (0, 0))
+        simulated = model.law.simulate(x, real, (0, 0))
         if simulated.y.std() > 100:
             raise scsi.InputError("That is far off.")
         return choosing._Trial(model, Side(real.y), Side(simulated.y), 1.0)
@@ -155,7 +155,7 @@ def test_networks_are_compared_on_what_their_check_simulated(tiny_budget):
     y = np.random.default_rng(0).normal(0, 0.1, (64, 8, 8, 1))
     choice, _ = chosen(y, gaussian_noise, [0.02, 1.0])
     assert choice.plausible == [0.02]
-    assert len(choice.model._checked[0].y) == 16
+    assert len(choice.model.law.last_comparison[0].y) == 16
 
 
 def test_one_large_image_is_given_to_fit_whole_and_scored_on_its_patches(monkeypatch):
@@ -171,8 +171,8 @@ def test_one_large_image_is_given_to_fit_whole_and_scored_on_its_patches(monkeyp
         std = describe(channel)[0]["arguments"]["std"]
         kept = np.sqrt(max(1 - (std / 0.1) ** 2, 0))
         restored = patches + kept * (real.y - patches)
-        model = scsi.Model(choosing.read_problem(y, channel).schema, channel, y.shape[1:])
-        model._checked = real, model._simulate(restored, real, (0, 0))
+        model = scsi.Model(scsi.methods.Law(choosing.read_problem(y, channel).setup))
+        model.law.last_comparison = real, model.law.simulate(restored, real, (0, 0))
         return model
 
     monkeypatch.setattr(choosing, "fit", fit)

@@ -1,13 +1,12 @@
 """The method that is asked for is used, named, saved, and kept apart from others."""
 
-import dataclasses
 import json
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax.main import main
@@ -32,7 +31,7 @@ class ChosenError(Exception):
 def chosen(monkeypatch):
     """The method that a fit hands its problem to."""
 
-    def stop(method, problem, folder):
+    def stop(method, problem):
         raise ChosenError(method)
 
     def run(y, **keywords):
@@ -113,8 +112,7 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixture")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("scsi_jax.report._pictures", lambda *_: None)
-        with pytest.warns(UserWarning, match="callback was not called"):
-            return scsi.fit(Y, NOISE, workdir=folder, callback=pytest.fail, progress=False), folder
+        return scsi.fit(Y, NOISE, workdir=folder, progress=False), folder
 
 
 def test_the_method_is_shown_saved_and_loaded(run):
@@ -141,22 +139,6 @@ def test_a_folder_serves_only_the_method_that_it_holds(run, monkeypatch):
     assert_array_equal(again.restore(Y), model.restore(Y))
     with pytest.raises(scsi.InputError, match='method "mixture", not "scsi"'):
         scsi.fit(Y, NOISE, workdir=folder, method="scsi")
-
-
-def test_a_method_from_outside(tmp_path):
-    class Halved:
-        name = "halved"
-
-        def fit(self, problem, folder):
-            half = problem.observations.spread(len(problem.observations) // 2)
-            return GaussianMixture().fit(dataclasses.replace(problem, observations=half), folder)
-
-    model = scsi.fit(Y, NOISE, method=(method := Halved()), workdir=tmp_path, progress=False)
-    assert model.method is method
-    assert_allclose(model.posterior_mean(Y), (5 + Y) / 2, atol=0.3)
-    assert "halved" in scsi.load(tmp_path).method.reason
-    with pytest.raises(scsi.InputError, match='method "halved", not "auto"'):
-        scsi.fit(Y, NOISE, workdir=tmp_path)
 
 
 def test_the_command_line_names_the_method(tmp_path, monkeypatch, capsys):

@@ -75,7 +75,9 @@ def shorten(monkeypatch):
 
     def estimate(simulations, *_):
         made.append(simulations.run(np.ones((5, 2))).rows.y)
-        return SimpleNamespace(law=ready._law, form="", replicas=None, efficiency=1.0, caveats=())
+        return SimpleNamespace(
+            law=ready.law.fitted, form="", replicas=None, efficiency=1.0, caveats=()
+        )
 
     monkeypatch.setattr(mixture_route, "estimate", estimate)
     monkeypatch.setattr(mixture_route, "_judge", lambda *_: ready.verdict)

@@ -27,12 +27,12 @@ from scsi_jax.experiments.comparisons.timing import Trainer, digest
 from scsi_jax.experiments.datasets import TestSet, corrupt
 from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.model import Restorer, model_of
+from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import Start, prepare, prepare_generator
 from scsi_jax.methods.scsi.training.job import generator_job, supervised_job
 from scsi_jax.methods.scsi.training.loop import train_in
-from scsi_jax.model import Model
+from scsi_jax.model import Model, model_of
 from scsi_jax.observations.arrays import fingerprint, to_float
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
@@ -98,11 +98,13 @@ def _resampling(name: str) -> Callable[[Experiment], dict[str, np.ndarray]]:
 def _flow(experiment: Experiment) -> Flow:
     """The model's own or, if it is no network, that which a network's training would have had."""
     _, config, model, clean, _ = experiment
-    if isinstance(model, Restorer):
-        return model._network.flow
+    if isinstance(model.law, NetworkLaw):
+        return model.law.network.flow
     observations = corrupt(clean, channel := build_channel(config), config.seed)
     kind = "observed" if model.shape == observations.schema.shape else "guess"
-    return prepare(observations, channel, {}, config.seed, Start(kind, model.shape, model._bounds))
+    return prepare(
+        observations, channel, {}, config.seed, Start(kind, model.shape, model.space.bounds)
+    )
 
 
 def _folder(
@@ -127,12 +129,13 @@ def _oracle(experiment: Experiment) -> dict[str, np.ndarray]:
     job = supervised_job(flow, read_examples(experiment.clean, "The clean examples"), config.seed)
 
     def write(path: Path, params: Params) -> None:
-        storage.write(path, model_of(Network(flow, params))._archive())
+        storage.write(path, NetworkLaw(Network(flow, params)).archive())
 
     # Only a network brings its own channel. Any other is the config's, which may be overridden.
-    own = [] if isinstance(experiment.model, Restorer) else [digest(describe(flow.channel))]
+    own = [] if isinstance(experiment.model.law, NetworkLaw) else [digest(describe(flow.channel))]
     with locked(folder := _folder(experiment, "oracle", job.steps, *own, channel=flow.channel)):
-        oracle = model_of(Network(flow, train_in(folder, job, write, config.checkpoint_minutes)))
+        params = train_in(folder, job, write, config.checkpoint_minutes)
+    oracle = model_of(NetworkLaw(Network(flow, params)))
     found = estimates(oracle, experiment.test.observations)
     return {f"oracle {name}": x for name, x in found.items() if name != "observed"}
 

@@ -106,7 +106,7 @@ def qualities(study: Study, case: Case) -> Report:
         drawn = corrupt(copies, build_channel(task.config), task.config.seed, stream=3 + i)
         distance = np.abs(drawn.stored.drawn[0].reshape(-1, 1) - _QUALITIES)
         chosen = drawn.subset(distance.argmin(axis=0))
-        y, x = chosen.all().y, model._estimates(chosen, "sample", 0)
+        y, x = chosen.all().y, model.law.estimates(chosen, "sample", 0)
         panels |= {f"Observed {i + 1}, at\nqualities 10 to 100": y, f"SCSI {i + 1}": x}
         pairs.append((y, x, copies[: len(x)], chosen.stored.drawn[0].ravel()))
     y, x, truth, quality = (np.stack(part, axis=1) for part in zip(*pairs, strict=True))

@@ -20,7 +20,7 @@ from scsi_jax.experiments.paper.study import Study, Task
 from scsi_jax.io.lazy import Rows
 from scsi_jax.loading import load_model
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.generator import Generator
+from scsi_jax.methods.scsi.generator import GenerativeLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.methods.scsi.training.job import Job, generator_job
@@ -111,9 +111,9 @@ def _judged(study: Study, task: Task, cell: Path, make: Callable[[], Made]) -> G
 
 
 def _sample(task: Task, cell: Path, flow: Flow, params: Params) -> np.ndarray:
-    generator = Generator(Network(flow, params))
-    storage.write(cell, generator._archive())
-    return generator.sample(sample_count(task), task.config.seed)
+    generator = GenerativeLaw(Network(flow, params))
+    storage.write(cell, generator.archive())
+    return generator.generate(sample_count(task), task.config.seed, None)
 
 
 def _generator(
@@ -151,10 +151,10 @@ def ours(study: Study, case: Case, estimate: str = "sample") -> Generated:
         restorer = restoring.ours(study, case, share=share)
 
         def restore() -> dict[str, Any]:
-            model, observations = load_model(restorer.folder), task.observations
-            model._estimates(observations.spread(model._block_size(len(observations))), estimate, 0)
+            law, observations = load_model(restorer.folder).law, task.observations
+            law.estimates(observations.spread(law.block_size(len(observations))), estimate, 0)
             started = time.perf_counter()  # now that it is compiled
-            x = model._estimates(observations, estimate, task.config.seed)
+            x = law.estimates(observations, estimate, task.config.seed)
             return {"x": x, "seconds": time.perf_counter() - started}
 
         restored = remembered(cell / "restored.npz", restore)

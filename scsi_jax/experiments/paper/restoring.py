@@ -15,7 +15,7 @@ from scsi_jax.experiments.paper import cases, scoring
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Study, Task
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.model import model_of
+from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.preparation import prepare_generator
@@ -25,6 +25,7 @@ from scsi_jax.methods.scsi.training.job import (
     self_consistent_job,
     supervised_job,
 )
+from scsi_jax.model import model_of
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.report import estimates
 from scsi_jax.store import storage
@@ -92,11 +93,11 @@ def _network_cell(
     def make() -> tuple[Estimates, dict[str, Any]]:
         flow = with_steps(task.flow, steps) if steps else task.flow
         job, trained = study.trainer.fit(cell, method, flow, job_of, seconds)
-        model = model_of(finished(Network(job.flow, trained.params), job))
+        model = model_of(NetworkLaw(finished(Network(job.flow, trained.params), job)))
         found = estimates(model, task.test.observations)
         verdict = task.verdict(found["sample"])
         model.verdict = verdict and Verdict(**verdict)  # type: ignore[assignment]
-        storage.write(cell, model._archive())
+        storage.write(cell, model.law.archive())
         return found, {"steps": job.steps, "seconds": trained.seconds, "verdict": verdict}
 
     return _judged(study, task, cell, make)

@@ -1,7 +1,9 @@
 """Which problems get a mixture for their law, and how one is fitted and judged."""
 
+import dataclasses
 import logging
 import math
+from typing import ClassVar
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -9,21 +11,39 @@ from tqdm.auto import tqdm
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.mixture.additive import of_structure, recognise
 from scsi_jax.methods.mixture.estimate import estimate
-from scsi_jax.methods.mixture.model import MixtureModel, MixturePosterior
+from scsi_jax.methods.mixture.law import WIDEST, MixtureLaw
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS
 from scsi_jax.methods.mixture.rows import Scaling, generator, measured
 from scsi_jax.methods.mixture.search import search
+from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Simulations
-from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.problem import FEWEST_SIMULATIONS, Problem
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import is_table
-from scsi_jax.store.folder import Folder
 
 _LOG = logging.getLogger(__name__)
-_ANY_SIMULATOR, _WIDEST = 12, 32  # columns
-_FEWEST_SIMULATIONS = 1000
+_ANY_SIMULATOR = 12  # columns
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GaussianMixture(Settings):
+    """A mixture of Gaussians for the rows of a table. It chooses its own number of components.
+
+    Attributes:
+        reason: In ``model.method``, why this method was used.
+    """
+
+    name: ClassVar[str] = "mixture"
+    law: ClassVar[type[Law]] = MixtureLaw
+    reason: str = dataclasses.field(default="", compare=False)
+
+    def fit(self, problem: Problem) -> Law:
+        """Find the likelihood, and then the mixture."""
+        problem.require_no_network(self.name)
+        return fit_mixture(dataclasses.replace(problem, method=self))
 
 
 def _is_built_in_noise(problem: Problem) -> bool:
@@ -61,8 +81,8 @@ def suits(problem: Problem) -> tuple[bool, str]:
         return False, "steps, overrides, clean or warm_start was given"
     if len(sizes) > 2:
         return False, "the examples are images or signals"
-    if max(sizes) > _WIDEST:
-        return False, f"the rows have over {_WIDEST} columns"
+    if max(sizes) > WIDEST:
+        return False, f"the rows have over {WIDEST} columns"
     if schema.known or schema.covariates or problem.replicas:
         return True, "the table has known facts, covariates or replicas"
     if len(problem.observations) < FEWEST_PAIRS:
@@ -74,12 +94,18 @@ def suits(problem: Problem) -> tuple[bool, str]:
     if not is_table(problem.observations.spread(1000).all().y):
         return False, "the rows look like signals"
     if _is_built_in_noise(problem) or _seems_linear(problem):
-        return True, f"the table has at most {_WIDEST} columns, and its noise is additive"
+        return True, f"the table has at most {WIDEST} columns, and its noise is additive"
     return False, f"the table has over {_ANY_SIMULATOR} columns, and its channel is not linear"
 
 
 def _require_fit(problem: Problem) -> None:
     """Refuse what cannot work, before any simulation."""
+    for shape in (problem.schema.shape, problem.shape):
+        if len(shape) > 1:
+            raise InputError(
+                f'The method "mixture" takes the rows of a table, but one example has shape '
+                f'{shape}. Give method="scsi", or for large images method="patches".'
+            )
     batch, columns = problem.observations.all(), problem.schema.columns
     weight = np.ones(len(batch.y)) if batch.weight is None else batch.weight
     if (count := weight.sum() ** 2 / (weight**2).sum()) < FEWEST_PAIRS:
@@ -87,7 +113,7 @@ def _require_fit(problem: Problem) -> None:
         raise InputError(
             f"{count:.0f} rows are too few to learn a law from.{uneven} Give hundreds."
         )
-    if (width := max(*problem.shape, *problem.schema.shape)) > _WIDEST and width >= count:
+    if (width := max(*problem.shape, *problem.schema.shape)) > WIDEST and width >= count:
         raise InputError(
             f"{count:.0f} rows are too few for the covariance of {width:,} columns. Give more "
             'rows, or method="scsi".'
@@ -100,9 +126,9 @@ def _require_fit(problem: Problem) -> None:
     # Each replica has a weight for each row, and a share in each other replica.
     size = int(problem.replicas) * (len(batch.y) + int(problem.replicas)) * weight.itemsize
     require_memory(f"replicas is {problem.replicas:,}. So many", size, "Give about 20")
-    if (problem.max_simulations or math.inf) < 0.9 * _FEWEST_SIMULATIONS:  # Reading took a few.
+    if (problem.max_simulations or math.inf) < 0.9 * FEWEST_SIMULATIONS:  # Reading took a few.
         raise InputError(
-            f"max_simulations is too small. Give {_FEWEST_SIMULATIONS:,} or more, "
+            f"max_simulations is too small. Give {FEWEST_SIMULATIONS:,} or more, "
             "and if you can, ten times as many as there are rows."
         )
     has_limits = problem.schema.has_limits and np.any(batch.known["limit"])
@@ -113,11 +139,11 @@ def _require_fit(problem: Problem) -> None:
         )
 
 
-def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
+def fit_mixture(problem: Problem) -> MixtureLaw:
     """All rows train, and the verdict is on all of them, unless others were given for it."""
     _require_fit(problem)
     batch, (d,), rng = problem.observations.all(), problem.shape, generator(problem.seed, 2)
-    kept = folder.for_simulations() if problem.channel.runner.hosts else None
+    kept = problem.folder.for_simulations() if problem.channel.runner.hosts else None
     simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
     columns = problem.schema.columns if problem.shape == problem.schema.shape else None
     names = list(columns or ([f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]))
@@ -131,13 +157,9 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
         found = estimate(
             simulations, batch, _unit_scaling(problem), problem.replicas, report, names
         )
-        kind = (
-            MixtureModel
-            if found.law.can_transport and not problem.signal_shape
-            else MixturePosterior
-        )
-        model = kind(problem.schema, problem.channel, (d,), found.law, found.form, found.replicas)
-        model.efficiency, model._bounds = found.efficiency, problem.bounds
+        is_posterior = not found.law.can_transport or bool(problem.signal_shape)
+        law = MixtureLaw(problem.setup, found.law, found.form, found.replicas, is_posterior)
+        law.efficiency = found.efficiency
 
         report("Checking")
         judged = (
@@ -145,16 +167,16 @@ def fit_mixture(problem: Problem, folder: Folder) -> MixtureModel:
         )
         real = judged.spread(MOST_ROWS).all()
         checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
-        verdict = _judge(model, real, checks)
-    model.verdict = noted(verdict, *found.caveats)
-    model.simulations = simulations.tally.calls + checks.tally.calls
+        verdict = _judge(law, real, checks)
+    law.verdict = noted(verdict, *found.caveats)
+    law.simulations = simulations.tally.calls + checks.tally.calls
     if found.caveats and verdict.consistent:
         warn(" ".join(found.caveats), VerdictWarning)
-    return model
+    return law
 
 
-def _judge(model: MixtureModel, real: Batch, simulations: Simulations) -> Verdict:
+def _judge(law: MixtureLaw, real: Batch, simulations: Simulations) -> Verdict:
     try:
-        return model._advised(model._compare(real, simulations, seed=0))
+        return law.judge(law.compare(real, simulations), seed=0)
     except InputError as error:  # the model is worth more than its check
         return unchecked(error)

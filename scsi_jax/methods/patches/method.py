@@ -1,8 +1,9 @@
-"""The route for a few large images or long signals, which are learnt from their patches."""
+"""The method for a few large images or long signals, which are learnt from their patches."""
 
 import dataclasses
 import logging
 import math
+from typing import ClassVar
 
 import numpy as np
 from scipy import ndimage
@@ -21,11 +22,13 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.crops import Corners, Sheets, patches_at, read_sheets
 from scsi_jax.methods.patches.denoising import scales_of
 from scsi_jax.methods.patches.inpainting import filled
-from scsi_jax.methods.patches.model import Frames, brightness
-from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
+from scsi_jax.methods.patches.law import PatchLaw, brightness
+from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw
+from scsi_jax.methods.patches.plane_law import Law as PlaneLaw
 from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.methods.problem import MOST_HELD_OUT, Problem
 from scsi_jax.observations.observations import Observations
@@ -33,7 +36,6 @@ from scsi_jax.observations.schema import Schema, schema_of
 from scsi_jax.spaces.shapes import grid_shape
 from scsi_jax.spaces.sizes import is_frame, is_large_frame, on_grid
 from scsi_jax.store import hosts
-from scsi_jax.store.folder import Folder
 
 _LOG = logging.getLogger(__name__)
 _CROP = "train.crop"
@@ -43,6 +45,29 @@ _MOST_MISSING = 0.05  # of the pixels, from where a network that is trained on s
 _PROBED_FRAMES = 200  # enough to measure any response
 _SIDE = {1: 256, 2: 32}  # of a network's patches, by the number of axes
 _PIXELS_PER_PATCH, _MOST_PATCHES = 128, 20_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Patches(Settings):
+    """Mixtures of Gaussians for the patches of large images or long signals, under blur and noise.
+
+    Attributes:
+        reason: In ``model.method``, why this method was used.
+    """
+
+    name: ClassVar[str] = "patches"
+    law: ClassVar[type[Law]] = PatchLaw
+    reason: str = dataclasses.field(default="", compare=False)
+
+    def fit(self, problem: Problem) -> Law:
+        """Measure the channel's response, then learn mixtures for the patches of each colour."""
+        problem.require_no_network(self.name)
+        problem = measured(dataclasses.replace(problem, method=self))
+        sheets, responses, probe = problem.measured
+        problem.folder.begin()
+        law = _fit_mixtures(problem, sheets, responses)
+        law.simulations, law.failures = probe.frames, probe.failures
+        return law
 
 
 class UnsuitedError(InputError):
@@ -130,23 +155,23 @@ def _require_few_gaps(problem: Problem, y: np.ndarray) -> None:
         raise InputError(f"Over {_MOST_MISSING:.0%} of the pixels are missing.")
 
 
-def _fit_mixtures(problem: Problem, sheets: Sheets, responses: list[Response]) -> Frames:
+def _fit_mixtures(problem: Problem, sheets: Sheets, responses: list[Response]) -> PatchLaw:
     """There is a response for each colour that varies."""
-    laws: dict[int, Law] = {c: ConstantLaw(value) for c, value in sheets.constants().items()}
+    laws: dict[int, PlaneLaw] = {c: ConstantLaw(value) for c, value in sheets.constants().items()}
     varying = [c for c in range(sheets.y.shape[1]) if c not in laws]
-    total = len(responses) * len(scales_of(Settings(), sheets.y.shape[2] > 1))
+    total = len(responses) * len(scales_of(problem.method, sheets.y.shape[2] > 1))
     with tqdm(
         desc="Learning patches", total=total, disable=not (problem.progress and hosts.leads())
     ) as bar:
         for c, response in zip(varying, responses, strict=True):
             own = sheets._replace(y=sheets.y[:, [c]])
-            laws[c] = FrameLaw.learn((problem.seed, c), response, own, bar.update, Settings())
+            laws[c] = FrameLaw.learn((problem.seed, c), response, own, bar.update, problem.method)
     observations = problem.observations
     scale = observations.table.full_scale if observations.table else 1.0
     ordered = [laws[c] for c in sorted(laws)]
-    model = Frames(problem.schema, problem.channel, ordered, scale, brightness(sheets.y))
-    model._fitted_on = observations, sheets
-    return model
+    law = PatchLaw(problem.setup, ordered, scale, brightness(sheets.y))
+    law.fitted_on = observations, sheets
+    return law
 
 
 def _patches(problem: Problem, sheets: Sheets, corners: Corners, schema: Schema) -> Observations:
@@ -210,8 +235,10 @@ def _require_frames(problem: Problem) -> None:
     raise InputError(f'The method "patches" cannot use {found}. Give method="auto".')
 
 
-def fit_patches(problem: Problem, folder: Folder) -> Frames:
-    """Measure the channel's response, then learn mixtures for the patches of each colour."""
+def measured(problem: Problem) -> Problem:
+    """With the crops of its frames and the channel's response, unless it has them."""
+    if problem.measured:
+        return problem
     _require_frames(problem)
     sheets = read_sheets(problem.observations, _share(problem))
     _require_variation(sheets)
@@ -230,15 +257,10 @@ def fit_patches(problem: Problem, folder: Folder) -> Frames:
         raise UnsuitedError(
             f'{reason} So the method "patches" cannot be used. Give method="scsi".'
         ) from reason
-    folder.begin()
-    model = _fit_mixtures(problem, sheets, responses)
-    model.simulations, model._failures = probe.frames, probe.failures
-    return model
+    return dataclasses.replace(problem, measured=(sheets, responses, probe))
 
 
-def cut_into_patches(
-    problem: Problem, folder: Folder, refusal: UnsuitedError | None = None
-) -> Problem | None:
+def cut_into_patches(problem: Problem, refusal: UnsuitedError | None = None) -> Problem | None:
     """The problem for a network on patches. ``None`` if the examples are to be kept whole.
 
     Args:
@@ -261,7 +283,7 @@ def cut_into_patches(
         return None
     else:
         _LOG.info("%s So a network is trained.", refusal.__cause__)
-    if not side and (folder.resumed or not _needs_patches(problem)):
+    if not side and (problem.folder.resumed or not _needs_patches(problem)):
         return None
     try:
         return _on_patches(problem, side or _SIDE[len(grid_shape(problem.shape))])

@@ -36,8 +36,6 @@ from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
-GIVEN = "given_network"
-"""The key under which a user's module joins the header of an opened archive. It is never saved."""
 
 
 def _key(seed: tuple[int, int]) -> PRNGKeyArray:
@@ -150,8 +148,15 @@ class Network:
 
     @classmethod
     def from_state(
-        cls, state: Archive, schema: Schema, channel: Channel, shape: Shape, checked: bool = True
+        cls,
+        state: Archive,
+        schema: Schema,
+        channel: Channel,
+        shape: Shape,
+        module: Any = None,
+        checked: bool = True,
     ) -> "Network":
+        """``module`` is the user's, if the network was theirs."""
         header, kind = state.header, state.header["kind"]
         units, *fact_units = (Units(*map(np.array, pair)) for pair in header["units"])
         fields: tuple[Any, ...] = (
@@ -174,7 +179,8 @@ class Network:
             )
         else:
             flow = (GenerativeFlow if kind == GenerativeFlow.kind else Flow)(*fields)
-        flow = _with_custom(flow, header) if checked and "custom_network" in header else flow
+        if checked and "custom_network" in header:
+            flow = _with_custom(flow, Signature(*header["custom_network"]), module)
         params = unflatten_dict({k: v for k, v in state.arrays.items() if ":" not in k}, sep="/")
         if checked and not flow.takes(params):
             raise ValueError("its weights do not fit its network")
@@ -194,14 +200,13 @@ class Network:
         return jax.device_get(function(_key(seed), self._placed[mesh.size], batch, *more))
 
 
-def _with_custom(flow: Flow, header: dict[str, Any]) -> Flow:
-    saved = Signature(*header["custom_network"])
-    if header.get(GIVEN) is None:
+def _with_custom(flow: Flow, saved: Signature, module: Any) -> Flow:
+    if module is None:
         raise InputError(
             f"This model was fitted with your own network, {saved.name}, whose code is not saved. "
             "Open it in Python, with scsi.load(path, network=net)."
         )
-    flow = dataclasses.replace(flow, custom=custom_network(header[GIVEN]))
+    flow = dataclasses.replace(flow, custom=custom_network(module))
     if (given := flow.signature()) and (difference := saved.difference(given)):
         raise InputError(
             f"This model was fitted with another network, {saved.name}: {difference}. Give a "

@@ -2,10 +2,9 @@
 
 import contextlib
 import dataclasses
-import functools
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +16,10 @@ from scsi_jax.channels.prober import Prober
 from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.progress import Progress
 from scsi_jax.methods.scsi import budget, samplers
-from scsi_jax.methods.scsi.model import ONLY_FOR_TABLES, Restorer, model_of
+from scsi_jax.methods.scsi.law import ONLY_FOR_TABLES, NetworkLaw
 from scsi_jax.methods.scsi.network import Network, read_weights
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.preparation import Start, prepare, sample_of
@@ -30,7 +29,7 @@ from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
 from scsi_jax.methods.scsi.training.job import Job, self_consistent_job, supervised_job
 from scsi_jax.methods.scsi.training.loop import train
-from scsi_jax.model import Model, Posterior
+from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.shapes import is_image, is_table
 from scsi_jax.store import hosts, storage
 from scsi_jax.store.folder import Folder
@@ -88,10 +87,10 @@ def _require_possible(problem: Problem) -> None:
             f"The warm start has {'your own' if warm.is_custom else 'a built-in'} network, and "
             "this training has not. Give the same network, or start from another model."
         )
-    if isinstance(law := problem.warm_start, Model) and law.shape != problem.shape:
+    if isinstance(law := problem.warm_start, Law) and law.space.shape != problem.shape:
         raise InputError(
-            f"The warm start takes examples of shape {law.shape}, and this training has examples "
-            f"of shape {problem.shape}. Start from another model, or from none."
+            f"The warm start takes examples of shape {law.space.shape}, and this training has "
+            f"examples of shape {problem.shape}. Start from another model, or from none."
         )
 
 
@@ -104,7 +103,7 @@ def _start(problem: Problem, probing: bool) -> str:
     can_lift = recipe.transport.is_plain
     # A transport from y cannot reverse the order of points, so it would lose a sign again that
     # clean examples or a warm start had settled.
-    is_helped = problem.clean is not None or isinstance(problem.warm_start, Posterior)
+    is_helped = problem.clean is not None or getattr(problem.warm_start, "is_posterior", False)
     is_asked = problem.signal_shape or (can_lift and is_helped)
     is_free = can_lift and recipe.schedule.turnover  # with no pool, it is the paper's algorithm
     if not probing or channel.structure.back_project or not (is_asked or is_free):
@@ -170,14 +169,14 @@ def plan(
     flow = dataclasses.replace(flow, clean_examples=clean_examples, **(scales or {}))
     if most:
         left = most - finding - _PREPARING - problem.most_checked
-        if isinstance(problem.warm_start, Model):
+        if isinstance(problem.warm_start, Law):
             left -= budget.simulations(budget.for_a_lesson(flow.recipe, most))
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
     weights = warm and warm.params
     return self_consistent_job(flow, observations, problem.seed, clean, weights, problem.optimizer)
 
 
-def _taught(job: Job, law: Model, problem: Problem) -> tuple[Job, int]:
+def _taught(job: Job, law: Law, problem: Problem) -> tuple[Job, int]:
     """The job, starting from weights that have learnt a law, and the simulations that this took."""
     recipe = budget.for_a_lesson(job.flow.recipe, problem.max_simulations)
     examples = samplers.generated_examples(law, job.data, job.seed)
@@ -195,12 +194,13 @@ def _can_be_watched(problem: Problem, recipe: Recipe, held_out: int) -> bool:
     return bool(recipe.train.min_gain and is_possible and not problem.max_simulations)
 
 
-def fit_network(problem: Problem, folder: Folder, method: Callable[[Recipe], Any]) -> Restorer:
-    """``method(recipe)`` is what the model keeps as its ``method``."""
+def fit_network(problem: Problem) -> NetworkLaw:
+    """Plan the self-consistent training, run or resume it, and measure what the recipe asks for."""
+    folder = problem.folder
     scales = _earlier_scales(folder)
     with hosts.together():
         job, spent = plan(problem, folder.start, folder.resumed, scales), 0
-    if isinstance(problem.warm_start, Model) and not folder.resumed:
+    if isinstance(problem.warm_start, Law) and not folder.resumed:
         job, spent = _taught(job, problem.warm_start, problem)
 
     blank, held_out = Network(job.flow, None), problem.split()[1]
@@ -209,33 +209,24 @@ def fit_network(problem: Problem, folder: Folder, method: Callable[[Recipe], Any
         watcher = EarlyStopping(blank, held_out, folder.path)
         job = dataclasses.replace(job, is_enough=watcher)
 
-    def build(network: Network) -> Restorer:
-        model = model_of(network)
-        model._bounds, model._budget = problem.bounds, problem.max_simulations
-        model._has_custom_optimizer = problem.optimizer is not None
-        model._simulator, model.method = problem.simulator, method(network.flow.recipe)
-        return model
+    def build(network: Network, observations: Observations | None = None) -> NetworkLaw:
+        law = NetworkLaw(network, problem.setup)
+        law.budget, law.observations = problem.max_simulations, observations
+        return law
 
     def write(path: Path, params: Params) -> None:
-        storage.write(path, build(blank.with_params(params))._archive())
+        storage.write(path, build(blank.with_params(params)).archive())
 
-    def so_far(params: Params) -> Restorer:
-        model = build(blank.with_params(params))
-        model._observations = job.data
-        return model
+    def report(step: int, loss: float, params: Params) -> None:
+        problem.report(step, job.steps, loss, lambda: build(blank.with_params(params), job.data))
 
-    if callback := problem.callback:
-        job = dataclasses.replace(
-            job,
-            report=lambda step, loss, params: callback(
-                Progress(step, job.steps, loss, functools.partial(so_far, params))
-            ),
-        )
+    if problem.callback:
+        job = dataclasses.replace(job, report=report)
     network = blank.with_params(folder.train(job, write, problem.progress))
     recipe = job.flow.recipe.override({"train.steps": watcher and watcher.stopped_at})
     network.flow = dataclasses.replace(job.flow, recipe=recipe)
-    model = build(finished(network, job))
-    model.simulations = spent + budget.simulations(recipe)
-    model._observations, model._origin = job.data, folder.path and folder.path.absolute()
-    model._stage = Stage(model, model._origin, seed=problem.seed, progress=problem.progress)
-    return model
+    law = build(finished(network, job), job.data)
+    law.simulations = spent + budget.simulations(recipe)
+    law.origin = folder.path and folder.path.absolute()
+    law.stage = Stage(law, law.origin, seed=problem.seed, progress=problem.progress)
+    return law

@@ -9,10 +9,10 @@ import numpy as np
 
 from scsi_jax.core.channel import Channel
 from scsi_jax.io.lazy import LazyRows
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.scsi import budget
 from scsi_jax.methods.scsi.preparation import prepare_generator, prepare_posterior
 from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
-from scsi_jax.model import Model
 from scsi_jax.observations.arrays import gather
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Field
@@ -23,20 +23,20 @@ _TRIALS = 1000  # the most simulations that preparing a posterior sampler takes
 
 
 def restored_examples(
-    model: Model, observations: Observations, seed: int = 0, scratch: Any = None
+    law: Law, observations: Observations, seed: int = 0, scratch: Any = None
 ) -> Observations:
     """Each with the facts of its row. Many lie in a temporary file in ``scratch``."""
-    x = gather(model._stream(observations, "sample", seed), len(observations), scratch)
+    x = gather(law.stream(observations, "sample", seed), len(observations), scratch)
     return _in_place_of(observations, x)
 
 
-def generated_examples(model: Model, observations: Observations, seed: int) -> Observations:
-    """Draws from the model's law, each with the facts of a row that it need not have seen."""
+def generated_examples(law: Law, observations: Observations, seed: int) -> Observations:
+    """Draws from the law, each with the facts of a row that it need not have seen."""
     rows = observations.subset(observations.order(seed, 0, _GENERATED))
     rows.stored = rows.stored._replace(weight=None)
-    has_same = model._schema.covariates == observations.schema.covariates
+    has_same = law.schema.covariates == observations.schema.covariates
     given = rows.stored.covariates if has_same else None
-    return _in_place_of(rows, model._bounded(model._generate(len(rows), seed, given)))
+    return _in_place_of(rows, law.new_examples(len(rows), seed, given))
 
 
 def _in_place_of(observations: Observations, x: np.ndarray) -> Observations:

@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
+from scsi_jax.methods.law import Law
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.loop import train_in
-from scsi_jax.saved import Saved
 from scsi_jax.store import storage, workdir
 from scsi_jax.store.workdir import METRICS_FILE, MODEL_FILE
 
@@ -25,7 +25,7 @@ STAGE_FILE = "stage.json"
 GROUPS = ("network.", "transport.", "train.")
 
 _LOG = logging.getLogger(__name__)
-Sampler = TypeVar("Sampler", bound=Saved)
+Sampler = TypeVar("Sampler", bound=Law)
 
 
 def _read_json(file: Path, *keys: str) -> dict[str, Any] | None:
@@ -46,7 +46,7 @@ class Stage:
     """One sampler of a model.
 
     Attributes:
-        parent: The model.
+        parent: The model's law.
         folder: Where its checkpoints are kept, if anywhere.
         typed: The settings that the user gave.
         seed: That of its training.
@@ -54,7 +54,7 @@ class Stage:
         name: Its config, if it has one.
     """
 
-    parent: Saved
+    parent: Law
     folder: Path | None = None
     typed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = 0
@@ -80,26 +80,30 @@ class Stage:
         """Train it, or resume that. ``plan(settings, seed)`` gives the job."""
         folder, started, parent = self.folder, time.monotonic(), self.parent
         _LOG.info("The model has no finished %s yet.", folder.name if folder else "sampler")
-        job = plan(*(self._earlier() or ({**parent._inherited(), **self.typed}, self.seed)))
+        job = plan(*(self._earlier() or ({**parent.sampler_settings(), **self.typed}, self.seed)))
         flow = dataclasses.replace(job.flow, clean_examples=parent.clean_examples)
         job = dataclasses.replace(job, flow=flow)
         warn_of_cpu(job, self.name)
 
         def sampler(network: Network) -> Sampler:
             made = build(network)
-            made._bounds = parent._bounds
-            made._simulator = parent._simulator if made.kind == "posterior" else None
+            is_alike = made.space.shape == parent.space.shape  # unless it generates observations
+            made.setup = dataclasses.replace(
+                made.setup,
+                space=parent.space if is_alike else made.space,
+                fingerprint=parent.setup.fingerprint if made.kind == "posterior" else None,
+            )
             return made
 
         def write(path: Path, params: Params) -> None:
-            storage.write(path, sampler(Network(flow, params))._archive())
+            storage.write(path, sampler(Network(flow, params)).archive())
 
         header = {"format_version": workdir.FORMAT_VERSION}
         with workdir.locked(folder) if folder else contextlib.nullcontext():
             if folder:
                 self._earlier()  # in case one began meanwhile
                 workdir.require_no_later_checkpoint(folder, job.steps)
-                origin = {"model": parent._fingerprint(), "seed": job.seed}
+                origin = {"model": parent.digest(), "seed": job.seed}
                 content = header | origin | {"recipe": flow.recipe.flatten()}
                 (ledger := workdir.ledger(folder)).require_free(folder / METRICS_FILE)
                 ledger.begin()
@@ -107,7 +111,7 @@ class Stage:
             params = train_in(folder, job, write, self.checkpoint_minutes, self.progress)
             made = sampler(finished(Network(flow, params), job))
             if folder:
-                storage.write(folder, made._archive())
+                storage.write(folder, made.archive())
                 figures = {"steps": job.steps, "seconds": round(time.monotonic() - started, 1)}
                 workdir.write_metrics(folder, header | figures)
         return made
@@ -123,7 +127,7 @@ class Stage:
         is_blank = workdir.last_checkpoint(folder) is None and not (folder / MODEL_FILE).exists()
         if earlier is None or is_blank:
             return None
-        if earlier["model"] != self.parent._fingerprint():
+        if earlier["model"] != self.parent.digest():
             raise InputError(f"{folder} comes from an earlier state of the run's model. {remedy}")
         old = Recipe().override(workdir.unsealed(earlier, folder / STAGE_FILE)["recipe"])
         new = old.override(self.typed).flatten()

@@ -54,7 +54,7 @@ def test_tiles_leave_no_seams(fitted, made, camera, monkeypatch):
     model, x = fitted[0], 100 + 150 * made[0](96, 200, seed=1)
     y = made[1](camera, x)
     whole = model.posterior_mean(y)[0]
-    monkeypatch.setattr(model._laws[0]._denoiser, "tile", (96, 96))
+    monkeypatch.setattr(model.law.colours[0]._denoiser, "tile", (96, 96))
     gap = model.posterior_mean(y)[0] - whole
     assert 0 < np.sqrt(np.mean(gap**2, axis=0)).max() < 0.3 * rms(whole - x)
 
@@ -142,7 +142,7 @@ def test_missing_and_saturated_pixels_have_no_error_bar(made):
 def test_few_counts_of_8_bits_tie_with_their_simulations(made):
     camera = channels.camera_noise(3.0, 0.2, 3.0, bits=8)
     y = made[1](camera, 3 + 30 * (made[0]() - 0.2).clip(0)).astype(np.uint8)
-    real, simulated = scsi.fit(y, camera, progress=False)._checked
+    real, simulated, *_ = scsi.fit(y, camera, progress=False).law.last_comparison
     assert np.isin(simulated.y, y / 255).mean() > 0.98 > np.mean(simulated.y == real.y)
 
 

@@ -167,5 +167,5 @@ def test_failed_simulations_are_counted_and_left_out():
         return y * (np.nan if rng.random() < 0.3 else 1)
 
     model = fit((ndimage.uniform_filter(X, 3, mode="mirror") + Y - X)[None], simulate)
-    assert_allclose(model._laws[0].response.kernel, np.full((3, 3), 1 / 9), atol=1e-6)
+    assert_allclose(model.law.colours[0].response.kernel, np.full((3, 3), 1 / 9), atol=1e-6)
     assert "The simulator failed on" in str(model.verdict)

@@ -81,7 +81,7 @@ def test_a_later_posterior_sampler_keeps_to_the_budget_too(tmp_path):
     options = {"max_simulations": 60_000, "overrides": SMALL, "progress": False}
     scsi.fit(y, channel, steps=800, **options).save(tmp_path)
     model = scsi.load(tmp_path, channel)
-    model._stage = Stage(model, typed=SMALL, progress=False)
+    model.law.stage = Stage(model.law, typed=SMALL, progress=False)
     calls.clear()
     gaps = model.posterior(y, 4) - y / 2
     assert 10_000 < sum(calls) <= 60_000
@@ -97,7 +97,7 @@ def test_weights_and_covariates_shape_the_law_and_its_density():
     model = scsi.fit(
         y, channel, steps=600, covariates=c, weights=np.exp(noisy / 2), overrides=SMALL
     )
-    model._stage = Stage(model, typed={**SMALL, "train.steps": 800})
+    model.law.stage = Stage(model.law, typed={**SMALL, "train.steps": 800})
     assert model.verdict.consistent
     x = model.generate(4000, covariates=1)
     assert_allclose([x.mean(), x.std()], [3.545, 1], atol=0.12)

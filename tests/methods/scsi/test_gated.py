@@ -92,7 +92,7 @@ def test_a_fit_checks_no_more_rows_than_it_can_afford(tiny_budget, monkeypatch):
     monkeypatch.setattr(report, "restorable", lambda flow, params, wanted: 0)
     y = np.random.default_rng(0).normal(size=(1000, 2))
     model = scsi.fit(y, scsi.channels.gaussian_noise(0.5), steps=4, progress=False)
-    assert len(model._checked[0].y) == 16
+    assert len(model.law.last_comparison[0].y) == 16
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A model of large frames, from the law of their patches. It restores any height and width."""
+"""The law of the patches of large images. It restores any height and width."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -15,16 +15,24 @@ from scsi_jax.channels.identification.response import (
     needs_float64,
 )
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics import checking
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict
-from scsi_jax.errors import require_seed, warn
+from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.errors import InputError, require_seed, warn
+from scsi_jax.methods.law import (
+    Comparison,
+    Covariates,
+    Draws,
+    Examples,
+    Law,
+    Seed,
+    independent_seeds,
+)
 from scsi_jax.methods.patches import noise_check as doubts
 from scsi_jax.methods.patches.crops import MARK_GAPS, Sheets, name_pixel, patches_at, read_sheets
 from scsi_jax.methods.patches.inpainting import Plane
-from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw, Law
-from scsi_jax.methods.patches.settings import Settings
-from scsi_jax.model import Covariates, Examples, Model, Seed
+from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw
+from scsi_jax.methods.patches.plane_law import Law as PlaneLaw
+from scsi_jax.methods.setup import Setup
+from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import gather, with_progress
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema
@@ -51,38 +59,37 @@ def _tied(simulated: np.ndarray, real: np.ndarray, rounding: float) -> np.ndarra
     return np.where(abs(nearest - simulated) <= slack, nearest, simulated)
 
 
-class Frames(Model):
-    """Each sample is a draw from the posterior of each patch, with the patches averaged."""
+class PatchLaw(Law):
+    """Each sample is a draw from the posterior of each patch, with the patches averaged.
 
-    kind = "frames"
+    Attributes:
+        colours: The law of each.
+        fitted_on: The observations of the fit and their crops, until it is saved.
+        failures: How often the simulator failed while it was measured.
+    """
+
+    kind, is_posterior, is_local = "frames", False, True
 
     def __init__(
-        self,
-        schema: Schema,
-        channel: Channel,
-        laws: Sequence[Law],
-        full_scale: float,
-        brightness: float,
+        self, setup: Setup, colours: Sequence[PlaneLaw], full_scale: float, brightness: float
     ):
         """``full_scale`` and ``brightness`` are those of the frames that it was fitted on."""
-        super().__init__(schema, in_fractions(channel, full_scale), schema.shape)
-        self._laws, self._full_scale, self._brightness = tuple(laws), full_scale, brightness
-        self._fitted_on: tuple[Observations, Sheets] | None = None
-        self._failures = 0  # of the simulator, while it was measured
-
-    @property
-    def _is_of_frames(self) -> bool:
-        return True
+        super().__init__(
+            dataclasses.replace(setup, channel=in_fractions(setup.channel, full_scale))
+        )
+        self.colours, self._full_scale, self._brightness = tuple(colours), full_scale, brightness
+        self.fitted_on: tuple[Observations, Sheets] | None = None
+        self.failures = 0
 
     @property
     def _learnt(self) -> dict[int, FrameLaw]:
         """The laws of the colours that vary, by their number."""
-        return {c: law for c, law in enumerate(self._laws) if isinstance(law, FrameLaw)}
+        return {c: law for c, law in enumerate(self.colours) if isinstance(law, FrameLaw)}
 
-    def _planewise(self, y: Planes, estimate: Callable[[Law, Plane], Plane]) -> Planes:
+    def _planewise(self, y: Planes, estimate: Callable[[PlaneLaw, Plane], Plane]) -> Planes:
         found = np.empty_like(y)
         for row, colour in np.ndindex(y.shape[:2]):
-            found[row, colour] = estimate(self._laws[colour], y[row, colour])
+            found[row, colour] = estimate(self.colours[colour], y[row, colour])
         return found
 
     def _each(self, y: Planes, method: str) -> Planes:
@@ -105,7 +112,16 @@ class Frames(Model):
         rng = np.random.default_rng(seed)
         return self._planewise(y, lambda law, plane: law.draw(plane, rng))
 
-    def _stream(
+    def restore(self, rows: Batch, seed: Seed) -> Examples:
+        return from_planes(self._drawn(as_planes(rows.y), seed), rows.y.shape[1:])
+
+    def posterior_mean(self, rows: Batch, seed: Seed) -> Examples:
+        return from_planes(self._each(as_planes(rows.y), "mean"), rows.y.shape[1:])
+
+    def posterior(self, rows: Batch, n: int, seed: Seed) -> Draws:
+        return np.stack([self.restore(rows, each) for each in independent_seeds(seed, n)])
+
+    def stream(
         self, observations: Observations, estimate: str, seed: int, repeats: int = 1
     ) -> Iterator[Examples]:
         require_seed(seed)
@@ -119,26 +135,32 @@ class Frames(Model):
             has_warned = has_warned or self._warn_of_outliers(y, i, observations.schema.shape)
             x = self._drawn(y, (seed, i)) if estimate == "sample" else self._each(y, estimate)
             x = from_planes(x, observations.schema.shape)
-            x = x if estimate == "std" else self._bounded(x)
-            return (x / factor).astype(self._dtype(observations))
+            x = x if estimate == "std" else self.space.clip(x)
+            return (x / factor).astype(self.dtype(observations))
 
         return with_progress(map(frame, range(repeats * count)), repeats * count, "Restoring")
 
-    def _posterior(self, observations: Observations, n: int, seed: int) -> np.ndarray:
-        draws = gather(self._stream(observations, "sample", seed, n), n * len(observations))
-        return draws.reshape(n, *observations.y.shape)
+    def draws(self, observations: Observations, n: int, seed: int) -> Draws:
+        return self.restorations(observations, n, seed)
 
-    def _generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
-        rng, grid = np.random.default_rng(seed), (1, *grid_shape(self.shape))[-2:]
-        frames = (np.stack([law.generate(grid, rng) for law in self._laws]) for _ in range(n))
+    def with_channel(self, request: Request) -> Law:
+        raise InputError(
+            "This model's law is that of the patches as its own instrument blurs and scales them, "
+            "so it holds behind no other. Fit the new instrument's frames: one is enough. Or give "
+            "restored patches and the new channel to scsi.fit_posterior."
+        )
+
+    def generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        rng, grid = np.random.default_rng(seed), (1, *grid_shape(self.space.shape))[-2:]
+        frames = (np.stack([law.generate(grid, rng) for law in self.colours]) for _ in range(n))
         planes = (x[None] if needs_float64(x[None]) else x[None].astype(np.float32) for x in frames)
-        return gather((from_planes(x, self.shape) for x in planes), n)
+        return gather((from_planes(x, self.space.shape) for x in planes), n)
 
-    def _dtype(self, observations: Observations) -> Any:
+    def dtype(self, observations: Observations) -> Any:
         is_narrow = np.can_cast(observations.y.dtype, np.float32)
         return np.float32 if is_narrow else np.float64
 
-    def _predicted(self, x: Examples, observations: Observations) -> Examples:
+    def noiseless(self, x: Examples, observations: Observations) -> Examples:
         factor = self._factor(observations, is_quiet=True)
         found = self._each(as_planes(x) * factor, "predicted")
         return from_planes(found, x.shape[1:]) / factor
@@ -160,16 +182,17 @@ class Frames(Model):
 
     def _sheets_of(self, observations: Observations) -> Sheets:
         """Those of the fit, if these are its frames. Of other frames every part may be checked."""
-        if self._fitted_on and observations is self._fitted_on[0]:
-            return self._fitted_on[1]
+        if self.fitted_on and observations is self.fitted_on[0]:
+            return self.fitted_on[1]
         sheets = read_sheets(observations, share=1)
         return sheets._replace(y=sheets.y * self._factor(observations))
 
     def _is_own(self, sheets: Sheets) -> bool:
-        return self._fitted_on is not None and sheets is self._fitted_on[1]
+        return self.fitted_on is not None and sheets is self.fitted_on[1]
 
-    def _compared(self, sheets: Sheets, seed: int) -> tuple[Batch, Batch, list[str]]:
-        """The held-out patches, the same of ``F(restore(y))``, and notes for the verdict."""
+    def resimulate(self, observations: Observations, seed: int) -> Comparison:
+        """The held-out patches, and the same of ``F(restore(y))``."""
+        sheets = self._sheets_of(observations)
         count = min(len(sheets.y), max(1, _MOST_CHECKED // sheets.is_held[0].size))
         some = sheets.where(np.arange(count) * len(sheets.y) // count)
         shape, smaller = _CHECKED[some.y.shape[2] > 1]
@@ -183,63 +206,62 @@ class Frames(Model):
                 f"{is_full.mean():.1%} of the pixels are saturated. The result there is only a "
                 "lower limit, and was not checked."
             )
-        probe = Probe(self._channel, self.shape, seed, in_double=needs_float64(some.y))
+        probe = Probe(self.channel, self.space.shape, seed, in_double=needs_float64(some.y))
         again = _tied(probe.complete(self._drawn(some.y, (seed, 0))), some.y, probe.rounding)
-        if failures := probe.failures + self._failures * self._is_own(sheets):
+        if failures := probe.failures + self.failures * self._is_own(sheets):
             notes.append(f"The simulator failed on {failures} of its runs, which were left out.")
         notes += [
             f"Colour {colour} held a single value in the fit. It is neither restored nor checked."
-            for colour in range(len(self._laws))
+            for colour in range(len(self.colours))
             if colour not in self._learnt
         ]
         is_unseen, corners = np.isnan(some.y) | is_full, some.for_checking(shape)
         seen = (np.where(is_unseen, np.nan, y)[:, list(self._learnt)] for y in (some.y, again))
-        like = (*self.shape[:-1], len(self._learnt)) if len(self._laws) > 1 else self.shape
+        like = (
+            (*self.space.shape[:-1], len(self._learnt))
+            if len(self.colours) > 1
+            else self.space.shape
+        )
         real, simulated = (Batch(from_planes(patches_at(y, corners, shape), like)) for y in seen)
-        return real, simulated, notes
+        return Comparison(
+            real, simulated, Schema(real.y.shape[1:]), tuple(notes), self._about_noise(sheets)
+        )
 
-    def _resimulate(self, observations: Observations, seed: int) -> tuple[Batch, Batch]:
-        return self._compared(self._sheets_of(observations), seed)[:2]
-
-    def _check(self, observations: Observations, seed: int) -> Verdict:
-        sheets = self._sheets_of(observations)
-        real, simulated, notes = self._compared(sheets, seed)
-        self._checked = real, simulated
-        verdict = checking.paired(real, simulated, Schema(real.y.shape[1:]), seed)
+    def _about_noise(self, sheets: Sheets) -> str:
+        """How the noise of a colour differs from the simulator's, if it does."""
         if not self._is_own(sheets):  # All of their noise counts.
             sheets = sheets._replace(is_held=np.zeros_like(sheets.is_held))
         for colour, law in self._learnt.items():
             own = sheets._replace(y=sheets.y[:, [colour]])
-            if finding := doubts.finding(law.response, own, Settings()):
-                finding += f" (colour {colour})" * (len(self._laws) > 1)
-                verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
-        return dataclasses.replace(verdict, notes=tuple(notes))
+            if finding := doubts.finding(law.response, own, self.setup.method):
+                return finding + f" (colour {colour})" * (len(self.colours) > 1)
+        return ""
 
-    def _advice(self, verdict: Verdict) -> str:
+    def advice(self, comparison: Comparison) -> str:
         return (
             "Check the simulator's noise and blur against the instrument. "
             "channels.estimate_camera_noise measures the noise of raw frames."
         )
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         steps = max(law.tuning.steps for law in self._learnt.values())
         return {"frames": "mixtures of patches" + f", {steps} steps of deblurring" * (steps > 0)}
 
-    def _state(self) -> Archive:
+    def state(self) -> Archive:
         header = {"full_scale": self._full_scale, "brightness": self._brightness}
-        state = Archive(header | {"colours": len(self._laws)}, {})
-        for colour, law in enumerate(self._laws):
+        state = Archive(header | {"colours": len(self.colours)}, {})
+        for colour, law in enumerate(self.colours):
             state = state.holding(f"colour {colour}", Archive({}, law.arrays()))
         return state
 
     @classmethod
-    def _from_state(cls, state: Archive, schema: Schema, channel: Channel, shape: Shape) -> Self:
+    def from_state(cls, state: Archive, setup: Setup) -> Self:
         header = state.header
         parts = (state.inner(f"colour {colour}") for colour in range(header["colours"]))
         laws = [
             ConstantLaw(float(arrays["value"]))
             if "value" in arrays
-            else FrameLaw.from_arrays(arrays, Settings())
+            else FrameLaw.from_arrays(arrays, setup.method)
             for arrays in (part.arrays if part else {} for part in parts)
         ]
-        return cls(schema, channel, laws, header["full_scale"], header["brightness"])
+        return cls(setup, laws, header["full_scale"], header["brightness"])

@@ -1,0 +1,353 @@
+"""What a method learns: a law of clean examples, with its posterior behind the channel.
+
+A subclass says what the law gives for one block of rows. This class passes any number of
+observations through that, keeps the results inside the bounds, and makes the verdict.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from scsi_jax import io
+from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.diagnostics.verdict import Verdict, about_fact, judge, most_rows, noted
+from scsi_jax.errors import InputError, require_seed, warn
+from scsi_jax.functional import Pure
+from scsi_jax.methods.setup import Setup, to_header
+from scsi_jax.methods.transfer import Request
+from scsi_jax.observations.arrays import as_table, fingerprint, gather, row_blocks, with_progress
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.outliers import about_extrapolation
+from scsi_jax.observations.reading import read_observations
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.sizes import for_restoring, is_alike
+from scsi_jax.spaces.space import Space
+from scsi_jax.store.storage import Archive
+
+Seed = tuple[int, int]
+"""The user's seed and the number of a block of rows. `numpy.random.default_rng` takes it."""
+Examples = Float[np.ndarray, "rows *signal"]
+Draws = Float[np.ndarray, "n rows *signal"]
+Covariates = Float[np.ndarray, "rows covariate"] | None
+
+CUSTOM = "custom"
+"""The kind of every law from outside the package."""
+SIMULATING = 2**31
+"""In place of the number of a block, in the seed of a simulation. No block has it."""
+
+_ROWS_PER_BLOCK, _MOST_DRAWN_VALUES = 4096, 2**23  # These only bound the memory.
+_DRAWS_FOR_THE_MEAN = 256  # They add 1/256 to its squared error.
+_DRAWS_FOR_THE_STD = 64  # It is then known to 9%.
+
+
+class Comparison(NamedTuple):
+    """Real observations, and the simulations that a verdict sets beside them.
+
+    Attributes:
+        schema: What one row of either consists of.
+        notes: What the verdict should add about how they were made.
+        finding: A difference that was found on the way, and that decides the verdict.
+    """
+
+    real: Batch
+    simulated: Batch
+    schema: Schema
+    notes: tuple[str, ...] = ()
+    finding: str = ""
+
+
+class Law:
+    """What a `Method` returns, and a `Model` holds. Subclass it for a method of your own.
+
+    A subclass gives `posterior`, `generate`, `state` and `from_state`. It may also give `restore`,
+    `posterior_mean` and `log_density`. All take and return NumPy arrays in the units of the data.
+    The model has checked what they get, and clips what they return to the bounds.
+
+    Args:
+        setup: From `Problem.setup`, or as `from_state` is given it.
+
+    Attributes:
+        setup: The space, the channel and the method with its settings.
+    """
+
+    kind = CUSTOM  # names the class in a saved model
+    is_posterior = True  # whether `restore` gives a posterior draw
+    is_paired = True  # whether `resimulate` makes each simulation from the real row beside it
+    is_local = False  # whether it is the law of the patches of large images
+    has_mean = True
+    steps = 0
+    clean_examples = 0
+    efficiency = 1.0
+
+    def __init__(self, setup: Setup):
+        self.setup = setup
+        self.verdict: Verdict | None = None  # `fit` makes it, unless the method has
+        self.simulations: int | None = None  # `fit` counts them, and takes the larger count
+        self.last_comparison: Comparison | None = None
+
+    def posterior(self, rows: Batch, n: int, seed: Seed) -> Draws:
+        """``n`` independent draws of ``x`` for each row, of shape ``(n, len(rows.y), *shape)``.
+
+        ``seed`` is a pair of integers, which `numpy.random.default_rng` takes.
+        """
+        raise NotImplementedError
+
+    def generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
+        """``n`` new clean examples. ``covariates`` has a row for each, if the user gave any."""
+        raise NotImplementedError
+
+    def state(self) -> Archive:
+        """What was learnt, as plain values for JSON and as arrays by name."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_state(cls, state: Archive, setup: Setup) -> "Law":
+        """The inverse of `state`. A `KeyError` or a `ValueError` is reported as a damaged file."""
+        raise NotImplementedError
+
+    def restore(self, rows: Batch, seed: Seed) -> Examples:
+        """One example for each row, which together have the law. By default a posterior draw."""
+        return self.posterior(rows, 1, seed)[0]
+
+    def posterior_mean(self, rows: Batch, seed: Seed) -> Examples:
+        """``E[x | y]`` for each row. By default it is the mean of 256 draws."""
+        size = max(1, min(_DRAWS_FOR_THE_MEAN, _MOST_DRAWN_VALUES // rows.y.size))
+        seeds = independent_seeds(seed, math.ceil(_DRAWS_FOR_THE_MEAN / size))
+        total = sum(np.mean(self.posterior(rows, size, each), axis=0) for each in seeds)
+        return np.asarray(total) / len(seeds)
+
+    def log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " rows"]:
+        """The logarithm of the law's density at each example. By default it raises."""
+        raise InputError("This model has no density: only one of a table can. Use generate.")
+
+    # The rest is not public. First, what only some laws can do.
+
+    def interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
+        raise InputError("This model has no replicas. Fit a table with replicas=20.")
+
+    def pure(self, generator: bool) -> Pure:
+        raise InputError(
+            "This model's law works in NumPy, so it has no pure functions. For a network that has "
+            'them, fit with method="scsi".'
+        )
+
+    def with_channel(self, request: Request) -> "Law":
+        raise InputError(
+            "This model's law holds only behind its own channel. Give its generated examples and "
+            "the new channel to scsi.fit_posterior."
+        )
+
+    def noiseless(self, x: Examples, observations: Observations) -> Examples | None:
+        """What the channel makes of results without its noise, if the law knows that."""
+        return None
+
+    def summary(self) -> dict[str, Any]:
+        """More lines for the model's `repr`."""
+        return {}
+
+    @property
+    def space(self) -> Space:
+        return self.setup.space
+
+    @property
+    def schema(self) -> Schema:
+        return self.setup.schema
+
+    @property
+    def channel(self) -> Channel:
+        return self.setup.channel
+
+    # From observations of any number to results.
+
+    @property
+    def takes_any_size(self) -> bool:
+        """Whether it takes examples of another height and width, one at a time."""
+        return self.is_local
+
+    def block_size(self, count: int) -> int:
+        """How many of ``count`` rows it gets at once. A short last block is padded."""
+        return min(count, _ROWS_PER_BLOCK)
+
+    def affordable(self, wanted: int) -> int:
+        """How many of these rows a report may restore, without taking long beside the fit."""
+        return wanted
+
+    def dtype(self, observations: Observations) -> Any:
+        """That of the results for these observations."""
+        return np.float32 if observations.y.dtype == np.float32 else np.float64
+
+    def read(self, y: Any, *facts: Any, restoring: bool = True, **named: Any) -> Observations:
+        """A user's observations and facts, checked against those of the fit."""
+        schema = self.schema
+        table = for_restoring(as_table(y, "The observations"), schema.shape)
+        if self.takes_any_size and is_alike(table.shape[1:], schema.shape):
+            schema = schema.resized(table.shape[1:])
+        observations = read_observations(schema, table, *facts, **named)
+        observations.warn(self.channel)
+        usual = self.setup.usual
+        if restoring and usual and (note := about_extrapolation(observations, usual)):
+            warn(note)
+        return observations
+
+    def is_resized(self, observations: Observations) -> bool:
+        return observations.schema.shape != self.schema.shape
+
+    def result_shape(self, observations: Observations) -> Shape:
+        space = observations.schema if self.is_resized(observations) else self.space
+        return (len(observations), *space.shape)
+
+    def written_like(self, observations: Observations) -> io.Table | None:
+        """Large images go back into counts. Small ones of 8 or 16 bits are written from 0 to 1."""
+        table = observations.table
+        is_in_counts = self.is_local or self.channel.structure.counts
+        return table if is_in_counts or table is None else table.unscaled()
+
+    def stream(
+        self, observations: Observations, estimate: str, seed: int, repeats: int = 1
+    ) -> Iterator[Examples]:
+        """A ``"sample"``, ``"mean"`` or ``"std"`` in blocks, ``repeats`` times over the rows."""
+        require_seed(seed)
+        if estimate == "std":
+            return self._stds(observations, seed)
+        name = "posterior_mean" if estimate == "mean" else "restore"
+        blocks = (
+            self._result(getattr(self, name)(rows, own), name, observations, len(rows.y))[:count]
+            for rows, own, count in self._blocks(observations, seed, repeats)
+        )
+        return with_progress(blocks, repeats * len(observations), "Restoring")
+
+    def estimates(self, observations: Observations, estimate: str, seed: int) -> Examples:
+        return gather(self.stream(observations, estimate, seed), len(observations))
+
+    def draws(self, observations: Observations, n: int, seed: int) -> Draws:
+        """`posterior` for all the observations."""
+
+        def block(rows: Batch, own: Seed, count: int) -> np.ndarray:
+            found = self.posterior(rows, n, own)
+            return self._result(found, "posterior", observations, n, len(rows.y))[:, :count]
+
+        blocks = (block(*each).swapaxes(0, 1) for each in self._blocks(observations, seed))
+        return gather(blocks, len(observations)).swapaxes(0, 1)
+
+    def restorations(self, observations: Observations, n: int, seed: int) -> Draws:
+        """`restore` in ``n`` passes over the observations: `draws`, if the law `is_posterior`."""
+        passes = self.stream(observations, "sample", seed, repeats=n)
+        return gather(passes, n * len(observations)).reshape(n, *self.result_shape(observations))
+
+    def new_examples(self, n: int, seed: int, covariates: Covariates = None) -> Examples:
+        """`generate`, inside the bounds."""
+        x = _of_shape(self.generate(n, seed, covariates), "generate", (n, *self.space.shape))
+        return self.space.clip(x)
+
+    def _result(self, x: Any, name: str, observations: Observations, *lead: int) -> np.ndarray:
+        x = _of_shape(x, name, (*lead, *self.result_shape(observations)[1:]))
+        return self.space.clip(x.astype(self.dtype(observations), copy=False))
+
+    def _blocks(
+        self, observations: Observations, seed: int, repeats: int = 1
+    ) -> Iterator[tuple[Batch, Seed, int]]:
+        """Blocks of one size, so that one compilation serves all, and how many rows are real."""
+        count = repeats * len(observations)
+        size = 1 if self.is_resized(observations) else self.block_size(count)
+        for i, rows in enumerate(row_blocks((count,), size)):
+            yield observations.take(np.resize(rows, size) % len(observations)), (seed, i), len(rows)
+
+    def _stds(self, observations: Observations, seed: int) -> Iterator[Examples]:
+        values = _DRAWS_FOR_THE_STD * math.prod(observations.y.shape[1:])
+        blocks = row_blocks(observations.y.shape, max(1, _MOST_DRAWN_VALUES // values))
+        for i, rows in enumerate(blocks):
+            draws = self.draws(observations.subset(rows), _DRAWS_FOR_THE_STD, (seed + i) % 2**31)
+            yield draws.std(axis=0, ddof=1)
+
+    # The verdict.
+
+    def simulate(self, x: Examples, real: Batch, seed: Seed) -> Batch:
+        """``F(x)``, under the facts of real rows. ``y`` is NaN where unseen or undetected."""
+        found = simulate_rows(self.channel, x, seed, real.known)
+        drawn = self.schema.labelled(Batch(found.y, found.mask, found.latents))
+        return drawn._replace(y=drawn.seen, known=real.known, covariates=real.covariates)
+
+    def resimulate(self, observations: Observations, seed: int) -> Comparison:
+        """As many observations as a verdict uses, and ``F(restore(y))`` for each."""
+        some = observations.thinned(seed).spread(most_rows(self.schema.shape))
+        real, x = some.all(), self.estimates(some, "sample", seed)
+        return Comparison(real, self.simulate(x, real, (seed, SIMULATING)), self.schema)
+
+    def judge(self, comparison: Comparison, seed: int) -> Verdict:
+        """The two-sample test, with the likely cause of a rejection."""
+        self.last_comparison = comparison
+        real, simulated, schema, notes, finding = comparison
+        verdict = noted(judge(real, simulated, schema, paired=self.is_paired, seed=seed), *notes)
+        if finding:
+            verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
+        if verdict.consistent or verdict.advice:
+            return verdict
+        advice = about_fact(verdict, self.schema) or self.advice(comparison)
+        return dataclasses.replace(verdict, advice=advice)
+
+    def advice(self, comparison: Comparison) -> str:
+        """The likely cause of a rejection, and the remedy."""
+        return "Check that the simulator matches the instrument."
+
+    # Saving.
+
+    def archive(self) -> Archive:
+        """The state with the setup. That of a law from outside is nested, so no names clash."""
+        state = self.state()
+        header, arrays = Archive({}, {}).holding("law", state) if self.kind == CUSTOM else state
+        found = {
+            "kind": self.kind,
+            "verdict": self.verdict and dataclasses.asdict(self.verdict),
+            "simulations": self.simulations,
+            "efficiency": self.efficiency,
+        }
+        return Archive(header | found | to_header(self.setup), arrays)
+
+    @classmethod
+    def from_archive(cls, archive: Archive, setup: Setup) -> "Law":
+        """The inverse of `archive`."""
+        law, header = cls.from_state(archive.inner("law") or archive, setup), archive.header
+        law.simulations, law.efficiency = header.get("simulations"), header.get("efficiency", 1.0)
+        if verdict := header.get("verdict"):
+            law.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
+        return law
+
+    def fetch_parts(self) -> None:
+        """Read any parts that were left in a work directory, so that `state` is whole."""
+
+    def loaded(self, folder: Path, channel: Channel | None) -> None:
+        """Is told where it was loaded from, and which channel was given for it."""
+
+    def copied_from(self, original: Any) -> None:
+        """Share with the original of a deep copy what `state` leaves out."""
+
+    def digest(self) -> str:
+        """Tells a sampler that was trained on this law's output from one trained on another's."""
+        arrays = self.state().arrays
+        return fingerprint(
+            *(np.reshape(arrays[name], (1, -1)) for name in sorted(arrays) if np.size(arrays[name]))
+        )
+
+    def sampler_settings(self) -> dict[str, Any]:
+        """The settings that such a sampler takes from this law."""
+        return {}
+
+
+def independent_seeds(seed: Seed, count: int) -> list[Seed]:
+    """For several draws on one block of rows."""
+    firsts = np.random.default_rng(seed).integers(SIMULATING, size=count).tolist()
+    return [(first, seed[1]) for first in firsts]
+
+
+def _of_shape(x: Any, name: str, shape: Shape) -> np.ndarray:
+    if np.shape(x) != shape:
+        raise InputError(f"The law's {name} returned shape {np.shape(x)}. It must return {shape}.")
+    return np.asarray(x)

@@ -1,0 +1,123 @@
+"""What a law is a law of, and how a saved model records that."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from scsi_jax.channels.identification.compatibility import other_channel, same_channel
+from scsi_jax.channels.identification.fingerprint import Fingerprint
+from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.core.channel import Channel
+from scsi_jax.observations.schema import Schema, require_same_schema
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.space import Space
+
+NOT_SAVED = {"saved": False}
+"""The metadata of a method's field that is no setting, or that its law saves in its own way."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """All that a model is, but for what was learnt. `Problem.setup` gives it to a new `Law`.
+
+    Attributes:
+        space: What one clean example is.
+        channel: The corruption.
+        schema: What one observation consists of.
+        method: The method that learnt the law, with its settings.
+        fingerprint: What the user's code in the channel made of fixed inputs, if it has any.
+        usual: The ranges of the observations and of their facts, beyond which results are
+            extrapolated.
+    """
+
+    space: Space
+    channel: Channel
+    schema: Schema
+    method: Any = None
+    fingerprint: Fingerprint | None = None
+    usual: tuple[Bounds, ...] = ()
+
+
+def space_of(
+    schema: Schema, shape: Shape, bounds: Bounds | None = None, axes: str | None = None
+) -> Space:
+    """Signals of the shape of a table's rows have the names and the units of its columns."""
+    names = (schema.columns, schema.units) if tuple(shape) == schema.shape else (None, None)
+    return Space(shape, axes, *names, bounds)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    return isinstance(value, str | int | float | None)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _saved_fields(method: Any) -> list[str]:
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    return [f.name for f in fields if f.init and f.compare and f.metadata.get("saved", True)]
+
+
+def settings_of(method: Any) -> dict[str, Any]:
+    """The fields of a method's dataclass that are numbers, text, or tuples of them."""
+    values = {name: getattr(method, name) for name in _saved_fields(method)}
+    return {name: value for name, value in values.items() if _is_plain(value)}
+
+
+def with_settings(method: Any, settings: Mapping[str, Any]) -> Any:
+    """The method with what `settings_of` gave. A setting that no longer exists is passed over."""
+    names = settings.keys() & _saved_fields(method)
+    values = {name: _as_tuples(settings[name]) for name in names}
+    return dataclasses.replace(method, **values) if values else method
+
+
+def with_reason(method: Any, reason: str) -> Any:
+    """The method with why it was used, if it has a field for that."""
+    has_field = dataclasses.is_dataclass(method) and "reason" in vars(method)
+    return dataclasses.replace(method, reason=reason) if has_field else method
+
+
+def require_own_channel(setup: Setup, channel: Channel) -> None:
+    """Refuse to go on with a simulator that has changed since the fit."""
+    if setup.fingerprint and (difference := setup.fingerprint.difference(channel)):
+        raise other_channel(difference)
+
+
+def to_header(setup: Setup) -> dict[str, Any]:
+    """Plain values for a saved model. Users' code is named, and never stored."""
+    space, method = setup.space, setup.method
+    header = {
+        "channel": describe(setup.channel),
+        "schema": setup.schema.to_json(),
+        "signal_shape": space.shape,
+        "axes": space.axes,
+        "bounds": space.bounds and space.bounds.to_json(),
+        "usual": [bounds.to_json() for bounds in setup.usual],
+        "method": method
+        and {
+            "name": method.name,
+            "reason": str(getattr(method, "reason", "")),
+            "settings": settings_of(method),
+        },
+    }
+    if setup.fingerprint:
+        header["simulator"] = setup.fingerprint.to_text()
+    return header
+
+
+def from_header(
+    header: Mapping[str, Any], channel: Channel | None, method: Any, is_own: bool = False
+) -> Setup:
+    """The inverse of `to_header`. A ``channel`` is tested unless it ``is_own``."""
+    schema, bounds = Schema.from_json(header["schema"]), Bounds.from_json(header["bounds"])
+    space = space_of(schema, header["signal_shape"], bounds, header.get("axes"))
+    fingerprint = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
+    if channel is not None and not is_own:
+        require_same_schema(channel, schema, space.shape, bounds)
+        channel = same_channel(channel, header["channel"], fingerprint)
+    usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
+    return Setup(space, channel or rebuild(header["channel"]), schema, method, fingerprint, usual)
