@@ -39,7 +39,7 @@ from scsi_jax.store.workdir import ledger, locked, require_usable
 _LOG = logging.getLogger(__name__)
 _OF_NO_CELL = ("evaluate.", "checkpoint_minutes", "cpu_devices", "data.tfds_dir")
 _OF_EVERY_NETWORK = ("network.", "train.", "transport.steps", "transport.solver")
-_FREE = (*_OF_NO_CELL, "network.", "train.", "transport.", "schedule.", "seed")
+_FREE = (*_OF_NO_CELL, "network.", "train.", "transport.", "schedule.", "start.", "seed")
 _FREE_DATA = ("data.validation", "data.count", "data.size")
 # The folders of --data that may serve a config, the best first.
 _FOLDERS = {"celeba_jpeg": ("celeb_a", "cifar10"), "quasars": ("quasars",), "two_moons": ()}

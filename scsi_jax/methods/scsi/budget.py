@@ -8,8 +8,8 @@ import jax
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.recipe import Recipe
 
-FEWEST_SIMULATIONS = 5000
-_FEWEST_STEPS, _STEPS_OF_A_LESSON = 200, 2000
+# What these decide is saved in the recipe.
+FEWEST_SIMULATIONS, _FEWEST_STEPS = 5000, 200  # Less would not renew the pool even a few times.
 _THINNEST_RENEWAL = 4  # how many times fewer examples a step may restore, before steps are cut
 
 
@@ -34,9 +34,15 @@ def afresh(recipe: Recipe, most: int | None) -> Recipe:
     return recipe.override(cut | {"train.microbatches": 1})
 
 
-def for_a_lesson(recipe: Recipe, most: int | None) -> Recipe:
-    """For learning a given law before self-consistent training, on a fifth of ``most``."""
-    return afresh(recipe.override({"train.steps": _STEPS_OF_A_LESSON}), most and most // 5)
+def for_pretraining(recipe: Recipe, most: int | None) -> Recipe:
+    """For learning a given law before self-consistent training, on a share of ``most``."""
+    steps = recipe.start.pretraining_steps
+    return afresh(recipe.override({"train.steps": steps}), most and for_start(recipe, most))
+
+
+def for_start(recipe: Recipe, most: int) -> int:
+    """How many of ``most`` simulations may go into finding the first law, or into learning it."""
+    return int(most * recipe.start.simulation_share)
 
 
 def within(recipe: Recipe, most: int, given: Collection[str]) -> Recipe:

@@ -1,4 +1,4 @@
-"""Give a network's samples the levels that the data pile up at, such as a black background.
+"""Histogram matching, for samples of data that pile up at a level, such as a black background.
 
 A smooth flow leaves grain around such a level. Wherever the law of a single value is known, a
 monotone map of each channel makes the samples' law equal to it.
@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float
 from scsi_jax.core.batch import namespace
 from scsi_jax.spaces.shapes import with_channel_axis
 
-_KNOTS = 512
-_PILE = 0.05  # the least share of the values at one level, for which a map is made
-_FAR = 1e4  # in ranges of the knots
+_KNOTS = 512  # two for each grey value of an 8-bit image
+_FAR = 1e4  # in ranges of the knots: where the outermost lie, beyond any sample
 
 
 class Levels(NamedTuple):
@@ -32,10 +31,10 @@ def _by_channel(x: np.ndarray) -> np.ndarray:
     return x.reshape(-1, with_channel_axis(x.shape[1:])[-1]).T
 
 
-def piles_up(x: Float[np.ndarray, "n *signal"]) -> bool:
-    """Whether many values are equal. NaN is not seen."""
+def piles_up(x: Float[np.ndarray, "n *signal"], share: float) -> bool:
+    """Whether that share of the values are equal. NaN is not seen."""
     seen = x[~np.isnan(x)]
-    return bool(seen.size and np.unique_counts(seen).counts.max() >= _PILE * seen.size)
+    return bool(seen.size and np.unique_counts(seen).counts.max() >= share * seen.size)
 
 
 def _knots(found: np.ndarray, wanted: np.ndarray, weights: np.ndarray) -> np.ndarray:

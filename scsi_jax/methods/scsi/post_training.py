@@ -1,4 +1,4 @@
-"""What is measured on a trained network, from its training data alone: a shortcut and levels."""
+"""Post-training calibration, on training data alone: a distilled solver and histogram matching."""
 
 import dataclasses
 import math
@@ -15,20 +15,21 @@ from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.observations.observations import Observations
 
+# The search for the first call's stride goes outwards from that of a midpoint step.
 _STRIDES = sorted((k / 40 for k in range(14, 27)), key=lambda stride: abs(stride - 0.5))
-# A shortcut must stay this near to the solver: in units of a sample's distance from the mean, and
-# in the log size of the differences between neighbours, at every scale that the check looks at.
-_MOST_ERROR, _MOST_TEXTURE = 0.3, 0.025
-_VALUES_FOR_LEVELS = 2**18
-_SEED = 2**30
+_VALUES_FOR_LEVELS = 2**18  # hundreds for each knot of the map
+_SEED = 2**30  # apart from those that users give
 
 
 def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
-    """Least squares gives the weights. They are then scaled up, since a fit is too smooth."""
+    """Distil the solver into two calls, if those can follow it closely enough.
+
+    Least squares gives the weights. They are then scaled up, since a regression is too smooth.
+    """
     flow, size = network.flow, network.block_size(len(observations))
     batch = observations.take(observations.order(_SEED, 0, size))
     fine = flow.units.standardise(network.sample(batch, (_SEED, 0)))
-    passed, fine_textures = {}, textures(fine)
+    passed, fine_textures, most = {}, textures(fine), flow.recipe.transport
     for stride in _STRIDES:
         mean, *terms = network.two_calls(batch, (_SEED, 0), stride)
         matrix, wanted = np.stack(terms, axis=-1).astype(float), fine - mean
@@ -40,7 +41,7 @@ def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
         weights *= np.linalg.norm(wanted) / explained
         error = np.linalg.norm(matrix @ weights - wanted) / np.linalg.norm(wanted)
         texture = np.abs(np.mean(textures(mean + matrix @ weights) - fine_textures, axis=0))
-        misfit = max(error / _MOST_ERROR, texture.max(initial=0) / _MOST_TEXTURE)
+        misfit = max(error / most.shortcut_error, texture.max(initial=0) / most.shortcut_texture)
         if misfit <= 1:
             passed[misfit] = Shortcut(stride, *map(float, weights))
             if flow.is_brief:  # The search for the best would cost more than the training.
@@ -55,7 +56,8 @@ def _levels(network: Network, data: Observations, are_examples: bool) -> Levels 
         return None
     blocks = math.ceil(min(_VALUES_FOR_LEVELS / math.prod(flow.shape), len(data)) / size)
     given = [data.take(rows) for rows in data.order(_SEED, 0, blocks * size).reshape(-1, size)]
-    if not piles_up(reference := np.concatenate([batch.y for batch in given])):
+    reference = np.concatenate([batch.y for batch in given])
+    if not piles_up(reference, flow.recipe.transport.level_share):
         return None
 
     def sample(i: int, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +71,7 @@ def _levels(network: Network, data: Observations, are_examples: bool) -> Levels 
 
 
 def finished(network: Network, job: Job) -> Network:
-    """With what its recipe asks for, where that applies and passes its test."""
+    """The network with the shortcut and the levels that its recipe asks for, where they apply."""
     flow, transport = network.flow, network.flow.recipe.transport
     is_plain = transport.is_plain and flow.kind == Flow.kind
     if transport.shortcut and is_plain and transport.calls > 2 and job.restores:

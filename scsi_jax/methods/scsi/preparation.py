@@ -27,7 +27,7 @@ from scsi_jax.methods.scsi.flows.generative import (
 )
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
 from scsi_jax.methods.scsi.recipe import Recipe
-from scsi_jax.methods.scsi.start.gaussian_em import ASK_FOR_BOUNDS, locate
+from scsi_jax.methods.scsi.start.gaussian_em import ASK_FOR_BOUNDS, gaussian_em
 from scsi_jax.methods.scsi.start.moment_matching import (
     MOST_SIMULATIONS,
     match_moments,
@@ -49,14 +49,10 @@ from scsi_jax.spaces.units import (
     standardised,
 )
 
-_VALUES_FOR_STATISTICS = 2**22
-_VALUES_FOR_PROTOTYPES = 2**24
-_FEWEST_EXAMPLES = 2
-_SAFE_SEVERITY = 2.0
-_SIMULATED = 256
-# Before training, the error of a guess cannot be measured. This is it, in standardised units.
-_ASSUMED_ERROR = 0.5
-_USABLE_MISMATCH = 1.5
+_VALUES_FOR_STATISTICS, _VALUES_FOR_PROTOTYPES = 2**22, 2**24  # These bound the memory.
+_FEWEST_EXAMPLES = 2  # for a spread
+_SAFE_SEVERITY = 2.0  # Beyond it the default learning rate falls, and is saved so.
+_SIMULATED = 256  # examples, which give a scale to 5%
 
 
 class Start(NamedTuple):
@@ -115,17 +111,17 @@ def _unseen_units(
     channel: Channel,
     shape: Shape,
     real: Batch,
-    table: bool,
+    recipe: Recipe,
     bounds: Bounds | None,
     budget: int | None,
 ) -> Units:
     """Those of signals that the observations are no guide to."""
-    if table:
-        return locate(channel, shape, real, bounds, budget)
+    if recipe.is_per_value(shape):
+        return gaussian_em(channel, shape, real, bounds, recipe.start, budget)
     is_boxed = bounds is not None and np.isfinite(bounds).all()
     if budget is None or budget >= MOST_SIMULATIONS:
-        units, mismatch = match_moments(channel, shape, real, False, bounds)
-        if mismatch < _USABLE_MISMATCH:
+        units, mismatch = match_moments(channel, shape, real, False, recipe.start.pull, bounds)
+        if mismatch < recipe.start.usable_moments:
             return units
     if not (bounds and is_boxed):
         raise InputError(ASK_FOR_BOUNDS)
@@ -146,16 +142,17 @@ def _lifted(
     _require_transport(recipe, "A lifted model", ("linear",), sde=False)
     some, per_value = sample.rows(slice(4 * _SIMULATED)), recipe.is_per_value(shape)
     if guided:
-        units = signal_units(channel, shape, some, per_value)
+        units = signal_units(channel, shape, some, per_value, recipe.start.pull)
     else:
-        units = _unseen_units(channel, shape, some, per_value, bounds, start.budget)
+        units = _unseen_units(channel, shape, some, recipe, bounds, start.budget)
     is_alike = guided and shape == schema.shape
     made_up = units.unstandardise(np.random.default_rng(0).normal(size=(8, *shape)))
     probe(channel, filled(y)[:8] if is_alike else made_up, schema.shape, sample.known, bounds)
     y_units = measure_units(y, recipe.is_per_value(schema.shape))
+    has_guess = is_alike or channel.structure.back_project
     return LiftedFlow(
         *(recipe, channel, schema, units, measure_facts(sample, shape)),
-        residual_scale=_ASSUMED_ERROR if is_alike or channel.structure.back_project else 1.0,
+        residual_scale=recipe.start.guess_error if has_guess else 1.0,
         bounds=bounds,
         lifted_shape=shape,
         y_units=robust_units(y) if not guided and recipe.is_per_value(schema.shape) else y_units,
@@ -170,7 +167,7 @@ def _kind_of_mask(channel: Channel) -> defaults.Mask:
     return "exact" if kind.exact else "noisy" if is_noisy else None
 
 
-def _steadied(flow: Flow, sample: Batch) -> Flow:
+def _with_safe_rate(flow: Flow, sample: Batch) -> Flow:
     """A severity multiplies the drift, and so each update. A large one lets the pool run away."""
     if (severity := flow.severity(sample)) is None:
         return flow
@@ -195,7 +192,7 @@ def prepare(
         _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
         probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)
         flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample, start.bounds)
-        flow = flow if overrides.get("train.learning_rate") else _steadied(flow, sample)
+        flow = flow if overrides.get("train.learning_rate") else _with_safe_rate(flow, sample)
     raise_if_failed(channel)
     require_resolvable(channel, flow.units)
     require_resolvable(channel, flow.observed_units)
@@ -211,7 +208,7 @@ def _sampler_recipe(
     default: Callable[..., Recipe], x: np.ndarray, count: int, overrides: Mapping[str, Any]
 ) -> Recipe:
     recipe = default(x.shape[1:], count, overrides.get("network.name"), is_table(x))
-    if unused := [key for key in overrides if key.startswith("schedule.")]:
+    if unused := [key for key in overrides if key.startswith(("schedule.", "start."))]:
         raise InputError(f"{unused[0]} belongs to self-consistent training. Leave it out here.")
     return recipe.override(overrides)
 
@@ -283,4 +280,5 @@ def _prototypes(flow: Flow, examples: Observations, seed: int) -> Prototypes:
     x = flow.units.standardise(examples.take(examples.order(seed, 0, count)).y)
     if flow.recipe.train.flip:
         x = np.concatenate([x, np.flip(x, len(grid_shape(flow.shape)))])
-    return find_prototypes(x, flow.recipe.network.prototypes, seed)
+    network = flow.recipe.network
+    return find_prototypes(x, network.prototypes, network.prototype_members, seed)

@@ -1,10 +1,15 @@
-"""Every choice that shapes a trained model. The groups and fields are also the config's keys."""
+"""The hyperparameters of a network's training. They are saved with the model.
+
+The groups and their fields are also the keys of ``overrides`` and of a config, which
+docs/configs.md explains. A field's default is what runs did before it existed, so that they resume.
+The values that suit given data are in `defaults`.
+"""
 
 import dataclasses
 import difflib
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Annotated, Any
 
 from scsi_jax.core import (
     Transport,
@@ -24,34 +29,56 @@ from scsi_jax.errors import (
 )
 from scsi_jax.spaces.shapes import Shape, grid_shape
 
+Whole = Annotated[int, functools.partial(require_integer, 0)]
+Count = Annotated[int, functools.partial(require_integer, 1)]
+Share = Annotated[float, functools.partial(require_between, 0, 1, "[)")]
+Chance = Annotated[float, functools.partial(require_between, 0, 1, "(]")]
+Positive = Annotated[float, require_positive]
+NonNegative = Annotated[float, require_non_negative]
+
+
+def _one_of(choices: Iterable[str]) -> Any:
+    return functools.partial(require_choice, choices)
+
 
 @dataclasses.dataclass(frozen=True)
 class NetworkRecipe:
-    name: str = "mlp"
-    width: int = 128
-    depth: int = 3
-    multipliers: tuple[float, ...] = (1,)
-    patch: int = 1
-    dropout: float = 0.0
+    """The architecture."""
+
+    name: Annotated[str, _one_of(("mlp", "compact", "gated", "unet"))] = "mlp"
+    width: Annotated[int, functools.partial(require_integer, 2)] = 128
+    depth: Count = 3
+    multipliers: Annotated[tuple[float, ...], require_positive] = (1,)
+    patch: Count = 1
+    dropout: Share = 0.0
     precondition: bool = False
-    precision: str = "float32"
+    precision: Annotated[str, _one_of(("float32", "bfloat16"))] = "float32"
     remat: bool = False
     adaptive: bool = False
-    prototypes: int = 0
-    harmonics: int = 0
+    prototypes: Whole = 0
+    harmonics: Whole = 0
+    prototype_members: Count = 8  # The centre of fewer examples would give them away.
 
 
 @dataclasses.dataclass(frozen=True)
 class TransportRecipe:
-    dynamics: str = "ode"
-    interpolant: str = "linear"
-    gamma: float = 0.05
-    epsilon: float = 0.0
-    solver: str = "midpoint"
-    steps: int = 8
+    """The interpolant, its solver, and what is fitted to them after training."""
+
+    dynamics: Annotated[str, _one_of(DYNAMICS)] = "ode"
+    interpolant: Annotated[str, _one_of(("linear", "square_root", "edm"))] = "linear"
+    gamma: Positive = 0.05
+    epsilon: NonNegative = 0.0
+    solver: Annotated[str, _one_of(SOLVERS)] = "midpoint"
+    steps: Count = 8
     shortcut: bool = False
     match_levels: bool = False
     fitted_start: bool = False
+    # A shortcut's error, in units of a sample's distance from the mean, adds under a tenth to the
+    # variance. Its roughness, as a log ratio at each scale, is what the verdict looks at.
+    shortcut_error: Positive = 0.3
+    shortcut_texture: Positive = 0.025
+    level_share: Chance = 0.05  # Rounding to 256 grey values alone makes smaller piles.
+    mean_draws: Count = 4  # If the mean depends on the start's noise, these halve that error.
 
     @property
     def has_mean(self) -> bool:
@@ -69,6 +96,7 @@ class TransportRecipe:
         return self.steps * (1 if self.solver == "euler" else 2)
 
     def build(self) -> Transport:
+        """The core's transport with these settings."""
         if self.interpolant == "edm":
             return edm.transport(self.solver, self.steps)
         if self.dynamics != "ode":
@@ -82,51 +110,83 @@ class TransportRecipe:
 
 @dataclasses.dataclass(frozen=True)
 class ScheduleRecipe:
-    renewal: float = 1 / 16
-    turnover: int = 32
-    corruptions: int = 1
-    mixing: float = 0.9
-    hold_steps: int = 1
-    shrink: float = 0.0
-    jitter: float = 0.0
+    """How restoring and regressing alternate. `core.Schedule` explains most of it."""
+
+    renewal: Chance = 1 / 16
+    turnover: Whole = 32
+    corruptions: Count = 1
+    mixing: Chance = 0.9
+    hold_steps: Count = 1
+    shrink: Share = 0.0
+    jitter: NonNegative = 0.0
     keep_spread: bool = False
-    clean_share: float = 0.1
+    clean_share: Chance = 0.1
     reuse: bool = False
-    momentum: float = 0.0
-    filled_weight: float = 1.0
-    solver_steps: int = 0
+    momentum: Share = 0.0
+    filled_weight: Chance = 1.0
+    solver_steps: Whole = 0
     dropout: bool = False
+    # At first all examples are clean, since a small share would be slow to outweigh a wrong start.
+    clean_fade: Chance = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
 class TrainRecipe:
-    steps: int = 10_000
-    batch_size: int = 128
-    microbatches: int = 1
-    optimizer: str = "adam"
-    learning_rate: float = 5e-4
-    warmup: float = 0.05
-    clip: float = 1.0
-    weight_decay: float = 0.0
-    ema_decay: float = 0.999
-    endpoint_share: float = 0.1
+    """The optimiser, the augmentations and early stopping."""
+
+    steps: Whole = 10_000
+    batch_size: Count = 128
+    microbatches: Count = 1
+    optimizer: Annotated[str, _one_of(("adam", "muon", "soap"))] = "adam"
+    learning_rate: Positive = 5e-4
+    warmup: Share = 0.05
+    clip: Positive = 1.0
+    weight_decay: NonNegative = 0.0
+    ema_decay: Share = 0.999
+    endpoint_share: Share = 0.1
     flip: bool = False
-    crop: int = 0
-    shift: int = 0
-    min_gain: float = 0.0
+    crop: Whole = 0
+    shift: Whole = 0
+    min_gain: Share = 0.0
+    beta1: Share = 0.9  # Adam's usual momentum, which all three optimisers share.
+    beta2: Share = 0.0  # 0 takes the optimiser's own, from `optimizers.BETA2`.
+    basis_steps: Count = 16  # SOAP's eigenvectors are dear, and change slowly.
+    first_check: Count = 1000  # A shorter training is cheap enough to finish.
+    check_growth: Positive = 0.5  # Gains slow down, so checks must lie ever further apart.
+
+
+@dataclasses.dataclass(frozen=True)
+class StartRecipe:
+    """The first law of the signal, where the observations are no guide to it.
+
+    A mismatch is the gap between simulated and real ``y``: in spreads for the centres, and in
+    e-folds for the spreads.
+    """
+
+    rounds: Count = 16  # Gaussian EM need only reach the right region. Training does the rest.
+    rows: Count = 1000  # Each round's moments are then known to 3% of a spread.
+    good_mismatch: Positive = 0.25  # A Gaussian seldom does better, so no other start is tried.
+    usable_mismatch: Positive = 0.75  # Beyond it, training would start too far off to arrive.
+    usable_moments: Positive = 1.5  # The same for a grid, which has one mean and one spread.
+    pull: NonNegative = 0.02  # Matched moments stay put where the observations leave them open.
+    guess_error: Positive = 0.5  # In spreads of the signal. It cannot be measured before training.
+    pretraining_steps: Count = 2000  # A warm start's law is learnt well enough to improve on.
+    simulation_share: Share = 0.2  # Of max_simulations, which leaves most of it to training.
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
+    """All the settings of one network."""
+
     network: NetworkRecipe = NetworkRecipe()
     transport: TransportRecipe = TransportRecipe()
     schedule: ScheduleRecipe = ScheduleRecipe()
     train: TrainRecipe = TrainRecipe()
+    start: StartRecipe = StartRecipe()
 
     def flatten(self) -> dict[str, Any]:
         """The values by dotted key, as in ``train.steps``."""
-        groups = dataclasses.asdict(self)
-        return {f"{g}.{k}": value for g, fields in groups.items() for k, value in fields.items()}
+        return {f"{g}.{k}": v for g, group in vars(self).items() for k, v in vars(group).items()}
 
     @property
     def renewed(self) -> int:
@@ -136,6 +196,7 @@ class Recipe:
 
     @property
     def pool_size(self) -> int:
+        """How many restored examples training keeps."""
         return self.schedule.turnover * self.renewed
 
     @property
@@ -175,58 +236,14 @@ def require_known_keys(keys: Iterable[str], known: Iterable[str]) -> None:
             raise InputError(f"There is no config key {key}. {hint}")
 
 
-_COUNT = functools.partial(require_integer, 1)
-_SHARE = functools.partial(require_between, 0, 1, "[)")
-_CHANCE = functools.partial(require_between, 0, 1, "(]")
-_CHECKS: dict[str, Any] = {
-    "network.name": functools.partial(require_choice, ("mlp", "compact", "gated", "unet")),
-    "network.width": functools.partial(require_integer, 2),
-    "network.depth": _COUNT,
-    "network.multipliers": require_positive,
-    "network.patch": _COUNT,
-    "network.prototypes": functools.partial(require_integer, 0),
-    "network.harmonics": functools.partial(require_integer, 0),
-    "network.dropout": _SHARE,
-    "network.precision": functools.partial(require_choice, ("float32", "bfloat16")),
-    "transport.dynamics": functools.partial(require_choice, DYNAMICS),
-    "transport.interpolant": functools.partial(require_choice, ("linear", "square_root", "edm")),
-    "transport.gamma": require_positive,
-    "transport.epsilon": require_non_negative,
-    "transport.solver": functools.partial(require_choice, SOLVERS),
-    "transport.steps": _COUNT,
-    "schedule.renewal": _CHANCE,
-    "schedule.turnover": functools.partial(require_integer, 0),
-    "schedule.corruptions": _COUNT,
-    "schedule.mixing": _CHANCE,
-    "schedule.hold_steps": _COUNT,
-    "schedule.shrink": _SHARE,
-    "schedule.jitter": require_non_negative,
-    "schedule.clean_share": _CHANCE,
-    "schedule.momentum": _SHARE,
-    "schedule.filled_weight": _CHANCE,
-    "schedule.solver_steps": functools.partial(require_integer, 0),
-    "train.steps": functools.partial(require_integer, 0),
-    "train.batch_size": _COUNT,
-    "train.microbatches": _COUNT,
-    "train.crop": functools.partial(require_integer, 0),
-    "train.optimizer": functools.partial(require_choice, ("adam", "muon", "soap")),
-    "train.learning_rate": require_positive,
-    "train.warmup": _SHARE,
-    "train.clip": require_positive,
-    "train.weight_decay": require_non_negative,
-    "train.ema_decay": _SHARE,
-    "train.endpoint_share": _SHARE,
-    "train.min_gain": _SHARE,
-    "train.shift": functools.partial(require_integer, 0),
-}
-
-
 def _validate(recipe: Recipe) -> None:
-    values = recipe.flatten()
-    for key, check in _CHECKS.items():
-        check(**{key: values[key]})
-        if isinstance(values[key], int) and values[key] >= 2**31:
-            raise InputError(f"{key} is {values[key]:,}, but JAX counts in 32 bits. Give less.")
+    for name, group in vars(recipe).items():
+        for field in dataclasses.fields(group):
+            key, value = f"{name}.{field.name}", getattr(group, field.name)
+            for check in getattr(field.type, "__metadata__", ()):
+                check(**{key: value})
+            if isinstance(value, int) and value >= 2**31:
+                raise InputError(f"{key} is {value:,}, but JAX counts in 32 bits. Give less.")
     if not isinstance(recipe.network.multipliers, tuple):
         raise InputError("network.multipliers needs one number for each level, as in (1, 2).")
     if recipe.network.remat not in (True, False):

@@ -156,7 +156,8 @@ def plan(
     overrides = {**overrides, **_PLAIN_INPUTS} if problem.network else overrides
     most = problem.max_simulations
     start = start or _start(problem, probing=not resumed)
-    finding = most // 5 if most and start == "noise" else 0
+    is_sought = most and start == "noise"
+    finding = budget.for_start(Recipe().override(overrides), most) if is_sought else 0
     where = Start(start, problem.shape, problem.bounds, finding or None)
     flow = prepare(observations, problem.channel, overrides, problem.seed, where)
     if problem.network:
@@ -170,7 +171,7 @@ def plan(
     if most:
         left = most - finding - _PREPARING - problem.most_checked
         if isinstance(problem.warm_start, Law):
-            left -= budget.simulations(budget.for_a_lesson(flow.recipe, most))
+            left -= budget.simulations(budget.for_pretraining(flow.recipe, most))
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
     weights = warm and warm.params
     return self_consistent_job(flow, observations, problem.seed, clean, weights, problem.optimizer)
@@ -178,7 +179,7 @@ def plan(
 
 def _taught(job: Job, law: Law, problem: Problem) -> tuple[Job, int]:
     """The job, starting from weights that have learnt a law, and the simulations that this took."""
-    recipe = budget.for_a_lesson(job.flow.recipe, problem.max_simulations)
+    recipe = budget.for_pretraining(job.flow.recipe, problem.max_simulations)
     examples = samplers.generated_examples(law, job.data, job.seed)
     lesson = supervised_job(dataclasses.replace(job.flow, recipe=recipe), examples, job.seed)
     weights = jax.device_get(train(lesson, progress=problem.progress).ema)

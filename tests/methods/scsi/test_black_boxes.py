@@ -11,7 +11,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi import budget
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
-from scsi_jax.methods.scsi.start.gaussian_em import locate
+from scsi_jax.methods.scsi.start.gaussian_em import gaussian_em
 from scsi_jax.spaces.bounds import read_bounds
 
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}
@@ -35,7 +35,7 @@ def observed(simulate, x=X):
 )
 def test_the_signal_is_located(simulate, bounds):
     channel, y = observed(simulate)
-    units = locate(channel, (2,), Batch(y), read_bounds(bounds, (2,)), None)
+    units = gaussian_em(channel, (2,), Batch(y), read_bounds(bounds, (2,)), Recipe().start, None)
     assert_allclose(units, [[4, 4], [1, 1]], atol=0.3)
 
 

@@ -64,8 +64,8 @@ def test_levels_take_the_grain_off_a_background_and_leave_the_tail_alone():
     x = rng.exponential(size=(2, 400, 8, 8, 1)) * (rng.random((2, 400, 8, 8, 1)) < 0.3)
     is_open = rng.random(x[0].shape) < 0.5
     reference, grainy = np.where(is_open, np.nan, x[0]), x[1] + rng.normal(0, 0.01, x[1].shape)
-    assert piles_up(reference)
-    assert not piles_up(grainy)
+    assert piles_up(reference, 0.05)
+    assert not piles_up(grainy, 0.05)
     levels = match_levels(grainy, is_open, reference)
     found = levels.apply(grainy)
     assert np.mean(found == 0) == pytest.approx(0.7, abs=0.02)
@@ -85,7 +85,7 @@ def test_levels_allow_for_a_mask_that_favours_the_bright_places():
 def test_prototypes_have_the_shares_of_their_clusters_and_none_is_a_single_example():
     rng = np.random.default_rng(0)
     x = np.r_[rng.normal(-9, 1, (300, 4, 4)), rng.normal(9, 1, (700, 4, 4)), np.full((1, 4, 4), 30)]
-    centres, shares = find_prototypes(x, 20, seed=0)
+    centres, shares = find_prototypes(x, 20, members=8, seed=0)
     assert shares[centres.mean(axis=(1, 2)) < 0].sum() == pytest.approx(300 / 1001)
     assert centres.max() < 20
 
@@ -114,7 +114,8 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
     earlier, stops, tmp_path
 ):
     network, y = exact(np.full(SIDE, 0.5), {"train.min_gain": 0.005, "train.steps": 5000})
-    first, second = stopping.looks(5000)[:2]
+    first, second = stopping.checks(network.flow.recipe.train)[:2]
+    assert (first, second) == (1000, 1500)
     unbroken, resumed = (stopping.EarlyStopping(network, y, tmp_path) for _ in range(2))
     assert not unbroken(first, SimpleNamespace(ema=jnp.full(SIDE, earlier)))
     for watcher in (unbroken, resumed):

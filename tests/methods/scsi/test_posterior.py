@@ -76,7 +76,8 @@ def test_the_units_of_unseen_signals_come_from_the_simulator(shift, scale):
 
     rng = np.random.default_rng(0)
     y = simulate(rng, shift + scale * ([0, 2] + [1, 0.5] * rng.normal(size=(1000, 2))))
-    units = signal_units(scsi.channels.from_numpy(simulate, batched=True), (2,), Batch(y), True)
+    channel = scsi.channels.from_numpy(simulate, batched=True)
+    units = signal_units(channel, (2,), Batch(y), per_value=True, pull=0.02)
     assert_allclose((units.shift - shift) / scale, [0, 2], atol=0.3)
     assert_allclose(units.scale / scale, [1, 0.5], rtol=0.3)
 

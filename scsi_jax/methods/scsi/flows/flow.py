@@ -39,8 +39,8 @@ from scsi_jax.spaces.units import (
     standardised,
 )
 
-_SMALLEST_SCALE = 0.05
-_FAR = 1e3
+_SCALES = 0.05, 2  # the range of a measured scale: the network divides by it, and x has spread 1
+_FAR = 1e3  # spreads, which stand for an infinite error bar
 _PROBED_ROWS = 3  # A single row would hide a module's faults of broadcasting.
 _WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a uniform law
 # Up to these, what slower code loses in a training is less than what it saves in compiling. No
@@ -219,6 +219,11 @@ class Flow:
         """The field that the transport needs. Dropout is on only if it gets a key."""
         return self.stateful_apply(params, x, t, batch, dropout_key)[0]
 
+    @functools.cached_property
+    def field(self) -> Callable[..., Any]:
+        """`apply`, traced only once for each shape, however often a program calls it."""
+        return jax.jit(self.apply)
+
     def stateful_apply(
         self,
         params: Params,
@@ -374,5 +379,5 @@ def measure_flow(
         return jnp.sqrt(jnp.nanmean((again - x) ** 2)), jnp.sqrt(jnp.mean((x - guess) ** 2))
 
     found = scales(standard_batch(units, sample.rows(slice(0, None, max(1, len(sample.y) // 256)))))
-    drift_scale, residual_scale = (float(np.clip(s, _SMALLEST_SCALE, 2)) for s in found)
+    drift_scale, residual_scale = (float(np.clip(s, *_SCALES)) for s in found)
     return dataclasses.replace(flow, drift_scale=drift_scale, residual_scale=residual_scale)

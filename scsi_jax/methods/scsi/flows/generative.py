@@ -20,8 +20,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.methods.scsi.flows.flow import Call, Flow
 
 UNCORRUPTED = Channel(lambda key, x: Observation(x))
-_ROUNDS = 10
-_FEWEST_MEMBERS = 8  # A centre of fewer examples would give them away.
+_ROUNDS = 10  # Any partition gives the right law, so k-means need not converge.
 
 
 class Prototypes(NamedTuple):
@@ -31,15 +30,17 @@ class Prototypes(NamedTuple):
     shares: Float[np.ndarray, " k"]
 
 
-def find_prototypes(x: Float[np.ndarray, "n *signal"], most: int, seed: int) -> Prototypes:
-    """Lloyd's k-means, which drops the clusters that become small."""
+def find_prototypes(
+    x: Float[np.ndarray, "n *signal"], most: int, members: int, seed: int
+) -> Prototypes:
+    """Lloyd's k-means, which drops the clusters of fewer than ``members``."""
     points = x.reshape(len(x), -1).astype(np.float32)
     centres = np.random.default_rng(seed).permutation(points)
-    centres = centres[: max(1, min(most, len(x) // _FEWEST_MEMBERS))]
+    centres = centres[: max(1, min(most, len(x) // members))]
     for _ in range(_ROUNDS):
         labels = vq(points, centres)[0]
         counts = np.bincount(labels)
-        kept = np.flatnonzero(counts >= min(_FEWEST_MEMBERS, counts.max()))
+        kept = np.flatnonzero(counts >= min(members, counts.max()))
         centres = np.stack([points[labels == k].mean(axis=0) for k in kept])
     counts = np.bincount(vq(points, centres)[0], minlength=len(centres))
     return Prototypes(centres.reshape(-1, *x.shape[1:]), counts / len(x))

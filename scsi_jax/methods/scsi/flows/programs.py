@@ -16,8 +16,6 @@ from scsi_jax.core.transport import two_calls
 from scsi_jax.methods.scsi.flows.density import log_density
 from scsi_jax.methods.scsi.flows.flow import Flow
 
-_DRAWS_FOR_THE_MEAN = 4  # where it depends on the noise that `embed` draws
-
 
 class Programs:
     def __init__(self, flow: Flow, jit: Callable[..., Any] | None = None):
@@ -29,7 +27,7 @@ class Programs:
 
     def _sample(self, key: PRNGKeyArray, params: Params, batch: Batch) -> Array:
         flow = self._flow
-        model = self._transport, flow.apply, params, flow.standard_channel
+        model = self._transport, flow.field, params, flow.standard_channel
         return core.restore(key, *model, flow.lift(batch))
 
     def _two_calls(
@@ -37,15 +35,15 @@ class Programs:
     ) -> tuple[Array, ...]:
         embed_key = jax.random.split(key, 3)[0]  # as in `core.restore`
         x1 = embed_batch(embed_key, self._flow.standard_channel, batch)
-        return two_calls(functools.partial(self._flow.apply, params, batch=batch), x1, stride)
+        return two_calls(functools.partial(self._flow.field, params, batch=batch), x1, stride)
 
     def _mean(self, key: PRNGKeyArray, params: Params, batch: Batch) -> Array:
         flow, lifted = self._flow, self._flow.lift(batch)
 
         def once(key: PRNGKeyArray) -> Array:
-            field = functools.partial(flow.apply, params, batch=lifted)
+            field = functools.partial(flow.field, params, batch=lifted)
             x1 = embed_batch(key, flow.standard_channel, lifted)
             return core.posterior_mean(self._transport, field, x1)
 
-        keys = jax.random.split(key, _DRAWS_FOR_THE_MEAN if flow.has_noisy_mean else 1)
+        keys = jax.random.split(key, flow.recipe.transport.mean_draws if flow.has_noisy_mean else 1)
         return jax.lax.map(once, keys).mean(axis=0)

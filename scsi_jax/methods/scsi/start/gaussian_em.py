@@ -1,7 +1,7 @@
-"""Where the signals of a table lie, when its observations are nothing like them.
+"""EM for independent Gaussians: where the signals of a table lie, if ``y`` is nothing like them.
 
-This is EM for independent Gaussians. The posterior is a linear regression of ``x`` on ``F(x)``,
-fitted afresh in each round to simulations from the present law.
+The posterior is a linear regression of ``x`` on ``F(x)``, fitted afresh in each round to
+simulations from the present law.
 """
 
 import math
@@ -12,6 +12,7 @@ from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.recipe import StartRecipe
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.units import Units, robust_units
@@ -21,20 +22,18 @@ ASK_FOR_BOUNDS = (
     "like them. Say roughly where x lies with finite bounds=(low, high), or "
     "--config.bounds=low,high."
 )
-_ROUNDS, _ROWS, _ROWS_PER_VALUE = 16, 1000, 20
-# How far the centres and the spreads of simulated and real y differ, in spreads and in e-folds.
-_GOOD, _USABLE = 0.25, 0.75
+_ROWS_PER_VALUE = 20  # The regression then explains no more than 5% of x by chance.
 
 
-def _follow(
-    channel: Channel, x: np.ndarray, real: Batch, bounds: Bounds | None
+def _iterate(
+    channel: Channel, x: np.ndarray, real: Batch, bounds: Bounds | None, start: StartRecipe
 ) -> tuple[float, Units]:
     """The law that the rounds reach from the examples ``x``, and how badly it matches ``y``."""
     rng, count, shape = np.random.default_rng(0), len(x), x.shape[1:]
     y = real.y.reshape(len(real.y), -1)
     target, known = robust_units(y), real.rows(np.arange(count) % len(y)).known
     wanted, best = np.nan_to_num(np.arcsinh((y - target.shift) / target.scale)), None
-    for i in range(_ROUNDS):
+    for i in range(start.rounds):
         found = simulate_rows(channel, x, i, known, strict=False, retry=False)
         if found.detected.sum() < count / 4:
             break
@@ -45,7 +44,7 @@ def _follow(
         if not np.all(units.scale > 0):
             break
         mismatch = float(np.maximum(gaps[0], np.abs(gaps[1])).mean())
-        if best is None or mismatch < max(best[0], _GOOD):
+        if best is None or mismatch < max(best[0], start.good_mismatch):
             best = mismatch, Units(*(moment.reshape(shape) for moment in units))
 
         features = np.nan_to_num(np.arcsinh((made - target.shift) / target.scale))
@@ -59,24 +58,29 @@ def _follow(
     return best or (np.inf, Units(np.zeros(shape), np.ones(shape)))
 
 
-def locate(
-    channel: Channel, shape: Shape, real: Batch, bounds: Bounds | None, budget: int | None
+def gaussian_em(
+    channel: Channel,
+    shape: Shape,
+    real: Batch,
+    bounds: Bounds | None,
+    start: StartRecipe,
+    budget: int | None,
 ) -> Units:
     """The mean and the spread of each value of the signal, within ``budget`` simulations."""
-    count, rng = max(_ROWS, _ROWS_PER_VALUE * real.y[0].size), np.random.default_rng(1)
+    count, rng = max(start.rows, _ROWS_PER_VALUE * real.y[0].size), np.random.default_rng(1)
     is_boxed = bounds is not None and np.isfinite(bounds).all()
     if budget is not None:
-        count = min(count, budget // (_ROUNDS * (1 if is_boxed else 2)))
+        count = min(count, budget // (start.rounds * (1 if is_boxed else 2)))
     starts = [bounds.inside(shape, count, rng) if bounds else rng.normal(size=(count, *shape))]
     if not is_boxed:
         x = rng.normal(np.nanmean(real.y), np.nanstd(real.y), (count, *shape))
         starts.append(bounds.clip(x) if bounds else x)
     found = []
     for x in starts:
-        found.append(_follow(channel, x, real, bounds))
-        if found[-1][0] < _GOOD:
+        found.append(_iterate(channel, x, real, bounds, start))
+        if found[-1][0] < start.good_mismatch:
             break
     mismatch, units = min(found, key=lambda each: each[0])
-    if mismatch > _USABLE and not is_boxed:
+    if mismatch > start.usable_mismatch and not is_boxed:
         raise InputError(ASK_FOR_BOUNDS)
     return units if math.isfinite(mismatch) else Units(starts[0].mean(0), starts[0].std(0))

@@ -1,4 +1,4 @@
-"""The mean and spread of signals that nobody has seen, from their observations alone."""
+"""The method of simulated moments: the mean and spread of signals, from their observations."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.spaces.bounds import Bounds
@@ -15,11 +16,10 @@ from scsi_jax.spaces.shapes import Shape, grid_shape, with_channel_axis
 from scsi_jax.spaces.units import Units, measure_units
 
 MOST_SIMULATIONS = 30_000  # that matching one mean and one spread can take
-_EXAMPLES = 256
-_MOST_SEPARATE_VALUES = 16
+_EXAMPLES = 256  # The same are used for each trial, so their noise cancels in the differences.
+_MOST_SEPARATE_VALUES = 16  # Each costs a trial in every finite difference.
 _COARSENESS = 4  # the side of the patches over which a made-up image or spectrum is smooth
-_PULL_TO_START = 0.02
-_FAR = 1e6
+_FAR = 1e6  # the mismatch of a trial that gives NaN or infinity
 
 
 def _made_up(shape: Shape, per_value: bool) -> Float[np.ndarray, "n *signal"]:
@@ -51,14 +51,15 @@ def _mismatch(
     return mismatch
 
 
-def _closer(gaps: Callable[[np.ndarray], np.ndarray], size: Shape, stride: float) -> np.ndarray:
+def _closer(
+    gaps: Callable[[np.ndarray], np.ndarray], size: Shape, stride: float, pull: float
+) -> np.ndarray:
     """The step that closes the gaps, by finite differences, so the simulator stays a black box."""
     from scipy.optimize import least_squares
 
     def residuals(point: np.ndarray) -> np.ndarray:
         step = stride * (point - 1)  # SciPy's differences and first move are relative to the start
-        pull = _PULL_TO_START * np.arcsinh(step)  # settles what the observations leave open
-        return np.concatenate([gaps(step.reshape(size)), pull])
+        return np.concatenate([gaps(step.reshape(size)), pull * np.arcsinh(step)])
 
     start = np.ones(math.prod(size))
     found = least_squares(residuals, start, diff_step=0.02 / stride, max_nfev=8)
@@ -66,7 +67,12 @@ def _closer(gaps: Callable[[np.ndarray], np.ndarray], size: Shape, stride: float
 
 
 def match_moments(
-    channel: Channel, shape: Shape, real: Batch, per_value: bool, bounds: Bounds | None = None
+    channel: Channel,
+    shape: Shape,
+    real: Batch,
+    per_value: bool,
+    pull: float,
+    bounds: Bounds | None = None,
 ) -> tuple[Units, float]:
     """In turns, shift the signals to match the means, and scale them to match the spreads.
 
@@ -78,10 +84,10 @@ def match_moments(
     mean, spread = np.nanmean(y), np.nanstd(y) or 1.0
 
     def improve(units: Units) -> Units:
-        start, unit = units
-        step = _closer(lambda step: mismatch(Units(start + unit * step, unit))[0], size, 1e3)
+        start, unit = units  # The first move may be of a thousand spreads, or of half an e-fold.
+        step = _closer(lambda step: mismatch(Units(start + unit * step, unit))[0], size, 1e3, pull)
         shift = start + unit * step
-        step = _closer(lambda step: mismatch(Units(shift, unit * np.exp(step)))[1], size, 0.5)
+        step = _closer(lambda step: mismatch(Units(shift, unit * np.exp(step)))[1], size, 0.5, pull)
         return Units(np.asarray(shift), np.asarray(unit * np.exp(step)))
 
     moments = [(0.0, 1.0), (mean, spread)]
@@ -93,14 +99,16 @@ def match_moments(
     return units, float(np.linalg.norm(mismatch(units)))
 
 
-def signal_units(channel: Channel, shape: Shape, sample: Batch, per_value: bool) -> Units:
+def signal_units(
+    channel: Channel, shape: Shape, sample: Batch, per_value: bool, pull: float
+) -> Units:
     """Those of the back-projections, or of ``y`` if it has this shape, or else matched moments."""
     y = sample.y
     if back_project := channel.structure.back_project:
         filled = np.where(np.isnan(y), np.nanmean(y), y).astype(np.float32)
         batch = sample._replace(y=filled).observation()
-        x = jax.jit(jax.vmap(lambda observation: back_project(observation, shape)))(batch)
+        x = jit_once(jax.vmap(lambda observation: back_project(observation, shape)))(batch)
         return measure_units(np.asarray(x), per_value)
     if y.shape[1:] == shape:
         return measure_units(y, per_value)
-    return match_moments(channel, shape, sample, per_value)[0]
+    return match_moments(channel, shape, sample, per_value, pull)[0]

@@ -8,7 +8,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.flows.flow import Flow
 
 _KEYS_OF_THE_FIELD = ("network.", "transport.dynamics", "transport.interpolant", "transport.gamma")
-_FREE = ("network.dropout", "network.precision", "network.remat", "network.prototypes")
+_FREE = ("network.dropout", "network.precision", "network.remat", "network.prototype")
 _KINDS = {
     "restorer": "a model without a signal_shape",
     "posterior": "a model with a signal_shape",
@@ -30,7 +30,7 @@ class WarmStart(NamedTuple):
         given = {key: value for key, value in overrides.items() if value is not None}
         wanted = self.flow.recipe.override(given).flatten()
         for key, value in kept.items():
-            if wanted[key] != value and key not in _FREE:
+            if wanted[key] != value and not key.startswith(_FREE):
                 raise InputError(
                     f"The warm start has {key}={value!r}, not {wanted[key]!r}. Leave {key} unset, "
                     "or start from another model."

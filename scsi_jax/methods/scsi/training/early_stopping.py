@@ -1,8 +1,8 @@
-"""End a training once held-out observations no longer improve.
+"""Early stopping without clean data: end once held-out observations no longer improve.
 
-Each time that the steps have grown by half, some held-out observations are restored and corrupted
-again. On these pairs the present posterior mean is set against that of the last look. The pairs
-follow the present law, so the old weights keep up only if neither law nor network has advanced.
+At each check, some held-out observations are restored and corrupted again. On these pairs the
+present posterior mean is set against that of the last check. The pairs follow the present law, so
+the old weights keep up only if neither law nor network has advanced.
 """
 
 import contextlib
@@ -16,21 +16,31 @@ from scsi_jax.core import State
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.recipe import TrainRecipe
+from scsi_jax.methods.scsi.training.job import STEPS_PER_CALL
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts
 from scsi_jax.store.atomic import read_arrays
 from scsi_jax.store.workdir import ledger
 
 _LOG = logging.getLogger(__name__)
-_FIRST_LOOK, _GROWTH, _MULTIPLE = 1000, 1.5, 50
-_LAST_LOOK = 0.8  # of the steps: a later stop would save little
-_ROWS, _ROWS_OF_A_TABLE = 64, 1024
-_ERRORS = 2  # by how many standard errors a gain must fall short
+_LAST_CHECK = 0.8  # of the steps: a later stop would save little
+_ROWS, _ROWS_OF_A_TABLE = (
+    64,
+    1024,
+)  # These bound a check's time. Fewer only make a stop less likely.
+_ERRORS = 2  # standard errors by which a gain must fall short: a one-sided test at 2.3%
 
 
-def looks(steps: int) -> list[int]:
-    planned = (_MULTIPLE * round(_FIRST_LOOK * _GROWTH**k / _MULTIPLE) for k in range(64))
-    return [step for step in planned if step <= _LAST_LOOK * steps]
+def checks(train: TrainRecipe) -> list[int]:
+    """The steps at which to check, each where a compiled call of any network ends."""
+    steps, step = set(), float(train.first_check)
+    while (
+        due := STEPS_PER_CALL * max(1, round(step / STEPS_PER_CALL))
+    ) <= _LAST_CHECK * train.steps:
+        steps.add(due)
+        step += max(1, step * train.check_growth)
+    return sorted(steps)
 
 
 def has_stalled(before: np.ndarray, now: np.ndarray, min_gain: float) -> bool:
@@ -49,16 +59,16 @@ class EarlyStopping:
     def __init__(self, network: Network, held_out: Observations, folder: Path | None):
         self._network, self._train = network, network.flow.recipe.train
         self._rows = held_out.spread(_ROWS_OF_A_TABLE if network.flow.is_table else _ROWS)
-        self._folder, self._looks = folder and folder / "looks", looks(self._train.steps)
+        self._folder, self._checks = folder and folder / "looks", checks(self._train)
         self._last: list[np.ndarray] | None = None
         self.stopped_at: int | None = None
 
     def __call__(self, step: int, state: State) -> bool:
-        if step not in self._looks:
+        if step not in self._checks:
             return False
-        params, index = jax.device_get(state.ema), self._looks.index(step)
+        params, index = jax.device_get(state.ema), self._checks.index(step)
         leaves, tree = jax.tree.flatten(params)
-        last = self._last or (self._read(self._looks[index - 1]) if index else None)
+        last = self._last or (self._read(self._checks[index - 1]) if index else None)
         is_enough = bool(last and self._compare(jax.tree.unflatten(tree, last), params))
         if hosts.exchange(is_enough)[0]:
             _LOG.info("Held-out observations no longer improve, so training ends at step %d.", step)
@@ -66,7 +76,7 @@ class EarlyStopping:
             return True
         self._last = leaves
         if self._folder:
-            # In place of a file that is not ours there is no look, which is as a lost one.
+            # In place of a file that is not ours nothing is kept, as if it were lost.
             record = ledger(self._folder.parent)
             with contextlib.suppress(InputError), record.replacing(self._file(step)) as file:
                 np.savez(file, *leaves)
@@ -77,7 +87,7 @@ class EarlyStopping:
         return self._folder / f"{step}-of-{self._train.steps}.npz"
 
     def _read(self, step: int) -> list[np.ndarray] | None:
-        """Without the last look, training goes on to the next."""
+        """Without the weights of the last check, training goes on to the next."""
         if self._folder and ledger(self._folder.parent).owns(self._file(step)):
             with contextlib.suppress(ValueError):
                 return list(read_arrays(self._file(step)).values())

@@ -39,10 +39,9 @@ from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
 from scsi_jax.store import hosts
 
 # A step of a perceptron is so short that calling it from Python would double its cost.
-_STEPS_PER_CALL_OF_MLP = 50
-_ROWS_COMPARED = 16
-_VALUES_FOR_GAPS = 2**18
-_CLEAN_START = 0.25  # of the steps, over which the share of clean examples falls from 1
+STEPS_PER_CALL = 50
+_ROWS_COMPARED = 16  # between processes, which is enough to tell other data
+_VALUES_FOR_GAPS = 2**18  # of error bars, which the compiled step holds as a constant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +93,7 @@ class Job:
 
     @property
     def steps_per_call(self) -> int:
-        return _STEPS_PER_CALL_OF_MLP if self.flow.recipe.network.name == "mlp" else 1
+        return STEPS_PER_CALL if self.flow.recipe.network.name == "mlp" else 1
 
     def read(self, rows: Int[np.ndarray, " n"]) -> Batch:
         return standard_batch(self.units, self.data.take(rows))
@@ -171,7 +170,7 @@ def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = Non
     train = flow.recipe.train
     is_stateful = flow.custom and STATISTICS in jax.eval_shape(flow.init, jax.random.key(0))
     return Regression(
-        flow.apply,
+        flow.field,
         storable(optimizer) if optimizer else make_optimizer(train),
         flow.recipe.pool_transport.build(),
         train.ema_decay,
@@ -219,8 +218,7 @@ def _augmentation(
     if clean is None:
         return lambda key, x: flow.bounded(move(key, x))
     known = flow.units.standardise(clean)
-    # At first all are clean. A small share would take many turnovers to outweigh a wrong start.
-    fade = _CLEAN_START * max(flow.recipe.train.steps, 1)
+    fade = flow.recipe.schedule.clean_fade * max(flow.recipe.train.steps, 1)
     share = jnp.maximum(1 - step / fade, flow.recipe.schedule.clean_share)
 
     def mix(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:

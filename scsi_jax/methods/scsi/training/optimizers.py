@@ -19,7 +19,9 @@ from scsi_jax.methods.scsi.recipe import TrainRecipe
 from scsi_jax.methods.scsi.training.soap import scale_by_soap
 from scsi_jax.networks.custom import Signature, made_up
 
-_NARROWEST_MATRIX = 16
+# Adam's usual decay of squared gradients, and shorter memories for the default, short trainings.
+BETA2 = {"adam": 0.999, "muon": 0.99, "soap": 0.98}
+_NARROWEST_MATRIX = 16  # Orthogonalising a thinner one would only normalise its few rows.
 _PROBED_STEPS = 4
 
 
@@ -40,20 +42,23 @@ def _as_matrix(weights: Array) -> MuonDimensionNumbers | None:
 
 
 def make_optimizer(train: TrainRecipe) -> optax.GradientTransformation:
+    """AdamW, SOAP or Muon, after clipping the gradient."""
+    b1, b2 = train.beta1, train.beta2 or BETA2[train.optimizer]
     if train.optimizer == "adam":
-        optimizer = optax.adamw(learning_rate(train), weight_decay=train.weight_decay)
+        optimizer = optax.adamw(learning_rate(train), b1, b2, weight_decay=train.weight_decay)
     elif train.optimizer == "soap":
         optimizer = optax.chain(
-            scale_by_soap(),
+            scale_by_soap(b1, b2, train.basis_steps),
             optax.add_decayed_weights(train.weight_decay),
             optax.scale_by_learning_rate(learning_rate(train)),
         )
     else:
         optimizer = optax.contrib.muon(
             learning_rate(train),
-            beta=0.9,
+            beta=b1,
             weight_decay=train.weight_decay,
-            adam_b2=0.99,
+            adam_b1=b1,
+            adam_b2=b2,
             muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
             consistent_rms=0.2,  # steps as large as Adam's, so that one learning rate serves both
         )

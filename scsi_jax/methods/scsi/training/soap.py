@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-_B1, _B2, _EPSILON = 0.9, 0.98, 1e-9
-_STEPS_BETWEEN_BASES = 16
+_EPSILON = 1e-9  # only against a division by zero
 _LONGEST_SIDE = 320  # A longer side is not rotated, since its eigenvectors would cost too much.
 
 Matrices = Float[Array, "count rows columns"]
@@ -53,11 +52,11 @@ def _rotated(x: Matrices, bases: tuple[Squares, Squares]) -> Matrices:
     return x if v is None else x @ v
 
 
-def _accumulated(moments: _Moments, g: Matrices) -> _Moments:
+def _accumulated(moments: _Moments, g: Matrices, b1: float, b2: float) -> _Moments:
     left, right = moments.products
-    left = None if left is None else _B2 * left + (1 - _B2) * g @ g.mT
-    right = None if right is None else _B2 * right + (1 - _B2) * g.mT @ g
-    return moments._replace(first=_B1 * moments.first + (1 - _B1) * g, products=(left, right))
+    left = None if left is None else b2 * left + (1 - b2) * g @ g.mT
+    right = None if right is None else b2 * right + (1 - b2) * g.mT @ g
+    return moments._replace(first=b1 * moments.first + (1 - b1) * g, products=(left, right))
 
 
 def _in_new_bases(moments: _Moments) -> _Moments:
@@ -68,15 +67,19 @@ def _in_new_bases(moments: _Moments) -> _Moments:
     return moments._replace(second=_rotated(moments.second, overlaps), bases=bases)
 
 
-def _direction(moments: _Moments, g: Matrices, step: Array) -> tuple[Matrices, _Moments]:
-    second = _B2 * moments.second + (1 - _B2) * _rotated(g, moments.bases) ** 2
-    first = _rotated(moments.first, moments.bases) / (1 - _B1**step)
-    direction = first / (jnp.sqrt(second / (1 - _B2**step)) + _EPSILON)
+def _direction(
+    moments: _Moments, g: Matrices, step: Array, b1: float, b2: float
+) -> tuple[Matrices, _Moments]:
+    second = b2 * moments.second + (1 - b2) * _rotated(g, moments.bases) ** 2
+    first = _rotated(moments.first, moments.bases) / (1 - b1**step)
+    direction = first / (jnp.sqrt(second / (1 - b2**step)) + _EPSILON)
     back = jax.tree.map(jnp.matrix_transpose, moments.bases)
     return _rotated(direction, back), moments._replace(second=second)
 
 
-def scale_by_soap() -> optax.GradientTransformation:
+def scale_by_soap(b1: float, b2: float, basis_steps: int) -> optax.GradientTransformation:
+    """``b1`` and ``b2`` are Adam's. The eigenvectors are renewed every ``basis_steps``."""
+
     def init(params: Any) -> Any:
         groups = _groups(jax.tree.leaves(params))
         return jnp.zeros((), jnp.int32), [_start(len(own), shape) for shape, own in groups.items()]
@@ -85,12 +88,12 @@ def scale_by_soap() -> optax.GradientTransformation:
         (leaves, tree), step = jax.tree.flatten(gradient), state[0] + 1
         groups = _groups(leaves)
         stacks = [jnp.stack([leaves[i].reshape(s) for i in own]) for s, own in groups.items()]
-        moments = [_accumulated(*pair) for pair in zip(state[1], stacks, strict=True)]
+        moments = [_accumulated(*pair, b1, b2) for pair in zip(state[1], stacks, strict=True)]
         # The first gradient is zero behind an output layer that starts at zero.
-        is_due = step % _STEPS_BETWEEN_BASES == 2
+        is_due = (step - 2) % basis_steps == 0
         moments = jax.lax.cond(is_due, lambda: list(map(_in_new_bases, moments)), lambda: moments)
         for k, (own, g) in enumerate(zip(groups.values(), stacks, strict=True)):
-            directions, moments[k] = _direction(moments[k], g, step)
+            directions, moments[k] = _direction(moments[k], g, step, b1, b2)
             for i, direction in zip(own, directions, strict=True):
                 leaves[i] = direction.reshape(leaves[i].shape)
         return jax.tree.unflatten(tree, leaves), (step, moments)
