@@ -10,6 +10,8 @@ from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.defaults import default_recipe
 from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.loop import train
+from scsi_jax.spaces.axes import guess_axes
+from scsi_jax.spaces.space import Space
 
 COV, NOISE = np.array([[2.0, 0.8], [0.8, 1.0]]), 0.8
 CHANNEL = scsi.channels.gaussian_noise(NOISE)
@@ -143,15 +145,21 @@ def test_persistent_nan_stops_training_with_its_likely_cause():
 )
 def test_the_network_follows_from_the_shape(shape, network):
     sample = np.random.default_rng(0).normal(size=(50, *shape)).cumsum(axis=1)
-    assert default_recipe(sample, 50).network.name == network
+    assert default_recipe(space_of(sample), 50).network.name == network
+
+
+def space_of(sample):
+    return Space(sample.shape[1:], guess_axes(sample.shape[1:], sample))
 
 
 def test_a_wide_table_is_not_taken_for_a_signal():
     independent = np.random.default_rng(0).normal(size=(50, 100))
     smooth = independent.cumsum(axis=1)
     for sample in (independent, smooth * np.tile([1e-17, 1e6], 50), smooth + np.tile([0, 1e4], 50)):
-        assert default_recipe(sample, 50).network.name == "mlp"
-    assert default_recipe(smooth, 50, {"network.name": "mlp"}) == default_recipe(independent, 50)
+        assert default_recipe(space_of(sample), 50).network.name == "mlp"
+    assert default_recipe(space_of(smooth), 50, {"network.name": "mlp"}) == default_recipe(
+        space_of(independent), 50
+    )
 
 
 @pytest.mark.brief
@@ -214,8 +222,8 @@ def test_bad_input_names_its_cause(arguments, message):
 
 def test_an_sde_on_a_table_takes_more_steps_and_is_not_shrunk():
     sample = np.random.default_rng(0).normal(size=(50, 2))
-    assert default_recipe(sample, 50).schedule.shrink > 0
-    recipe = default_recipe(sample, 50, {"transport.dynamics": "sde"})
+    assert default_recipe(space_of(sample), 50).schedule.shrink > 0
+    recipe = default_recipe(space_of(sample), 50, {"transport.dynamics": "sde"})
     assert (recipe.transport.steps, recipe.schedule.shrink, recipe.schedule.jitter) == (16, 0, 0)
 
 
@@ -224,7 +232,7 @@ def test_an_sde_on_a_table_takes_more_steps_and_is_not_shrunk():
 )
 def test_a_solver_that_was_asked_for_serves_training_and_restoring(given):
     sample = np.random.default_rng(0).normal(size=(50, 16, 16))
-    assert default_recipe(sample, 50, {}, mask="exact").pool_transport.calls == 2
-    recipe = default_recipe(sample, 50, given, mask="exact").override(given)
+    assert default_recipe(space_of(sample), 50, {}, mask="exact").pool_transport.calls == 2
+    recipe = default_recipe(space_of(sample), 50, given, mask="exact").override(given)
     assert recipe.pool_transport == recipe.transport
     assert not recipe.transport.shortcut

@@ -7,6 +7,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core.batch import Latent, Observation
@@ -37,11 +38,12 @@ def _laplacian(u: Float[Array, "channels *grid"]) -> Float[Array, "channels *gri
         return functools.reduce(jnp.add, (correlate(v, (1, 0, 1), a, "constant") for a in axes))
 
     axes = range(1, u.ndim)
-    with jax.ensure_compile_time_eval():
-        count = neighbours(jnp.ones(u.shape))
-    return neighbours(u) - count * u
+    places = np.indices(u.shape[1:])
+    count = sum(1 * (at > 0) + (at < n - 1) for at, n in zip(places, u.shape[1:], strict=True))
+    return neighbours(u) - np.asarray(count, u.dtype) * u
 
 
+@jax.jit  # so that it is traced once, though a training step calls it five times
 def interpolate(x: Float[Array, "*signal"], mask: Float[Array, "*mask"]) -> Float[Array, "*signal"]:
     """Fill hidden values from kept ones: a weighted mean, refined to make ``‖Δx‖²`` small."""
     if x.ndim < 2:

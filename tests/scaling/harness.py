@@ -77,7 +77,7 @@ class Training:
 
         signal.signal(signal.SIGINT, self.on_ctrl_c)  # a background job inherits SIG_IGN
         with (
-            mock.patch.object(job, "_STEPS_PER_CALL_OF_MLP", 5),
+            mock.patch.object(job, "STEPS_PER_CALL", 5),
             mock.patch.object(loop, "_CALLS_BETWEEN_VOTES", 2),
             mock.patch.object(job.Job, "advance", watched),
             mock.patch.object(network_route, "plan", self._plan),

@@ -1,4 +1,7 @@
-"""The network and the budget that suit data of a given shape and size."""
+"""The default recipes: the network and the training that suit a space and a number of examples.
+
+They were tuned on the manual's problems, and docs/method.md lists them. A model saves those it got.
+"""
 
 import dataclasses
 import math
@@ -7,9 +10,9 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows.flow import grid_of
 from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
     Recipe,
@@ -17,7 +20,7 @@ from scsi_jax.methods.scsi.recipe import (
     TrainRecipe,
     TransportRecipe,
 )
-from scsi_jax.spaces.shapes import Shape, grid_shape, is_table
+from scsi_jax.spaces.space import Space
 
 _SHORT_TRANSPORT = TransportRecipe(steps=4)
 _PLAIN = {"transport.dynamics": "ode", "transport.interpolant": "linear"}
@@ -88,7 +91,7 @@ def _for_image(count: int, mask: Mask) -> Recipe:
     return Recipe(dataclasses.replace(layers, harmonics=4), transport, schedule, train)
 
 
-def _giving_way(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
+def _without_savings(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
     """A solver, a number of steps or the paper's schedule, once asked for, is followed exactly."""
     changes: dict[str, Any] = {"train.min_gain": 0.0 if "train.steps" in given else MIN_GAIN}
     is_plain = all(given.get(key, value) == value for key, value in _PLAIN.items())
@@ -99,45 +102,39 @@ def _giving_way(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
     return recipe.override(changes)
 
 
-def _form(shape: Shape, network: str | None, table: bool) -> str:
+def _form(space: Space, network: str | None) -> str:
     """A ``network`` that the user named decides whether examples are treated as a table."""
-    if len(shape) > 3:
+    if len(space.shape) > 3 or len(space.grid) > 2:
         raise InputError(
-            f"One example has shape {shape}. Give tables (N, d), signals (N, L, C) or images "
+            f"One example has shape {space.shape}. Give tables (N, d), signals (N, L, C) or images "
             "(N, H, W, C), with examples along the first axis and channels along the last."
         )
-    if network == "mlp" if network else table:
+    if network == "mlp" if network else space.is_table:
         return "table"
-    return "signal" if len(grid_shape(shape)) == 1 else "image"
+    return "signal" if len(grid_of(space)) == 1 else "image"
 
 
 def default_recipe(
-    sample: Float[np.ndarray, "n *signal"],
-    count: int,
-    given: Mapping[str, Any] | None = None,
-    mask: Mask = None,
+    space: Space, count: int, given: Mapping[str, Any] | None = None, mask: Mask = None
 ) -> Recipe:
-    """A recipe for ``count`` observations like those in ``sample``, where NaN is unseen.
+    """A recipe for a transport from ``count`` observations.
 
     It suits the ``given`` settings, which the caller then lays over it.
     """
     given = {key: value for key, value in (given or {}).items() if value is not None}
-    shape, network = sample.shape[1:], given.get("network.name")
-    form, is_ode = (
-        _form(shape, network, is_table(sample)),
-        given.get("transport.dynamics", "ode") == "ode",
-    )
+    shape, network = space.shape, given.get("network.name")
+    form, is_ode = _form(space, network), given.get("transport.dynamics", "ode") == "ode"
     if form == "table":
         recipe = _for_table(math.prod(shape), count)
         # A pull narrows an SDE's law by a third, and in a few steps it collapses onto curves.
         sde = Recipe(recipe.network, TransportRecipe(steps=16), ScheduleRecipe(), recipe.train)
         return recipe if is_ode else sde
     if form == "signal":
-        return _giving_way(_for_signal(count), given)
+        return _without_savings(_for_signal(count), given)
     if network in ("compact", "unet"):
-        return _giving_way(_for_unet(count), given)
+        return _without_savings(_for_unet(count), given)
     is_pooled = given.get("schedule.turnover") != 0
-    return _giving_way(_for_image(count, mask if is_ode and is_pooled else None), given)
+    return _without_savings(_for_image(count, mask if is_ode and is_pooled else None), given)
 
 
 def _levels(side: int) -> int:
@@ -145,11 +142,11 @@ def _levels(side: int) -> int:
     return int(np.clip(math.ceil(math.log2(side / 4)), 1, 6))
 
 
-def sampler_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+def sampler_recipe(space: Space, count: int, network: str | None) -> Recipe:
     """A recipe for a generator or a posterior model, which must see a whole example at once."""
-    form, side = _form(shape, network, table), max(grid_shape(shape))
+    form, side = _form(space, network), max(grid_of(space))
     if form == "table":
-        layers = _for_table(math.prod(shape), count).network
+        layers = _for_table(math.prod(space.shape), count).network
         train = _muon(min(max(count, 2_000), 8_000), 512, 4e-3)
     elif form == "signal":
         layers = NetworkRecipe("compact", 32, 1, (1,) * _levels(side // 2), 4, precondition=True)
@@ -170,10 +167,10 @@ def sampler_recipe(shape: Shape, count: int, network: str | None, table: bool) -
     return Recipe(layers, transport, train=train)
 
 
-def generator_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+def generator_recipe(space: Space, count: int, network: str | None) -> Recipe:
     """For images it has prototypes, which leave it only their neighbourhoods to learn."""
-    recipe, side = sampler_recipe(shape, count, network, table), max(grid_shape(shape))
-    if _form(shape, network, table) != "image" or network not in (None, "gated"):
+    recipe, side = sampler_recipe(space, count, network), max(grid_of(space))
+    if _form(space, network) != "image" or network not in (None, "gated"):
         return recipe
     if recipe.network.name == "gated" and side >= 16:
         widths = tuple(1 + level / 2 for level in range(_levels(side // 4)))
@@ -181,13 +178,13 @@ def generator_recipe(shape: Shape, count: int, network: str | None, table: bool)
         recipe = Recipe(
             layers, recipe.transport, train=_muon(min(max(count, 600), 5_000), 32, 5e-3)
         )
-    is_small = math.prod(shape) <= 2**14  # or too few fit into memory to give the clusters' shares
+    is_small = math.prod(space.shape) <= 2**14  # or too few fit into memory to give the shares
     return recipe.override({"network.prototypes": min(128, count // 25) * is_small})
 
 
-def lifted_recipe(shape: Shape, count: int, network: str | None, table: bool) -> Recipe:
+def lifted_recipe(space: Space, count: int, network: str | None) -> Recipe:
     """A sampler's network, trained self-consistently."""
-    recipe = sampler_recipe(shape, count, network, table)
+    recipe = sampler_recipe(space, count, network)
     if recipe.network.name == "mlp":
         train = dataclasses.replace(recipe.train, steps=_for_table(1, count).train.steps)
         return Recipe(recipe.network, TransportRecipe(steps=8), ScheduleRecipe(), train)

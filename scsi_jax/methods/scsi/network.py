@@ -133,6 +133,7 @@ class Network:
             "units": [flow.units, *flow.fact_units],
             "observed_units": flow.observed_units,
             "start": flow.start,
+            "signal_axes": flow.space.axes,
             "shortcut": self.shortcut,
             **{key: getattr(flow, key) for key in _SCALES},
         }
@@ -171,7 +172,11 @@ class Network:
         if kind == LiftedFlow.kind:
             y_units = Units(*map(np.array, header["observed_units"]))
             flow: Flow = LiftedFlow(
-                *fields, lifted_shape=shape, y_units=y_units, guided=header.get("start") != "noise"
+                *fields,
+                lifted_shape=shape,
+                y_units=y_units,
+                guided=header.get("start") != "noise",
+                lifted_axes=header.get("signal_axes"),
             )
         elif prototypes := state.inner("prototypes"):
             flow = dataclasses.replace(

@@ -18,7 +18,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.errors import InputError, require_seed
 from scsi_jax.methods.scsi import defaults
-from scsi_jax.methods.scsi.flows.flow import Flow, measure_flow
+from scsi_jax.methods.scsi.flows.flow import Flow, measure_flow, measure_signal
 from scsi_jax.methods.scsi.flows.generative import (
     UNCORRUPTED,
     GenerativeFlow,
@@ -35,9 +35,11 @@ from scsi_jax.methods.scsi.start.moment_matching import (
 )
 from scsi_jax.observations.latents import require_like_simulated
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.schema import trace_schema
+from scsi_jax.observations.schema import Schema, trace_schema
+from scsi_jax.spaces.axes import guess_axes
 from scsi_jax.spaces.bounds import Bounds
-from scsi_jax.spaces.shapes import Shape, grid_shape, is_small, is_table
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import (
     Units,
     filled,
@@ -63,12 +65,14 @@ class Start(NamedTuple):
         shape: That of the signal, if it may differ from an observation's.
         bounds: Roughly where the signal lies.
         budget: How many simulations may be spent on finding it.
+        axes: Those of a signal whose shape is not an observation's, if they were given.
     """
 
     kind: str = "observed"
     shape: Shape | None = None
     bounds: Bounds | None = None
     budget: int | None = None
+    axes: str | None = None
 
 
 def settings(overrides: Mapping[str, Any] | None, steps: int | None) -> dict[str, Any]:
@@ -79,6 +83,7 @@ def settings(overrides: Mapping[str, Any] | None, steps: int | None) -> dict[str
 
 
 def sample_of(examples: Observations, seed: int, noun: str) -> Batch:
+    """Enough rows to measure units on. ``noun`` is what a message calls one of them."""
     require_seed(seed)
     count = len(examples)
     if count < _FEWEST_EXAMPLES:
@@ -92,6 +97,11 @@ def sample_of(examples: Observations, seed: int, noun: str) -> Batch:
     if np.isnan(sample.y).all():
         raise InputError("Every value of the observations is missing or masked. Check the mask.")
     return sample
+
+
+def space_of(schema: Schema, sample: Batch) -> Space:
+    """That of these rows. Examples that a model made have no axes yet, so they are guessed."""
+    return schema.space if schema.axes else Space(schema.shape, guess_axes(schema.shape, sample.y))
 
 
 def _require_transport(
@@ -137,18 +147,20 @@ def _lifted(
 ) -> LiftedFlow:
     schema, network, y = observations.schema, overrides.get("network.name"), sample.y
     shape, bounds, guided = start.shape or schema.shape, start.bounds, start.kind == "guess"
-    table = is_table(y) if shape == schema.shape else is_small(shape)
-    recipe = defaults.lifted_recipe(shape, len(observations), network, table).override(overrides)
+    space = space_of(schema, sample) if shape == schema.shape else Space(shape, start.axes)
+    recipe = defaults.lifted_recipe(space, len(observations), network).override(overrides)
     _require_transport(recipe, "A lifted model", ("linear",), sde=False)
     some, per_value = sample.rows(slice(4 * _SIMULATED)), recipe.is_per_value(shape)
-    if guided:
+    is_alike = guided and shape == schema.shape
+    if is_alike and not channel.structure.back_project:
+        units = measure_signal(some.y, space, recipe)
+    elif guided:
         units = signal_units(channel, shape, some, per_value, recipe.start.pull)
     else:
         units = _unseen_units(channel, shape, some, recipe, bounds, start.budget)
-    is_alike = guided and shape == schema.shape
     made_up = units.unstandardise(np.random.default_rng(0).normal(size=(8, *shape)))
     probe(channel, filled(y)[:8] if is_alike else made_up, schema.shape, sample.known, bounds)
-    y_units = measure_units(y, recipe.is_per_value(schema.shape))
+    y_units = measure_signal(y, schema.space, recipe)
     has_guess = is_alike or channel.structure.back_project
     return LiftedFlow(
         *(recipe, channel, schema, units, measure_facts(sample, shape)),
@@ -157,6 +169,7 @@ def _lifted(
         lifted_shape=shape,
         y_units=robust_units(y) if not guided and recipe.is_per_value(schema.shape) else y_units,
         guided=guided,
+        lifted_axes=space.axes,
     )
 
 
@@ -188,7 +201,9 @@ def prepare(
         flow: Flow = _lifted(observations, channel, overrides, sample, start)
     else:
         choices = overrides, _kind_of_mask(channel) if schema.masked else None
-        recipe = defaults.default_recipe(sample.y, len(observations), *choices).override(overrides)
+        recipe = defaults.default_recipe(
+            space_of(schema, sample), len(observations), *choices
+        ).override(overrides)
         _require_transport(recipe, "A restorer", ("linear", "square_root"), sde=True)
         probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)
         flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample, start.bounds)
@@ -205,9 +220,9 @@ def prepare(
 
 
 def _sampler_recipe(
-    default: Callable[..., Recipe], x: np.ndarray, count: int, overrides: Mapping[str, Any]
+    default: Callable[..., Recipe], space: Space, count: int, overrides: Mapping[str, Any]
 ) -> Recipe:
-    recipe = default(x.shape[1:], count, overrides.get("network.name"), is_table(x))
+    recipe = default(space, count, overrides.get("network.name"))
     if unused := [key for key in overrides if key.startswith(("schedule.", "start."))]:
         raise InputError(f"{unused[0]} belongs to self-consistent training. Leave it out here.")
     return recipe.override(overrides)
@@ -222,14 +237,15 @@ def prepare_posterior(
 ) -> LiftedFlow:
     """The flow of a posterior sampler that is trained on given signals."""
     sample, shape = sample_of(examples, seed, "example"), examples.schema.shape
-    recipe = _sampler_recipe(defaults.sampler_recipe, sample.y, len(examples), overrides)
+    space = space_of(examples.schema, sample)
+    recipe = _sampler_recipe(defaults.sampler_recipe, space, len(examples), overrides)
     key = jax.random.key(seed)
     _require_transport(recipe, "A posterior sampler", ("linear",), sde=False)
     schema = trace_schema(channel, shape, examples.schema)
     if schema.shape != shape:
         schema = dataclasses.replace(schema, columns=None, units=None)
     probe(channel, sample.y[:8], schema.shape, sample.known, bounds)
-    units = measure_units(sample.y, recipe.is_per_value(shape))
+    units = measure_signal(sample.y, space, recipe)
     require_resolvable(channel, units)
 
     given = standard_batch(units, sample.rows(np.arange(_SIMULATED) % len(sample.y)))
@@ -245,7 +261,8 @@ def prepare_posterior(
         *(recipe, channel, schema, units, facts),
         bounds=bounds,
         lifted_shape=shape,
-        y_units=measure_units(y, recipe.is_per_value(schema.shape)),
+        y_units=measure_signal(y, schema.space, recipe),
+        lifted_axes=space.axes,
     )
     error = float(jit_once(flow.error_of_guess)(key, given.y, given.known))
     raise_if_failed(channel)
@@ -255,15 +272,18 @@ def prepare_posterior(
 def prepare_generator(
     examples: Observations, overrides: Mapping[str, Any], seed: int
 ) -> GenerativeFlow:
+    """The flow of a generator of these examples, which is conditioned on their latents."""
     sample, schema = sample_of(examples, seed, "example"), examples.schema
-    recipe = _sampler_recipe(defaults.generator_recipe, sample.y, len(examples), overrides)
+    recipe = _sampler_recipe(
+        defaults.generator_recipe, space_of(schema, sample), len(examples), overrides
+    )
     _require_transport(recipe, "A generator", ("linear", "edm"), sde=False)
     if recipe.train.flip and sample.told:
         raise InputError("A flip would part examples from their latents. Set train.flip=false.")
     if recipe.train.shift and sample.told:
         raise InputError("A shift would part examples from their latents. Set train.shift=0.")
     recipe = recipe.override({"train.endpoint_share": 0.0})  # nobody reads a generator's mean
-    units = measure_units(sample.y, recipe.is_per_value(schema.shape))
+    units = measure_signal(sample.y, schema.space, recipe)
     flow = GenerativeFlow(recipe, UNCORRUPTED, schema, units, measure_facts(sample, schema.shape))
     if recipe.network.prototypes and not (sample.told or recipe.train.shift or flow.is_table):
         return dataclasses.replace(flow, prototypes=_prototypes(flow, examples, seed))
@@ -279,6 +299,6 @@ def _prototypes(flow: Flow, examples: Observations, seed: int) -> Prototypes:
     count = min(len(examples), max(64, _VALUES_FOR_PROTOTYPES // math.prod(flow.shape)))
     x = flow.units.standardise(examples.take(examples.order(seed, 0, count)).y)
     if flow.recipe.train.flip:
-        x = np.concatenate([x, np.flip(x, len(grid_shape(flow.shape)))])
+        x = np.concatenate([x, np.flip(x, len(flow.grid))])
     network = flow.recipe.network
     return find_prototypes(x, network.prototypes, network.prototype_members, seed)

@@ -16,9 +16,11 @@ from scsi_jax.methods.scsi import preparation
 from scsi_jax.methods.scsi.defaults import default_recipe
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
-from scsi_jax.methods.scsi.training import forecast, job
+from scsi_jax.methods.scsi.training import forecast
+from scsi_jax.methods.scsi.training.augmentation import random_shift
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units
 
 pytestmark = pytest.mark.brief
@@ -70,7 +72,9 @@ def test_shifts_are_all_the_windows_of_the_mirrored_example(shape):
     axes = 1 if shape[0] == 9 else 2
     padded = np.pad(x, [(1, 1)] * axes + [(0, 0)] * (len(shape) - axes), "symmetric")
     windows = np.lib.stride_tricks.sliding_window_view(padded, shape).reshape(-1, *shape)
-    found = jax.jit(job._shift, static_argnums=2)(KEY, np.repeat(x[None], 200, axis=0), 1)
+    found = jax.jit(random_shift, static_argnums=(2, 3))(
+        KEY, np.repeat(x[None], 200, axis=0), axes, 1
+    )
     assert {np.asarray(a).tobytes() for a in found} == {w.tobytes() for w in windows}
 
 
@@ -102,8 +106,8 @@ def test_a_fit_checks_no_more_rows_than_it_can_afford(tiny_budget, monkeypatch):
 )
 def test_filled_pixels_count_less_where_the_seen_ones_show_the_signal(stages, weight):
     channel = scsi.channels.chain(*stages, scsi.channels.random_mask(0.5))
-    mask, sample = preparation._kind_of_mask(channel), np.zeros((4, 8, 8, 1))
-    assert default_recipe(sample, 50, {}, mask).schedule.filled_weight == weight
+    mask = preparation._kind_of_mask(channel)
+    assert default_recipe(Space((8, 8, 1)), 50, {}, mask).schedule.filled_weight == weight
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,8 @@
-"""The network of a recipe, joined to a channel: ``apply(params, x, t, batch)``."""
+"""The velocity field of a flow from the observations: ``apply(params, x, t, batch)``.
+
+A `Flow` joins the recipe's network to a channel. It decides where the interpolant ends (`_embed`),
+what the network is conditioned on (`_condition`), and how its output becomes a drift (`_fields`).
+"""
 
 import dataclasses
 import functools
@@ -29,7 +33,8 @@ from scsi_jax.networks.resampling import Features
 from scsi_jax.networks.unet import UNet
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.bounds import Bounds
-from scsi_jax.spaces.shapes import Shape, grid_shape, with_channel_axis
+from scsi_jax.spaces.shapes import Shape, grid_shape
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import (
     Units,
     is_image_shaped,
@@ -49,6 +54,11 @@ _BRIEF_STEPS, _BRIEF_CUSTOM_STEPS, _BRIEF_ACTIVATIONS = 500, 50, 2**26
 
 Call = Callable[..., Any]
 """``call(name, *inputs)`` runs the network of that name."""
+
+
+def grid_of(space: Space) -> Shape:
+    """The axes along which a network sees neighbours. On a table they go by the shape alone."""
+    return grid_shape(space.shape)[: len(space.grid) or None]
 
 
 def _network(recipe: Recipe, channels: int, gates: int) -> nn.Module:
@@ -100,6 +110,7 @@ class Flow:
         return "observed"
 
     def bounded(self, x: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
+        """Standardised signals, clipped to the bounds."""
         if self.bounds is None:
             return x
         is_double = self.channel.runner.in_units is not None
@@ -111,14 +122,24 @@ class Flow:
         return self.schema.shape
 
     @property
+    def space(self) -> Space:
+        """What one signal is."""
+        return self.schema.space
+
+    @functools.cached_property
+    def grid(self) -> Shape:
+        return grid_of(self.space)
+
+    @property
     def is_table(self) -> bool:
+        """Whether each value has its own units and its own weights."""
         return self.recipe.is_per_value(self.shape)
 
     @property
     def is_brief(self) -> bool:
         """Whether it trains so briefly on a CPU that compiling would be most of the cost."""
         network, train = self.recipe.network, self.recipe.train
-        positions = 1 if network.name == "mlp" else math.prod(grid_shape(self.shape))
+        positions = 1 if network.name == "mlp" else math.prod(self.grid)
         activations = train.steps * train.batch_size * positions * network.width * network.depth
         most_steps = _BRIEF_CUSTOM_STEPS if self.custom else _BRIEF_STEPS
         is_little = train.steps < most_steps and activations < _BRIEF_ACTIVATIONS
@@ -147,6 +168,7 @@ class Flow:
         return Channel(simulate, self._embed)  # type: ignore[arg-type]
 
     def simulate(self, key: PRNGKeyArray, x: Float[Array, "batch *signal"], known: Any) -> Batch:
+        """A standardised batch through `standard_channel`."""
         return draw_batch(key, self.standard_channel.simulate, x, known)  # type: ignore[arg-type]
 
     def lift(self, batch: Batch) -> Batch:
@@ -168,6 +190,7 @@ class Flow:
         return jnp.zeros((1, *self.shape)), self.schema.zeros()
 
     def init(self, key: PRNGKeyArray) -> Params:
+        """Random weights for each of the flow's networks, by its name."""
         x, batch = self.example()
         params: dict[str, Params] = {}
 
@@ -261,14 +284,15 @@ class Flow:
         )
 
     def guess(self, x: Float[Array, "batch *signal"], batch: Batch) -> Features:
+        """A cheap estimate of the signal, to which a preconditioned network gives a correction."""
         if self.channel.guess is None:
             return local_mean(self._on_grid(x))
         return self._on_grid(jax.vmap(self.channel.guess)(x, batch.observation().latent))
 
     def _module(self, name: str) -> nn.Module:
         filters = self._is_gated and self.kind == Flow.kind
-        gates = filter_gates(len(grid_shape(self.shape))) if filters else GATES
-        channels = with_channel_axis(self.shape)[-1]
+        gates = filter_gates(len(self.grid)) if filters else GATES
+        channels = math.prod(self.shape[len(self.grid) :])
         has_colour = filters and self.recipe.network.adaptive and channels > 1
         return _network(self.recipe, channels, gates + GATES * has_colour)
 
@@ -316,7 +340,7 @@ class Flow:
         return severity(batch.drawn[0].reshape(len(batch.y)))
 
     def _on_grid(self, x: Array) -> Features:
-        return x.reshape(len(x), *grid_shape(self.shape), -1)
+        return x.reshape(len(x), *self.grid, -1)
 
     def _condition(self, batch: Batch) -> Condition:
         images, vectors = [], []
@@ -358,6 +382,13 @@ class Flow:
         return b.reshape(x.shape)
 
 
+def measure_signal(sample: Float[np.ndarray, "n *signal"], space: Space, recipe: Recipe) -> Units:
+    """The units of each column for a perceptron, and of each channel for any other network."""
+    if recipe.is_per_value(space.shape):
+        return measure_units(sample, per_value=True)
+    return measure_units(sample.reshape(-1, *space.shape[len(grid_of(space)) :]), per_value=True)
+
+
 def measure_flow(
     key: PRNGKeyArray,
     recipe: Recipe,
@@ -367,7 +398,7 @@ def measure_flow(
     bounds: Bounds | None = None,
 ) -> Flow:
     """Take every scale from a sample of observations, and from corrupting them once more."""
-    units = measure_units(sample.y, recipe.is_per_value(schema.shape))
+    units = measure_signal(sample.y, schema.space, recipe)
     flow = Flow(recipe, channel, schema, units, measure_facts(sample, schema.shape), bounds=bounds)
 
     @jit_once

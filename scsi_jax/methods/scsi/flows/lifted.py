@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi.flows.flow import Call, Flow
 from scsi_jax.networks.spread import Spread
-from scsi_jax.spaces.shapes import Shape, grid_shape, with_channel_axis
+from scsi_jax.spaces.shapes import Shape, with_channel_axis
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units
 
 _RESOLVED_ERROR = 1e-3
@@ -31,12 +32,14 @@ class LiftedFlow(Flow):
         lifted_shape: The shape of one signal.
         y_units: The standardisation of the observations.
         guided: Whether ``y`` is any guide to the signal. If not, it is only told to the network.
+        lifted_axes: Those of one signal, with any channels last. By default they are guessed.
     """
 
     kind: ClassVar[str] = "posterior"
     lifted_shape: Shape
     y_units: Units
     guided: bool = True
+    lifted_axes: str | None = None
 
     @property
     def start(self) -> str:
@@ -45,6 +48,10 @@ class LiftedFlow(Flow):
     @property
     def shape(self) -> Shape:
         return self.lifted_shape
+
+    @property
+    def space(self) -> Space:
+        return Space(self.lifted_shape, self.lifted_axes)
 
     @property
     def observed_units(self) -> Units:
@@ -88,7 +95,7 @@ class LiftedFlow(Flow):
         return x, batch._replace(guess=x)
 
     def _module(self, name: str) -> nn.Module:
-        return Spread(grid_shape(self.shape)) if name == "spread" else super()._module(name)
+        return Spread(self.grid) if name == "spread" else super()._module(name)
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         condition, guess, y = self._condition(batch), self._on_grid(batch.guess), batch.y

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.prober import Prober
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
@@ -31,13 +31,13 @@ def _iterate(
     """The law that the rounds reach from the examples ``x``, and how badly it matches ``y``."""
     rng, count, shape = np.random.default_rng(0), len(x), x.shape[1:]
     y = real.y.reshape(len(real.y), -1)
-    target, known = robust_units(y), real.rows(np.arange(count) % len(y)).known
+    target, prober = robust_units(y), Prober(channel, known=real.known)
     wanted, best = np.nan_to_num(np.arcsinh((y - target.shift) / target.scale)), None
     for i in range(start.rounds):
-        found = simulate_rows(channel, x, i, known, strict=False, retry=False)
-        if found.detected.sum() < count / 4:
+        found = prober(x, seed=i)
+        if found.detected.sum() < count / 4:  # too few for the regression
             break
-        made = Batch(found.y, found.mask).seen.reshape(count, -1)[found.detected]
+        made = found.seen.reshape(count, -1)[found.detected]
         x, own = x.reshape(count, -1)[found.detected], robust_units(made)
         gaps = np.abs(own.shift - target.shift) / target.scale, np.log(own.scale / target.scale)
         units = Units(x.mean(axis=0), x.std(axis=0))

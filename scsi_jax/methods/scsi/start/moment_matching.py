@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.prober import Prober
 from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
@@ -34,19 +34,17 @@ def _mismatch(
 ) -> Callable[[Units], Float[np.ndarray, "2 values"]]:
     """How far the means and the spreads of ``F(shift + scale · z)`` lie from those of ``y``."""
     z, target = _made_up(shape, per_value), measure_units(real.y, per_value=True)
-    known = real.rows(np.arange(len(z)) % len(real.y)).known
+    prober = Prober(channel, known=real.known)
 
     def mismatch(units: Units) -> Float[np.ndarray, "2 values"]:
         x = units.unstandardise(z)
-        made = simulate_rows(channel, bounds.clip(x) if bounds else x, 0, known, False, False)
+        made = prober(bounds.clip(x) if bounds else x, seed=0)
         if made.error and not made.detected.any():
             raise made.error
-        found = measure_units(Batch(made.y, made.mask).seen, per_value=True)
+        found = measure_units(made.seen, per_value=True)
         gaps = (found.shift - target.shift) / target.scale, np.log(found.scale / target.scale)
-        return (
-            np.clip(np.nan_to_num(np.reshape(gaps, (2, -1)), nan=_FAR), -_FAR, _FAR)
-            / real.y[0].size ** 0.5
-        )
+        finite = np.nan_to_num(np.reshape(gaps, (2, -1)), nan=_FAR).clip(-_FAR, _FAR)
+        return finite / real.y[0].size ** 0.5
 
     return mismatch
 
@@ -102,13 +100,11 @@ def match_moments(
 def signal_units(
     channel: Channel, shape: Shape, sample: Batch, per_value: bool, pull: float
 ) -> Units:
-    """Those of the back-projections, or of ``y`` if it has this shape, or else matched moments."""
+    """Those of the back-projections, if the channel has them, and else matched moments."""
     y = sample.y
     if back_project := channel.structure.back_project:
         filled = np.where(np.isnan(y), np.nanmean(y), y).astype(np.float32)
         batch = sample._replace(y=filled).observation()
         x = jit_once(jax.vmap(lambda observation: back_project(observation, shape)))(batch)
         return measure_units(np.asarray(x), per_value)
-    if y.shape[1:] == shape:
-        return measure_units(y, per_value)
     return match_moments(channel, shape, sample, per_value, pull)[0]

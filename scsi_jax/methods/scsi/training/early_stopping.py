@@ -25,19 +25,14 @@ from scsi_jax.store.workdir import ledger
 
 _LOG = logging.getLogger(__name__)
 _LAST_CHECK = 0.8  # of the steps: a later stop would save little
-_ROWS, _ROWS_OF_A_TABLE = (
-    64,
-    1024,
-)  # These bound a check's time. Fewer only make a stop less likely.
+_ROWS, _ROWS_OF_A_TABLE = 64, 1024  # to bound the time: fewer only make a stop less likely
 _ERRORS = 2  # standard errors by which a gain must fall short: a one-sided test at 2.3%
 
 
 def checks(train: TrainRecipe) -> list[int]:
     """The steps at which to check, each where a compiled call of any network ends."""
-    steps, step = set(), float(train.first_check)
-    while (
-        due := STEPS_PER_CALL * max(1, round(step / STEPS_PER_CALL))
-    ) <= _LAST_CHECK * train.steps:
+    steps, step, last = set(), float(train.first_check), _LAST_CHECK * train.steps
+    while (due := STEPS_PER_CALL * max(1, round(step / STEPS_PER_CALL))) <= last:
         steps.add(due)
         step += max(1, step * train.check_growth)
     return sorted(steps)

@@ -13,7 +13,6 @@ from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import Job
-from scsi_jax.spaces.shapes import grid_shape
 from scsi_jax.store.workdir import split_name
 
 # The share of a large matrix product's speed that XLA reaches on these networks.
@@ -63,7 +62,7 @@ def restorable(flow: Flow, params: Params, wanted: int) -> int:
     recipe, weights = flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(params))
     calls = recipe.transport.calls + _CALLS_FOR_A_MEAN
     paid = _REPORT_SHARE * recipe.train.steps * _calls_per_step(recipe, recipe.renewed)
-    most_flops = 2 * weights * math.prod(grid_shape(flow.shape))  # every weight at every position
+    most_flops = 2 * weights * math.prod(flow.grid)  # every weight at every position
     if wanted * calls <= max(paid, _ALLOWANCE / most_flops):
         return wanted
     return min(wanted, int(max(paid, _ALLOWANCE / (flops_per_call(flow) or most_flops)) / calls))

@@ -7,23 +7,20 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from scsi_jax.channels.registry import describe
 from scsi_jax.compiling import jit_once
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
-from scsi_jax.core.algorithm import Augment, generative, self_consistent, supervised
+from scsi_jax.core.algorithm import generative, self_consistent, supervised
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel
-from scsi_jax.core.pool import select
 from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.recipe import TrainRecipe
+from scsi_jax.methods.scsi.training.augmentation import augmentation, with_exchanged_gaps
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
 from scsi_jax.methods.scsi.training.sharding import (
     AXIS,
@@ -34,14 +31,12 @@ from scsi_jax.methods.scsi.training.sharding import (
 )
 from scsi_jax.networks.custom import Signature
 from scsi_jax.observations.observations import Observations
-from scsi_jax.spaces.shapes import grid_shape
-from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
+from scsi_jax.spaces.units import standard_batch
 from scsi_jax.store import hosts
 
 # A step of a perceptron is so short that calling it from Python would double its cost.
 STEPS_PER_CALL = 50
 _ROWS_COMPARED = 16  # between processes, which is enough to tell other data
-_VALUES_FOR_GAPS = 2**18  # of error bars, which the compiled step holds as a constant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +48,9 @@ class Job:
         algorithm: What a step does.
         mesh: The devices.
         data: The observations, or the examples.
-        units: The standardisation of their ``y``.
         rows_per_step: The size of the batch that ``algorithm.step`` takes.
-        initial_rows: The size of the batch that ``algorithm.init`` takes.
         seed: The source of all randomness.
+        initial_rows: The size of the batch that ``algorithm.init`` takes.
         restores: Whether a step restores its batch.
         weights: Those to start from, in place of random ones.
         is_enough: ``is_enough(step, state)`` ends the training before its last step.
@@ -68,10 +62,9 @@ class Job:
     algorithm: Algorithm
     mesh: Mesh
     data: Observations
-    units: Units
     rows_per_step: int
-    initial_rows: int
     seed: int
+    initial_rows: int = 1
     restores: bool = False
     weights: Params = None
     is_enough: Callable[[int, State], bool] = lambda step, state: False
@@ -96,7 +89,9 @@ class Job:
         return STEPS_PER_CALL if self.flow.recipe.network.name == "mlp" else 1
 
     def read(self, rows: Int[np.ndarray, " n"]) -> Batch:
-        return standard_batch(self.units, self.data.take(rows))
+        """These rows of the data, standardised."""
+        units = self.flow.observed_units if self.restores else self.flow.units
+        return standard_batch(units, self.data.take(rows))
 
     def initial_state(self) -> State:
         return jit_once(self._init)(self.weights, self._initial_batch())
@@ -183,77 +178,6 @@ def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = Non
     )
 
 
-def _flip(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
-    mirrored = jnp.flip(x, axis=len(grid_shape(x.shape[1:])))
-    return select(jax.random.bernoulli(key, shape=(len(x),)), mirrored, x)
-
-
-def _shift(
-    key: PRNGKeyArray, x: Float[Array, "batch *signal"], most: int
-) -> Float[Array, "batch *signal"]:
-    """Move each example by up to ``most`` positions along each axis, and mirror its border."""
-    grid = grid_shape(x.shape[1:])
-    others = x.ndim - 1 - len(grid)
-    padded = jnp.pad(x, [(0, 0), *[(most, most)] * len(grid), *[(0, 0)] * others], "symmetric")
-    corners = jax.random.randint(key, (len(x), len(grid)), 0, 2 * most + 1)
-
-    def window(example: Array, corner: Array) -> Array:
-        return jax.lax.dynamic_slice(example, (*corner, *[0] * others), x.shape[1:])
-
-    return jax.vmap(window)(padded, corners)
-
-
-def _move(
-    train: TrainRecipe, key: PRNGKeyArray, x: Float[Array, "batch *signal"]
-) -> Float[Array, "batch *signal"]:
-    x = _flip(key, x) if train.flip else x
-    return _shift(jax.random.fold_in(key, 1), x, train.shift) if train.shift else x
-
-
-def _augmentation(
-    flow: Flow, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
-) -> Augment:
-    """What happens to examples before they are corrupted: swaps for clean ones, moves, bounds."""
-    move = functools.partial(_move, flow.recipe.train)
-    if clean is None:
-        return lambda key, x: flow.bounded(move(key, x))
-    known = flow.units.standardise(clean)
-    fade = flow.recipe.schedule.clean_fade * max(flow.recipe.train.steps, 1)
-    share = jnp.maximum(1 - step / fade, flow.recipe.schedule.clean_share)
-
-    def mix(key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal"]:
-        swap_key, choice_key, move_key = jax.random.split(key, 3)
-        swapped = jax.random.bernoulli(swap_key, share, (len(x),))
-        x = select(swapped, jax.random.choice(choice_key, known, (len(x),)), x)
-        return flow.bounded(move(move_key, x))
-
-    return mix
-
-
-def _with_exchanged_gaps(flow: Flow, observations: Observations) -> Channel:
-    """The channel, which gives each example the gaps of a random row in place of its own.
-
-    Under its own gaps an example would only teach the network what that had filled them with.
-    """
-    channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
-    if not flow.schema.bars_mark_gaps:
-        return channel
-    bars = in_jax_types(observations.spread(count).all().known)
-    if not any(np.isinf(part).any() for part in jax.tree.leaves(bars)):
-        return channel
-
-    def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Any:
-        key, row_key = jax.random.split(key)
-
-        def exchanged(own: Array, others: np.ndarray) -> Array:
-            other = jax.random.choice(row_key, others)
-            return jnp.where(jnp.isinf(own) | jnp.isinf(other), other, own)
-
-        return channel.simulate(key, x, jax.tree.map(exchanged, known, bars))  # type: ignore[call-arg]
-
-    return dataclasses.replace(channel, simulate=simulate)  # type: ignore[arg-type]
-
-
 def self_consistent_job(
     flow: Flow,
     observations: Observations,
@@ -268,28 +192,17 @@ def self_consistent_job(
     renewed, pool_size = flow.recipe.renewed, flow.recipe.pool_size
     mesh = training_mesh(train.batch_size, pool_size)
     draws = train.batch_size // mesh.size if plan.turnover else 0
-    schedule = Schedule(
-        draws,
-        plan.corruptions,
-        plan.mixing,
-        plan.hold_steps,
-        plan.shrink,
-        plan.jitter,
-        plan.keep_spread,
-        plan.reuse,
-        plan.momentum,
-        plan.filled_weight,
-        dropout=plan.dropout,
-    )
+    shared = {field.name for field in dataclasses.fields(Schedule)} & vars(plan).keys()
+    schedule = Schedule(draws, **{name: getattr(plan, name) for name in shared})
     algorithm = self_consistent(
-        _regression(flow, optimizer), _with_exchanged_gaps(flow, observations), schedule
+        _regression(flow, optimizer), with_exchanged_gaps(flow, observations), schedule
     )
 
     def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
         return algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
 
     def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
-        augment = _augmentation(flow, clean, state.step)
+        augment = augmentation(flow, clean, state.step)
         return algorithm.step(key, state, flow.lift(batch), augment=augment)
 
     return Job(
@@ -297,7 +210,6 @@ def self_consistent_job(
         Algorithm(init, step),
         mesh,
         observations,
-        flow.observed_units,
         rows_per_step=renewed + -renewed % mesh.size,
         initial_rows=max(1, pool_size),
         seed=seed,
@@ -309,29 +221,13 @@ def self_consistent_job(
 
 def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
     """Train on given examples, corrupted afresh: a posterior sampler, or a baseline's oracle."""
-    train = flow.recipe.train
-    batch_size = train.batch_size * flow.recipe.schedule.corruptions
-    return Job(
-        flow,
-        supervised(_regression(flow), flow.standard_channel, _augmentation(flow)),
-        training_mesh(batch_size),
-        examples,
-        flow.units,
-        rows_per_step=batch_size,
-        initial_rows=1,
-        seed=seed,
-    )
+    size = flow.recipe.train.batch_size * flow.recipe.schedule.corruptions
+    algorithm = supervised(_regression(flow), flow.standard_channel, augmentation(flow))
+    return Job(flow, algorithm, training_mesh(size), examples, size, seed)
 
 
 def generator_job(flow: Flow, examples: Observations, seed: int) -> Job:
-    batch_size = flow.recipe.train.batch_size
-    return Job(
-        flow,
-        generative(_regression(flow), flow.standard_channel, _augmentation(flow), flow.lift),
-        training_mesh(batch_size),
-        examples,
-        flow.units,
-        rows_per_step=batch_size,
-        initial_rows=1,
-        seed=seed,
-    )
+    """Train a flow from noise to the given examples."""
+    size = flow.recipe.train.batch_size
+    algorithm = generative(_regression(flow), flow.standard_channel, augmentation(flow), flow.lift)
+    return Job(flow, algorithm, training_mesh(size), examples, size, seed)
