@@ -5,14 +5,16 @@ fitted, so this measures the tests alone.
 """
 
 import argparse
+from collections import OrderedDict
 from collections.abc import Callable
 
 import numpy as np
 
 from benchmarks.laws.report import markdown
 from benchmarks.laws.sources import Rows
-from scsi_jax.diagnostics.consistency import compare
-from scsi_jax.diagnostics.law_check import compare_to_law
+from scsi_jax.core.batch import Batch
+from scsi_jax.diagnostics.verdict import judge
+from scsi_jax.observations.schema import Schema
 
 ROWS = 2_000
 
@@ -62,11 +64,13 @@ CASES = {
 }
 
 
-def rejects(test: Callable, real: Draw, made: Draw, seed: int) -> bool:
+def rejects(paired: bool, real: Draw, made: Draw, seed: int) -> bool:
     rng = np.random.default_rng([7, seed])
-    y, facts = real(rng, ROWS)
-    simulated, others = made(rng, ROWS if test is compare else 4 * ROWS)
-    return not test(y, simulated, seed=seed, facts=facts, simulated_facts=others).consistent
+    a, b = (
+        Batch(y, latents=OrderedDict({} if fact is None else {"fact": fact}))
+        for y, fact in (real(rng, ROWS), made(rng, ROWS if paired else 4 * ROWS))
+    )
+    return not judge(a, b, Schema(a.y.shape[1:]), paired=paired, seed=seed).consistent
 
 
 def main() -> None:
@@ -74,10 +78,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=40, help="how many")
     seeds = parser.parse_args().seeds
 
-    def rejected(test: Callable, sides: tuple[Draw, Draw]) -> str:
-        return f"{sum(rejects(test, *sides, seed) for seed in range(seeds))} of {seeds}"
+    def rejected(paired: bool, sides: tuple[Draw, Draw]) -> str:
+        return f"{sum(rejects(paired, *sides, seed) for seed in range(seeds))} of {seeds}"
 
-    rows = [[name, rejected(compare_to_law, c), rejected(compare, c)] for name, c in CASES.items()]
+    rows = [[name, rejected(False, c), rejected(True, c)] for name, c in CASES.items()]
     print(markdown(["Re-simulation", "Unpaired", "Paired"], rows))
 
 

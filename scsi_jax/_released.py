@@ -10,7 +10,7 @@ MOVED = {
     "scsi_jax.baselines.gaussian": "scsi_jax.experiments.baselines.gaussian",
     "scsi_jax.data.clean": "scsi_jax.experiments.data.clean",
     "scsi_jax.evaluation.calibration": "scsi_jax.diagnostics.calibration",
-    "scsi_jax.evaluation.consistency": "scsi_jax.diagnostics.consistency",
+    "scsi_jax.evaluation.consistency": "scsi_jax.diagnostics.verdict",
     "scsi_jax.evaluation.metrics": "scsi_jax.diagnostics.metrics",
     "scsi_jax.evaluation.nearness": "scsi_jax.diagnostics.memorisation",
     "scsi_jax.evaluation.perceptual": "scsi_jax.diagnostics.perceptual",

@@ -1,30 +1,36 @@
-"""The ways in which two tables can differ, each as features of a row and as words.
+"""The ways in which two samples can differ, each as features of an example and as words.
 
 Everything here is computed from the pooled rows, without regard to which of them are real. A test
 that then shuffles the labels stays valid, however the features were chosen.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from scsi_jax.diagnostics.ranks import FEWEST_MARKED, Column, ranked
-from scsi_jax.errors import InputError
+from scsi_jax.diagnostics.summaries import (
+    RESOLUTION,
+    Examples,
+    Points,
+    coarse_values,
+    crowding,
+    typical_distance,
+)
 
 Features = Float[np.ndarray, "feature n"]
-Matrix = Float[np.ndarray, "n column"]
 
-_TAILS = (0.02, 0.004, 0.0008)
-_MOST_FACTS = 32
-_MOST_CORRELATIONS = 200
-_MOST_PAIR_SHAPES = 30
-_MOST_DEPENDENCES = 64
+_TAILS = (0.02, 0.004, 0.0008)  # The shares of the rows that count as a tail.
+# Each contrast costs time and raises the floor, so their numbers are capped.
+_MOST_FACTS, _MOST_CORRELATIONS, _MOST_PAIR_SHAPES, _MOST_DEPENDENCES = 32, 200, 30, 64
 _MOST_AXES = 4  # At each end: the thinnest, and the widest.
-_ANCHORS = 256
-_FREQUENCIES = 64
+_ANCHORS = 256  # The rows from which the others' isolation is measured.
+# Random frequencies for a kernel on coarse values, on textures, on ranks and on a single number.
+_VALUE_FREQUENCIES, _TEXTURE_FREQUENCIES, _FREQUENCIES, _SCALAR_FREQUENCIES = 192, 128, 64, 12
+_CROWDING_WEIGHT = 0.7  # At full weight, widths that are only 10% off fail too often.
 _THINNEST = 0.02  # The width below which an axis is not magnified further.
 
 
@@ -45,41 +51,50 @@ class Words(NamedTuple):
 
 
 class Contrast(NamedTuple):
+    """Features whose means are compared, what a difference means, and how much its score counts."""
+
     features: Features
     words: Words
+    weight: float = 1.0
 
 
-def columns_of(pool: Matrix, names: Sequence[str] | None) -> list[Column]:
-    labels = _names(names, pool.shape[1], "columns")
-    return [ranked(f"column {label}", x) for label, x in zip(labels, pool.T, strict=True)]
+def varying(facts: Iterable[Column]) -> list[Column]:
+    """The first facts that are not constant."""
+    return list(itertools.islice((fact for fact in facts if fact.scores.any()), _MOST_FACTS))
 
 
-def facts_of(pool: Matrix, names: Sequence[str] | None) -> list[Column]:
-    """The first facts that vary."""
-    labels = _names(names, pool.shape[1], "fact_names", "fact ")
-    every = (ranked(label, x) for label, x in zip(labels, pool.T, strict=True))
-    return list(itertools.islice((fact for fact in every if fact.scores.any()), _MOST_FACTS))
+def of_kernels(
+    rng: np.random.Generator, pool: Examples, summaries: Points, pairs: Int[np.ndarray, "2 pair"]
+) -> Iterator[Contrast]:
+    """Maximum mean discrepancies, by random Fourier features of Gaussian kernels.
 
+    The kernels act on the standardised examples' coarse values, on the density around each, and on
+    their ``summaries`` from `textures`. Their widths follow the median heuristic, over ``pairs``.
+    """
 
-def _names(names: Sequence[str] | None, count: int, argument: str, prefix: str = "") -> list[str]:
-    if names is not None and len(names) != count:
-        raise InputError(f"{argument} has {len(names)} names for {count} columns. Give one each.")
-    return [f"{prefix}{i + 1}" for i in range(count)] if names is None else list(map(str, names))
+    def scaled(x: Points) -> Points:
+        return x / typical_distance(*x[pairs])
 
+    def kernel(x: Points, words: str, frequencies: int, weight: float = 1.0) -> Contrast:
+        phases = x.astype(np.float32) @ rng.standard_normal((x.shape[1], frequencies), np.float32)
+        return Contrast(np.hstack([np.cos(phases), np.sin(phases)]).T, Words(words), weight)
 
-def fact_matrices(
-    facts: Any, simulated_facts: Any, n: int, m: int
-) -> tuple[Float[np.ndarray, "n fact"], Float[np.ndarray, "m fact"]]:
-    """Both sides' facts with one row for each example, and no columns if there are none."""
-    if facts is None and simulated_facts is None:
-        return np.empty((n, 0)), np.empty((m, 0))
-    a, b = np.asarray(facts, np.float64), np.asarray(simulated_facts, np.float64)
-    if (a.shape[:1], b.shape[:1]) != ((n,), (m,)) or a.shape[1:] != b.shape[1:]:
-        raise InputError(
-            f"facts has shape {a.shape} and simulated_facts {b.shape}. Give the same facts for "
-            f"each of the {n} observations and of the {m} simulations."
-        )
-    return a.reshape(n, a.size // n), b.reshape(m, b.size // m)
+    joint = scaled(coarse_values(pool))
+    for zoom in (1, 2, 4, 8, 16):
+        yield kernel(zoom * joint, "the values have another joint law", _VALUE_FREQUENCIES)
+    for zoom in (4, 8, 16):
+        density, words = scaled(crowding(zoom * joint)) / 2, "the law is too diffuse or too tight"
+        yield kernel(density, words, _SCALAR_FREQUENCIES, _CROWDING_WEIGHT)
+    if summaries.size:
+        words = "the level, the noise, the sharpness or the share that is seen differs"
+        # Summaries rise and fall together with the content. Whitening brings out their ratios.
+        variances, axes = np.linalg.eigh(np.cov(summaries, rowvar=False))
+        whitened = (summaries - summaries.mean(axis=0)) @ axes
+        joint = scaled(whitened / np.sqrt(np.maximum(variances, 0) + RESOLUTION**2))
+        for zoom in (1, 2):
+            yield kernel(zoom * joint, words, _TEXTURE_FREQUENCIES)
+        for column in summaries.T:
+            yield kernel(1.5 * scaled(column[:, None]), words, _SCALAR_FREQUENCIES)
 
 
 def of_table(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contrast]:

@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from scsi_jax.diagnostics.contrasts import Features, facts_of
+from scsi_jax.diagnostics.contrasts import Features, varying
 from scsi_jax.diagnostics.ranks import Column, ranked
 from scsi_jax.diagnostics.summaries import Examples, textures
 from scsi_jax.spaces.shapes import grid_shape, is_table, with_channel_axis
@@ -122,7 +122,8 @@ def _whitening(features: Features) -> tuple[Float[np.ndarray, "feature axis"], f
 
 def _facts(sides: Sequence[Side]) -> list[Column]:
     given = [side.facts for side in sides if side.facts is not None]
-    return facts_of(np.vstack(given), None) if len(given) == len(sides) else []
+    columns = np.vstack(given).T if len(given) == len(sides) else ()
+    return varying(ranked("", values) for values in columns)
 
 
 def _of_tables(sides: Sequence[Side]) -> Features:

@@ -1,37 +1,203 @@
-"""The verdict of a fit: a two-sample test between real observations and simulated ones."""
+"""The verdict of a fit: a two-sample test of real against simulated observations, in words."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics import checking
-from scsi_jax.diagnostics.checking import about_fact, facts, most_rows
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
-from scsi_jax.diagnostics.law_check import compare_to_law
-from scsi_jax.observations.schema import Schema
+from scsi_jax.diagnostics.two_sample import LEVEL, Sample, most_pairs, two_sample_test
+from scsi_jax.errors import InputError, require_integer
+from scsi_jax.observations.schema import Field, Schema
+from scsi_jax.spaces.shapes import Shape
 
-__all__ = [
-    "FEWEST_PAIRS",
-    "Verdict",
-    "about_fact",
-    "facts",
-    "judge",
-    "most_rows",
-    "noted",
-    "unchecked",
-]
+__all__ = ["Verdict"]
+
+FEWEST_PAIRS = 10  # With fewer, there are too few patterns of signs to reject anything.
+
+_FEW_KEPT = 0.1  # If weights leave less than this share of the rows to test, a note says so,
+_PLENTY = 5000  # unless they leave this many.
+_LARGEST_FACT = 16  # numbers for each row, beyond which a latent is a picture and not a fact
+_BARS = dict.fromkeys(("", "std", "covariance"), "the error bar") | {
+    "minus": "the lower error bar",
+    "plus": "the upper error bar",
+    "limit": "the limit flag",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether re-simulated observations can be told from real ones.
+
+    Attributes:
+        consistent: Whether the score is at or below the floor.
+        score: The largest discrepancy, in standard deviations of its sampling noise.
+        floor: The score that sampling noise alone exceeds at most once in a hundred times.
+        p_value: An upper bound on the chance of such a score if the two laws are equal.
+        finding: What is wrong with the re-simulated observations, in words. Empty if consistent.
+        fact: The latent, known fact or covariate on which that difference depends, if any.
+        advice: The likely cause of a rejection, and the remedy.
+        notes: What else the reader should know, whatever the outcome.
+    """
+
+    consistent: bool
+    score: float
+    floor: float
+    p_value: float
+    finding: str = ""
+    fact: str | None = None
+    advice: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        figures = f"score {self.score:.2f}, floor {self.floor:.2f}, p = {self.p_value:.3f}"
+        if not (self.consistent or self.p_value):  # A test that was made never gives zero.
+            sentences = [self.advice]
+        elif self.consistent:
+            sentences = [
+                f"Consistent ({figures}): no difference was found between real and re-simulated "
+                "observations. This is necessary for a correct restoration, not sufficient."
+            ]
+        else:
+            # A finding may come from another test than the one whose figures these are.
+            figures = f" ({figures})" * (self.p_value <= LEVEL)
+            sentences = [
+                f"Not consistent{figures}: re-simulated observations differ from real ones.",
+                self.finding and f"In the re-simulation, {self.finding}.",
+                self.advice
+                or "Train for longer, or check that the simulator matches the instrument.",
+            ]
+        return " ".join(filter(None, [*sentences, *self.notes]))
+
+
+def noted(verdict: Verdict, *notes: str) -> Verdict:
+    """The verdict with more notes. Empty ones are left out."""
+    return replace(verdict, notes=(*verdict.notes, *filter(None, notes)))
+
+
+def unchecked(cause: Exception) -> Verdict:
+    """The verdict where the test could not be made."""
+    return Verdict(False, 0.0, 0.0, 0.0, advice=f"The check could not be made. {cause}")
+
+
+def most_rows(shape: Shape) -> int:
+    """How many observations of this shape a paired verdict uses."""
+    return most_pairs(math.prod(shape))
 
 
 def judge(real: Batch, simulated: Batch, schema: Schema, *, paired: bool, seed: int) -> Verdict:
-    """Test at level 0.01 whether real and simulated observations share one law."""
-    if paired:
-        return checking.paired(real, simulated, schema, seed)
-    given, names = facts(real, schema)
-    return compare_to_law(
-        real.y,
-        simulated.y,
-        seed=seed,
-        facts=given,
-        simulated_facts=facts(simulated, schema)[0],
-        columns=schema.columns,
-        fact_names=names or None,
-        weights=real.weight,
-        only_known=checking.only_known(real, schema),
+    """Test at level 0.01 whether real and simulated observations share one law.
+
+    A rejection says how they differ. It has advice only if the difference follows a fact of the
+    rows, since other causes depend on the method.
+
+    Args:
+        real: Independent observations, with NaN where not seen. Without pairs, they count by their
+            ``weight``. Pairs count equally, so thin weighted rows before restoring them.
+        simulated: In the same units, and with the same latents, known facts and covariates.
+        schema: Names the columns and the facts.
+        paired: Whether each simulated row was made from the real one beside it. If not, about
+            four times as many simulated rows as real ones are best.
+        seed: Fixes the random features, the resampling, and which rows of a large set are used.
+    """
+    require_integer(0, seed=seed)
+    score, floor, p_value, finding, fact, used = two_sample_test(
+        *_samples(real, simulated, schema, paired), paired=paired, seed=seed, columns=schema.columns
     )
+    advice = _about_fact(fact, real, schema) if fact else ""
+    verdict = Verdict(p_value > LEVEL, score, floor, p_value, finding, fact, advice)
+    if not paired and real.weight is not None and used < min(_FEW_KEPT * len(real.y), _PLENTY):
+        note = f"The weights are so uneven that the check could use only {used:,} of the rows."
+        return noted(verdict, note)
+    return verdict
+
+
+def _samples(real: Batch, simulated: Batch, schema: Schema, paired: bool) -> tuple[Sample, Sample]:
+    a, b = np.asarray(real.y), np.asarray(simulated.y)
+    is_alike = a.shape == b.shape if paired else a.shape[1:] == b.shape[1:]
+    if not is_alike or min(len(a), len(b)) < FEWEST_PAIRS or not a.size:
+        raise InputError(
+            f"The observations have shape {a.shape} and their simulations {b.shape}. The check "
+            f"needs equal shapes, and {FEWEST_PAIRS} examples or more."
+        )
+    if real.latents.keys() != simulated.latents.keys():
+        raise InputError(
+            f"The observations have the latents {list(real.latents)} and their simulations "
+            f"{list(simulated.latents)}. The check needs the same in both."
+        )
+    return Sample(a, _facts(real, schema), real.weight), Sample(b, _facts(simulated, schema))
+
+
+def _about_fact(fact: str, real: Batch, schema: Schema) -> str:
+    """The remedy for a difference that follows a latent or a known fact."""
+    if fact.startswith("covariate"):
+        return ""
+    if fact not in (known := _known(real, schema)):
+        return (
+            f"Check how the simulator draws and uses {fact}. If the law of x depends on it, "
+            "hand it to the simulator as known=, and give it as covariates= too."
+        )
+    covariates = real.covariates.T if schema.covariates else ()
+    if any(np.allclose(known[fact], covariate, atol=0) for covariate in covariates):
+        return f"Check how the simulator uses {fact}."
+    return (
+        f"The law of x seems to depend on {fact}, which was passed only as known=. Pass it "
+        "as covariates= too. If x cannot depend on it, check how the simulator uses it: error "
+        "bars, for one, may be too small or too large."
+    )
+
+
+def about_fact(verdict: Verdict, schema: Schema) -> str:
+    """Nothing: `judge` now gives this advice itself."""
+    return ""
+
+
+def facts(batch: Batch, schema: Schema) -> tuple[Float[np.ndarray, "n fact"] | None, list[str]]:
+    """The small latents, the known facts and the covariates side by side, and their names."""
+    found = _facts(batch, schema)
+    return np.stack(list(found.values()), axis=1, dtype=float) if found else None, list(found)
+
+
+def _facts(batch: Batch, schema: Schema) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for name, values in batch.latents.items():
+        if (size := values[0].size) <= _LARGEST_FACT:
+            found |= zip(_names(name, size), np.reshape(values, (-1, size)).T, strict=True)
+    found |= _known(batch, schema)
+    for j, field in enumerate(schema.covariates):
+        found[f"covariate {field.name}"] = batch.covariates[:, j]
+    return found
+
+
+def _names(name: str, size: int) -> list[str]:
+    """One for each of the numbers that a fact has in a row."""
+    return [name] if size == 1 else [f"column {i + 1} of {name}" for i in range(size)]
+
+
+def _known_names(field: Field, schema: Schema) -> list[str]:
+    """Error bars are called after the values that they belong to, unless they have a name."""
+    size, width = math.prod(field.shape), math.prod(schema.shape)
+    if not schema.error_bars or field.name not in _BARS or width > _LARGEST_FACT:
+        return _names(f"known {field.name}".strip(), size)
+    columns = schema.columns or [f"column {i + 1}" for i in range(width)]
+    if size == width:
+        return [f"{_BARS[field.name]} of {column}" for column in columns]
+    if size == width**2:
+        return [
+            f"the error variance of {a}" if a == b else f"the error covariance of {a} and {b}"
+            for a, b in itertools.product(columns, repeat=2)
+        ]
+    return _names(_BARS[field.name], size)
+
+
+def _known(batch: Batch, schema: Schema) -> dict[str, np.ndarray]:
+    """Each number of the small known facts, by its name."""
+    arrays = schema.known_by_name(batch.known)
+    found: dict[str, np.ndarray] = {}
+    for field in schema.known:
+        if math.prod(field.shape) <= _LARGEST_FACT:
+            columns = np.reshape(arrays[field.name], (len(batch.y), -1)).T
+            found |= dict(zip(_known_names(field, schema), columns, strict=True))
+    return found

@@ -1,15 +1,17 @@
-"""Both tests on tables: their false alarms, their power, and the words of their findings."""
+"""The verdict on tables: its false alarms, its power, and the words of its findings."""
 
 import dataclasses
 import re
+from collections import OrderedDict
 
 import numpy as np
 import pytest
 from scipy.stats import binom
 
-from scsi_jax.diagnostics.consistency import Verdict, compare
-from scsi_jax.diagnostics.law_check import compare_to_law
+from scsi_jax.core.batch import Batch
+from scsi_jax.diagnostics.verdict import Verdict, judge
 from scsi_jax.errors import InputError
+from scsi_jax.observations.schema import Field, Schema
 
 
 def normal(rng, n, correlation=0.0):
@@ -62,12 +64,35 @@ def awkward(rng, n):
     return np.column_stack(columns), trials[:, None]
 
 
-def judge(test, real, made, n, seed=0, **options):
+def batch(y, facts=None, weight=None):
+    known = None if facts is None else np.reshape(facts, (len(y), -1))
+    return Batch(np.asarray(y), known=known, weight=weight)
+
+
+def compare(real, made, paired=False, seed=0):
+    """Known facts are called ``known`` or ``column 2 of known``, and columns a to d."""
+    shape = real.y.shape[1:]
+    schema = Schema(
+        shape,
+        known=() if real.known is None else (Field("", real.known.shape[1:]),),
+        covariates=() if real.covariates is None else (Field("c", ()),),
+        columns=tuple("abcd"[: shape[0]]) if len(shape) == 1 else None,
+    )
+    return judge(real, made, schema, paired=paired, seed=seed)
+
+
+def sides(paired, real, made, n, seed=0):
     rng = np.random.default_rng([2, seed])
-    sides = real(rng, n), made(rng, n if test is compare else 4 * n)
-    (y, facts), (z, others) = (s if isinstance(s, tuple) else (s, None) for s in sides)
-    options |= {"facts": facts, "simulated_facts": others, "columns": "abcd"[: y.shape[1]]}
-    return test(y, z, seed=seed, **options)
+    drawn = real(rng, n), made(rng, n if paired else 4 * n)
+    return [batch(*side) if isinstance(side, tuple) else batch(side) for side in drawn]
+
+
+def trial(paired, real, made, n, seed=0):
+    return compare(*sides(paired, real, made, n, seed), paired, seed)
+
+
+def compare_to_law(y, z, weights=None, seed=0):
+    return compare(batch(y, weight=weights), batch(z), seed=seed)
 
 
 def assert_valid(p_values):
@@ -75,19 +100,19 @@ def assert_valid(p_values):
         assert np.sum(np.array(p_values) <= level) <= binom.ppf(0.999, len(p_values), level)
 
 
-both = pytest.mark.parametrize("test", [compare, compare_to_law])
+both = pytest.mark.parametrize("paired", [True, False])
 
 
 @both
-def test_p_values_are_valid_for_an_awkward_table(test):
-    assert_valid([judge(test, awkward, awkward, 40, seed).p_value for seed in range(40)])
+def test_p_values_are_valid_for_an_awkward_table(paired):
+    assert_valid([trial(paired, awkward, awkward, 40, seed).p_value for seed in range(40)])
 
 
 def test_p_values_stay_uniform_when_rows_are_summed_in_blocks():
     def draw(rng, n):
         return rng.poisson(rng.lognormal(size=(n, 1)))
 
-    p_values = [judge(compare_to_law, draw, draw, 650, seed).p_value for seed in range(40)]
+    p_values = [trial(False, draw, draw, 650, seed).p_value for seed in range(40)]
     assert_valid(p_values)
     assert_valid(1.001 - np.array(p_values))
 
@@ -135,36 +160,46 @@ FAULTS = {
         lambda r, n: r.poisson(30, (n, 1)),
         "a has (too few rows at its lowest value|a lower tail that is too light)",
     ),
-    "known": (error_bars(slope=0.9), error_bars(), "column a is too low where fact 2 is large"),
-    "error bars": (error_bars(power=2), error_bars(power=0.5), "too narrow where fact . is large"),
-    "rate": (successes(0.025), successes(0), "a (is too low where|varies with) fact 1"),
-    "latent": (projections(0.4), projections(-0.4), "column a varies with fact 1"),
+    "known": (
+        error_bars(slope=0.9),
+        error_bars(),
+        "column a is too low where column 2 of known is large",
+    ),
+    "error bars": (
+        error_bars(power=2),
+        error_bars(power=0.5),
+        "too narrow where column . of known is large",
+    ),
+    "rate": (successes(0.025), successes(0), "a (is too low where|varies with) known"),
+    "latent": (projections(0.4), projections(-0.4), "column a varies with known"),
 }
 
 
 @both
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_is_found_and_named(test, fault):
+def test_a_fault_is_found_and_named(paired, fault):
     real, made, words = FAULTS[fault]
-    verdict = judge(test, real, made, 2000)
+    verdict = trial(paired, real, made, 2000)
     assert not verdict.consistent
     assert re.search(words, verdict.finding)
-    assert (verdict.fact is not None) == ("fact" in words)
+    assert (verdict.fact is not None) == ("known" in words)
     assert verdict.finding in str(verdict)
 
 
 @both
-def test_a_law_that_follows_a_known_fact_is_told_to_take_it_as_a_covariate(test):
-    def verdict(only_known):
-        return judge(test, error_bars(slope=2), error_bars(), 500, only_known=only_known)
-
-    assert "fact 2, which was passed only as known=. Pass it as cov" in str(verdict(["fact 2"]))
-    assert "covariates=" not in str(verdict(["fact 1"]))
+def test_the_advice_depends_on_how_the_fact_was_given(paired):
+    batches = sides(paired, error_bars(slope=2), error_bars(), 500)
+    advice = compare(*batches, paired).advice
+    assert "column 2 of known, which was passed only as known=. Pass it as cov" in advice
+    repeated = (b._replace(covariates=b.known[:, 1:]) for b in batches)
+    assert "covariates=" not in str(compare(*repeated, paired))
+    drawn = (Batch(b.y, latents=OrderedDict(dose=b.known[:, 1])) for b in batches)
+    assert compare(*drawn, paired).advice.startswith("Check how the simulator draws and uses dose")
 
 
 @both
-def test_a_table_s_last_digit_is_no_fault(test):
-    assert judge(test, lambda rng, n: normal(rng, n).round(1), normal, 3000).consistent
+def test_a_table_s_last_digit_is_no_fault(paired):
+    assert trial(paired, lambda rng, n: normal(rng, n).round(1), normal, 3000).consistent
 
 
 def test_units_and_precision_do_not_matter():
@@ -180,16 +215,15 @@ def test_a_fault_is_found_beside_rows_with_huge_errors():
     def draw(width):
         return lambda rng, n: rng.normal(size=(n, 1)) * rng.choice([width, 1e6, 1e6], (n, 1))
 
-    assert not judge(compare_to_law, draw(1), draw(2), 3000).consistent
+    assert not trial(False, draw(1), draw(2), 3000).consistent
 
 
 def test_images_whose_noise_ignores_its_latent_are_found():
     rng = np.random.default_rng(0)
     level, other = rng.uniform(0.1, 1, (2, 100))
     y, z = (std[:, None, None] * rng.normal(size=(100, 12, 12)) for std in (level, other))
-    named = {"facts": level, "fact_names": ["noise"]}
-    assert compare(y, z, simulated_facts=other, **named).consistent
-    assert compare(y, z, simulated_facts=level, **named).fact == "noise"
+    assert compare(batch(y, level), batch(z, other), paired=True).consistent
+    assert compare(batch(y, level), batch(z, level), paired=True).fact == "known"
 
 
 @pytest.mark.filterwarnings("error")
@@ -215,16 +249,13 @@ def test_advice_is_for_a_rejection_and_notes_are_for_any_verdict():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("simulated", "message"),
     [
-        ({"simulated": np.zeros((40, 3))}, "the same columns"),
-        ({"observed": np.zeros((5, 2))}, "10 rows or more"),
-        ({"facts": np.zeros(20)}, "Give the same facts"),
-        ({"columns": ["a"]}, "1 names for 2 columns"),
-        ({"weights": np.ones(3)}, "one for each of the 20"),
-        ({"weights": -np.ones(20)}, "zero or more"),
+        (Batch(np.zeros((40, 3))), "equal shapes"),
+        (Batch(np.zeros((5, 2))), "10 examples or more"),
+        (Batch(np.zeros((40, 2)), latents=OrderedDict(dose=np.ones(40))), "the same in both"),
     ],
 )
-def test_unusable_arguments_are_refused(arguments, message):
+def test_unusable_simulations_are_refused(simulated, message):
     with pytest.raises(InputError, match=message):
-        compare_to_law(**{"observed": np.zeros((20, 2)), "simulated": np.ones((40, 2))} | arguments)
+        compare(batch(np.zeros((20, 2))), simulated)

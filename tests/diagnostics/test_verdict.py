@@ -1,3 +1,5 @@
+"""The verdict on examples of any shape, and above all on pairs."""
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -5,8 +7,14 @@ from scipy.spatial.distance import cdist
 from scipy.stats import binom
 from sklearn.datasets import make_moons
 
-from scsi_jax.diagnostics.consistency import Verdict, compare
+from scsi_jax.core.batch import Batch
+from scsi_jax.diagnostics.verdict import Verdict, judge
 from scsi_jax.errors import InputError
+from scsi_jax.observations.schema import Schema
+
+
+def compare(y, z, seed=0, paired=True):
+    return judge(Batch(y), Batch(z), Schema(y.shape[1:]), paired=paired, seed=seed)
 
 
 @pytest.fixture
@@ -16,9 +24,7 @@ def rng():
 
 def verdicts(draw, count):
     for seed in range(count):
-        observed, simulated = draw(np.random.default_rng([1, seed]))
-        mean, std = np.nanmean(observed), np.nanstd(observed)
-        yield compare((observed - mean) / std, (simulated - mean) / std, seed=seed)
+        yield compare(*draw(np.random.default_rng([1, seed])), seed=seed)
 
 
 def rejections(draw, count):
@@ -103,6 +109,14 @@ def test_wrong_noise_is_found_beneath_strong_content(rng, shape):
     x = x / x.std() * rng.uniform(0.3, 2, (60, *[1] * len(shape)))
     assert compare(noisy(rng, x, 0.1), noisy(rng, x, 0.1)).consistent
     assert not compare(noisy(rng, x, 0.1), noisy(rng, x, 0.13)).consistent
+
+
+def test_wrong_noise_is_found_in_independent_images(rng):
+    def draw(count, std):
+        return noisy(rng, rng.normal(size=(count, 12, 12)).cumsum(axis=1).cumsum(axis=2) / 20, std)
+
+    assert compare(draw(60, 0.1), draw(240, 0.1), paired=False).consistent
+    assert "noise" in compare(draw(60, 0.1), draw(240, 0.13), paired=False).finding
 
 
 def test_one_wrong_column_among_many_is_found(rng):
