@@ -82,7 +82,8 @@ def two_sample_test(
         columns: The names of a table's columns, for the finding.
     """
     null = (_SignFlips if paired else _Permutations)(real, simulated, seed)
-    a, b = real.y[null.real_rows], simulated.y[null.simulated_rows]
+    shape = -1, *(real.y.shape[1:] or (1,))
+    a, b = real.y[null.real_rows].reshape(shape), simulated.y[null.simulated_rows].reshape(shape)
     facts = contrasts.varying(
         ranked(name, _pooled(values[null.real_rows], simulated.facts[name][null.simulated_rows]))
         for name, values in real.facts.items()
@@ -207,12 +208,11 @@ def _contrasts(
     names: Sequence[str] | None,
 ) -> Iterator[Contrast]:
     """Kernels take time in the square of the rows, so a table's many unpaired rows go without."""
-    rng, is_unpaired_table = null.rng, isinstance(null, _Permutations) and real.ndim <= 2
+    rng, is_unpaired_table = null.rng, isinstance(null, _Permutations) and real.ndim == 2
     if not is_unpaired_table:
         units = measure_units(real, per_value=is_table(real))
         with np.errstate(over="ignore"):
             pool = np.concatenate([units.standardise(real), units.standardise(simulated)])
-        pool = pool.reshape(len(pool), *(real.shape[1:] or (1,)))
         pool = pool.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
         summaries = textures(pool)
         yield from contrasts.of_kernels(rng, pool, summaries, null.fresh_pairs)

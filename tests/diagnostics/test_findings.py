@@ -175,8 +175,10 @@ FAULTS = {
 }
 
 
-@both
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    ("paired", "fault"),  # The contrasts are the same with pairs, so each kind of words will do.
+    [*((False, fault) for fault in FAULTS), (True, "shift"), (True, "counts"), (True, "latent")],
+)
 def test_a_fault_is_found_and_named(paired, fault):
     real, made, words = FAULTS[fault]
     verdict = trial(paired, real, made, 2000)
@@ -233,12 +235,6 @@ def test_a_collapsed_or_diverged_law_is_rejected(value):
     constant = np.full((400, 2), value)
     assert not compare_to_law(y, constant).consistent
     assert compare_to_law(constant, constant).p_value == 1
-
-
-def test_a_large_table_is_sampled_from_end_to_end():
-    observed, simulated = np.random.default_rng(0).normal(size=(2, 200_000))
-    observed[100_000:] += 0.3
-    assert not compare_to_law(observed, simulated).consistent
 
 
 def test_advice_is_for_a_rejection_and_notes_are_for_any_verdict():

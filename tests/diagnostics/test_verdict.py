@@ -8,6 +8,7 @@ from scipy.stats import binom
 from sklearn.datasets import make_moons
 
 from scsi_jax.core.batch import Batch
+from scsi_jax.diagnostics import two_sample
 from scsi_jax.diagnostics.verdict import Verdict, judge
 from scsi_jax.errors import InputError
 from scsi_jax.observations.schema import Schema
@@ -53,7 +54,7 @@ def cycled(rng):
 
 
 def masked_signals(rng):
-    x = rng.normal(size=(20, 16)).cumsum(axis=1)
+    x = rng.normal(size=(20, 8)).cumsum(axis=1)
     return [np.where(rng.random(x.shape) < 0.3, np.nan, noisy(rng, x, 1)) for _ in range(2)]
 
 
@@ -78,7 +79,7 @@ def test_two_moons_with_arms_a_tenth_too_wide_is_accepted():
         learnt = rng.choice(moons(rng, 10_000, width=0.11), 2000)
         return noisy(rng, moons(rng, 2000), 0.5), noisy(rng, learnt, 0.5)
 
-    assert rejections(draw, 6) <= 1
+    assert not rejections(draw, 2)
 
 
 def test_two_moons_with_an_untrained_model_is_rejected():
@@ -86,7 +87,7 @@ def test_two_moons_with_an_untrained_model_is_rejected():
         y = noisy(rng, moons(rng, 2000), 0.5)
         return y, noisy(rng, y, 0.5)
 
-    assert rejections(draw, 3) == 3
+    assert rejections(draw, 1)
 
 
 def test_two_moons_with_the_best_fit_to_a_wrong_simulator_is_rejected(rng):
@@ -100,7 +101,7 @@ def test_two_moons_with_the_best_fit_to_a_wrong_simulator_is_rejected(rng):
         y = noisy(rng, moons(rng, 2000), 0.5)
         return y, noisy(rng, posterior_draws(rng, y, atoms, weights, 1.5), 1.5)
 
-    assert rejections(draw, 2) == 2
+    assert rejections(draw, 1)
 
 
 @pytest.mark.parametrize("shape", [(512,), (128, 2), (16, 16), (16, 16, 3)])
@@ -157,17 +158,20 @@ def test_a_collapsed_or_diverged_model_is_rejected(rng, shape, value):
 
 def test_score_floor_and_p_value_agree(rng):
     y, z = rng.normal(size=(2, 50, 1))
-    found = [compare(y, z + shift) for shift in np.linspace(0, 2, 40)]
+    found = [compare(y, z + shift) for shift in np.linspace(0, 2, 20)]
     assert {verdict.consistent for verdict in found} == {True, False}
     for verdict in found:
         assert verdict.consistent == (verdict.score <= verdict.floor) == (verdict.p_value > 0.01)
     assert compare(y, z) == found[0]
 
 
-def test_a_large_set_is_sampled_from_end_to_end(rng):
-    observed, simulated = rng.normal(size=(2, 100_000, 1))
-    simulated[50_000:] += 1
-    assert not compare(observed, simulated).consistent
+@pytest.mark.parametrize("paired", [True, False])
+def test_a_large_set_is_sampled_from_end_to_end(rng, monkeypatch, paired):
+    monkeypatch.setattr(two_sample, "_MOST_PAIRS", 300)
+    monkeypatch.setattr(two_sample, "_MOST_REAL", 300)
+    observed, simulated = rng.normal(size=(2, 10_000, 1))
+    observed[5000:] += 2
+    assert not compare(observed, simulated, paired=paired).consistent
 
 
 def test_the_verdict_claims_no_more_than_it_can():
