@@ -15,26 +15,14 @@ from typing import Any, Self
 
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.core.channel import Channel
-from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError, require_non_negative, warn
-from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
-from scsi_jax.methods.scsi.training.job import Job
-from scsi_jax.methods.scsi.training.loop import train_in
-from scsi_jax.networks.custom import Signature
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.atomic import replacing, saving
+from scsi_jax.store.identity import ANOTHER, another_run, as_json, damaged, require_same
 from scsi_jax.store.ledger import LEDGER_FILE
-from scsi_jax.store.workdir import (
-    ANOTHER,
-    CONFIG_FILE,
-    METRICS_FILE,
-    MODEL_FILE,
-    Record,
-    Workdir,
-)
+from scsi_jax.store.workdir import CONFIG_FILE, METRICS_FILE, MODEL_FILE, STEPS, Record, Workdir
 
 _LOG = logging.getLogger(__name__)
-_STEPS = "train.steps"
 _SIMULATIONS = "simulations"
 
 
@@ -51,7 +39,7 @@ def _fingerprint_in(text: str, path: Path) -> Fingerprint:
     try:
         return Fingerprint.from_text(text)
     except Exception as error:  # Base64, ZIP and NumPy each raise their own kinds
-        raise InputError(f"{path / CONFIG_FILE} is damaged. {ANOTHER}.") from error
+        raise damaged(path / CONFIG_FILE) from error
 
 
 def _remove_simulations(path: Path) -> None:
@@ -84,12 +72,13 @@ def _set_aside(path: Path, name: str) -> Path:
 
 
 class Folder:
-    """Call `require_method`, `compare` and `agreed`, then `train` or `begin` inside ``with``.
+    """`fit` calls `require_method`, `compare` and `agree`. Inside ``with``, a method may `begin`.
 
     Attributes:
         path: The folder, if this process has one.
-        resumed: Whether the leader's folder holds an earlier start of this run's network.
-        start: What that run's transport starts from, if it says.
+        resumed: The record of an earlier start of this training, if the leader's folder has one.
+        config_name: That of the config which the run came from, if it did.
+        checkpoint_minutes: The time between checkpoints.
     """
 
     def __init__(self, given: str | os.PathLike[str] | Workdir | None):
@@ -105,8 +94,8 @@ class Folder:
         self._record = Record({}, "")
         self._stack, self._has_begun = contextlib.ExitStack(), False
         self._change, self._keeps_simulations = "", False
-        self.resumed: bool = False
-        self.start: str | None = None
+        self.resumed: Record | None = None
+        self.config_name, self.checkpoint_minutes = self._given.name, self._given.checkpoint_minutes
 
     def __enter__(self) -> Self:
         return self
@@ -117,23 +106,23 @@ class Folder:
             if self.path and self._has_begun and (kind is None or issubclass(kind, InputError)):
                 _remove_simulations(self.path)
 
-    def require_method(self, name: str | None, shortcut: str, has_settings: bool) -> None:
+    def require_method(
+        self, name: str | None, settings: Mapping[str, Any], shortcut: str, has_overrides: bool
+    ) -> None:
         """Refuse a folder that another method began.
 
         Args:
             name: The method that is asked for. ``None`` leaves the choice to `fit`.
+            settings: Its plain settings that are not defaults, which `compare` compares.
             shortcut: The method that such a choice was, if it left no network here.
-            has_settings: Whether a network's settings were given, so that the choice is a network.
+            has_overrides: Whether a network's settings were given, so that it would choose one.
         """
-        self._record = self._record._replace(method=name)
-        if not (earlier := self._earlier) or name == earlier.method:
+        self._record = self._record._replace(method=name, settings=dict(settings))
+        if not (self.path and (earlier := self._earlier)) or name == earlier.method:
             return
-        held = earlier.method or ("scsi" if earlier.recipe else shortcut)
-        if held != (name or ("scsi" if has_settings else None)):
-            raise InputError(
-                f'{self.path} holds a run of the method "{held}", not "{name or "auto"}". '
-                f"{ANOTHER}, or the same method to resume it."
-            )
+        held = earlier.method or ("scsi" if earlier.is_trained else shortcut)
+        if held != (name or ("scsi" if has_overrides else None)):
+            raise another_run(self.path, f'one of the method "{held}", not "{name or "auto"}"')
 
     def compare(
         self,
@@ -150,74 +139,50 @@ class Folder:
         config = {"seed": call["seed"], **(earlier.config if earlier else {}), **given.config}
         typed = sorted(given.typed if given.name else overrides)
         data, text = given.fingerprint or fingerprint(), simulator.to_text() if simulator else None
-        method = self._record.method
-        self._record = Record(config, data, given.name, typed, call, simulator=text, method=method)
+        self._record = self._record._replace(
+            config=config, fingerprint=data, name=given.name, typed=typed, call=call, simulator=text
+        )
         if earlier:
-            self._require_same_run(path, earlier, call, overrides)
+            self._require_same_run(path, earlier, overrides)
         last = earlier or ((path / CONFIG_FILE).is_file() and workdir.read_record(path))
         if last and last.simulator and simulator:
             is_same = last.fingerprint == data
-            is_same &= _unnamed(last.call) == _unnamed(workdir.as_json(call))
+            is_same &= _unnamed(last.call) == _unnamed(as_json(call))
             # A mixture leaves out failed simulations, and a network's training stops at the first.
             if earlier or is_same:
                 known = _fingerprint_in(last.simulator, path)
-                self._change = known.difference(channel, simulator, failures=not last.recipe)
+                self._change = known.difference(channel, simulator, failures=not last.is_trained)
             self._keeps_simulations = is_same and not self._change
         if self._change:
             self._earlier = None
-        elif earlier and _STEPS in overrides:
-            workdir.require_no_later_checkpoint(path, overrides[_STEPS])
+        elif earlier and STEPS in overrides:
+            workdir.require_no_later_checkpoint(path, overrides[STEPS])
         if not self.finished(overrides):
             workdir.ledger(path).require_free(path / METRICS_FILE)
 
-    def _require_same_run(
-        self, path: Path, earlier: Record, call: dict[str, Any], overrides: Mapping[str, Any]
-    ) -> None:
-        if not self._given.name:
-            if earlier.name != "":
-                raise InputError(f"scsi train began {path}. Resume it with that. Or: {ANOTHER}.")
+    def _require_same_run(self, path: Path, earlier: Record, overrides: Mapping[str, Any]) -> None:
+        new, old_call, call = self._record, earlier.call or {}, self._record.call or {}
+        earlier.require_same_caller(path, self._given.name)
+        if not self._given.name:  # Whoever gives a config has compared its keys.
             # Only a run without a fingerprint has to go by the simulator's name.
-            workdir.require_same(
-                path, earlier.call or {}, _unnamed(call) if earlier.simulator else call
-            )
+            require_same(path, old_call, _unnamed(call) if earlier.simulator else call)
             asked = dict.fromkeys(earlier.typed or ()) | dict(overrides)
-            asked.pop(_STEPS, None)
-            workdir.require_same(path, earlier.config, asked)
-        if earlier.call and _blurs(earlier.call) != _blurs(workdir.as_json(call)):
-            raise InputError(f"{path} holds a run with another blur. {ANOTHER}.")
-        if earlier.fingerprint != self._record.fingerprint:
-            raise InputError(f"{path} holds a run on other data. {ANOTHER}.")
+            require_same(path, earlier.config, {k: v for k, v in asked.items() if k != STEPS})
+        settings = earlier.settings or {}
+        require_same(path, settings, dict.fromkeys(settings) | (new.settings or {}))
+        if old_call:
+            require_same(path, {"blur": _blurs(old_call)}, {"blur": _blurs(call)})
+        require_same(path, {"fingerprint": earlier.fingerprint}, {"fingerprint": new.fingerprint})
 
-    def _require_same_code(self, job: Job) -> None:
-        """Refuse to resume with another network or optimiser."""
-        if not (self._earlier and self._earlier.recipe):
-            return
-        for part in ("network", "optimizer"):
-            old, new = (self._earlier.custom or {}).get(part), job.custom.get(part)
-            if old and new:
-                found = Signature(*old).difference(new)
-            else:
-                found = "it was your own" if old else "it was built in" if new else ""
-            if found:
-                raise InputError(
-                    f"{self.path} was begun with another {part}: {found}. {ANOTHER}, or the same "
-                    f"{part} to resume it."
-                )
-
-    def agreed(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
-        """The overrides, with the rest of an earlier start's settings, on any hardware."""
-        earlier = self._earlier
-        own = None
-        if earlier and earlier.recipe:
-            own = {**earlier.recipe, **overrides}, earlier.start, earlier.reason
-        if not (leaders := hosts.exchange(own)[0]):
-            return dict(overrides)
-        self.resumed, self.start = True, leaders[1]
-        self._record = self._record._replace(reason=leaders[2])
-        return leaders[0]
+    def agree(self) -> None:
+        """Tell every process which training the leader's folder holds, if it holds one."""
+        own = self._earlier if self._earlier and self._earlier.is_trained else None
+        if leaders := hosts.exchange(own and own._replace(simulator=None))[0]:
+            self.resumed = Record(*leaders)
+            self._record = self._record._replace(reason=self.resumed.reason)
 
     def first_reason(self, reason: str) -> str:
-        """Record why a network is trained. A resumed run keeps the reason of its first start."""
+        """Record why the method was chosen. A resumed run keeps the reason of its first start."""
         if not self.resumed:
             self._record = self._record._replace(reason=reason)
         return self._record.reason
@@ -233,7 +198,7 @@ class Folder:
 
         The metrics are written last. Without them, the model is fitted again.
         """
-        is_done = self._earlier and not self._earlier.recipe and _STEPS not in overrides
+        is_done = self._earlier and not self._earlier.is_trained and STEPS not in overrides
         is_done = is_done and self.path and (self.path / METRICS_FILE).is_file()
         return self.path if is_done and not hosts.several() else None
 
@@ -242,14 +207,18 @@ class Folder:
         path = self.begin()
         return path / _SIMULATIONS if path and not (path / _SIMULATIONS).is_file() else None
 
-    def begin(self, job: Job | None = None) -> Path | None:
-        """Take the folder, and record the run in it."""
+    def begin(self, training: Mapping[str, Any] | None = None, **fields: Any) -> Path | None:
+        """Take the folder, and record the run in it. Later calls only return its path.
+
+        Args:
+            training: For a run that takes steps, all its settings by their dotted keys.
+            fields: Others of its `Record`.
+        """
         if self.path and not self._has_begun:
             self._stack.enter_context(workdir.locked(self.path))
             if workdir.earlier_record(self.path) != self._found:
                 raise InputError(f"Another run has just begun in {self.path}. {ANOTHER}.")
-            record, ledger = self._record, workdir.ledger(self.path)
-            ledger.begin()
+            workdir.ledger(self.path).begin()
             if not self._keeps_simulations:
                 _remove_simulations(self.path)
             if self._found and not self._earlier:
@@ -258,32 +227,12 @@ class Folder:
                     f"The simulator has changed since {self.path} was begun: {self._change}. So "
                     f"the fit starts afresh. The earlier run is kept in {kept}."
                 )
-            elif job and self._earlier and not self._earlier.recipe:
+            elif training and self._earlier and not self._earlier.is_trained:
                 kept = _set_aside(self.path, "mixture")
                 _LOG.info("A network is trained. The earlier model is kept in %s.", kept)
-            if job:
-                workdir.require_no_later_checkpoint(self.path, job.steps)
-                config = record.config | job.flow.recipe.flatten()
-                record = record._replace(
-                    config=config, start=job.flow.start, custom=dict(job.custom)
-                )
-            content = {"format_version": workdir.FORMAT_VERSION, **record._asdict()}
-            workdir.write_json(self.path / CONFIG_FILE, workdir.sealed(content))
+            if training:
+                workdir.require_no_later_checkpoint(self.path, training[STEPS])
+            record = self._record._replace(config=self._record.config | dict(training or {}))
+            workdir.describe_run(self.path / CONFIG_FILE, record._asdict() | fields)
             self._has_begun = True
         return self.path
-
-    def train(self, job: Job, write: Callable[[Path, Params], None], progress: bool) -> Params:
-        """Run or resume a job. ``write`` leaves a model with these weights in the folder."""
-        with hosts.together():
-            self._require_same_code(job)
-            if hosts.leads():
-                warn_of_cpu(job, self._given.name)
-            if self.begin(job):
-                _LOG.info(
-                    "Training the %s network on %s observations%s, in %s.",
-                    job.flow.custom.name if job.flow.custom else job.flow.recipe.network.name,
-                    f"{len(job.data):,}",
-                    f" and {job.mesh.size} devices" if job.mesh.size > 1 else "",
-                    self.path,
-                )
-        return train_in(self.path, job, write, self._given.checkpoint_minutes, progress)

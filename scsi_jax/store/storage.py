@@ -16,7 +16,8 @@ import numpy as np
 from scsi_jax.errors import InputError, UnwritableError
 from scsi_jax.observations.schema import Schema
 from scsi_jax.store.atomic import read_arrays, replacing
-from scsi_jax.store.workdir import CONFIG_FILE, FORMAT_VERSION, MODEL_FILE, require_readable
+from scsi_jax.store.identity import FORMAT_VERSION, require_readable
+from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE
 
 
 class Archive(NamedTuple):

@@ -4,25 +4,31 @@ import contextlib
 import dataclasses
 import json
 import os
-import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
+import numpy as np
 
 from scsi_jax.errors import DiskFullError, InputError
-from scsi_jax.methods.scsi.recipe import Recipe
-from scsi_jax.store.atomic import replacing, saving
+from scsi_jax.store.atomic import read_arrays, replacing, saving
+from scsi_jax.store.identity import (
+    ANOTHER,
+    FORMAT_VERSION,
+    as_json,
+    damaged,
+    read_earlier,
+    read_sealed,
+    sealed,
+)
 from scsi_jax.store.ledger import Ledger
 
-FORMAT_VERSION = 3
 MODEL_FILE, CONFIG_FILE, METRICS_FILE = "model.npz", "config.json", "metrics.json"
 CHECKPOINT_ENTRIES = "default", "_CHECKPOINT_METADATA", "commit_success.txt"
-ANOTHER = "Give another --workdir (workdir= in Python)"
+STEPS = "train.steps"  # The one setting that a resumed run may raise.
 
 _OUTPUTS = (MODEL_FILE, "checkpoints", METRICS_FILE, "logs", "pictures")
-_CHECKSUM = "checksum"
 # What releases that kept no ledger wrote into a folder, by the file that marks its kind.
 _PICTURES = "restored", "check", "law", "calibration", "generated", "nearest"
 _REPORT = (METRICS_FILE, *(f"pictures/{name}.png" for name in _PICTURES))
@@ -79,7 +85,8 @@ class Record(NamedTuple):
         simulator: The `Fingerprint` of the user's code, as text.
         method: The name of the method, if one was asked for.
         custom: The `Signature` of the user's ``network`` and ``optimizer``, if any.
-        reason: Why a network was chosen.
+        reason: Why the method was chosen.
+        settings: Those of the method that were not left to their defaults.
     """
 
     config: dict[str, Any]
@@ -92,35 +99,24 @@ class Record(NamedTuple):
     method: str | None = None
     custom: dict[str, Any] | None = None
     reason: str = ""
+    settings: dict[str, Any] | None = None
 
     @property
-    def recipe(self) -> dict[str, Any]:
-        """The network's settings. A model of another kind has none.
+    def is_trained(self) -> bool:
+        """Whether the run takes steps, and so goes on from checkpoints."""
+        return self.config.get(STEPS) is not None
 
-        A key that is younger than the run has its field's default, which is what the run did.
-        """
-        defaults = Recipe().flatten()
-        values = {key: self.config[key] for key in defaults if self.config.get(key) is not None}
-        return values and {k: v for k, v in defaults.items() if k not in self.config} | values
+    def require_same_caller(self, folder: Path, config_name: str) -> None:
+        """Refuse `fit` for a run that the command line began, and the reverse."""
+        if (self.name == "") != (config_name == ""):
+            caller = "scsi.fit" if self.name == "" else "scsi train"
+            raise InputError(f"{caller} began {folder}. Resume it with that. Or: {ANOTHER}.")
 
 
 def split_name(name: str) -> tuple[str, str]:
     """``configs/a.py:small`` as the file and the size. A drive's colon is left alone."""
     file, colon, size = name.rpartition(":")
     return (file, size) if colon and (size.isalnum() or not size) else (name, "")
-
-
-def require_readable(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade scsi-jax."
-        )
-
-
-def as_json(value: Any) -> Any:
-    """What a value is once it has been saved and read again."""
-    return json.loads(json.dumps(value, default=lambda values: values.tolist()))
 
 
 def ledger(folder: Path) -> Ledger:
@@ -141,46 +137,53 @@ def write_metrics(folder: Path, figures: Mapping[str, Any]) -> None:
 def read_metrics(folder: Path) -> dict[str, Any]:
     """Those that `write_metrics` left there, if any."""
     ledger(folder).require_free(file := folder / METRICS_FILE)
+    return read_sealed(file, remedy="Delete it, and run this again") if file.is_file() else {}
+
+
+def describe_run(file: Path, content: Mapping[str, Any]) -> None:
+    """Write the file that says which run its folder holds, once the folder is `locked`."""
+    ledger(file.parent).begin()
+    write_json(file, sealed({"format_version": FORMAT_VERSION, **content}))
+
+
+def remembered(file: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """What ``compute`` gave the first time: plain values in ``.json``, or arrays in ``.npz``."""
+    remedy = f"Delete {file.parent} to make it again"
+    if file.suffix == ".json":
+        if not file.is_file():
+            write_json(file, sealed(compute()))
+        return read_sealed(file, remedy=remedy)
+    if not file.is_file():
+        arrays = compute()
+        with replacing(file) as draft:
+            np.savez(draft, **arrays)
     try:
-        return dict(json.loads(file.read_bytes())) if file.is_file() else {}
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{file} is damaged. Delete it, and run this again.") from error
+        return read_arrays(file)
+    except ValueError as error:
+        raise damaged(file, remedy) from error
 
 
-def sealed(content: Mapping[str, Any]) -> dict[str, Any]:
-    """With a checksum, for settings and figures that are read back."""
-    plain = {key: value for key, value in as_json(content).items() if key != _CHECKSUM}
-    return plain | {_CHECKSUM: zlib.crc32(json.dumps(plain).encode())}
-
-
-def unsealed(content: dict[str, Any], file: Path) -> dict[str, Any]:
-    """The inverse of `sealed`. Earlier releases wrote no checksum."""
-    if _CHECKSUM in content and content[_CHECKSUM] != sealed(content)[_CHECKSUM]:
-        raise InputError(
-            f"{file} is damaged, or was edited. Copy it again. If you meant to edit it, remove "
-            f'its key "{_CHECKSUM}" too.'
-        )
-    return {key: value for key, value in content.items() if key != _CHECKSUM}
+def _record_in(folder: Path, in_the_way: Collection[str] = ()) -> Record | None:
+    file, paths = folder / CONFIG_FILE, (folder / name for name in in_the_way)
+    if not (content := read_earlier(file, "format_version", "config", in_the_way=paths)):
+        return None
+    try:
+        record = Record(**{key: content[key] for key in Record._fields if key in content})
+        config = dict(record.config)
+        if content["format_version"] == 1:  # it lacks two keys, and trained as if both were off
+            config["schedule.keep_spread"] = False
+            if config["channel.name"] == "motion_blur":
+                config["channel.deconvolve"] = False
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(file) from error
+    return record._replace(config=config)
 
 
 def read_record(folder: Path) -> Record:
-    file = folder / CONFIG_FILE
-    if not file.is_file():
+    """That of a folder which must be a work directory."""
+    if not (folder.is_dir() and (record := _record_in(folder))):
         raise InputError(f"{folder} is not a work directory. Give the --workdir of scsi train.")
-    try:
-        content = json.loads(file.read_bytes())
-        require_readable(content["format_version"], file)
-        content = unsealed(content, file)
-        record = Record(**{key: content[key] for key in Record._fields if key in content})
-        if content["format_version"] == 1:  # it lacks two keys, and trained as if both were off
-            record.config["schedule.keep_spread"] = False
-            if record.config["channel.name"] == "motion_blur":
-                record.config["channel.deconvolve"] = False
-        return record._replace(config=dict(record.config))
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{file} is damaged or was not written by scsi-jax. {ANOTHER}.") from error
+    return record
 
 
 def checkpoints(folder: Path) -> list[int]:
@@ -207,14 +210,10 @@ def require_no_later_checkpoint(folder: Path, steps: int) -> None:
 
 def earlier_record(folder: Path) -> Record | None:
     """That of the run in ``folder``, if there is one and it has anything to lose."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder. {ANOTHER}.")
-    if not (folder / CONFIG_FILE).exists():
-        if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
-            raise InputError(f"{folder} already holds {taken[0]}. {ANOTHER}.")
+    if not (record := _record_in(folder, _OUTPUTS)):
         return None
-    record, has_model = read_record(folder), (folder / MODEL_FILE).exists()
-    if last_checkpoint(folder) is not None or (has_model and not record.recipe):
+    has_model = (folder / MODEL_FILE).exists()
+    if last_checkpoint(folder) is not None or (has_model and not record.is_trained):
         return record
     if has_model:
         raise InputError(
@@ -222,19 +221,6 @@ def earlier_record(folder: Path) -> Record | None:
             f"replace it. {ANOTHER}."
         )
     return None
-
-
-def require_same(folder: Path, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
-    """Refuse to resume with any of the ``new`` values changed. ``None`` was left out."""
-    for key, value in as_json(new).items():
-        if value != as_json(old.get(key)):
-            found, wanted = (
-                "left to the default" if v is None else repr(v) for v in (old.get(key), value)
-            )
-            raise InputError(
-                f"{folder} holds another run: its {key} is {found}, not {wanted}. "
-                f"{ANOTHER}, or the same settings to resume it."
-            )
 
 
 @contextlib.contextmanager
