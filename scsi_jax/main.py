@@ -71,6 +71,7 @@ _FACTS = {
     "covariates": "what the law depends on",
 }
 _OVERRIDE = "--config."
+_CONFIGURED = "train", "evaluate", "generate", "posterior", "choose", "paper"  # These take it.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -116,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
         verb.add_argument(
             "--config", default="", metavar="NAME[:SIZE]", help="the sampler's config"
         )
-    for verb in (train, evaluate, generate, posterior, paper):
+    for verb in (verbs.choices[name] for name in _CONFIGURED):
         verb.add_argument(f"{_OVERRIDE}KEY", metavar="VALUE", help="override a key of the config")
 
     for verb in (restore, posterior):
@@ -171,7 +172,6 @@ def _parser() -> argparse.ArgumentParser:
         "--level", type=float, default=0.9, help="the chance to hold the truth (default: 0.9)"
     )
     choose.add_argument("--config", required=True, metavar="NAME[:SIZE]", help="as for scsi train")
-    choose.add_argument(f"{_OVERRIDE}KEY", metavar="VALUE", help="override a key of the config")
     choose.add_argument("--workdir", required=True, help="where the runs and the choice are kept")
     choose.add_argument(
         "--key", required=True, help="such as channel.noise, or simulator.NAME for your own keyword"
@@ -232,6 +232,8 @@ def _run(words: Sequence[str], cache: bool) -> None:
     ):
         others.insert(0, "train")
     args = _parser().parse_args(others or ["--help"])
+    if overrides and args.verb not in _CONFIGURED:
+        raise InputError(f"{args.verb} takes no --config overrides. See scsi {args.verb} --help.")
     if cache:
         importlib.import_module("scsi_jax.cache").keep_compilations()
     args.options = {k: v for k in _READ_OPTIONS if (v := getattr(args, k, None)) is not None}

@@ -8,8 +8,6 @@ from scsi_jax.runs import Run
 
 
 def run(args: Namespace, overrides: Mapping[str, str]) -> None:
-    if overrides:
-        raise scsi.InputError("density takes no --config overrides. See scsi density --help.")
     opened = Run(args.workdir)
     table = opened.density(args.input, args.covariates, args.options)
     opened.check_output(args.output, table.shape)

@@ -9,8 +9,6 @@ from scsi_jax.runs import Run
 
 
 def run(args: Namespace, overrides: Mapping[str, str]) -> None:
-    if overrides:
-        raise scsi.InputError("restore takes no --config overrides. See scsi restore --help.")
     opened = Run(args.workdir)
     given = opened.read(args.input, args.facts, args.options)
     shape = opened.result_shape(given)

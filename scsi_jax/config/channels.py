@@ -1,6 +1,5 @@
 """The channel that a config describes: a blur, a corruption, noise, limits and missing values."""
 
-import dataclasses
 import importlib
 import inspect
 import logging
@@ -16,7 +15,7 @@ from ml_collections import ConfigDict
 from scsi_jax import channels, io
 from scsi_jax.channels.registry import FACTORIES, describe
 from scsi_jax.channels.simulators.loading import load_simulator
-from scsi_jax.config.schema import CHANNEL_ARGUMENTS
+from scsi_jax.config.schema import CHANNEL_ARGUMENTS, read_options
 from scsi_jax.errors import (
     InputError,
     require_between,
@@ -32,10 +31,10 @@ from scsi_jax.spaces.sizes import for_fitting
 _LOG = logging.getLogger(__name__)
 
 
-def _read_observed(data: ConfigDict) -> io.Table:
-    options = {field.name: data[field.name] for field in dataclasses.fields(io.ReadOptions)}
-    with warnings.catch_warnings(action="ignore"):  # fit gives them
-        return io.read(data.observations, **options)
+def read_quietly(path: str, **options: Any) -> io.Table:
+    """`io.read` without its warnings, which `fit` or the model gives when it takes the table."""
+    with warnings.catch_warnings(action="ignore"):
+        return io.read(path, **options)
 
 
 def _camera(given: dict[str, Any], data: ConfigDict) -> dict[str, Any]:
@@ -47,7 +46,8 @@ def _camera(given: dict[str, Any], data: ConfigDict) -> dict[str, Any]:
             "A camera is measured in your frames. Give them as --config.data.observations=FILE, or "
             "set channel.gain, channel.read_std and channel.offset."
         )
-    found = channels.estimate_camera_noise(for_fitting(_read_observed(data), True))
+    frames = read_quietly(data.observations, **read_options(data))
+    found = channels.estimate_camera_noise(for_fitting(frames, True))
     arguments = describe(found)[0]["arguments"] | given
     _LOG.info("From the frames: %s.", channels.camera_noise(**arguments))
     return arguments
@@ -116,7 +116,7 @@ def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
     """Columns that the observations also have are put in their order and their units."""
     if not data.observations:
         return channels.from_pairs(*_pairs(config, ()))
-    observed = _read_observed(data)
+    observed = read_quietly(data.observations, **read_options(data))
     facts = [name for role in ("covariates", "weights") for name in words(data[role])]
     names = [name for name in observed.columns or () if name not in facts]
     tables = _pairs(config, names)

@@ -115,3 +115,8 @@ def flatten(config: ConfigDict) -> dict[str, Any]:
 def recipe_overrides(config: ConfigDict) -> dict[str, Any]:
     flat = flatten(config)
     return {key: flat[key] for key in Recipe().flatten() if flat[key] is not None}
+
+
+def read_options(data: ConfigDict) -> dict[str, Any]:
+    """The keywords of `io.read` among the keys of the group ``data``."""
+    return {field.name: data[field.name] for field in dataclasses.fields(ReadOptions)}

@@ -1,13 +1,13 @@
 """The two figures of the Gaussian case study, from its closed forms."""
 
-from pathlib import Path
-
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from scsi_jax.errors import require_integer
 from scsi_jax.experiments.baselines import gaussian
+
+PICTURES = "convergence", "contraction"
 
 # Name: (label, colour, ε, the power of k that the paper draws beside it).
 _SCHEMES = {"ode": ("ODE (ε = 0)", "#D55E00", 0.0, -2), "em": ("EM (ε = 1)", "#009E73", 1.0, -1)}
@@ -16,27 +16,27 @@ _ROUNDING = 1e-24  # Below this a squared error is rounding, and says nothing of
 
 
 def run(
-    folder: Path, *, dimension: int = 64, iterations: int = 1000, pairs: int = 200, seed: int = 0
-) -> dict[str, float]:
-    """Save ``convergence.png`` and ``contraction.png`` in a folder.
+    picture: str, *, dimension: int = 64, iterations: int = 1000, pairs: int = 200, seed: int = 0
+) -> tuple[Figure, dict[str, float]]:
+    """Draw the ``"convergence"`` of the outer iteration, or the ``"contraction"`` of one step.
 
     Covariances are Wishart matrices with as many degrees of freedom as dimensions. The SNR is
     their mean eigenvalue: 1 for the convergence, and 0.1, 1 and 10 for the contraction.
 
     Returns:
-        ``slope_ode`` and ``slope_em``, the log-log slopes of ``‖Σ − Σ_k‖²`` over the last nine
-        tenths of the iterations. For each SNR, such as ``low``, ``contracting_low_snr`` is the
-        share of pairs with ``R < 1``, and ``median_ratio_low_snr`` is the median of ``R``.
+        The picture and its numbers. ``slope_ode`` and ``slope_em`` are the log-log slopes of
+        ``‖Σ − Σ_k‖²`` over the last nine tenths of the iterations. For each SNR, such as ``low``,
+        ``contracting_low_snr`` is the share of pairs with ``R < 1``, and ``median_ratio_low_snr``
+        is the median of ``R``.
     """
     require_integer(1, dimension=dimension, pairs=pairs)
     require_integer(2, iterations=iterations)
     require_integer(0, seed=seed)
-    folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(seed)
-    return {
-        **_convergence(folder / "convergence.png", _wishart(rng, dimension), iterations),
-        **_contraction(folder / "contraction.png", rng, dimension, pairs),
-    }
+    truth = _wishart(rng, dimension)
+    if picture == "convergence":
+        return _convergence(truth, iterations)
+    return _contraction(rng, dimension, pairs)
 
 
 def _wishart(rng: np.random.Generator, dimension: int) -> gaussian.Matrix:
@@ -53,7 +53,7 @@ def _errors(truth: gaussian.Matrix, epsilon: float, iterations: int) -> Float[np
     return errors
 
 
-def _convergence(path: Path, truth: gaussian.Matrix, iterations: int) -> dict[str, float]:
+def _convergence(truth: gaussian.Matrix, iterations: int) -> tuple[Figure, dict[str, float]]:
     figure = Figure(figsize=(5.6, 4.2), layout="constrained")
     axes = figure.subplots()
     k = np.arange(1.0, iterations + 1)
@@ -71,13 +71,12 @@ def _convergence(path: Path, truth: gaussian.Matrix, iterations: int) -> dict[st
     axes.set_title(f"Convergence in {len(truth)} dimensions")
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=150)
-    return summary
+    return figure, summary
 
 
 def _contraction(
-    path: Path, rng: np.random.Generator, dimension: int, pairs: int
-) -> dict[str, float]:
+    rng: np.random.Generator, dimension: int, pairs: int
+) -> tuple[Figure, dict[str, float]]:
     figure = Figure(figsize=(10.5, 3.8), layout="constrained")
     summary = {}
     for axes, (name, snr) in zip(figure.subplots(1, len(_SNRS)), _SNRS.items(), strict=True):
@@ -97,5 +96,4 @@ def _contraction(
         axes.set_title(f"SNR {snr:g}: $R < 1$ for {share:.0%} of pairs", fontsize=11)
         axes.legend(frameon=False, loc="lower right")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=150)
-    return summary
+    return figure, summary

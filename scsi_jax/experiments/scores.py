@@ -1,11 +1,12 @@
 """The scores of a model's estimates against a known truth."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax.diagnostics import metrics
+from scsi_jax.diagnostics import metrics, perceptual
 from scsi_jax.experiments.data.synthetic import moons_width
 from scsi_jax.experiments.datasets import TestSet
 from scsi_jax.spaces.shapes import Shape, grid_shape, is_image
@@ -26,6 +27,12 @@ def basic(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
     return chosen
 
 
+@functools.cache
+def load(name: str, weights: str) -> Metric:
+    """An entry of ``evaluate.metrics``. Its network, if it has one, is loaded once."""
+    return metrics.wasserstein if name == "wasserstein" else perceptual.load_metric(name, weights)
+
+
 def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, Metric]) -> Scores:
     """Each metric of each estimate. Unseen values of the observations count as zero."""
     filled = {**found, "observed": np.nan_to_num(found["observed"])}
@@ -37,13 +44,18 @@ def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, M
     }
 
 
+def markdown(lines: Sequence[Sequence[str]]) -> str:
+    """A table under its first line, which also reads well as plain text."""
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    ruled = lines[0], ["-" * width for width in widths], *lines[1:]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in ruled)
+
+
 def format_table(scores: Scores, digits: int = 4) -> str:
-    """A Markdown table that also reads well as plain text."""
+    """A row for each estimate, and a column for each metric."""
     names = list(dict.fromkeys(name for row in scores.values() for name in row))
-    rows = [["", *names]] + [
+    rows = (
         [label, *(f"{row[name]:.{digits}g}" if name in row else "" for name in names)]
         for label, row in scores.items()
-    ]
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
+    )
+    return markdown([["", *names], *rows])

@@ -7,8 +7,8 @@ from typing import Any
 
 from scsi_jax.config.loading import from_values, is_shipped
 from scsi_jax.config.schema import default_config, flatten
-from scsi_jax.errors import InputError
-from scsi_jax.store.workdir import ANOTHER, Record, as_json, require_same
+from scsi_jax.store.identity import as_json, require_same
+from scsi_jax.store.workdir import STEPS, Record
 
 _LOG = logging.getLogger(__name__)
 _DATA = ("data.path", "data.observations", "data.tfds_dir", "data.clean")
@@ -57,8 +57,7 @@ def resumed(
     folder: Path, earlier: Record, name: str, values: Mapping[str, Any], typed: set[str]
 ) -> dict[str, Any]:
     """The values with which to go on. Refuses a command that asks for another run."""
-    if earlier.name == "":
-        raise InputError(f"scsi.fit began {folder}. Resume it with that. Or: {ANOTHER}.")
+    earlier.require_same_caller(folder, name)
     old = flatten(from_values(earlier.config))
     compared = typed | set(earlier.typed or ())
     if earlier.name and is_shipped(earlier.name) and is_shipped(name):
@@ -67,7 +66,7 @@ def resumed(
         compared |= {key for key in _TELLING if values[key] is not None}
     if values["warm_start"] and not old["warm_start"]:
         require_same(folder, {}, {"warm_start": values["warm_start"]})
-    free = (*_places(values), *_FREE, "train.steps")
+    free = (*_places(values), *_FREE, STEPS)
     if earlier.simulator and old[_SIMULATOR] and values[_SIMULATOR]:  # fit compares what they do
         free += (_SIMULATOR,)
     sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]

@@ -23,8 +23,6 @@ from scsi_jax.errors import (
     require_non_negative,
     require_seed,
 )
-from scsi_jax.experiments import evaluation
-from scsi_jax.experiments.datasets import load_run_data, read_fact, read_file, read_like_training
 from scsi_jax.loading import load, load_model
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.law import NetworkLaw
@@ -32,7 +30,8 @@ from scsi_jax.methods.scsi.stages import GROUPS
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.setup import require_own_channel
 from scsi_jax.model import Model, Posterior
-from scsi_jax.runs import intervals, resuming, sampling
+from scsi_jax.runs import evaluation, intervals, resuming, sampling
+from scsi_jax.runs.data import load_run_data, read_fact, read_file, read_like_training
 from scsi_jax.spaces.sizes import for_restoring, is_alike
 from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE, read_record
 
@@ -176,7 +175,7 @@ class Run:
             covariates: As for `generate`. By default they are in the columns that training used.
             options: Those of `read` that were typed.
         """
-        table = read_file(path, io.ReadOptions(**options))
+        table = read_file(path, None, **options)
         self._inputs += [path, covariates]
         given = sampling.read_covariates(covariates, self.model, len(table))
         found = self.model.log_density(table, given)

@@ -1,8 +1,6 @@
 """From a config and its overrides to the arguments of `fit`, and from the model to a report."""
 
-import json
 import logging
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,16 +14,17 @@ from scsi_jax.config.loading import apply_overrides, canonical_name, from_values
 from scsi_jax.config.schema import flatten, recipe_overrides
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
 from scsi_jax.experiments import gaussian_study, scores
-from scsi_jax.experiments.datasets import RunData, TestSet, load_run_data
+from scsi_jax.experiments.datasets import RunData, TestSet
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
 from scsi_jax.model import Model
 from scsi_jax.report import draw, estimates
 from scsi_jax.runs import intervals, resuming
+from scsi_jax.runs.data import load_run_data
 from scsi_jax.store import hosts, workdir
-from scsi_jax.store.atomic import DRAFT, saving
-from scsi_jax.store.workdir import Workdir, split_name, write_json
+from scsi_jax.store.identity import read_earlier, require_same
+from scsi_jax.store.workdir import Workdir, split_name
 
 _LOG = logging.getLogger(__name__)
 _SUBSAMPLING = "channel.subsampling"
@@ -86,16 +85,15 @@ class Training:
         config, folder = self._config, self._folder
         require_integer(2, **{f"study.{key}": value for key, value in config.study.items()})
         file, values = folder / "study.json", flatten(config)
-        repeated = file.is_file() and file.read_text() == json.dumps(values, indent=2) + "\n"
-        if any(folder.glob("[!.]*")) and not repeated:
-            raise InputError(f"{folder} holds another run or other files. Give another --workdir.")
+        if earlier := read_earlier(file, in_the_way=folder.glob("[!.]*")):
+            require_same(folder, earlier, values)
+        figures: dict[str, float] = {}
         with workdir.locked(folder):
-            workdir.ledger(folder).begin()
-            write_json(file, values)
-            with saving(folder), tempfile.TemporaryDirectory(prefix=DRAFT, dir=folder) as drafts:
-                figures = gaussian_study.run(Path(drafts), seed=config.seed, **config.study)
-                for picture in Path(drafts).iterdir():
-                    draw(folder, picture.stem, picture.replace)
+            workdir.describe_run(file, values)
+            for name in gaussian_study.PICTURES:
+                picture, found = gaussian_study.run(name, seed=config.seed, **config.study)
+                draw(folder, name, picture)
+                figures |= found
             workdir.write_metrics(folder, figures)
         table = scores.format_table({name: {"value": value} for name, value in figures.items()})
         return f"{table}\nPictures: {folder / 'pictures'}\n"

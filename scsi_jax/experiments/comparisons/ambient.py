@@ -22,7 +22,7 @@ from scsi_jax.experiments.comparisons.timing import Trained, Trainer
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
 from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of
-from scsi_jax.methods.scsi.training.job import Job, generator_job
+from scsi_jax.methods.scsi.training.job import generator_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.spaces.shapes import grid_shape
@@ -86,11 +86,9 @@ def train_ambient(
     told = measure_facts(sample_of(examples, seed, "observation"), plain.shape)
     fields |= {"schema": examples.schema, "fact_units": told}
     flow = _AmbientFlow(**fields, hidden_share=config.evaluate.ambient_share)
-
-    def job_of(flow: Flow) -> Job:
-        return generator_job(flow, examples, seed)
-
-    return trainer.fit(folder, "ambient", flow, job_of, seconds)[1]
+    return trainer.fit(
+        folder, "ambient", flow, lambda f: generator_job(f, examples, seed), seconds
+    )[1]
 
 
 def generate_by_ambient(

@@ -13,7 +13,6 @@ from scsi_jax.channels.registry import describe, has_user_code
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.schema import flatten
 from scsi_jax.core.channel import Channel
-from scsi_jax.core.regression import Params
 from scsi_jax.experiments.baselines.inpainting import biharmonic
 from scsi_jax.experiments.baselines.resampling import bicubic, filtered_back_projection
 from scsi_jax.experiments.baselines.wiener import fit_wiener
@@ -23,23 +22,21 @@ from scsi_jax.experiments.comparisons.guidance import (
     prior_settings,
     restore_by_dps,
 )
-from scsi_jax.experiments.comparisons.timing import Trainer, digest
+from scsi_jax.experiments.comparisons.timing import Trainer
 from scsi_jax.experiments.datasets import TestSet, corrupt
 from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.preparation import Start, prepare, prepare_generator
-from scsi_jax.methods.scsi.training.job import generator_job, supervised_job
-from scsi_jax.methods.scsi.training.loop import train_in
-from scsi_jax.model import Model, model_of
+from scsi_jax.methods.scsi.preparation import Start, prepare
+from scsi_jax.model import Model
 from scsi_jax.observations.arrays import fingerprint, to_float
 from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.report import estimates
 from scsi_jax.spaces.shapes import Shape, is_image
 from scsi_jax.store import storage
+from scsi_jax.store.identity import digest
 from scsi_jax.store.workdir import locked
 
 T = TypeVar("T")
@@ -126,16 +123,13 @@ def _trainer(experiment: Experiment) -> Trainer:
 
 def _oracle(experiment: Experiment) -> dict[str, np.ndarray]:
     flow, config = _flow(experiment), experiment.config
-    job = supervised_job(flow, read_examples(experiment.clean, "The clean examples"), config.seed)
-
-    def write(path: Path, params: Params) -> None:
-        storage.write(path, NetworkLaw(Network(flow, params)).archive())
-
     # Only a network brings its own channel. Any other is the config's, which may be overridden.
-    own = [] if isinstance(experiment.model.law, NetworkLaw) else [digest(describe(flow.channel))]
-    with locked(folder := _folder(experiment, "oracle", job.steps, *own, channel=flow.channel)):
-        params = train_in(folder, job, write, config.checkpoint_minutes)
-    oracle = model_of(NetworkLaw(Network(flow, params)))
+    own = [] if isinstance(experiment.model, Restorer) else [digest(describe(flow.channel))]
+    folder = _folder(experiment, "oracle", flow.recipe.train.steps, *own, channel=flow.channel)
+    with locked(folder):
+        trained = _trainer(experiment).oracle(folder, flow, experiment.clean, config.seed)[1]
+        oracle = model_of(Network(trained.flow, trained.params))
+        storage.write(folder, oracle._archive())
     found = estimates(oracle, experiment.test.observations)
     return {f"oracle {name}": x for name, x in found.items() if name != "observed"}
 
@@ -143,10 +137,8 @@ def _oracle(experiment: Experiment) -> dict[str, np.ndarray]:
 def _dps(experiment: Experiment) -> dict[str, np.ndarray]:
     _, config, _, clean, test = experiment
     settings = prior_settings(config, _flow(experiment).recipe)
-    examples = read_examples(clean, "The clean examples")
-    job = generator_job(prepare_generator(examples, settings, config.seed), examples, config.seed)
     with locked(folder := _folder(experiment, "dps", digest(settings))):
-        prior = _trainer(experiment).run(folder, job)
+        prior = _trainer(experiment).generator(folder, clean, settings, config.seed)
     found = restore_by_dps(config, prior.flow, prior.params, clean, test)
     return {f"dps (strength {found.strength:g})": found.x}
 

@@ -20,7 +20,7 @@ from scsi_jax.errors import require_between, require_integer
 from scsi_jax.experiments.baselines import em_posterior as em
 from scsi_jax.experiments.comparisons.blocks import Blockwise
 from scsi_jax.experiments.comparisons.guidance import operator_of, rows_of
-from scsi_jax.experiments.comparisons.timing import Trained, Trainer, remembered, with_steps
+from scsi_jax.experiments.comparisons.timing import LEAST_SHARE, Trained, Trainer, with_steps
 from scsi_jax.experiments.datasets import TestSet, example_keys
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of
@@ -30,11 +30,11 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.spaces.shapes import is_table
 from scsi_jax.spaces.units import Units, measure_units, standard_batch
+from scsi_jax.store.workdir import remembered
 
 # The Gaussian start's rounds and the observations in each. A table's is cheap, and is full.
 _START_OF_IMAGES, _START_OF_TABLES = (2, 256), (32, 4096)
-_ITERATIONS = 16
-_LEAST_SHARE = 0.1  # of the time, which training gets even if the start has used it all
+_ITERATIONS = 16  # of conjugate gradients, in a draw under the Gaussian
 _FARTHEST = 20  # standard deviations, beyond which a draw has diverged
 
 
@@ -123,13 +123,13 @@ def train_em(
     def plan() -> dict[str, Any]:
         steps, renewed = flow.recipe.train.steps, count
         if seconds:
-            left = max(seconds - spent, _LEAST_SHARE * seconds)
+            left = max(seconds - spent, LEAST_SHARE * seconds)
             if rounds > 1:
                 trial, weights = _sampler(config, flow), job_of(flow).initial_state().params
                 trial((seed,), weights, *rows_at(np.arange(count)[: 2 * trial.size]))
                 each = (rounds - 1) * trial.seconds / min(count, 2 * trial.size)
                 renewed = int(np.clip(config.evaluate.em_share * left / each, 1, count))
-                left = max(left - renewed * each, _LEAST_SHARE * seconds)
+                left = max(left - renewed * each, LEAST_SHARE * seconds)
             steps = trainer.steps("generator", flow, job_of, left)
         each_round = with_steps(flow, max(1, steps // rounds))
         return {"recipe": each_round.recipe.flatten(), "renewed": renewed}

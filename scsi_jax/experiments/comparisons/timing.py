@@ -5,10 +5,8 @@ Compiling and saving are left out of every time.
 
 import contextlib
 import dataclasses
-import hashlib
-import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,50 +16,35 @@ import numpy as np
 from scsi_jax.channels.registry import describe
 from scsi_jax.core import Info, State
 from scsi_jax.core.regression import Params
-from scsi_jax.errors import InputError
+from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.checkpoints import FolderRecorder
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
-from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
 from scsi_jax.methods.scsi.training.loop import train
-from scsi_jax.store.atomic import read_arrays, replacing
-from scsi_jax.store.workdir import as_json, sealed, unsealed, write_json
+from scsi_jax.observations.reading import read_examples
+from scsi_jax.store.identity import digest, sealed
+from scsi_jax.store.workdir import remembered, write_json
 
 F = TypeVar("F", bound=Flow)
-Write = Callable[[Path, Params], None]
 
 CLOCK_FILE = "clock.json"
+LEAST_SHARE = 0.1  # of a method's time, which its last stage gets even if the others used it all
+
+# A pilot is planned for so many steps that it never ends. It is stopped after this time and calls.
 _PILOT_STEPS, _PILOT_SECONDS, _PILOT_CALLS = 100_000, 5.0, 10
+_WARM_UP_CALLS = 2  # of a pilot, which are not timed
 _POINTS_OF_A_CURVE = 100
 
 
 class Trained(NamedTuple):
+    """A network with its averaged weights, and the time that their training took."""
+
     flow: Flow
     params: Params
     seconds: float
-
-
-def digest(*parts: Any) -> str:
-    """A short name for plain values."""
-    return hashlib.sha256(json.dumps(as_json(parts), sort_keys=True).encode()).hexdigest()[:8]
-
-
-def remembered(file: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """What ``compute`` gave the first time: plain values in ``.json``, or arrays in ``.npz``."""
-    if not file.is_file():
-        found = compute()
-        if file.suffix == ".json":
-            write_json(file, sealed(found))
-        else:
-            with replacing(file) as draft:
-                np.savez(draft, **found)
-    try:
-        if file.suffix == ".json":
-            return unsealed(json.loads(file.read_bytes()), file)
-        return read_arrays(file)
-    except (ValueError, TypeError, AttributeError) as error:
-        raise InputError(f"{file} is damaged. Delete {file.parent} to make it again.") from error
 
 
 def with_steps(flow: F, steps: int) -> F:
@@ -96,8 +79,8 @@ class _Pilot:
 class _Clocked(FolderRecorder):
     """Also keeps the time that the steps have taken over all starts, and a curve of the loss."""
 
-    def __init__(self, folder: Path, steps: int, write: Write, minutes: float):
-        super().__init__(folder, steps, lambda params: write(folder, params), minutes)
+    def __init__(self, folder: Path, steps: int, minutes: float):
+        super().__init__(folder, steps, lambda params: None, minutes)
         self.clock = remembered(folder / CLOCK_FILE, lambda: {"seconds": 0.0, "losses": []})
         self._since: float | None = None
         self._recent: list[float] = []
@@ -143,7 +126,7 @@ class Trainer:
             recorder = _Pilot(min(seconds, _PILOT_SECONDS))
             with contextlib.suppress(_Enough):
                 train(job_of(with_steps(flow, _PILOT_STEPS)), recorder, progress=False)
-            times, steps = np.diff(recorder.marks[2:], axis=0).T
+            times, steps = np.diff(recorder.marks[_WARM_UP_CALLS:], axis=0).T
             return {"seconds_per_step": float(np.median(times / steps))}
 
         pace = remembered(self._pace_file(name, flow), measure)["seconds_per_step"]
@@ -173,9 +156,37 @@ class Trainer:
             write_json(self._pace_file(name, flow), sealed(pace))
         return job, trained
 
-    def run(self, folder: Path, job: Job, write: Write = lambda folder, params: None) -> Trained:
+    def generator(
+        self,
+        folder: Path,
+        x: Rows,
+        settings: Mapping[str, Any],
+        seed: int,
+        seconds: float | None = None,
+        width: float = 1.0,
+    ) -> Trained:
+        """A generative model of the examples ``x``, whose network has that relative ``width``."""
+        examples = read_examples(x, "The examples")
+        flow = prepare_generator(examples, settings, seed)
+        narrower = {"network.width": max(2, round(width * flow.recipe.network.width))}
+        flow = dataclasses.replace(flow, recipe=flow.recipe.override(narrower))
+        return self.fit(
+            folder, "generator", flow, lambda f: generator_job(f, examples, seed), seconds
+        )[1]
+
+    def oracle(
+        self, folder: Path, flow: Flow, clean: Rows, seed: int, seconds: float | None = None
+    ) -> tuple[Job, Trained]:
+        """A restorer that is trained on clean examples, corrupted afresh in each step."""
+        examples = read_examples(clean, "The clean examples")
+        return self.fit(
+            folder, "oracle", flow, lambda f: supervised_job(f, examples, seed), seconds
+        )
+
+    def run(self, folder: Path, job: Job) -> Trained:
+        """Run or resume a job whose steps are settled."""
         warn_of_cpu(job, "")
-        recorder = _Clocked(folder, job.steps, write, self.minutes)
+        recorder = _Clocked(folder, job.steps, self.minutes)
         with contextlib.closing(recorder):
             params = jax.device_get(train(job, recorder).ema)
         return Trained(job.flow, params, recorder.clock["seconds"])

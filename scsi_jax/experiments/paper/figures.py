@@ -10,7 +10,7 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.diagnostics.metrics import mse, psnr
 from scsi_jax.experiments import gaussian_study
 from scsi_jax.experiments.baselines.wiener import fit_wiener
-from scsi_jax.experiments.comparisons.timing import CLOCK_FILE, digest, remembered
+from scsi_jax.experiments.comparisons.timing import CLOCK_FILE
 from scsi_jax.experiments.datasets import corrupt
 from scsi_jax.experiments.paper import cases, generating, restoring, scoring, tables
 from scsi_jax.experiments.paper.cases import Case
@@ -22,6 +22,7 @@ from scsi_jax.experiments.paper.tables import COST, scored_on
 from scsi_jax.loading import load_model
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.plots import diagrams
+from scsi_jax.store.workdir import remembered
 
 _SCORES = "psnr", "ssim", "sharpness", "mean_psnr"
 _QUALITIES = np.arange(10, 101, 10)
@@ -36,11 +37,9 @@ def gaussian(study: Study, picture: str) -> Report:
     """``convergence`` or ``contraction``."""
     shipped, seed = study.shipped("gaussian"), study.typed.get("seed", 0)
     sizes = {k.removeprefix("study."): v for k, v in shipped.items() if k.startswith("study.")}
-    cell = study.folder / "cells" / f"gaussian-{digest(sizes, seed)}"
-    found = remembered(cell / "figures.json", lambda: gaussian_study.run(cell, seed=seed, **sizes))
-    own = [k for k in found if k.startswith("slope") == (picture == "convergence")]
-    rows = [{"figure": key.replace("_", " "), "value": found[key]} for key in own]
-    return Report(rows, ["figure", "value"], pictures=[cell / f"{picture}.png"])
+    figure, found = gaussian_study.run(picture, seed=seed, **sizes)
+    rows = [{"figure": key.replace("_", " "), "value": value} for key, value in found.items()]
+    return Report(rows, ["figure", "value"], pictures=[figure])
 
 
 def _side_by_side(cells: dict[str, Restored]) -> Figure:

@@ -8,28 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.metrics import sharpness
 from scsi_jax.errors import require_between
 from scsi_jax.experiments.comparisons import ambient as ambient_diffusion
 from scsi_jax.experiments.comparisons import em_posterior
-from scsi_jax.experiments.comparisons.timing import Trained, digest, remembered
+from scsi_jax.experiments.comparisons.timing import LEAST_SHARE, Trained
 from scsi_jax.experiments.paper import cases, restoring, scoring
 from scsi_jax.experiments.paper.cases import Case
-from scsi_jax.experiments.paper.study import Study, Task
+from scsi_jax.experiments.paper.study import Arrays, Cell, Figures, Study, Task
 from scsi_jax.io.lazy import Rows
 from scsi_jax.loading import load_model
-from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.generator import GenerativeLaw
+from scsi_jax.methods.scsi.generator import Generator
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.preparation import prepare_generator
-from scsi_jax.methods.scsi.training.job import Job, generator_job
 from scsi_jax.observations.arrays import to_float
-from scsi_jax.observations.reading import read_examples
 from scsi_jax.store import storage
+from scsi_jax.store.identity import digest
+from scsi_jax.store.workdir import remembered
 
-_LEAST_SHARE = 0.1  # of the time, which the generator gets even if restoring has used it all
-_MOST_LESSONS, _MOST_COMPARED = 500, 40_000
+_MOST_LESSONS = 500  # restorations, which are kept and scored against their truth
+_MOST_COMPARED = 40_000  # clean training images, to which a Fréchet distance is taken
 
 Made = tuple[Trained, np.ndarray, Rows | None]
 """A model with the time of all its stages, its samples, and any restorations that it learnt."""
@@ -69,17 +66,10 @@ def floor(study: Study, chosen: Mapping[str, str]) -> dict[str, float]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Generated:
-    """A finished cell. Its file has the ``samples``, and any ``lessons`` with their ``truth``."""
+class Generated(Cell):
+    """Its arrays: ``samples``, and any restorations that it learnt (``lessons``) and ``truth``."""
 
     task: Task
-    folder: Path
-    figures: dict[str, Any]
-    file: Path
-
-    @property
-    def arrays(self) -> dict[str, np.ndarray]:
-        return remembered(self.file, dict)
 
     def scores(self, chosen: Mapping[str, str]) -> dict[str, Any]:
         arrays = self.arrays
@@ -94,40 +84,26 @@ class Generated:
 
 
 def _judged(study: Study, task: Task, cell: Path, make: Callable[[], Made]) -> Generated:
-    file = cell / f"samples-{digest(sample_count(task))}.npz"
+    """The cell whose model and samples ``make`` gives."""
 
-    def judge() -> dict[str, Any]:
-        with study.working_in(cell):
-            trained, samples, lessons = make()
-            arrays = {"samples": samples}
-            if lessons is not None:
-                rows = np.arange(0, len(lessons), -(-len(lessons) // _MOST_LESSONS))
-                arrays |= {"lessons": lessons[rows], "truth": to_float(task.clean.train[rows])}
-            remembered(file, lambda: {k: x.astype(np.float32) for k, x in arrays.items()})
+    def judge() -> tuple[Arrays, Figures]:
+        trained, samples, lessons = make()
+        arrays = {"samples": samples}
+        if lessons is not None:
+            rows = np.arange(0, len(lessons), -(-len(lessons) // _MOST_LESSONS))
+            arrays |= {"lessons": lessons[rows], "truth": to_float(task.clean.train[rows])}
         steps, verdict = trained.flow.recipe.train.steps, task.verdict(samples)
-        return {"steps": steps, "seconds": trained.seconds, "verdict": verdict}
+        return arrays, {"steps": steps, "seconds": trained.seconds, "verdict": verdict}
 
-    return Generated(task, cell, remembered(file.with_suffix(".json"), judge), file)
-
-
-def _sample(task: Task, cell: Path, flow: Flow, params: Params) -> np.ndarray:
-    generator = GenerativeLaw(Network(flow, params))
-    storage.write(cell, generator.archive())
-    return generator.generate(sample_count(task), task.config.seed, None)
+    file = cell / f"samples-{digest(sample_count(task))}.npz"
+    return Generated(study.finished(file, judge), file, task)
 
 
-def _generator(
-    study: Study, case: Case, cell: Path, x: Rows, seconds: float | None, width: float = 1.0
-) -> Trained:
-    seed, examples = study.task(case).config.seed, read_examples(x, "The examples")
-    flow = prepare_generator(examples, study.generator_settings(case), seed)
-    narrower = {"network.width": max(2, round(width * flow.recipe.network.width))}
-    flow = dataclasses.replace(flow, recipe=flow.recipe.override(narrower))
-
-    def job_of(flow: Flow) -> Job:
-        return generator_job(flow, examples, seed)
-
-    return study.trainer.fit(cell, "generator", flow, job_of, seconds)[1]
+def _sample(task: Task, cell: Path, trained: Trained) -> np.ndarray:
+    """Leave the generator in its cell, and draw the samples to score."""
+    generator = Generator(Network(trained.flow, trained.params))
+    storage.write(cell, generator._archive())
+    return generator.sample(sample_count(task), task.config.seed)
 
 
 def require_possible(study: Study) -> None:
@@ -159,10 +135,10 @@ def ours(study: Study, case: Case, estimate: str = "sample") -> Generated:
 
         restored = remembered(cell / "restored.npz", restore)
         spent = restorer.figures["seconds"] + float(restored["seconds"])
-        left = study.seconds and max(study.seconds - spent, _LEAST_SHARE * study.seconds)
-        flow, params, seconds = _generator(study, case, cell, restored["x"], left)
-        samples = _sample(task, cell, flow, params)
-        return Trained(flow, params, spent + seconds), samples, restored["x"]
+        left = study.seconds and max(study.seconds - spent, LEAST_SHARE * study.seconds)
+        settings, x = study.generator_settings(case), restored["x"]
+        trained = study.trainer.generator(cell, x, settings, task.config.seed, left)
+        return trained._replace(seconds=spent + trained.seconds), _sample(task, cell, trained), x
 
     return _judged(study, task, cell, make)
 
@@ -185,7 +161,7 @@ def em(study: Study, case: Case) -> Generated:
     def make() -> Made:
         data = task.config, task.observations, _linear(study.generator_settings(case))
         trained, draws = em_posterior.train_em(study.trainer, cell, *data, seconds)
-        return trained, _sample(task, cell, trained.flow, trained.params), draws
+        return trained, _sample(task, cell, trained), draws
 
     return _judged(study, task, cell, make)
 
@@ -211,7 +187,8 @@ def clean(study: Study, width: float = 1.0) -> Generated:
     cell = study.cell("clean", case._replace(name="images"), study.seconds, width)
 
     def make() -> Made:
-        trained = _generator(study, case, cell, task.clean.train, study.seconds, width)
-        return trained, _sample(task, cell, trained.flow, trained.params), None
+        data = task.clean.train, study.generator_settings(case), task.config.seed
+        trained = study.trainer.generator(cell, *data, study.seconds, width)
+        return trained, _sample(task, cell, trained), None
 
     return _judged(study, task, cell, make)

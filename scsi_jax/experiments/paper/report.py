@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from scsi_jax import plots
+from scsi_jax.experiments.scores import markdown
 from scsi_jax.store.workdir import ledger, write_json
 
 Row = dict[str, Any]
@@ -23,13 +23,13 @@ class Report:
         rows: All the figures of each row, for the JSON file.
         columns: The keys that the Markdown shows, if some row has them.
         note: What a reader of the table must know.
-        pictures: The panels in the paper's order, drawn or already in a file.
+        pictures: The panels in the paper's order.
     """
 
     rows: Sequence[Row] = ()
     columns: Sequence[str] = ()
     note: str = ""
-    pictures: Sequence[Figure | Path] = ()
+    pictures: Sequence[Figure] = ()
 
 
 def _text(value: Any) -> str:
@@ -43,11 +43,8 @@ def _text(value: Any) -> str:
 
 def _markdown(rows: Sequence[Row], columns: Sequence[str]) -> str:
     shown = [key for key in columns if any(key in row for row in rows)]
-    lines = [[key.replace("_", " ") for key in shown]]
-    lines += [[_text(row.get(key)) for key in shown] for row in rows]
-    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+    header = [key.replace("_", " ") for key in shown]
+    return markdown([header, *([_text(row.get(key)) for key in shown] for row in rows)])
 
 
 def _finite(row: Row) -> Row:
@@ -68,8 +65,5 @@ def write(report: Report, stem: Path, title: str, settings: Mapping[str, Any]) -
     for letter, picture in zip("abcdef", report.pictures, strict=False):
         files.append(stem.with_name(f"{stem.name}{letter * (len(report.pictures) > 1)}.png"))
         with record.replacing(files[-1]) as draft:
-            if isinstance(picture, Path):
-                shutil.copyfile(picture, draft)
-            else:
-                plots.save(picture, draft)
+            plots.save(picture, draft)
     return f"{text}\nWrote {', '.join(map(str, files))}.\n"

@@ -7,18 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.diagnostics import metrics, perceptual
+from scsi_jax.diagnostics import perceptual
 from scsi_jax.errors import InputError, require_choice
-from scsi_jax.experiments.comparisons.timing import digest, remembered
+from scsi_jax.experiments import scores
 from scsi_jax.experiments.paper.study import Study
-from scsi_jax.experiments.scores import Metric
+from scsi_jax.store.identity import digest
+from scsi_jax.store.workdir import remembered
 
 _PAIRED = "lpips"
-
-
-@functools.cache
-def _load(name: str, weights: str) -> Metric:
-    return perceptual.load_metric(name, weights)
 
 
 def perceptual_metrics(study: Study, paired: bool = True) -> dict[str, str]:
@@ -32,7 +28,7 @@ def perceptual_metrics(study: Study, paired: bool = True) -> dict[str, str]:
         raise InputError("This compares sets. Add fd_resnet, fd_dinov2 or fid to evaluate.metrics.")
     chosen = {name: study.typed.get(f"evaluate.{name}_weights", "") for name in names}
     for name, weights in chosen.items():
-        _load(name, weights)
+        scores.load(name, weights)
     return chosen
 
 
@@ -45,8 +41,7 @@ def score(
     """Those metrics between an estimate and the truth, which ``label`` tells from others."""
 
     def one(name: str, weights: str) -> dict[str, float]:
-        metric = metrics.wasserstein if name == "wasserstein" else _load(name, weights)
-        return {name: metric(*sets())}
+        return {name: scores.load(name, weights)(*sets())}
 
     found: dict[str, float] = {}
     for name, weights in chosen.items():

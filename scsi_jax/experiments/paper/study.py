@@ -9,7 +9,7 @@ import dataclasses
 import fnmatch
 import functools
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +23,9 @@ from scsi_jax.config.sizes import require_size
 from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, require_non_negative, require_positive, require_seed
-from scsi_jax.experiments.comparisons.timing import Trained, Trainer, digest
+from scsi_jax.experiments.comparisons.timing import Trained, Trainer
 from scsi_jax.experiments.data.clean import Splits
-from scsi_jax.experiments.datasets import RunData, TestSet, clean_splits, corrupt, load_run_data
+from scsi_jax.experiments.datasets import RunData, TestSet, clean_splits, corrupt, simulated_data
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.flows.flow import Flow
@@ -34,7 +34,11 @@ from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.observations import Observations
-from scsi_jax.store.workdir import ledger, locked, require_usable
+from scsi_jax.store.identity import digest
+from scsi_jax.store.workdir import ledger, locked, remembered, require_usable
+
+Arrays = dict[str, np.ndarray]
+Figures = dict[str, Any]
 
 _LOG = logging.getLogger(__name__)
 _OF_NO_CELL = ("evaluate.", "checkpoint_minutes", "cpu_devices", "data.tfds_dir")
@@ -66,7 +70,7 @@ class Task:
 
     @functools.cached_property
     def _data(self) -> RunData:
-        return load_run_data(self.config, build_channel(self.config))
+        return simulated_data(self.config, build_channel(self.config))
 
     @property
     def test(self) -> TestSet:
@@ -96,6 +100,27 @@ class Task:
         again = corrupt(x[:count], build_channel(self.config), self.config.seed, stream=2)
         found = checking.paired(real.take(np.arange(count)), again.all(), real.schema, 0)
         return dataclasses.asdict(found)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """A finished cell.
+
+    Attributes:
+        figures: Its steps, its seconds, its verdict and any cheap scores.
+        file: Its arrays, in its folder.
+    """
+
+    figures: dict[str, Any]
+    file: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.file.parent
+
+    @property
+    def arrays(self) -> Arrays:
+        return remembered(self.file, dict)
 
 
 class Study:
@@ -161,6 +186,17 @@ class Study:
         own = {k: v for k, v in chosen.items() if v != shipped[k] and not k.startswith(_OF_NO_CELL)}
         name = digest(self.size, own, self.task(case).fingerprint, *settings)
         return self.folder / "cells" / f"{method}-{case.name}-{name}"
+
+    def finished(self, file: Path, make: Callable[[], tuple[Arrays, Figures]]) -> Figures:
+        """The figures of a cell. The first time, ``make`` gives them and the arrays of ``file``."""
+
+        def compute() -> Figures:
+            with self.working_in(file.parent):
+                arrays, figures = make()
+                remembered(file, lambda: {k: x.astype(np.float32) for k, x in arrays.items()})
+            return figures
+
+        return remembered(file.with_suffix(".json"), compute)
 
     @contextlib.contextmanager
     def working_in(self, cell: Path) -> Iterator[None]:

@@ -10,23 +10,20 @@ from scsi_jax import plots
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
 from scsi_jax.config.schema import flatten
-from scsi_jax.diagnostics.metrics import wasserstein
-from scsi_jax.diagnostics.perceptual import load_metric
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.experiments import scores as scoring
 from scsi_jax.experiments.comparisons.baselines import BASELINES, Experiment
-from scsi_jax.experiments.data.clean import Splits
 from scsi_jax.experiments.datasets import (
     clean_splits,
-    has_table_of_truths,
-    make_test_set,
-    table_test_set,
+    is_only_for_scoring,
 )
+from scsi_jax.io.lazy import Rows
 from scsi_jax.loading import load_model
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.observations.schema import require_same_schema
 from scsi_jax.report import estimates
+from scsi_jax.runs.data import scoring_set
 from scsi_jax.spaces.shapes import Shape, is_image
 from scsi_jax.store.workdir import METRICS_FILE, ledger, write_json
 
@@ -37,27 +34,23 @@ _PICTURE, _TABLE = "comparison.png", "table.md"
 
 
 def _extra_metrics(config: ConfigDict, shape: Shape) -> dict[str, scoring.Metric]:
-    chosen: dict[str, scoring.Metric] = {}
-    for name in config.evaluate.metrics:
+    names = config.evaluate.metrics
+    for name in names:
         require_choice(("lpips", *_BETWEEN_SETS), **{"An entry of evaluate.metrics": name})
-        if name == "wasserstein":
-            chosen[name] = wasserstein
-        elif is_image(shape):
-            chosen[name] = load_metric(name, config.evaluate[f"{name}_weights"])
-        else:
+        if name != "wasserstein" and not is_image(shape):
             raise InputError(f"{name} compares images. Remove it from evaluate.metrics.")
-    return chosen
+    return {name: scoring.load(name, config.evaluate.get(f"{name}_weights", "")) for name in names}
 
 
-def _baselines(config: ConfigDict, clean: Splits, typed: bool) -> list[str]:
+def _baselines(config: ConfigDict, clean: Rows, typed: bool) -> list[str]:
     """The baselines to run. One that the user typed must apply, and others are left out."""
     names = []
     for name in config.evaluate.baselines:
         require_choice(BASELINES, **{"An entry of evaluate.baselines": name})
         baseline, lacks = BASELINES[name], ""
-        if (baseline.saw_clean_data or baseline.trains) and not len(clean.train):
+        if (baseline.saw_clean_data or baseline.trains) and not len(clean):
             lacks = "a data.path with train.npy and test.npy"
-        elif not baseline.applies(config, clean.test.shape[1:]):
+        elif not baseline.applies(config, clean.shape[1:]):
             lacks = baseline.needs
         if not lacks:
             names.append(name)
@@ -75,6 +68,7 @@ def _output_name(overrides: Mapping[str, str]) -> str:
 
 
 def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) -> str:
+    """Write the scores and the picture into the work directory, and return the table."""
     config = from_values(flatten(trained))
     apply_overrides(config, overrides)
     if fixed := [key for key in overrides if not key.startswith(_OVERRIDABLE)]:
@@ -91,30 +85,22 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     shape, channel = model.shape, build_channel(config)
     require_same_schema(channel, model.law.schema, shape, model.space.bounds)
     extra = _extra_metrics(config, shape)
-    test = None
-    if has_table_of_truths(config, shape):
-        test = table_test_set(config, channel, model.law.schema, shape)
-    clean = Splits(test.truth[:0], test.truth) if test else clean_splits(config)
-    if clean.test.shape[1:] != shape:
-        raise InputError(
-            f"The clean examples have shape {clean.test.shape[1:]}, but the model's have {shape}. "
-            "Give another data.path."
-        )
+    test = scoring_set(config, channel, model._schema, shape)
+    clean = test.truth[:0] if is_only_for_scoring(config) else clean_splits(config).train
     names = _baselines(config, clean, typed="evaluate.baselines" in overrides)
 
-    test = test or make_test_set(config, clean.test, channel)
     found = estimates(model, test.observations)
     if model.clean_examples:
         found = {k if k == "observed" else k + _CLEAN_MARK: x for k, x in found.items()}
     for name in names:
         mark = _CLEAN_MARK * BASELINES[name].saw_clean_data
-        results = BASELINES[name].run(Experiment(folder, config, model, clean.train, test))
+        results = BASELINES[name].run(Experiment(folder, config, model, clean, test))
         found |= {label + mark: x for label, x in results.items()}
     scores = scoring.score(found, test, scoring.basic(config, shape) | extra)
     count = len(test.truth)
     between = {name: metric for name, metric in extra.items() if name in _BETWEEN_SETS}
-    if between and len(clean.train):
-        other = to_float(np.asarray(clean.train[:count]))
+    if between and len(clean):
+        other = to_float(np.asarray(clean[:count]))
         label = f"floor: {len(other):,} other clean examples{_CLEAN_MARK}"
         scores[label] = {name: metric(other, test.truth) for name, metric in between.items()}
 
