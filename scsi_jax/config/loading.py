@@ -104,11 +104,12 @@ def _parse(key: str, text: str, kind: type, optional: bool) -> Any:
         return text
     if kind is object:
         return _parse_item(text)
-    if kind is tuple and key == "bounds" and sum(map(text.count, "([")) > 1:
+    if kind is tuple and sum(map(text.count, "([")) > 1:
         try:
             return tuple(json.loads(text.translate(_AS_JSON).replace("inf", "Infinity")))
         except ValueError:
-            raise InputError(f"bounds is {text!r}. {_BOUNDS}") from None
+            remedy = _BOUNDS if key == "bounds" else "Write rows of numbers as in ((8,2),(12,3))."
+            raise InputError(f"{key} is {text!r}. {remedy}") from None
     if kind is tuple:
         return tuple(_parse_item(item) for item in text.strip("()[]").replace(",", " ").split())
     value = _BOOLEANS.get(text.lower()) if kind is bool else _parse_item(text)

@@ -7,7 +7,12 @@ from ml_collections import ConfigDict
 from ml_collections.config_dict import FieldReference, placeholder
 
 from scsi_jax.io.options import ReadOptions
+from scsi_jax.methods.mixture import settings as mixture
+from scsi_jax.methods.patches import settings as patches
 from scsi_jax.methods.scsi.recipe import Recipe
+
+SETTINGS = {"mixture": mixture.Settings, "patches": patches.Settings}
+"""The group of keys for each shortcut, which has the method's name and a key for each field."""
 
 CHANNEL_ARGUMENTS: dict[str, type] = {
     "std": float,
@@ -37,9 +42,12 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
 
 def default_config() -> ConfigDict:
     """A config with no data and no channel. docs/configs.md explains each key."""
-    recipe = {
+    defaults = dataclasses.asdict(Recipe()) | {
+        name: dataclasses.asdict(settings()) for name, settings in SETTINGS.items()
+    }
+    methods = {
         group: {key: placeholder(type(value)) for key, value in fields.items()}
-        for group, fields in dataclasses.asdict(Recipe()).items()
+        for group, fields in defaults.items()
     }
     data = {
         "name": "",
@@ -95,7 +103,7 @@ def default_config() -> ConfigDict:
         "ambient_share": 0.1,
         "restorer_share": 0.1,
     }
-    groups: dict[str, Any] = {"data": data, "channel": channel, **recipe, "evaluate": evaluate}
+    groups: dict[str, Any] = {"data": data, "channel": channel, **methods, "evaluate": evaluate}
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}
     run |= {"method": "auto", "bounds": (), "replicas": 0, "max_simulations": placeholder(int)}
     return ConfigDict(run | groups).lock()
@@ -113,6 +121,7 @@ def flatten(config: ConfigDict) -> dict[str, Any]:
 
 
 def recipe_overrides(config: ConfigDict) -> dict[str, Any]:
+    """The settings of a network that the config sets, by dotted key."""
     flat = flatten(config)
     return {key: flat[key] for key in Recipe().flatten() if flat[key] is not None}
 

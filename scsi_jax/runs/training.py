@@ -15,6 +15,7 @@ from scsi_jax.config.schema import flatten, recipe_overrides
 from scsi_jax.errors import InputError, require_integer, require_non_negative, require_seed
 from scsi_jax.experiments import gaussian_study, scores
 from scsi_jax.experiments.datasets import RunData, TestSet
+from scsi_jax.methods import GaussianMixture, Patches
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
@@ -28,6 +29,7 @@ from scsi_jax.store.workdir import Workdir, split_name
 
 _LOG = logging.getLogger(__name__)
 _SUBSAMPLING = "channel.subsampling"
+_SHORTCUTS = {"mixture": GaussianMixture, "patches": Patches}
 
 
 def _subsampling(config: ConfigDict) -> str | None:
@@ -38,6 +40,26 @@ def _subsampling(config: ConfigDict) -> str | None:
         _LOG.info("%s is %s, as in the files.", _SUBSAMPLING, found)
         return found
     return config.channel.subsampling
+
+
+def _method(config: ConfigDict) -> Any:
+    """The argument ``method`` of `fit`. A key of a shortcut's group asks for that shortcut."""
+    method = config.method
+    for group, kind in _SHORTCUTS.items():
+        given = {key: value for key, value in config[group].items() if value is not None}
+        if not given:
+            continue
+        if (name := getattr(method, "name", method)) not in ("auto", group):
+            raise InputError(
+                f'{group}.{min(given)} is a setting of the method "{group}", but the method is '
+                f'"{name}". Leave it out.'
+            )
+        try:
+            method = kind(**given)
+        except InputError as error:
+            raise InputError(f"In the config's {group}: {error}") from error
+    read_method(method)
+    return method
 
 
 class Training:
@@ -104,7 +126,7 @@ class Training:
         require_non_negative(checkpoint_minutes=config.checkpoint_minutes)
         split_cpu(config.cpu_devices)
         Recipe().override(recipe_overrides(config))
-        read_method(config.method)
+        _method(config)
         if self._cluster:
             hosts.join(hosts.Cluster(*self._cluster))
         typed = resuming.typed_keys(self._name, values, self._overrides)
@@ -114,7 +136,7 @@ class Training:
         recorded = resuming.with_absolute_paths(flatten(config))
         about = self._name, recorded, typed, data.fingerprint
         return data.arguments | {
-            "method": config.method,
+            "method": _method(config),
             "overrides": recipe_overrides(config),
             "warm_start": config.warm_start or None,
             "workdir": Workdir(self._folder, config.checkpoint_minutes, *about),
