@@ -16,7 +16,7 @@ from scsi_jax.diagnostics import contrasts
 from scsi_jax.diagnostics.contrasts import Contrast, Features, Words
 from scsi_jax.diagnostics.ranks import Column, ranked
 from scsi_jax.diagnostics.summaries import RESOLUTION, Examples, textures
-from scsi_jax.spaces.shapes import is_table
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import measure_units
 
 LEVEL = 0.01
@@ -69,7 +69,7 @@ def most_pairs(values: int) -> int:
 
 
 def two_sample_test(
-    real: Sample, simulated: Sample, *, paired: bool, seed: int, columns: Sequence[str] | None
+    real: Sample, simulated: Sample, *, paired: bool, seed: int, space: Space
 ) -> Outcome:
     """Test whether two samples share one law, and say how they differ at level 0.01.
 
@@ -79,17 +79,16 @@ def two_sample_test(
         paired: Whether ``simulated.y[i]`` may depend on ``real.y[i]``. If not, about four times
             as many simulations as observations are best.
         seed: Fixes the random features, the resampling, and which rows of a large set are used.
-        columns: The names of a table's columns, for the finding.
+        space: That of one example. It says whether its values are a table's, and names those.
     """
     null = (_SignFlips if paired else _Permutations)(real, simulated, seed)
-    shape = -1, *(real.y.shape[1:] or (1,))
-    a, b = real.y[null.real_rows].reshape(shape), simulated.y[null.simulated_rows].reshape(shape)
+    a, b = real.y[null.real_rows], simulated.y[null.simulated_rows]
     facts = contrasts.varying(
         ranked(name, _pooled(values[null.real_rows], simulated.facts[name][null.simulated_rows]))
         for name, values in real.facts.items()
     )
     reduced, words, weights = [], [], []
-    for features, meaning, weight in _contrasts(null, a, b, facts, columns):
+    for features, meaning, weight in _contrasts(null, a, b, facts, space):
         if (summary := null.reduce(features)) is not None:
             reduced.append(summary)
             words.append(meaning)
@@ -205,12 +204,12 @@ def _contrasts(
     real: Examples,
     simulated: Examples,
     facts: list[Column],
-    names: Sequence[str] | None,
+    space: Space,
 ) -> Iterator[Contrast]:
     """Kernels take time in the square of the rows, so a table's many unpaired rows go without."""
-    rng, is_unpaired_table = null.rng, isinstance(null, _Permutations) and real.ndim == 2
+    rng, is_unpaired_table = null.rng, isinstance(null, _Permutations) and space.is_table
     if not is_unpaired_table:
-        units = measure_units(real, per_value=is_table(real))
+        units = measure_units(real, per_value=space.is_table)
         with np.errstate(over="ignore"):
             pool = np.concatenate([units.standardise(real), units.standardise(simulated)])
         pool = pool.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
@@ -218,7 +217,7 @@ def _contrasts(
         yield from contrasts.of_kernels(rng, pool, summaries, null.fresh_pairs)
     if is_unpaired_table or real[0].size <= _MOST_COLUMNS:
         table = _pooled(real, simulated).reshape(len(real) + len(simulated), -1).T
-        labels = names or range(1, len(table) + 1)
+        labels = space.columns or range(1, len(table) + 1)
         columns = [ranked(f"column {label}", x) for label, x in zip(labels, table, strict=True)]
         yield from contrasts.of_table(rng, columns)
     else:

@@ -104,7 +104,7 @@ def judge(real: Batch, simulated: Batch, schema: Schema, *, paired: bool, seed: 
     """
     require_integer(0, seed=seed)
     score, floor, p_value, finding, fact, used = two_sample_test(
-        *_samples(real, simulated, schema, paired), paired=paired, seed=seed, columns=schema.columns
+        *_samples(real, simulated, schema, paired), paired=paired, seed=seed, space=schema.space
     )
     advice = _about_fact(fact, real, schema) if fact else ""
     verdict = Verdict(p_value > LEVEL, score, floor, p_value, finding, fact, advice)

@@ -66,7 +66,7 @@ def awkward(rng, n):
 
 def batch(y, facts=None, weight=None):
     known = None if facts is None else np.reshape(facts, (len(y), -1))
-    return Batch(np.asarray(y), known=known, weight=weight)
+    return Batch(y.reshape(-1, *(y.shape[1:] or (1,))), known=known, weight=weight)
 
 
 def compare(real, made, paired=False, seed=0):

@@ -147,7 +147,7 @@ def test_smooth_inpainting_of_real_images_is_found(rng, real_data):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("shape", [(), (2,), (12, 12, 3)])
+@pytest.mark.parametrize("shape", [(1,), (2,), (12, 12, 3)])
 @pytest.mark.parametrize("value", [0.0, np.nan, np.inf, 1e30])
 def test_a_collapsed_or_diverged_model_is_rejected(rng, shape, value):
     y = rng.normal(size=(100, *shape))

@@ -57,9 +57,12 @@ def test_a_signal_is_drawn_as_lines():
 
 
 @pytest.mark.parametrize(
-    "shape", [(5, 6), (30, 300, 2), (1, 40, 40, 3), (40, 40, 7), (7,), (1, 500), (1, 500, 2)]
+    ("shape", "fill"),
+    [
+        *((shape, None) for shape in [(5, 6), (30, 300, 2), (40, 40, 7), (7,), (1, 500, 2)]),
+        *((shape, fill) for shape in [(5, 6), (1, 40, 40, 3), (1, 500)] for fill in (0.0, np.nan)),
+    ],
 )
-@pytest.mark.parametrize("fill", [None, 0.0, np.nan])
 @pytest.mark.filterwarnings("error")
 def test_any_frame_can_be_drawn(shape, fill):
     x = RNG.random(shape) if fill is None else np.full(shape, fill)

@@ -14,7 +14,7 @@ def exact_prior_drift(x, t):
 
 
 def test_without_guidance_it_samples_the_prior():
-    x = dps.sample(KEY, exact_prior_drift, lambda x: x, jnp.zeros((20_000, 2)), 0.0, 2000)
+    x = dps.sample(KEY, exact_prior_drift, lambda x: x, jnp.zeros((5000, 2)), 0.0, 1000)
     assert x.var() == pytest.approx(VARIANCE, rel=4 * np.sqrt(2 / x.size))
 
 

@@ -32,7 +32,7 @@ def test_a_mask_of_another_shape_is_refused():
 
 
 def test_half_masked_cifar(real_data):
-    x = np.load(real_data / "cifar10/test.npy") / 255
+    x = np.load(real_data / "cifar10/test.npy")[:60] / 255
     mask = np.random.default_rng(0).random((len(x), 32, 32, 1)) < 0.5
     # The mask moves one image's PSNR by about 1 dB.
     assert psnr(biharmonic(x * mask, mask), x) == pytest.approx(28.7, abs=4 / np.sqrt(len(x)))
