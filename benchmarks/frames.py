@@ -22,7 +22,7 @@ from scipy import ndimage
 from skimage import data
 
 import scsi_jax as scsi
-from scsi_jax.experiments.baselines.richardson_lucy import richardson_lucy
+from benchmarks.richardson_lucy import richardson_lucy
 
 CROP = np.s_[128:384, 128:384]
 CROPPED = "BPAE_R", "mice"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import scsi_jax as scsi
+from benchmarks.richardson_lucy import richardson_lucy
 from scsi_jax import channels
-from scsi_jax.experiments.baselines.richardson_lucy import richardson_lucy
 from scsi_jax.main import main
 
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage, special
 from skimage import restoration
 
+from benchmarks.richardson_lucy import richardson_lucy
 from scsi_jax.errors import InputError
-from scsi_jax.experiments.baselines.richardson_lucy import richardson_lucy
 
 
 def test_the_interior_is_scikit_images():
