@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from scsi_jax import plots
-from scsi_jax.experiments.comparisons import timing
+from scsi_jax.experiments.comparisons import trainer as timing
 from scsi_jax.experiments.paper import figures, generating, restoring, scoring
 from scsi_jax.experiments.paper.index import ITEMS
 from scsi_jax.experiments.paper.study import Task

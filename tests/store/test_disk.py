@@ -22,7 +22,7 @@ from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.compatibility import same_channel
 from scsi_jax.channels.registry import describe
 from scsi_jax.experiments.comparisons import baselines
-from scsi_jax.experiments.comparisons.timing import remembered
+from scsi_jax.experiments.comparisons.trainer import remembered
 from scsi_jax.experiments.paper import reproduce
 from scsi_jax.main import main
 from scsi_jax.methods.mixture import method as mixture_route

@@ -18,7 +18,7 @@ from scsi_jax.core.transport import Field
 from scsi_jax.errors import require_between
 from scsi_jax.experiments.baselines import ambient
 from scsi_jax.experiments.comparisons.blocks import Blockwise
-from scsi_jax.experiments.comparisons.timing import Trained, Trainer
+from scsi_jax.experiments.comparisons.trainer import Trained, Trainer
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
 from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of

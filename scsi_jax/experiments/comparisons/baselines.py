@@ -22,7 +22,7 @@ from scsi_jax.experiments.comparisons.guidance import (
     prior_settings,
     restore_by_dps,
 )
-from scsi_jax.experiments.comparisons.timing import Trainer
+from scsi_jax.experiments.comparisons.trainer import Trainer
 from scsi_jax.experiments.datasets import TestSet, corrupt
 from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow

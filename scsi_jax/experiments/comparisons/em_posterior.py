@@ -20,7 +20,7 @@ from scsi_jax.errors import require_between, require_integer
 from scsi_jax.experiments.baselines import em_posterior as em
 from scsi_jax.experiments.comparisons.blocks import Blockwise
 from scsi_jax.experiments.comparisons.guidance import operator_of, rows_of
-from scsi_jax.experiments.comparisons.timing import LEAST_SHARE, Trained, Trainer, with_steps
+from scsi_jax.experiments.comparisons.trainer import LEAST_SHARE, Trained, Trainer, with_steps
 from scsi_jax.experiments.datasets import TestSet, example_keys
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of

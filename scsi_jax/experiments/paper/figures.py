@@ -10,7 +10,7 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.diagnostics.metrics import mse, psnr
 from scsi_jax.experiments import gaussian_study
 from scsi_jax.experiments.baselines.wiener import fit_wiener
-from scsi_jax.experiments.comparisons.timing import CLOCK_FILE
+from scsi_jax.experiments.comparisons.trainer import CLOCK_FILE
 from scsi_jax.experiments.datasets import corrupt
 from scsi_jax.experiments.paper import cases, generating, restoring, scoring, tables
 from scsi_jax.experiments.paper.cases import Case

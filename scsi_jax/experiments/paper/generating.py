@@ -12,7 +12,7 @@ from scsi_jax.diagnostics.metrics import sharpness
 from scsi_jax.errors import require_between
 from scsi_jax.experiments.comparisons import ambient as ambient_diffusion
 from scsi_jax.experiments.comparisons import em_posterior
-from scsi_jax.experiments.comparisons.timing import LEAST_SHARE, Trained
+from scsi_jax.experiments.comparisons.trainer import LEAST_SHARE, Trained
 from scsi_jax.experiments.paper import cases, restoring, scoring
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Arrays, Cell, Figures, Study, Task

@@ -9,7 +9,7 @@ import numpy as np
 from scsi_jax.diagnostics.consistency import Verdict
 from scsi_jax.experiments import scores
 from scsi_jax.experiments.comparisons.guidance import prior_settings, restore_by_dps
-from scsi_jax.experiments.comparisons.timing import Trained, with_steps
+from scsi_jax.experiments.comparisons.trainer import Trained, with_steps
 from scsi_jax.experiments.paper import cases, scoring
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Arrays, Cell, Figures, Study, Task

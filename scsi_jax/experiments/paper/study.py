@@ -23,7 +23,7 @@ from scsi_jax.config.sizes import require_size
 from scsi_jax.diagnostics import checking
 from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.errors import InputError, require_non_negative, require_positive, require_seed
-from scsi_jax.experiments.comparisons.timing import Trained, Trainer
+from scsi_jax.experiments.comparisons.trainer import Trained, Trainer
 from scsi_jax.experiments.data.clean import Splits
 from scsi_jax.experiments.datasets import RunData, TestSet, clean_splits, corrupt, simulated_data
 from scsi_jax.experiments.paper.cases import Case
