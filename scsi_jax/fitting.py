@@ -12,7 +12,7 @@ from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import about_failures
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
@@ -20,7 +20,8 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.method import warn_of_a_bare_frame
 from scsi_jax.methods.problem import Problem, calls, read_problem
 from scsi_jax.methods.scsi.preparation import settings
-from scsi_jax.methods.selection import auto, prepared, read_method
+from scsi_jax.methods.scsi.resuming import resumed_settings
+from scsi_jax.methods.selection import auto, identifying_settings, prepared, read_method
 from scsi_jax.methods.setup import with_reason
 from scsi_jax.model import Model, model_of
 from scsi_jax.observations.observations import Observations
@@ -167,7 +168,8 @@ def fit(
             folder=folder,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
-        folder.require_method(chosen.name if chosen else None, shortcut.name, bool(overrides))
+        name = chosen.name if chosen else None
+        folder.require_method(name, identifying_settings(chosen), shortcut.name, bool(overrides))
         identity = problem.identity() | {"warm_start": warm_start is not None}
         identity["max_simulations"] = max_simulations
         read, most = calls(channel), problem.max_simulations
@@ -175,7 +177,8 @@ def fit(
             problem.channel, problem.observations, problem.shape, problem.bounds, most
         )
         folder.compare(identity, overrides, problem.fingerprint, problem.channel, simulator)
-    overrides = folder.agreed(overrides)
+    folder.agree()
+    overrides = resumed_settings(folder, overrides)
     if most and not folder.resumed:  # whose first start has paid for this
         most = max(1, most - max(hosts.exchange(calls(channel) - read)))
     with hosts.together():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import scsi_jax as scsi
-from scsi_jax.diagnostics import checking
+from scsi_jax.diagnostics.verdict import facts
 from scsi_jax.main import main
 from scsi_jax.methods.problem import read_problem
 
@@ -154,25 +154,19 @@ def test_a_python_caller_is_never_told_only_of_a_flag():
 def facts_of(y, channel, **keywords):
     problem = read_problem(y, channel, **keywords)
     batch = problem.observations.all()
-    return checking.facts(batch, problem.schema)[1], checking.only_known(batch, problem.schema)
+    return facts(batch, problem.schema)[1]
 
 
 def test_facts_are_named_as_a_user_would():
     y, std = np.random.default_rng(0).uniform(1, 2, (2, 20, 2))
     table, bars = {"g": y[:, 0], "r": y[:, 1]}, scsi.channels.error_bars()
-    assert facts_of(table, bars, known=std)[0] == ["the error bar of g", "the error bar of r"]
-    names = facts_of(y, bars, known={"minus": std, "plus": std})[0]
+    assert facts_of(table, bars, known=std) == ["the error bar of g", "the error bar of r"]
+    names = facts_of(y, bars, known={"minus": std, "plus": std})
     assert names[1::2] == ["the lower error bar of column 2", "the upper error bar of column 2"]
-    names = facts_of(table, bars, known=std[..., None] * np.eye(2))[0]
+    names = facts_of(table, bars, known=std[..., None] * np.eye(2))
     assert names[:2] == ["the error variance of g", "the error covariance of g and r"]
-    names = facts_of(y, lambda rng, x, known: (x, {"dose": x}), known=std, latents=std)[0]
+    names = facts_of(y, lambda rng, x, known: (x, {"dose": x}), known=std, latents=std)
     assert names[1::2] == ["column 2 of dose", "column 2 of known"]
-
-
-def test_a_known_fact_that_is_a_covariate_is_not_asked_for_as_one():
-    y, std = np.random.default_rng(0).uniform(1, 2, (2, 20, 2))
-    only = facts_of(y, scsi.channels.error_bars(), known=std, covariates=std[:, 1])[1]
-    assert only == ["the error bar of column 1"]
 
 
 def undetected(rng, x):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.consistency import Verdict
 from scsi_jax.diagnostics.ranking import Ranking
+from scsi_jax.diagnostics.verdict import Verdict
 from scsi_jax.model import Model
 
 _CLEARLY_STRONGER = 1.2  # a ratio of two channels' scatters

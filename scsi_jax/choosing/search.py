@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import hashlib
 import inspect
-import json
 import logging
 import math
 import os
@@ -26,9 +25,8 @@ from scsi_jax.channels.simulators.user_code import locate
 from scsi_jax.choosing.choice import Choice, Score, caveats, is_number, label, pick
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics import checking
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
 from scsi_jax.diagnostics.ranking import Ranking, Side, rank
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, facts
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.fitting import fit, read_settings
 from scsi_jax.methods import SCSI, Patches
@@ -42,7 +40,8 @@ from scsi_jax.observations.facts import column_names, has_columns
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.store import hosts, workdir
-from scsi_jax.store.workdir import ANOTHER, CONFIG_FILE, METRICS_FILE, MODEL_FILE, Workdir
+from scsi_jax.store.identity import read_earlier, require_same
+from scsi_jax.store.workdir import CONFIG_FILE, METRICS_FILE, MODEL_FILE, Workdir
 
 Arguments = Callable[[Any], dict[str, Any]]
 """From a value to the keywords of `fit`."""
@@ -266,9 +265,7 @@ class _Trial(NamedTuple):
 
 
 def _side(batch: Batch, model: Model) -> Side:
-    return Side(
-        np.asarray(batch.y, float), checking.facts(batch, model.law.schema)[0], batch.weight
-    )
+    return Side(np.asarray(batch.y, float), facts(batch, model.law.schema)[0], batch.weight)
 
 
 def _scatter(a: np.ndarray, b: np.ndarray, unit: Any = 1.0) -> float:
@@ -395,16 +392,10 @@ def search(arguments: Arguments, values: Any, between: Any, folder: Path | None)
 def require_free(folder: Path, fingerprint: str | None = None) -> None:
     """Refuse a folder that holds another kind of run, or a choice on other data."""
     workdir.require_usable(folder)
-    if not (file := folder / CHOICE_FILE).is_file():
-        if any((folder / name).exists() for name in _KEPT):
-            raise InputError(f"{folder} holds another run. {ANOTHER}.")
-        return
-    try:
-        earlier = json.loads(file.read_bytes())["fingerprint"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{file} is damaged or was not written by scsi-jax. {ANOTHER}.") from error
-    if fingerprint not in (None, earlier):
-        raise InputError(f"{folder} holds a choice on other data. {ANOTHER}.")
+    kept = (folder / name for name in _KEPT)
+    earlier = read_earlier(folder / CHOICE_FILE, "fingerprint", in_the_way=kept)
+    if earlier and fingerprint:
+        require_same(folder, earlier, {"fingerprint": fingerprint})
 
 
 @contextlib.contextmanager

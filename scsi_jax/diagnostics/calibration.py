@@ -14,11 +14,8 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from scsi_jax.errors import InputError, require_integer
-from scsi_jax.plots import drawing
 
 __all__ = ["Calibration"]
 
@@ -84,35 +81,9 @@ class Calibration:
 
     def plot(self, path: Path | str) -> None:
         """Save the histogram of ranks and the curve of coverage, each beside its ideal."""
-        figure = Figure(figsize=(8.6, 3.9), layout="constrained")
-        left, right = figure.subplots(1, 2, width_ratios=(4, 3))
-        blue, band = drawing.COLOURS[0], {"color": drawing.GREY, "alpha": 0.35, "lw": 0}
+        from scsi_jax.plots import diagrams, save  # Matplotlib takes most of a second to import.
 
-        bins = len(self.ranks)
-        edges, reach = np.linspace(0, 1, bins + 1), 2 * np.array(self.rank_error)
-        left.bar(edges[:-1] + 0.5 / bins, self.ranks, 0.92 / bins, color=blue, alpha=0.75)
-        left.stairs(1 / bins + reach, edges, baseline=1 / bins - reach, fill=True, **band)
-        left.axhline(1 / bins, color=drawing.BLACK, lw=1, ls="--")
-        left.set(xlabel="Rank of the truth among the draws", ylabel="Share of values", xlim=(0, 1))
-        left.set_ylim(0, 1.1 * max(*self.ranks, 1.4 / bins, 1 / bins + reach.max()))
-
-        levels, reach = np.array([0, *self.levels, 1]), 2 * np.array([0, *self.standard_error, 0])
-        right.plot(self.levels, self.coverage, "o-", color=blue, markersize=4, label="measured")
-        right.plot((0, 1), (0, 1), color=drawing.BLACK, lw=1, ls="--", label="ideal")
-        right.fill_between(
-            levels, levels - reach, levels + reach, label="± 2 standard errors", **band
-        )
-        right.text(0.04, 0.96, "too wide", color=drawing.GREY, va="top")
-        right.text(0.96, 0.04, "too narrow", color=drawing.GREY, ha="right")
-        right.set(xlabel="Level of the central interval", ylabel="Share of values covered")
-        right.set(xlim=(0, 1), ylim=(0, 1.01))
-
-        for axes in (left, right):
-            drawing.tidy(axes)
-        for axis in (left.yaxis, right.xaxis, right.yaxis):
-            axis.set_major_formatter(PercentFormatter(1))
-        drawing.legend(figure)
-        drawing.save(figure, path)
+        save(diagrams.calibration(self), path)
 
 
 def calibration(

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import stats
+from scipy.special import stdtrit
 
 from scsi_jax.diagnostics.contrasts import Features, varying
 from scsi_jax.diagnostics.ranks import Column, ranked
@@ -83,7 +83,7 @@ def rank(candidates: Sequence[tuple[Side, Side]]) -> Ranking:
     if any(len(real.y) == len(simulated.y) for real, simulated in candidates):
         variance += allowance**2 * (np.arange(len(scores)) != best)
     behind, error = scores - scores[best], np.sqrt(variance)
-    reach = stats.t.isf(LEVEL / max(len(scores) - 1, 2), groups - 1)
+    reach = stdtrit(groups - 1, 1 - LEVEL / max(len(scores) - 1, 2))
     return Ranking(behind, error, behind <= reach * error)
 
 

@@ -149,11 +149,6 @@ def _about_fact(fact: str, real: Batch, schema: Schema) -> str:
     )
 
 
-def about_fact(verdict: Verdict, schema: Schema) -> str:
-    """Nothing: `judge` now gives this advice itself."""
-    return ""
-
-
 def facts(batch: Batch, schema: Schema) -> tuple[Float[np.ndarray, "n fact"] | None, list[str]]:
     """The small latents, the known facts and the covariates side by side, and their names."""
     found = _facts(batch, schema)

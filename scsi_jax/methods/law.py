@@ -17,7 +17,7 @@ from scsi_jax import io
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.verdict import Verdict, about_fact, judge, most_rows, noted
+from scsi_jax.diagnostics.verdict import Verdict, judge, most_rows, noted
 from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.functional import Pure
 from scsi_jax.methods.setup import Setup, to_header
@@ -290,8 +290,7 @@ class Law:
             verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
         if verdict.consistent or verdict.advice:
             return verdict
-        advice = about_fact(verdict, self.schema) or self.advice(comparison)
-        return dataclasses.replace(verdict, advice=advice)
+        return dataclasses.replace(verdict, advice=self.advice(comparison))
 
     def advice(self, comparison: Comparison) -> str:
         """The likely cause of a rejection, and the remedy."""

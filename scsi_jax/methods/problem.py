@@ -15,8 +15,7 @@ from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics import checking
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, most_rows
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.scsi.start.warm import WarmStart
@@ -133,7 +132,7 @@ class Problem:
     @property
     def most_checked(self) -> int:
         """How many observations `fit` may simulate again for a verdict."""
-        most = checking.most_rows(self.schema.shape)
+        most = most_rows(self.schema.shape)
         return min(most, max(FEWEST_PAIRS, (self.max_simulations or 10 * most) // 10))
 
     def split(self) -> tuple[Observations, Observations | None]:

@@ -17,7 +17,7 @@ from scsi_jax.methods.patches.method import (
 from scsi_jax.methods.problem import Problem, calls
 from scsi_jax.methods.protocol import Method
 from scsi_jax.methods.scsi.method import SCSI
-from scsi_jax.methods.setup import with_reason, with_settings
+from scsi_jax.methods.setup import settings_of, with_reason, with_settings
 
 _BY_NAME: dict[str, Any] = {method.name: method for method in (SCSI, GaussianMixture, Patches)}
 _BY_KIND: dict[str, Any] = {
@@ -76,6 +76,15 @@ def read_method(given: Any) -> Method | None:
     if lacking := [name for name in _OF_A_LAW if name not in own]:
         raise InputError(f"{given.law.__name__} has no {' and no '.join(lacking)}. Add that.")
     return with_reason(given, _ASKED)
+
+
+def identifying_settings(method: Method | None) -> dict[str, Any]:
+    """Those by which a work directory tells runs apart. A later release may change our defaults."""
+    if method is None:
+        return {}
+    defaults = settings_of(_BY_NAME[method.name]()) if method.name in _BY_NAME else {}
+    changed = {k: v for k, v in settings_of(method).items() if (k, v) not in defaults.items()}
+    return {f"{method.name}.{key}": value for key, value in changed.items()}
 
 
 def saved_method(

@@ -12,7 +12,7 @@ from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError
 from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations

@@ -85,7 +85,7 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     shape, channel = model.shape, build_channel(config)
     require_same_schema(channel, model.law.schema, shape, model.space.bounds)
     extra = _extra_metrics(config, shape)
-    test = scoring_set(config, channel, model._schema, shape)
+    test = scoring_set(config, channel, model.law.schema, shape)
     clean = test.truth[:0] if is_only_for_scoring(config) else clean_splits(config).train
     names = _baselines(config, clean, typed="evaluate.baselines" in overrides)
 

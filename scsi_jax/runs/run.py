@@ -33,6 +33,7 @@ from scsi_jax.model import Model, Posterior
 from scsi_jax.runs import evaluation, intervals, resuming, sampling
 from scsi_jax.runs.data import load_run_data, read_fact, read_file, read_like_training
 from scsi_jax.spaces.sizes import for_restoring, is_alike
+from scsi_jax.store.identity import require_same
 from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE, read_record
 
 _PLACES = ("path", "observations", "latents", "known", "covariates", "weights", "tfds_dir")
@@ -235,7 +236,8 @@ class Run:
                 f"{error} This needs the data that {self._folder} was trained on. If it has moved, "
                 "add --config.data.observations=FILE or --config.data.path=FOLDER."
             ) from error
-        if self._record and self._record.fingerprint != (data.fingerprint or problem.fingerprint()):
-            raise InputError(f"{self._folder} was trained on other data. Give the same data.")
+        if self._record:
+            found = {"fingerprint": data.fingerprint or problem.fingerprint()}
+            require_same(self._folder, self._record._asdict(), found, "Give that data")
         require_own_channel(self.model.law.setup, problem.channel)
         return problem if self.model.law.is_local else problem.without_outliers()

@@ -17,6 +17,7 @@ from scsi_jax.errors import InputError
 FORMAT_VERSION = 3
 ANOTHER = "Give another --workdir (workdir= in Python)"
 
+_OR_THE_SAME = f"{ANOTHER}, or the same data and settings to resume it"
 _CHECKSUM = "checksum"
 # Values that would mean nothing in a message, and what a difference in each means.
 _OPAQUE = {
@@ -95,15 +96,13 @@ def read_earlier(
     return None
 
 
-def another_run(folder: Path, difference: str, remedy: str = ANOTHER) -> InputError:
+def another_run(folder: Path, difference: str, remedy: str = _OR_THE_SAME) -> InputError:
     """The refusal of a folder, where ``difference`` says how its run is another."""
-    return InputError(
-        f"{folder} holds another run: {difference}. {remedy}, or ask for the same run to resume it."
-    )
+    return InputError(f"{folder} holds another run: {difference}. {remedy}.")
 
 
 def require_same(
-    folder: Path, old: Mapping[str, Any], new: Mapping[str, Any], remedy: str = ANOTHER
+    folder: Path, old: Mapping[str, Any], new: Mapping[str, Any], remedy: str = _OR_THE_SAME
 ) -> None:
     """Refuse to resume with any of the ``new`` values changed. ``None`` stands for a default."""
     for key, value in as_json(new).items():

@@ -69,7 +69,7 @@ def test_two_points_give_the_noise_as_a_limit_and_the_same_call_resumes(tmp_path
     monkeypatch.setattr("scsi_jax.fitting.route", pytest.fail)
     again, _ = chosen(TWO_POINTS, gaussian_noise, [0.2, 0.4, 0.7], workdir=tmp_path)
     assert str(again) == str(first)
-    with pytest.raises(scsi.InputError, match="choice on other data"):
+    with pytest.raises(scsi.InputError, match="on other data"):
         scsi.choose(GAUSSIAN, gaussian_noise, [0.3, 0.5], workdir=tmp_path)
     with pytest.raises(scsi.InputError, match="holds another run"):
         scsi.choose(GAUSSIAN, gaussian_noise, [0.3, 0.5], workdir=tmp_path / "candidates/0.4")

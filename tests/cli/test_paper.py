@@ -6,8 +6,9 @@ import pytest
 from PIL import Image
 
 from scsi_jax import plots
+from scsi_jax.experiments import scores
 from scsi_jax.experiments.comparisons import trainer as timing
-from scsi_jax.experiments.paper import figures, generating, restoring, scoring
+from scsi_jax.experiments.paper import figures, generating, restoring
 from scsi_jax.experiments.paper.index import ITEMS
 from scsi_jax.experiments.paper.study import Task
 from scsi_jax.methods.scsi.preparation import prepare_generator
@@ -24,7 +25,8 @@ def paper(image_folder, tmp_path, monkeypatch):
     def metric(estimate, truth):
         return float(np.abs(estimate.mean(axis=(0, 1, 2)) - truth.mean(axis=(0, 1, 2))).sum())
 
-    monkeypatch.setattr(scoring, "_load", lambda name, weights: metric)
+    load = scores.load
+    monkeypatch.setattr(scores, "load", lambda n, w: load(n, w) if n == "wasserstein" else metric)
     data = tmp_path / "data"
     (data / "quasars").mkdir(parents=True)
     image_folder.rename(data / "cifar10")

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax
 from scsi_jax.runs import draws as posterior
+from scsi_jax.store.identity import sealed
 
 pytestmark = pytest.mark.brief
 
@@ -58,10 +59,10 @@ def test_generate_trains_once_and_then_only_samples(scsi, refused, table, tmp_pa
     assert "clean_examples=5" in repr(scsi_jax.load(moved / "generator"))
 
     output = f"--output={tmp_path / 'b.npy'}"
-    assert "network.width=8" in refused(*command, output, "--config.network.width=16")
-    assert "seed=0" in refused(*command, output, "--config.seed=1")
+    assert "network.width is 8, not 16" in refused(*command, output, "--config.network.width=16")
+    assert "seed is 0, not 1" in refused(*command, output, "--config.seed=1")
     stage = moved / "generator/stage.json"
-    stage.write_text(json.dumps({**json.loads(stage.read_text()), "model": "another"}))
+    stage.write_text(json.dumps(sealed({**json.loads(stage.read_text()), "model": "another"})))
     assert "earlier state" in refused("generate", f"--workdir={moved}", "--count=1", output)
     assert_allclose(np.load(tmp_path / "b.npy"), x, rtol=1e-6)
 

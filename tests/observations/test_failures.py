@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from scsi_jax.diagnostics.consistency import Verdict, unchecked
 
 import scsi_jax as scsi
+from scsi_jax.diagnostics.verdict import Verdict, unchecked
 
 
 def gives_nan(rng, x):

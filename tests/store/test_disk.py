@@ -22,12 +22,12 @@ from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.compatibility import same_channel
 from scsi_jax.channels.registry import describe
 from scsi_jax.experiments.comparisons import baselines
-from scsi_jax.experiments.comparisons.trainer import remembered
 from scsi_jax.experiments.paper import reproduce
 from scsi_jax.main import main
 from scsi_jax.methods.mixture import method as mixture_route
 from scsi_jax.methods.scsi.training.checkpoints import FolderRecorder
 from scsi_jax.store import atomic, storage, workdir
+from scsi_jax.store.workdir import remembered
 
 RUNS = Path(__file__).parents[1] / "fixtures" / "format-3-runs"
 Y = np.random.default_rng(0).normal(size=(200, 2))

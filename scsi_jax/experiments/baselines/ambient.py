@@ -29,11 +29,11 @@ _HIDDEN_ERROR = 0.3  # the typical error of a hidden value at t = 0, in standard
 
 def require_masks(channel: Channel) -> None:
     """Refuse any channel but one that hides values at random and leaves the others exact."""
-    if others := [stage["name"] for stage in describe(channel) if stage["name"] != "random_mask"]:
+    if not (channel.structure.exact and channel.structure.gap == 1):
         raise InputError(
             "Ambient Diffusion takes the values that were seen as exact, and hides more of them "
-            f"in the same way. So it needs random_mask alone, and this channel has {others[0]}. "
-            "Leave this baseline out."
+            "in the same way. So it needs random_mask alone, and this channel has "
+            f"{', then '.join(stage['name'] for stage in describe(channel))}. Leave it out."
         )
 
 

@@ -26,28 +26,23 @@ from scsi_jax.experiments.baselines.dps import Batch, ancestral_step
 
 Map = Callable[[Batch], Batch]
 
-_MASKS = ("random_mask", "block_mask")
-_LINEAR = (*_MASKS, "gaussian_blur", "motion_blur", "psf", "random_projection")
 _FIRST_TIME = 0.99  # at t = 1, V is 0 / 0
-_LEAST_VARIANCE = 1e-6
-_SOLVED = 1e-6
+_LEAST_VARIANCE = 1e-6  # in standardised units. It keeps a noiseless channel's equations regular.
+_SOLVED = 1e-6  # the residual at which conjugate gradients stop, about float32's rounding
 
 
 def noise_std(channel: Channel) -> Float[np.ndarray, "..."]:
     """``σ``, in the units of the data. Refuses a channel that is not ``A x + σ w``."""
-    variance = np.zeros(())
-    for stage in describe(channel):
-        name = stage["name"]
-        if name == "gaussian_noise":
-            variance = variance + np.square(stage["arguments"]["std"])
-        elif name not in _LINEAR or (variance.any() and name not in _MASKS):
-            fault = "follows the noise" if name in _LINEAR else "is neither"
-            raise InputError(
-                f"EM Posterior needs a known linear map ({', '.join(_LINEAR)}) and then white "
-                f"Gaussian noise, to write down the likelihood. The stage {name} {fault}. "
-                "Leave this baseline out."
-            )
-    return np.sqrt(variance)
+    known = channel.structure
+    linear = None if known.limits or known.error_bars or known.back_project else known.linear
+    if linear is None or linear.correlation is not None or linear.degrees_of_freedom:
+        raise InputError(
+            "EM Posterior needs a known linear map that keeps the shape, such as a mask, a blur or "
+            "a projection, and then white Gaussian noise, to write down the likelihood. This "
+            f"channel has {', then '.join(stage['name'] for stage in describe(channel))}. Leave "
+            "this baseline out."
+        )
+    return np.asarray(linear.std)
 
 
 def _conditioned(x: Batch, covariance: Map, operator: Map, y: Batch, noise: Any, n: int) -> Batch:

@@ -29,7 +29,7 @@ from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import Start, prepare
-from scsi_jax.model import Model
+from scsi_jax.model import Model, model_of
 from scsi_jax.observations.arrays import fingerprint, to_float
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
@@ -124,12 +124,12 @@ def _trainer(experiment: Experiment) -> Trainer:
 def _oracle(experiment: Experiment) -> dict[str, np.ndarray]:
     flow, config = _flow(experiment), experiment.config
     # Only a network brings its own channel. Any other is the config's, which may be overridden.
-    own = [] if isinstance(experiment.model, Restorer) else [digest(describe(flow.channel))]
+    own = [] if isinstance(experiment.model.law, NetworkLaw) else [digest(describe(flow.channel))]
     folder = _folder(experiment, "oracle", flow.recipe.train.steps, *own, channel=flow.channel)
     with locked(folder):
         trained = _trainer(experiment).oracle(folder, flow, experiment.clean, config.seed)[1]
-        oracle = model_of(Network(trained.flow, trained.params))
-        storage.write(folder, oracle._archive())
+        oracle = model_of(NetworkLaw(Network(trained.flow, trained.params)))
+        storage.write(folder, oracle.law.archive())
     found = estimates(oracle, experiment.test.observations)
     return {f"oracle {name}": x for name, x in found.items() if name != "observed"}
 

@@ -28,7 +28,6 @@ from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import Job, generator_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
-from scsi_jax.spaces.shapes import is_table
 from scsi_jax.spaces.units import Units, measure_units, standard_batch
 from scsi_jax.store.workdir import remembered
 
@@ -60,7 +59,7 @@ def _noise(config: ConfigDict, units: Units) -> np.ndarray:
 def _gaussian_start(config: ConfigDict, observations: Observations, keys: Any) -> dict[str, Any]:
     """Draws under a Gaussian, whose rounds begin at the first guess that our restorer has."""
     seed, some = config.seed, sample_of(observations, config.seed, "observation")
-    units = measure_units(some.y, table := is_table(some.y))
+    units = measure_units(some.y, table := observations.schema.space.is_table)
     operator, noise = operator_of(config, units), _noise(config, units)
     rounds, count = _START_OF_TABLES if table else _START_OF_IMAGES
 

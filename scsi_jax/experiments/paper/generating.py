@@ -18,7 +18,7 @@ from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Arrays, Cell, Figures, Study, Task
 from scsi_jax.io.lazy import Rows
 from scsi_jax.loading import load_model
-from scsi_jax.methods.scsi.generator import Generator
+from scsi_jax.methods.scsi.generator import GenerativeLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.store import storage
@@ -101,9 +101,9 @@ def _judged(study: Study, task: Task, cell: Path, make: Callable[[], Made]) -> G
 
 def _sample(task: Task, cell: Path, trained: Trained) -> np.ndarray:
     """Leave the generator in its cell, and draw the samples to score."""
-    generator = Generator(Network(trained.flow, trained.params))
-    storage.write(cell, generator._archive())
-    return generator.sample(sample_count(task), task.config.seed)
+    generator = GenerativeLaw(Network(trained.flow, trained.params))
+    storage.write(cell, generator.archive())
+    return generator.generate(sample_count(task), task.config.seed, None)
 
 
 def require_possible(study: Study) -> None:

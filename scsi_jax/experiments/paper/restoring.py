@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.diagnostics.consistency import Verdict
+from scsi_jax.diagnostics.verdict import Verdict
 from scsi_jax.experiments import scores
 from scsi_jax.experiments.comparisons.guidance import prior_settings, restore_by_dps
 from scsi_jax.experiments.comparisons.trainer import Trained, with_steps
@@ -14,13 +14,13 @@ from scsi_jax.experiments.paper import cases, scoring
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Arrays, Cell, Figures, Study, Task
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.training.job import (
     Job,
     self_consistent_job,
 )
+from scsi_jax.model import model_of
 from scsi_jax.report import estimates
 from scsi_jax.store import storage
 from scsi_jax.store.identity import digest
@@ -58,11 +58,11 @@ def _judged(
 
 def _restored_by(task: Task, cell: Path, job: Job, trained: Trained) -> tuple[Arrays, Figures]:
     """Leave the trained model in its cell, and restore the test split with it."""
-    model = model_of(finished(Network(job.flow, trained.params), job))
+    model = model_of(NetworkLaw(finished(Network(job.flow, trained.params), job)))
     found = estimates(model, task.test.observations)
     verdict = task.verdict(found["sample"])
-    model.verdict = Verdict(**verdict) if verdict else None
-    storage.write(cell, model._archive())
+    model.law.verdict = Verdict(**verdict) if verdict else None
+    storage.write(cell, model.law.archive())
     return found, {"steps": job.steps, "seconds": trained.seconds, "verdict": verdict}
 
 

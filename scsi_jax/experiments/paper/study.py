@@ -20,8 +20,7 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
 from scsi_jax.config.sizes import require_size
-from scsi_jax.diagnostics import checking
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, judge, most_rows
 from scsi_jax.errors import InputError, require_non_negative, require_positive, require_seed
 from scsi_jax.experiments.comparisons.trainer import Trained, Trainer
 from scsi_jax.experiments.data.clean import Splits
@@ -94,11 +93,11 @@ class Task:
     def verdict(self, x: np.ndarray) -> dict[str, Any] | None:
         """Whether ``x``, corrupted afresh, has the law of the test split's observations."""
         real = self.test.observations
-        count = min(len(x), len(real), checking.most_rows(real.schema.shape))
+        count = min(len(x), len(real), most_rows(real.schema.shape))
         if count < FEWEST_PAIRS or not np.isfinite(x[:count]).all():
             return None
         again = corrupt(x[:count], build_channel(self.config), self.config.seed, stream=2)
-        found = checking.paired(real.take(np.arange(count)), again.all(), real.schema, 0)
+        found = judge(real.take(np.arange(count)), again.all(), real.schema, paired=True, seed=0)
         return dataclasses.asdict(found)
 
 

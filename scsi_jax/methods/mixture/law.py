@@ -15,7 +15,7 @@ from scsi_jax.channels.registry import has_user_code
 from scsi_jax.channels.simulators.user_code import about_failures
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
 from scsi_jax.functional import Pure
 from scsi_jax.methods.law import Comparison, Covariates, Examples, Law, Seed

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS, Verdict, noted, unchecked
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.mixture.additive import of_structure, recognise

@@ -15,7 +15,7 @@ from scsi_jax.channels.identification.response import (
     needs_float64,
 )
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.methods.law import (
     Comparison,

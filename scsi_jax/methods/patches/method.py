@@ -19,7 +19,7 @@ from scsi_jax.channels.identification.response import (
     needs_float64,
 )
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.methods.law import Law

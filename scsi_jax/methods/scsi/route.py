@@ -14,7 +14,7 @@ import numpy as np
 from scsi_jax.channels.identification import sensitivity
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.regression import Params
-from scsi_jax.diagnostics.consistency import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
@@ -24,6 +24,7 @@ from scsi_jax.methods.scsi.network import Network, read_weights
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.preparation import Start, prepare, sample_of
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.resuming import train_or_resume
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
@@ -200,7 +201,8 @@ def fit_network(problem: Problem) -> NetworkLaw:
     folder = problem.folder
     scales = _earlier_scales(folder)
     with hosts.together():
-        job, spent = plan(problem, folder.start, folder.resumed, scales), 0
+        start = folder.resumed.start if folder.resumed else None
+        job, spent = plan(problem, start, bool(folder.resumed), scales), 0
     if isinstance(problem.warm_start, Law) and not folder.resumed:
         job, spent = _taught(job, problem.warm_start, problem)
 
@@ -223,7 +225,7 @@ def fit_network(problem: Problem) -> NetworkLaw:
 
     if problem.callback:
         job = dataclasses.replace(job, report=report)
-    network = blank.with_params(folder.train(job, write, problem.progress))
+    network = blank.with_params(train_or_resume(folder, job, write, problem.progress))
     recipe = job.flow.recipe.override({"train.steps": watcher and watcher.stopped_at})
     network.flow = dataclasses.replace(job.flow, recipe=recipe)
     law = build(finished(network, job), job.data)

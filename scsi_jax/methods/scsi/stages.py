@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import logging
 import time
 from collections.abc import Callable, Mapping
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from scsi_jax.core.regression import Params
-from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
@@ -19,26 +17,15 @@ from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.loop import train_in
 from scsi_jax.store import storage, workdir
-from scsi_jax.store.workdir import METRICS_FILE, MODEL_FILE
+from scsi_jax.store.identity import read_earlier, require_same
+from scsi_jax.store.workdir import METRICS_FILE, MODEL_FILE, STEPS
 
 STAGE_FILE = "stage.json"
 GROUPS = ("network.", "transport.", "train.")
 
+_RECORDED = "model", "recipe", "seed"
 _LOG = logging.getLogger(__name__)
 Sampler = TypeVar("Sampler", bound=Law)
-
-
-def _read_json(file: Path, *keys: str) -> dict[str, Any] | None:
-    if not file.is_file():
-        return None
-    try:
-        content = json.loads(file.read_bytes())
-        workdir.require_readable(content["format_version"], file)
-        return content | {key: content[key] for key in keys}
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{file} is damaged. Delete {file.parent} to train it again.") from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +58,7 @@ class Stage:
         """Whether the folder holds this sampler, trained to its last step."""
         if not (self.folder and (earlier := self._earlier())):
             return False
-        is_done = workdir.read_metrics(self.folder).get("steps") == earlier[0]["train.steps"]
+        is_done = workdir.read_metrics(self.folder).get("steps") == earlier[0][STEPS]
         return is_done and (self.folder / MODEL_FILE).is_file()
 
     def train(
@@ -98,42 +85,34 @@ class Stage:
         def write(path: Path, params: Params) -> None:
             storage.write(path, sampler(Network(flow, params)).archive())
 
-        header = {"format_version": workdir.FORMAT_VERSION}
         with workdir.locked(folder) if folder else contextlib.nullcontext():
             if folder:
                 self._earlier()  # in case one began meanwhile
                 workdir.require_no_later_checkpoint(folder, job.steps)
-                origin = {"model": parent.digest(), "seed": job.seed}
-                content = header | origin | {"recipe": flow.recipe.flatten()}
-                (ledger := workdir.ledger(folder)).require_free(folder / METRICS_FILE)
-                ledger.begin()
-                workdir.write_json(folder / STAGE_FILE, workdir.sealed(content))
+                workdir.ledger(folder).require_free(folder / METRICS_FILE)
+                run = {"model": parent.digest(), "seed": job.seed, "recipe": flow.recipe.flatten()}
+                workdir.describe_run(folder / STAGE_FILE, run)
             params = train_in(folder, job, write, self.checkpoint_minutes, self.progress)
             made = sampler(finished(Network(flow, params), job))
             if folder:
                 storage.write(folder, made.archive())
                 figures = {"steps": job.steps, "seconds": round(time.monotonic() - started, 1)}
-                workdir.write_metrics(folder, header | figures)
+                workdir.write_metrics(folder, figures)
         return made
 
     def _earlier(self) -> tuple[dict[str, Any], int] | None:
         """The settings and the seed of an earlier start, which those typed may only extend."""
         if not (folder := self.folder):
             return None
-        remedy = f"To train another, move or delete {folder}."
-        earlier = _read_json(folder / STAGE_FILE, "model", "recipe", "seed")
-        if earlier is None and any(folder.glob("[!.]*")):
-            raise InputError(f"{folder} holds other files. {remedy}")
+        remedy, others = f"Move or delete {folder} to train another", folder.glob("[!.]*")
+        earlier = read_earlier(folder / STAGE_FILE, *_RECORDED, in_the_way=others, remedy=remedy)
         is_blank = workdir.last_checkpoint(folder) is None and not (folder / MODEL_FILE).exists()
         if earlier is None or is_blank:
             return None
-        if earlier["model"] != self.parent.digest():
-            raise InputError(f"{folder} comes from an earlier state of the run's model. {remedy}")
-        old = Recipe().override(workdir.unsealed(earlier, folder / STAGE_FILE)["recipe"])
+        old = Recipe().override(earlier["recipe"])
         new = old.override(self.typed).flatten()
-        for key, value in old.flatten().items():
-            if value != new[key] and key != "train.steps":
-                raise InputError(f"{folder} was trained with {key}={value!r}. {remedy}")
-        if self.is_seed_typed and self.seed != earlier["seed"]:
-            raise InputError(f"{folder} was trained with seed={earlier['seed']}. {remedy}")
+        asked = {"model": self.parent.digest(), **{k: v for k, v in new.items() if k != STEPS}}
+        if self.is_seed_typed:
+            asked["seed"] = self.seed
+        require_same(folder, earlier | old.flatten(), asked, remedy)
         return {key: value for key, value in new.items() if key.startswith(GROUPS)}, earlier["seed"]

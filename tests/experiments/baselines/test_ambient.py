@@ -73,5 +73,7 @@ def test_a_sample_has_the_law_where_shown_and_the_conditional_mean_elsewhere():
     [[channels.gaussian_blur(1.0)], [channels.random_mask(0.5), channels.gaussian_noise(0.1)]],
 )
 def test_anything_but_an_exact_random_mask_is_refused(stages):
-    with pytest.raises(scsi.InputError, match=r"random_mask alone, and this channel has gaussian_"):
+    with pytest.raises(
+        scsi.InputError, match=r"random_mask alone, and this channel has .*gaussian_"
+    ):
         ambient.require_masks(channels.chain(*stages))

@@ -62,10 +62,13 @@ def test_noises_add_in_variance():
 @pytest.mark.parametrize(
     ("stages", "reason"),
     [
-        ([channels.jpeg(10, 50)], "jpeg is neither"),
-        ([channels.gaussian_blur(1.0), channels.additive_poisson_noise(0.1)], "poisson_noise is"),
-        ([channels.gaussian_noise(0.1), channels.gaussian_blur(1.0)], "follows the noise"),
-        ([channels.from_numpy(lambda rng, x: x)], "user_code is neither"),
+        ([channels.jpeg(10, 50)], "has jpeg"),
+        (
+            [channels.gaussian_blur(1.0), channels.additive_poisson_noise(0.1)],
+            "then additive_poisson",
+        ),
+        ([channels.gaussian_noise(0.1), channels.gaussian_blur(1.0)], "noise, then gaussian_blur"),
+        ([channels.from_numpy(lambda rng, x: x)], "has user_code"),
     ],
 )
 def test_a_channel_without_a_gaussian_likelihood_is_refused(stages, reason):
