@@ -65,6 +65,15 @@ def no_pictures(monkeypatch):
 
 
 @pytest.fixture
+def no_report(monkeypatch, no_pictures):
+    """Nor is a network checked or calibrated, which compiles programs of its own."""
+    from scsi_jax.diagnostics.verdict import Verdict
+
+    monkeypatch.setattr("scsi_jax.fitting._judge", lambda *_: Verdict(True, 0.0, 3.0, 1.0))
+    monkeypatch.setattr("scsi_jax.report._own_calibration", lambda *_: (None, ""))
+
+
+@pytest.fixture
 def image_folder(tmp_path):
     """Smooth random images, as ``train.npy`` and ``test.npy``."""
     folder, rng = tmp_path / "FOLDER", np.random.default_rng(0)

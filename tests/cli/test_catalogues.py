@@ -40,7 +40,12 @@ def stars(scsi, tmp_path_factory):
     frame.to_csv(folder / "stars.csv", index=False)
     data = keys(data__observations=folder / "stars.csv", data__covariates="age", data__missing=-99)
     run = f"--workdir={folder / 'run'}"
-    result = scsi("--config=custom", run, *data, *keys(channel__name="error_bars", replicas=8))
+    result = scsi(
+        "--config=custom",
+        run,
+        *data,
+        *keys(channel__name="error_bars", replicas=8, mixture__components="1,2"),
+    )
     assert result.status == 0, result.err
     return SimpleNamespace(folder=folder, frame=frame, run=run, result=result)
 

@@ -3,6 +3,8 @@ import pytest
 
 from scsi_jax import read
 
+pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("no_pictures")]
+
 SIMULATOR = "def observe(rng, x, std=1.0):\n    return x + std * rng.normal(size=x.shape)\n"
 
 
@@ -13,7 +15,8 @@ def command(tmp_path, monkeypatch):
     y = rng.choice([-1.0, 1.0], 2000) + rng.normal(0, 0.4, 2000)
     np.savetxt("y.csv", y, header="flux", comments="")
     (tmp_path / "mine.py").write_text(SIMULATOR)
-    return "choose", "--config=custom", "--config.data.observations=y.csv", "--workdir=run"
+    keys = "data.observations=y.csv", "mixture.components=1,2", "mixture.warped_margin=0"
+    return "choose", "--config=custom", "--workdir=run", *(f"--config.{key}" for key in keys)
 
 
 def test_the_chosen_run_restores(scsi, command):

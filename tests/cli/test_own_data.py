@@ -33,7 +33,7 @@ TRAIN = [
     "--config.train.optimizer=adam",
 ]
 
-pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("no_pictures")]
+pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("no_report")]
 
 
 @pytest.fixture(autouse=True)
@@ -80,25 +80,25 @@ def test_clean_data_for_scoring_leaves_the_weights_identical(scsi, refused, tmp_
     assert "needs each of flux, colour" in message
 
 
-def test_a_failure_in_mid_run_points_at_its_line_and_saves_first(scsi, tmp_path, monkeypatch):
+def test_a_run_with_gaps_that_fails_midway_says_where_saves_and_resumes(
+    scsi, refused, tmp_path, monkeypatch
+):
+    with (tmp_path / "table.csv").open("a") as file:
+        file.write("\nstar-300,,100.5")
+    assert "line 302, column flux: a missing value" in refused(*TRAIN, "--workdir=run")
+    command = *TRAIN, "--config.train.steps=200", "--config.channel.missing=0.01", "--workdir=run"
+
     monkeypatch.setenv("BREAK_AFTER", "2000")
-    result = scsi(*TRAIN, "--config.train.steps=400", "--workdir=run")
+    result = scsi(*command)
     assert result.status == 1
     assert "instrument.py:10" in result.err.replace('", line ', ":").replace(", line ", ":")
     assert "the licence server is down" in result.err
     assert all(np.isfinite(v).all() for k, v in weights("run").items() if k != "header")
 
     monkeypatch.delenv("BREAK_AFTER")
-    result = scsi(*TRAIN, "--config.train.steps=400", "--workdir=run")
+    result = scsi(*command)
     assert result.status == 0
     assert "Resuming from step" in result.err
-
-
-def test_missing_values_need_a_mask_and_then_train(scsi, refused, tmp_path):
-    with (tmp_path / "table.csv").open("a") as file:
-        file.write("\nstar-300,,100.5")
-    assert "line 302, column flux: a missing value" in refused(*TRAIN, "--workdir=run")
-    assert scsi(*TRAIN, "--config.channel.missing=0.01", "--workdir=run").status == 0
     assert np.isfinite(scsi_jax.load("run").restore([[np.nan, 100.0]])).all()
 
 

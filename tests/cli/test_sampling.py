@@ -130,7 +130,7 @@ def test_bad_requests_are_refused_before_any_training(refused, table, tmp_path):
     assert not [*run.glob("gen*"), *run.glob("post*"), *tmp_path.glob("out*")]
 
 
-@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.usefixtures("no_report")
 def test_a_warm_start_is_recorded_and_not_needed_to_resume(scsi, refused, table, tmp_path):
     start = shutil.copytree(table.run, tmp_path / "start")
     command = *table.command, f"--workdir={tmp_path / 'run'}", f"--config.warm_start={start}"

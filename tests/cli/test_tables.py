@@ -105,6 +105,7 @@ def test_inspect_shows_roles_units_gaps_and_what_was_assumed(scsi, refused, tmp_
     assert "does not exist" in refused("inspect", tmp_path / "b.csv")
 
 
+@pytest.mark.usefixtures("no_report")
 def test_one_column_with_whole_numbers_beside_it(tmp_path):
     def simulate(rng, x, known):
         return rng.binomial(known, np.clip(x, 0, 1))

@@ -10,6 +10,8 @@ from numpy.testing import assert_array_equal
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config, read_bounds, shipped_configs
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
+from scsi_jax.errors import InputError
+from scsi_jax.methods import GaussianMixture, Patches
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training import job
 from scsi_jax.runs import training
@@ -24,6 +26,7 @@ MOONS = [
     "--config.train.steps=20",
     "--config.train.batch_size=32",
     "--config.network.width=8",
+    "--config.train.optimizer=adam",
     "--config.data.count=200",
     "--config.evaluate.count=50",
 ]
@@ -53,7 +56,7 @@ def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     assert warnings == [rejection] * (not metrics["check"]["consistent"])
 
 
-@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.usefixtures("no_report")
 def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved_run):
     """Its data is corrupted again, and gives the same units as before."""
     result = scsi(*masked_run.command, f"--workdir={moved_run}")
@@ -114,6 +117,9 @@ def test_a_strangers_files_are_not_overwritten(refused, tmp_path, name):
         ("--config.channel.std=1", "does not use it"),
         ("--config.channel.name=jpeg", "needs channel.min_quality"),
         ("--config.transport.solver=rk4", "midpoint, euler, heun"),
+        ("--config.mixture.folds=1", "In the config's mixture: folds is 1"),
+        ("--config.mixture.folds=3", "trains no network"),
+        ("--config.patches.image_scales=((8,2),", "Write rows of numbers"),
         ("--config.data.path=nowhere", "nowhere does not exist"),
         ("--config.data.observations=empty.npy", "empty.npy is empty"),
         ("--config.data.observations=infinite.npy", "example 3, index [1]: an infinite value"),
@@ -182,9 +188,12 @@ def test_help_needs_no_jax():
     assert "restore" in result.stdout
 
 
-@pytest.mark.usefixtures("no_pictures")
-def test_a_changed_default_does_not_stop_a_run_from_resuming(scsi, tmp_path, monkeypatch):
-    assert scsi(*MOONS, f"--workdir={tmp_path}").status == 0
+@pytest.mark.usefixtures("no_report")
+def test_scores_keep_to_their_budget_and_a_changed_default_does_not_stop_a_resume(
+    scsi, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("scsi_jax.methods.scsi.law.restorable", lambda flow, params, wanted: 20)
+    assert "Scores on 20 of 50 examples" in scsi(*MOONS, f"--workdir={tmp_path}").out
     before = saved_model(tmp_path)
 
     def changed(name):
@@ -212,6 +221,21 @@ def test_a_run_of_format_1_needs_no_override(tmp_path, name, key, value):
     )
 
 
+def test_a_key_of_a_shortcut_asks_for_it_with_that_setting(tmp_path):
+    def method(**keys):
+        keys = {key.replace("__", "."): text for key, text in keys.items()}
+        return training.Training("two_moons:small", keys, tmp_path).arguments()["method"]
+
+    assert method() == "auto"
+    assert method(mixture__components="1,3") == GaussianMixture(components=(1, 3))
+    scales = (8, 2, 64, 8), (12, 3, 88, 4)
+    assert method(patches__image_scales=str(scales)) == Patches(image_scales=scales)
+    with pytest.raises(InputError, match='but the method is "scsi"'):
+        method(method="scsi", mixture__folds="3")
+    with pytest.raises(InputError, match='but the method is "mixture"'):
+        method(mixture__folds="3", patches__rounds="2")
+
+
 def test_every_value_in_a_config_of_your_own_counts_as_typed(tmp_path):
     (file := tmp_path / "mine.py").write_text("")
     values = flatten(default_config()) | {"channel.noise": 0.5}
@@ -232,10 +256,3 @@ def test_every_value_in_a_config_of_your_own_counts_as_typed(tmp_path):
 def test_the_ways_to_type_bounds(text, expected):
     apply_overrides(config := default_config(), {"bounds": text})
     assert read_bounds(config.bounds) == expected
-
-
-@pytest.mark.usefixtures("no_pictures")
-def test_the_scores_after_training_keep_to_their_budget(scsi, tiny_budget, tmp_path, monkeypatch):
-    monkeypatch.setattr("scsi_jax.report.restorable", lambda flow, params, wanted: 20)
-    result = scsi("--config=two_moons:small", "--config.evaluate.count=50", f"--workdir={tmp_path}")
-    assert "Scores on 20 of 50 examples" in result.out

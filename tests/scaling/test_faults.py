@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -93,34 +94,16 @@ def test_a_second_ctrl_c_stops_at_once(harness, training, tmp_path):
     assert harness.saved_steps(tmp_path) == []
 
 
-KILLED = """
-import os, signal, sys
-from harness import Training
-
-def rename(source, target, rename=os.rename, **others):
-    if str(target).endswith(os.path.join("checkpoints", "15")):
-        os.kill(os.getpid(), signal.SIGKILL)
-    rename(source, target, **others)
-
-os.rename = rename
-Training(*sys.argv[2:])(sys.argv[1])
-"""
-
-
-def test_kill_9_in_mid_save(python, observations, finish, tmp_path):
-    ((status, output),) = python(KILLED, [tmp_path, observations, NOISE, EVERY_CALL], devices=2)
-    assert status == -signal.SIGKILL, output
-    assert list(tmp_path.glob("checkpoints/15.*"))
-    assert "Resuming from step 10" in finish(tmp_path)
-
-
 def test_a_kill_at_any_moment(training, finish, tmp_path, monkeypatch):
-    """A kill leaves the files as they are. So copy them before each rename and removal."""
+    """A kill leaves the files as they are. So copy them before each rename and removal.
+
+    Saves repeat each other once old checkpoints are being removed, so the steps' names are ignored.
+    """
     folder, copies = tmp_path / "run", {}
 
     def copying(operation):
         def run(path, *arguments, **options):
-            listing = frozenset(folder.rglob("*"))
+            listing = tuple(sorted(re.sub(r"\d+", "", str(file)) for file in folder.rglob("*")))
             if listing not in copies:
                 copies[listing] = shutil.copytree(folder, tmp_path / str(len(copies)))
             return operation(path, *arguments, **options)
@@ -132,6 +115,7 @@ def test_a_kill_at_any_moment(training, finish, tmp_path, monkeypatch):
             patch.setattr(os, name, copying(getattr(os, name)))
         training(folder, EVERY_CALL)
     assert len(copies) > 10
+    assert any(list(copy.glob("checkpoints/*.orbax-checkpoint-tmp*")) for copy in copies.values())
     for copy in copies.values():
         finish(copy)
         assert not list(copy.glob(".partial-*/model.npz"))

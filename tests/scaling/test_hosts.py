@@ -29,7 +29,7 @@ import os, pickle, signal, sys
 from unittest import mock
 import numpy as np
 import scsi_jax as scsi
-from harness import RECIPE, Training, ctrl_c
+from harness import RECIPE, Training, ctrl_c, without_report
 
 index, port, folder, observations, simulator = sys.argv[1:]
 os.chdir(folder)
@@ -52,7 +52,8 @@ with mock.patch.object(type(planned), "read", lambda _, rows: reads.append(rows)
 found["rows"] = reads
 
 y, channel = np.load(observations), scsi.channels.gaussian_noise(0.5)
-found["fit"] = scsi.fit(y, channel, overrides=RECIPE, progress=False).restore(y)
+with without_report():
+    found["fit"] = scsi.fit(y, channel, overrides=RECIPE, progress=False).restore(y)
 
 with open(f"../{index}.pickle", "wb") as file:
     pickle.dump(found, file)

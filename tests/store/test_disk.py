@@ -1,6 +1,7 @@
 """What we keep on disk: whose it is, and what a full disk or a flipped bit does to it."""
 
 import contextlib
+import dataclasses
 import errno
 import functools
 import itertools
@@ -144,6 +145,40 @@ def test_damaged_simulations_are_made_again(tmp_path, quick, monkeypatch):
     fit(tmp_path)
     assert_equal(*quick)
     assert not file.parent.exists()
+
+
+def test_a_folder_is_refused_for_other_settings_of_its_method(run, tmp_path, quick):
+    fewer = scsi.methods.GaussianMixture(folds=3)
+    with pytest.raises(scsi.InputError, match=r"mixture\.folds is left to the default, not 3"):
+        fit(run, method=fewer)
+    for _ in range(2):
+        fit(tmp_path / "fewer", method=fewer)
+    assert len(quick) == 1
+    with pytest.raises(scsi.InputError, match=r"mixture\.folds is 3, not left to the default"):
+        fit(tmp_path / "fewer", method="mixture")
+
+
+def test_all_settings_of_a_method_from_outside_count_even_its_defaults(tmp_path, quick):
+    def method(default):
+        @dataclasses.dataclass(frozen=True)
+        class Mine:
+            name, law = "mine", scsi.methods.GaussianMixture.law
+            share: float = default
+
+            def fit(self, problem):
+                return scsi.methods.GaussianMixture().fit(problem)
+
+        return Mine()
+
+    fit(tmp_path, method=method(0.5))
+    with pytest.raises(scsi.InputError, match=r"mine\.share is 0\.5, not 0\.7"):
+        fit(tmp_path, method=method(0.7))
+
+
+def test_the_store_imports_no_method_and_the_experiments_no_run():
+    for folder, other in (("store", "methods"), ("experiments", "runs")):
+        files = (Path(scsi.__file__).parent / folder).rglob("*.py")
+        assert not [file for file in files if f"scsi_jax.{other}" in file.read_text("utf-8")]
 
 
 def test_a_network_belongs_to_its_simulator_too(tmp_path, quick):

@@ -44,7 +44,11 @@ CALLS = {
 # Rounding may swap two patches that match a third equally well, or turn a step of a Markov chain.
 RMS_ERROR = {"frames": 2e-3, "mixture-posterior": 0.05}
 
-pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
+pytestmark = [
+    pytest.mark.brief,
+    pytest.mark.usefixtures("no_report"),
+    pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning"),
+]
 
 
 def assert_same_results(model, name):
@@ -66,7 +70,10 @@ def test_a_saved_model_gives_the_same_results(name):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_the_same_call_finds_its_model_in_the_work_directory(name, tmp_path):
+def test_the_same_call_finds_its_model_in_the_work_directory(name, tmp_path, monkeypatch):
+    """It keeps the units that it was trained in, though a later release may measure others."""
+    other = Units(np.ones(2), np.full(2, 9.0))
+    monkeypatch.setattr(preparation, "signal_units", lambda *_: other)
     run = shutil.copytree(RUNS / name / "run", tmp_path / "run")
     y = np.load(RUNS / name / "outputs.npz")["y"]
     assert_same_results(scsi.fit(y, workdir=run, progress=False, **CALLS[name]), name)
@@ -100,10 +107,3 @@ def test_a_run_of_the_command_line_keeps_its_model_and_its_samplers(tmp_path, mo
         assert_allclose(model.restore(y), expected["sample"], atol=1e-4)
         assert_allclose(model.generate(4), expected["own_generated"], atol=1e-4)
         assert_allclose(model.posterior(y, 3), expected["own_draws"], atol=1e-4)
-
-
-def test_a_resumed_run_keeps_the_units_that_it_was_trained_in(tmp_path, monkeypatch):
-    run = shutil.copytree(RUNS / "lifted" / "run", tmp_path / "run")
-    y, other = np.load(RUNS / "lifted" / "outputs.npz")["y"], Units(np.ones(2), np.full(2, 9.0))
-    monkeypatch.setattr(preparation, "signal_units", lambda *_: other)
-    assert_same_results(scsi.fit(y, workdir=run, progress=False, **CALLS["lifted"]), "lifted")

@@ -25,7 +25,7 @@ IN_EVERY_ENVIRONMENT = (
     "format-3-network",
 )
 
-pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("no_pictures")]
+pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("no_report")]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scsi_jax.main import main
 pytestmark = pytest.mark.brief
 
 
-def test_a_config_trains_on_cifar_10_from_tfds(served_cifar, tiny_budget, no_pictures, tmp_path):
+def test_a_config_trains_on_cifar_10_from_tfds(served_cifar, tiny_budget, no_report, tmp_path):
     status = main(
         [
             "--config=cifar_mask:small",
