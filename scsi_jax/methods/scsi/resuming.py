@@ -7,9 +7,9 @@ from typing import Any
 
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.recipe import Recipe
-from scsi_jax.methods.scsi.training.checkpoints import train_in
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
+from scsi_jax.methods.scsi.training.loop import train_in
 from scsi_jax.networks.custom import Signature
 from scsi_jax.store import hosts
 from scsi_jax.store.folder import Folder
