@@ -96,6 +96,7 @@ def fit(
     progress: bool = True,
     method: str | Method = "auto",
     callback: Callable[[Progress], object] | None = None,
+    axes: str | None = None,
 ) -> Model:
     """Learn the law of clean examples, from their observations and the channel alone.
 
@@ -104,7 +105,7 @@ def fit(
     large images, such as ``image[None]``, or long signals are learnt from their patches.
 
     Args:
-        y: Observations along the first axis, channels last: an array, or a table such as a data
+        y: Observations along the first axis: an array, or a table such as a data
             frame or what `read` returns. Images of ``uint8`` are read as value / 255. With a mask
             channel, NaN means "not seen". A memory-mapped array stays on disk.
         channel: The corruption that made them. A plain ``fn(rng, x)`` is taken as by
@@ -136,6 +137,10 @@ def fit(
             `methods.SCSI`. ``model.method`` says which was used, and why.
         callback: Is called with a `methods.Progress` now and then, up to 100 times, and last
             after the last step.
+        axes: A letter for each axis of one clean example: ``"C"`` for the row of a table, ``"X"``,
+            ``"XC"`` or ``"CX"`` for a line (or with ``T`` for time), and ``"YX"``, ``"YXC"`` or
+            ``"CYX"`` for an image. Your simulator, the bounds and all results are in this order.
+            By default they are guessed, with any channels last, and ``model.space`` has the guess.
 
     Returns:
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
@@ -166,6 +171,7 @@ def fit(
             progress=progress,
             callback=reporter,
             folder=folder,
+            axes=axes,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
         name = chosen.name if chosen else None

@@ -17,8 +17,9 @@ from scsi_jax.errors import InputError, is_traced, require_integer, warn
 from scsi_jax.io.options import listing
 from scsi_jax.observations import gaps
 from scsi_jax.observations.schema import Field, Schema
-from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.axes import from_channels_last, is_channel_first, to_channels_last
 from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units
 
 Signals = Float[Array, "n *signal"]
@@ -136,10 +137,12 @@ class Functional:
         scale: The typical spread of each value of ``x``, or of each colour.
     """
 
-    def __init__(self, pure: Pure, schema: Schema, shape: Shape, bounds: Bounds | None):
+    def __init__(self, pure: Pure, schema: Schema, space: Space):
         self.params: PyTree[Array] = jax.tree.map(jnp.array, pure.params)
-        self.scale: Float[np.ndarray, "..."] = np.array(pure.units.scale)
-        self._pure, self._schema, self._shape, self._bounds = pure, schema, shape, bounds
+        self.scale: Float[np.ndarray, "..."] = from_channels_last(
+            np.array(pure.units.scale), space.axes
+        )
+        self._pure, self._schema, self._space = pure, schema, space
         self._mean, self._restore, self._denoise = (
             jax.jit(in_full_precision(f)) for f in (pure.mean, pure.restore, pure.denoise)
         )
@@ -186,7 +189,7 @@ class Functional:
         if covariates is None and (population := self._pure.population) is not None:
             key, own = jax.random.split(key)
             covariates = jax.random.choice(own, jnp.asarray(population), (n,))
-        return self._bounded(self._sample(params, key, n, self._covariates(covariates, (n,))))
+        return self._result(self._sample(params, key, n, self._covariates(covariates, (n,))))
 
     def denoise(
         self,
@@ -201,28 +204,33 @@ class Functional:
         By Tweedie's formula, ``(denoise(params, x, std) - x) / std**2`` is the score of the law
         under that noise. ``std`` is above zero, and broadcasts against ``x``.
         """
-        (x, lead), rank = _examples(x, self._shape, "x"), len(self._shape)
+        shape, axes = self._space.shape, self._space.axes
+        (x, lead), rank = _examples(x, shape, "x"), len(shape)
         given, std = std, _as_array(std, "std").astype(float)
-        own = self._shape if math.prod(std.shape[-rank:]) > 1 else (1,) * rank
+        own = shape if math.prod(std.shape[-rank:]) > 1 else (1,) * rank
         try:
             std = jnp.broadcast_to(std, (*lead, *own)).reshape(len(x), *own)
         except ValueError:
             raise InputError(
                 f"std has shape {np.shape(given)}. Give a number, or an array that broadcasts to "
-                f"the shape of x, {(*lead, *self._shape)}."
+                f"the shape of x, {(*lead, *shape)}."
             ) from None
         if not is_traced(given):
             if not np.all(np.isfinite(given) & np.greater(given, 0)):
                 raise InputError("std must be finite and above zero. Give the size of the noise.")
-            self._pure.require_levels(np.broadcast_to(given, (*lead, *own)).reshape(std.shape))
+            levels = np.broadcast_to(given, (*lead, *own)).reshape(std.shape)
+            self._pure.require_levels(to_channels_last(levels, axes))
+        x, std = to_channels_last(x, axes), to_channels_last(std, axes)
         found = self._denoise(params, x, std, self._covariates(covariates, lead))
-        return self._bounded(found).reshape(*lead, *self._shape)
+        return self._result(found).reshape(*lead, *shape)
 
-    def _bounded(self, x: Signals) -> Signals:
-        if self._bounds is None:
+    def _result(self, x: Signals) -> Signals:
+        """With its axes in the user's order, and inside the bounds."""
+        space, x = self._space, from_channels_last(x, self._space.axes)
+        if space.bounds is None:
             return x
-        low, high = (np.full(self._shape, end, x.dtype) for end in (-np.inf, np.inf))
-        return jnp.clip(x, self._bounds.clip(low), self._bounds.clip(high))
+        low, high = (np.full(space.shape, end, x.dtype) for end in (-np.inf, np.inf))
+        return jnp.clip(x, space.clip(low), space.clip(high))
 
     def _covariates(self, given: Any, lead: Shape) -> Covariates:
         columns = _facts(given, self._schema.covariates, lead, "covariates")
@@ -246,7 +254,15 @@ class Functional:
     ) -> Array:
         """Read observations as `Observations.take` does. A row that cannot be read gives NaN."""
         schema = self._schema
-        y, lead = _examples(y, schema.shape, "y")
+        y, lead = _examples(y, schema.given_shape, "y")
+
+        def moved(values: Any) -> Any:
+            has_axes_of_y = np.ndim(values) == len(lead) + len(schema.shape)
+            return to_channels_last(values, schema.axes) if has_axes_of_y else values
+
+        if is_channel_first(schema.axes):
+            y, latents = to_channels_last(y, schema.axes), jax.tree.map(moved, latents)
+            known = jax.tree.map(moved, known) if schema.error_bars else known
         drawn, mask = self._drawn(latents, lead)
         facts = _facts(known, schema.known, lead, "known")
         rows = Batch(y, mask, drawn, known=schema.as_known(facts))
@@ -265,6 +281,6 @@ class Functional:
                 rows = rows._replace(known=schema.as_known(gaps.with_marked_gaps(facts, seen)))
             # This also stops the derivatives of unseen values, which may be NaN.
             rows = rows._replace(y=jnp.where(seen, rows.y, jnp.nan), mask=jnp.float32(seen))
-        is_lost = is_bad.reshape(len(y), -1).any(axis=1).reshape(-1, *[1] * len(self._shape))
-        x = jnp.where(is_lost, jnp.nan, self._bounded(estimate(rows)))
-        return x.reshape(*lead, *self._shape)
+        is_lost = is_bad.reshape(len(y), -1).any(axis=1).reshape(-1, *[1] * len(self._space.shape))
+        x = jnp.where(is_lost, jnp.nan, self._result(estimate(rows)))
+        return x.reshape(*lead, *self._space.shape)

@@ -41,7 +41,8 @@ class Generator(Saved):
         require_count(1, self.shape, n=n)
         if self.law.schema.covariates:
             raise InputError("This generator needs covariates. Call generate on its model.")
-        return self.law.sample(n, seed, Batch(None, latents=self._read_latents(n, latents)))
+        rows = Batch(None, latents=self._read_latents(n, latents))
+        return self.law.as_given(self.law.sample(n, seed, rows))
 
     def nearness(self, training: ArrayLike, held_out: ArrayLike, seed: int = 0) -> Nearness:
         """Whether new examples lie nearer to the training set than held-out examples do.
@@ -56,9 +57,8 @@ class Generator(Saved):
         sets = as_examples(training, "training"), as_examples(held_out, "held_out")
         for examples in sets:
             require_shape(self, examples.shape[1:], "These examples")
-        return nearness(
-            self.sample(_COMPARED, seed), *sets, scale=self.law.network.flow.units.scale
-        )
+        scale = self.law.as_given(self.law.network.flow.units.scale)
+        return nearness(self.sample(_COMPARED, seed), *sets, scale=scale)
 
     def __repr__(self) -> str:
         clean = f", clean_examples={self.clean_examples:,}" if self.clean_examples else ""

@@ -1,5 +1,6 @@
 """The model that users hold. It reads and checks their input, and its law does the rest."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax import io
+from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.calibration import Calibration
@@ -88,7 +90,9 @@ class Model(Saved):
         With ``as_table``, the result is a table of the kind of ``y``, with its other columns.
         """
         observations = self.law.read(y, latents, known, covariates)
-        return _like(observations, self.law.estimates(observations, "sample", seed), as_table)
+        return _like(
+            self.law, observations, self.law.estimates(observations, "sample", seed), as_table
+        )
 
     def posterior_mean(
         self,
@@ -101,7 +105,7 @@ class Model(Saved):
     ) -> Examples:
         """``E[x | y]``: the estimate with the least squared error, smoother than clean data."""
         observations = self.law.read(y, latents, known, covariates)
-        return _like(observations, self.law.estimates(observations, "mean", 0), as_table)
+        return _like(self.law, observations, self.law.estimates(observations, "mean", 0), as_table)
 
     @warns_once
     def posterior_std(
@@ -118,7 +122,7 @@ class Model(Saved):
         Unless the model has it in closed form, it comes from draws, as `posterior` gives them.
         """
         observations = self.law.read(y, latents, known, covariates)
-        return _like(observations, self.law.estimates(observations, "std", 0), as_table)
+        return _like(self.law, observations, self.law.estimates(observations, "std", 0), as_table)
 
     def restore_to(
         self,
@@ -134,11 +138,9 @@ class Model(Saved):
         """Write a ``"sample"``, ``"mean"`` or ``"std"`` to a file like ``y``, in flat memory."""
         require_choice(("sample", "mean", "std"), estimate=estimate)
         observations = self.law.read(y, latents, known, covariates)
-        batches, like = (
-            self.law.stream(observations, estimate, seed),
-            self.law.written_like(observations),
-        )
-        io.write(os.fspath(path), batches, like, shape=self.law.result_shape(observations))
+        batches = map(self.law.as_given, self.law.stream(observations, estimate, seed))
+        like, shape = self.law.written_like(observations), self.law.given_shape(observations)
+        io.write(os.fspath(path), batches, like, shape=shape)
 
     @warns_once
     def posterior(
@@ -158,7 +160,7 @@ class Model(Saved):
         require_seed(seed)
         observations = self.law.read(y, latents, known, covariates)
         require_count(1, self.law.result_shape(observations), n=n)
-        return _like(observations, self.law.draws(observations, n, seed))
+        return _like(self.law, observations, self.law.draws(observations, n, seed))
 
     def generate(
         self, n: int, seed: int = 0, covariates: Any = None, *, as_table: bool = False
@@ -177,6 +179,7 @@ class Model(Saved):
         require_count(1, self.shape, n=n)
         require_seed(seed)
         x = self.law.new_examples(n, seed, read_conditions(self.law.schema, covariates, n))
+        x = self.law.as_given(x)
         return io.named(x, self.columns, self.space.units) if as_table else x  # type: ignore[return-value]
 
     def log_density(self, x: Any, covariates: Any = None) -> Float[np.ndarray, " n"]:
@@ -188,11 +191,11 @@ class Model(Saved):
         signal = table.without(self.law.schema.source_in(table, "covariates") or [])
         signal = signal.matched(self.columns, self.space.units)
         require_shape(self, signal.shape[1:], "The rows of x")
-        values = read_examples(signal.values, "The rows of x").all().y
+        values = read_examples(signal.values, "The rows of x", axes=self.space.axes).all().y
         found = np.asarray(self.law.log_density(values, given), float)
         if signal.match is not None:
             found = found + np.log(np.broadcast_to(signal.match.scale, self.shape)).sum()
-        inside = (self.space.clip(values) == values).reshape(len(values), -1).all(axis=1)
+        inside = (self.law.space.clip(values) == values).reshape(len(values), -1).all(axis=1)
         return np.where(inside, found, -np.inf)
 
     def interval(
@@ -246,7 +249,7 @@ class Model(Saved):
             generator: A network's ``sample`` and ``denoise`` need its generator, which is trained
                 now unless it has been. With ``False``, nothing is trained and those two raise.
         """
-        return Functional(self.law.pure(generator), self.law.schema, self.shape, self.space.bounds)
+        return Functional(self.law.pure(generator), self.law.schema, self.space)
 
     @warns_once
     def with_channel(
@@ -276,8 +279,10 @@ class Model(Saved):
         require_seed(seed)
         if max_simulations is not None:
             require_integer(FEWEST_SIMULATIONS, max_simulations=max_simulations)
-        request = Request(as_channel(channel), known, steps, seed, max_simulations, progress)
-        return model_of(self.law.with_channel(request))
+        channel = on_channels_last(as_channel(channel), self.space.axes)
+        law = self.law.with_channel(Request(channel, known, steps, seed, max_simulations, progress))
+        law.setup = dataclasses.replace(law.setup, space=self.law.space, given_axes=self.space.axes)
+        return model_of(law)
 
     def __repr__(self) -> str:
         schema, verdict = self.law.schema, self.verdict
@@ -333,7 +338,8 @@ class Posterior(Model):
         require_seed(seed)
         examples = read_examples(restored, "The restored examples")
         require_shape(self, examples.schema.shape, "The restored examples")
-        outline = self.law.schema.for_signals(self.shape)
+        outline = self.law.schema.for_signals(self.law.space.shape)
+        outline = dataclasses.replace(outline, axes=self.space.axes)
         rows = read_observations(outline, examples.table, None, known, covariates)
         return calibrate(self.law, rows, n, seed)
 
@@ -351,9 +357,9 @@ def require_shape(model: Saved, found: Shape, name: str) -> None:
         )
 
 
-def _like(observations: Observations, x: np.ndarray, as_table: bool = False) -> Any:
+def _like(law: Law, observations: Observations, x: np.ndarray, as_table: bool = False) -> Any:
     """Results in the order, the units and perhaps the form in which the observations came."""
-    table = observations.table
+    table, x = observations.table, law.as_given(x)
     assert table is not None
     if as_table:
         return table.like(x)

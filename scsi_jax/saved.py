@@ -12,7 +12,7 @@ from scsi_jax.errors import InputError, warn
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.setup import from_header
 from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.space import Space
+from scsi_jax.spaces.space import Space, in_given_order
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
@@ -26,7 +26,7 @@ class Saved:
     @property
     def space(self) -> Space:
         """What one clean example is: its shape, axes, columns, units and bounds."""
-        return self.law.space
+        return in_given_order(self.law.space, self.law.setup.axes)
 
     @property
     def shape(self) -> Shape:

@@ -22,13 +22,13 @@ from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.functional import Pure
 from scsi_jax.methods.setup import Setup, to_header
 from scsi_jax.methods.transfer import Request
-from scsi_jax.observations.arrays import as_table, fingerprint, gather, row_blocks, with_progress
+from scsi_jax.observations.arrays import fingerprint, gather, row_blocks, with_progress
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import about_extrapolation
-from scsi_jax.observations.reading import read_observations
+from scsi_jax.observations.reading import read_like
 from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.axes import from_channels_last, given_order
 from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.sizes import for_restoring, is_alike
 from scsi_jax.spaces.space import Space
 from scsi_jax.store.storage import Archive
 
@@ -68,7 +68,8 @@ class Law:
     """What a `Method` returns, and a `Model` holds. Subclass it for a method of your own.
 
     A subclass gives `posterior`, `generate`, `state` and `from_state`. It may also give `restore`,
-    `posterior_mean` and `log_density`. All take and return NumPy arrays in the units of the data.
+    `posterior_mean` and `log_density`. All take and return NumPy arrays in the units of the data,
+    with any channels along the last axis.
     The model has checked what they get, and clips what they return to the bounds.
 
     Args:
@@ -186,11 +187,7 @@ class Law:
 
     def read(self, y: Any, *facts: Any, restoring: bool = True, **named: Any) -> Observations:
         """A user's observations and facts, checked against those of the fit."""
-        schema = self.schema
-        table = for_restoring(as_table(y, "The observations"), schema.shape)
-        if self.takes_any_size and is_alike(table.shape[1:], schema.shape):
-            schema = schema.resized(table.shape[1:])
-        observations = read_observations(schema, table, *facts, **named)
+        observations = read_like(self.schema, y, *facts, any_size=self.takes_any_size, **named)
         observations.warn(self.channel)
         usual = self.setup.usual
         if restoring and usual and (note := about_extrapolation(observations, usual)):
@@ -203,6 +200,15 @@ class Law:
     def result_shape(self, observations: Observations) -> Shape:
         space = observations.schema if self.is_resized(observations) else self.space
         return (len(observations), *space.shape)
+
+    def as_given(self, x: np.ndarray) -> np.ndarray:
+        """Results with their axes in the user's order. A law works with the channels last."""
+        return from_channels_last(x, self.setup.axes)
+
+    def given_shape(self, observations: Observations) -> Shape:
+        """`result_shape` in the user's order."""
+        count, *shape = self.result_shape(observations)
+        return (count, *given_order(tuple(shape), self.setup.axes))
 
     def written_like(self, observations: Observations) -> io.Table | None:
         """Large images go back into counts. Small ones of 8 or 16 bits are written from 0 to 1."""

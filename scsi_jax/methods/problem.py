@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import optax
 
 from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.registry import describe
+from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel
@@ -25,11 +25,25 @@ from scsi_jax.observations.arrays import as_table, fingerprint
 from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import Outliers, without_outliers
-from scsi_jax.observations.reading import first_rows, outline_of, read_examples, read_observations
-from scsi_jax.observations.schema import Schema, schema_of
-from scsi_jax.spaces.bounds import Bounds, implied_shape, read_bounds
-from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.sizes import for_fitting, for_restoring
+from scsi_jax.observations.reading import (
+    first_rows,
+    outline_of,
+    read_examples,
+    read_like,
+    read_observations,
+)
+from scsi_jax.observations.schema import Schema, schema_of, shared_axes
+from scsi_jax.spaces import space
+from scsi_jax.spaces.axes import (
+    is_channel_first,
+    last_order,
+    read_axes,
+    require_served,
+    to_channels_last,
+)
+from scsi_jax.spaces.bounds import Bounds, implied_shape
+from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape
+from scsi_jax.spaces.sizes import for_fitting, is_frame
 from scsi_jax.spaces.space import Space
 from scsi_jax.store.folder import Folder
 
@@ -67,6 +81,7 @@ class Problem:
         method: The one that is fitted, once it is chosen.
         folder: The work directory.
         measured: What the method has found out before its fit, if anything.
+        axes: Those of ``x`` in the user's order, if named. The rest has its channels last.
     """
 
     observations: Observations
@@ -90,17 +105,20 @@ class Problem:
     method: Any = None
     folder: Folder = dataclasses.field(default_factory=lambda: Folder(None))
     measured: Any = None
+    axes: str | None = None
 
     @property
     def space(self) -> Space:
         """What one clean example is."""
-        return space_of(self.schema, self.shape, self.bounds)
+        return space_of(self.schema, self.shape, self.bounds, self.axes)
 
     @property
     def setup(self) -> Setup:
         """What a new `Law` is made with."""
         usual = self.outliers.usual if self.outliers else ()
-        return Setup(self.space, self.channel, self.schema, self.method, self.simulator, usual)
+        return Setup(
+            self.space, self.channel, self.schema, self.method, self.simulator, usual, self.axes
+        )
 
     def rows(self) -> Batch:
         """The observations to learn from, in memory, without gross outliers or held-out rows."""
@@ -181,6 +199,7 @@ class Problem:
             "channel": describe(self.channel),
             "simulator": getattr(source, "__name__", None),
             "signal_shape": self.signal_shape,
+            "axes": self.axes,
             "held_out": 0.0 if isinstance(self.held_out, Observations) else self.held_out,
             "bounds": self.bounds and self.bounds.to_json(),
             "replicas": self.replicas,
@@ -193,15 +212,20 @@ def calls(channel: Channel) -> int:
 
 
 def read_shape(signal_shape: Any) -> Shape | None:
-    if signal_shape is None:
-        return None
-    shape = tuple(np.ravel(np.array(signal_shape, object)))
-    if not 1 <= len(shape) <= 3 or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
+    return None if signal_shape is None else space.read_shape(signal_shape, "signal_shape")
+
+
+def _axes_of_y(x: Space, shape: Shape, channel: Channel, is_given: bool, crops: bool) -> str | None:
+    """``None`` leaves it to the rows to tell a line from a table."""
+    require_served(x.axes, x.shape)
+    is_wide = len(x.grid) == 1 and len(x.shape) == 2 and x.channels > MOST_COMPONENTS
+    if is_wide and any(s.runner.spec and not s.structure.pointwise for s in channel.stages):
         raise InputError(
-            f"signal_shape is {signal_shape!r}. Give the shape of one clean example, as one to "
-            "three whole numbers above zero, such as (2,) or (28, 28, 1)."
+            f"The built-in channels that blur or mix values take a line of up to {MOST_COMPONENTS} "
+            f"channels, and this one has {x.channels}. Write that stage as a function of your own."
         )
-    return tuple(map(int, shape))
+    is_line = crops or (channel.structure.counts and is_frame(shape))
+    return shared_axes(x.axes, x.shape, shape) if is_given or is_line else None
 
 
 def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> float | Observations:
@@ -214,8 +238,7 @@ def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> floa
         given = {"y": given}
     try:
         named = {role: value for role, value in facts.items() if column_names(value)}
-        table = for_restoring(as_table(given["y"], "The observations"), schema.shape)
-        return read_observations(schema, **{**named, **given, "y": table})
+        return read_like(schema, **{**named, **given})
     except InputError as error:
         raise InputError(
             f"In held_out: {error} Held-out rows bring their own facts, as in "
@@ -223,18 +246,18 @@ def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> floa
         ) from error
 
 
-def _read_clean(clean: Any, schema: Schema, shape: Shape) -> Observations | None:
+def _read_clean(clean: Any, schema: Schema, x: Space) -> Observations | None:
     if clean is None:
         return None
     table = as_table(clean, "The clean examples")
-    if shape == schema.shape:
+    if x.shape == schema.shape:
         table = table.matched(schema.columns, schema.units)
-    if table.shape[1:] != shape:
+    if table.shape[1:] != x.shape:
         raise InputError(
-            f"The clean examples have shape {table.shape[1:]}, but signals have {shape}. "
+            f"The clean examples have shape {table.shape[1:]}, but signals have {x.shape}. "
             "Give examples of that shape along the first axis."
         )
-    return read_examples(table.values, "The clean examples")
+    return read_examples(table.values, "The clean examples", axes=x.axes)
 
 
 def read_problem(
@@ -246,6 +269,7 @@ def read_problem(
     held_out: Any = None,
     clean: Any = None,
     replicas: int | None = None,
+    axes: Any = None,
     **others: Any,
 ) -> Problem:
     """From the keywords of `fit`. Bad input fails here."""
@@ -255,12 +279,17 @@ def read_problem(
     if others.get("max_simulations") is not None:
         require_integer(1, max_simulations=others["max_simulations"])
     channel, table = as_channel(channel), as_table(y, "The observations")
-    table = for_fitting(table, channel.structure.counts)
-    channel = in_fractions(channel, table.full_scale)
+    axes = None if axes is None else read_axes(axes)
+    table = table if is_channel_first(axes) else for_fitting(table, channel.structure.counts)
+    channel = on_channels_last(in_fractions(channel, table.full_scale), axes)
     outline = outline_of(table, channel, **facts)
     signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)
     shape = signal_shape or outline.shape
-    bounds = read_bounds(bounds, shape, outline.columns if shape == outline.shape else None)
+    x = Space(shape, axes, outline.columns if shape == outline.shape else None, bounds=bounds)
+    crops = bool(others.get("overrides", {}).get("train.crop"))
+    outline = outline.with_axes(_axes_of_y(x, outline.shape, channel, bool(axes), crops))
+    signal_shape = signal_shape and last_order(signal_shape, axes)
+    bounds = x.bounds and Bounds(*(to_channels_last(side, axes) for side in x.bounds))
     some = first_rows(outline, table, facts["known"])
     before = calls(channel)
     schema = schema_of(channel, outline, signal_shape, bounds, some)
@@ -270,10 +299,11 @@ def read_problem(
     observations.warn(channel)
     return Problem(
         observations,
-        _read_held_out(held_out, schema, facts),
+        _read_held_out(held_out, observations.schema, facts),
         channel,
         signal_shape,
-        clean=_read_clean(clean, schema, shape),
+        clean=_read_clean(clean, schema, x),
+        axes=axes,
         bounds=bounds,
         replicas=replicas or 0,
         **others,

@@ -7,8 +7,9 @@ from typing import Any
 from scsi_jax.channels.identification.compatibility import other_channel, same_channel
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.core.channel import Channel
-from scsi_jax.observations.schema import Schema, require_same_schema
+from scsi_jax.observations.schema import Schema, require_same_schema, shared_axes
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
@@ -22,13 +23,14 @@ class Setup:
     """All that a model is, but for what was learnt. `Problem.setup` gives it to a new `Law`.
 
     Attributes:
-        space: What one clean example is.
+        space: What one clean example is, with any channels last.
         channel: The corruption.
         schema: What one observation consists of.
         method: The method that learnt the law, with its settings.
         fingerprint: What the user's code in the channel made of fixed inputs, if it has any.
         usual: The ranges of the observations and of their facts, beyond which results are
             extrapolated.
+        given_axes: Those of ``x``, if the user named them.
     """
 
     space: Space
@@ -37,14 +39,23 @@ class Setup:
     method: Any = None
     fingerprint: Fingerprint | None = None
     usual: tuple[Bounds, ...] = ()
+    given_axes: str | None = None
+
+    @property
+    def axes(self) -> str:
+        """Those of ``x`` in the user's order."""
+        shared = shared_axes(self.schema.axes, self.schema.shape, self.space.shape)
+        return self.given_axes or shared or self.space.axes
 
 
 def space_of(
     schema: Schema, shape: Shape, bounds: Bounds | None = None, axes: str | None = None
 ) -> Space:
-    """Signals of the shape of a table's rows have the names and the units of its columns."""
-    names = (schema.columns, schema.units) if tuple(shape) == schema.shape else (None, None)
-    return Space(shape, axes, *names, bounds)
+    """With any channels last. Signals of the shape of ``y`` have its axes, names and units."""
+    clean = schema.for_signals(tuple(shape))
+    return dataclasses.replace(
+        dataclasses.replace(clean, axes=axes or clean.axes).space, bounds=bounds
+    )
 
 
 def _is_plain(value: Any) -> bool:
@@ -94,7 +105,7 @@ def to_header(setup: Setup) -> dict[str, Any]:
         "channel": describe(setup.channel),
         "schema": setup.schema.to_json(),
         "signal_shape": space.shape,
-        "axes": space.axes,
+        "axes": setup.axes,
         "bounds": space.bounds and space.bounds.to_json(),
         "usual": [bounds.to_json() for bounds in setup.usual],
         "method": method
@@ -114,10 +125,12 @@ def from_header(
 ) -> Setup:
     """The inverse of `to_header`. A ``channel`` is tested unless it ``is_own``."""
     schema, bounds = Schema.from_json(header["schema"]), Bounds.from_json(header["bounds"])
-    space = space_of(schema, header["signal_shape"], bounds, header.get("axes"))
+    space = space_of(schema, header["signal_shape"], bounds, axes := header.get("axes"))
     fingerprint = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
     if channel is not None and not is_own:
+        channel = on_channels_last(channel, axes)
         require_same_schema(channel, schema, space.shape, bounds)
         channel = same_channel(channel, header["channel"], fingerprint)
     usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
-    return Setup(space, channel or rebuild(header["channel"]), schema, method, fingerprint, usual)
+    channel = channel or rebuild(header["channel"])
+    return Setup(space, channel, schema, method, fingerprint, usual, axes)

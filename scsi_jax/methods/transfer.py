@@ -66,8 +66,10 @@ def with_known(examples: Observations, request: Request) -> Observations:
     """The examples, with the new instrument's known facts dealt out to them in place of the old."""
     old, known = examples.schema, request.known
     count = 1 if known is None else _count(known)
-    blank = io.named(np.broadcast_to(np.float32(0), (count, *old.shape)), old.columns, old.units)
-    outline = outline_of(blank, request.channel, known=known)
+    blank = io.named(
+        np.broadcast_to(np.float32(0), (count, *old.given_shape)), old.columns, old.units
+    )
+    outline = outline_of(blank, request.channel, known=known).with_axes(old.axes)
     facts = read_observations(outline, blank, known=known).stored.known
     rows = np.resize(np.random.default_rng(request.seed).permutation(count), len(examples))
     schema = dataclasses.replace(

@@ -1,8 +1,6 @@
 """Checked observations, which are read a few rows at a time."""
 
 import functools
-import math
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,11 +14,11 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows, select
 from scsi_jax.observations import gaps
-from scsi_jax.observations.arrays import fingerprint, row_blocks, to_float
+from scsi_jax.observations.arrays import fingerprint, row_blocks
 from scsi_jax.observations.order import shuffled_rows, stratified_rows, weighted_rows
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.survey import Survey, require_usable
-from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.spaces.axes import given_order
 from scsi_jax.spaces.sizes import on_grid
 from scsi_jax.spaces.tiles import Window
 
@@ -93,15 +91,7 @@ class Observations:
         return given._replace(y=np.where(seen, given.y, np.nan), mask=seen.astype(np.float32))
 
     def _as_given(self, rows: Int[np.ndarray, " n"]) -> Batch:
-        schema, n = self.schema, len(rows)
-        found = jax.tree.map(lambda values: np.asarray(values[rows]), self.stored)
-        latents, known = (
-            OrderedDict(
-                (f.name, arrays[f.name].reshape(n, *f.shape).astype(f.dtype)) for f in fields
-            )
-            for arrays, fields in ((found.latents, schema.latents), (found.known, schema.known))
-        )
-        return found._replace(y=to_float(found.y), latents=latents, known=schema.as_known(known))
+        return self.schema.shaped(self.stored.rows(rows))
 
     def all(self) -> Batch:
         return self.take(np.arange(len(self)))
@@ -137,9 +127,9 @@ class Observations:
 
     def locate(self, row: int, at: int | None = None) -> str:
         """Where the user finds a row, or the value at this place in its flattened ``y``."""
-        if at is not None and is_channel_first(self.schema.axes):
-            channels, size = self.schema.shape[-1], math.prod(self.schema.shape[:-1])
-            at = at % channels * size + at // channels
+        if at is not None:
+            place = given_order(np.unravel_index(at, self.schema.shape), self.schema.axes)
+            at = int(np.ravel_multi_index(place, self.schema.given_shape))
         return self.table.locate(row, at) if self.table else f"Observation {row}"
 
     def _first(self, rows: Int[np.ndarray, " n"], is_bad: np.ndarray) -> str:

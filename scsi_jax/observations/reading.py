@@ -18,12 +18,12 @@ from scsi_jax.errors import InputError
 from scsi_jax.io.lazy import mapped
 from scsi_jax.io.options import listing
 from scsi_jax.observations import facts
-from scsi_jax.observations.arrays import as_examples, as_table, row_blocks, to_float
+from scsi_jax.observations.arrays import as_examples, as_table, row_blocks
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import find_outliers
 from scsi_jax.observations.schema import Field, Schema
-from scsi_jax.spaces.axes import guess_axes, is_channel_first, to_channels_last
-from scsi_jax.spaces.sizes import is_long_recording
+from scsi_jax.spaces.axes import guess_axes, is_channel_first, last_order, to_channels_last
+from scsi_jax.spaces.sizes import for_restoring, is_alike, is_long_recording
 from scsi_jax.spaces.space import Space
 
 _Y = "The observations"
@@ -148,9 +148,10 @@ def _read_known(schema: Schema, known: Any, table: io.Table, signal: io.Table) -
                 f"({listing(schema.units or schema.columns or ())}), and known cannot be put like "
                 "them. Give both as they were given to fit, or name the columns that hold known."
             )
-    return facts.conformed(
-        _as_fitted(told, schema) if schema.error_bars else told, schema.known, "known"
-    )
+    if not schema.error_bars:
+        return facts.conformed(told, schema.known, "known")
+    fields = schema.as_given().known
+    return facts.conformed(_as_fitted(told, schema), fields, "known")
 
 
 def _is_moved(order: list[int] | None) -> bool:
@@ -161,12 +162,8 @@ def first_rows(outline: Schema, table: io.Table, known: Any) -> Batch:
     """A few observations with their known facts, before it is known what else they need."""
     signal = _signal(outline, table, *outline.sources.values())
     told, rows = _read_known(outline, known, table, signal), np.arange(min(len(table), 64))
-    arrays = {
-        field.name: np.asarray(told[field.name][rows], field.dtype).reshape(len(rows), *field.shape)
-        for field in outline.known
-    }
-    found = _channels_last(Batch(to_float(np.asarray(signal.values[rows])), known=arrays), outline)
-    return found._replace(known=outline.as_known(found.known))
+    stored = _channels_last(Batch(signal.values, known=told), outline)
+    return outline.shaped(stored.rows(rows))
 
 
 def read_observations(
@@ -211,10 +208,9 @@ def _channels_last(stored: Batch, schema: Schema) -> Batch:
             return values
         return mapped(values, lambda block: to_channels_last(block, schema.axes))
 
-    known = stored.known
-    return jax.tree.map(moved, stored._replace(known=None))._replace(
-        known=jax.tree.map(moved, known) if schema.error_bars else known
-    )
+    y, mask, latents = jax.tree.map(moved, (stored.y, stored.mask, stored.latents))
+    known = jax.tree.map(moved, stored.known) if schema.error_bars else stored.known
+    return stored._replace(y=y, mask=mask, latents=latents, known=known)
 
 
 def _guessed_axes(observations: Observations) -> str:
@@ -224,6 +220,17 @@ def _guessed_axes(observations: Observations) -> str:
         return guess_axes(shape)
     some = observations.spread(min(_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS // math.prod(shape) + 1))
     return guess_axes(shape, np.delete(some.all().y, find_outliers(some).rows, axis=0))
+
+
+def read_like(
+    schema: Schema, y: Any, *facts: Any, any_size: bool = False, **named: Any
+) -> Observations:
+    """`read_observations` for a fitted model. A file's frames are read as those of the fit were."""
+    table = as_table(y, _Y)
+    table = table if is_channel_first(schema.axes) else for_restoring(table, schema.shape)
+    if any_size and is_alike(shape := last_order(table.shape[1:], schema.axes), schema.shape):
+        schema = schema.resized(shape)
+    return read_observations(schema, table, *facts, **named)
 
 
 def read_conditions(
@@ -270,7 +277,7 @@ def _latent_arrays(latents: Any, schema: Schema, table: io.Table) -> list[Any]:
 
 
 def _read_latents(latents: Any, schema: Schema, table: io.Table) -> OrderedDict[str, Any]:
-    given, shapes = _latent_arrays(latents, schema, table), schema.drawn
+    given, shapes = _latent_arrays(latents, schema, table), schema.as_given().drawn
     if given and not shapes:
         raise InputError("Latents were given, but this channel has none. Leave them out.")
     fit = all(facts.has_shape(a, len(table), s) for a, s in zip(given, shapes, strict=False))
@@ -286,7 +293,7 @@ def _read_latents(latents: Any, schema: Schema, table: io.Table) -> OrderedDict[
     return OrderedDict(zip(names, given, strict=False))
 
 
-def read_examples(x: Any, name: str, latents: Any = None) -> Observations:
+def read_examples(x: Any, name: str, latents: Any = None, axes: str | None = None) -> Observations:
     """Complete examples with any latents of their own, to be read as observations are."""
     table = as_table(x, name)
     for rows in row_blocks(table.shape):
@@ -297,5 +304,7 @@ def read_examples(x: Any, name: str, latents: Any = None) -> Observations:
             )
     arrays = {k: as_examples(values, "The latents") for k, values in named(latents).items()}
     fields = tuple(Field(k, tuple(values.shape[1:]), "float32") for k, values in arrays.items())
-    schema = Schema(table.shape[1:], fields, columns=table.columns, units=table.units)
+    schema = Schema(table.shape[1:], fields, columns=table.columns, units=table.units).with_axes(
+        axes
+    )
     return read_observations(schema, table, tuple(arrays.values()))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,8 @@ from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch, named, pack
 from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.errors import InputError
-from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.observations.arrays import to_float
+from scsi_jax.spaces.axes import given_order, is_channel_first, last_order
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.sizes import on_grid
@@ -70,12 +71,14 @@ class Schema:
     @property
     def given_shape(self) -> Shape:
         """That of ``y`` in the user's order."""
-        return (self.shape[-1], *self.shape[:-1]) if is_channel_first(self.axes) else self.shape
+        return given_order(self.shape, self.axes)
 
     @property
     def space(self) -> Space:
         """That of ``y``, with any channels last."""
-        return Space(self.given_shape, self.axes, self.columns, self.units).channels_last()
+        return Space(
+            self.shape, self.axes and last_order(self.axes, self.axes), self.columns, self.units
+        )
 
     @property
     def masked(self) -> bool:
@@ -90,12 +93,36 @@ class Schema:
     def has_limits(self) -> bool:
         return self.error_bars and any(field.name == "limit" for field in self.known)
 
+    def with_axes(self, axes: str | None) -> "Schema":
+        """From a schema in the user's order to one with the channels last."""
+        return dataclasses.replace(self, axes=axes)._reordered(last_order)
+
+    def as_given(self) -> "Schema":
+        """With the shapes in the user's order again."""
+        return self._reordered(given_order)
+
+    def _reordered(self, order: Callable[..., Shape]) -> "Schema":
+        """``y``, and each mask, latent and error bar that has as many axes."""
+
+        def moved(shape: Any) -> Any:
+            return order(shape, self.axes) if len(shape or ()) == len(self.shape) else shape
+
+        latents, bars = (
+            tuple(field._replace(shape=moved(field.shape)) for field in fields)
+            for fields in (self.latents, self.known)
+        )
+        known = bars if self.error_bars else self.known
+        return dataclasses.replace(
+            self, shape=moved(self.shape), mask=moved(self.mask), latents=latents, known=known
+        )
+
     def for_signals(self, shape: Shape) -> "Schema":
         """That of clean examples, each with the facts of its row."""
         clean = dataclasses.replace(self, latents=(), mask=None)
         if shape == self.shape:
             return clean
-        return dataclasses.replace(clean, shape=shape, columns=None, units=None, axes=None)
+        axes = shared_axes(self.axes, self.shape, shape)
+        return dataclasses.replace(clean, shape=shape, columns=None, units=None, axes=axes)
 
     def resized(self, shape: Shape) -> "Schema":
         """That of observations of another height and width, with facts for each pixel to match."""
@@ -131,6 +158,17 @@ class Schema:
         if len(values) > 1:
             return values[0].__array_namespace__().stack(values, axis=1)
         return values[0] if values else None
+
+    def shaped(self, rows: Batch) -> Batch:
+        """Stored rows as NumPy arrays of the right shapes and types, with ``y`` in float64."""
+        rows, n = jax.tree.map(np.asarray, rows), len(rows.y)
+        latents, known = (
+            OrderedDict(
+                (f.name, arrays[f.name].reshape(n, *f.shape).astype(f.dtype)) for f in fields
+            )
+            for arrays, fields in ((rows.latents, self.latents), (rows.known, self.known))
+        )
+        return rows._replace(y=to_float(rows.y), latents=latents, known=self.as_known(known))
 
     def zeros(self, count: int = 1) -> Batch:
         """A batch of the right shapes, with which to trace a function."""
@@ -172,6 +210,15 @@ class Schema:
         return cls(tuple(saved["shape"]), tuple(latents), mask)
 
 
+def shared_axes(axes: str | None, shape: Shape, other: Shape) -> str | None:
+    """Those of ``y`` from those of ``x``, or the reverse, where they are known to be the same.
+
+    A simulator that takes its channels first also gives them first.
+    """
+    is_alike = shape == other or (is_channel_first(axes) and len(shape) == len(other))
+    return axes if is_alike else None
+
+
 def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = None) -> Schema:
     """Trace the channel on examples of this shape. The rest is taken from ``facts``."""
     facts = facts or Schema(())
@@ -188,7 +235,7 @@ def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = N
     latents = tuple(Field(name, a.shape[1:], a.dtype.name) for name, a in batch.latents.items())
     mask = None if batch.mask is None else batch.mask.shape[1:]
     shape = batch.y.shape[1:]
-    axes = facts.axes if shape == facts.shape else None
+    axes = shared_axes(facts.axes, facts.shape, shape)
     return dataclasses.replace(facts, shape=shape, latents=latents, mask=mask, axes=axes)
 
 
@@ -235,14 +282,16 @@ def schema_of(
         _meet(channel, signal_shape or shape, bounds, real)
     schema = trace_schema(channel, signal_shape or shape, facts)
     if schema.shape != shape:
+        given, found = (
+            given_order(each, facts.axes) for each in (signal_shape or shape, schema.shape)
+        )
         remedy = (
-            f"The observations have shape {shape}. Correct signal_shape or the channel."
+            f"The observations have shape {facts.given_shape}. Correct signal_shape or the channel."
             if signal_shape
             else f"It must keep the shape of the observations, unless you give {_SIGNAL_SHAPE}."
         )
         raise InputError(
-            f"The channel turns an example of shape {signal_shape or shape} into one of shape "
-            f"{schema.shape}. {remedy}"
+            f"The channel turns an example of shape {given} into one of shape {found}. {remedy}"
         )
     return schema
 

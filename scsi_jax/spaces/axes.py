@@ -4,13 +4,23 @@
 colours or the columns of a table. Neighbours along any axis but ``C`` are alike.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.errors import InputError
-from scsi_jax.spaces.shapes import Shape, grid_shape, has_channel_axis, is_small, is_table
+from scsi_jax.spaces.shapes import (
+    MOST_COMPONENTS,
+    Shape,
+    grid_shape,
+    has_channel_axis,
+    is_small,
+    is_table,
+)
+
+Items = TypeVar("Items", str, Shape)
 
 _GRID = "TZYX"
 _EXAMPLES = '"C" for a row of a table, "X" or "T" for a line, and "YX", "YXC" or "CYX" for an image'
@@ -47,22 +57,50 @@ def read_axes(axes: Any, shape: Shape | None = None) -> str:
     return letters
 
 
+def require_served(axes: str, shape: Shape) -> None:
+    """Refuse examples that no method can learn yet."""
+    grid = [n for n, axis in zip(shape, axes, strict=True) if axis != "C"]
+    if len(grid) > 2:
+        raise InputError(
+            f'One example has shape {shape} and the axes "{axes}", but only tables, lines and '
+            "images can be learnt. Make each plane an example, as y.reshape(-1, height, width) "
+            'does, or name a short first or last axis as channels, as in axes="CYX".'
+        )
+    if len(grid) == 2 and min(grid) <= MOST_COMPONENTS:
+        raise InputError(
+            f'With axes="{axes}", an example of shape {shape} is an image only {min(grid)} pixels '
+            f'across. If that axis lists colours, name it C. For a table, give "{"C" * len(axes)}".'
+        )
+
+
 def is_channel_first(axes: str | None) -> bool:
     """Whether the axes need moving. Methods and built-in channels work with ``C`` last."""
     return axes is not None and axes[0] == "C" != axes[-1]
 
 
-def to_channels_last(values: Any, axes: str | None) -> Any:
-    """From an array of NumPy or JAX whose last axes are ``axes``."""
-    if not (axes and is_channel_first(axes)):
+def last_order(items: Items, axes: str | None) -> Items:
+    """A shape or its letters, from the order ``axes`` to that with the channels last."""
+    return items[1:] + items[:1] if is_channel_first(axes) else items
+
+
+def given_order(items: Items, axes: str | None) -> Items:
+    """The inverse of `last_order`."""
+    return items[-1:] + items[:-1] if is_channel_first(axes) else items
+
+
+def _reordered(values: Any, axes: str | None, order: Callable[..., Shape]) -> Any:
+    if not (axes and is_channel_first(axes) and np.ndim(values)):
         return values
-    first = values.ndim - len(axes)
-    return values.transpose(*range(first), *range(first + 1, values.ndim), first)
+    values = values.reshape((1,) * (len(axes) - values.ndim) + values.shape)
+    places = tuple(range(values.ndim))
+    return values.transpose(places[: -len(axes)] + order(places[-len(axes) :], axes))
+
+
+def to_channels_last(values: Any, axes: str | None) -> Any:
+    """From an array of NumPy or JAX that ends in ``axes``, or that broadcasts to such a one."""
+    return _reordered(values, axes, last_order)
 
 
 def from_channels_last(values: Any, axes: str | None) -> Any:
     """The inverse of `to_channels_last`."""
-    if not (axes and is_channel_first(axes)):
-        return values
-    first = values.ndim - len(axes)
-    return values.transpose(*range(first), values.ndim - 1, *range(first, values.ndim - 1))
+    return _reordered(values, axes, given_order)

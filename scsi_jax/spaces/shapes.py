@@ -15,14 +15,14 @@ from jaxtyping import Float
 
 Shape = tuple[int, ...]
 
-_MOST_COMPONENTS = 4
+MOST_COMPONENTS = 4
 _SHORTEST_SIGNAL = 64
 _SMALLEST_IMAGE = 8
 _LARGEST_JUMP = 30.0  # between neighbours in a signal, in units of their spread
 
 
 def has_channel_axis(shape: Shape) -> bool:
-    return len(shape) > 2 or (len(shape) == 2 and shape[-1] <= _MOST_COMPONENTS)
+    return len(shape) > 2 or (len(shape) == 2 and shape[-1] <= MOST_COMPONENTS)
 
 
 def grid_shape(shape: Shape) -> Shape:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.spaces.axes import guess_axes, is_channel_first, read_axes, to_channels_last
+from scsi_jax.spaces.axes import from_channels_last, given_order, guess_axes, read_axes
 from scsi_jax.spaces.bounds import Bounds, read_bounds
 from scsi_jax.spaces.shapes import Shape
 
@@ -78,17 +78,6 @@ class Space:
         """Examples with each value moved inside the bounds."""
         return x if self.bounds is None else self.bounds.clip(x)
 
-    def channels_last(self) -> "Space":
-        """The same with ``C`` as the last axis, which is how a method sees it."""
-        if not is_channel_first(self.axes):
-            return self
-        bounds = self.bounds and [
-            to_channels_last(np.array(side, ndmin=len(self.shape)), self.axes)
-            for side in self.bounds
-        ]
-        shape, axes = (*self.grid, self.channels), self.axes[1:] + "C"
-        return Space(shape, axes, self.columns, self.units, bounds)
-
     def to_json(self) -> dict[str, Any]:
         """Plain values, for `from_json`."""
         return vars(self) | {"bounds": self.bounds and self.bounds.to_json()}
@@ -103,6 +92,14 @@ class Space:
 
     def __hash__(self) -> int:
         return hash((self.shape, self.axes))
+
+
+def in_given_order(space: Space, axes: str) -> Space:
+    """From the space that a method sees, with its channels last, to the user's."""
+    bounds = space.bounds and [from_channels_last(side, axes) for side in space.bounds]
+    return dataclasses.replace(
+        space, shape=given_order(space.shape, axes), axes=axes, bounds=bounds
+    )
 
 
 def read_shape(given: Any, name: str) -> Shape:

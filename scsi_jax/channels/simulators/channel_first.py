@@ -9,7 +9,7 @@ import numpy as np
 
 from scsi_jax.channels.compose import chain
 from scsi_jax.core.channel import Channel, Runner, as_observed, from_runner
-from scsi_jax.spaces.axes import from_channels_last, is_channel_first, to_channels_last
+from scsi_jax.spaces.axes import from_channels_last, given_order, is_channel_first, to_channels_last
 
 
 class _Transposed(Runner):
@@ -49,15 +49,15 @@ def _transposed(stage: Channel, axes: str) -> Channel:
         return draw and (lambda key, x, *known: around(lambda x: draw(key, x, *known))(x))
 
     def in_units(*units: np.ndarray) -> Any:
-        units = tuple(np.array(unit, ndmin=len(axes) * bool(np.ndim(unit))) for unit in units)
-        return with_known(runner.in_units(*moved(units, from_channels_last)))  # type: ignore[misc]
+        given = (from_channels_last(unit, axes) for unit in units)
+        return with_known(runner.in_units(*given))  # type: ignore[misc]
 
     def rows(request: Any) -> Any:
         request = dataclasses.replace(request, x=from_channels_last(request.x, axes))
         return moved(runner.rows(request), to_channels_last, batch_axes=1)  # type: ignore[misc]
 
     def back_project(observation: Any, shape: tuple[int, ...]) -> Any:
-        return around(lambda y: facts.back_project(y, (shape[-1], *shape[:-1])))(observation)
+        return around(lambda y: facts.back_project(y, given_order(shape, axes)))(observation)
 
     facts: Any = stage.structure
     changes = {

@@ -22,7 +22,6 @@ from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Simulations
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS, Problem
 from scsi_jax.observations.observations import Observations
-from scsi_jax.spaces.shapes import is_table
 
 _LOG = logging.getLogger(__name__)
 _ANY_SIMULATOR = 12  # columns
@@ -89,10 +88,10 @@ def suits(problem: Problem) -> tuple[bool, str]:
         return False, f"there are fewer than {FEWEST_PAIRS} rows"
     if sum(math.prod(field.shape) for field in schema.latents) > 2 * max(sizes):
         return False, "the latents have over twice as many values as a row"
+    if not problem.space.is_table:
+        return False, "the rows are signals"
     if max(sizes) <= _ANY_SIMULATOR:
         return True, f"the table has at most {_ANY_SIMULATOR} columns"
-    if not is_table(problem.observations.spread(1000).all().y):
-        return False, "the rows look like signals"
     if _is_built_in_noise(problem) or _seems_linear(problem):
         return True, f"the table has at most {WIDEST} columns, and its noise is additive"
     return False, f"the table has over {_ANY_SIMULATOR} columns, and its channel is not linear"

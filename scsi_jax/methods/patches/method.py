@@ -80,7 +80,8 @@ def _can_be_cut(problem: Problem) -> bool:
     has_facts = schema.known or schema.covariates or problem.observations.stored.weight is not None
     has_pictures = any(on_grid(field.shape, schema.shape) for field in schema.latents)
     is_plain = not (problem.signal_shape or has_facts or has_pictures) and problem.clean is None
-    return is_plain and len(schema.shape) <= 3 and problem.overrides.get("network.name") != "mlp"
+    has_grid = problem.space.grid == grid_shape(schema.shape)
+    return is_plain and has_grid and problem.overrides.get("network.name") != "mlp"
 
 
 def _needs_patches(problem: Problem) -> bool:
