@@ -30,7 +30,7 @@ from scsi_jax.methods.scsi.generator import GenerativeLaw, setup_of
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.preparation import settings
-from scsi_jax.methods.scsi.pure import Prior, PureNetwork, with_exact
+from scsi_jax.methods.scsi.pure import Prior, PureNetwork
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.training.forecast import restorable
@@ -120,12 +120,12 @@ class NetworkLaw(Law):
             is_ode = self.network.flow.recipe.transport.dynamics == "ode"
             is_fixed = is_ode and not self.is_posterior and self.channel.embed is as_observed
             return in_tiles(self.restore, batch, seed, self.schema, self.block_size, not is_fixed)
-        return with_exact(self.channel, batch, self.network.sample(batch, seed))
+        return self.network.sample(batch, seed)
 
     def posterior_mean(self, batch: Batch, seed: Seed) -> Examples:
         if batch.y.shape[1:] != self.schema.shape:
             return in_tiles(self.posterior_mean, batch, seed, self.schema, self.block_size, False)
-        return with_exact(self.channel, batch, self.network.mean(batch, seed))
+        return self.network.mean(batch, seed)
 
     @property
     def takes_any_size(self) -> bool:

@@ -1,27 +1,31 @@
 """A flow with its weights, run on blocks of rows and saved. Every model of a network holds one."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
+from scsi_jax.channels.measurement_errors import as_bars
 from scsi_jax.channels.registry import rebuild
 from scsi_jax.channels.simulators.validation import raise_if_failed
-from scsi_jax.core.batch import Batch
+from scsi_jax.compiling import jit_precise
+from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows import inference
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
-from scsi_jax.methods.scsi.flows.programs import Programs
 from scsi_jax.methods.scsi.histograms import Levels
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start.warm import WarmStart
@@ -35,88 +39,89 @@ from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
+_FLOWS: dict[str, Any] = {flow.kind: flow for flow in (Flow, LiftedFlow, GenerativeFlow)}
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
 
 
-def _key(seed: tuple[int, int]) -> PRNGKeyArray:
+def block_key(seed: tuple[int, int]) -> PRNGKeyArray:
+    """From the user's seed and the number of a block of rows."""
     return jax.random.fold_in(jax.random.key(seed[0]), seed[1])
 
 
 @dataclasses.dataclass(eq=False)
 class Network:
-    """Its methods take and return NumPy arrays in the user's units.
+    """Its methods take and return NumPy arrays in the user's units, with NaN where unseen.
 
     Attributes:
         shortcut: Takes the place of the recipe's solver.
         levels: Maps the values of each sample.
-        programs: The flow's compiled functions, which a changed copy shares.
+        compiled: The functions that have been compiled so far, which a changed copy shares.
     """
 
     flow: Flow
     params: Params
     shortcut: Shortcut | None = None
     levels: Levels | None = None
-    programs: Programs = None  # type: ignore[assignment]
+    compiled: dict[Callable[..., Any], Callable[..., Any]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.params, self.programs = (
-            jax.device_get(self.params),
-            self.programs or Programs(self.flow),
-        )
+        self.params = jax.device_get(self.params)
         self._placed: dict[int, Params] = {}
 
     def with_params(self, params: Params) -> "Network":
         return dataclasses.replace(self, params=params)
 
     def block_size(self, count: int) -> int:
+        """A power of two, so that few sizes are compiled. It bounds the memory."""
         values = 2**17 if jax.default_backend() == "cpu" else 2**20
         most = min(4096, max(8, values // math.prod(self.flow.shape)))
         return min(2 ** int(math.log2(most)), 2 ** math.ceil(math.log2(count)))
 
-    def sample(self, batch: Batch, seed: tuple[int, int]) -> Float[np.ndarray, "n *signal"]:
+    def sample(self, batch: Batch, seed: Any) -> Float[np.ndarray, "n *signal"]:
+        """The restoration of each row, or a generator's examples."""
         if self.shortcut:
             mean, turn, slope = self.two_calls(batch, seed, self.shortcut.stride)
             x = mean + self.shortcut.turn * turn + self.shortcut.slope * slope
         else:
-            x = self._run(self.programs.sample, batch, seed)
+            x = self._run(inference.sample, batch, seed)
         x = self.flow.units.unstandardise(x)
-        if self.levels is None:
-            return x
-        x = self.levels.apply(x)
-        return np.where(self.is_open(batch), x, batch.y) if self.flow.is_exact else x
+        if self.levels is not None:
+            x = self.levels.apply(x)
+            x = namespace(x).where(self.is_open(batch), x, batch.y) if self.flow.is_exact else x
+        return _with_exact(self.flow.channel, batch, x)
 
     def is_open(self, batch: Batch) -> Bool[np.ndarray, "n *signal"]:
         """False for the values that an observation fixes."""
         shape = len(batch.y), *self.flow.shape
-        return np.isnan(batch.seen) if self.flow.is_exact else np.ones(shape, bool)
+        return namespace(batch.y).isnan(batch.y) if self.flow.is_exact else np.ones(shape, bool)
 
-    def two_calls(self, batch: Batch, seed: tuple[int, int], stride: float) -> Any:
+    def two_calls(self, batch: Batch, seed: Any, stride: float) -> Any:
         """The standardised terms of a `Shortcut`, from the start that `sample` would take."""
-        return self._run(self.programs.two_calls, batch, seed, stride)
+        return self._run(inference.two_calls, batch, seed, stride)
 
-    def mean(self, batch: Batch, seed: tuple[int, int]) -> Float[np.ndarray, "n *signal"]:
+    def mean(self, batch: Batch, seed: Any) -> Float[np.ndarray, "n *signal"]:
+        """The posterior mean of each row."""
         if not self.flow.recipe.transport.has_mean:
             raise InputError(
                 "A combined drift with a constant transport.epsilon does not hold the posterior "
-                "mean. Use samples, or train with transport.epsilon=0 or the sde_separate dynamics."
+                "mean. Use restore, or train with transport.epsilon=0 or the sde_separate dynamics."
             )
-        return self.flow.units.unstandardise(self._run(self.programs.mean, batch, seed))
+        x = self.flow.units.unstandardise(self._run(inference.mean, batch, seed))
+        return _with_exact(self.flow.channel, batch, x)
 
     def simulate(self, x: np.ndarray, real: Batch, seed: tuple[int, int]) -> Batch:
         """``F(x)`` as training simulates it, with NaN where unseen."""
         flow, known = self.flow, in_jax_types(real.known)
-        found = jax.device_get(self.programs.simulate(_key(seed), flow.units.standardise(x), known))
+        simulate = self._compile(Flow.simulate)
+        found = jax.device_get(simulate(block_key(seed), flow.units.standardise(x), known))
         raise_if_failed(flow.channel)
         y = flow.observed_units.unstandardise(found.seen)
         return found._replace(y=y, guess=None, known=real.known, covariates=real.covariates)
 
     def log_density(self, batch: Batch) -> Float[np.ndarray, " n"]:
         """That of a generator's law at the examples ``batch.y``."""
-        units = self.flow.units
-        found = self.programs.log_density(self.params, standard_batch(units, batch))
-        return (
-            np.asarray(found, float) - np.log(np.broadcast_to(units.scale, self.flow.shape)).sum()
-        )
+        stretch = np.log(np.broadcast_to(self.flow.units.scale, self.flow.shape)).sum()
+        return np.asarray(self._run(inference.log_density, batch, (0, 0)), float) - stretch
 
     def summary(self) -> dict[str, Any]:
         recipe, weights = self.flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(self.params))
@@ -127,6 +132,7 @@ class Network:
         return fingerprint(*(leaf.reshape(1, -1) for leaf in jax.tree.leaves(self.params)))
 
     def state(self) -> Archive:
+        """All but the channel, the schema and the bounds, which its law saves."""
         flow = self.flow
         header = {
             "recipe": flow.recipe.flatten(),
@@ -160,30 +166,22 @@ class Network:
         """``module`` is the user's, if the network was theirs."""
         header, kind = state.header, state.header["kind"]
         units, *fact_units = (Units(*map(np.array, pair)) for pair in header["units"])
-        fields: tuple[Any, ...] = (
+        fields = {key: header[key] for key in _SCALES}
+        if kind == LiftedFlow.kind:
+            fields["y_units"] = Units(*map(np.array, header["observed_units"]))
+            fields |= {"lifted_shape": shape, "lifted_axes": header.get("signal_axes")}
+            fields["guided"] = header.get("start") != "noise"
+        elif prototypes := state.inner("prototypes"):
+            fields["prototypes"] = Prototypes(**prototypes.arrays)
+        flow = _FLOWS[kind](
             Recipe().override(header["recipe"]),
             UNCORRUPTED if kind == GenerativeFlow.kind else channel,
             schema,
             units,
             tuple(fact_units),
-            *(header[key] for key in _SCALES),
-            Bounds.from_json(header["bounds"]),
+            bounds=Bounds.from_json(header["bounds"]),
+            **fields,
         )
-        if kind == LiftedFlow.kind:
-            y_units = Units(*map(np.array, header["observed_units"]))
-            flow: Flow = LiftedFlow(
-                *fields,
-                lifted_shape=shape,
-                y_units=y_units,
-                guided=header.get("start") != "noise",
-                lifted_axes=header.get("signal_axes"),
-            )
-        elif prototypes := state.inner("prototypes"):
-            flow = dataclasses.replace(
-                GenerativeFlow(*fields), prototypes=Prototypes(**prototypes.arrays)
-            )
-        else:
-            flow = (GenerativeFlow if kind == GenerativeFlow.kind else Flow)(*fields)
         if checked and "custom_network" in header:
             flow = _with_custom(flow, Signature(*header["custom_network"]), module)
         params = unflatten_dict({k: v for k, v in state.arrays.items() if ":" not in k}, sep="/")
@@ -197,12 +195,42 @@ class Network:
             Levels(**levels.arrays) if levels else None,
         )
 
-    def _run(self, function: Callable[..., Array], batch: Batch, seed: Any, *more: Any) -> Any:
+    def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        if function not in self.compiled:
+            bound = functools.update_wrapper(functools.partial(function, self.flow), function)
+            self.compiled[function] = jit_precise(bound, quick=self.flow.is_brief)
+        return self.compiled[function]
+
+    def _run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
+        """One of `inference`, with the rows split over the devices."""
         mesh = make_mesh(len(batch.y))
         if mesh.size not in self._placed:
             self._placed[mesh.size] = jax.device_put(self.params, jax.NamedSharding(mesh, jax.P()))
         batch = place_batch(standard_batch(self.flow.observed_units, batch), mesh)
-        return jax.device_get(function(_key(seed), self._placed[mesh.size], batch, *more))
+        inputs = block_key(seed), self._placed[mesh.size], batch, *more
+        return jax.device_get(self._compile(function)(*inputs))
+
+
+class TracedNetwork(Network):
+    """The same inside a caller's `jax.jit`. It works on JAX arrays, and its seeds are keys."""
+
+    @classmethod
+    def of(cls, network: Network, params: Params) -> "TracedNetwork":
+        return cls(network.flow, params, network.shortcut, network.levels)
+
+    def _run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
+        y = jnp.nan_to_num(self.flow.observed_units.standardise(batch.y))
+        found = function(self.flow, seed, self.params, batch._replace(y=y), *more)
+        return jax.tree.map(lambda values: values.astype(float), found)
+
+
+def _with_exact(channel: Channel, batch: Batch, x: Any) -> Any:
+    """A value whose error bar is zero stays as it is. A network would move it a little."""
+    if not (channel.structure.error_bars and len(channel.stages) == 1 and x.shape == batch.y.shape):
+        return x
+    bars, xp = as_bars(batch.known, x.shape[1:], (len(x),)), namespace(x)
+    is_exact = (bars.minus + bars.plus == 0).reshape(x.shape) & ~xp.isnan(batch.y)
+    return xp.where(is_exact, batch.y, x)
 
 
 def _with_custom(flow: Flow, saved: Signature, module: Any) -> Flow:

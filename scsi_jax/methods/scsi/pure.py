@@ -9,22 +9,19 @@ factor of its own. So noise of one size in the user's units has several levels t
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from scsi_jax.channels.measurement_errors import as_bars
 from scsi_jax.core import edm
-from scsi_jax.core.batch import Batch, namespace
-from scsi_jax.core.channel import Channel
+from scsi_jax.core.batch import Batch
 from scsi_jax.core.interpolants import per_example
 from scsi_jax.errors import InputError
 from scsi_jax.functional import Covariates, Signals
-from scsi_jax.methods.scsi.flows.programs import Programs
-from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.network import Network, TracedNetwork, block_key
 
 # Levels may differ by this ratio for the iteration, which stops at this share of its first error.
 _MOST_UNEVEN, _TOLERANCE = 2.0, 0.01
@@ -41,44 +38,13 @@ class Prior(NamedTuple):
     population: np.ndarray | None
 
 
-def with_exact(channel: Channel, batch: Batch, x: Any) -> Any:
-    """A value whose error bar is zero stays as it is. A network would move it a little."""
-    facts = channel.structure
-    if not (facts.error_bars and facts.linear and facts.linear.is_identity) or facts.limits:
-        return x
-    bars, xp = as_bars(batch.known, x.shape[1:], (len(x),)), namespace(x)
-    is_exact = (bars.minus + bars.plus == 0).reshape(x.shape) & ~xp.isnan(batch.y)
-    return xp.where(is_exact, batch.y, x)
-
-
-def _standard(network: Network, rows: Batch) -> Batch:
-    shift, scale = network.flow.observed_units
-    return rows._replace(y=jnp.nan_to_num((rows.y - shift) / scale).astype(jnp.float32))
-
-
-def _sample(network: Network, params: Any, key: PRNGKeyArray, rows: Batch) -> Signals:
-    """As `Network.sample`."""
-    programs, batch = Programs(network.flow, lambda function: function), _standard(network, rows)
-    x: Any
-    if shortcut := network.shortcut:
-        mean, turn, slope = programs.two_calls(key, params, batch, shortcut.stride)
-        x = mean + shortcut.turn * turn + shortcut.slope * slope
-    else:
-        x = programs.sample(key, params, batch)
-    x = network.flow.units.unstandardise(x.astype(float))
-    if network.levels is None:
-        return x
-    x = network.levels.apply(x)
-    return jnp.where(jnp.isnan(rows.y), x, rows.y) if network.flow.is_exact else x
-
-
 def _unevenness(levels: Any) -> Any:
     flat = levels.reshape(len(levels), -1)
     return flat.max(axis=1) / flat.min(axis=1)
 
 
 class PureNetwork:
-    """``prior`` is the remedy, if the model has no generator to give."""
+    """A network's `functional.Pure`. If the model has no generator, ``prior`` is the remedy."""
 
     def __init__(self, network: Network, prior: Prior | str):
         self.params, self.units = {"restorer": network.params}, network.flow.units
@@ -91,29 +57,20 @@ class PureNetwork:
                 self.params["denoiser"] = prior.denoiser.params
 
     def mean(self, params: Any, rows: Batch) -> Signals:
-        flow = self._network.flow
-        if not flow.recipe.transport.has_mean:
-            raise InputError(
-                "A combined drift with a constant transport.epsilon does not hold the posterior "
-                "mean. Use restore, or train with transport.epsilon=0."
-            )
-        key = jax.random.fold_in(jax.random.key(0), 0)  # as for the first block of the model's own
-        mean = Programs(flow, lambda function: function).mean
-        x = mean(key, params["restorer"], _standard(self._network, rows)).astype(float)
-        return with_exact(flow.channel, rows, flow.units.unstandardise(x))
+        key = block_key((0, 0))  # as for the first block of the model's own
+        return cast(Signals, TracedNetwork.of(self._network, params["restorer"]).mean(rows, key))
 
     def restore(self, params: Any, key: PRNGKeyArray, rows: Batch) -> Signals:
-        x = _sample(self._network, params["restorer"], key, rows)
-        return with_exact(self._network.flow.channel, rows, x)
+        return cast(Signals, TracedNetwork.of(self._network, params["restorer"]).sample(rows, key))
 
     def sample(self, params: Any, key: PRNGKeyArray, n: int, covariates: Covariates) -> Signals:
-        sampler = self._prior.sampler
+        sampler = TracedNetwork.of(self._prior.sampler, params["generator"])
         flow, starts = sampler.flow, jnp.zeros((n, *sampler.flow.shape))
         if prototypes := getattr(flow, "prototypes", None):
             centres = jnp.asarray(flow.units.unstandardise(prototypes.centres))
             key, own = jax.random.split(key)
             starts = jax.random.choice(own, centres, (n,), p=jnp.asarray(prototypes.shares))
-        return _sample(sampler, params["generator"], key, Batch(starts, covariates=covariates))
+        return cast(Signals, sampler.sample(Batch(starts, covariates=covariates), key))
 
     def require_levels(self, std: np.ndarray) -> None:
         ratio = _unevenness(std / self._prior.denoiser.flow.units.scale).max(initial=1)
@@ -125,8 +82,8 @@ class PureNetwork:
             )
 
     def denoise(self, params: Any, x: Signals, std: Array, covariates: Covariates) -> Signals:
-        shift, scale = self._prior.denoiser.flow.units
-        u, levels = jnp.float32((x - shift) / scale), jnp.float32(std / scale)
+        scale = self._prior.denoiser.flow.units.scale
+        u, levels = self.units.standardise(x), jnp.float32(std / scale)
         is_one = math.prod(std.shape[1:]) == 1  # Then their ratio is known before any tracing.
         most = float(np.max(scale) / np.min(scale)) if is_one else math.inf
         ratio = per_example(_unevenness(levels), x)
@@ -140,7 +97,7 @@ class PureNetwork:
             if not is_one:
                 drawn = self._from_draws(params, u, levels, covariates)
                 found = jnp.where(ratio > _NEARLY_EVEN, drawn, found)
-        return found.astype(float) * scale + shift
+        return self.units.unstandardise(found.astype(float))
 
     @property
     def _prior(self) -> Prior:
@@ -186,13 +143,12 @@ class PureNetwork:
         self, params: Any, x: Signals, levels: Array, covariates: Covariates
     ) -> Signals:
         """The exact denoiser of a kernel density estimate from the generator's draws."""
-        shift, scale = self._prior.denoiser.flow.units
         count = _SHARED_DRAWS if covariates is None else _OWN_DRAWS
 
         def draws(own: Array | None) -> Array:
             given = None if own is None else jnp.tile(own, (count, 1))
-            found = (self.sample(params, jax.random.key(0), count, given) - shift) / scale
-            return found.reshape(count, -1)
+            found = self.sample(params, jax.random.key(0), count, given)
+            return self.units.standardise(found, None).reshape(count, -1)
 
         centres = draws(None)[None] if covariates is None else jax.lax.map(draws, covariates)
         flat, noise = (jnp.broadcast_to(a, x.shape).reshape(len(x), 1, -1) for a in (x, levels**2))
