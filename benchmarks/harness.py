@@ -16,7 +16,7 @@ from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import load_config
 from scsi_jax.config.schema import recipe_overrides
 from scsi_jax.methods.problem import read_problem
-from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.sharding import place_state
 from scsi_jax.observations.observations import Observations

@@ -20,9 +20,9 @@ from scsi_jax.config.schema import default_config, recipe_overrides
 from scsi_jax.config.sizes import use_paper_schedule
 from scsi_jax.diagnostics import metrics
 from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.sharding import place_state, split_cpu
 from scsi_jax.model import model_of
 

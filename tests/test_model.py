@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scsi_jax as scsi
 from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.defaults import default_recipe
-from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.spaces.axes import guess_axes
 from scsi_jax.spaces.space import Space

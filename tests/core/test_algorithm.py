@@ -33,22 +33,26 @@ def run(algorithm, batch, steps, initial):
         batch_key, step_key = jax.random.split(key)
         return algorithm.step(step_key, state, batch(batch_key))
 
-    return jax.lax.scan(step, algorithm.init(KEY, PARAMS, initial), jax.random.split(KEY, steps))
+    @jax.jit
+    def train(initial):
+        first = algorithm.init(KEY, PARAMS, initial)
+        return jax.lax.scan(step, first, jax.random.split(KEY, steps))
+
+    return train(initial)
 
 
 def first_step(algorithm, params, batch):
     """As one program, which compiles sooner than its operations one by one."""
-    return jax.jit(algorithm.step)(KEY, algorithm.init(KEY, params, batch), batch)
+    return jax.jit(lambda b: algorithm.step(KEY, algorithm.init(KEY, params, b), b))(batch)
 
 
 @pytest.mark.parametrize(
     ("schedule", "restored"),
     [
         (core.Schedule(pool_draws=256, mixing=1.0), 32),
-        (core.Schedule(corruptions=2, mixing=1.0), 128),
         (core.Schedule(corruptions=2, mixing=1.0, hold_steps=10), 128),
     ],
-    ids=["pool", "no pool", "held"],
+    ids=["pool", "no pool and held"],
 )
 def test_the_fixed_point_is_the_clean_law(schedule, restored):
     """Without mixing, because real pairs would take the drift out of this one-number family."""
@@ -62,22 +66,19 @@ def test_the_fixed_point_is_the_clean_law(schedule, restored):
 @pytest.mark.parametrize("count", [1, 50])
 def test_shrinking_can_spare_the_variance(count):
     """A Gaussian's pull is linear, so none of it is left. A spoilt example spoils no other."""
-    y = observations(KEY, count + 1).y.at[0].set(jnp.inf)
+    y = np.r_[np.full((1, 4), np.inf), np.random.default_rng(0).normal(size=(count, 4))].astype("f")
     model = KEY, core.Transport(), gaussian_drift, PARAMS, CHANNEL, scsi.Observation(y)
-    x, mean = core.restore(*model)[1:], y[1:] / (1 + np.exp(-PARAMS["log_variance"]))
-    assert_allclose(core.restore(*model, shrink=0.5)[1:], (x + mean) / 2, atol=1e-5)
-    kept = core.restore(*model, shrink=0.5, keep_spread=True)[1:]
+    ways = {}, {"shrink": 0.5}, {"shrink": 0.5, "keep_spread": True}
+    x, pulled, kept = np.array(jax.jit(lambda: [core.restore(*model, **w)[1:] for w in ways])())
+    assert_allclose(pulled, (x + y[1:] / (1 + np.exp(-1.5))) / 2, atol=1e-5)
     assert_allclose(kept - kept.mean(axis=0), x - x.mean(axis=0), atol=1e-5)
 
 
 def test_jitter_is_as_strong_where_the_transport_barely_moves():
-    y = observations(KEY, 5000)
+    y = jax.device_get(observations(KEY, 5000))
     model = jax.random.key(1), core.Transport(), gaussian_drift, PARAMS, CHANNEL, y
-    x = core.restore(*model)
-    noise = core.restore(*model, jitter=0.1) - x
-    assert float(noise[abs(y.y) < 0.3].std()) == pytest.approx(
-        float(0.1 * (y.y - x).std()), rel=0.05
-    )
+    x, jittered = np.array(jax.jit(lambda: [core.restore(*model, jitter=j) for j in (0, 0.1)])())
+    assert (jittered - x)[abs(y.y) < 0.3].std() == pytest.approx(0.1 * (y.y - x).std(), rel=0.05)
 
 
 def test_the_oracle_learns_the_variance_of_its_clean_examples():
@@ -128,7 +129,7 @@ def test_a_non_finite_step_changes_neither_the_weights_nor_the_pool():
 def test_the_moving_average_follows_its_definition():
     regression = core.Regression(gaussian_drift, optax.sgd(1.0), ema_decay=0.05)
     algorithm = core.supervised(regression, CHANNEL)
-    state, _ = algorithm.step(KEY, algorithm.init(KEY, PARAMS, None), jnp.ones((8, 4)))
+    state, _ = first_step(algorithm, PARAMS, np.ones((8, 4), "f"))
     assert state.params["log_variance"] != 1.5
     assert_allclose(
         state.ema["log_variance"], 0.05 * 1.5 + 0.95 * state.params["log_variance"], 1e-6

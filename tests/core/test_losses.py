@@ -8,6 +8,8 @@ from scsi_jax import core
 from scsi_jax.core import losses
 from scsi_jax.core.interpolants import epsilon_over_gamma, interpolate
 
+pytestmark = pytest.mark.brief
+
 INTERPOLANTS = {
     "linear": core.linear_interpolant(),
     "noisy": core.noisy_interpolant(1.0),

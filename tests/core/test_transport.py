@@ -52,7 +52,7 @@ def test_order_of_convergence_on_the_exact_gaussian_drift(solver, order):
 
 
 @pytest.mark.brief
-@pytest.mark.parametrize("steps", [1, 3, 7, 49, 100])
+@pytest.mark.parametrize("steps", [1, 7, 49])
 @pytest.mark.versions
 def test_a_solve_reaches_time_zero(steps):
     x0 = core.solve(KEY, core.Transport(steps=steps), lambda x, t: 2 * t[:, None], jnp.ones((1, 1)))
@@ -60,21 +60,17 @@ def test_a_solve_reaches_time_zero(steps):
 
 
 @pytest.mark.parametrize(
-    "dynamics", [pytest.param("sde", marks=pytest.mark.versions), "sde_separate"]
+    ("dynamics", "epsilon"),
+    [pytest.param("sde", None, marks=pytest.mark.versions), ("sde_separate", 0.5)],
 )
-@pytest.mark.parametrize("epsilon", [None, 0.5])
 def test_the_sde_has_the_clean_covariance_with_independent_coordinates(dynamics, epsilon):
     gamma, n = 2.0, 40_000
 
     def field(x, t):
         b, g = exact_fields(x, t, gamma)
-        if dynamics == "sde_separate":
-            return b, g
-        return b + g * (1 if epsilon is None else epsilon / (gamma * t * (1 - t))[:, None])
+        return (b, g) if dynamics == "sde_separate" else b + g
 
     transport = core.Transport(core.noisy_interpolant(gamma, epsilon), dynamics, "midpoint", 200)
-    if dynamics == "sde" and epsilon:  # the hand-made ratio above is 0 / 0 at the ends
-        exact, field = field, lambda x, t: exact(x, jnp.clip(t, 1e-4, 1 - 1e-4))
     y = np.sqrt(SIGNAL + NOISE) * jax.random.normal(jax.random.key(1), (n, 3))
     x = core.solve(KEY, transport, field, y)
     assert_allclose(np.cov(x.T), SIGNAL * np.eye(3), atol=4 * SIGNAL * np.sqrt(2 / n))

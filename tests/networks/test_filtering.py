@@ -46,7 +46,7 @@ def test_constant_weights_are_a_correlation_of_the_guess(grid):
     output = np.broadcast_to(np.r_[1, 2, 3, 0.5, 0, 4 * taps], (2, *grid, 5 + len(taps)))
     kernel = np.insert(taps, len(taps) // 2, -taps.sum()).reshape(1, *[3] * len(grid), 1)
     expected = ndimage.correlate(guess, kernel, mode="nearest") + 0.5 * (x - guess)
-    found = filtered(lambda _: output, x, guess, 0.1, 1.0, np.ones(2))
+    found = jax.jit(lambda: filtered(lambda _: output, x, guess, 0.1, 1.0, np.ones(2)))()
     assert_allclose(found, expected + np.array([0.1, 0.2, 0.3]), atol=1e-5)
 
 
@@ -59,7 +59,7 @@ def test_the_mean_of_a_hidden_value_owes_nothing_to_the_noise_that_stands_in_for
         return filtered(lambda h: jnp.tanh(h @ weights), x, guess, 1.0, 1.0, t, hidden)
 
     starts = guess + hidden * rng.normal(size=(2, *guess.shape))
-    first, second = (core.posterior_mean(core.Transport(), field, jnp.asarray(x)) for x in starts)
+    first, second = map(jax.jit(lambda x: core.posterior_mean(core.Transport(), field, x)), starts)
     assert_allclose(first, second, atol=1e-5)
     assert np.abs(first - guess).max() > 0.1
 
@@ -72,7 +72,7 @@ def test_brightness_and_colour_have_gates_of_their_own():
     kernel = np.insert(taps, 4, -taps.sum()).reshape(1, 3, 3, 1)
     grey = (x - guess).mean(axis=-1, keepdims=True)
     expected = ndimage.correlate(guess, kernel, mode="nearest") + 0.5 * grey
-    found = adaptive(lambda _: output, x, guess, 0.1, 1.0, np.ones(2))
+    found = jax.jit(lambda: adaptive(lambda _: output, x, guess, 0.1, 1.0, np.ones(2)))()
     assert_allclose(found, expected - 2 * (x - guess - grey), atol=1e-5)
 
 

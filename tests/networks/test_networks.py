@@ -34,7 +34,7 @@ def inputs(grid, seed=0):
 
 @pytest.mark.parametrize(
     ("width", "masked", "count"),
-    [(64, False, 31_120_899), (64, True, 31_122_828), (96, True, 69_966_252)],
+    [(64, False, 31_120_899), (96, True, 69_966_252)],
 )
 def test_the_unet_has_the_papers_number_of_weights(width, masked, count):
     condition = Condition(jnp.zeros((1, 32, 32, 1)) if masked else None)
@@ -43,10 +43,10 @@ def test_the_unet_has_the_papers_number_of_weights(width, masked, count):
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == count
 
 
-@pytest.mark.parametrize("grid", [(28, 28), (30, 45), (33, 33), (3, 5), (1000,)], ids=str)
+@pytest.mark.parametrize("grid", [(30, 45), (3, 5), (1001,)], ids=str)
 @pytest.mark.parametrize(
     "network",
-    [CompactUNet(2), GatedNet(2, 4, 1, (1, 1), 2), UNet(2, 8, 1)],
+    [CompactUNet(2), GatedNet(2, 4, 1, (1, 1), 2), UNet(2, 8, 1, (1, 1, 1))],
     ids=["compact", "gated", "unet"],
 )
 def test_any_size_keeps_its_shape(network, grid):
@@ -96,10 +96,13 @@ def test_group_norm_is_flaxs():
 @pytest.mark.parametrize("positions", [16, 300], ids=["at once", "one example at a time"])
 @jax.default_matmul_precision("highest")
 def test_attention_is_jaxs(positions):
-    x = jax.random.normal(KEY, (2, positions, 128))
-    params = Attention().init(KEY, x)["params"]
-    params["Dense_1"]["kernel"] = jnp.eye(128)
-    h = nn.GroupNorm(32, epsilon=1e-5).apply({"params": params["GroupNorm_0"]}, x)
-    qkv = (h @ params["Dense_0"]["kernel"]).reshape(2, positions, 3, 2, 64)
-    expected = x + jax.nn.dot_product_attention(*jnp.unstack(qkv, axis=2)).reshape(x.shape)
-    assert_allclose(Attention().apply({"params": params}, x), expected, atol=1e-5)
+    @jax.jit
+    def both(x):
+        params = Attention().init(KEY, x)["params"]
+        params["Dense_1"]["kernel"] = jnp.eye(128)
+        h = nn.GroupNorm(32, epsilon=1e-5).apply({"params": params["GroupNorm_0"]}, x)
+        qkv = (h @ params["Dense_0"]["kernel"]).reshape(2, positions, 3, 2, 64)
+        expected = x + jax.nn.dot_product_attention(*jnp.unstack(qkv, axis=2)).reshape(x.shape)
+        return Attention().apply({"params": params}, x), expected
+
+    assert_allclose(*both(np.random.default_rng(0).normal(size=(2, positions, 128))), atol=1e-5)

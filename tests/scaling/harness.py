@@ -13,7 +13,7 @@ import numpy as np
 
 from scsi_jax import fitting as fit
 from scsi_jax.main import main
-from scsi_jax.methods.scsi import route as network_route
+from scsi_jax.methods.scsi import fitting as network_route
 from scsi_jax.methods.scsi.training import job, loop
 from scsi_jax.runs import training
 

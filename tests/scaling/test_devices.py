@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import scsi_jax as scsi
 from scsi_jax.methods.problem import read_problem
-from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.training.sharding import place_state
 
 pytestmark = pytest.mark.brief

@@ -27,9 +27,9 @@ from scsi_jax.experiments.data.clean import Splits
 from scsi_jax.experiments.datasets import RunData, TestSet, clean_splits, corrupt, simulated_data
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
-from scsi_jax.methods.scsi.route import plan
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.observations import Observations

@@ -335,11 +335,8 @@ class NetworkLaw(Law):
     def from_state(cls, state: Archive, setup: Setup) -> Law:
         if state.header["kind"] == GenerativeLaw.kind:
             return GenerativeLaw.from_state(state, setup)
-        schema, shape, module = (
-            setup.schema,
-            setup.space.shape,
-            setup.method and setup.method.network,
-        )
+        schema, shape = setup.schema, setup.space.shape
+        module = setup.method and setup.method.network
         network = Network.from_state(state, schema, setup.channel, shape, module)
         law = cls(network, setup, "custom_optimizer" in state.header)
         law.budget = state.header.get("max_simulations")

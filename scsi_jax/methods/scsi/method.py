@@ -9,9 +9,9 @@ import optax
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.scsi.fitting import fit_network
 from scsi_jax.methods.scsi.law import NetworkLaw, replaced_by
 from scsi_jax.methods.scsi.preparation import settings
-from scsi_jax.methods.scsi.route import fit_network
 from scsi_jax.methods.setup import NOT_SAVED
 from scsi_jax.networks.custom import custom_network, require_module
 

@@ -1,11 +1,14 @@
 """A network's training in the work directory of `fit`: what it records, and what it resumes."""
 
+import contextlib
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from scsi_jax.core.regression import Params
+from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.network import read_weights
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
@@ -16,6 +19,7 @@ from scsi_jax.store.folder import Folder
 from scsi_jax.store.identity import another_run
 
 _LOG = logging.getLogger(__name__)
+_SCALES = "units", "y_units", "fact_units", "drift_scale", "residual_scale"
 
 
 def resumed_settings(folder: Folder, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,6 +31,16 @@ def resumed_settings(folder: Folder, overrides: Mapping[str, Any]) -> dict[str, 
         return dict(overrides)
     recorded = {key: folder.resumed.config.get(key, v) for key, v in Recipe().flatten().items()}
     return {key: value for key, value in recorded.items() if value is not None} | dict(overrides)
+
+
+def earlier_scales(folder: Folder) -> dict[str, Any]:
+    """The units and scales of a resumed run. A later release may measure others."""
+    found: dict[str, Any] = {}
+    if folder.path and folder.resumed:
+        with contextlib.suppress(InputError):  # The checkpoints then write the model again.
+            if earlier := read_weights(folder.path):
+                found = {key: value for key, value in vars(earlier.flow).items() if key in _SCALES}
+    return hosts.exchange(found)[0]
 
 
 def _require_same_code(path: Path, recorded: Mapping[str, Any], job: Job) -> None:

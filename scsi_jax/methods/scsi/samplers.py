@@ -18,7 +18,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Field
 from scsi_jax.spaces.bounds import Bounds
 
-_GENERATED = 20_000
+_GENERATED = 20_000  # examples to pretrain on, which know the law to under 1% of a spread
 _TRIALS = 1000  # the most simulations that preparing a posterior sampler takes
 
 

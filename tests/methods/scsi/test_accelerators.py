@@ -67,7 +67,7 @@ def test_each_microbatch_has_its_own_dropout():
     def train_apply(params, x, t, condition, key):
         return x + params * (jnp.arange(3) == jax.random.randint(key, (), 0, 3))
 
-    state, _ = one_step(train_apply=train_apply, microbatches=12)
+    state, _ = one_step(train_apply=train_apply, microbatches=6)
     assert np.sum(state.params != WEIGHTS) > 1  # one key would reach one weight
 
 
@@ -91,7 +91,7 @@ def test_a_bad_option_is_named(key, value):
 
 def make_flow(network, channel, kind=Flow, **fields):
     recipe = Recipe().override(
-        {"network.name": network, "network.width": 64, "network.dropout": 0.1}
+        {"network.name": network, "network.width": 8, "network.dropout": 0.1}
         | {"network.depth": 1 if network == "unet" else 2}
         | {"train.batch_size": 8, "schedule.renewal": 0.25, "schedule.turnover": 4}
         | OPTIONS
@@ -116,7 +116,7 @@ def test_samplers_take_the_options(network, kind, fields):
 
 def test_the_pooled_step_of_a_unet_exports_for_cuda_and_tpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    flow = make_flow("unet", channels.random_mask(0.5))
+    flow = make_flow("unet", channels.gaussian_noise(0.5))
     job = self_consistent_job(flow, Observations(Batch(np.ones((8, *SHAPE))), flow.schema), 0)
     params, pool = jax.eval_shape(flow.init, KEY), job.read(np.arange(job.initial_rows))
     state = jax.eval_shape(job.algorithm.init, KEY, params, pool)

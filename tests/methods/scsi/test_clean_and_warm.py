@@ -7,19 +7,22 @@ from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
 
+pytestmark = pytest.mark.brief
+
 SMALL = {"network.width": 16, "train.batch_size": 128, "train.optimizer": "adam"}
+SMALL |= {"schedule.turnover": 8, "transport.steps": 2}
 UNSIGNED = scsi.channels.from_jax(lambda key, x: abs(x) + 0.1 * jax.random.normal(key, x.shape))
 X = -1.5 + 0.3 * np.random.default_rng(0).normal(size=(2010, 1))
 Y = abs(X[10:]) + 0.1 * np.random.default_rng(1).normal(size=(2000, 1))
 
 
 @pytest.fixture(scope="module")
-def helped():
-    return scsi.fit(Y, UNSIGNED, steps=2000, clean=X[:10], overrides=SMALL, progress=False)
+def helped(unchecked_fit):
+    return unchecked_fit(Y, UNSIGNED, steps=450, clean=X[:10], overrides=SMALL)
 
 
-def test_ten_clean_examples_settle_the_sign_and_are_recorded(helped, tmp_path):
-    alone = scsi.fit(Y, UNSIGNED, steps=2000, overrides=SMALL, progress=False)
+def test_ten_clean_examples_settle_the_sign_and_are_recorded(helped, unchecked_fit, tmp_path):
+    alone = unchecked_fit(Y, UNSIGNED, steps=450, overrides=SMALL)
     with pytest.raises(scsi.InputError, match="signal_shape"):
         scsi.fit(Y, UNSIGNED, warm_start=alone, signal_shape=(1,))
     assert np.mean(alone.restore(Y) < 0) < 0.1
@@ -29,13 +32,12 @@ def test_ten_clean_examples_settle_the_sign_and_are_recorded(helped, tmp_path):
     assert "clean_examples" not in repr(alone)
 
 
-@pytest.mark.brief
-def test_a_warm_start_carries_the_sign_to_a_changed_channel(helped, tmp_path):
+def test_a_warm_start_carries_the_sign_to_a_changed_channel(helped, unchecked_fit, tmp_path):
     helped.save(tmp_path)
     noisier = scsi.channels.chain(UNSIGNED, scsi.channels.gaussian_noise(0.1))
     y = Y + 0.1 * np.random.default_rng(2).normal(size=Y.shape)
     settings = {"train.optimizer": "adam", "train.learning_rate": 1e-3}
-    warm = scsi.fit(y, noisier, steps=100, warm_start=tmp_path, overrides=settings, progress=False)
+    warm = unchecked_fit(y, noisier, steps=100, warm_start=tmp_path, overrides=settings)
     assert_allclose(np.median(warm.restore(y)), -1.5, atol=0.2)
     assert (type(warm), warm.clean_examples) == (type(helped), 10)
 

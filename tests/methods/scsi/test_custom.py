@@ -16,7 +16,7 @@ from scsi_jax import core
 from scsi_jax.core import regression
 from scsi_jax.methods import SCSI
 from scsi_jax.methods.problem import read_problem
-from scsi_jax.methods.scsi.route import plan
+from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.networks.custom import Inputs, custom_network
 
 pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]

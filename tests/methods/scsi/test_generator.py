@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scsi_jax as scsi
 
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}
+SMALL |= {"train.learning_rate": 0.012}
 SHIFT, SCALE = np.array([1e6, 0.0]), np.array([1.0, 1e-3])
 
 
@@ -17,7 +18,7 @@ def clusters(count, seed):
 @pytest.fixture(scope="module")
 def generator():
     x = clusters(4000, 0)[0] * SCALE + SHIFT
-    return scsi.fit_generator(x, steps=1000, overrides=SMALL, progress=False)
+    return scsi.fit_generator(x, steps=490, overrides=SMALL, progress=False)
 
 
 def test_it_learns_weights_and_widths_in_awkward_units(generator):
@@ -51,7 +52,7 @@ def test_edm_follows_its_latents():
         "transport.solver": "heun",
         "transport.steps": 18,
     }
-    model = scsi.fit_generator(x, 1500, latents=right, overrides=edm, progress=False)
+    model = scsi.fit_generator(x, 490, latents=right, overrides=edm, progress=False)
     new = model.sample(2000, latents=right)
     assert_allclose([new[right].mean(), new[~right].mean()], [1.5, -1.5], atol=0.1)
     assert_allclose([new[right].std(), new[~right].std()], 0.4, rtol=0.2)

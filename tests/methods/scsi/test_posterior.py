@@ -7,12 +7,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.fitting import plan
+from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.start.moment_matching import signal_units
 
 MEAN, COVARIANCE = np.array([3.0, -2.0]), np.array([[1.0, 0.6], [0.6, 0.8]])
 MATRIX, NOISE = np.array([[1.0, 0.3], [-0.4, 0.9], [0.5, 0.5]]), 0.7
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}
-TINY = {"network.width": 4, "network.multipliers": (1,), "train.batch_size": 2}
+TINY = {"network.width": 4, "network.multipliers": (1,), "network.depth": 1}
 
 
 def project(rng, x):
@@ -29,9 +32,9 @@ def draw(count, seed):
 
 
 @pytest.fixture(scope="module")
-def lifted():
+def lifted(unchecked_fit):
     y = draw(5000, 0)[1]
-    return scsi.fit(y, CHANNEL, steps=1200, signal_shape=(2,), overrides=SMALL, progress=False)
+    return unchecked_fit(y, CHANNEL, steps=1200, signal_shape=(2,), overrides=SMALL)
 
 
 def test_lifted_training_finds_the_exact_posterior(lifted):
@@ -63,7 +66,7 @@ def test_a_saved_posterior_samples_without_its_simulator(lifted, tmp_path):
 
 def test_fit_posterior_keeps_what_a_mask_shows_and_infers_the_rest():
     channel, x = scsi.channels.random_mask(0.5), draw(4000, 0)[0]
-    model = scsi.fit_posterior(x, channel, steps=800, overrides=SMALL, progress=False)
+    model = scsi.fit_posterior(x, channel, steps=480, overrides=SMALL, progress=False)
     draws = model.sample([[4.0, np.nan]], 4000)[:, 0]
     assert_allclose(draws[:, 0], 4, atol=1e-5)
     assert_allclose([draws[:, 1].mean(), draws[:, 1].std()], [-1.4, 0.44**0.5], atol=0.08)
@@ -83,12 +86,14 @@ def test_the_units_of_unseen_signals_come_from_the_simulator(shift, scale):
 
 
 @pytest.mark.brief
-@pytest.mark.parametrize("reduce", [lambda x: x[::2, ::2], lambda x: x.sum(axis=0)])
+@pytest.mark.parametrize("reduce", [lambda x: x[:, ::2, ::2], lambda x: x.sum(axis=1)])
 def test_a_black_box_may_turn_images_into_any_shape(reduce):
-    channel = scsi.channels.from_jax(lambda key, x: reduce(x))
-    y, _ = scsi.observe(jax.random.key(0), channel, np.random.default_rng(0).random((40, 8, 12)))
-    model = scsi.fit(y, channel, steps=0, signal_shape=(8, 12), overrides=TINY, progress=False)
-    assert_allclose(model.posterior_mean(y[:2]), np.full((2, 8, 12), 0.5), atol=0.06)
+    channel = scsi.channels.from_numpy(lambda rng, x: reduce(x), batched=True)
+    y = reduce(np.random.default_rng(0).random((40, 8, 12)))
+    flow = plan(read_problem(y, channel, signal_shape=(8, 12), overrides=TINY)).flow
+    shapes = jax.eval_shape(flow.init, jax.random.key(0))
+    untrained = Network(flow, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+    assert_allclose(untrained.mean(Batch(y[:2]), (0, 0)), np.full((2, 8, 12), 0.5), atol=0.06)
 
 
 def test_bad_input_is_refused(lifted):

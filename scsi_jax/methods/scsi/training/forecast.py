@@ -18,8 +18,7 @@ from scsi_jax.store.workdir import split_name
 # The share of a large matrix product's speed that XLA reaches on these networks.
 _EFFICIENCY = 0.4
 _FORWARDS_IN_A_GRADIENT = 3
-_CALLS_FOR_A_MEAN = 4
-_REPORT_SHARE = 0.1
+_REPORT_SHARE = 0.1  # of the training's operations, which each part of the report may take
 _ALLOWANCE = 2e12  # operations, which two CPU cores do in under a minute
 _LOG = logging.getLogger(__name__)
 
@@ -60,7 +59,7 @@ def restorable(flow: Flow, params: Params, wanted: int) -> int:
     That is as many as a share of the training's operations pays for, or else a fixed allowance.
     """
     recipe, weights = flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(params))
-    calls = recipe.transport.calls + _CALLS_FOR_A_MEAN
+    calls = recipe.transport.calls + recipe.transport.mean_draws
     paid = _REPORT_SHARE * recipe.train.steps * _calls_per_step(recipe, recipe.renewed)
     most_flops = 2 * weights * math.prod(flow.grid)  # every weight at every position
     if wanted * calls <= max(paid, _ALLOWANCE / most_flops):

@@ -32,7 +32,7 @@ from scsi_jax.store import hosts
 _CALLS_IN_FLIGHT = 2
 # Agreeing to save or to stop does stall them, so several processes do it only this often.
 _CALLS_BETWEEN_VOTES = 10
-_STEPS_TO_JUDGE = 50
+_STEPS_TO_JUDGE = 50  # A run fails once over half of so many steps were not finite.
 # A job's report stalls them too, so there are only this many.
 _MOST_REPORTS = 100
 _LOG = logging.getLogger(__name__)

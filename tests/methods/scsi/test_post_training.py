@@ -3,7 +3,6 @@
 import dataclasses
 from types import SimpleNamespace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -123,14 +122,12 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
         assert watcher(second, SimpleNamespace(ema=network.params)) == stops
 
 
-@pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
-@pytest.mark.usefixtures("no_pictures")
-def test_a_fit_that_has_stopped_stays_so_and_reports_its_steps(tmp_path):
-    y = scsi.observe(jax.random.key(0), NOISE, np.random.default_rng(0).normal(size=(3000, 2))).y
+def test_a_fit_that_has_stopped_stays_so_and_reports_its_steps(unchecked_fit, tmp_path):
+    y = np.random.default_rng(0).normal(0, 2**0.5, (3000, 2))
     tiny = {"network.width": 8, "network.depth": 1, "transport.steps": 1, "train.batch_size": 64}
     tiny |= {"train.min_gain": 0.05, "train.optimizer": "adam"}
     for _ in range(2):
-        model = scsi.fit(y, NOISE, steps=10**4, overrides=tiny, workdir=tmp_path, held_out=0.3)
+        model = unchecked_fit(y, NOISE, steps=10**4, overrides=tiny, workdir=tmp_path, held_out=0.3)
         assert "1,500 steps" in repr(model)
 
 
