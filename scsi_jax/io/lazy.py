@@ -59,7 +59,8 @@ class LazyRows:
         block = np.asarray(block, self.dtype)
         if rows.ndim == 0:
             return block[(0, *rest)]
-        return block[(slice(None) if _is_forward_slice(first) else inverse, *rest)]
+        is_in_order = isinstance(first, slice) and (first.step or 1) > 0
+        return block[(slice(None) if is_in_order else inverse, *rest)]
 
     def _positions(self, index: Any) -> Int[np.ndarray, "..."]:
         if isinstance(index, slice):
@@ -70,10 +71,6 @@ class LazyRows:
         if np.any((rows < -len(self)) | (rows >= len(self))):
             raise IndexError(f"An index is out of range for {len(self)} examples.")
         return rows.astype(np.intp) % max(len(self), 1)
-
-
-def _is_forward_slice(index: Any) -> bool:
-    return isinstance(index, slice) and (index.step or 1) > 0
 
 
 def select(values: Rows, rows: Int[np.ndarray, " k"]) -> Rows:
@@ -90,6 +87,12 @@ def mapped(values: Rows, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
     first = function(np.zeros((0, *values.shape[1:]), values.dtype))
     shape = (len(values), *first.shape[1:])
     return LazyRows(shape, first.dtype, lambda rows: function(np.asarray(values[rows])))
+
+
+def runs(rows: Int[np.ndarray, " k"]) -> list[slice]:
+    """Increasing positions as slices, which libraries read far faster than a list of rows."""
+    parts = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [slice(int(part[0]), int(part[-1]) + 1) for part in parts]
 
 
 def load_if_small(values: Rows) -> Rows:

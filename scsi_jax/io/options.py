@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -35,18 +35,30 @@ class ReadOptions:
     decimal: str = ""
     encoding: str = ""
 
-    def answer(self, name: str) -> str:
-        """``yes``, ``no``, or nothing if the option is not set."""
-        given = getattr(self, name)
-        answer = _ANSWERS.get(given.lower(), given.lower())
-        if answer not in ("", "yes", "no"):
-            raise InputError(f"{setting(name)} is {given!r}. Give yes or no, or such as line 3.")
-        return answer
+    @classmethod
+    def from_keywords(cls, **given: Any) -> "ReadOptions":
+        """From the arguments of `scsi_jax.read`, which may be ``None``, numbers or lists."""
+        known = [field.name for field in fields(cls)]
+        if unknown := given.keys() - set(known):
+            raise InputError(
+                f"There is no option {listing(unknown)}. Choose from: {listing(known)}."
+            )
+        options = {name: value for name, value in given.items() if value is not None}
+        for name in options.keys() - {"missing"}:
+            is_list = name.endswith("columns") and _is_several(options[name])
+            options[name] = tuple(map(str, options[name])) if is_list else str(options[name])
+        return cls(**options)
 
-    def header_line(self) -> int:
-        """The line that holds the names, or 0 if none was given."""
-        found = re.fullmatch(r"(?:line|row)[ _:]?(\d{1,9})", self.header.lower())
-        return int(found[1]) if found else 0
+    def header_choice(self) -> tuple[str, int]:
+        """``yes``, ``no`` or nothing, and the line that holds the names, or 0 if none was given."""
+        answer = _ANSWERS.get(self.header.lower(), self.header.lower())
+        if found := re.fullmatch(r"(?:line|row)[ _:]?0*([1-9]\d{0,8})", answer):
+            return "yes", int(found[1])
+        if answer not in ("", "yes", "no"):
+            raise InputError(
+                f"{setting('header')} is {answer!r}. Give yes or no, or such as line 3."
+            )
+        return answer, 0
 
     def markers(self) -> dict[str, list[str]]:
         """What stands for a missing value, by column. The key ``""`` is for every column."""
@@ -57,8 +69,7 @@ class ReadOptions:
                 found.setdefault(name.strip(), []).append(marker.strip())
             return found
         for name, markers in (given if isinstance(given, Mapping) else {"": given}).items():
-            several = isinstance(markers, Iterable) and not isinstance(markers, str)
-            for marker in markers if several else [markers]:
+            for marker in markers if _is_several(markers) else [markers]:
                 if isinstance(marker, bool) or not isinstance(marker, Real | str):
                     raise InputError(
                         f"{setting('missing')} is {given!r}. Give a number or a word, a list of "
@@ -69,6 +80,10 @@ class ReadOptions:
 
 
 DETECT = ReadOptions()
+
+
+def _is_several(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str)
 
 
 def words(given: str | Sequence[str]) -> list[str]:
@@ -87,3 +102,25 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     """Names for a message, cut short where they are many."""
     items = [str(name)[:80] or '""' for name in names]
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
+
+
+def choose_part(
+    parts: Mapping[int, tuple[str, object]], key: str, kind: str, path: object, notes: list[str]
+) -> int:
+    """The first HDU, series or table whose number or name is ``key``, if that is given.
+
+    Args:
+        parts: The name of each and what else tells it apart, by its number.
+        notes: Gets a sentence if another could have been meant.
+    """
+    found = listing(" ".join(f"{i} {name} {about}".split()) for i, (name, about) in parts.items())
+    matches = [i for i, (name, _) in parts.items() if key.lower() in ("", str(i), name.lower())]
+    if not matches:
+        raise InputError(
+            f"{path} has no {kind} {key} with data. Set {setting('key')} to one of: {found}."
+        )
+    if matches[1:]:
+        notes.append(
+            f"{path}: read {kind} {matches[0]} of {found}. For another, set {setting('key')}."
+        )
+    return matches[0]

@@ -1,4 +1,4 @@
-"""The columns of a table of results, for the formats that write one."""
+"""What a format's writer is given: batches of results, and the input to make them like."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,81 +7,82 @@ import numpy as np
 
 from scsi_jax.io.columns.column import Column, as_cells
 from scsi_jax.io.columns.units import is_unit
+from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape
 
 
-class Layout(NamedTuple):
-    """Every column in its order, and the positions among them of the values' columns."""
+class Results(NamedTuple):
+    """Results on their way to a file. They can be gone through once.
 
-    fields: list[Column]
-    signal: tuple[int, ...]
-    has_header: bool = True
-
-    @property
-    def others(self) -> list[Column]:
-        return [column for column in self.fields if column.role != "signal"]
-
-
-def layout_for(shape: Shape, like: Table | None, flat: bool = False) -> Layout:
-    """The columns of ``like`` that fit the results, or one named ``value``.
-
-    Args:
-        flat: Leave out the other columns that hold arrays.
+    Attributes:
+        batches: Consecutive parts along the first axis, all of the type ``dtype``.
+        shape: Of all the batches together.
+        like: The input as it was read, or a table without columns.
+        stack: How the input stored its images, if the results can be stored in the same way.
+        scale: The factor from floats to the counts of the input's images, if it had such.
     """
-    shape = shape if len(shape) > 1 else (*shape, 1)
-    unit = like.units[0] if like and like.units and shape[1:] == like.shape[1:] else ""
-    value = Column("value", np.empty(0), unit, "signal")
-    if like is None or not like.fields:
-        if like and len(like.files) == shape[0]:
-            return Layout([Column("file", np.array(like.files), role="id"), value], (1,))
-        return Layout([value], (0,), has_header=False)
-    fields, signal = like.layout(shape)
-    kept = [i for i, c in enumerate(fields) if c.is_flat or c.role == "signal" or not flat]
-    place = {i: j for j, i in enumerate(kept)}
-    return Layout([fields[i] for i in kept], tuple(place[i] for i in signal), like.has_header)
 
+    batches: Iterable[np.ndarray]
+    shape: Shape
+    dtype: np.dtype
+    like: Table
+    stack: Stack | None = None
+    scale: float | None = None
 
-def filled(
-    batches: Iterable[np.ndarray], layout: Layout, spread: bool = False
-) -> Iterator[list[Column]]:
-    """The columns of each batch. ``spread`` turns a column of vectors into one for each place."""
-    start, place = 0, {i: j for j, i in enumerate(layout.signal)}
-    for batch in batches:
-        rows, columns = slice(start, start + len(batch)), []
-        is_split = batch.shape[1:] == (len(place),)
-        for i, column in enumerate(layout.fields):
-            if i in place:
-                cells = batch[:, place[i]] if is_split else batch
-            else:
-                cells = _with_signs(column, rows)
-            if spread and cells.ndim > 1:
-                parts = enumerate(cells.reshape(len(cells), -1).T)
-                columns += [column.replace(name=f"{column.name}_{j}", cells=c) for j, c in parts]
-            else:
-                columns.append(column.replace(cells=cells))
-        yield columns
-        start = rows.stop
+    def in_counts(self, is_double: bool) -> "Results":
+        """With floats multiplied by `scale`, in single precision unless ``is_double``."""
+        if self.scale is None or self.dtype.kind in "biu":
+            return self
+        scale, dtype = self.scale, np.dtype(float if is_double else np.float32)
+        batches = (np.multiply(b, scale, dtype=dtype, casting="unsafe") for b in self.batches)
+        return self._replace(batches=batches, dtype=dtype)
 
+    def layout(self) -> tuple[list[Column], tuple[int, ...]]:
+        """The input's columns that fit, or one named ``value``, and the positions of the signal."""
+        like, shape = self.like, self.shape if len(self.shape) > 1 else (*self.shape, 1)
+        if like.fields:
+            return like.layout(shape)
+        unit = like.units[0] if like.units and shape[1:] == like.shape[1:] else ""
+        ids = [Column("file", np.array(like.files), role="id")] * (len(like.files) == shape[0])
+        return [*ids, Column("value", np.empty(0), unit, "signal")], (len(ids),)
 
-def whole(
-    batches: Iterable[np.ndarray], shape: Shape, like: Table | None, spread: bool = False
-) -> list[Column]:
-    """The columns of all the results, for the writers that take them at once."""
-    is_unnamed = len(shape) <= 2 and not (like and like.fields)
-    values = [np.concatenate(list(batches))]
-    return next(filled(values, layout_for(shape, like), spread or is_unnamed))
+    def columns(self, spread: bool = False) -> Iterator[list[Column]]:
+        """The columns of each batch. ``spread`` turns a column of arrays into one for each cell."""
+        (fields, signal), start = self.layout(), 0
+        place = {i: j for j, i in enumerate(signal)}
+        for batch in self.batches:
+            rows, columns = slice(start, start + len(batch)), []
+            is_split = batch.shape[1:] == (len(place),)
+            for i, column in enumerate(fields):
+                if i in place:
+                    cells = batch[:, place[i]] if is_split else batch
+                else:
+                    cells = _with_signs(column, rows)
+                if spread and cells.ndim > 1:
+                    parts = enumerate(cells.reshape(len(cells), -1).T)
+                    columns += [
+                        column.replace(name=f"{column.name}_{j}", cells=c) for j, c in parts
+                    ]
+                else:
+                    columns.append(column.replace(cells=cells))
+            yield columns
+            start = rows.stop
 
+    def whole(self, spread: bool = False) -> list[Column]:
+        """The `columns` of all batches, for the writers that take them at once."""
+        joined = self._replace(batches=[np.concatenate(list(self.batches))])
+        return next(joined.columns(spread or (len(self.shape) <= 2 and not self.like.fields)))
 
-def heading(columns: list[Column], like: Table | None) -> list[list[str]]:
-    """The rows above the data of a text table or a sheet: names and units, as the input had."""
-    if not like or not (like.has_header if like.fields else columns[0].role == "id"):
-        return []
-    names, units = [c.name for c in columns], [c.unit for c in columns]
-    if not like.has_unit_row or not any(units):
-        return [names]
-    is_clear = all(map(is_unit, filter(None, units)))
-    return [names, [unit if is_clear or not unit else f"({unit})" for unit in units]]
+    def heading(self, columns: list[Column]) -> list[list[str]]:
+        """The rows above the data of a text table or a sheet: names and units, as the input had."""
+        if not (self.like.has_header if self.like.fields else columns[0].role == "id"):
+            return []
+        names, units = [c.name for c in columns], [c.unit for c in columns]
+        if not self.like.has_unit_row or not any(units):
+            return [names]
+        is_clear = all(map(is_unit, filter(None, units)))
+        return [names, [unit if is_clear or not unit else f"({unit})" for unit in units]]
 
 
 def _with_signs(column: Column, rows: slice) -> np.ndarray:
@@ -89,5 +90,4 @@ def _with_signs(column: Column, rows: slice) -> np.ndarray:
     cells = as_cells(column.cells[rows])
     if column.limits is None or column.is_flagged:
         return cells
-    signs = np.array(["", ">", "<"])[column.limits[rows]]
-    return np.char.add(signs, cells.astype("U32"))
+    return np.char.add(np.array(["", ">", "<"])[column.limits[rows]], cells.astype("U32"))

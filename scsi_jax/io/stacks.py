@@ -1,7 +1,7 @@
 """Between the array in a file, whatever its axes, and frames of shape ``(H, W, C)``.
 
 A *page* is one image of the stored array with its samples, such as red, green and blue. A *frame*
-is all the pages that differ only in their channel.
+is one example: all the pages that differ only in their channel. A *plane* is one of its channels.
 """
 
 import math
@@ -31,6 +31,7 @@ class Stack(NamedTuple):
         metadata: What else the format's writer needs to make a file like it.
         is_in_counts: Whether results take the input's place, so that its display ranges and the
             file's other HDUs go with them.
+        is_double: Whether the values are stored as floats of 64 bits.
     """
 
     axes: str
@@ -40,6 +41,7 @@ class Stack(NamedTuple):
     is_planar: bool = False
     metadata: Any = None
     is_in_counts: bool = True
+    is_double: bool = False
 
     @property
     def places(self) -> Int[np.ndarray, "frames channels"]:
@@ -72,7 +74,7 @@ def of_array(shape: Shape) -> Stack:
 
 
 def is_alike(shape: Shape, other: Shape) -> bool:
-    """Whether they differ at most in axes of length 1."""
+    """Whether two shapes differ at most in axes of length 1."""
     return [n for n in shape if n != 1] == [n for n in other if n != 1]
 
 

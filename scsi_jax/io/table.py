@@ -12,8 +12,8 @@ from jaxtyping import Float, Int, Int8
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.io import stacks
+from scsi_jax.io.columns import error_bars
 from scsi_jax.io.columns.column import Column, as_numbers, find, stack
-from scsi_jax.io.columns.roles import error_columns, is_inverse_variance, lower_and_upper
 from scsi_jax.io.columns.units import factor
 from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.io.options import listing, setting
@@ -65,7 +65,7 @@ class Table:
     signal: tuple[int, ...] = ()  # the positions in fields of the values' columns
     has_header: bool = True
     has_unit_row: bool = False  # under the names of a text table or a sheet
-    doubts: tuple[str, ...] = ()  # what was assumed and deserves a warning
+    doubts: tuple[str, ...] = ()  # the assumptions that deserve a warning
     latents: Int[np.ndarray, " n"] | None = None  # the quality of each JPEG
     subsampling: str | None = None  # of the colours of most JPEGs, as channels.jpeg takes it
     lines: Int[np.ndarray, " n"] | None = None  # of each example in a text file
@@ -114,7 +114,7 @@ class Table:
         if shape == self.shape or is_small(shape[1:]):
             return self
         bits = self.bits if self.full_scale > 1 else 32
-        frames = self._viewed(_View(dataclasses.replace(self, bits=bits)), shape[0])
+        frames = _viewed(self, _View(dataclasses.replace(self, bits=bits)), shape[0])
         notes = tuple(note for note in self.notes if stacks.ROWS_NOTE not in note)
         return dataclasses.replace(frames, values=stacks.reshaped(self.values, shape), notes=notes)
 
@@ -127,7 +127,7 @@ class Table:
         if len(frames.shape) != 4 or frames.shape[-1] == 1:
             return frames
         values = stacks.as_planes(frames.values)
-        return dataclasses.replace(frames._viewed(_View(frames, True), len(values)), values=values)
+        return dataclasses.replace(_viewed(frames, _View(frames, True), len(values)), values=values)
 
     def pages(self) -> "Table":
         """A TIFF file with each page as one example, whatever its metadata says about channels."""
@@ -141,24 +141,6 @@ class Table:
             stack=self.stack and self.stack._replace(is_in_counts=False),
             match=self.match and self.match._replace(table=self.match.table.unscaled()),
             view=self.view and self.view._replace(table=self.view.table.unscaled()),
-        )
-
-    def _viewed(self, view: _View, count: int) -> "Table":
-        """Without what describes each example, unless the examples are still the same."""
-        is_same = count == len(self)
-        return Table(
-            self.values,
-            self.source,
-            self.notes,
-            self.units,
-            doubts=self.doubts,
-            latents=self.latents if is_same else None,
-            files=self.files if is_same else (),
-            bits=view.table.bits,
-            is_white_zero=self.is_white_zero,
-            divisor=self.full_scale,
-            stack=self.stack,
-            view=view,
         )
 
     @property
@@ -176,9 +158,13 @@ class Table:
         """
         if not self.signal:
             raise InputError(f"{self.source} has no named columns, so none holds error bars.")
-        pairs = [self._bars_of(self.fields[i].name) for i in self.signal]
+        bars = [column for column in self.fields if column.role == "error"]
+        pairs = []
+        for owner in self._measured:
+            own = [as_numbers(bar, self.locate) for bar in bars if bar.of == owner.name]
+            pairs.append(error_bars.pair(own, owner, self.source))
         minus, plus = zip(*pairs, strict=True)
-        return self.errors_in(minus, None if minus == plus else plus)
+        return self._errors(minus, None if minus == plus else plus)
 
     def errors_in(self, names: Sequence[str], plus: Sequence[str] | None = None) -> ErrorBars:
         """`errors` from the columns that are named, one for each of the signal's.
@@ -188,92 +174,37 @@ class Table:
                 by its name, as ``flux_err_hi`` is, takes its own place wherever it stands.
             plus: The columns of the bars above the values, if ``names`` are those below.
         """
-        names = [names] if isinstance(names, str) else self._by_owner(names)
-        if plus is None and len(names) == 2 * len(self.signal):
-            pairs = zip(names[::2], names[1::2], self.signal, strict=True)
-            sides = [self._sides([a, b], self.fields[i].name) or (a, b) for a, b, i in pairs]
-            names, plus = zip(*sides, strict=True)
-        bars = {"std": self._bars(names)}
-        if plus is not None:  # Some catalogues give the lower bar its sign.
-            bars = {
-                "minus": np.abs(bars["std"]),
-                "plus": self._bars([plus] if isinstance(plus, str) else self._by_owner(plus)),
-            }
-        if self.has_limits:
-            bars["limit"] = self.limits
-        return bars if len(bars) > 1 else bars["std"]
+        minus, upper = self._bars(names), None if plus is None else self._bars(plus)
+        if upper is None and len(minus) == 2 * len(self.signal):
+            pairs = zip(minus[::2], minus[1::2], self._measured, strict=True)
+            sides = [error_bars.lower_and_upper([a, b], owner) or (a, b) for a, b, owner in pairs]
+            minus, upper = zip(*sides, strict=True)
+        return self._errors(minus, upper)
 
-    def _with_bars(self, bars: "Table") -> "Table":
-        """The signal, and after it another table's columns as its error bars.
-
-        A bar belongs to the column whose name it has, alone or as in ``flux_err``.
-        """
-        own = [self.fields[i] for i in self.signal]
-        names, given = [c.name for c in own], [bars.fields[i] for i in bars.signal]
-        every = [*names, *(column.name for column in given)]
-        owners = error_columns(every, range(len(every)))
-        for at, column in enumerate(given, len(own)):
-            same = find(column.name, names)
-            of = names[same[0]] if same else every[owners[at]] if at in owners else ""
-            name = f"{of}_err" if same else column.name
-            own.append(column.replace(name=name, role="error", of=of if of in names else ""))
-        signal = tuple(range(len(names)))
-        return dataclasses.replace(self, fields=tuple(own), signal=signal, match=None)
-
-    def _by_owner(self, names: Sequence[str]) -> Sequence[str]:
+    def _bars(self, names: Sequence[str]) -> Sequence[Column]:
         """In the order of the signal, if they are known as its error bars, as many for each."""
-        owners = {name: self.fields[self._position(name)].of for name in names}
-        groups = [[n for n in names if owners[n] == self.fields[i].name] for i in self.signal]
-        is_even = {len(group) * len(groups) for group in groups} == {len(names)}
-        return [name for group in groups for name in group] if is_even else names
+        bars = [as_numbers(self.fields[i], self.locate) for i in self._positions(names)]
+        groups = [[bar for bar in bars if bar.of == owner.name] for owner in self._measured]
+        is_even = {len(group) * len(groups) for group in groups} == {len(bars)}
+        return [bar for group in groups for bar in group] if is_even else bars
 
-    def _sides(self, bars: Sequence[str], name: str) -> tuple[str, str] | None:
-        """The lower and the upper bar, if their names or their signs tell."""
-        if pair := lower_and_upper(bars, name):
-            return pair
-        cells = {
-            bar: as_numbers(self.fields[self._position(bar)], self.locate).cells[:] for bar in bars
-        }
-        signed = [bar for bar in bars if np.any(cells[bar] < 0) and not np.any(cells[bar] > 0)]
-        if len(bars) == 2 and len(signed) == 1:  # as in err1 and err2, where one has a minus
-            return signed[0], bars[bars[0] == signed[0]]
-        return None
-
-    def _bars_of(self, name: str) -> tuple[str, str]:
-        found = [c.name for c in self.fields if c.role == "error" and c.of == name]
-        if pair := self._sides(found, name):
-            return pair
-        has = f"the error bars {listing(found)}, in no clear order" if found else "no error bars"
-        raise InputError(
-            f"{self.source}: {name} has {has}. Name them as {name}_err, or as {name}_err_minus and "
-            f"{name}_err_plus, or name their columns in known (data.known): one for each column "
-            "of the signal, or the lower and the upper for each."
-        )
-
-    def _bars(self, names: Sequence[str]) -> Float[np.ndarray, "n d"]:
-        if len(names) != len(self.signal):
-            raise InputError(
-                f"{self.source}: {listing(names)} were given as the error bars of "
-                f"{listing(self.fields[i].name for i in self.signal)}. Name one for each."
-            )
-        bars = []
-        for name, i, unit in zip(names, self.signal, self.units or [""] * len(names), strict=True):
-            bar = as_numbers(self.fields[self._position(name)], self.locate)
-            if is_inverse_variance(bar.name, self.fields[i].name):
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    bar = bar.replace(cells=np.asarray(bar.cells[:], float) ** -0.5, unit="")
-            scale = factor(bar.unit or self.fields[i].unit, unit, f"{self.source}, column {name}")
-            bars.append(bar.replace(cells=scale * np.asarray(bar.cells[:], float)))
-        return stack(bars, self.source)
+    def _errors(self, minus: Sequence[Column], plus: Sequence[Column] | None) -> ErrorBars:
+        found = {"std": error_bars.deviations(minus, self._measured, self.units, self.source)}
+        if plus is not None:  # Some catalogues give the lower bar its sign.
+            above = error_bars.deviations(plus, self._measured, self.units, self.source)
+            found = {"minus": np.abs(found["std"]), "plus": above}
+        if self.has_limits:
+            found["limit"] = self.limits
+        return found if len(found) > 1 else found["std"]
 
     def without(self, names: Sequence[str]) -> "Table":
         """This table with these columns, such as covariates or weights, out of its signal."""
-        dropped = {self._position(name) for name in ([names] if isinstance(names, str) else names)}
+        dropped = set(self._positions(names))
         if not dropped:
             return self
         if dropped.issuperset(self.signal):
             raise InputError(f"{self.source} has no column of measurements but {listing(names)}.")
-        table = self._with_signal([i for i in self.signal if i not in dropped])
+        table = _with_signal(self, [i for i in self.signal if i not in dropped])
         fields = (
             c.replace(role="fact") if i in dropped and c.role == "other" else c
             for i, c in enumerate(table.fields)
@@ -282,15 +213,14 @@ class Table:
 
     @property
     def has_limits(self) -> bool:
-        return any(np.any(self.fields[i].limits) for i in self.signal)  # type: ignore[arg-type]
+        return any(column.limits is not None and column.limits.any() for column in self._measured)
 
     @property
     def limits(self) -> Int8[np.ndarray, "n d"]:
         """-1 where a value is an upper limit (``<0.3``), +1 where it is a lower one, else 0."""
         marks = np.zeros(self.shape, np.int8)
-        for j, i in enumerate(self.signal):
-            if (found := self.fields[i].limits) is not None:
-                marks[:, j] = found
+        for j, column in enumerate(self._measured):
+            marks[:, j] = column.signs
         return marks
 
     def __len__(self) -> int:
@@ -315,9 +245,9 @@ class Table:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
-            return self._cells_of(self._position(index))
+            return self._cells_of(self._positions(index)[0])
         if isinstance(index, list | tuple) and index and all(isinstance(i, str) for i in index):
-            return self._with_signal([self._position(name) for name in index])
+            return _with_signal(self, self._positions(index))
         if isinstance(index, tuple | int | np.integer) or index is None:
             return self.values[index]
         return self._take(np.arange(len(self))[index])
@@ -350,51 +280,32 @@ class Table:
         """
         if self.match:
             return self.match.table.matched(columns, units)
-        table, order, notes, doubts = self, None, [], []
+        table, order, doubts = self, None, self.doubts
         if columns and self.has_header and self.fields and tuple(columns) != self.columns:
-            wanted = self._positions_of(columns)
-            if wanted:
-                place = {i: j for j, i in enumerate(self.signal)}
-                own = sorted(wanted, key=place.get if place.keys() >= set(wanted) else None)  # type: ignore[arg-type]
-                table, order = (
-                    self._with_signal(own),
-                    np.argsort(own)[np.argsort(np.argsort(wanted))].tolist(),
-                )
-            elif self.columns:
-                doubts.append(
+            table, order = _by_name(self, columns)
+            if not order and self.columns:
+                doubts += (
                     f"{self.source}: the columns {listing(self.columns)} were taken, by position, "
-                    f"for {listing(columns)}. Rename them to match them by name."
+                    f"for {listing(columns)}. Rename them to match them by name.",
                 )
         signal = tuple(table.signal[j] for j in order) if order else table.signal
-        own_units = [table.units[j] for j in order] if order and table.units else table.units
-        scale = np.ones(1)
-        if (
-            own_units
-            and units
-            and (len(own_units) == len(units) or 1 in (len(own_units), len(units)))
-        ):
+        own = tuple(table.units[j] for j in order) if order and table.units else table.units
+        scale, notes = np.ones(1), self.notes
+        if own and units and (len(own) == len(units) or 1 in (len(own), len(units))):
             names = [f"{self.source}, column {table.fields[i].name}" for i in signal]
-            triples = list(np.broadcast(own_units, units, names or [str(self.source)]))
+            triples = list(np.broadcast(own, units, names or [str(self.source)]))
             scale = np.array([factor(*map(str, triple)) for triple in triples])
-            own_units = [str(theirs or own) for own, theirs, _ in triples]
-            notes += [
-                f"{where} was converted from {own} to {theirs}. Results are in {own}."
-                for (own, theirs, where), by in zip(triples, scale, strict=True)
+            own = tuple(str(theirs or ours) for ours, theirs, _ in triples)
+            notes += tuple(
+                f"{where} was converted from {ours} to {theirs}. Results are in {ours}."
+                for (ours, theirs, where), by in zip(triples, scale, strict=True)
                 if by != 1
-            ]
-        values = table.values
-        if order:
-            values = mapped(values, lambda block: block[:, order])
-        if np.any(scale != 1):
-            values = mapped(values, lambda block: block * scale)
+            )
+        values = mapped(table.values, lambda block: block[:, order]) if order else table.values
+        values = mapped(values, lambda block: block * scale) if np.any(scale != 1) else values
+        match = _Match(table, order, scale)
         return dataclasses.replace(
-            table,
-            values=values,
-            signal=signal,
-            units=tuple(own_units) if own_units else None,
-            notes=(*self.notes, *notes),
-            doubts=(*self.doubts, *doubts),
-            match=_Match(table, order, scale),
+            table, values=values, signal=signal, units=own, notes=notes, doubts=doubts, match=match
         )
 
     def unmatched(self, values: Any) -> np.ndarray:
@@ -465,47 +376,26 @@ class Table:
         is_whole = column.is_whole and column.role != "signal"
         return column.replace(cells=self._cells_of(position)) if is_whole else column
 
+    @property
+    def _measured(self) -> list[Column]:
+        return [self.fields[i] for i in self.signal]
+
     def _labels(self) -> tuple[str, ...] | None:
-        names = tuple(self.fields[i].name for i in self.signal)
+        names = tuple(column.name for column in self._measured)
         return names if self.shape[1:] == (len(names),) else None
 
-    def _position(self, name: str) -> int:
-        names = [column.name for column in self.fields]
-        found = find(name, names)
-        if len(found) != 1:
-            choice = f"Choose from: {listing(names, 20)}" if names else "Its columns have no names"
-            problem = "several columns" if found else "no column"
-            raise InputError(f"{self.source} has {problem} named {name}. {choice}.")
-        return found[0]
-
-    def _positions_of(self, columns: Sequence[str]) -> list[int]:
-        """Of all of these columns, or nothing if none is there."""
-        names = [column.name for column in self.fields]
-        found = [find(name, names) for name in columns]
-        positions = [i for each in found for i in each]
-        if positions and (set(map(len, found)) != {1} or len(set(positions)) < len(positions)):
-            raise InputError(
-                f"{self.source} has the columns {listing(names, 20)}, but needs each of "
-                f"{listing(columns, 20)} once. Rename them, or set {setting('columns')}."
-            )
+    def _positions(self, wanted: Sequence[str]) -> list[int]:
+        """In `fields`, of the column with this name or of those with these."""
+        names, positions = self.keys(), []
+        for name in [wanted] if isinstance(wanted, str) else wanted:
+            if len(found := find(name, names)) != 1:
+                choice = (
+                    f"Choose from: {listing(names, 20)}" if names else "Its columns have no names"
+                )
+                problem = "several columns" if found else "no column"
+                raise InputError(f"{self.source} has {problem} named {name}. {choice}.")
+            positions += found
         return positions
-
-    def _with_signal(self, signal: Sequence[int]) -> "Table":
-        if self.match:
-            return self.match.table._with_signal(signal)
-        if tuple(signal) == self.signal:
-            return self
-        fields = [c.replace(role="other") if c.role == "signal" else c for c in self.fields]
-        for i in signal:
-            fields[i] = as_numbers(fields[i], self.locate).replace(role="signal")
-        chosen = [fields[i] for i in signal]
-        return dataclasses.replace(
-            self,
-            values=stack(chosen, self.source),
-            units=units_of(chosen),
-            fields=tuple(fields),
-            signal=tuple(signal),
-        )
 
     def _take(self, rows: Int[np.ndarray, " k"]) -> "Table":
         is_whole = np.array_equal(rows, np.arange(len(self)))
@@ -517,8 +407,73 @@ class Table:
             lines=None if self.lines is None else self.lines[rows],
             rows=rows if self.rows is None else self.rows[rows],
             files=tuple(self.files[row] for row in rows) if self.files else (),
-            match=self.match and self.match._replace(table=self.match.table._take(rows)),
+            match=self.match and self.match._replace(table=self.match.table[rows]),
         )
+
+
+def _viewed(table: Table, view: _View, count: int) -> Table:
+    """A view's table, without what describes each example unless they are still the same."""
+    is_same = count == len(table)
+    return Table(
+        table.values,
+        table.source,
+        table.notes,
+        table.units,
+        doubts=table.doubts,
+        latents=table.latents if is_same else None,
+        files=table.files if is_same else (),
+        bits=view.table.bits,
+        is_white_zero=table.is_white_zero,
+        divisor=table.full_scale,
+        stack=table.stack,
+        view=view,
+    )
+
+
+def _by_name(table: Table, columns: Sequence[str]) -> tuple[Table, list[int] | None]:
+    """The table with these columns as signal, and their order in it, unless it has none of them."""
+    names = table.keys()
+    found = [find(name, names) for name in columns]
+    if not (wanted := [i for each in found for i in each]):
+        return table, None
+    if set(map(len, found)) != {1} or len(set(wanted)) < len(wanted):
+        raise InputError(
+            f"{table.source} has the columns {listing(names, 20)}, but needs each of "
+            f"{listing(columns, 20)} once. Rename them, or set {setting('columns')}."
+        )
+    before = table.signal if set(table.signal) >= set(wanted) else range(len(names))
+    place = {i: j for j, i in enumerate(filter(set(wanted).__contains__, before))}
+    return _with_signal(table, list(place)), [place[i] for i in wanted]
+
+
+def _with_signal(table: Table, signal: Sequence[int]) -> Table:
+    """The table as it was before any matching, with the columns at these positions as signal."""
+    table = table.match.table if table.match else table
+    if tuple(signal) == table.signal:
+        return table
+    fields = [c.replace(role="other") if c.role == "signal" else c for c in table.fields]
+    for i in signal:
+        fields[i] = as_numbers(fields[i], table.locate).replace(role="signal")
+    chosen = [fields[i] for i in signal]
+    return dataclasses.replace(
+        table,
+        values=stack(chosen, table.source),
+        units=units_of(chosen),
+        fields=tuple(fields),
+        signal=tuple(signal),
+    )
+
+
+def with_error_bars(table: Table, bars: Table) -> Table:
+    """The signal of a table, and after it the signal of another as its error bars."""
+    own, given = ([each.fields[i] for i in each.signal] for each in (table, bars))
+    fields, signal = (*own, *error_bars.attached(own, given)), tuple(range(len(own)))
+    return dataclasses.replace(table, fields=fields, signal=signal, match=None)
+
+
+def with_notes(table: Table, notes: Iterable[str]) -> Table:
+    """With these notes before its own."""
+    return dataclasses.replace(table, notes=(*notes, *table.notes))
 
 
 def units_of(columns: Sequence[Column]) -> tuple[str, ...] | None:

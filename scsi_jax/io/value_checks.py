@@ -6,14 +6,19 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax import errors
-from scsi_jax.io.columns.roles import may_be_error
+from scsi_jax.io.columns.error_bars import may_be_error
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.table import Table
 
-_MOST_VALUES = 2**22
-_MOST_ROWS = 100_000
-_FILLS = (-(2**15), -(2**31), -(2**63))
+_MOST_VALUES, _MOST_ROWS = 2**22, 100_000  # in the sample that is searched for sentinels
+_MOST_WARNINGS = 5
+_FILLS = (-(2**15), -(2**31), -(2**63))  # the least integers of each width
 _NINES = np.sort([(10**n - 1) / 10**places for n in range(2, 10) for places in range(n)])
+_FAR = 3.0  # the gap before a sentinel, over the range of the other values
+_FAR_NINES = 0.5  # the same for 99 and its like, which are suspect already
+_SPIKE = 5  # times as frequent as any of as many values on either side
+_HUGE = 1e6  # times the next largest value, as 1e20 is
+_FEWEST_OTHERS = 6  # distinct values, among which -1 is no category
 
 
 def warn(table: Table, known: bool = False, limits: bool = False) -> None:
@@ -28,30 +33,30 @@ def warn(table: Table, known: bool = False, limits: bool = False) -> None:
 
 
 def about(table: Table, known: bool = False, limits: bool = False) -> list[str]:
-    """What `warn` says."""
-    return about_values(table, limits) + ([] if known else about_error_bars(table))
+    """The sentences of `warn`."""
+    return about_values(table, limits) + ([] if known else _about_error_bars(table))
 
 
-def about_error_bars(table: Table) -> list[str]:
-    signal = {table.fields[i].name for i in table.signal}
-    bars = [c.name for c in table.fields if c.role == "error" and c.of in signal]
-    doubt = (
-        f"{table.source}: took {listing(bars)} for error bars, which are not restored. To use them "
-        "as each row's noise, fit with channels.error_bars() (channel.name=error_bars), or name "
-        "them in known (data.known) for a simulator of your own. To "
-        f"restore them as signal, name them in {setting('columns')}."
-    )
-    names = table.columns or ()
-    suspects = [name for name in names if len(names) > 1 and may_be_error(name, names)]
-    hint = (
-        f"{table.source}: {listing(suspects)} may hold error bars, but will be restored as signal. "
-        f"If so, name the signal in {setting('columns')}, and give the bars as known= to "
-        "channels.error_bars()."
-    )
-    return [doubt] * bool(bars) + [hint] * bool(suspects)
+def _about_error_bars(table: Table) -> list[str]:
+    signal, names, found = {table.fields[i].name for i in table.signal}, table.columns or (), []
+    if bars := listing(c.name for c in table.fields if c.role == "error" and c.of in signal):
+        found.append(
+            f"{table.source}: took {bars} for error bars, which are not restored. To use them as "
+            "each row's noise, fit with channels.error_bars() (channel.name=error_bars), or name "
+            "them in known (data.known) for a simulator of your own. To restore them as signal, "
+            f"name them in {setting('columns')}."
+        )
+    if len(names) > 1 and (suspects := listing(n for n in names if may_be_error(n, names))):
+        found.append(
+            f"{table.source}: {suspects} may hold error bars, but will be restored as signal. "
+            f"If so, name the signal in {setting('columns')}, and give the bars as known= to "
+            "channels.error_bars()."
+        )
+    return found
 
 
 def about_values(table: Table, limits: bool = False) -> list[str]:
+    """The reader's own warnings, and those about limits and about numbers that mean "missing"."""
     if len(table.shape) != 2:
         return list(table.doubts)
     if table.values.dtype == np.uint8:
@@ -59,7 +64,7 @@ def about_values(table: Table, limits: bool = False) -> list[str]:
             f"{table.source} holds uint8, which is taken for pixels and divided by 255. If these "
             "are counts, give them as floats: y.astype(float)."
         ]
-    return [*table.doubts, *_about_markers(table), *([] if limits else _about_limits(table))]
+    return [*table.doubts, *_about_sentinels(table), *([] if limits else _about_limits(table))]
 
 
 def _about_limits(table: Table) -> list[str]:
@@ -80,7 +85,7 @@ def _about_limits(table: Table) -> list[str]:
     ]
 
 
-def _about_markers(table: Table) -> list[str]:
+def _about_sentinels(table: Table) -> list[str]:
     step = math.ceil(len(table) / max(1, min(_MOST_ROWS, _MOST_VALUES // table.shape[1])))
     sample = np.asarray(table.values[::step], float)
     names = table.columns or range(1, table.shape[1] + 1)
@@ -92,67 +97,60 @@ def _about_markers(table: Table) -> list[str]:
             columns.append((column.name, np.asarray(column.cells[::step], float)))
     found: dict[float, list[object]] = {}
     for name, cells in columns:
-        cells = cells[np.isfinite(cells)]
-        far = _far_out(cells) if name in signal else []  # Error bars often take a few sizes.
-        for value in dict.fromkeys(far + _out_of_place(cells)):
+        for value in _sentinels(cells[np.isfinite(cells)], is_signal=name in signal):
             found.setdefault(value, []).append(name)
     return [
         f"{table.source}: {value:.12g} stands apart from the other values in column "
         f'{listing(where)}, and may mean "missing". If it does, set {setting("missing")} to '
         f"{value:.12g}. If not, it is read as a number."
-        for value, where in list(found.items())[:5]
+        for value, where in list(found.items())[:_MOST_WARNINGS]
     ]
 
 
-def _far_out(cells: Float[np.ndarray, " n"]) -> list[float]:
-    """Repeated values at either end, with a gap before them that the others could not bridge."""
-    values, counts = np.unique(cells, return_counts=True)
-    found = []
-    for side in (slice(None), slice(None, None, -1)):
-        ends, repeats = values[side], counts[side]
-        if len(ends) < 4 or not (repeats[0] > 2 or _are_nines(ends[:1])[0]):
-            continue  # Most columns end here, and a signal has thousands of them.
-        # A table may use two markers at one end, as in -999 and -99.
-        for count in (2, 1):
-            rest = ends[count:][
-                ~_are_nines(ends[count:]) | (np.arange(len(ends[count:])) < len(ends[count:]) - 2)
-            ]
-            if len(rest) < 3:
-                continue
-            low, high = np.percentile(rest, [5, 95])
-            gap, is_nines = abs(ends[count - 1] - rest[0]), _are_nines(ends[:count])
-            # Zero and a detector's ceiling repeat in honest data, but are seldom as far as this.
-            is_marker = np.where(
-                is_nines,
-                (repeats[:count] > 1) | (ends[:count] < 0),
-                (repeats[:count] > 2) & (ends[:count] != 0),
-            )
-            if is_marker.all() and gap > (0.5 if is_nines.all() else 3) * (high - low):
-                found += ends[:count].tolist()
-                break
-    return found
+def _sentinels(cells: Float[np.ndarray, " n"], is_signal: bool) -> list[float]:
+    """Values that may stand for "missing": usual ones out of place, and any that repeat far out.
 
-
-def _out_of_place(cells: Float[np.ndarray, " n"]) -> list[float]:
-    """The usual markers, where they are not far for a wide or a long-tailed column."""
+    Far values count only in the signal, since error bars often take a few sizes.
+    """
     values, counts = np.unique(cells, return_counts=True)
-    is_nines = _are_nines(values)
-    is_fill = np.isin(values, _FILLS) | (np.abs(values) > 1e6 * np.abs(values[1:-1]).max(initial=1))
-    is_usual = is_nines | is_fill | np.isin(values, (-1, -9))
+    is_nines, size = _are_nines(values), np.abs(values)
+    is_fill = (values[:, None] == _FILLS).any(1) | (size > _HUGE * size[1:-1].max(initial=1))
+    is_usual = is_nines | is_fill | (values == -1) | (values == -9)
     rest = values[~is_usual]
-    if not rest.size or not is_usual.any():
-        return []
-    # -1 is an honest value beside 0 and 1, or in a column that has other negative ones.
-    is_only_negative = (values < 0) & (rest[0] >= 0) & (is_nines | ((counts > 1) & (len(rest) > 5)))
-    near = np.searchsorted(rest, values[is_usual])
-    usual = np.zeros(len(values))
-    usual[is_usual] = [counts[~is_usual][max(0, at - 5) : at + 5].max() for at in near]
-    is_spike = is_nines & (counts > 5 * usual + 2)
-    return values[is_usual & (is_only_negative | is_spike | (is_fill & (len(rest) > 5)))].tolist()
+    has_many = len(rest) >= _FEWEST_OTHERS
+    found = is_fill & has_many
+    if 0 < len(rest) < len(values):
+        found |= (values < 0) & (rest[0] >= 0) & (is_nines | ((counts > 1) & has_many))
+        for i in np.flatnonzero(is_nines):
+            at = rest.searchsorted(values[i])
+            found[i] |= (
+                counts[i] > _SPIKE * counts[~is_usual][max(0, at - _SPIKE) : at + _SPIKE].max() + 2
+            )
+        if is_signal:
+            found |= (
+                is_nines
+                & ((counts > 1) | (values < 0))
+                & _are_far(values, values[~is_nines], _FAR_NINES)
+            )
+    # Zero and a detector's ceiling repeat in honest data. A table may use two sentinels at one end.
+    repeats = (counts > 2) & (values != 0)
+    for end in (np.s_[:1], np.s_[:2], np.s_[-1:], np.s_[-2:]) if is_signal else ():
+        if repeats[end].all():
+            others = np.delete(values, end)[~np.delete(is_nines, end)]
+            found[end] |= _are_far(values[end], others, _FAR).all()
+    return values[found].tolist()
+
+
+def _are_far(values: np.ndarray, others: np.ndarray, gap: float) -> np.ndarray:
+    """Whether each lies beyond the sorted others, by so many times their central range."""
+    if len(others) < 3:
+        return np.zeros(len(values), bool)
+    low, high = np.interp([0.05, 0.95], np.linspace(0, 1, len(others)), others)
+    return np.maximum(others[0] - values, values - others[-1]) > gap * (high - low)
 
 
 def _are_nines(values: Float[np.ndarray, " n"]) -> np.ndarray:
-    """As in -99, 99.99, -9.999 and 9999."""
+    """Whether each is all nines, as -99, 99.99 and 9999 are, also in single precision."""
     size = np.abs(values)
     at = np.searchsorted(_NINES, size * (1 - 1e-7)).clip(max=len(_NINES) - 1)
-    return np.isclose(_NINES[at], size, rtol=1e-7, atol=0)
+    return np.abs(_NINES[at] - size) <= 1e-7 * size

@@ -50,7 +50,7 @@ def _beside(given: Any, signal: io.Table) -> io.Table | None:
         or _BARS.intersection(names)
     ):
         return None
-    beside = signal._with_bars(bars)
+    beside = io.with_error_bars(signal, bars)
     is_named = all(column.of for column in beside.fields[count:])
     return beside if is_named or not (signal.match and _is_moved(signal.match.order)) else None
 

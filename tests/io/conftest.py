@@ -1,7 +1,6 @@
 import pytest
 
-from scsi_jax.io import files
-from scsi_jax.io.options import ReadOptions
+from scsi_jax import io
 
 
 @pytest.fixture
@@ -10,6 +9,6 @@ def read_text(tmp_path):
 
     def read(text, name="table.csv", **options):
         (tmp_path / name).write_text(text, "utf-8")
-        return files.read(tmp_path / name, ReadOptions(**options))
+        return io.as_table(tmp_path / name, **options)
 
     return read

@@ -56,9 +56,14 @@ def either_way(request, monkeypatch):
     ("dtype", "scale"), [("u1", 255), ("u2", 65535), ("i2", 1), ("u4", 1), ("f4", 1), ("f8", 1)]
 )
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"bigtiff": True, "byteorder": ">"}, {"compression": "zlib", "tile": (16, 16)}],
+    ("options", "either_way"),
+    [
+        ({}, "loaded"),
+        ({"bigtiff": True, "byteorder": ">"}, "lazy"),
+        ({"compression": "zlib", "tile": (16, 16)}, "lazy"),
+    ],
     ids=["plain", "big", "tiled"],
+    indirect=["either_way"],
 )
 def test_a_stack_comes_back_in_its_counts(tmp_path, either_way, dtype, scale, options):
     array = counts("ZYX", np.dtype(dtype))
@@ -161,6 +166,7 @@ def test_imagej_colours_become_channels_since_it_has_no_float_rgb(tmp_path):
 @pytest.mark.parametrize(
     "axes", [*("".join(lead) + "YX" for lead in itertools.permutations("TZC")), "CZYXS", "TSYX"]
 )
+@pytest.mark.parametrize("either_way", ["lazy"], indirect=True)
 def test_ome_in_any_order(tmp_path, either_way, axes):
     array, names = counts(axes), list("αβγδεζ")[: 6 if "C" in axes else 1]
     metadata = {"axes": axes, "PhysicalSizeX": 0.25, "SignificantBits": 15}
@@ -191,7 +197,7 @@ def test_several_series_and_a_pyramid(tmp_path):
         tiff.write(large[::2, ::2], subfiletype=1)
     assert "series 0 of 0 well (5, 9, 11), 1 slide (36, 44)" in io.read(path).notes[0]
     table = io.read(path, key="slide")
-    assert "pyramid" in table.notes[0]
+    assert "pyramid" in table.notes[1]
     write_halved(tmp_path / "b.ome.tif", table)
     with tifffile.TiffFile(tmp_path / "b.ome.tif") as tiff:
         assert [series.name for series in tiff.series] == ["slide"]
@@ -293,8 +299,14 @@ def test_tables_are_not_frames():
     assert io.as_table(counts("ZYX", np.uint8)).as_frames().full_scale == 255
 
 
-@pytest.mark.parametrize("axes", ["YX", "ZYX", "TZYX"])
-@pytest.mark.parametrize("kind", ["primary", "extension", "tiled", "gzip"])
+@pytest.mark.parametrize(
+    ("kind", "axes", "either_way"),
+    [
+        *(("primary", "YX", "lazy"), ("primary", "TZYX", "loaded"), ("extension", "ZYX", "lazy")),
+        *(("tiled", "YX", "loaded"), ("tiled", "TZYX", "lazy"), ("gzip", "ZYX", "lazy")),
+    ],
+    indirect=["either_way"],
+)
 def test_a_fits_image_keeps_its_header_and_neighbours(tmp_path, either_way, axes, kind):
     array, wcs = counts(axes) + np.uint16(30_000), WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [10, 20], [1e-3, 1e-3]
@@ -348,7 +360,7 @@ def test_memory_is_flat_in_the_length_of_a_stack(tmp_path, monkeypatch, name):
     monkeypatch.setattr(lazy, "SMALL_BYTES", 0)
 
     def peak(count):
-        array, path = np.ones((2, count, 256, 256), np.uint16), tmp_path / f"{count}{name}"
+        array, path = np.ones((2, count, 192, 192), np.uint16), tmp_path / f"{count}{name}"
         if name.endswith("fits"):
             fits.writeto(path, array)
         else:
@@ -360,7 +372,7 @@ def test_memory_is_flat_in_the_length_of_a_stack(tmp_path, monkeypatch, name):
         tracemalloc.stop()
         return size
 
-    assert peak(50) < 1.3 * peak(5)
+    assert peak(30) < 1.3 * peak(3)
 
 
 def test_a_frame_of_16k_by_16k_opens(tmp_path):

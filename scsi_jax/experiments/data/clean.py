@@ -8,10 +8,10 @@ import numpy as np
 from scsi_jax.errors import InputError, require_integer, require_memory
 from scsi_jax.experiments.data import synthetic, tfds
 from scsi_jax.experiments.data.resizing import shrink_all
-from scsi_jax.io import files
 from scsi_jax.io.failures import reading
 from scsi_jax.io.formats import folders, npy, sdss
 from scsi_jax.io.lazy import Rows, load_if_small, select
+from scsi_jax.io.readers import as_table, existing
 
 __all__ = ["load_clean"]
 
@@ -58,7 +58,7 @@ def load_clean(
     """
     require_integer(0, count=count, seed=seed, crop=crop, size=size)
     if path:
-        train, test = _from_path(files.existing(path))
+        train, test = _from_path(existing(path))
     elif name in _SYNTHETIC:
         draw, default, test_count = _SYNTHETIC[name]
         require_memory(f"data.count is {count:,}. So many examples", count * draw(1, 0).nbytes)
@@ -75,8 +75,8 @@ def load_clean(
 def _from_path(path: Path) -> Splits:
     if (path / "train.npy").exists():
         if not (path / "test.npy").exists():
-            return _split(files.read(path / "train.npy").values, _TEST_SHARE, path)
-        train, test = (files.read(path / f"{part}.npy").values for part in Splits._fields)
+            return _split(as_table(path / "train.npy").values, _TEST_SHARE, path)
+        train, test = (as_table(path / f"{part}.npy").values for part in Splits._fields)
         if train.shape[1:] != test.shape[1:]:
             raise InputError(
                 f"{path}: the examples have shape {train.shape[1:]} in train.npy and "
@@ -93,7 +93,7 @@ def _from_path(path: Path) -> Splits:
     if path.is_dir() and sdss.are_spectra(names := folders.members(path)[0]):
         flux, ivar = sdss.read_spectra(path, names)
         return _from_spectra(flux, ivar, sdss.signal_to_noise(flux, ivar), path)
-    return _split(files.read(path).values, _TEST_SHARE, path)
+    return _split(as_table(path).values, _TEST_SHARE, path)
 
 
 def _from_spectra(flux: sdss.Spectra, ivar: sdss.Spectra, snr: np.ndarray, path: Path) -> Splits:

@@ -1,13 +1,15 @@
-"""Columns that say which values of another column are limits."""
+"""Censoring flags: columns that say which values of another column are upper or lower limits."""
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
+from scsi_jax.errors import InputError
 from scsi_jax.io.columns import parsing
-from scsi_jax.io.columns.column import Column, find
-from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io.columns.column import Column, as_numbers, find
+from scsi_jax.io.columns.units import LONGEST_NAME
 
 _FLAG_WORD = re.compile(
     r"[ _.]?(is[ _.]?)?((?P<upper>up(per)?[ _.]?lim(it)?s?|(?<![a-z])ul)"
@@ -17,7 +19,7 @@ _FLAG_WORD = re.compile(
 
 
 def is_flag_name(name: str) -> bool:
-    return len(name) < 200 and bool(_FLAG_WORD.search(name))
+    return len(name) < LONGEST_NAME and bool(_FLAG_WORD.search(name))
 
 
 def apply(fields: list[Column], signal: Collection[int], where: object) -> list[str]:
@@ -28,9 +30,7 @@ def apply(fields: list[Column], signal: Collection[int], where: object) -> list[
             continue
         if (marks := _signs(column)) is not None:
             owner = _owner_of_signs(i, names)
-        elif (truths := _truths(column)) is not None and truths.any():
-            word = _FLAG_WORD.search(column.name)
-            assert word is not None
+        elif (truths := _truths(column)).any() and (word := _FLAG_WORD.search(column.name)):
             bare = column.name[: word.start()]
             owners = find(bare, names) if bare else list(signal)
             if len(owners) != 1 or not (word["upper"] or word["lower"]) or truths.min() < 0:
@@ -41,15 +41,15 @@ def apply(fields: list[Column], signal: Collection[int], where: object) -> list[
         else:
             continue
         if not fields[owner].is_text and fields[owner].is_flat:
-            if (earlier := fields[owner].limits) is not None:
-                marks = marks + earlier * (marks == 0)
+            marks = np.where(marks, marks, fields[owner].signs)
             fields[owner] = fields[owner].replace(limits=marks, is_flagged=True)
             fields[i] = column.replace(role="limit", of=names[owner])
     return doubts
 
 
 def _signs(column: Column) -> np.ndarray | None:
-    if not column.is_text or isinstance(column.cells, LazyRows):
+    """-1, 0 and +1 for a column of ``<`` and ``>``."""
+    if not column.is_text:
         return None
     cells = [cell.strip() for cell in column.cells[:].tolist()]
     signs = set(cells)
@@ -69,18 +69,13 @@ def _owner_of_signs(i: int, names: list[str]) -> int:
     return i + 1 if i + 1 < len(names) else i - 1
 
 
-def _truths(column: Column) -> np.ndarray | None:
-    if not is_flag_name(column.name):
-        return None
-    cells = column.cells[:]
-    if column.is_text:
-        words = [cell.strip() for cell in cells.tolist()]
-        numbers, _, faults = parsing.to_numbers(words, ".")
-        cells = parsing.to_truths(words) if faults else numbers
-    if cells is None:
-        return None
-    cells = np.nan_to_num(np.asarray(cells, float))
-    return cells if np.isin(cells, (-1, 0, 1)).all() else None
+def _truths(column: Column) -> np.ndarray:
+    """-1, 0 and 1 for a column that is named as a flag and holds only those, or true and false."""
+    if is_flag_name(column.name):
+        with suppress(InputError):
+            cells = np.nan_to_num(np.asarray(as_numbers(column, str).cells[:], float))
+            return cells * np.isin(cells, (-1, 0, 1)).all()
+    return np.zeros(1)
 
 
 def _unclear(column: Column, owner: str, where: object) -> str:

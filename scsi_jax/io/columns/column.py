@@ -1,6 +1,7 @@
 """One column of a table, whichever its format, and how its cells become numbers."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -52,6 +53,11 @@ class Column:
     def is_flat(self) -> bool:
         return len(self.cells.shape) == 1
 
+    @property
+    def signs(self) -> Int8[np.ndarray, " n"]:
+        """`limits`, or zeros if the column has none."""
+        return np.zeros(len(self.cells), np.int8) if self.limits is None else self.limits
+
     def replace(self, **changes: Any) -> "Column":
         return dataclasses.replace(self, **changes)
 
@@ -80,29 +86,50 @@ def as_cells(column: Any, where: object = "A column") -> Shaped[np.ndarray, "n .
 
 
 def as_text(cells: Sequence[str], where: object) -> Shaped[np.ndarray, " n"]:
-    """NumPy pads every cell to the longest, so one long cell can take all the memory."""
+    """An array of text. NumPy pads each cell to the longest, so one can take all the memory."""
     size = 4 * len(cells) * max(map(len, cells), default=0)
     limits.check_bytes(size, limits.LOADED_BYTES, where)
     return np.array(cells, str)
 
 
-def as_numbers(column: Column, locate: Callable[[int], str], markers: Sequence[str] = ()) -> Column:
-    """A column of text as one of numbers, with the marks of any limits."""
+def as_numbers(
+    column: Column, locate: Callable[[int], str], markers: Sequence[str] = (), decimal: str = "."
+) -> Column:
+    """A column of text as one of numbers, with the marks of any limits. Others pass."""
     if not column.is_text:
         return column
     if not column.is_flat:
         raise InputError(f"{locate(0)}: column {column.name} holds no numbers. Leave it out.")
     cells = [cell.strip() for cell in column.cells[:].tolist()]
-    numbers, found, faults = parsing.to_numbers(cells, ".", markers)
-    if faults and (truths := parsing.to_truths(cells)) is not None:
+    if (truths := parsing.to_truths(cells)) is not None:
         return column.replace(cells=truths)
-    if faults:
-        raise InputError(
-            f'{locate(faults[0])}: "{cells[faults[0]][:40]}" in column {column.name} is not a '
-            f"number. Correct it, add it to {setting('missing')}, or leave the column out of "
-            f"{setting('columns')}."
-        )
-    return column.replace(cells=numbers, limits=found)
+    found = parsed(column.name, cells, locate, markers, decimal)
+    return column.replace(cells=found.cells, limits=found.limits)
+
+
+def parsed(
+    name: str, cells: Sequence[str], locate: Callable[[int], str], markers: Sequence[str], mark: str
+) -> Column:
+    """The numbers that these cells spell, under this decimal mark.
+
+    Raises:
+        InputError: At the first other cell, with the place that ``locate`` gives for its row.
+    """
+    numbers, signs, faults = parsing.to_numbers(cells, mark, markers)
+    if not faults:
+        return Column(name, numbers, limits=signs)
+    cell = cells[faults[0]]
+    remedy = f"Correct it, add it to {setting('missing')}, or leave the column out of "
+    remedy += setting("columns")
+    if name.isdecimal():  # The table has no names.
+        remedy += f". If the line holds names, set {setting('header')} to yes"
+    if re.match(r"[<>≤≥]|(?i:n\.?d\.?|bdl|lod)$", cell):
+        remedy = f"Give a limit with its number, as in <0.3. Or add it to {setting('missing')}"
+    if parsing.is_number(cell):
+        remedy = f'Other cells mark decimals with "{mark}". Use one mark throughout'
+    raise InputError(
+        f'{locate(faults[0])}: "{cell[:40]}" in column {name} is not a number. {remedy}.'
+    )
 
 
 def without(cells: Rows, markers: Iterable[str]) -> Rows:
@@ -147,7 +174,7 @@ def stack(columns: Sequence[Column], where: object) -> Float[Any, "n ..."]:
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:
-    """For formats in which a name can be neither empty nor repeated."""
+    """Names for formats in which a name can be neither empty nor repeated."""
     result: dict[str, None] = {}
     for name in names:
         name = name or "index"

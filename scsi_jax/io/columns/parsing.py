@@ -1,30 +1,18 @@
-"""The encoding of a text file, and the numbers that people write in one."""
+"""Numbers as people write them: with either decimal mark, as limits, or as words for no value."""
 
-import codecs
 import contextlib
+import functools
 import math
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, Int8
 
-from scsi_jax.errors import InputError
-from scsi_jax.io import streams
-from scsi_jax.io.options import setting
-
 LIMIT_SIGNS = {"<=": -1, "<": -1, "≤": -1, "≲": -1, ">=": 1, ">": 1, "≥": 1, "≳": 1}
 
 _LIMIT = re.compile(rf"\s*({'|'.join(LIMIT_SIGNS)})\s*(.+)")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "?", "."}
 _MISSING |= {"indef", "---", "...", "…", "\\n", "nodata", "missing", "undefined", "nat"}
 _MISSING |= {"----", "masked", "n.a.", "#na", "#nv", "#n/d", "#n/b", "#н/д"}
@@ -39,49 +27,6 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _FORTRAN_OR_PLAIN = re.compile(r"[^dD]*|.*[.,]\d*[dD][+-]?\d+")
-
-
-def detect_encoding(path: Path, given: str) -> tuple[str, list[str]]:
-    """The encoding, and a note if it is a guess."""
-    if given:
-        try:
-            "".encode(given)
-        except LookupError:
-            raise InputError(
-                f"{setting('encoding')} is {given!r}. Give a name such as utf-8 or cp1252."
-            ) from None
-        if not _decodes(path, given):
-            raise InputError(f"{path} is not {given} text. Change or unset {setting('encoding')}.")
-        return given, []
-    with streams.opened(path) as file:
-        start = file.read(4096)
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding, []
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 5 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le", []
-    if even or odd:
-        raise InputError(
-            f"{path} is not text. If it is a workbook or an archive, save the table as CSV."
-        )
-    if _decodes(path, "utf-8"):
-        return "utf-8", []
-    encoding = "cp1252" if _decodes(path, "cp1252") else "latin-1"
-    return encoding, [
-        f"{path} is not UTF-8, and was read as {encoding}. If names or IDs look wrong, set "
-        f"{setting('encoding')}."
-    ]
-
-
-def _decodes(path: Path, encoding: str) -> bool:
-    try:
-        with streams.opened(path, encoding) as file:
-            while file.read(2**20):
-                pass
-    except UnicodeError:
-        return False
-    return True
 
 
 def is_missing(cell: str) -> bool:
@@ -105,8 +50,9 @@ def is_limit(cell: str) -> bool:
     return without_sign(cell)[1] != 0
 
 
+@functools.lru_cache(2**14)  # Detecting a table's layout asks about each cell many times.
 def is_number(cell: str) -> bool:
-    """With either decimal mark, and also as a limit."""
+    """Whether a cell is a number under either decimal mark, or a limit such as ``<0.3``."""
     return _is_plain(cell) or is_limit(cell)
 
 

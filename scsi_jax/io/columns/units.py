@@ -8,6 +8,8 @@ from typing import Any
 
 from scsi_jax.errors import InputError, import_extra
 
+LONGEST_NAME = 200  # that is searched for a unit or a role. Longer ones would stall the patterns.
+
 _IN_A_NAME = re.compile(r"(.*[^\s_])(?: ?\[([^\[\]]+)\]| \(([^()]+)\))")
 _SYMBOL = (
     r"[fpnuµμmcdhkMGT]?(m|s|g|l|L|V|A|K|W|J|N|T|G|C|M|Hz|Jy|Pa|eV|pc|yr|mol|bar|rad|as|mag|Bq|Gy|"
@@ -27,26 +29,15 @@ _ALSO_A_NAME = re.compile(
     r"\w\d?|(?i:mag(nitude)?|count|day|year|month|week|hour|minute|second|min|pix(el)?|percent|"
     r"[a-z]mag|beam|degree|photon|electron|amp|ph|ab|adu|[dp][a-z]|.[ABCGJKLMNTVWb])s?\d?"
 )
-_SPELLINGS = {
-    "counts": "ct",
-    "cts": "ct",
-    "degrees": "deg",
-    "arcseconds": "arcsec",
-    "arcsecs": "arcsec",
-    "seconds": "s",
-    "sec": "s",
-    "minutes": "min",
-    "hours": "h",
-    "days": "d",
+_SPELLINGS = {"counts": "ct", "cts": "ct", "degrees": "deg", "pixels": "pix", "px": "pix"}
+_SPELLINGS |= {"arcseconds": "arcsec", "arcsecs": "arcsec", "mags": "mag", "magnitudes": "mag"}
+_SPELLINGS |= {"seconds": "s", "sec": "s", "minutes": "min", "hours": "h", "days": "d"}
+_SPELLINGS |= {
     "years": "yr",
-    "pixels": "pix",
-    "px": "pix",
-    "microns": "um",
-    "angstroms": "Angstrom",
-    "mags": "mag",
-    "magnitudes": "mag",
     "meters": "m",
     "metres": "m",
+    "microns": "um",
+    "angstroms": "Angstrom",
 }
 
 
@@ -63,7 +54,7 @@ def is_unit(cell: str) -> bool:
 
 
 def is_surely_unit(cell: str) -> bool:
-    """``km/s`` is, but ``mag``, ``K`` and ``[Fe/H]`` also name columns."""
+    """Whether a cell can only be a unit, as ``km/s``. ``mag`` and ``K`` also name columns."""
     inner = unwrapped(cell)
     is_common = inner in ("mV", "kV", "mA", "mK", "mL", "kW", "pc")
     return is_unit(inner) and (inner != cell or is_common or not _ALSO_A_NAME.fullmatch(cell))
@@ -71,7 +62,7 @@ def is_surely_unit(cell: str) -> bool:
 
 def split_name(name: str) -> tuple[str, str]:
     """``flux [mJy]`` as its name and its unit. ``flux[3]`` is a name alone."""
-    found = _IN_A_NAME.fullmatch(name) if len(name) < 200 else None
+    found = _IN_A_NAME.fullmatch(name) if len(name) < LONGEST_NAME else None
     if not found and (tight := re.fullmatch(r"(?!(?i:log|ln|lg))(\w{1,99})\(([^()]+)\)", name)):
         return (tight[1], tight[2]) if is_surely_unit(tight[2]) else (name, "")
     unit = (found[2] or found[3]).strip() if found else ""
@@ -83,7 +74,7 @@ def parse(unit: str) -> Any:
     units = import_extra("astropy.units", "tables", f"Converting the unit {unit}")
     spelt = re.sub(r"[A-Za-z]+", lambda word: _SPELLINGS.get(word[0].lower(), word[0]), unit)
     with warnings.catch_warnings(action="ignore"):
-        for standard in ("generic", "cds", "vounit", "ogip") if len(unit) < 200 else ():
+        for standard in ("generic", "cds", "vounit", "ogip") if len(unit) < LONGEST_NAME else ():
             with contextlib.suppress(ValueError, TypeError, ArithmeticError):
                 return units.Unit(spelt, format=standard)
     return units.UnrecognizedUnit(unit)

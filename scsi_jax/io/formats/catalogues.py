@@ -1,6 +1,5 @@
-"""Text formats that describe their own columns, through Astropy."""
+"""Astronomy's text formats, through Astropy: ECSV, IPAC, CDS/MRT, SExtractor and DAOPHOT."""
 
-import dataclasses
 import fnmatch
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,22 +9,16 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import assembly, limits, results, streams
+from scsi_jax.io import assembly, limits, streams
 from scsi_jax.io.columns import parsing
 from scsi_jax.io.columns.column import Column, distinct_names, without
 from scsi_jax.io.failures import reading
 from scsi_jax.io.memory import astropy_tables
 from scsi_jax.io.options import ReadOptions, setting
+from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
-from scsi_jax.spaces.shapes import Shape
 
-_NAMES = {
-    "ecsv": "ECSV",
-    "ipac": "IPAC",
-    "cds": "CDS/MRT",
-    "sextractor": "SExtractor",
-    "daophot": "DAOPHOT",
-}
+_NAMES = {"cds": "CDS/MRT", "sextractor": "SExtractor"}  # The others are Astropy's, in capitals.
 _BYTE_BY_BYTE = re.compile(r"\s*Byte-by-byte Description of file:?(.*)", re.IGNORECASE)
 _SECTION = re.compile(r"(-{6,}|={6,})\s*")
 _NUMBERED = re.compile(r"#\s*(\d+)\s+(\w\S*)")
@@ -81,13 +74,13 @@ def _description_beside(path: Path) -> list[str]:
 
 
 def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> Table:
-    name = _NAMES[kind]
+    name = _NAMES.get(kind, kind.upper())
     ascii_ = library(name)
     lines = [line.rstrip("\r\n" if kind == "ecsv" else None) for line in _counted(source, path)]
     # Astropy pads each cell of text to the longest.
     longest = max((len(line) for line in lines if not line.startswith(("#", "\\"))), default=0)
     limits.check_bytes(4 * len(lines) * longest, limits.LOADED_BYTES, path)
-    notes = [f"{path}: read as {name}. To read it as plain text, set {setting('delimiter')}."]
+    note = f"{path}: read as {name}. To read it as plain text, set {setting('delimiter')}."
     if kind == "cds":
         lines = _with_description([line for line in lines if line.strip()], path)
     elif kind == "ecsv":
@@ -106,8 +99,7 @@ def read(source: Iterable[str], kind: str, path: Path, options: ReadOptions) -> 
     if kind == "cds":
         nulls = {match[1]: [match[2]] for line in lines if (match := _CDS_NULL.match(line))}
         columns = [_as_cds_means(column, nulls.get(column.name, [])) for column in columns]
-    table = assembly.from_columns(columns, path, options)
-    return dataclasses.replace(table, notes=(*notes, *table.notes))
+    return assembly.from_columns(columns, path, options, notes=(note,))
 
 
 def _counted(lines: Iterable[str], path: Path) -> Iterator[str]:
@@ -154,34 +146,29 @@ def _check_alignment(lines: Sequence[str], path: Path) -> None:
     header = next(line for line in lines if line.startswith("|")).rstrip()
     bars = [at for at, character in enumerate(header) if character == "|"]
     for number, line in enumerate(lines, 1):
-        if line.startswith(("\\", "|", "#")):
-            continue
-        if (
-            "\t" in line
-            or any(line[at : at + 1].strip() for at in bars)
-            or line[len(header) :].strip()
-        ):
+        astray = "".join(line[at : at + 1] for at in bars) + line[len(header) :]
+        if not line.startswith(("\\", "|", "#")) and ("\t" in line or astray.strip()):
             raise InputError(
                 f"{path}, line {number}: the cells do not lie between the bars of the header, as "
                 "the IPAC format asks. Align them with spaces, or save the table as CSV."
             )
 
 
-def write_ecsv(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
-    table = astropy_tables.from_columns(results.whole(batches, shape, like))
+def write_ecsv(path: Path, results: Results) -> None:
+    table = astropy_tables.from_columns(results.whole())
     with streams.created(path) as file:
         library("ECSV").write(table, file, format="ecsv")
 
 
-def write_ipac(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
-    table = astropy_tables.from_columns(_plain(batches, shape, like, r"\W", 40))
+def write_ipac(path: Path, results: Results) -> None:
+    table = astropy_tables.from_columns(_plain(results, r"\W", 40))
     with streams.created(path) as file:
         library("IPAC").write(table, file, format="ipac")
 
 
-def write_mrt(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+def write_mrt(path: Path, results: Results) -> None:
     """Astropy's writer rounds numbers and fails on many units, so the layout is made here."""
-    columns = _plain(batches, shape, like, r"[^!-~]", 60)
+    columns = _plain(results, r"[^!-~]", 60)
     rule, start, described, cells = "-" * 80, 1, [], []
     for column in columns:
         words = _spelt(column)
@@ -199,31 +186,26 @@ def write_mrt(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Tab
         file.writelines(f"{line}\n" for line in (*head, *map(" ".join, zip(*cells, strict=True))))
 
 
-def write_sextractor(
-    path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None
-) -> None:
+def write_sextractor(path: Path, results: Results) -> None:
     """Astropy only reads this format. It has no quotes, so spaces become underscores."""
-    columns = _plain(batches, shape, like, r"\W", 60)
+    columns = _plain(results, r"\W", 60)
     cells = [_spelt(column) for column in columns]
     with streams.created(path) as file:
         for number, column in enumerate(columns, 1):
             unit = f" [{column.unit}]" if column.unit else ""
             file.write(f"# {number:3} {column.name:20}{unit}".rstrip() + "\n")
         for row in zip(*cells, strict=True):
-            file.write(
-                " ".join(re.sub(r'[ "\'#,]|\\$', "_", cell) or "null" for cell in row) + "\n"
-            )
+            words = (re.sub(r'[ "\'#,]|\\$', "_", cell) or "null" for cell in row)
+            file.write(" ".join(words) + "\n")
 
 
 def _spelt(column: Column) -> list[str]:
     return column.cells[:].astype(str).tolist()
 
 
-def _plain(
-    batches: Iterable[np.ndarray], shape: Shape, like: Table | None, forbidden: str, longest: int
-) -> list[Column]:
+def _plain(results: Results, forbidden: str, longest: int) -> list[Column]:
     """Flat columns with names that the format allows, and text of one line."""
-    columns = results.whole(batches, shape, like, spread=True)
+    columns = results.whole(spread=True)
     names = (re.sub(forbidden, "_", c.name, flags=re.ASCII)[: longest - 4] for c in columns)
     plain = []
     for name, column in zip(distinct_names(names), columns, strict=True):

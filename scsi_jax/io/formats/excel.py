@@ -4,51 +4,46 @@ import contextlib
 import itertools
 import math
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import limits, results
-from scsi_jax.io.columns import parsing
-from scsi_jax.io.failures import reading
+from scsi_jax.io import limits
 from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
 from scsi_jax.io.text import parser
 from scsi_jax.io.text.dialect import Row
-from scsi_jax.spaces.shapes import Shape
 
-_MOST_ROWS = 2**20
-_MOST_COLUMNS = 2**14
-_MOST_DIGITS = 15
+ROOM = (
+    lambda shape: len(shape) <= 2 and shape[0] <= 2**20 - 2 and math.prod(shape[1:]) < 2**14,
+    "one row for each example, up to a million rows and 16,000 columns",
+)
+
+_MOST_DIGITS = 15  # that Excel keeps of a number
 
 
 def library() -> Any:
     return import_extra("openpyxl", "tables", "An Excel workbook")
 
 
-def can_hold(shape: Shape) -> bool:
-    return len(shape) <= 2 and shape[0] <= _MOST_ROWS - 2 and math.prod(shape[1:]) < _MOST_COLUMNS
-
-
 def read(path: Path, options: ReadOptions) -> Table:
     library()
-    with reading(path, "an Excel workbook"):
-        with zipfile.ZipFile(path) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-        limits.check_bytes(size, limits.PARSED_BYTES, f"{path}, unpacked,")
-        with _opened(path, values=True) as book:
-            title, rows, notes = _choose(book, path, options.key)
-        _refuse_bare_formulas(path, title, rows)
-        # A table may start in any column, and rows end at their last filled cell.
-        start = min(next(j for j, cell in enumerate(row.cells) if cell) for row in rows)
-        width = max(len(row.cells) for row in rows)
-        limits.check_bytes(8 * len(rows) * width, limits.PARSED_BYTES, path)
-        rows = [r._replace(cells=r.cells[start:] + [""] * (width - len(r.cells))) for r in rows]
-        sample, rest = rows[: parser.SAMPLE_ROWS], iter(rows[parser.SAMPLE_ROWS :])
-        return parser.parse(sample, rest, "\t", notes, path, options)
+    with zipfile.ZipFile(path) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    limits.check_bytes(size, limits.PARSED_BYTES, f"{path}, unpacked,")
+    with _opened(path, values=True) as book:
+        title, rows, notes = _choose(book, path, options.key)
+    _refuse_bare_formulas(path, title, rows)
+    # A table may start in any column, and rows end at their last filled cell.
+    start = min(next(j for j, cell in enumerate(row.cells) if cell) for row in rows)
+    width = max(len(row.cells) for row in rows)
+    limits.check_bytes(8 * len(rows) * width, limits.PARSED_BYTES, path)
+    rows = [r._replace(cells=r.cells[start:] + [""] * (width - len(r.cells))) for r in rows]
+    return parser.parse(iter(rows), parser.SAMPLE_ROWS, notes, path, options)
 
 
 @contextlib.contextmanager
@@ -68,7 +63,7 @@ def _choose(book: Any, path: Path, key: str) -> tuple[str, list[Row], list[str]]
     best: tuple[int, str, list[Row]] = (0, "", [])
     for sheet in named or [sheet for sheet in sheets if sheet.sheet_state == "visible"]:
         rows = list(_rows(sheet, path))
-        count = sum(any(map(parsing.is_number, row.cells)) for row in rows[: parser.SAMPLE_ROWS])
+        count = sum(row.has_number for row in rows[: parser.SAMPLE_ROWS])
         if count > best[0] or (rows and not best[2]):
             best = count, sheet.title, rows
         if count > 3:  # A cover sheet holds a date or a version, and few other numbers.
@@ -95,14 +90,13 @@ def _rows(sheet: Any, path: Path) -> Iterator[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            quoted = (
-                f'"{c}"' if isinstance(v, str) else c for v, c in zip(values, cells, strict=False)
-            )
+            pairs = zip(values, cells, strict=False)
+            quoted = (f'"{cell}"' if isinstance(value, str) else cell for value, cell in pairs)
             yield Row(line, cells, "\t".join(quoted).replace("\n", " "))
 
 
 def _spelt(value: Any) -> str:
-    """A fourth decimal keeps the point in 1.234 from being taken for a mark of thousands."""
+    """A cell as text. 1.234 gets a fourth decimal, so that its point cannot mark thousands."""
     if isinstance(value, float) and len(repr(value).partition(".")[2]) == 3:
         return f"{value!r}0" if "e" not in repr(value) else repr(value)
     return str(value).strip().removesuffix(" 00:00:00")
@@ -115,9 +109,9 @@ def _refuse_bare_formulas(path: Path, title: str, rows: list[Row]) -> None:
         if not any(b"</f>" in (xml := archive.read(name)) or b":f>" in xml for name in parts):
             return
     filled = {row.line: row.cells for row in rows}
-    with _opened(path, values=False) as formulas, _opened(path, values=True) as results_:
-        results_[title].reset_dimensions()
-        pairs = zip(_values(formulas[title], path), results_[title].iter_rows(), strict=False)
+    with _opened(path, values=False) as formulas, _opened(path, values=True) as computed:
+        computed[title].reset_dimensions()
+        pairs = zip(_values(formulas[title], path), computed[title].iter_rows(), strict=False)
         for (line, values), cells in pairs:
             for j, (value, cell) in enumerate(zip(values, cells, strict=False)):
                 is_blank = not any(filled.get(line, [])[j : j + 1])
@@ -129,7 +123,7 @@ def _refuse_bare_formulas(path: Path, title: str, rows: list[Row]) -> None:
                     )
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+def write(path: Path, results: Results) -> None:
     """Text is stored as text, so that nothing runs as a formula or turns into a date."""
     openpyxl = library()
     book = openpyxl.Workbook(write_only=True)
@@ -145,9 +139,8 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
         return cell if plain else None
 
     with contextlib.closing(sheet):
-        parts = results.filled(batches, results.layout_for(shape, like), spread=True)
-        for number, columns in enumerate(parts):
-            heading = results.heading(columns, like) if number == 0 else []
+        for number, columns in enumerate(results.columns(spread=True)):
+            heading = results.heading(columns) if number == 0 else []
             rows = zip(*(_listed(column.cells[:]) for column in columns), strict=True)
             for row in itertools.chain(heading, rows):
                 cells = [stored(value) for value in row]
@@ -156,5 +149,5 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
 
 
 def _listed(cells: np.ndarray) -> list[Any]:
-    """0.1 in single precision is shown as 0.1."""
+    """As Python's values, with 0.1 in single precision as 0.1 and not as 0.10000000149."""
     return (cells.astype(str).astype(float) if cells.dtype == np.float32 else cells).tolist()

@@ -1,13 +1,16 @@
 """Folders with one example in each file."""
 
-import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 from scsi_jax.errors import InputError
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import fits, pictures, sdss
+from scsi_jax.io.formats import fits, images, pillow, sdss, tiff_writer
 from scsi_jax.io.options import ReadOptions, listing
-from scsi_jax.io.table import Table
+from scsi_jax.io.results import Results
+from scsi_jax.io.table import Table, with_notes
 
 
 def members(folder: Path) -> tuple[list[str], list[str]]:
@@ -26,8 +29,8 @@ def members(folder: Path) -> tuple[list[str], list[str]]:
             )
             tables = [name for name in names if name.lower().endswith(fits.SUFFIXES)]
             spectra = [name for name in tables if sdss.are_spectra([name])]
-            images = [name for name in names if name.lower().endswith(pictures.SUFFIXES)]
-            if chosen := spectra or max(tables, images, key=len):
+            pictures = [name for name in names if name.lower().endswith(images.SUFFIXES)]
+            if chosen := spectra or max(tables, pictures, key=len):
                 break
     return chosen, sorted(set(names).difference(chosen))
 
@@ -42,6 +45,27 @@ def read(folder: Path, options: ReadOptions) -> Table:
     elif files[0].lower().endswith(fits.SUFFIXES):
         table = fits.read_folder(folder, files, options)
     else:
-        table = pictures.read_folder(folder, files, options)
+        table = images.read_folder(folder, files, options)
     notes = [f"{folder}: skipped {listing(strays, 3)}."] if strays else []
-    return dataclasses.replace(table, notes=(*notes, *table.notes))
+    return with_notes(table, notes)
+
+
+def write(folder: Path, results: Results) -> None:
+    """PNG files, or TIFF files for inputs that PNG would clip or show as their negative."""
+    like, (count, *shape) = results.like, results.shape
+    is_tiff = like.bits > 16 or like.is_white_zero
+    suffix, save = (".tif", tiff_writer.write) if is_tiff else (".png", pillow.write)
+    names = _file_names(like.files, count, suffix)
+    for name, pixels in zip(names, itertools.chain.from_iterable(results.batches), strict=True):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        save(folder / name, Results([pixels[None]], (1, *shape), pixels.dtype, like))
+
+
+def _file_names(inputs: Sequence[str], count: int, suffix: str) -> list[str]:
+    """Those of the inputs, with the old suffix kept where it alone tells two apart."""
+    if len(inputs) != count:
+        return [f"{i:0{len(str(count))}}{suffix}" for i in range(count)]
+    stems = [name.rpartition(".")[0] for name in inputs]
+    uses = Counter(stem.lower() for stem in stems)
+    pairs = zip(stems, inputs, strict=True)
+    return [(stem if uses[stem.lower()] == 1 else name) + suffix for stem, name in pairs]

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterable
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,15 @@ import numpy as np
 from jaxtyping import Int
 
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import arrays, limits
+from scsi_jax.io import limits
 from scsi_jax.io.columns.column import as_cells, without
 from scsi_jax.io.failures import reading
-from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped
+from scsi_jax.io.formats import archives
+from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped, runs
 from scsi_jax.io.memory import astropy_tables
 from scsi_jax.io.options import ReadOptions, listing
+from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
-from scsi_jax.spaces.shapes import Shape
 
 _ASTROPY_HEADER = ".__table_column_meta__"
 
@@ -32,7 +32,6 @@ def read(path: Path, options: ReadOptions) -> Table:
     h5py = library()
     found: dict[str, Rows] = {}
     units: dict[str, dict[str, str]] = {}
-
     stores: list[str] = []
 
     def visit(name: str, node: Any) -> None:
@@ -49,20 +48,19 @@ def read(path: Path, options: ReadOptions) -> Table:
         elif isinstance(node, h5py.Group) and "pandas_type" in node.attrs:
             stores.append(name)
 
-    with reading(path, "an HDF5 file"):
-        # The file stays open for as long as one of its datasets is in use.
-        h5py.File(path, "r").visititems(visit)
-        try:
-            if stores and options.key.strip("/") not in found:
-                found, options = _from_pandas(found, stores, path, options)
-            table = arrays.from_archive(found, path, options, units)
-        finally:
-            found.clear()
-        values = load_if_small(table.values)
-        if values is table.values and isinstance(values, LazyRows):
-            return table
-        fields = tuple(c.replace(cells=load_if_small(c.cells)) for c in table.fields)
-        return dataclasses.replace(table, values=values, fields=fields)
+    # The file stays open for as long as one of its datasets is in use.
+    h5py.File(path, "r").visititems(visit)
+    try:
+        if stores and options.key.strip("/") not in found:
+            found, options = _from_pandas(found, stores, path, options)
+        table = archives.from_archive(found, path, options, units)
+    finally:
+        found.clear()
+    values = load_if_small(table.values)
+    if values is table.values and isinstance(values, LazyRows):
+        return table
+    fields = tuple(c.replace(cells=load_if_small(c.cells)) for c in table.fields)
+    return dataclasses.replace(table, values=values, fields=fields)
 
 
 def _physical(rows: Rows, attributes: Any) -> Rows:
@@ -80,7 +78,7 @@ def _physical(rows: Rows, attributes: Any) -> Rows:
 def _from_pandas(
     found: dict[str, Rows], stores: list[str], path: Path, options: ReadOptions
 ) -> tuple[dict[str, Rows], ReadOptions]:
-    """The columns of a frame, which pandas stores in one block for each type."""
+    """The columns of a DataFrame, which pandas stores in one block for each type."""
     key = options.key.strip("/") or stores[0]
     blocks = [name for name in found if re.fullmatch(rf"{re.escape(key)}/block\d+_items", name)]
     if not blocks or (stores[1:] and not options.key):
@@ -100,10 +98,8 @@ def _from_pandas(
 
 def _lazy(node: Any, path: Path) -> LazyRows:
     def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
-        # h5py reads a slice far faster than a list of rows.
-        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
         with reading(path, "an HDF5 file"):
-            return np.concatenate([node[run[0] : run[-1] + 1] for run in runs])
+            return np.concatenate([node[run] for run in runs(rows)])
 
     return LazyRows(node.shape, node.dtype, fetch)
 
@@ -130,13 +126,13 @@ class _Sink(FileIO):
             return 0
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+def write(path: Path, results: Results) -> None:
     h5py = library()
-    key, beside = arrays.archive_contents(shape, like)
+    key, beside = archives.contents(results)
     with _Sink(path, "w+") as sink, h5py.File(sink, "w", track_order=True) as file:
-        start = 0
-        for batch in batches:
-            file.require_dataset(key, shape, batch.dtype)[start : start + len(batch)] = batch
+        stored, start = file.create_dataset(key, results.shape, results.dtype), 0
+        for batch in results.batches:
+            stored[start : start + len(batch)] = batch
             start += len(batch)
             if sink.failure:
                 break

@@ -1,11 +1,12 @@
 """MATLAB's files: through SciPy up to version 7, and through h5py for 7.3."""
 
+import contextlib
 import dataclasses
 import math
 import re
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,45 +14,36 @@ import numpy as np
 
 from scsi_jax.arrays import is_sparse
 from scsi_jax.errors import InputError
-from scsi_jax.io import arrays, limits
+from scsi_jax.io import limits
 from scsi_jax.io.columns.column import as_text, distinct_names
-from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import hdf5
+from scsi_jax.io.formats import archives, hdf5
 from scsi_jax.io.options import ReadOptions, listing
-from scsi_jax.io.table import Table
-from scsi_jax.spaces.shapes import Shape
+from scsi_jax.io.results import Results
+from scsi_jax.io.table import Table, with_notes
+
+ROOM = (lambda shape: math.prod(shape) <= 2**28, "up to 2 GiB")  # in a variable of version 5
 
 _HEADER_BYTES = 128
-_COMPRESSED = 15
-_MOST_VALUES = 2**28  # A variable holds less than 4 GiB.
+_COMPRESSED = 15  # the tag of a compressed variable
 
 _Found = Iterator[tuple[str, np.ndarray | None]]
-
-
-def can_hold(shape: Shape) -> bool:
-    return math.prod(shape) <= _MOST_VALUES
 
 
 def read(path: Path, options: ReadOptions) -> Table:
     """A vector is a column, whichever way it lies. The fields of a struct are a group."""
     import scipy.io
 
-    with reading(path, "a MATLAB file"):
-        with path.open("rb") as file:
-            version = scipy.io.matlab.matfile_version(file)[0]
-        found = dict(_from_hdf5(path) if version == 2 else _from_scipy(path, version))
+    with path.open("rb") as file:
+        version = scipy.io.matlab.matfile_version(file)[0]
+    found = dict(_from_hdf5(path) if version == 2 else _from_scipy(path, version))
     usable = {name: array for name, array in found.items() if array is not None}
     others = listing(name for name in found if name not in usable)
     advice = "Save a table with writetable or parquetwrite, and a sparse matrix with full"
     if others and not any(array.shape for array in usable.values()):
         raise InputError(f"{path} holds {others}, which only MATLAB can read. {advice}.")
-    table = arrays.from_archive(usable, path, dataclasses.replace(options, key=_key(options.key)))
+    options = dataclasses.replace(options, key=options.key.replace(".", "/"))
     notes = [f"{path}: skipped {others}, which only MATLAB can read. {advice}."] if others else []
-    return dataclasses.replace(table, notes=(*notes, *table.notes))
-
-
-def _key(key: str) -> str:
-    return key.replace(".", "/")
+    return with_notes(archives.from_archive(usable, path, options), notes)
 
 
 def _from_scipy(path: Path, version: int) -> _Found:
@@ -60,22 +52,14 @@ def _from_scipy(path: Path, version: int) -> _Found:
     if version == 1:
         _check_unpacked_size(path)
     with path.open("rb") as file:
-        size = sum(8 * math.prod(shape) for _, shape, _ in _variables(file))
-        limits.check_bytes(size, limits.LOADED_BYTES, path)
+        with contextlib.suppress(TypeError):  # SciPy cannot list an object, such as a table.
+            size = sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file))
+            limits.check_bytes(size, limits.LOADED_BYTES, path)
         file.seek(0)
         variables = scipy.io.loadmat(file)
     for name, value in variables.items():
         if not name.startswith("__"):
             yield from _flattened(name, value, path)
-
-
-def _variables(file: Any) -> list[tuple[str, Shape, str]]:
-    import scipy.io
-
-    try:
-        return scipy.io.whosmat(file)
-    except TypeError:  # It cannot list an object, such as a table.
-        return []
 
 
 def _check_unpacked_size(path: Path) -> None:
@@ -122,7 +106,7 @@ def _from_cells(cells: np.ndarray, path: Path) -> np.ndarray | None:
 
 
 def _vector(array: np.ndarray) -> np.ndarray:
-    """MATLAB gives every array two axes or more."""
+    """A vector with one axis, where MATLAB gives every array two or more."""
     return array.squeeze() if array.ndim <= 2 else array
 
 
@@ -143,11 +127,11 @@ def _from_hdf5(path: Path) -> _Found:
                 yield name, _vector(node[()].T)  # The axes are stored in reverse.
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+def write(path: Path, results: Results) -> None:
     import scipy.io
 
-    key, beside = arrays.archive_contents(shape, like)
-    variables = {key: np.concatenate(list(batches)), **beside}
+    key, beside = archives.contents(results)
+    variables = {key: np.concatenate(list(results.batches)), **beside}
     names = (re.sub(r"^(?=[\d_])", "x", re.sub(r"\W", "_", n, flags=re.A))[:60] for n in variables)
     stored = [a.astype(object) if a.dtype.kind == "U" else a for a in variables.values()]
     with path.open("wb") as file:

@@ -1,6 +1,7 @@
 """NumPy's ``.npy`` and ``.npz`` files. Nothing is ever unpickled."""
 
 import dataclasses
+import functools
 import math
 import shutil
 import tempfile
@@ -13,10 +14,12 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import arrays, limits
+from scsi_jax.io import limits
 from scsi_jax.io.failures import reading
+from scsi_jax.io.formats import archives
 from scsi_jax.io.lazy import SMALL_BYTES, Rows, densified, load_if_small
 from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape
 
@@ -24,21 +27,17 @@ _SPARSE_PLACES = {"indptr", "offsets", "row", "coords"}
 
 
 def read_npy(path: Path, options: ReadOptions) -> Table:
-    with reading(path, "a .npy file"):
-        with path.open("rb") as file:
-            shape, dtype = _read_header(file, path.stat().st_size, path)
-        _refuse_objects(dtype, path)
-        limits.check_shape(shape, path)
-        return arrays.from_array(np.load(path, mmap_mode="r", allow_pickle=False), path, options)
+    with path.open("rb") as file:
+        shape, dtype = _read_header(file, path.stat().st_size, path)
+    _refuse_objects(dtype, path)
+    limits.check_shape(shape, path)
+    return archives.from_array(np.load(path, mmap_mode="r", allow_pickle=False), path, options)
 
 
 def read_npz(path: Path, options: ReadOptions) -> Table:
-    with reading(path, "an .npz file"):
-        table = arrays.from_archive(open_npz(path), path, options)
-        values = table.values
-        return dataclasses.replace(
-            table, values=values[:] if isinstance(values, _Member) else load_if_small(values)
-        )
+    table = archives.from_archive(open_npz(path), path, options)
+    values = table.values[:] if isinstance(table.values, _Member) else load_if_small(table.values)
+    return dataclasses.replace(table, values=values)
 
 
 def open_npz(path: Path) -> dict[str, Rows]:
@@ -74,17 +73,15 @@ class _Member:
     def __init__(self, path: Path, entry: zipfile.ZipInfo, shape: Shape, dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype
         self._path, self._entry = path, entry
-        self._array: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Any:
-        if self._array is None:
-            self._array = self._unpack()
         return self._array[index]
 
-    def _unpack(self) -> np.ndarray:
+    @functools.cached_property
+    def _array(self) -> np.ndarray:
         where = f"{self._path}, array {self._entry.filename.removesuffix('.npy')}"
         _refuse_objects(self.dtype, where)
         limits.check_bytes(self._entry.file_size, limits.UNPACKED_BYTES, where)
@@ -130,23 +127,21 @@ def _write_header(file: IO[bytes], shape: Shape, dtype: np.dtype) -> None:
     npy_format.write_array_header_1_0(file, header)
 
 
-def _stream(file: IO[bytes], batches: Iterable[np.ndarray], shape: Shape) -> None:
-    for number, batch in enumerate(batches):
-        if number == 0:
-            _write_header(file, shape, batch.dtype)
-        file.write(batch.tobytes())
+def _stream(file: IO[bytes], results: Results) -> None:
+    _write_header(file, results.shape, results.dtype)
+    file.writelines(batch.tobytes() for batch in results.batches)
 
 
-def write_npy(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+def write_npy(path: Path, results: Results) -> None:
     with path.open("wb") as file:
-        _stream(file, batches, shape)
+        _stream(file, results)
 
 
-def write_npz(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
-    key, beside = arrays.archive_contents(shape, like)
+def write_npz(path: Path, results: Results) -> None:
+    key, beside = archives.contents(results)
     with zipfile.ZipFile(path, "w") as archive:
         with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
-            _stream(file, batches, shape)
+            _stream(file, results)
         for name, array in beside.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 npy_format.write_array(file, array, allow_pickle=False)

@@ -1,18 +1,15 @@
 """Parquet files, through PyArrow."""
 
-from collections.abc import Iterable
+import itertools
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from scsi_jax.io import assembly, limits, results
-from scsi_jax.io.failures import reading
+from scsi_jax.io import assembly, limits
 from scsi_jax.io.formats import votable
 from scsi_jax.io.memory import arrow_tables, astropy_tables
 from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
-from scsi_jax.spaces.shapes import Shape
 
 
 def library() -> Any:
@@ -21,7 +18,7 @@ def library() -> Any:
 
 def read(path: Path, options: ReadOptions) -> Table:
     parquet = library()
-    with reading(path, "a Parquet file"), path.open("rb") as file:
+    with path.open("rb") as file:
         facts = parquet.read_metadata(file)
         chunks = [
             facts.row_group(i).column(j)
@@ -42,11 +39,9 @@ def read(path: Path, options: ReadOptions) -> Table:
     return assembly.from_columns(columns, path, options)
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
-    layout = results.layout_for(shape, like)
-    parts = map(arrow_tables.from_columns, results.filled(batches, layout, spread=len(shape) <= 2))
+def write(path: Path, results: Results) -> None:
+    parts = map(arrow_tables.from_columns, results.columns(spread=len(results.shape) <= 2))
     first = next(parts)
     with path.open("wb") as file, library().ParquetWriter(file, first.schema) as writer:
-        writer.write_table(first)
-        for part in parts:
+        for part in itertools.chain([first], parts):
             writer.write_table(part)

@@ -14,14 +14,14 @@ from jaxtyping import Int
 from scsi_jax.errors import InputError
 from scsi_jax.io import limits
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import ome, pictures
+from scsi_jax.io.formats import images, ome, tiff_pages
+from scsi_jax.io.formats.pillow import ImageInfo, Pixels
 from scsi_jax.io.formats.tiff_writer import TiffMetadata
-from scsi_jax.io.lazy import LazyRows, load_if_small
-from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.lazy import LazyRows
+from scsi_jax.io.options import ReadOptions, choose_part
 from scsi_jax.io.stacks import Stack
-from scsi_jax.io.table import Table
+from scsi_jax.io.table import Table, with_notes
 
-_KIND = "a TIFF file"
 # Under these flags tifffile would open the files that lie beside the one that was named.
 _ALONE = {"is_mmstack": False, "is_ndtiff": False}
 _PLAIN = {"is_ome": False, "is_imagej": False, "is_shaped": False}
@@ -30,40 +30,33 @@ _TEXT_TAGS = ("Make", "Model", "Artist", "Copyright", "DateTime", "DocumentName"
 
 def read(path: Path, options: ReadOptions) -> Table:
     """One series of the file. Long ones are read a frame at a time."""
-    by_page = functools.partial(pictures.read, path, options)
-    with reading(path, _KIND), _opened(path) as (tiff, notes):
-        number = _choose_series(tiff, path, options.key, notes)
+    by_page = functools.partial(images.read, path, options)
+    with _opened(path) as (tiff, notes):
+        names = {i: (series.name, series.shape) for i, series in enumerate(tiff.series)}
+        number = choose_part(names, options.key if len(names) > 1 else "", "series", path, notes)
         series = tiff.series[number]
         page = series.keyframe
-        if page.dtype == bool or pictures.is_picture(page):
+        if page.dtype == bool or tiff_pages.is_picture(page):
             return by_page()
-        bits = pictures.bits_of(page, path)
-        stack = _stack(series, path)._replace(metadata=_metadata(tiff, series, number))
+        bits = tiff_pages.bits_of(page, path)
+        about = _metadata(tiff, series, number)
+        stack = _stack(series, path)._replace(metadata=about, is_double=page.dtype == np.float64)
         limits.check_shape(stack.frames, path)
         decode = _decoder(tiff, series, path)
-        is_same = (
-            len(tiff.series) == 1
-            and stack.frames[-1] == (3 if page.samplesperpixel > len(page.extrasamples) + 1 else 1)
-            and stack.places.shape[1] == 1
-        )
+        colours = 3 if page.samplesperpixel > len(page.extrasamples) + 1 else 1
+        is_same = (len(names), stack.frames[-1], stack.places.shape[1]) == (1, colours, 1)
+        has_alpha, is_white = stack.page[-1] < page.samplesperpixel, tiff_pages.is_white_zero(page)
     remarks = {
+        "results have that series alone": len(names) > 1,
         f"read the axes {stack.axes} of shape {stack.shape} as (frames, height, width, channels) "
         f"= {stack.frames}": stack.depth > 1 or stack.places.shape[1] > 1,
         "read the full resolution of a pyramid. Results have that level alone": series.is_pyramidal,
-        pictures.WHITE_IS_ZERO_NOTE: pictures.is_white_zero(page),
-        "transparency was dropped": stack.page[-1] < page.samplesperpixel,
-        "16-bit values were divided by 65535": bits == 16,
-        "ImageJ's calibration of the values was not applied": "cf" in stack.metadata.imagej,
+        "ImageJ's calibration of the values was not applied": "cf" in about.imagej,
     }
-    return Table(
-        load_if_small(_frames(stack, decode, bits, path)),
-        path,
-        notes=(*notes, *(f"{path}: {remark}." for remark, applies in remarks.items() if applies)),
-        bits=bits,
-        divisor=2**bits - 1 if bits <= 16 else 1,
-        stack=stack,
-        is_white_zero=pictures.is_white_zero(page),
-        by_page=None if is_same else by_page,
+    info = ImageInfo(stack.frames[1:3], about.is_rgb, has_alpha, bits, is_white_zero=is_white)
+    facts: dict[str, Any] = {"stack": stack, "by_page": None if is_same else by_page}
+    return with_notes(
+        images.table_of(_frames(stack, decode, bits, path), path, [info], remarks, **facts), notes
     )
 
 
@@ -99,22 +92,6 @@ def _is_whole_ome(tiff: Any) -> bool:
 def _are_alike(tiff: Any) -> bool:
     kinds = {(series.keyframe.shape, series.dtype) for series in tiff.series}
     return len(kinds) == 1 and not any("C" in series.axes for series in tiff.series)
-
-
-def _choose_series(tiff: Any, path: Path, key: str, notes: list[str]) -> int:
-    every = list(enumerate(tiff.series))
-    if len(every) == 1:
-        return 0
-    found = listing(" ".join(f"{i} {series.name} {series.shape}".split()) for i, series in every)
-    matches = [i for i, series in every if key.lower() in ("", str(i), series.name.lower())]
-    if not matches:
-        raise InputError(f"{path} has no series {key}. Set {setting('key')} to one of: {found}.")
-    if len(matches) > 1:
-        notes.append(
-            f"{path}: read series {matches[0]} of {found}. Results have that series alone. For "
-            f"another, set {setting('key')}."
-        )
-    return matches[0]
 
 
 def _stack(series: Any, path: Path) -> Stack:
@@ -157,11 +134,10 @@ def _metadata(tiff: Any, series: Any, number: int) -> TiffMetadata:
         colormap=page.colormap,
         ome=tiff.ome_metadata if series.kind == "ome" else "",
         series=number,
-        is_double=page.dtype == np.float64,
     )
 
 
-def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], pictures.Pixels]:
+def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], Pixels]:
     """What reads the page of a number, upright, after the file has been closed."""
     page, start = series.keyframe, series.dataoffset
     stored, lock = np.dtype(tiff.byteorder + page.dtype.char), threading.Lock()
@@ -170,26 +146,24 @@ def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], pictures.Pix
     # The pages of a contiguous series need no directories, and ImageJ's past 4 GB have none.
     pages = list(series.pages) if start is None else []
 
-    def decode(number: int) -> pictures.Pixels:
+    def decode(number: int) -> Pixels:
         if start is not None:
             pixels = np.fromfile(path, stored, page.size, offset=start + number * page.nbytes)
-            return pictures.upright(pixels, page)
+            return tiff_pages.upright(pixels, page)
         with lock, contextlib.closing(tiff.filehandle):
             tiff.filehandle.open()
-            return pictures.stored_pixels(pages[number], path)
+            return tiff_pages.stored_pixels(pages[number], path)
 
     return decode
 
 
-def _frames(
-    stack: Stack, decode: Callable[[int], pictures.Pixels], bits: int, path: Path
-) -> LazyRows:
+def _frames(stack: Stack, decode: Callable[[int], Pixels], bits: int, path: Path) -> LazyRows:
     shape, places, samples = stack.frames, stack.places, stack.page[-1]
-    dtype = pictures.type_for(bits)
+    dtype = images.type_for(bits)
 
     def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
         frames = np.empty((len(rows), *shape[1:]), dtype)
-        with reading(path, _KIND):
+        with reading(path, "a TIFF file"):
             for frame, numbers in zip(frames, places[rows], strict=True):
                 for part, number in zip(np.split(frame, len(numbers), -1), numbers, strict=True):
                     part[:] = decode(int(number))[..., :samples]

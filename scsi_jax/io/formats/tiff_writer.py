@@ -1,9 +1,8 @@
 """Writing TIFF files, with the axes and the metadata of the input where it had them."""
 
-import itertools
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -11,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scsi_jax.io.formats import ome
+from scsi_jax.io.results import Results
 from scsi_jax.io.stacks import Stack
-from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape, with_channel_axis
 
 _MOST_BYTES = 2**32 - 2**25  # of a classic TIFF's pixels, which leaves room for the metadata
@@ -32,7 +31,6 @@ class TiffMetadata(NamedTuple):
         tags: The code and the value of each tag of text.
         entries: Those that tifffile stores as JSON.
         series: Its position among those that ``ome`` describes.
-        is_double: Whether it holds floats of 64 bits.
     """
 
     resolution: tuple[tuple[int, int], tuple[int, int]] | None = None
@@ -45,16 +43,9 @@ class TiffMetadata(NamedTuple):
     colormap: np.ndarray | None = None
     ome: str = ""
     series: int = 0
-    is_double: bool = False
 
 
-def is_double(table: Table) -> bool:
-    """Whether it was read from a TIFF file of 64-bit floats."""
-    about = table.stack and table.stack.metadata
-    return isinstance(about, TiffMetadata) and about.is_double
-
-
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
+def write(path: Path, results: Results) -> None:
     """The values, neither clipped nor rounded.
 
     The file is laid out first and its pages are filled in as they come, so that their order may
@@ -62,12 +53,11 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
     """
     import tifffile
 
-    stack = like.stack if like and like.stack and shape == like.shape else _plain(shape)
+    source = results.like.stack
+    is_double = source and source.is_double and isinstance(source.metadata, TiffMetadata)
+    results, stack = results.in_counts(bool(is_double)), results.stack or _plain(results.shape)
     about = stack.metadata if isinstance(stack.metadata, TiffMetadata) else TiffMetadata()
-    first = next(batches := iter(batches))
-    dtype = np.dtype(np.uint8) if first.dtype.kind == "b" else first.dtype
-    batches = itertools.chain([first], batches)
-    del first
+    dtype = np.dtype(np.uint8) if results.dtype.kind == "b" else results.dtype
     wants_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     if about.ome:
         dtype = dtype if dtype.kind == "f" or dtype.itemsize < 8 else np.dtype(float)
@@ -93,7 +83,7 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
     )
     if samples > 1:
         options["planarconfig"] = "separate" if stack.is_planar else "contig"
-    grey = "miniswhite" if like and like.is_white_zero else "minisblack"
+    grey = "miniswhite" if results.like.is_white_zero else "minisblack"
     with warnings.catch_warnings(action="ignore"):
         place: Any = tifffile.imwrite(
             path,
@@ -108,7 +98,7 @@ def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table |
             **{"ome": False, **options},
         )
     with path.open("rb+") as file:
-        for number, page in stack.pages(batches):
+        for number, page in stack.pages(results.batches):
             file.seek(place[0] + number * page_bytes)
             file.write(np.ascontiguousarray(page, dtype).data)
 

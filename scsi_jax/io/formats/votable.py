@@ -1,23 +1,19 @@
 """VOTables, through Astropy, once it is sure that they name no other file and hide no bulk."""
 
-import dataclasses
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-import numpy as np
-
 from scsi_jax.errors import InputError, import_extra
-from scsi_jax.io import assembly, limits, results, streams
-from scsi_jax.io.failures import reading
+from scsi_jax.io import assembly, limits, streams
 from scsi_jax.io.memory import astropy_tables
-from scsi_jax.io.options import ReadOptions, listing, setting
+from scsi_jax.io.options import ReadOptions, choose_part
+from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
-from scsi_jax.spaces.shapes import Shape
 
 # Before version 1.3, Astropy reads an empty cell of whole numbers as 0.
 _OLD_VERSION = re.compile(
@@ -35,30 +31,21 @@ def is_votable(lines: Sequence[str]) -> bool:
 
 def read(path: Path, options: ReadOptions) -> Table:
     votable = library()
-    with reading(path, "a VOTable"):
-        streams.check_size(path, limits.PARSED_BYTES)
-        with streams.opened(path) as file:
-            _Survey(path).parser.ParseFile(file)
-        with streams.opened(path) as file:
-            document = io.BytesIO(_OLD_VERSION.sub(rb'\1 version="1.3"', file.read(), count=1))
-        tables = list(votable.parse(document.read, verify="ignore").iter_tables())
-        chosen, notes = _choose(tables, path, options.key)
-        found = chosen.to_table(use_names_over_ids=True)
-        columns = astropy_tables.columns_of(found, path, is_stored=True)
-    table = assembly.from_columns(columns, path, options)
-    return dataclasses.replace(table, notes=(*notes, *table.notes))
-
-
-def _choose(tables: list[Any], path: Path, key: str) -> tuple[Any, list[str]]:
-    filled = {str(i): table for i, table in enumerate(tables, 1) if len(table.array)}
-    if not filled:
+    streams.check_size(path, limits.PARSED_BYTES)
+    with streams.opened(path) as file:
+        _Survey(path).parser.ParseFile(file)
+    with streams.opened(path) as file:
+        document = io.BytesIO(_OLD_VERSION.sub(rb'\1 version="1.3"', file.read(), count=1))
+    every = enumerate(votable.parse(document.read, verify="ignore").iter_tables(), 1)
+    if not (tables := {i: table for i, table in every if len(table.array)}):
         raise InputError(f"{path} holds no table with rows. Check the query that made it.")
-    found = listing(f"{i} {table.name or ''}".strip() for i, table in filled.items())
-    matches = [i for i, table in filled.items() if key in ("", i, table.name, table.ID)]
-    if not matches:
-        raise InputError(f"{path} has no table {key}. Set {setting('key')} to one of: {found}.")
-    note = f"{path}: read table {matches[0]} of {found}. For another, set {setting('key')}."
-    return filled[matches[0]], [note] if matches[1:] else []
+    names = {i: (t.ID if options.key == t.ID else t.name or "", "") for i, t in tables.items()}
+    notes: list[str] = []
+    found = tables[choose_part(names, options.key, "table", path, notes)]
+    columns = astropy_tables.columns_of(
+        found.to_table(use_names_over_ids=True), path, is_stored=True
+    )
+    return assembly.from_columns(columns, path, options, notes=tuple(notes))
 
 
 class _Survey:
@@ -130,8 +117,8 @@ def units_in(document: bytes) -> list[str]:
     return units
 
 
-def write(path: Path, batches: Iterable[np.ndarray], shape: Shape, like: Table | None) -> None:
-    columns = results.whole(batches, shape, like)
+def write(path: Path, results: Results) -> None:
+    columns = results.whole()
     wide = [c.replace(cells=astropy_tables.in_common_type(c.cells[:])) for c in columns]
     document = library().from_table(astropy_tables.from_columns(wide))
     with streams.created(path) as file:

@@ -1,4 +1,4 @@
-"""Names in a comment, as ``np.savetxt`` and TOPCAT write them, told from prose."""
+"""Column names in a comment, as ``np.savetxt`` and TOPCAT write them, told apart from prose."""
 
 import re
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def cells_of(row: Row, width: int) -> list[str]:
 
 
 def _line(row: Row) -> str:
-    return _LEAD.sub("", row.text or "\t".join(row.cells)).strip()
+    return _LEAD.sub("", row.text).strip()
 
 
 def _words(line: str) -> list[str]:
@@ -51,7 +51,7 @@ def _words(line: str) -> list[str]:
 
 
 def _readings(row: Row) -> Iterator[list[str]]:
-    """A comment need not be parted as the data is."""
+    """Each way to split a comment into cells, since it need not have the delimiter of the data."""
     line = _line(row)
     if row.cells[0] == "#" and re.match(r"#[,;|]", row.text):
         yield row.cells

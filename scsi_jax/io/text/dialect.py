@@ -1,4 +1,8 @@
-"""How a text table separates its cells and its decimals, judged from its first lines."""
+"""Dialect detection: how a text table separates its cells, judged from its first lines.
+
+`csv.Sniffer` takes decimal commas for delimiters, and fails under a title. Here each candidate
+splits the lines, and the one that leaves the most digits inside numbers wins.
+"""
 
 import csv
 import itertools
@@ -10,26 +14,75 @@ from typing import NamedTuple
 
 from scsi_jax.errors import InputError
 from scsi_jax.io.columns.parsing import is_missing, is_number, to_number
-from scsi_jax.io.options import setting
+from scsi_jax.io.options import ReadOptions, setting
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "semicolon": ";", "comma": ",", "space": " "}
 _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _PADDING = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff\x1a"
-_ONE_COLUMN = "\x1f"
+_ONE_COLUMN = "\x1f"  # a delimiter that no text has
 _BROKEN_RULE = re.compile(r"(?=.*[-=]{4}) *[-=]+( +[-=]+)+")
-_RULE = re.compile(r"[-=+:_ `]*|\[EOD\]")
+_RULE = re.compile(r"(#(?=--))?[-=+:_ `]*|\[EOD\]")
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 
 
 class Row(NamedTuple):
-    """``text`` is the line as it was written, where there is one."""
+    """The number of a line, its trimmed cells, and the line as it was written."""
 
     line: int
     cells: list[str]
     text: str = ""
 
+    @property
+    def has_number(self) -> bool:
+        return any(map(is_number, self.cells))
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank, with trimmed cells."""
+
+def is_comment(row: Row, width: int) -> bool:
+    """``#7`` may be an ID and ``#N/A`` a value, if their row is as wide as the others."""
+    first = row.cells[0]
+    if first[:1] != "#" or (row.text[:1] == '"' and len(row.cells) == width and row.cells[-1]):
+        return False
+    return first[1:2] in " #" or len(row.cells) != width
+
+
+def is_rule(row: Row) -> bool:
+    """Whether a row is a horizontal rule of dashes or the like."""
+    return any(row.cells) and all(map(_RULE.fullmatch, row.cells))
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of cells in the rows that hold a number."""
+    counted = [row for row in rows if row.has_number]
+    counted = [row for row in counted if row.cells[0][:1] != "#"] or counted
+    widths = Counter(len(row.cells) for row in counted)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def rows_of(
+    first: list[str], rest: Iterable[str], path: Path, options: ReadOptions, notes: list[str]
+) -> Iterator[Row]:
+    """The rows of all lines, in the dialect of the ``first``. Guesses are added to ``notes``."""
+    mark = _comment_mark(first)
+    lines = (
+        f"# {line.lstrip(mark)}" if mark and line.startswith(mark) else line
+        for line in itertools.chain(first, rest)
+    )
+    first = list(itertools.islice(lines, len(first)))
+    if not options.delimiter and (gaps := _gaps_in_rule(first)):
+        return _cut(itertools.chain(first, lines), gaps)
+    delimiter = _delimiter(first, path, options, notes)
+    rows = _split(itertools.chain(first, lines), delimiter)
+    if delimiter != " " or not (count := _after_row_names(list(_split(first, " ")))):
+        return rows
+    notes.append(
+        f"{path}: all before the last {count} cells of a line was read as the name of its row, as "
+        "in R. If it is not, give each column a name."
+    )
+    return (_with_row_name(row, count) for row in rows)
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
     taken: list[str] = []
 
     def prepared() -> Iterator[str]:
@@ -56,38 +109,28 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         taken.clear()
 
 
-def comment_mark(lines: Sequence[str]) -> str:
+def _comment_mark(lines: Sequence[str]) -> str:
     """What starts the first line and stands in no row, as in files from Fortran, IDL or C."""
-    for mark in ("!", "//", ";"):
-        rows = [line for line in lines if line.strip() and not line.startswith(mark)]
-        if lines[0].startswith(mark) and rows and not any(mark in row for row in rows):
-            return mark
-    return ""
+    mark = next((mark for mark in ("!", "//", ";") if lines[0].startswith(mark)), "")
+    rows = [line for line in lines if line.strip() and not line.startswith(mark)]
+    return mark if rows and not any(mark in row for row in rows) else ""
 
 
-def with_hashes(lines: Iterable[str], mark: str) -> Iterator[str]:
-    """The lines, with ``#`` for another mark of comments."""
-    for line in lines:
-        yield f"# {line.lstrip(mark)}" if mark and line.startswith(mark) else line
-
-
-def gaps_in_rule(lines: Sequence[str]) -> list[int]:
+def _gaps_in_rule(lines: Sequence[str]) -> list[int]:
     """Where columns of fixed width end, if dashes under the names show it and all rows agree."""
-    lines = [line.rstrip() for line in lines if line.strip()]
-    at = next((i for i, line in enumerate(lines) if _BROKEN_RULE.fullmatch(line)), None)
-    if at is None:
-        return []
-    gaps = [gap.start() for gap in re.finditer(r"(?<=\S) +", lines[at])]
-    below = [line for line in lines[at:] if line[0] != "#"]
-    is_plain = not any(re.search(r'[\t"]', line) for line in below)
-    return gaps if is_plain and all(_fits(line, gaps) for line in below) else []
+    lines = [line.rstrip() for line in lines if line.strip() and line[0] != "#"]
+    below = list(itertools.dropwhile(lambda line: not _BROKEN_RULE.fullmatch(line), lines))
+    gaps = [gap.start() for gap in re.finditer(r"(?<=\S) +", below[0])] if below else []
+    return (
+        gaps if all(_fits(line, gaps) and not re.search(r'[\t"]', line) for line in below) else []
+    )
 
 
 def _fits(line: str, gaps: list[int]) -> bool:
     return not any(line[at : at + 1].strip() for at in gaps)
 
 
-def cut(lines: Iterable[str], gaps: list[int]) -> Iterator[Row]:
+def _cut(lines: Iterable[str], gaps: list[int]) -> Iterator[Row]:
     """Rows of fixed width, whose cells may be blank or hold spaces."""
     for number, line in enumerate(lines, 1):
         cells = line.split()
@@ -97,124 +140,132 @@ def cut(lines: Iterable[str], gaps: list[int]) -> Iterator[Row]:
             yield Row(number, cells, line.strip())
 
 
-def is_comment(row: Row, width: int) -> bool:
-    """``#7`` may be an ID and ``#N/A`` a value, if their row is as wide as the others."""
-    first = row.cells[0]
-    if first[:1] != "#" or (row.text[:1] == '"' and len(row.cells) == width and row.cells[-1]):
-        return False
-    return first[1:2] in " #" or len(row.cells) != width
-
-
-def is_rule(row: Row) -> bool:
-    return any(row.cells) and all(map(_RULE.fullmatch, row.cells))
-
-
-def usual_width(rows: Sequence[Row]) -> int:
-    """The commonest number of cells in the rows that hold a number."""
-    counted = [row for row in rows if any(map(is_number, row.cells))]
-    counted = [row for row in counted if row.cells[0][:1] != "#"] or counted
-    widths = Counter(len(row.cells) for row in counted)
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def detect_delimiter(
-    lines: Sequence[str], path: Path, given: str, decimal: str
-) -> tuple[str, list[str]]:
-    """The delimiter that leaves the most digits inside numbers."""
-    if given:
+def _delimiter(lines: list[str], path: Path, options: ReadOptions, notes: list[str]) -> str:
+    if given := options.delimiter:
         delimiter = _DELIMITERS.get(given.lower(), given)
         if len(delimiter) != 1 or delimiter in '"\r\n':
             raise InputError(
                 f"{setting('delimiter')} is {given!r}. Give one character, or comma, semicolon, "
                 "tab or space."
             )
-        return delimiter, []
+        return delimiter
     if declared := re.match(r'"?sep=(.)"?\s*$', lines[0], re.IGNORECASE):
-        return declared[1], []
-
+        return declared[1]
     plain = [line for line in lines if line.strip() and not re.match(r"#(?!\d|N/A)|% ", line)]
     lines = plain if any(re.search(r"\d", line) for line in plain) else lines
-    digits = {delimiter: _digits_in_numbers(lines, delimiter) for delimiter in "\t;|, "}
+    tried = {mark: _attempt(lines, mark) for mark in "\t;|, "}
+    digits = {mark: _digits_in_numbers(rows) for mark, rows in tried.items()}
     best = max("\t;|,", key=digits.__getitem__)
-    if digits[" "] > digits[best] and (not digits[best] or _is_parted_by_spaces(lines, best)):
-        return " ", []
-    if not digits[best]:
-        return _ONE_COLUMN, []
-    if best == "," and _is_all_numbers(lines, _ONE_COLUMN):
-        return _comma_or_one_column(lines, path, decimal)
-    return best, []
+    if digits[" "] > digits[best] and (not digits[best] or _is_spaced(tried[" "], tried[best])):
+        return " "
+    if best != "," or not _is_all_numbers(_attempt(lines, _ONE_COLUMN)):
+        return best if digits[best] else _ONE_COLUMN
+    # 1,5 is two whole numbers, or one with a decimal comma. A header or a leading zero tells.
+    rows = tried[","]
+    above = [row for row in rows[: len(rows) // 2 + 1] if not row.has_number]
+    if (above and len(above[-1].cells) > 1) or _DECIMALS.get(options.decimal) == ".":
+        return ","
+    if above or options.decimal or any(re.fullmatch(r"0\d+", row.cells[-1]) for row in rows):
+        notes.append(
+            f"{path}: read as one column. If commas part columns, set {setting('delimiter')}."
+        )
+        return _ONE_COLUMN
+    notes.append(
+        f"{path}: commas part columns. If they mark decimals, set {setting('decimal')} to comma."
+    )
+    return ","
 
 
-def _digits_in_numbers(lines: Sequence[str], delimiter: str) -> int:
+def _attempt(lines: Sequence[str], delimiter: str) -> list[Row]:
     try:
-        rows = list(split(lines, delimiter))
-    except csv.Error:
-        return 0
+        return list(_split(lines, delimiter))
+    except csv.Error:  # Under a wrong delimiter, a long line is one cell that is too long.
+        return []
+
+
+def _digits_in_numbers(rows: Sequence[Row]) -> int:
     width = usual_width(rows)
     cells = (cell for row in rows if len(row.cells) == width > 1 for cell in row.cells)
-    return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+    return sum(map(str.isdigit, "".join(filter(is_number, cells))))
 
 
-def _is_parted_by_spaces(lines: Sequence[str], rival: str) -> bool:
-    """Spaces also stand inside cells, as in ``12 30 49.4`` between tabs. A header tells."""
+def _is_spaced(rows: Sequence[Row], rival: Sequence[Row]) -> bool:
+    """Whether spaces part the cells, and do not stand inside them as in ``12 30 49.4``.
 
-    def has_header(delimiter: str, short: int = 0) -> bool:
-        rows = list(split(lines, delimiter))
+    The rows were split at spaces, and at a rival delimiter. A header of the right width tells.
+    """
+
+    def has_header(rows: Sequence[Row], short: int = 0) -> bool:
         width = usual_width(rows) - short
-        return any(len(r.cells) == width and not any(map(is_number, r.cells)) for r in rows)
+        return any(len(row.cells) == width and not row.has_number for row in rows)
 
-    if _is_all_numbers(lines, " "):
-        return has_header(" ") or not has_header(rival)
-    is_rivalled = has_header(rival) or (rival in lines[0] and has_header(rival, short=1))
-    return (has_header(" ") or has_header(" ", short=1)) and not is_rivalled
-
-
-def _is_all_numbers(lines: Sequence[str], delimiter: str) -> bool:
-    """Whether the later half of the lines, which is past any header, holds no text."""
-    rows = list(split(lines, delimiter))
-    return all(is_number(c) or is_missing(c) for row in rows[len(rows) // 2 :] for c in row.cells)
+    if _is_all_numbers(rows):
+        return has_header(rows) or not has_header(rival)
+    is_rivalled = has_header(rival) or (len(rival[0].cells) > 1 and has_header(rival, short=1))
+    return (has_header(rows) or has_header(rows, short=1)) and not is_rivalled
 
 
-def _comma_or_one_column(lines: Sequence[str], path: Path, decimal: str) -> tuple[str, list[str]]:
-    """``1,5`` is two whole numbers, or one with a decimal comma."""
-    rows = [row.cells for row in split(lines, ",")]
-    above = [cells for cells in rows[: len(rows) // 2 + 1] if not any(map(is_number, cells))]
-    if (above and len(above[-1]) > 1) or _DECIMALS.get(decimal) == ".":
-        return ",", []
-    if above or decimal or any(re.fullmatch(r"0\d+", cells[-1]) for cells in rows):
-        note = f"{path}: read as one column. If commas part columns, set {setting('delimiter')}."
-        return _ONE_COLUMN, [note]
-    note = f"{path}: commas part columns. If they mark decimals, set {setting('decimal')} to comma."
-    return ",", [note]
+def _is_all_numbers(rows: Sequence[Row]) -> bool:
+    """Whether the later half of the rows, which is past any header, holds no text."""
+    cells = [cell for row in rows[len(rows) // 2 :] for cell in row.cells]
+    return bool(cells) and all(is_number(cell) or is_missing(cell) for cell in cells)
 
 
-def detect_decimal(
-    rows: Sequence[Row], delimiter: str, path: Path, given: str
-) -> tuple[str, list[str]]:
+def _after_row_names(sample: Sequence[Row]) -> int:
+    """How many columns follow row names with spaces and no quotes, as R prints them. Or 0."""
+    rows = [row for row in sample if not row.text.startswith("#")]
+    if len(rows) < 3 or rows[0].has_number or any('"' in row.text for row in rows):
+        return 0
+    count, rows = len(rows[0].cells), rows[1:]
+    labels = [tuple(row.cells[:-count]) for row in rows]
+    lengths = set(map(len, labels))
+    is_distinct = len(set(labels)) == len(labels) and lengths != {1}
+    if not is_distinct or any(len(_with_row_name(r, count).cells) != count + 1 for r in rows):
+        return 0
+    columns = zip(*(row.cells[-count:] for row in rows), strict=True)
+    kinds = [{is_number(cell) for cell in cells if not is_missing(cell)} for cells in columns]
+    # "a 1" above "b 4" may as well be a label and a count, under a title.
+    is_even = len(lengths) == 1 and len({label[0] for label in labels}) > 1
+    may_be_values = is_even and all(is_number(label[-1]) for label in labels)
+    return count if {True} in kinds and {True, False} not in kinds and not may_be_values else 0
+
+
+def _with_row_name(row: Row, count: int) -> Row:
+    """With all but the last ``count`` cells as one, unless a measurement is among them."""
+    label = row.cells[:-count]
+    if (
+        not label
+        or row.text[0] == "#"
+        or is_number(label[0])
+        or any(map(_FRACTION.fullmatch, label))
+    ):
+        return row
+    return row._replace(cells=[" ".join(label), *row.cells[-count:]])
+
+
+def decimal_mark(rows: Sequence[Row], path: Path, given: str, notes: list[str]) -> str:
     """The mark under which more cells are numbers. ``1,234`` is one under both."""
     if given:
         if given not in _DECIMALS:
             raise InputError(f"{setting('decimal')} is {given!r}. Give point or comma.")
-        return _DECIMALS[given], []
-    votes, doubtful = 0, []
-    width = usual_width(rows)
-    for line, cells, _ in (row for row in rows if not is_comment(row, width)):
-        for cell in cells:
-            if "." in cell or "," in cell:
-                point, comma = to_number(cell, "."), to_number(cell, ",")
-                votes += (point is not None) - (comma is not None)
-                if point is not None and comma is not None and cell != ".":
-                    doubtful.append((line, cell))
-    if votes or not doubtful:
-        return "," if votes < 0 else ".", []
-    line, cell = next((pair for pair in doubtful if "," in pair[1]), doubtful[0])
+        return _DECIMALS[given]
+    votes, unclear, width = 0, [], usual_width(rows)
+    for row in (row for row in rows if not is_comment(row, width)):
+        for cell in (cell for cell in row.cells if cell != "." and ("." in cell or "," in cell)):
+            point, comma = (to_number(cell, mark) is not None for mark in ".,")
+            votes += point - comma
+            unclear += [(row, cell)] * (point and comma)
+    if votes or not unclear:
+        return "," if votes < 0 else "."
+    row, cell = max(unclear, key=lambda pair: "," in pair[1])
     if "," in cell:
         raise InputError(
-            f'{path}, line {line}: the comma in "{cell}" may mark decimals or thousands. Set '
+            f'{path}, line {row.line}: the comma in "{cell}" may mark decimals or thousands. Set '
             f"{setting('decimal')} to comma or point."
         )
-    note = (
-        f'{path}, line {line}: the point in "{cell}" was read as a decimal mark. If it marks '
-        f"thousands, set {setting('decimal')} to comma."
-    )
-    return ".", [note] if delimiter == ";" else []
+    if ";" in row.text:  # as in the countries where a point marks thousands
+        notes.append(
+            f'{path}, line {row.line}: the point in "{cell}" was read as a decimal mark. If it '
+            f"marks thousands, set {setting('decimal')} to comma."
+        )
+    return "."

@@ -1,4 +1,4 @@
-"""Rows of numbers that are names: the positions that pandas writes, or wavelengths."""
+"""Rows of numbers that are column names: the positions that pandas writes, years, wavelengths."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +11,9 @@ from scsi_jax.io.columns.roles import is_id_name
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.text.dialect import Row
 
-_PLAUSIBLE = 0.05
+_PLAUSIBLE = (
+    0.05  # the chance of drawing the first row from the rows below, past which it may be data
+)
 
 
 def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
@@ -43,7 +45,7 @@ def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
         return False
     if _are_years(top) and not any(map(_are_years, below)):
         return True
-    # A few rows say less, unless a word in the first one adds to the doubt.
+    # Far is so many times a column's range. A few rows say less, and need a word among the names.
     times = 3 if len(below) >= 10 else 50 if len(below) > 1 and len(top) < len(cells) else 0
     if times and np.all(np.abs(top - np.median(below, axis=0)) > times * np.ptp(below, axis=0)):
         raise _undecided(rows[0], path, "lie far from the numbers below them, and may be names")
@@ -51,7 +53,7 @@ def are_names(rows: Sequence[Row], decimal: str, path: Path) -> bool:
 
 
 def counts_columns(row: Row) -> bool:
-    """As ``(1) (2) (3)`` does under the names of a journal's table."""
+    """Whether a row numbers the columns, as ``(1) (2) (3)`` does in a journal's table."""
     cells = " ".join(row.cells).removeprefix("#").split()
     return len(cells) > 1 and all(cell == f"({i})" for i, cell in enumerate(cells, 1))
 

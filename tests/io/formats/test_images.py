@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import ExifTags, Image, ImageOps
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.files import check_output, read, read_latents, write
+from scsi_jax.io import as_table, check_output, read_latents, write
 
 DEEP = np.random.default_rng(0).integers(0, 2**16, (6, 9, 3), np.uint16)
 RGB = (DEEP >> 8).astype(np.uint8)
@@ -34,7 +34,7 @@ def test_a_folder_as_people_keep_it(tmp_path):
     PICTURE.save(tmp_path / "e.TIFF", compression="tiff_lzw")
     for stray in ("Thumbs.db", "._a.PNG", ".DS_Store"):
         (tmp_path / stray).write_text("stray")
-    dataset = read(tmp_path)
+    dataset = as_table(tmp_path)
     expected = np.array([RGB, grey.convert("RGB"), palette.convert("RGB"), RGB, RGB])
     assert_array_equal(dataset.values, expected, strict=True)
     assert dataset.latents is None
@@ -51,7 +51,7 @@ def test_sixteen_bits_keep_their_precision(tmp_path):
     Image.fromarray(DEEP[..., 0]).save(tmp_path / "e.tif", compression="tiff_lzw")
     PICTURE.save(tmp_path / "f.png")
     expected = [DEEP / 65535] * 3 + [DEEP[..., [0, 0, 0]] / 65535] * 2 + [RGB / 255]
-    assert_allclose(read(tmp_path).values, expected, atol=1e-7)
+    assert_allclose(as_table(tmp_path).values, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -63,7 +63,7 @@ def test_exif_rotation(tmp_path, orientation):
     for name, pixels in {"c.tif": RGB, "d.tif": RGB * np.uint16(257)}.items():
         tifffile.imwrite(tmp_path / name, pixels, extratags=[(274, "H", 1, orientation)])
     upright = np.asarray(ImageOps.exif_transpose(tagged))
-    assert_allclose(255 * read(tmp_path).values, [upright] * 4, atol=5)
+    assert_allclose(255 * as_table(tmp_path).values, [upright] * 4, atol=5)
 
 
 def test_every_jpeg_quality_is_read(tmp_path):
@@ -71,17 +71,17 @@ def test_every_jpeg_quality_is_read(tmp_path):
         PICTURE.convert("L" if quality % 2 else "RGB").save(
             tmp_path / f"{quality:03}.JPG", quality=quality
         )
-    assert_array_equal(read(tmp_path).latents, np.arange(1, 101))
+    assert_array_equal(as_table(tmp_path).latents, np.arange(1, 101))
     PICTURE.save(tmp_path / "other.png")
-    assert read(tmp_path).latents is None
+    assert as_table(tmp_path).latents is None
 
 
 def test_results_keep_the_file_names(tmp_path):
     (source := tmp_path / "in" / "cats").mkdir(parents=True)
     for name in ("a.jpg", "a.png", "b c.JPEG"):
         PICTURE.save(source / name)
-    like, results = read(source.parent), np.stack([RGB / 255, RGB * 0 - 1.0, RGB * 0 + 2.0])
-    write(tmp_path / "out", [results[:1], results[1:]], results.shape, like)
+    like, results = as_table(source.parent), np.stack([RGB / 255, RGB * 0 - 1.0, RGB * 0 + 2.0])
+    write(tmp_path / "out", [results[:1], results[1:]], like, shape=results.shape)
     for name, expected in {"a.jpg.png": RGB, "a.png.png": 0, "b c.png": 255}.items():
         assert_array_equal(Image.open(tmp_path / "out" / "cats" / name), expected)
     for output in (source.parent, source / "a.png"):
@@ -91,30 +91,30 @@ def test_results_keep_the_file_names(tmp_path):
 
 def test_grey_images_keep_one_channel_and_their_depth(tmp_path):
     Image.fromarray(DEEP[..., 0]).save(tmp_path / "a.png")
-    dataset = read(tmp_path)
+    dataset = as_table(tmp_path)
     assert read_latents(tmp_path).shape == dataset.values.shape == (1, 6, 9, 1)
-    write(tmp_path / "out", [dataset.values], (1, 6, 9, 1), dataset)
+    write(tmp_path / "out", [dataset.values], dataset, shape=(1, 6, 9, 1))
     assert_array_equal(Image.open(tmp_path / "out" / "a.png"), DEEP[..., 0])
 
 
 def test_floating_point_images_are_never_clipped(tmp_path):
     tifffile.imwrite(tmp_path / "a.tiff", counts := np.float32(DEEP[..., 0]) - 0.5)
-    dataset = read(tmp_path)
-    write(tmp_path / "out", [dataset.values], (1, 6, 9, 1), dataset)
+    dataset = as_table(tmp_path)
+    write(tmp_path / "out", [dataset.values], dataset, shape=(1, 6, 9, 1))
     assert_array_equal(Image.open(tmp_path / "out" / "a.tif"), counts)
 
 
 def test_faults_name_the_file(tmp_path):
     with pytest.raises(InputError, match="no PNG, JPEG, TIFF or FITS"):
-        read(tmp_path)
+        as_table(tmp_path)
     PICTURE.save(tmp_path / "a.png")
     PICTURE.resize((4, 5)).save(tmp_path / "b.png")
     with pytest.raises(InputError, match=r"mixed sizes: a\.png is 9x6 and b\.png is 4x5"):
-        read(tmp_path)
+        as_table(tmp_path)
     (tmp_path / "b.png").write_bytes((tmp_path / "a.png").read_bytes()[:100])
     with pytest.raises(InputError, match=r"b\.png cannot be read"):
-        read(tmp_path)
+        as_table(tmp_path)
     for side in (40_000, 100_000):
         (tmp_path / "b.png").write_bytes(png_by_hand(side, side, []))
         with pytest.raises(InputError, match=r"b\.png .*past the limit"):
-            read(tmp_path)
+            as_table(tmp_path)

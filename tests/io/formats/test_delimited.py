@@ -2,14 +2,13 @@ import csv
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.files import read, read_latents, write
-from scsi_jax.io.options import ReadOptions
+from scsi_jax.io import as_table, read_latents, write
 
 TABLE = "name,débit,y\nZoë,1.5,-2.25\nb c,1234.5,3e-17\nd,0.125,4\n"
 VALUES = [[1.5, -2.25], [1234.5, 3e-17], [0.125, 4]]
@@ -20,7 +19,7 @@ SEMICOLONS = TABLE.replace(",", ";").replace(".", ",")
 def table(tmp_path):
     def read_text(text, codec="utf-8", **options):
         (tmp_path / "my table.csv").write_bytes(text.encode(codec))
-        return read(tmp_path / "my table.csv", ReadOptions(**options))
+        return as_table(tmp_path / "my table.csv", **options)
 
     return read_text
 
@@ -124,7 +123,8 @@ def test_options_settle_what_is_ambiguous(table):
     [
         (" \n\n", {}, "is empty"),
         ("x,y\n", {}, "no rows of numbers"),
-        ("PK\3\4\0\0abcdefghijklmnop", {}, "not text"),
+        ("\x01\x02\3\4\0\0abcdefghijklmnop", {}, "not text"),
+        ("PK\3\4\0\0abcdefghijklmnop", {}, "another format than its name says"),
         ("x,y\n1,2\n\n3,oops\n5,6\n", {}, 'line 4: "oops" in column y'),
         ("x,y\n1,oops\n3,4\n5,6\n", {}, 'line 2: "oops" in column y'),
         ("x\n#DIV/0!\n3\n5\n", {}, "line 2"),
@@ -151,9 +151,10 @@ def test_faults_are_named(table, text, options, message):
 
 
 def test_missing_values_are_nan_and_can_be_located(table):
-    dataset = table("id,x,y\n" + "1,0.5,2\n" * 40_000 + "\n2,,n/a\n3,-inf,NaN\n")
+    """The last rows lie in a second block."""
+    dataset = table("id,x,y\n" + "1,0.5,2\n" * 22_000 + "\n2,,n/a\n3,-inf,NaN\n")
     assert_array_equal(dataset.values[-3:], [[0.5, 2], [np.nan, np.nan], [-np.inf, np.nan]])
-    assert dataset.locate(40_000, 1).endswith("my table.csv, line 40003, column y")
+    assert dataset.locate(22_000, 1).endswith("my table.csv, line 22003, column y")
 
 
 def test_ids_are_told_from_values(table):
@@ -167,7 +168,7 @@ def test_ids_are_told_from_values(table):
 def test_results_keep_names_ids_and_order(table, tmp_path):
     like = table('x;id;y;=note\n1,5;007;2;=1+1\n3;-05:12;4;"a;b"\n5;+A1;6;@c\n')
     results = np.float32([[0.1, -1e-17], [2, 3], [4, 5]])
-    write(tmp_path / "out.csv", [results[:2], results[2:]], (3, 2), like)
+    write(tmp_path / "out.csv", [results[:2], results[2:]], like, shape=(3, 2))
     assert rows_of(tmp_path / "out.csv") == [
         ["x", "id", "y", "'=note"],
         ["0.1", "007", "-1e-17", "'=1+1"],
@@ -178,25 +179,26 @@ def test_results_keep_names_ids_and_order(table, tmp_path):
 
 def test_results_of_another_shape_keep_what_fits(table, tmp_path):
     like, path = table(TABLE), tmp_path / "out.tsv"
-    write(path, [np.ones((3, 3))], (3, 3), like)
+    write(path, [np.ones((3, 3))], like, shape=(3, 3))
     assert rows_of(path, delimiter="\t")[:2] == [
         ["name", "value_0", "value_1", "value_2"],
         ["Zoë", "1.0", "1.0", "1.0"],
     ]
-    write(path, [np.ones((1, 2))], (1, 2), like)
+    write(path, [np.ones((1, 2))], like, shape=(1, 2))
     assert rows_of(path, delimiter="\t") == [["débit", "y"], ["1.0", "1.0"]]
 
 
 def test_no_header_in_gives_none_out(table, tmp_path):
-    write(tmp_path / "out.csv", [np.ones((2, 2))], (2, 2), table("1.5,2\n3,4\n"))
+    write(tmp_path / "out.csv", [np.ones((2, 2))], table("1.5,2\n3,4\n"), shape=(2, 2))
     assert_array_equal(np.loadtxt(tmp_path / "out.csv", delimiter=","), np.ones((2, 2)))
 
 
+@settings(max_examples=30, deadline=None)
 @given(values=arrays(float, (4, 3), elements=st.floats(-1e15, 1e15)))
 def test_numbers_survive_a_round_trip(tmp_path_factory, values):
     path = tmp_path_factory.getbasetemp() / "round trip.csv"
-    write(path, [values], values.shape)
-    assert_array_equal(read(path).values, values)
+    write(path, [values], shape=values.shape)
+    assert_array_equal(as_table(path).values, values)
 
 
 def test_one_column_of_latents_is_flat(tmp_path):

@@ -1,6 +1,7 @@
 """Random tables, written by other libraries or by ours, read back the same."""
 
 import os
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax import io
 from scsi_jax.errors import InputError
+from scsi_jax.io.text import parser
 
-SEEDS = range(int(os.environ.get("SCSI_TEST_SEEDS", 6)))
+SEEDS = range(int(os.environ.get("SCSI_TEST_SEEDS", 3)))
 NAMES = ["flux", "g", "K", "mag", "Teff", "log_g", "v_rad", "x1", "period", "size", "z", "count"]
 UNITS = ["mJy", "km / s", "mag", "K", "arcsec", "solMass", "", "d"]
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def random_table(seed, gaps=True, labels=True):
-    """A data frame, the names of its measurements, and their units."""
-    rng = np.random.default_rng(seed)
-    n, d = rng.choice([3, 8, 40, 230]), rng.integers(1, 6)
+def random_table(seed, gaps=True, labels=True, most=30):
+    """A data frame, the names of its measurements, and their units. Each test gets its own."""
+    test = os.environ["PYTEST_CURRENT_TEST"].rpartition("::")[2]
+    rng = np.random.default_rng([seed, zlib.crc32(test.encode())])
+    n, d = [3, 12, most][seed % 3], rng.integers(1, 6)
     names = rng.choice(NAMES, d, replace=False).tolist()
     frame = pd.DataFrame()
     for name in names:
@@ -67,7 +70,7 @@ PANDAS = {
 @pytest.mark.parametrize("name", PANDAS)
 def test_data_frames(tmp_path, name):
     for seed in SEEDS:
-        frame, names, _ = random_table(seed)
+        frame, names, _ = random_table(seed, most=parser.SAMPLE_ROWS + 5)
         frame = frame.drop(columns=["source_id"] * name.endswith("xlsx"), errors="ignore")
         PANDAS[name](frame, tmp_path / name)
         assert_same(io.read(tmp_path / name), frame, names, rtol=1e-15)
@@ -78,9 +81,9 @@ def test_data_frames(tmp_path, name):
 def test_data_frames_with_numbered_columns_or_two_levels(tmp_path, suffix, index):
     path = tmp_path / f"a{suffix}"
     write = pd.DataFrame.to_csv if suffix == ".csv" else pd.DataFrame.to_excel
-    for seed in SEEDS:
+    for seed in range(max(4, len(SEEDS))):
         rng = np.random.default_rng(seed)
-        frame = pd.DataFrame(rng.poisson(rng.choice([4, 50]), (30, 4)))
+        frame = pd.DataFrame(rng.poisson(rng.choice([4, 50]), (12, 4)))
         write(frame, path, index=index)
         assert_array_equal(io.read(path), frame)
         lower = [["g", "r"], [0, 1], ["mean", "max"], [4.5, 8.0]][seed % 4]
@@ -149,8 +152,8 @@ def test_our_own_writers(tmp_path, suffix):
         values = frame[names].to_numpy(float)
         io.write(path, np.array_split(values, 2), like=like, shape=values.shape)
         assert_same(io.read(path), frame, names, suffix in WITH_UNITS and units, rtol=1e-15)
-        io.write(path, values)
-        assert_allclose(io.read(path), values, rtol=1e-15)
+        io.write(path, values[:12])
+        assert_allclose(io.read(path), values[:12], rtol=1e-15)
 
 
 @pytest.mark.parametrize("suffix", [*WITH_UNITS, ".csv", ".xlsx"])

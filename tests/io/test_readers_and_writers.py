@@ -8,10 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import lazy, limits
-from scsi_jax.io.files import check_output, read, read_latents, write
+from scsi_jax.io import as_table, check_output, lazy, limits, read_latents, write
 from scsi_jax.io.formats import npy
-from scsi_jax.io.options import ReadOptions
 
 BINARY = [".npy", ".npz", ".h5", ".fits"]
 VALUES = np.random.default_rng(0).normal(size=(6, 8, 5, 3)).astype(np.float32)
@@ -21,19 +19,21 @@ VALUES = np.random.default_rng(0).normal(size=(6, 8, 5, 3)).astype(np.float32)
 @pytest.mark.parametrize("values", [VALUES, (40 * VALUES + 128).astype(np.uint8)], ids=["f", "u"])
 def test_round_trip(tmp_path, suffix, values):
     write(
-        path := tmp_path / "new folder" / f"a{suffix.upper()}", np.split(values, [4]), values.shape
+        path := tmp_path / "new folder" / f"a{suffix.upper()}",
+        np.split(values, [4]),
+        shape=values.shape,
     )
-    assert_array_equal(read(path).values[:], values, strict=True)
+    assert_array_equal(as_table(path).values[:], values, strict=True)
     assert list(path.parent.iterdir()) == [path]
 
 
 @pytest.mark.parametrize("suffix", BINARY)
 def test_names_and_ids_pass_through_other_formats(tmp_path, suffix):
     (tmp_path / "in.csv").write_text(text := "id,x,y\n007,1.5,2.0\nb,3.0,4.0\n")
-    dataset = read(tmp_path / "in.csv")
+    dataset = as_table(tmp_path / "in.csv")
     for name in (f"middle{suffix}", "out.csv"):
-        write(tmp_path / name, [dataset.values[:1], dataset.values[1:]], (2, 2), dataset)
-        dataset = read(tmp_path / name)
+        write(tmp_path / name, [dataset.values[:1], dataset.values[1:]], dataset, shape=(2, 2))
+        dataset = as_table(tmp_path / name)
     assert (tmp_path / "out.csv").read_text() == (
         "1.5,2.0\n3.0,4.0\n" if suffix == ".npy" else text
     )
@@ -47,15 +47,15 @@ def test_memory_is_flat_at_ten_times_the_data(tmp_path, monkeypatch, suffix):
     def peak(count):
         shape, source = (100 * count, 1000), tmp_path / f"{count}{suffix}"
         tracemalloc.start()
-        write(source, (np.full((100, 1000), i, np.float32) for i in range(count)), shape)
-        values = read(source).values
-        write(tmp_path / f"copy{suffix}", lazy.blocks(values, 10**5), shape)
+        write(source, (np.full((100, 1000), i, np.float32) for i in range(count)), shape=shape)
+        values = as_table(source).values
+        write(tmp_path / f"copy{suffix}", lazy.blocks(values, 10**5), shape=shape)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert_array_equal(values[np.array([-1, 0, 100, 0]), 0], [count - 1, 0, 1, 0])
         return size
 
-    write(tmp_path / f"imports{suffix}", [VALUES], VALUES.shape)
+    write(tmp_path / f"imports{suffix}", [VALUES], shape=VALUES.shape)
     assert peak(40) < 1.2 * peak(4)
 
 
@@ -76,29 +76,29 @@ def test_lazy_rows_index_like_numpy(index):
 def test_relative_paths_and_home(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
-    write("~/a b.npy", [VALUES], VALUES.shape)
+    write("~/a b.npy", [VALUES], shape=VALUES.shape)
     assert_array_equal(np.load("a b.npy"), VALUES)
-    assert isinstance(read("a b.npy").values, np.memmap)
-    assert read("~/a b.npy").locate(2, 16).endswith("a b.npy, example 2, index [1, 0, 1]")
+    assert isinstance(as_table("a b.npy").values, np.memmap)
+    assert as_table("~/a b.npy").locate(2, 16).endswith("a b.npy, example 2, index [1, 0, 1]")
 
 
 def test_unusual_arrays(tmp_path):
     np.save(path := tmp_path / "a.npy", np.asfortranarray(VALUES.astype(">f4")))
-    assert_array_equal(read(path).values[:], VALUES, strict=True)
+    assert_array_equal(as_table(path).values[:], VALUES, strict=True)
     np.save(path, np.arange(3.0))
-    assert_array_equal(read(path).values, [[0], [1], [2]])
+    assert_array_equal(as_table(path).values, [[0], [1], [2]])
     assert read_latents(path).shape == (3,)
-    write(tmp_path / "b.npy", [np.ones((3, 1))], (3, 1), read(path))
+    write(tmp_path / "b.npy", [np.ones((3, 1))], as_table(path), shape=(3, 1))
     assert np.load(tmp_path / "b.npy").shape == (3,)
     np.save(path, np.array([("a", 1.5, 2)], [("name", "U1"), ("x", "f4"), ("y", "i2")]))
-    assert (read(path).columns, read(path).values.tolist()) == (("x", "y"), [[1.5, 2]])
+    assert (as_table(path).columns, as_table(path).values.tolist()) == (("x", "y"), [[1.5, 2]])
 
 
 def test_an_archive_of_several_arrays(tmp_path):
     np.savez_compressed(path := tmp_path / "a.npz", y=VALUES, mask=VALUES > 0, a=np.arange(6))
     with pytest.raises(InputError, match=r"data\.key.*y \(6, 8, 5, 3\), mask"):
-        read(path)
-    assert_array_equal(read(path, ReadOptions(key="y")).values, VALUES)
+        as_table(path)
+    assert_array_equal(as_table(path, key="y").values, VALUES)
     assert [latent.dtype for latent in read_latents(path)] == [np.float32, bool, int]
 
 
@@ -110,7 +110,7 @@ def test_pickles_are_never_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array([Trap()]))
     np.savez(tmp_path / "a.npz", np.array([Trap()]))
     np.savez(tmp_path / "b.npz", np.ones(1), np.array([Trap()]))
-    for reader, name in [(read, "a.npy"), (read, "a.npz"), (read_latents, "b.npz")]:
+    for reader, name in [(as_table, "a.npy"), (as_table, "a.npz"), (read_latents, "b.npz")]:
         with pytest.raises(InputError, match=r"pickle|type object"):
             reader(tmp_path / name)
     assert not (tmp_path / "ran").exists()
@@ -120,13 +120,13 @@ def test_pickles_are_never_loaded(tmp_path):
 @pytest.mark.parametrize("damage", ["missing", "empty", "cut", "other"])
 def test_damaged_files(tmp_path, suffix, damage):
     image = np.random.default_rng(0).random((1, 64, 64, 3))
-    write(path := tmp_path / f"a{suffix}", [image], image.shape)
+    write(path := tmp_path / f"a{suffix}", [image], shape=image.shape)
     whole = path.read_bytes()
     path.write_bytes({"cut": whole[: len(whole) // 2], "other": b"x,y\n1,2\n"}.get(damage, b""))
     if damage == "missing":
         path.unlink()
     with pytest.raises(InputError, match=rf"a\{suffix} .*(save it again|Check the path)"):
-        read(path)
+        as_table(path)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_damaged_files(tmp_path, suffix, damage):
 def test_arrays_that_are_not_examples(tmp_path, array, message):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(InputError, match=message):
-        read(tmp_path / "a.npy")
+        as_table(tmp_path / "a.npy")
 
 
 def test_limits_are_checked_before_reading(tmp_path, monkeypatch):
@@ -144,7 +144,7 @@ def test_limits_are_checked_before_reading(tmp_path, monkeypatch):
     np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
     (tmp_path / "a.npy").write_bytes(file.getvalue())
     with pytest.raises(InputError, match="cut short"):
-        read(tmp_path / "a.npy")
+        as_table(tmp_path / "a.npy")
 
     np.savez_compressed(tmp_path / "a.npz", VALUES)
     (tmp_path / "a.csv").write_text("1.5,2\n" * 20)
@@ -152,7 +152,7 @@ def test_limits_are_checked_before_reading(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "TEXT_BYTES", 100)
     for name in ("a.npz", "a.csv"):
         with pytest.raises(InputError, match="past the limit"):
-            read(tmp_path / name)
+            as_table(tmp_path / name)
 
 
 def test_the_input_is_never_overwritten(tmp_path):
@@ -163,7 +163,7 @@ def test_the_input_is_never_overwritten(tmp_path):
         with pytest.raises(InputError, match="overwrite the input"):
             check_output(tmp_path / name, VALUES.shape, ["", source])
         with pytest.raises(InputError, match="overwrite the input"):
-            write(tmp_path / name, [0 * VALUES], VALUES.shape, read(source))
+            write(tmp_path / name, [0 * VALUES], as_table(source), shape=VALUES.shape)
 
 
 @pytest.mark.parametrize(
@@ -194,9 +194,9 @@ def test_an_interrupted_write_changes_nothing(tmp_path, suffix):
 
     (path := tmp_path / f"a{suffix}").write_text("earlier")
     with pytest.raises(KeyboardInterrupt):
-        write(path, batches(), (4, 2))
+        write(path, batches(), shape=(4, 2))
     with pytest.raises(ValueError, match="hold 2 examples"):
-        write(path, [np.ones((2, 2))], (4, 2))
+        write(path, [np.ones((2, 2))], shape=(4, 2))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 

@@ -121,6 +121,8 @@ def test_spaces_inside_cells_between_tabs(read_text):
         "# seed 42 n 3 d 2\n# flux, size\n" + SPACES,
         "# flux size\n" + COMMAS,
         "#flux size\n" + SPACES,
+        "#flux size\n#---- ----\n" + SPACES,
+        "#\tflux\tsize\n" + labelled(TABS, "123", "\t"),
         "flux size\n" + SPACES.replace("\n", " # seen 3 times\n", 2),
         "name flux  size\n---- ---- -----\nM 31  1.5 20.25\n     2.75  31.5\n   c  0.5    12\n",
         "name,flux,size\n" + labelled(COMMAS, ["1E2259", "2E1613", "1E1048"], ","),
@@ -181,6 +183,11 @@ def test_a_first_row_of_other_words_is_no_header(read_text, row):
     with pytest.raises(InputError, match=r"line 2.*data\.missing"):
         read_text(text)
     assert_array_equal(read_text(text, missing=row).values, [[np.nan] * 2, *VALUES])
+
+
+def test_words_in_a_row_that_is_labelled_like_the_data_are_no_units(read_text):
+    with pytest.raises(InputError, match='line 2: "lost"'):
+        read_text("name,flux,size\ns0,lost,gone\n" + labelled(COMMAS, ["s1", "s2", "s3"], ","))
 
 
 def test_a_first_row_of_limits_is_kept(read_text):

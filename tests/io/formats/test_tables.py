@@ -285,14 +285,14 @@ def test_the_null_of_unsigned_numbers_in_fits(tmp_path, null):
 
 @pytest.mark.parametrize("suffix", [".csv.gz", ".ecsv.gz", ".vot.xz", ".xlsx", ".parquet", ".mat"])
 def test_a_small_file_that_unpacks_past_the_limit(tmp_path, monkeypatch, suffix):
-    path, zeros = tmp_path / f"a{suffix}", np.zeros((4000, 4))
+    path, zeros = tmp_path / f"a{suffix}", np.zeros((1200, 4))
     if suffix == ".mat":
         scipy.io.savemat(path, {"s": {"y": zeros}}, do_compression=True)
     else:
         io.write(path, zeros)
     for name in ("TEXT_BYTES", "PARSED_BYTES", "LOADED_BYTES"):
-        monkeypatch.setattr(limits, name, 60_000)
-    assert path.stat().st_size < 60_000
+        monkeypatch.setattr(limits, name, 19_000)
+    assert path.stat().st_size < 19_000
     with pytest.raises(InputError, match="past the limit"):
         io.read(path)
 

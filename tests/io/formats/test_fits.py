@@ -5,8 +5,7 @@ from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scsi_jax.errors import InputError
-from scsi_jax.io.files import read, write
-from scsi_jax.io.options import ReadOptions
+from scsi_jax.io import as_table, write
 
 
 def test_a_table_keeps_its_columns(tmp_path):
@@ -14,10 +13,12 @@ def test_a_table_keeps_its_columns(tmp_path):
     counts = MaskedColumn([3, 4], mask=[False, True])
     columns = {"objid": ids, "g": [1.5, 2.5], "name": ["a", "bc"], "counts": counts}
     Table(columns).write(tmp_path / "in.fits")
-    dataset = read(tmp_path / "in.fits")
+    dataset = as_table(tmp_path / "in.fits")
     assert_array_equal(dataset.values, [[1.5, 3], [2.5, np.nan]])
 
-    write(tmp_path / "out.fits", [np.float32([[1, 2]]), np.float32([[3, 4]])], (2, 2), dataset)
+    write(
+        tmp_path / "out.fits", [np.float32([[1, 2]]), np.float32([[3, 4]])], dataset, shape=(2, 2)
+    )
     with fits.open(tmp_path / "out.fits") as hdus:
         hdus.verify("exception")
     table = Table.read(tmp_path / "out.fits")
@@ -29,9 +30,9 @@ def test_a_column_of_arrays(tmp_path):
     flux = np.arange(30.0).reshape(2, 3, 5)
     Table({"z": [0.5, 1.5], "flux": flux, "sky": 0 * flux}).write(path := tmp_path / "in.fits")
     with pytest.raises(InputError, match=r"data\.columns.*flux \(3, 5\), sky"):
-        read(path)
-    dataset = read(path, ReadOptions(columns="FLUX"))
-    write(tmp_path / "out.fits", [-dataset.values], flux.shape, dataset)
+        as_table(path)
+    dataset = as_table(path, columns="FLUX")
+    write(tmp_path / "out.fits", [-dataset.values], dataset, shape=flux.shape)
     table = Table.read(tmp_path / "out.fits")
     assert_array_equal(table["flux"], -flux)
     assert list(table["z"]) == [0.5, 1.5]
@@ -44,22 +45,22 @@ def test_images_have_physical_values(tmp_path, name):
     scaled.header.update(BSCALE=0.5, BZERO=10, BLANK=-9)
     hdus = [fits.PrimaryHDU(counts), scaled, fits.CompImageHDU(counts)]
     fits.HDUList(hdus).writeto(path := tmp_path / name)
-    assert_array_equal(read(path).values, counts)
-    assert "data.key" in read(path).notes[0]
-    assert_array_equal(read(path, ReadOptions(key="sci")).values, [[10.5, np.nan, 11.5]])
-    assert_array_equal(read(path, ReadOptions(key="2")).values, counts)
+    assert_array_equal(as_table(path).values, counts)
+    assert "data.key" in as_table(path).notes[0]
+    assert_array_equal(as_table(path, key="sci").values, [[10.5, np.nan, 11.5]])
+    assert_array_equal(as_table(path, key="2").values, counts)
     with pytest.raises(InputError, match="0 PRIMARY, 1 SCI"):
-        read(path, ReadOptions(key="7"))
+        as_table(path, key="7")
 
 
 def test_a_folder_of_images(tmp_path):
     images = np.arange(60.0).reshape(2, 5, 6)
     for i, image in enumerate(images):
         fits.writeto(tmp_path / f"{i}.fits", image)
-    assert_array_equal(read(tmp_path).values, images)
+    assert_array_equal(as_table(tmp_path).values, images)
     fits.writeto(tmp_path / "2.fits", images[0].T)
     with pytest.raises(InputError, match="mixed sizes"):
-        read(tmp_path)
+        as_table(tmp_path)
 
 
 def test_spectra_are_binned_by_inverse_variance(tmp_path):
@@ -68,22 +69,22 @@ def test_spectra_are_binned_by_inverse_variance(tmp_path):
     table = Table({"LOGLAM": loglam, "FLUX": [9.0, 1, 5, 9, 8], "IVAR": [1.0, 1, 3, 0, 2]})
     table.write(tmp_path / "spec-1-2-3.fits")
     for path in (tmp_path, tmp_path / "spec-1-2-3.fits"):
-        assert_array_equal(read(path).values[0, :3], [4, np.nan, 8])
-    assert_array_equal(read(tmp_path, ReadOptions(key="filled")).values[0, :3], [4, 6, 8])
+        assert_array_equal(as_table(path).values[0, :3], [4, np.nan, 8])
+    assert_array_equal(as_table(tmp_path, key="filled").values[0, :3], [4, 6, 8])
 
     table["FLUX",].write(tmp_path / "spec-4-5-6.fits")
     with pytest.raises(InputError, match=r"spec-4-5-6\.fits is not an SDSS spectrum"):
-        read(tmp_path)
+        as_table(tmp_path)
 
 
 def test_real_spectra_match_the_archive(real_data, tmp_path):
-    dataset = read(real_data / "quasars" / "fits")
+    dataset = as_table(real_data / "quasars" / "fits")
     with np.load(real_data / "quasars" / "sdss.npz") as archive:
         expected = dict(zip(archive["id"], archive["flux"], strict=True))
     for name, flux in zip(dataset.files, dataset.values, strict=True):
         assert np.nanmedian(np.abs(flux / expected[name[5:-5]] - 1)) < 1e-5
 
-    write(tmp_path / "out.fits", [dataset.values], (6, 1024), dataset)
+    write(tmp_path / "out.fits", [dataset.values], dataset, shape=(6, 1024))
     table = fits.getdata(tmp_path / "out.fits")
     assert tuple(table["file"]) == dataset.files
     assert_allclose(table["flux"], dataset.values)

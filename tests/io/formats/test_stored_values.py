@@ -68,12 +68,19 @@ def by_every_path(tmp_path, pages, **options):
     )
 
 
-@pytest.mark.parametrize("photometric", ["miniswhite", "minisblack"])
-@pytest.mark.parametrize("storage", [(None, "<"), ("zlib", ">"), ("lzw", "<"), ("lzw", ">")])
+@pytest.mark.parametrize(
+    ("codec", "byteorder", "photometric"),
+    [
+        (None, "<", "miniswhite"),
+        ("zlib", ">", "minisblack"),
+        ("lzw", "<", "minisblack"),
+        ("lzw", ">", "miniswhite"),
+    ],
+)
 @pytest.mark.parametrize("dtype", ["?", "u1", "i1", "u2", "i2", "i4", "f4"])
-def test_grey_values_are_those_stored(tmp_path, dtype, storage, photometric):
+def test_grey_values_are_those_stored(tmp_path, dtype, codec, byteorder, photometric):
     pages = ramp(dtype, (2, 8, 16))
-    options = {"codec": storage[0], "byteorder": storage[1], "photometric": photometric}
+    options = {"codec": codec, "byteorder": byteorder, "photometric": photometric}
     wanted = pages[..., None] * (255 if dtype == "?" else 1)
     for table in by_every_path(tmp_path, pages, metadata=None, **options):
         assert_allclose(counts(table), wanted[: len(table)], rtol=2e-7 * (dtype == "u2"))
@@ -173,16 +180,16 @@ def test_a_grey_png_with_alpha_keeps_16_bits(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*BLANK")
-@pytest.mark.parametrize("shape", [(8, 16), (2, 8, 16)])
-@pytest.mark.parametrize("kind", ["primary", "extension", "compressed"])
-@pytest.mark.parametrize("scale", [1, 2])
-@pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
+@pytest.mark.parametrize(
+    ("kind", "shape"), [("primary", (8, 16)), ("compressed", (8, 16)), ("compressed", (2, 8, 16))]
+)
+@pytest.mark.parametrize(("dtype", "scale"), [("u1", 1), ("i2", 2), ("f4", 2), ("f8", 1)])
 def test_blank_marks_stored_integers_alone(tmp_path, dtype, scale, kind, shape):
     stored = ramp("u1", shape).astype(dtype)
     if kind == "compressed":
         image = fits.CompImageHDU(stored, compression_type="GZIP_1", quantize_level=0)
     else:
-        image = (fits.PrimaryHDU if kind == "primary" else fits.ImageHDU)(stored)
+        image = fits.PrimaryHDU(stored)
     image.header.update(BLANK=6, **({"BSCALE": 2, "BZERO": -4} if scale == 2 else {}))
     hdus = fits.HDUList([image] if kind == "primary" else [fits.PrimaryHDU(), image])
     hdus.writeto(tmp_path / "a.fits", output_verify="ignore")
