@@ -32,7 +32,8 @@ def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) ->
     Raises:
         InputError: If the file is missing, empty, damaged, ambiguous or past a limit.
     """
-    table = as_table(path, "The table", columns, missing=missing, **options)
+    given = ReadOptions.from_keywords(columns=columns, missing=missing, **options)
+    table = _table(path, "The table", given)
     for doubt in value_checks.about_values(table):
         warnings.warn(doubt, stacklevel=2)
     return table
@@ -40,12 +41,17 @@ def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) ->
 
 def as_table(given: Any, name: str = "y", columns: Any = None, **others: Any) -> Table:
     """`read` without its warnings about the values. ``name`` is what messages call an object."""
-    options = ReadOptions.from_keywords(columns=columns, **others)
+    if isinstance(given, Table) and columns == "*":
+        return given
+    return _table(given, name, ReadOptions.from_keywords(columns=columns, **others))
+
+
+def _table(given: Any, name: str, options: ReadOptions) -> Table:
     if isinstance(given, str | os.PathLike):
         return _from_path(existing(os.fspath(given)), options)
     if not isinstance(given, Table):
         return objects.from_object(given, name, options)
-    if options in (DETECT, ReadOptions(columns="*")):
+    if options == DETECT:
         return given
     table = given.match.table if given.match else given
     if not table.fields:

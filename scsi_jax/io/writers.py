@@ -47,7 +47,7 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
     batches, shape, like, is_frames = _as_stored(_checked(values, shape), shape, like, found.images)
     stack = like.stack if found.images == "stack" and shape == like.shape else None
     inputs = [like.source] if isinstance(like.source, Path) else []
-    check_output(path, stack.frames if stack else shape, inputs)
+    check_output(path, stack.frames if stack and not like.is_flat else shape, inputs)
     assert found.write is not None
     if found.forbidden:
         like = escapes.spelt_out(like, found.forbidden, path)

@@ -76,7 +76,7 @@ def parse(
     for i, name in enumerate(names):
         part, parts[i] = parts[i], []
         column = _joined(part) if i in sure else _typed(name, part, i in ids, markers[i], decimal)
-        is_whole = i not in ids and all(map(_INTEGER.fullmatch, seen[i]))
+        is_whole = i not in ids and bool(seen[i]) and all(map(_INTEGER.fullmatch, seen[i]))
         columns.append(column.replace(unit=units[i], is_whole=is_whole))
     if any(map(_ends_in_summary, columns)):
         raise InputError(f"{path}, line {lines[-1]} sums up the rows above it. Delete it.")

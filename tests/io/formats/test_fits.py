@@ -88,3 +88,21 @@ def test_real_spectra_match_the_archive(real_data, tmp_path):
     table = fits.getdata(tmp_path / "out.fits")
     assert tuple(table["file"]) == dataset.files
     assert_allclose(table["flux"], dataset.values)
+
+
+def test_an_image_of_one_axis_keeps_its_header_and_is_no_picture(tmp_path):
+    fits.writeto(source := tmp_path / "in.fits", np.arange(5.0), fits.Header({"OBJECT": "M 31"}))
+    write(tmp_path / "out.fits", np.ones((5, 1)), source)
+    values, header = fits.getdata(tmp_path / "out.fits", header=True)
+    assert (values.tolist(), header["OBJECT"]) == ([1] * 5, "M 31")
+    with pytest.raises(InputError, match="cannot hold"):
+        write(tmp_path / "out.tif", np.ones((5, 1)), source)
+
+
+def test_a_table_of_over_999_columns_becomes_one_column_of_arrays(tmp_path):
+    values = np.random.default_rng(0).normal(size=(3, 1000))
+    like = {"name": ["a", "bbb", "cc"], **{f"x{j}": values[:, j] for j in range(1000)}}
+    write(tmp_path / "out.fits", np.split(values, 3), like, shape=values.shape)
+    table = Table.read(tmp_path / "out.fits")
+    assert list(table["name"]) == like["name"]
+    assert_array_equal(table["value"], values)

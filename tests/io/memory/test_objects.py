@@ -151,3 +151,9 @@ def test_a_list_of_astropy_rows_keeps_masks_and_units():
         io.read([given[0], given.copy()[1]])
     with pytest.raises(InputError, match="type generator"):
         io.read(row for row in cells)
+
+
+def test_columns_in_any_order_are_matched_and_put_back():
+    table = io.read({"a": [1.5], "b": [2.5], "c": [3.5]}).matched(["c", "a", "b"])
+    assert_array_equal(table, [[3.5, 1.5, 2.5]])
+    assert_array_equal(table.unmatched(table.values), [[1.5, 2.5, 3.5]])
