@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from scsi_jax import report
 from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import about_failures
@@ -18,7 +17,7 @@ from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.method import warn_of_a_bare_frame
-from scsi_jax.methods.problem import Problem, calls, read_problem
+from scsi_jax.methods.problem import Problem, read_problem
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.resuming import resumed_settings
 from scsi_jax.methods.selection import auto, identifying_settings, prepared, read_method
@@ -152,7 +151,7 @@ def fit(
     with hosts.together():
         chosen, overrides = read_settings(method, overrides, steps)
         folder, channel = Folder(workdir), as_channel(channel)
-        before, reporter = calls(channel), None if callback is None else _Reporter(callback)
+        before, reporter = channel.runner.calls, None if callback is None else _Reporter(callback)
         problem = read_problem(
             y,
             channel,
@@ -178,7 +177,7 @@ def fit(
         folder.require_method(name, identifying_settings(chosen), shortcut.name, bool(overrides))
         identity = problem.identity() | {"warm_start": warm_start is not None}
         identity["max_simulations"] = max_simulations
-        read, most = calls(channel), problem.max_simulations
+        read, most = channel.runner.calls, problem.max_simulations
         simulator = examine(
             problem.channel, problem.observations, problem.shape, problem.bounds, most
         )
@@ -186,7 +185,7 @@ def fit(
     folder.agree()
     overrides = resumed_settings(folder, overrides)
     if most and not folder.resumed:  # whose first start has paid for this
-        most = max(1, most - max(hosts.exchange(calls(channel) - read)))
+        most = max(1, most - max(hosts.exchange(channel.runner.calls - read)))
     with hosts.together():
         warm = read_warm_start(folder.warm_source(warm_start))
     problem = dataclasses.replace(
@@ -216,12 +215,14 @@ def _conclude(
     """
     law = model.law
     with hosts.together():
-        verdict, notes = law.verdict or _judge(law, problem), _about_failures(problem.channel)
-        law.verdict = verdict and noted(
-            verdict, problem.outliers.note if problem.outliers else "", *notes
-        )
-        law.simulations = max(law.simulations or 0, calls(problem.channel) - before)
+        verdict = law.verdict or _judge(law, problem)
+        outliers = problem.outliers.note if problem.outliers else ""
+        notes = outliers, *_about_failures(problem.channel)
+        law.verdict = verdict and noted(verdict, *notes)
+        law.simulations = max(law.simulations or 0, problem.channel.runner.calls - before)
         if path := problem.folder.begin():
+            from scsi_jax import report  # Only a work directory needs Matplotlib's slow import.
+
             storage.write(path, law.archive())
             report.write(path, model, problem, started, whole)
 

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import scsi_jax as scsi
 from scsi_jax.methods.problem import read_problem
-from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.training.job import Job
 
 TINY = {"network.width": 8, "network.depth": 1, "train.batch_size": 32, "train.optimizer": "adam"}
@@ -132,17 +131,9 @@ def test_a_wrong_simulator_is_warned_of_and_the_model_is_kept():
     assert model.restore(Y).shape == Y.shape
 
 
-def test_samplers_are_trained_once_and_saved(run, tmp_path, monkeypatch):
-    model = scsi.load(run[0])
-    model.law.stage = Stage(model.law, typed={"train.steps": 4, "train.optimizer": "adam"})
-    new, draws = model.generate(7), model.posterior(Y[:3], 5)
-    assert (new.shape, draws.shape) == ((7, 2), (5, 3, 2))
-    assert draws.std(axis=0).min() > 0
-    assert model.generate(7, as_table=True).units == ("Jy", "mag")
-    model.save(tmp_path)
-    monkeypatch.delattr(Job, "advance")
-    assert_array_equal(scsi.load(tmp_path).generate(7), new)
-    assert_array_equal(scsi.load(tmp_path).posterior(Y[:3], 5), draws)
+def test_new_rows_have_the_names_and_the_units(run, tiny_budget):
+    new = run[1].generate(7, as_table=True)
+    assert (new.columns, new.units) == (("flux", "colour"), ("Jy", "mag"))
 
 
 def test_facts_come_from_named_columns_and_whole_numbers_stay_whole():

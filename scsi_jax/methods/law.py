@@ -5,6 +5,7 @@ observations through that, keeps the results inside the bounds, and makes the ve
 """
 
 import dataclasses
+import json
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -306,8 +307,7 @@ class Law:
 
     def archive(self) -> Archive:
         """The state with the setup. That of a law from outside is nested, so no names clash."""
-        state = self.state()
-        header, arrays = Archive({}, {}).holding("law", state) if self.kind == CUSTOM else state
+        header, arrays = _nested(self.state()) if self.kind == CUSTOM else self.state()
         found = {
             "kind": self.kind,
             "verdict": self.verdict and dataclasses.asdict(self.verdict),
@@ -350,6 +350,25 @@ def independent_seeds(seed: Seed, count: int) -> list[Seed]:
     """For several draws on one block of rows."""
     firsts = np.random.default_rng(seed).integers(SIMULATING, size=count).tolist()
     return [(first, seed[1]) for first in firsts]
+
+
+def _nested(state: Any) -> Archive:
+    """Refuses what could be written but not read back."""
+    if not isinstance(state, Archive):
+        raise InputError(
+            f"The law's state is a {type(state).__name__}. Return a scsi.methods.Archive."
+        )
+    arrays = {name: np.asarray(values) for name, values in state.arrays.items()}
+    for name in (name for name, values in arrays.items() if values.dtype.hasobject):
+        raise InputError(f"In the law's state, {name} is no array of numbers. Give one.")
+    try:
+        json.dumps(state.header, default=lambda values: values.tolist())
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The header of the law's state is not JSON ({error}). Give numbers, text, and lists "
+            "and dicts of them."
+        ) from error
+    return Archive({}, {}).holding("law", Archive(state.header, arrays))
 
 
 def _of_shape(x: Any, name: str, shape: Shape) -> np.ndarray:

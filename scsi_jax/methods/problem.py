@@ -206,11 +206,6 @@ class Problem:
         }
 
 
-def calls(channel: Channel) -> int:
-    """How many examples the channel's Python code has simulated so far. JAX code is not counted."""
-    return channel.runner.calls
-
-
 def read_shape(signal_shape: Any) -> Shape | None:
     return None if signal_shape is None else space.read_shape(signal_shape, "signal_shape")
 
@@ -291,10 +286,12 @@ def read_problem(
     signal_shape = signal_shape and last_order(signal_shape, axes)
     bounds = x.bounds and Bounds(*(to_channels_last(side, axes) for side in x.bounds))
     some = first_rows(outline, table, facts["known"])
-    before = calls(channel)
+    before = channel.runner.calls
     schema = schema_of(channel, outline, signal_shape, bounds, some)
     if others.get("max_simulations"):
-        others["max_simulations"] = max(1, others["max_simulations"] - (calls(channel) - before))
+        others["max_simulations"] = max(
+            1, others["max_simulations"] - (channel.runner.calls - before)
+        )
     observations = read_observations(schema, table, **facts)
     observations.warn(channel)
     return Problem(

@@ -14,7 +14,7 @@ from scsi_jax.methods.patches.method import (
     measured,
     suits_patches,
 )
-from scsi_jax.methods.problem import Problem, calls
+from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.protocol import Method
 from scsi_jax.methods.scsi.method import SCSI
 from scsi_jax.methods.setup import settings_of, with_reason, with_settings
@@ -34,7 +34,7 @@ def auto(problem: Problem) -> tuple[Method, Problem]:
 
     The problem is returned as `prepared` would give it, since choosing has done that work.
     """
-    before, refusal = calls(problem.channel), None
+    before, refusal = problem.channel.runner.calls, None
     if suits_patches(problem):
         try:
             return Patches(reason="the examples are large frames"), measured(problem)
@@ -45,7 +45,7 @@ def auto(problem: Problem) -> tuple[Method, Problem]:
     if refusal:
         reason = f"mixtures of patches do not serve. {refusal.__cause__}".removesuffix(".")
     if not problem.is_cut:
-        problem = problem.charged(calls(problem.channel) - before)
+        problem = problem.charged(problem.channel.runner.calls - before)
     method = GaussianMixture if is_mixture and not problem.is_cut else SCSI
     return method(reason=reason), problem
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 import scsi_jax as scsi
 from scsi_jax.methods import SCSI, GaussianMixture, Patches
@@ -37,7 +38,7 @@ CASES = {
     "scsi": Case(SCSI(steps=600, overrides=TINY), SCSI(overrides=TINY | {"network.width": 4})),
     "mixture": Case(GaussianMixture(components=(1, 2)), GaussianMixture(components=(1, 3))),
     "patches": Case(
-        Patches(image_scales=((4, 2, 12, 2),)), Patches(image_scales=((4, 2, 8, 2),)), (1, 64, 64)
+        Patches(image_scales=((8, 2, 64, 4),)), Patches(image_scales=((8, 2, 64, 8),)), (1, 64, 64)
     ),
     "outside": Case(Kalman(rounds=40), Kalman(rounds=41)),
 }
@@ -61,10 +62,9 @@ class Run(NamedTuple):
 
 @pytest.fixture(scope="module", params=CASES)
 def run(request, tmp_path_factory):
-    """Rows are Gaussian. So are the pixels of the image, which has flat stripes four wide."""
+    """Each value is Gaussian. Neighbouring pixels are alike, or they would pass for noise."""
     case, rng, reports = CASES[request.param], np.random.default_rng(0), []
-    x = rng.normal(size=case.shape)
-    x = x if x.ndim == 2 else np.broadcast_to(x[:, :1, :16].repeat(4, axis=2), case.shape)
+    x = ndimage.gaussian_filter(rng.normal(size=case.shape), (0, 1, 1)[: len(case.shape)])
     x = MEAN + STD * (x - x.mean()) / x.std()
     y, folder = rng.normal(x, NOISE), tmp_path_factory.mktemp(request.param)
     return Run(case, x, y, fit(case, y, workdir=folder, callback=reports.append), folder, reports)
@@ -75,10 +75,10 @@ def rms(values):
 
 
 def test_it_restores_within_the_bounds(run):
-    """No estimate from one value beats Bayes' by much, and Bayes' is 0.8 of the noise."""
+    """Bayes' estimate from one value has 0.8 of the noise, and y itself has a spread of 2.5."""
     mean, sample = run.model.posterior_mean(run.y), run.model.restore(run.y)
     assert rms(mean - run.x) < 1.05 * BAYES_STD
-    assert_allclose([sample.mean(), sample.std()], [MEAN, STD], atol=0.2)  # y has 2.5
+    assert_allclose([sample.mean(), sample.std()], [MEAN, STD], atol=0.2)
     assert_array_equal(run.model.restore(run.y), sample)
     assert run.model.restore(run.y.astype(np.float32)).dtype == np.float32
     assert max(mean.max(), sample.max()) <= 12
@@ -95,9 +95,10 @@ def test_it_draws_and_generates_and_a_saved_model_does_the_same(run, tiny_budget
     model, y = run.model, run.y[:256]
     draws, new = model.posterior(y, 4), model.generate(len(y))
     assert (draws.shape, new.shape) == ((4, *y.shape), y.shape)
-    assert 0.3 < rms(draws.std(axis=0, ddof=1)) / rms(model.posterior_mean(y) - run.x[:256]) < 1.4
+    assert 0.7 < rms(draws.std(axis=0, ddof=1)) / rms(model.posterior_mean(y) - run.x[:256]) < 1.3
     assert not np.array_equal(model.posterior(y, 4, seed=1), draws)
-    assert_allclose([new.mean(), new.std()], [MEAN, STD], atol=0.7 if y.ndim > 2 else 0.35)
+    contrast = 0.8 if y.ndim > 2 else 1  # of a texture of averaged patches, as docs/frames.md says
+    assert_allclose([new.mean(), new.std()], [MEAN, contrast * STD], atol=0.35)
 
     tiny_budget.clear()
     model.save(tmp_path)
@@ -146,17 +147,17 @@ def test_a_model_from_outside_asks_for_its_method(tmp_path):
             scsi.load(tmp_path, method=method)
 
 
-def test_a_method_may_hand_the_problem_on(tmp_path):
+def test_a_method_may_hand_the_problem_on(tiny_budget, no_report, tmp_path):
     @dataclasses.dataclass(frozen=True)
-    class OneGaussian:
-        name, law = "one Gaussian", GaussianMixture.law
+    class Clipped:
+        name, law = "clipped", SCSI.law
 
         def fit(self, problem):
-            return GaussianMixture(components=(1, 2)).fit(problem)
+            return SCSI(overrides={"train.clip": 0.25}).fit(problem)
 
-    scsi.fit(Y, CHANNEL, method=OneGaussian(), progress=False).save(tmp_path)
+    scsi.fit(Y, CHANNEL, method=Clipped(), progress=False).save(tmp_path)
     used = scsi.load(tmp_path).method
-    assert (used.components, used.reason) == ((1, 2), 'the method "one Gaussian" used it')
+    assert (used.overrides["train.clip"], used.reason) == (0.25, 'the method "clipped" used it')
 
 
 def variant(**members):
@@ -171,7 +172,7 @@ def variant(**members):
         (type("Bare", (Kalman,), {"law": scsi.methods.Law})(), "no posterior and no generate"),
         (type("Lawless", (Kalman,), {"law": dict})(), "subclass of scsi.methods.Law"),
         (type("Empty", (Kalman,), {"fit": lambda *_: None})(), "returned a NoneType"),
-        (variant(posterior=lambda self, rows, n, seed: rows.y[None, :, 0]), "must return"),
+        (variant(restore=lambda self, rows, seed: rows.y[:, 0]), "must return"),
         (variant(state=lambda self: {"x": self.x}), "Return a scsi.methods.Archive"),
         (variant(state=lambda self: scsi.methods.Archive({}, {"x": [None]})), "x is no array"),
         (variant(state=lambda self: scsi.methods.Archive({"f": print}, {})), "JSON"),
