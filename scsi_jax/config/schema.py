@@ -64,6 +64,7 @@ def default_config() -> ConfigDict:
         "weights": "",
         "held_out": FieldReference(0.1, object),  # a share, or a file
         "signal_shape": (),
+        "axes": "",
         "clean": "",
         **dataclasses.asdict(ReadOptions()),
     }

@@ -33,6 +33,7 @@ from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.axes import is_channel_first, read_axes
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.sizes import for_fitting
 
@@ -75,7 +76,8 @@ def _observed(config: ConfigDict) -> dict[str, Any]:
     """The keywords of `fit` for ``data.observations``."""
     data = config.data
     is_camera, held_out = config.channel.name == "camera_noise", data.held_out
-    table = read_file(data.observations, lambda t: for_fitting(t, is_camera), **read_options(data))
+    view = None if _is_channel_first(config) else lambda table: for_fitting(table, is_camera)
+    table = read_file(data.observations, view, **read_options(data))
     if isinstance(held_out, str):
         held_out = read_like_training(held_out, config)
     else:
@@ -155,6 +157,7 @@ def _require_shape(found: Shape, shape: Shape) -> None:
 
 def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
     """The keywords of `fit` that a config describes, and any truth to score against."""
+    require_channels_last(config)
     clean = read_file(config.data.clean) if config.data.clean else None
     if config.data.observations:
         data = RunData({"channel": channel, "seed": config.seed, **_observed(config)})
@@ -164,6 +167,7 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
         if clean:
             data = data._replace(fingerprint=data.fingerprint + fingerprint(clean.values))
     data.arguments.update(
+        axes=config.data.axes or None,
         clean=clean,
         bounds=read_bounds(config.bounds),
         replicas=config.replicas,
@@ -174,6 +178,19 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
         test = scoring_set(config, problem.channel, problem.schema, problem.shape)
         return data._replace(test=test)
     return data
+
+
+def _is_channel_first(config: ConfigDict) -> bool:
+    return bool(config.data.axes) and is_channel_first(read_axes(config.data.axes))
+
+
+def require_channels_last(config: ConfigDict) -> None:
+    """Clean data to corrupt or to score against is always read with its channels last."""
+    if _is_channel_first(config) and (config.data.path or config.data.name):
+        raise InputError(
+            f"data.axes is {config.data.axes}, but data.path and data.name hold examples with "
+            "their channels last. Leave out the clean data, or store all files in that order."
+        )
 
 
 def _require_data(config: ConfigDict) -> None:

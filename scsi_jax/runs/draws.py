@@ -104,7 +104,8 @@ def write_draws(
     like = model.law.written_like(observations)
     assert like is not None
     with _scratch_beside(output):
-        draws = model.law.draws(observations, count, seed)
+        found = model.law.draws(observations, count, seed)
+    draws = model.law.as_given(found)
     if stored == shape:
         io.write(output, (like.unmatched(draw[None]) for draw in draws), shape=shape)
     else:
@@ -114,7 +115,7 @@ def write_draws(
         with ledger.replacing(sides[label]) as draft:
             io.write(draft, _summary(draws, statistic), like, shape=shape[1:])
     shown = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS))).y
-    some = draws[:_PICTURED_DRAWS, : len(shown)]
+    some = found[:_PICTURED_DRAWS, : len(shown)]
     with ledger.replacing(picture.expanduser()) as draft:
         plots.save(plots.posterior(shown, some, columns=model.columns), draft)
     return (

@@ -23,7 +23,7 @@ from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.observations.schema import require_same_schema
 from scsi_jax.report import estimates
-from scsi_jax.runs.data import scoring_set
+from scsi_jax.runs.data import require_channels_last, scoring_set
 from scsi_jax.spaces.shapes import Shape, is_image
 from scsi_jax.store.workdir import METRICS_FILE, ledger, write_json
 
@@ -78,6 +78,7 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
             f"{folder} has no clean data to score against. Its metrics.json holds the verdict, "
             "which needs none. If you have clean examples, add --config.data.path=FILE."
         )
+    require_channels_last(config)
     output, record = folder / _output_name(overrides), ledger(folder)
     record.require_free(*(output / name for name in (_PICTURE, METRICS_FILE, _TABLE)))
     split_cpu(config.cpu_devices)

@@ -32,7 +32,8 @@ from scsi_jax.methods.setup import require_own_channel
 from scsi_jax.model import Model, Posterior
 from scsi_jax.runs import evaluation, intervals, resuming, sampling
 from scsi_jax.runs.data import load_run_data, read_fact, read_file, read_like_training
-from scsi_jax.spaces.sizes import for_restoring, is_alike
+from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.spaces.sizes import for_restoring
 from scsi_jax.store.identity import require_same
 from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE, read_record
 
@@ -63,6 +64,7 @@ class Run:
             list(self._folder.glob(f"**/{MODEL_FILE}")) if is_run else [self._folder / MODEL_FILE]
         )
         self._inputs += resuming.files_of(flatten(self._config()))
+        self._result_shapes: dict[tuple[int, ...], tuple[int, ...]] = {}
 
     @functools.cached_property
     def model(self) -> Model:
@@ -84,23 +86,23 @@ class Run:
             facts: A file, or names of its columns, for ``latents``, ``known`` and ``covariates``.
             options: Those of `read` that were typed.
         """
-        model = self.model
-        view = functools.partial(for_restoring, shape=model.law.schema.shape)
-        table = read_like_training(path, self._config(), view, **options)
+        law = self.model.law
+        view = functools.partial(for_restoring, shape=law.schema.shape)
+        is_moved = is_channel_first(law.schema.axes)
+        table = read_like_training(path, self._config(), None if is_moved else view, **options)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
-            observations = model.law.read(table, **given)
-            model.law.stream(observations, "sample", 0)  # checks, and runs nothing yet
+            observations = law.read(table, **given)
+            law.stream(observations, "sample", 0)  # checks, and runs nothing yet
         for note in (observations.table or table).notes[len(table.notes) :]:
             logging.getLogger(__name__).info("%s", note)
         self._inputs += [path, *facts.values()]
+        self._result_shapes[table.shape] = law.given_shape(observations)
         return {"y": table, **given}
 
     def result_shape(self, given: Mapping[str, Any]) -> tuple[int, ...]:
         """That of one result for each of the observations that `read` returned."""
-        table, model = given["y"], self.model
-        is_own = not (model.law.takes_any_size and is_alike(table.shape[1:], model.shape))
-        return (len(table), *(model.shape if is_own else table.shape[1:]))
+        return self._result_shapes[given["y"].shape]
 
     def check_picture(self, path: str | Path) -> None:
         """Refuse, before any long work, what `draw_frame` could not draw or write."""

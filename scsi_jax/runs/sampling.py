@@ -29,6 +29,7 @@ from scsi_jax.model import Model, Posterior
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples
 from scsi_jax.plots.drawing import kind_of
+from scsi_jax.spaces.axes import is_channel_first
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.units import measure_units
 from scsi_jax.store.workdir import read_metrics, split_name, write_metrics
@@ -36,8 +37,9 @@ from scsi_jax.store.workdir import read_metrics, split_name, write_metrics
 Draw = Callable[[int, int, Covariates], np.ndarray]
 """``draw(count, seed, covariates)`` gives new clean examples."""
 
-_COMPARED = 1000
-_VALUES_PER_ROUND = 2**22
+_COMPARED = 1000  # examples on each side, in the report on memorisation
+_NEIGHBOURS_SHOWN = 16
+_VALUES_PER_ROUND = 2**22  # It only bounds the memory.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +97,8 @@ def _finished(
 
 
 def posterior(parent: Parent) -> tuple[Posterior, str]:
+    """The run's posterior sampler, and the report on its calibration."""
+
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
         problem = parent.problem()
         about = problem.channel, problem.bounds, problem.max_simulations
@@ -110,9 +114,12 @@ def posterior(parent: Parent) -> tuple[Posterior, str]:
 
 
 def generator(parent: Parent, route: str) -> tuple[Draw, str]:
+    """The run's generator by that ``--route``, and the report on memorisation."""
     is_direct, schema = route == "restored", parent.model.law.schema
     if not is_direct and (schema.known or schema.covariates or parent.model.efficiency < 1):
         raise InputError("This model's rows have facts or are selected. Leave out --route.")
+    if not is_direct and is_channel_first(parent.model.space.axes):
+        raise InputError("This model's examples have their channels first. Leave out --route.")
 
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
         if is_direct:
@@ -121,11 +128,10 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
         settings = {**settings, "train.flip": False, "train.shift": 0}
         return samplers.plan_generator(_zero_filled(parent.training), settings, seed)
 
-    def draw(sampler: GenerativeLaw) -> Draw:
-        return functools.partial(_directly if is_direct else _via_observations, parent, sampler)
+    draw = functools.partial(_directly if is_direct else _via_observations, parent)
 
     def judge(sampler: GenerativeLaw, folder: Path) -> tuple[Any, str]:
-        return _nearness(parent, draw(sampler)(_COMPARED, 0, None), folder)
+        return _nearness(parent, draw(sampler, _COMPARED, 0, None), folder)
 
     if parent.model.efficiency < 1:
         raise InputError(
@@ -133,7 +139,8 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
         )
     words = "generator", "" if is_direct else route
     sampler, summary, pictures = _finished(parent, words, plan, GenerativeLaw, judge)
-    return draw(sampler), f"{summary}\nPicture: {pictures / 'generated.png'}\n"
+    text = f"{summary}\nPicture: {pictures / 'generated.png'}\n"
+    return lambda *how: parent.model.law.as_given(draw(sampler, *how)), text
 
 
 def draw_from(
@@ -143,7 +150,7 @@ def draw_from(
         return source.generate(count, seed, covariates)
     if covariates is None:
         return source.sample(count, seed)
-    return source.law.generate(count, seed, covariates)
+    return source.law.as_given(source.law.generate(count, seed, covariates))
 
 
 def read_covariates(text: str, source: Model | Generator, count: int) -> Covariates:
@@ -176,7 +183,7 @@ def _directly(
 ) -> np.ndarray:
     if covariates is None and parent.model.law.schema.covariates:
         covariates = parent.training.some_covariates(count, seed)
-    return draw_from(Generator(sampler), count, seed, covariates)
+    return sampler.generate(count, seed, covariates)
 
 
 def _zero_filled(observations: Observations) -> Observations:
@@ -212,6 +219,7 @@ def _via_observations(
 
 
 def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any, str]:
+    """Draw the generated examples, and report on whether they copy the restored ones."""
     restored, some = parent.restored.y, parent.restored.spread(_COMPARED).all().y
     kind = kind_of(some)
     scale = measure_units(some, per_value=kind == "points").scale
@@ -223,8 +231,8 @@ def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any,
     )
     report.draw(folder, "generated", figure)
     if kind != "points":
-        neighbours = restored[nearest(generated[:16], restored, scale)[1]]
-        panels = {"generated": generated[:16], "nearest in training": neighbours}
+        neighbours = restored[nearest(generated[:_NEIGHBOURS_SHOWN], restored, scale)[1]]
+        panels = {"generated": generated[:_NEIGHBOURS_SHOWN], "nearest in training": neighbours}
         report.draw(folder, "nearest", plots.examples(panels))
     if (held_out := parent.restored_held_out()) is None:
         return None, "No report on memorisation: the run held out no observations."

@@ -31,8 +31,9 @@ def _blurs(call: Mapping[str, Any]) -> list[Any]:
     return [stage for stage in call["channel"] if stage["name"] in ("psf", "gaussian_blur")]
 
 
-def _unnamed(call: Mapping[str, Any] | None) -> dict[str, Any]:
-    return {key: value for key, value in (call or {}).items() if key != "simulator"}
+def _unnamed(call: Mapping[str, Any]) -> dict[str, Any]:
+    """The call without the name of its simulator."""
+    return {key: value for key, value in call.items() if key != "simulator"}
 
 
 def _fingerprint_in(text: str, path: Path) -> Fingerprint:
@@ -146,8 +147,8 @@ class Folder:
             self._require_same_run(path, earlier, overrides)
         last = earlier or ((path / CONFIG_FILE).is_file() and workdir.read_record(path))
         if last and last.simulator and simulator:
-            is_same = last.fingerprint == data
-            is_same &= _unnamed(last.call) == _unnamed(as_json(call))
+            old, new = last.call or {}, _unnamed(as_json(call))  # An older run lacks newer keys.
+            is_same = last.fingerprint == data and all(old.get(key) == new[key] for key in new)
             # A mixture leaves out failed simulations, and a network's training stops at the first.
             if earlier or is_same:
                 known = _fingerprint_in(last.simulator, path)

@@ -62,6 +62,9 @@ def masked_run(scsi, smooth_images):
         "--config.train.batch_size=8",
         "--config.network.width=8",
         "--config.network.depth=1",
+        "--config.train.optimizer=adam",
+        "--config.transport.shortcut=false",
+        "--config.transport.match_levels=false",
     ]
     result = scsi(*command, f"--workdir={folder / 'run'}")
     assert result.status == 0, result.err

@@ -18,6 +18,8 @@ from scsi_jax.config.channels import build_channel
 
 COUNT = 500
 
+pytestmark = pytest.mark.brief
+
 
 def keys(**values):
     return [f"--config.{key.replace('__', '.')}={value}" for key, value in values.items()]
@@ -121,7 +123,7 @@ def problem_of(scsi, monkeypatch, tmp_path):
     """What ``scsi train`` hands to the fit, and what it said on the way."""
 
     def run(text, **values):
-        monkeypatch.setattr(fit, "route", route := mock.Mock(side_effect=KeyboardInterrupt))
+        monkeypatch.setattr(fit, "_learn", route := mock.Mock(side_effect=KeyboardInterrupt))
         (tmp_path / "y.csv").write_text(text)
         result = scsi("--config=custom", *keys(data__observations="y.csv", **values))
         assert route.called, result.err

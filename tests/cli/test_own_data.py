@@ -31,6 +31,7 @@ TRAIN = [
     "--config.network.width=8",
     "--config.network.depth=1",
     "--config.train.optimizer=adam",
+    "--config.transport.solver=euler",
 ]
 
 pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("no_report")]
@@ -128,7 +129,7 @@ def catalogue(tmp_path):
 
 def test_a_table_reaches_the_route_with_its_facts_and_no_overrides(scsi, catalogue, monkeypatch):
     route = mock.Mock(side_effect=KeyboardInterrupt)
-    monkeypatch.setattr(fit, "route", route)
+    monkeypatch.setattr(fit, "_learn", route)
     scsi(*CATALOGUE, "--config.replicas=20", "--config.max_simulations=9000")
     problem = route.call_args.args[0]
     assert (problem.overrides, problem.asks_for_a_network, problem.replicas) == ({}, False, 20)
@@ -150,3 +151,20 @@ def test_later_verbs_take_the_facts_from_the_same_columns(scsi, catalogue):
     words = "generate", "--workdir=run", "--count=500", "--covariates=age=1", "--output=new.npy"
     assert scsi(*words, *TRAIN[4:]).status == 0
     assert 5 < np.load("new.npy").mean() < np.load("new.npy").max() <= 8
+
+
+def test_results_are_written_in_the_order_of_the_axes(scsi):
+    """The two channels are far apart, so a mixed-up axis shows in their means."""
+    np.save("y.npy", np.random.default_rng(0).normal([[0.0], [50.0]], 1, (20, 2, 6)))
+    data = "--config.data.observations=y.npy", "--config.data.axes=CX", "--config.channel.noise=0.5"
+    tiny = *TRAIN[4:], "--config.train.steps=1", "--config.network.name=mlp", "--workdir=run"
+    assert scsi("--config=custom", *data, "--config.data.signal_shape=2,6", *tiny).status == 0
+    for words, shape in [
+        (("restore", "--input=y.npy"), (20, 2, 6)),
+        (("posterior", "--input=y.npy", "--count=3"), (3, 20, 2, 6)),
+    ]:
+        result = scsi(*words, "--workdir=run", "--output=x.npy")
+        assert result.status == 0, result.err
+        x = np.load("x.npy")
+        assert x.shape == shape
+        np.testing.assert_allclose(x.reshape(-1, 2, 6).mean(axis=(0, 2)), [0, 50], atol=2)

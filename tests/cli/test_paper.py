@@ -123,9 +123,9 @@ def test_every_item_is_written_and_items_share_their_cells(scsi, paper, tmp_path
     monkeypatch.setattr(Task, "verdict", lambda task, x: None)
     monkeypatch.setattr(restoring, "_judged", restore)
     monkeypatch.setattr(generating, "_judged", generate)
-    unchanged = SimpleNamespace(_estimates=lambda observations, *_: observations.all().y)
-    monkeypatch.setattr(figures, "load_model", lambda folder: unchanged)
-    monkeypatch.setattr(figures.gaussian_study, "_errors", lambda *_: 1 / np.arange(1, 1001))
+    unchanged = SimpleNamespace(estimates=lambda observations, *_: observations.all().y)
+    monkeypatch.setattr(figures, "load_model", lambda folder: SimpleNamespace(law=unchanged))
+    monkeypatch.setattr(figures.gaussian_study, "run", lambda *_, **__: (None, {"slope": -2.0}))
     monkeypatch.setattr(plots, "examples", lambda panels: None)
     monkeypatch.setattr(plots, "save", lambda figure, path: Image.new("L", (1, 1)).save(path))
 

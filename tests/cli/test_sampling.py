@@ -17,7 +17,14 @@ pytestmark = pytest.mark.brief
 
 TINY = [
     f"--config.{setting}"
-    for setting in ("train.steps=50", "network.width=8", "network.depth=1", "train.optimizer=adam")
+    for setting in (
+        "train.steps=50",
+        "network.width=8",
+        "network.depth=1",
+        "train.optimizer=adam",
+        "transport.solver=euler",
+        "transport.match_levels=false",
+    )
 ]
 
 
@@ -38,7 +45,9 @@ def table(scsi, tmp_path_factory):
         "--config.channel.missing=0.2",
         *TINY,
     ]
-    result = scsi(*command, f"--workdir={folder / 'run'}")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("scsi_jax.report._pictures", lambda *_: None)
+        result = scsi(*command, f"--workdir={folder / 'run'}")
     assert "saw 5 clean examples" in result.out, result.err
     return SimpleNamespace(folder=folder, run=folder / "run", command=command)
 

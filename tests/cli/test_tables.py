@@ -15,7 +15,7 @@ from scsi_jax.methods.problem import read_problem
 from scsi_jax.observations.reading import read_observations
 
 TINY = {"train.steps": 20, "train.batch_size": 16, "network.width": 8, "network.depth": 1}
-TINY |= {"train.optimizer": "adam"}
+TINY |= {"train.optimizer": "adam", "transport.solver": "euler"}
 FLAGS = [f"--config.{key}={value}" for key, value in TINY.items()]
 
 pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
@@ -32,11 +32,14 @@ def stars():
 def run(scsi, stars, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stars")
     stars.write(folder / "stars.vot", format="votable")
+    patch = pytest.MonkeyPatch()
+    patch.setattr("scsi_jax.report._pictures", lambda *_: None)
     result = scsi(
         *("train", "--config=custom", f"--workdir={folder / 'run'}", *FLAGS),
         f"--config.data.observations={folder / 'stars.vot'}",
         *("--config.channel.name=gaussian_noise", "--config.channel.std=0.5"),
     )
+    patch.undo()
     assert result.status == 0, result.err
     return folder / "run"
 

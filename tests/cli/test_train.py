@@ -27,6 +27,8 @@ MOONS = [
     "--config.train.batch_size=32",
     "--config.network.width=8",
     "--config.train.optimizer=adam",
+    "--config.network.depth=1",
+    "--config.transport.solver=euler",
     "--config.data.count=200",
     "--config.evaluate.count=50",
 ]
@@ -62,7 +64,8 @@ def test_a_finished_run_that_was_moved_trains_no_further(scsi, masked_run, moved
     result = scsi(*masked_run.command, f"--workdir={moved_run}")
     assert result.status == 0
     assert "Training:" not in result.err
-    np.testing.assert_equal(saved_model(moved_run), saved_model(masked_run.workdir))
+    models = (saved_model(folder) | {"header": None} for folder in (moved_run, masked_run.workdir))
+    np.testing.assert_equal(*models)
 
 
 @pytest.mark.parametrize(
@@ -117,6 +120,7 @@ def test_a_strangers_files_are_not_overwritten(refused, tmp_path, name):
         ("--config.channel.std=1", "does not use it"),
         ("--config.channel.name=jpeg", "needs channel.min_quality"),
         ("--config.transport.solver=rk4", "midpoint, euler, heun"),
+        ("--config.data.axes=CX", "with their channels last"),
         ("--config.mixture.folds=1", "In the config's mixture: folds is 1"),
         ("--config.mixture.folds=3", "trains no network"),
         ("--config.patches.image_scales=((8,2),", "Write rows of numbers"),
@@ -198,7 +202,7 @@ def test_scores_keep_to_their_budget_and_a_changed_default_does_not_stop_a_resum
 
     def changed(name):
         config = load_config(name)
-        config.channel.noise, config.network.depth = 0.7, 5
+        config.channel.noise, config.train.clip = 0.7, 5.0
         return config
 
     monkeypatch.setattr(training, "load_config", changed)
