@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from scsi_jax.methods.mixture import cross_validation, emulator, estimate, warped
+from scsi_jax.methods.mixture import cross_validation, settings
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # This one uses Flax, Optax and Diffrax most directly.
@@ -41,11 +41,9 @@ def code_cells(notebook):
 @pytest.fixture
 def tiny_laws(monkeypatch):
     """What `tiny_budget` is to a network: mixtures stay at their starts, emulators are brief."""
-    monkeypatch.setattr(cross_validation, "maximise", lambda rng, evidence, start, *_: start)
-    monkeypatch.setattr(cross_validation, "STAGES", ((1, 2),))
-    monkeypatch.setattr(warped, "MOST_COLUMNS", 0)
-    monkeypatch.setattr(estimate, "_MOST_EMULATORS", 1)
-    monkeypatch.setattr(emulator, "_MOST_CALLS", 1)
+    tiny = {"components": (1, 2), "warped_margin": 0.0, "emulator_rounds": 1, "emulator_steps": 200}
+    monkeypatch.setattr(settings.Settings, "__post_init__", lambda self: vars(self).update(tiny))
+    monkeypatch.setattr(cross_validation, "maximise", lambda rng, _, evidence, start, *__: start)
 
 
 @each_notebook

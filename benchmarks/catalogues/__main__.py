@@ -14,11 +14,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.catalogues import doubts, intervals, noises, pairs, rows, selection
+from benchmarks.catalogues import identifiability, intervals, noises, pairs, rows, selection
 from benchmarks.catalogues.study import Measures, Study, means
 from benchmarks.laws.report import markdown
 
-_MODULES = rows, noises, selection, pairs, doubts, intervals
+_MODULES = rows, noises, selection, pairs, identifiability, intervals
 _STUDIES = {name: study for module in _MODULES for name, study in module.STUDIES.items()}
 _REAL = {
     "batting": "the Lahman database's Batting table, as CSV or Parquet",

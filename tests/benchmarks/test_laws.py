@@ -1,14 +1,12 @@
 """The yardsticks themselves, against closed forms and SciPy."""
 
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.stats import wasserstein_distance
 
+from benchmarks.laws.__main__ import main
 from benchmarks.laws.measures import distance, scatter
 from benchmarks.laws.problems import PROBLEMS, SPLITS
 from benchmarks.laws.unfolding import unfold
@@ -49,12 +47,13 @@ def test_bounds_hold_the_law_and_simulators_take_any_x(rng, name):
     assert np.isfinite(problem.observe(rng, 100 * rng.normal(size=x.shape))[0]).all()
 
 
-def test_the_runner_resumes(tmp_path):
+def test_the_runner_resumes(tmp_path, monkeypatch, capsys):
     output = tmp_path / "laws.jsonl"
-    command = [sys.executable, "-m", "benchmarks.laws", "--problems=few_rows", "--methods=xd"]
     for seeds in (1, 2):
-        arguments = [*command, f"--seeds={seeds}", f"--output={output}"]
-        printed = subprocess.check_output(arguments, cwd=Path(__file__).parents[2], text=True)
+        options = "--problems=few_rows", "--methods=xd", f"--seeds={seeds}", f"--output={output}"
+        monkeypatch.setattr("sys.argv", ["laws", *options])
+        main()
+        printed = capsys.readouterr().out
     records = [json.loads(line) for line in output.read_text().splitlines()]
     assert [record["seed"] for record in records] == [0, 1]
     assert f"{np.mean([record['distance'] for record in records]):.3f}" in printed

@@ -99,8 +99,8 @@ def test_patches_that_were_asked_for_do_not_give_way_to_a_network():
 
 
 def test_a_mixture_that_is_asked_for_takes_a_wide_table(monkeypatch):
-    def estimate(simulations, batch, *_):
-        raise ChosenError(batch.y.shape)
+    def estimate(simulations, *_):
+        raise ChosenError(simulations.real.y.shape)
 
     monkeypatch.setattr(mixture_route, "estimate", estimate)
     with pytest.raises(ChosenError, match="100, 40"):

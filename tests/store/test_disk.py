@@ -9,7 +9,6 @@ import json
 import os
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,11 +73,9 @@ def shorten(monkeypatch):
     """A fit then simulates a little, and takes a law that is ready. Lists its simulations."""
     ready, made = scsi.load(RUNS / "mixture/saved"), []
 
-    def estimate(simulations, *_):
+    def estimate(simulations, problem, _):
         made.append(simulations.run(np.ones((5, 2))).rows.y)
-        return SimpleNamespace(
-            law=ready.law.fitted, form="", replicas=None, efficiency=1.0, caveats=()
-        )
+        return type(ready.law)(problem.setup, ready.law.fitted, "", None, False), []
 
     monkeypatch.setattr(mixture_route, "estimate", estimate)
     monkeypatch.setattr(mixture_route, "_judge", lambda *_: ready.verdict)

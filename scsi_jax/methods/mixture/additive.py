@@ -5,26 +5,31 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, Int
-from scipy import stats
+from scipy.special import log_ndtr
 
 from scsi_jax.channels.identification.linear import are_usable, fit_linear
 from scsi_jax.channels.measurement_errors import as_bars, require_valid
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.structure import Structure
-from scsi_jax.methods.mixture.gaussians import product
+from scsi_jax.methods.gaussians import product
 from scsi_jax.methods.mixture.linear import Linear
 from scsi_jax.methods.mixture.rows import Scaling, centre, facts, is_same, width
 from scsi_jax.methods.mixture.simulations import Pairs
 
-_GAUSSIAN = 1e7  # degrees of freedom
+_GAUSSIAN = 1e7  # the degrees of freedom that stand for Gaussian noise
 # Error bars, in standard units, that say nothing and that a sampler can still resolve.
 _WIDEST, _NARROWEST = 1e3, 1e-3
 _GRID = np.linspace(-12, 12, 1025)  # of arcsinh(z), for a distribution function
 
 
 class Errors(NamedTuple):
-    """Rows with their noise. ``lean`` is ``(minus - plus) / (minus + plus)``."""
+    """Rows with their noise.
+
+    ``lean`` is ``(minus - plus) / (minus + plus)`` of a split normal, and ``limit`` is −1 or 1
+    where the measurement lay below or above ``y``.
+    """
 
     y: Float[np.ndarray, "n p"]
     seen: Bool[np.ndarray, "n p"]
@@ -72,6 +77,7 @@ class Additive(NamedTuple):
         return np.array_equal(self.matrix, np.eye(len(self.matrix))) and not self.offset.any()
 
     def errors(self, rows: Batch) -> Errors:
+        """The noise of each row, from its facts."""
         y, std, correlation = rows.y, self.std[None], self.correlation[None]
         (low, high), noise = self.limits, np.fmax(self.std, self.typical)
         is_low, is_high = (is_same(y, end, noise) for end in self.limits)
@@ -119,6 +125,7 @@ class Additive(NamedTuple):
         return matrix / unit[:, None], Errors(y, seen, xp.minimum(std / unit, _WIDEST), *others)
 
     def is_gaussian(self, rows: Batch) -> Bool[np.ndarray, " n"]:
+        """Which rows have no limit, no lopsided error bar and no heavy tail."""
         errors = self.errors(rows)
         return ~((errors.limit != 0) | (errors.lean != 0)).any(axis=1) & (self.freedom == _GAUSSIAN)
 
@@ -131,6 +138,7 @@ class Additive(NamedTuple):
         return Linear(*(xp.asarray(part, np.float32) for part in parts))
 
     def likelihood(self, rows: Batch, scaling: Scaling) -> "Exact":
+        """For the sampler, which serves any row."""
         matrix, errors = self.standard(rows, scaling)
         y, seen, std, correlation, lean, limit = errors
         joint, xp = seen & (limit == 0), namespace(rows)
@@ -138,7 +146,7 @@ class Additive(NamedTuple):
         root = xp.linalg.cholesky(xp.where(pairs, correlation, np.eye(y.shape[1])))
         whiten = xp.linalg.inv(root) * (seen / xp.maximum(std, _NARROWEST))[:, None]
         z, freedom = np.sinh(_GRID), float(self.freedom)
-        log_cdf = stats.norm.logcdf(z) if freedom == _GAUSSIAN else stats.t.logcdf(z, freedom)
+        log_cdf = log_ndtr(z) if freedom == _GAUSSIAN else scipy.stats.t.logcdf(z, freedom)
         parts = matrix, log_cdf.clip(-1e12), freedom, y, whiten, lean * seen, limit, y[:, :0]
         return Exact(*(xp.asarray(part, np.float32) for part in parts))
 
@@ -146,7 +154,7 @@ class Additive(NamedTuple):
         """Rows with error bars, with each limit replaced by a measurement that it may stand for."""
         y, seen, std, _, lean, limit = self.errors(rows)
         limit = limit * as_bars(rows.known, y.shape[1:], y.shape[:1]).limit.astype(bool)
-        noise = stats.t(float(self.freedom))
+        noise = scipy.stats.t(float(self.freedom))
         with np.errstate(divide="ignore", invalid="ignore"):
             gap = (y - x) / (std * (1 + np.sign(y - x) * lean))
             z = -limit * noise.ppf(rng.random(y.shape) * noise.cdf(np.nan_to_num(-limit * gap)))
@@ -159,7 +167,7 @@ class Additive(NamedTuple):
 
 
 class Exact(NamedTuple):
-    """Rows of an additive instrument in standard units, as a `particles.Likelihood`."""
+    """Rows of an additive instrument in standard units, as a `sampling.Likelihood`."""
 
     matrix: Float[Any, "p d"]
     log_cdf: Float[Any, " grid"]
@@ -200,6 +208,7 @@ class Exact(NamedTuple):
 
 
 def plain(std: Float[np.ndarray, " p"]) -> Additive:
+    """Independent Gaussian noise on each column."""
     p = len(std)
     limits = np.outer([-np.inf, np.inf], np.ones(p))
     return Additive(np.zeros(p), np.eye(p), std, np.eye(p), limits, np.full(p, np.nan))
@@ -240,9 +249,11 @@ def recognise(pairs: Pairs) -> Additive | None:
     return of_structure(Structure(linear=fit_linear(x, rows)), rows)
 
 
-def hidden_directions(sensor: Additive, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "k d"]:
+def hidden_directions(
+    instrument: Additive, x: Float[np.ndarray, "n d"]
+) -> Float[np.ndarray, "k d"]:
     """Those along which ``x`` can move without changing ``y``, in units of its width."""
-    matrix = sensor.matrix * width(x)
+    matrix = instrument.matrix * width(x)
     matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
     _, sizes, directions = np.linalg.svd(matrix)
     return directions[np.sum(sizes > 1e-2 * sizes[0]) :]

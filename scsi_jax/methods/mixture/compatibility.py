@@ -16,20 +16,23 @@ _NEARLY_GAUSSIAN = 100  # degrees of freedom
 
 def require_same_noise(law: FittedMixture, channel: Channel) -> None:
     """For a mixture without a fingerprint: plain Gaussian noise, if it found that, must recur."""
-    sensor = law.instrument
-    if not isinstance(sensor, Additive) or channel.runner.known == "required":
+    instrument = law.instrument
+    if not isinstance(instrument, Additive) or channel.runner.known == "required":
         return
-    has_facts = sensor.has_bars or max(sensor.std_fact, sensor.seen_fact) >= 0
-    if has_facts or np.isfinite(sensor.limits).any() or sensor.freedom < _NEARLY_GAUSSIAN:
+    has_facts = instrument.has_bars or max(instrument.std_fact, instrument.seen_fact) >= 0
+    if has_facts or np.isfinite(instrument.limits).any() or instrument.freedom < _NEARLY_GAUSSIAN:
         return
     x = law.sample(generator(0), _RESIDUALS)
     with own_global_seeds():
         found = attempt(channel, x, 0, None)
     if found is None or not found.detected.all() or found.mask is not None:
         return
-    stds = np.median(abs(found.y - sensor.offset - x @ sensor.matrix.T), axis=0) / ndtri(0.75)
-    is_off = abs(stds - sensor.std) > _MARGIN * sensor.std + 1e-3 * found.y.std(axis=0)
+    stds = np.median(abs(found.y - instrument.offset - x @ instrument.matrix.T), axis=0) / ndtri(
+        0.75
+    )
+    is_off = abs(stds - instrument.std) > _MARGIN * instrument.std + 1e-3 * found.y.std(axis=0)
     for j in np.flatnonzero(is_off):
         raise other_channel(
-            f"its noise in column {j + 1} was {sensor.std[j]:.2g}, and this one's is {stds[j]:.2g}"
+            f"its noise in column {j + 1} was {instrument.std[j]:.2g}, "
+            f"and this one's is {stds[j]:.2g}"
         )

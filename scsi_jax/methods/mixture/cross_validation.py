@@ -1,53 +1,31 @@
-"""Let held-out rows choose how many components the law has.
+"""K-fold cross-validation of the number of components, and the bootstrap of the chosen law.
 
-Each size is fitted four times, each time without a quarter of the rows, which then score it. So
-every row both trains and judges. The law is the mean of the fits that the scores cannot fault.
+Each size is fitted once for each fold, without the rows that then score it. So every row both
+trains and judges. The law is the mean of the fits that the scores cannot fault.
 """
 
 import logging
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
+from scipy.special import logsumexp
 
 from scsi_jax.methods.mixture import warped
-from scsi_jax.methods.mixture.ascent import Evidence, log_likelihoods, maximise, starts
-from scsi_jax.methods.mixture.mixture import Mixture, join, members
-from scsi_jax.methods.mixture.rows import centre, width
+from scsi_jax.methods.mixture.ascent import Evidence, log_likelihoods, maximise
+from scsi_jax.methods.mixture.initialisation import Draws, starts
+from scsi_jax.methods.mixture.mixture import Mixture, join, members, padded
+from scsi_jax.methods.mixture.rows import centre
+from scsi_jax.methods.mixture.settings import Settings
 
 _LOG = logging.getLogger(__name__)
-FOLDS = 4
-# Each stage has the same number of components and of members, so one compiled loop serves all.
-STAGES = (1, 2, 3, 4, 6, 8), (10, 14, 0, 0, 0, 0), (24, 0, 0, 0, 0, 0)
-SIZES = [size for stage in STAGES for size in stage if size]
-_FOR_ONE, _FOR_MANY = 1.3, 2.0  # standard errors by which a size may trail the best
-_FOR_WARPED = 1.5  # and at which the share of a warped Gaussian has fallen to zero
-_CLEAR_GAIN = 2.0  # nats, which warping gains on about one true Gaussian in fifty
-_LOUDEST_ROW = 4.0  # nats
-_MOST_STARTING_ROWS, _MOST_IN_A_SKETCH = 3000, 32
-
-
-class Draws(NamedTuple):
-    """A few rough restorations of each of some rows, in standard units, with their covariates."""
-
-    x: Float[np.ndarray, "n draws d"]
-    c: Float[np.ndarray, "n f"]
-
-    def some(self, rng: np.random.Generator) -> "Draws":
-        rows = rng.permutation(len(self.x))[:_MOST_STARTING_ROWS]
-        return Draws(self.x[rows], self.c[rows])
-
-    @property
-    def spread(self) -> Float[np.ndarray, "d d"]:
-        """Their covariance, which a few far rows cannot inflate."""
-        x = self.x[:, :4].reshape(-1, self.x.shape[2]).astype(float)
-        middle, reach = centre(x), 6 * width(x)
-        covariance = np.atleast_2d(np.cov(x.clip(middle - reach, middle + reach).T, bias=True))
-        return covariance + 1e-5 * np.diag(np.diag(covariance) + 1)
+_IN_A_STAGE, _IN_A_SKETCH = 24, 32  # components at most, which only bound the cost
+_FAILED = -1e3  # the score of a row under a fit that diverged
+_LEAN = 4  # log-odds for each standard deviation, by which a replica's start favours a direction
 
 
 class Choice(NamedTuple):
-    """The outcome.
+    """What cross-validation chose.
 
     Attributes:
         law: The mean of the chosen fits.
@@ -63,10 +41,6 @@ class Choice(NamedTuple):
     scores: Float[np.ndarray, "n sizes"]
     warped: float = 0.0
 
-    def best_scores(self, weight: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """Those of the size that scores best."""
-        return self.scores[:, (weight @ self.scores).argmax()]
-
     @property
     def form(self) -> str:
         """The law in words."""
@@ -78,114 +52,134 @@ class Choice(NamedTuple):
         return f"{self.warped:.0%} a warped Gaussian, and the rest {free}"
 
 
+def best_of(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[np.ndarray, " n"]:
+    """The column with the highest weighted sum."""
+    return scores[:, (weight @ scores).argmax()]
+
+
 def standard_errors_behind(
-    scores: Float[np.ndarray, "n sizes"], weight: np.ndarray
+    scores: Float[np.ndarray, "n sizes"], weight: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " sizes"]:
-    """Standard errors behind the best. One wild row must not hide a clear gap in its own error."""
-    gap = scores[:, [(weight @ scores).argmax()]] - scores
+    """The paired z-score of the best column against each.
+
+    It is also taken with each row's gap cut to 4 nats, lest one wild row swell the error.
+    """
 
     def z(gap: np.ndarray) -> np.ndarray:
         mean = weight @ gap / weight.sum()
         return weight @ gap / (np.sqrt(weight**2 @ (gap - mean) ** 2) + 1e-9)
 
-    return np.maximum(z(gap), z(gap.clip(-_LOUDEST_ROW, _LOUDEST_ROW)))
+    gap = best_of(scores, weight)[:, None] - scores
+    return np.maximum(z(gap), z(gap.clip(-4, 4)))
 
 
-def _merged(law: Mixture) -> Mixture:
-    """Single Gaussians as one, unless they disagree."""
-    apart = np.linalg.solve(
-        np.linalg.cholesky(law.covariance.mean(axis=0)), (law.mean - law.mean.mean(0)).T
-    )
-    if abs(apart).max() > 0.5:
-        return law
-    parts = (part.mean(axis=0, keepdims=True) for part in law[:-2])
-    return Mixture(*parts, np.ones((1, 1), np.float32), np.ones(1, np.float32))  # type: ignore[call-arg]
+def _stages(sizes: tuple[int, ...]) -> list[list[int]]:
+    """Sizes that are fitted together, padded with 0 so that one compiled loop serves all stages."""
+    stages: list[list[int]] = []
+    for size in sizes:
+        if not stages or sum(stages[-1]) + size > _IN_A_STAGE:
+            stages.append([])
+        stages[-1].append(size)
+    return [stage + [0] * (len(stages[0]) - len(stage)) for stage in stages]
 
 
-def _folds(weight: Float[np.ndarray, " n"]) -> tuple[np.ndarray, Float[np.ndarray, "n folds"]]:
-    """The fold that leaves each row out, and the weights of the rows in each fold."""
-    fold = np.arange(len(weight)) * FOLDS // len(weight)
-    return fold, weight[:, None] * (fold[:, None] != np.arange(FOLDS))
+class Trainer(NamedTuple):
+    """Fits laws to some rows, which must come in random order.
 
-
-def cross_validate(
-    rng: np.random.Generator,
-    evidence: Evidence,
-    draws: Draws,
-    weight: Float[np.ndarray, " n"],
-    stages: int = len(STAGES),
-) -> Choice:
-    """The rows must come in random order."""
-    n, draws = len(weight), draws.some(rng)
-    (fold, weights), spread = _folds(weight), draws.spread
-    fits, columns = [], []
-    for stage in STAGES[:stages]:
-        start = starts(rng, draws.x[:, 0], draws.c, spread, stage * FOLDS)
-        laws = maximise(rng, evidence, start, spread, weights, np.repeat(range(FOLDS), len(stage)))
-        held_out = log_likelihoods(evidence, laws, n).reshape(n, FOLDS, -1)[np.arange(n), fold]
-        for j in np.flatnonzero(stage):
-            fits.append(members(laws, 1.0 * (np.arange(len(laws.share)) % len(stage) == j)))
-            columns.append(np.nan_to_num(held_out[:, j].astype(float), nan=-1e3))
-        scores = np.stack(columns, axis=1)
-        behind, best = standard_errors_behind(scores, weight), int((weight @ scores).argmax())
-        if behind[0] <= _FOR_ONE or best < len(fits) - 2 + (len(fits) > len(STAGES[0])):
-            break
-    _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
-    if behind[0] <= _FOR_ONE:
-        return Choice(_merged(fits[0]), _merged(fits[0]), [1], scores)
-    chosen: Bool[np.ndarray, " sizes"] = (behind <= _FOR_MANY) & (np.arange(len(fits)) <= best)
-    law = join([fit for fit, is_chosen in zip(fits, chosen, strict=True) if is_chosen])
-    sketch = members(fits[best], 1.0 * (np.arange(FOLDS) < _MOST_IN_A_SKETCH // SIZES[best]))
-    return Choice(members(law, law.share), sketch, np.compress(chosen, SIZES).tolist(), scores)
-
-
-def with_warped(
-    rng: np.random.Generator,
-    evidence: Evidence,
-    draws: Draws,
-    weight: Float[np.ndarray, " n"],
-    choice: Choice,
-) -> Choice:
-    """Give a warped Gaussian a share of the law, which falls as it trails the best mixture."""
-    if draws.x.shape[2] > warped.MOST_COLUMNS or draws.c.shape[1]:
-        return choice
-    n, draws, (fold, weights) = len(weight), draws.some(rng), _folds(weight)
-    laws, law = warped.maximise(rng, evidence, centre(draws.x[:, 0]), draws.spread, weights)
-    own = np.nan_to_num(log_likelihoods(evidence, laws, n)[np.arange(n), fold], nan=-1e3)
-    behind = standard_errors_behind(np.column_stack([choice.scores, own]), weight)
-    share = float(1 - behind[-1] / _FOR_WARPED)
-    is_plain = behind[0] <= _FOR_ONE and weight @ (own - choice.scores[:, 0]) <= _CLEAR_GAIN
-    if share <= 0 or is_plain:
-        return choice
-    shares = np.r_[(1 - share) * choice.law.share, share]
-    return choice._replace(law=members(join([choice.law, law]), shares), warped=share)
-
-
-def bootstrap(
-    rng: np.random.Generator,
-    evidence: Evidence,
-    draws: Draws,
-    weight: Float[np.ndarray, " n"],
-    choice: Choice,
-    count: int,
-) -> Mixture:
-    """Bootstrap replicas, as the members of one law. The mixtures are all fitted in one loop.
-
-    Some are larger than any chosen size, so that their scatter shows the bias of smoothing. Each
-    starts from restorations that lean another way, as far as the observations let them. Where
-    the law is a warped Gaussian, so are up to half of them, and the rest show what it may miss.
+    Attributes:
+        evidence: Their likelihood under any law.
+        draws: Posterior draws of some of them, from which each fit starts.
+        weight: Theirs, which add up to their effective number.
     """
-    weights = weight[:, None].astype(np.float32) * rng.poisson(size=(len(weight), count))
-    draws, chosen, copies = draws.some(rng), choice.sizes, []
-    for _ in range(int(choice.warped * count / 2) // FOLDS):  # As many as were compiled for.
-        some, weights, count = weights[:, :FOLDS], weights[:, FOLDS:], count - FOLDS
-        copies.append(warped.maximise(rng, evidence, centre(draws.x[:, 0]), draws.spread, some)[0])
-    spread, larger = draws.spread, SIZES[SIZES.index(chosen[-1]) + 1 :][:1]
-    sizes, rows, parts = np.resize([*chosen, *larger], count), np.arange(len(draws.x)), []
-    for i, size in enumerate(sizes):
-        if i % 2 == 0:
-            lean = np.linalg.solve(np.linalg.cholesky(spread).T, rng.normal(size=len(spread)))
-            lean *= 4 / np.sqrt(lean @ spread @ lean)
-        odds = (-1) ** i * draws.x @ lean + rng.gumbel(size=draws.x.shape[:2])
-        parts.append(starts(rng, draws.x[rows, odds.argmax(axis=1)], draws.c, spread, [size]))
-    return join([maximise(rng, evidence, join(parts), spread, weights, np.arange(count)), *copies])
+
+    settings: Settings
+    evidence: Evidence
+    draws: Draws
+    weight: Float[np.ndarray, " n"]
+
+    @property
+    def _fold(self) -> np.ndarray:
+        """The one that leaves each row out."""
+        return np.arange(len(self.weight)) * self.settings.folds // len(self.weight)
+
+    @property
+    def _weights(self) -> Float[np.ndarray, "n folds"]:
+        return self.weight[:, None] * (self._fold[:, None] != np.arange(self.settings.folds))
+
+    def _held_out(self, laws: Mixture) -> Float[np.ndarray, "n sizes"]:
+        """The score of each row under those members that were fitted without it."""
+        n = len(self.weight)
+        scores = log_likelihoods(self.evidence, laws, n).reshape(n, self.settings.folds, -1)
+        return np.nan_to_num(scores[np.arange(n), self._fold].astype(float), nan=_FAILED)
+
+    def _warped(self, rng: np.random.Generator, draws: Draws, weights: np.ndarray) -> tuple:
+        middle = centre(draws.x[:, 0])
+        return warped.maximise(rng, self.settings, self.evidence, middle, draws.spread, weights)
+
+    def gain(self, choice: Choice, law: Mixture) -> float:
+        """The nats for each row by which the best size beats another law."""
+        first, folds = _stages(self.settings.components)[0], self.settings.folds
+        law = padded(law, folds * sum(first), folds * len(first))  # as was compiled for
+        each = logsumexp(log_likelihoods(self.evidence, law, len(self.weight)), b=law.share, axis=1)
+        return float(np.average(best_of(choice.scores, self.weight) - each, weights=self.weight))
+
+    def cross_validate(self, rng: np.random.Generator, quick: bool = False) -> Choice:
+        """Choose among the mixtures. If ``quick``, only the first stage of sizes is tried."""
+        settings, draws, folds = self.settings, self.draws.some(rng), self.settings.folds
+        fits, scores, spread = [], np.zeros((len(self.weight), 0)), draws.spread
+        for i, stage in enumerate(_stages(settings.components)):
+            start = starts(rng, draws.x[:, 0], draws.c, spread, stage * folds)
+            fold, place = np.divmod(np.arange(folds * len(stage)), len(stage))
+            laws = maximise(rng, settings, self.evidence, start, spread, self._weights, fold)
+            fits += [members(laws, 1.0 * (place == j)) for j in np.flatnonzero(stage)]
+            scores = np.hstack([scores, self._held_out(laws)[:, np.flatnonzero(stage)]])
+            behind = standard_errors_behind(scores, self.weight)
+            best = 0 if behind[0] <= settings.parsimony_margin else (self.weight @ scores).argmax()
+            # The score has stopped rising. The first stage's sizes are close, so two may lead.
+            if quick or best < len(fits) - (1 if i else 2):
+                break
+        _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
+        chosen = [j for j in range(best) if behind[j] <= settings.averaging_margin] + [best]
+        law, sizes = join([fits[j] for j in chosen]), [settings.components[j] for j in chosen]
+        sketch = members(fits[best], 1.0 * (np.arange(folds) < max(_IN_A_SKETCH // sizes[-1], 1)))
+        return Choice(members(law, law.share), sketch, sizes, scores)
+
+    def with_warped(self, rng: np.random.Generator, choice: Choice) -> Choice:
+        """Give a warped Gaussian a share of the law, which falls as it trails the best mixture."""
+        settings, (x, c) = self.settings, self.draws
+        if x.shape[2] > warped.MOST_COLUMNS or c.shape[1] or not settings.warped_margin:
+            return choice
+        laws, law = self._warped(rng, self.draws.some(rng), self._weights)
+        scores = np.hstack([choice.scores, self._held_out(laws)])
+        behind = standard_errors_behind(scores, self.weight)
+        share = float(1 - behind[-1] / settings.warped_margin)
+        gain = self.weight @ (scores[:, -1] - scores[:, 0])
+        if share <= 0 or (behind[0] <= settings.parsimony_margin and gain <= settings.warped_gain):
+            return choice
+        shares = np.r_[(1 - share) * choice.law.share, share]
+        return choice._replace(law=members(join([choice.law, law]), shares), warped=share)
+
+    def bootstrap(self, rng: np.random.Generator, choice: Choice, count: int) -> Mixture:
+        """Replicas under the Poisson bootstrap, as the members of one law.
+
+        Some are larger than any chosen size, so that their scatter shows the bias of smoothing.
+        Each starts from draws that lean another way, as far as the observations let them. Where
+        the law is a warped Gaussian, so are up to half of them, and the rest show what it may miss.
+        """
+        weights = np.float32(self.weight[:, None] * rng.poisson(size=(len(self.weight), count)))
+        settings, draws, folds, laws = self.settings, self.draws.some(rng), self.settings.folds, []
+        for _ in range(int(choice.warped * count / 2) // folds):  # As many as were compiled for.
+            laws.append(self._warped(rng, draws, weights[:, :folds])[0])
+            weights, count = weights[:, folds:], count - folds
+        larger = [size for size in settings.components if size > choice.sizes[-1]][:1]
+        spread, rows, parts = draws.spread, np.arange(len(draws.x)), []
+        for i, size in enumerate(np.resize([*choice.sizes, *larger], count)):
+            if i % 2 == 0:  # The next one leans the other way.
+                lean = np.linalg.solve(np.linalg.cholesky(spread).T, rng.normal(size=len(spread)))
+                lean *= _LEAN / np.sqrt(lean @ spread @ lean)
+            odds = (-1) ** i * draws.x @ lean + rng.gumbel(size=draws.x.shape[:2])
+            parts.append(starts(rng, draws.x[rows, odds.argmax(axis=1)], draws.c, spread, [size]))
+        free = maximise(
+            rng, settings, self.evidence, join(parts), spread, weights, np.arange(count)
+        )
+        return join([free, *laws])

@@ -1,7 +1,9 @@
-"""The likelihood of a black box, learnt once from simulated pairs.
+"""Neural likelihood estimation: the likelihood of a black box, learnt from simulated pairs.
 
-A small network reads ``x`` and the facts of a row. It gives the chance that the row is detected,
-and a mixture for ``y`` in which each column depends linearly on the misfits of those before it.
+A mixture density network reads ``x`` and the facts of a row. It gives the chance that the row is
+detected, and a mixture for ``y`` in which each column depends linearly on the misfits of those
+before it. The small factors on its outputs set how fast each is learnt. They are part of the saved
+format, as the order of the outputs is.
 """
 
 import functools
@@ -12,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy
 from jaxtyping import Array, Bool, Float, Int
-from scipy.stats import rankdata
 
 from scsi_jax.core.batch import Batch, namespace
+from scsi_jax.methods.gaussians import LOG_TWO_PI
 from scsi_jax.methods.mixture.encoding import (
     STATES,
     Encoded,
@@ -24,29 +27,40 @@ from scsi_jax.methods.mixture.encoding import (
     fit_johnson,
     fit_output_encoder,
 )
-from scsi_jax.methods.mixture.gaussians import LOG_TWO_PI
 from scsi_jax.methods.mixture.rows import Scaling, beside, facts, flat, take
+from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Pairs
 
-_WIDTH, _COMPONENTS = 64, 8
-_BATCH, _STEPS_IN_A_CALL, _MOST_CALLS, _PASSES, _RATE = 256, 200, 20, 20, 6e-3
+_STEPS_IN_A_CALL = 200  # between looks at the held-out pairs
+_PASSES, _FEWEST_CALLS = 20, 4  # over the pairs, after which more steps gain nothing
+_HELD_OUT = 4096  # pairs at most, and a tenth of them all
 _DETECTED, _MISSED, _FAILED = range(3)
-_RARE = 0.03
-_SHARPEST = -6.0  # the log-width of a component, in coded units
+_RARE = 0.03  # the share of true pairs whose likelihood is under the emulator's floor
+_SHARPEST, _WIDEST = -6.0, 4  # the log-width of a component, in encoded units
+_PROBIT = 1.7  # the slope at which a logistic curve is nearest the Gaussian's distribution function
+_DEPENDENT = 5  # standard errors, for the largest of some hundred correlations
 
 
 class _Network(nn.Module):
+    """A residual MLP with a linear path from its inputs. It starts as the constant 0."""
+
+    width: int
+    depth: int
     outputs: int
 
     @nn.compact
     def __call__(self, u: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
         dense = functools.partial(nn.Dense, precision="highest")
-        h = nn.silu(dense(_WIDTH, bias_init=nn.initializers.normal(1.0))(u))
-        for _ in range(2):
-            h += nn.silu(dense(_WIDTH)(h))
-        return dense(self.outputs, kernel_init=nn.initializers.zeros)(
-            jnp.concatenate([h / 4, u], -1)
-        )
+        h = nn.silu(dense(self.width, bias_init=nn.initializers.normal(1.0))(u))
+        for _ in range(self.depth - 1):
+            h += nn.silu(dense(self.width)(h))
+        last = dense(self.outputs, kernel_init=nn.initializers.zeros)
+        return last(jnp.concatenate([h / 4, u], -1))
+
+
+def initial_offsets(columns: int, components: int) -> Float[np.ndarray, "columns components"]:
+    """Fixed shifts of the components' means, without which they would all stay alike."""
+    return np.random.default_rng(0).normal(0, 0.3, (columns, components)).astype(np.float32)
 
 
 def _sizes(cells: Encoded) -> list[int]:
@@ -61,16 +75,17 @@ def _log_cell(misfit: Array, log_width: Array, ends: tuple[Array, Array] | None)
     density = -((misfit * precision) ** 2 + LOG_TWO_PI) / 2 - log_width
     if ends is None:
         return density
-    low, high = (1.7 * (misfit + end) * precision for end in ends)
-    span = jnp.maximum(1.7 * (ends[1] - ends[0]) * precision, 1e-8)
+    low, high = (_PROBIT * (misfit + end) * precision for end in ends)
+    span = jnp.maximum(_PROBIT * (ends[1] - ends[0]) * precision, 1e-8)
     mass = -nn.softplus(-high) - nn.softplus(low) + jnp.log(-jnp.expm1(-span))
     return jnp.where(ends[1] > ends[0], mass, density)
 
 
 class Emulated(NamedTuple):
-    """Some rows, and the network that gives their likelihood."""
+    """Some rows, and the network that gives their likelihood, as a `sampling.Likelihood`."""
 
     params: Any
+    offsets: Float[Any, "p components"]
     warp: Johnson
     cells: Encoded
     facts: Float[Any, "n q"]
@@ -79,9 +94,9 @@ class Emulated(NamedTuple):
     def take(self, rows: Int[np.ndarray, " b"]) -> "Emulated":
         return self._replace(cells=take(self.cells, rows), facts=self.facts[rows])
 
-    @property
-    def network(self) -> _Network:
-        return _Network(3 + _COMPONENTS * sum(_sizes(self.cells)) + self.cells.value.shape[1])
+    def network(self, width: int, depth: int) -> _Network:
+        p, components = self.offsets.shape
+        return _Network(width, depth, 3 + p + components * sum(_sizes(self.cells)))
 
     def inputs(self, x: Float[Array, "#n g d"]) -> Float[Array, "#n g inputs"]:
         u = jnp.concatenate([x.clip(-30, 30), self.warp(x)], axis=-1)
@@ -92,25 +107,26 @@ class Emulated(NamedTuple):
         return jnp.concatenate(parts, axis=-1)
 
     def outputs(self, x: Float[Array, "#n g d"]) -> Float[Array, "outputs #n g"]:
-        outputs: Any = self.network.apply(self.params, self.inputs(x))
+        layers = self.params["params"]
+        network = self.network(len(layers["Dense_0"]["bias"]), len(layers) - 1)
+        outputs: Any = network.apply(self.params, self.inputs(x))
         return jnp.moveaxis(outputs, -1, 0)
 
     def log_density(self, outputs: Float[Array, "outputs #n g"]) -> Float[Array, "n g"]:
         """Of ``y``, given that it was detected."""
         value, low, high, state = jax.tree.map(lambda a: a.T[..., None], self.cells)
-        p, grid = len(value), outputs.shape[1:]
-        common, own = outputs[3 : 3 + p], outputs[3 + p :].reshape(-1, _COMPONENTS, *grid)
+        (p, k), grid = self.offsets.shape, outputs.shape[1:]
+        common, own = outputs[3 : 3 + p], outputs[3 + p :].reshape(-1, k, *grid)
         logit, mean, log_width, slope, odds = jnp.split(own, np.cumsum(_sizes(self.cells))[:-1])
-        apart = np.random.default_rng(0).normal(0, 0.3, (p, _COMPONENTS, 1, 1)).astype(np.float32)
         total = nn.log_softmax(logit[0], axis=0)
         misfits: list[Array] = []
         for j in range(p):
-            misfit = value[j] - common[j] - apart[j] - mean[j] / 4
+            misfit = value[j] - common[j] - self.offsets[j, :, None, None] - mean[j] / 4
             pulled = misfit - sum(slope[j * (j - 1) // 2 + i] * misfits[i] for i in range(j))
             ends = None if low is None else (low[j] - value[j], high[j] - value[j])
-            term = _log_cell(pulled, jnp.clip(log_width[j] - 0.5, _SHARPEST, 4), ends)
+            term = _log_cell(pulled, jnp.clip(log_width[j] - 0.5, _SHARPEST, _WIDEST), ends)
             if state is not None:
-                special = 3 * odds.reshape(p, -1, _COMPONENTS, *grid)[j] - 3
+                special = 3 * odds.reshape(p, -1, k, *grid)[j] - 3
                 chosen = sum((state[j] == s + 1) * special[s] for s in range(STATES - 1))
                 term = jnp.where(state[j] > 0, chosen, term)
                 term -= jnp.logaddexp(0, nn.logsumexp(special, axis=0))
@@ -135,9 +151,10 @@ def _log_outcomes(outputs: Float[Array, "outputs ..."]) -> Float[Array, "3 ..."]
 
 
 class Emulator(NamedTuple):
-    """A trained network with its codes. ``is_output`` marks the facts that depend on ``x``."""
+    """A trained network with its encoders. ``is_output`` marks the facts that depend on ``x``."""
 
     params: Any
+    offsets: Float[np.ndarray, "p components"]
     x_warp: Johnson
     fact_warp: Johnson
     code: OutputEncoder
@@ -149,7 +166,8 @@ class Emulator(NamedTuple):
         y, given = split(rows, self.is_output)
         coded = namespace(y).nan_to_num(self.fact_warp(given), nan=-4.0).astype(np.float32)
         warp = Johnson(*(part.astype(np.float32) for part in self.x_warp))
-        return Emulated(self.params, warp, self.code(y, given), coded, np.float32(self.floor))
+        cells, floor = self.code(y, given), np.float32(self.floor)
+        return Emulated(self.params, self.offsets, warp, cells, coded, floor)
 
 
 def split(rows: Batch, is_output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,12 +182,12 @@ def dependent_facts(pairs: Pairs) -> Bool[np.ndarray, " facts"]:
     known, latents = (beside(flat(part), len(x)) for part in (rows.known, rows.latents))
 
     def scores(values: np.ndarray) -> np.ndarray:
-        ranks = rankdata(values, axis=0) / len(values) - 0.5
+        ranks = scipy.stats.rankdata(values, axis=0) / len(values) - 0.5
         both = np.stack([ranks, abs(ranks)], axis=-1)
         return (both - both.mean(axis=0)) / (both.std(axis=0) + 1e-9)
 
     z = np.einsum("nia,njb->ijab", scores(latents), scores(x)) / np.sqrt(len(x))
-    depends = pairs.selects | (abs(z).max(axis=(1, 2, 3), initial=0) > 5)
+    depends = pairs.selects | (abs(z).max(axis=(1, 2, 3), initial=0) > _DEPENDENT)
     return np.r_[np.zeros(known.shape[1], bool), depends]
 
 
@@ -185,10 +203,10 @@ def _fits(params: Any, rows: Emulated, x: Array, outcome: Array) -> Float[Array,
 
 
 @jax.jit
-def _train(carry: tuple, warp: Johnson, batches: tuple, rates: Array) -> tuple:
+def _train(carry: tuple, offsets: Array, warp: Johnson, batches: tuple, rates: Array) -> tuple:
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         (params, state), ((cells, given, x, outcome), rate) = carry, inputs
-        rows = Emulated(None, warp, cells, given)
+        rows = Emulated(None, offsets, warp, cells, given)
         gradient = jax.grad(lambda params: -_fits(params, rows, x, outcome).mean())(params)
         update, state = _OPTIMISER.update(jax.tree.map(jnp.nan_to_num, gradient), state)
         return (jax.tree.map(lambda p, u: p - rate * u, params, update), state), None
@@ -196,42 +214,51 @@ def _train(carry: tuple, warp: Johnson, batches: tuple, rates: Array) -> tuple:
     return jax.lax.scan(step, carry, (batches, rates))[0]
 
 
-@jax.jit
-def _start(seed: Array, rows: Emulated, x: Array) -> tuple:
-    params = rows.network.init(jax.random.key(seed), rows.inputs(x[:, None]))
+@functools.partial(jax.jit, static_argnums=0)
+def _start(network: _Network, seed: Array, rows: Emulated, x: Array) -> tuple:
+    params = network.init(jax.random.key(seed), rows.inputs(x[:, None]))
     return params, _OPTIMISER.init(params)
 
 
 def emulate(
     rng: np.random.Generator,
+    settings: Settings,
     real: Batch,
     pairs: Pairs,
     scaling: Scaling,
     focus: Float[np.ndarray, "m d"],
     effort: float = 1.0,
 ) -> Emulator:
-    """Train on the pairs, with units that suit signals like ``focus``."""
+    """Train on the pairs with early stopping, in units that suit signals like ``focus``.
+
+    ``effort`` is the share of ``settings.emulator_steps`` that it may take.
+    """
     is_output = dependent_facts(pairs)
     (y, given), simulated = split(real, is_output), split(pairs.observed().rows, is_output)
     code = fit_output_encoder(y, given, *simulated)
     x_warp, selects = fit_johnson(scaling.standard(focus)), np.array(pairs.selects)
-    emulator = Emulator(None, x_warp, fit_johnson(given), code, is_output, selects)
+    offsets = initial_offsets(y.shape[1], settings.emulator_components)
+    emulator = Emulator(None, offsets, x_warp, fit_johnson(given), code, is_output, selects)
     rows = emulator.likelihood(pairs.rows)
     outcome = np.select([pairs.detected, pairs.failed], [_DETECTED, _FAILED], _MISSED)
     data = rows.cells, rows.facts, scaling.standard(pairs.x).astype(np.float32), outcome
 
     order = rng.permutation(len(outcome))
-    held, kept = np.split(order, [min(len(order) // 10, 4096)])
-    held = np.resize(held, 4096)
+    held, kept = np.split(order, [min(len(order) // 10, _HELD_OUT)])
+    held = np.resize(held, _HELD_OUT)
     check = rows.take(held), *take(data[2:], held)
-    calls = np.clip(_PASSES * len(kept) / (_BATCH * _STEPS_IN_A_CALL), 4, effort * _MOST_CALLS)
-    time = np.linspace(0, 1, int(calls) * _STEPS_IN_A_CALL, dtype=np.float32)
-    carry, best = _start(rng.integers(2**31), *check[:2]), (np.inf, None)
-    for rates in (_RATE * np.minimum(20 * time, 1 - time)).reshape(-1, _STEPS_IN_A_CALL):
-        batches = take(data, rng.choice(kept, (_STEPS_IN_A_CALL, _BATCH)))
-        carry = _train(carry, rows.warp, batches, rates)
+    size, steps = settings.emulator_batch_size, min(_STEPS_IN_A_CALL, settings.emulator_steps)
+    most = max(effort * settings.emulator_steps / steps, 1)
+    calls = int(min(max(_PASSES * len(kept) / (size * steps), _FEWEST_CALLS), most))
+    time = np.linspace(0, 1, calls * steps, dtype=np.float32).reshape(calls, steps)
+    network = rows.network(settings.emulator_width, settings.emulator_depth)
+    carry, best = _start(network, rng.integers(2**31), *check[:2]), (np.inf, None)
+    for rates in settings.emulator_learning_rate * np.minimum(20 * time, 1 - time):
+        carry = _train(
+            carry, offsets, rows.warp, take(data, rng.choice(kept, (steps, size))), rates
+        )
         loss = -float(np.asarray(_fits(carry[0], *check)).mean())
-        best = (loss, carry[0]) if not loss > best[0] + 0.01 else best
+        best = (loss, carry[0]) if not loss > best[0] + 0.01 else best  # A tie goes to the later.
     fits = np.asarray(_fits(best[1], *check))[outcome[held] == _DETECTED]
     floor = float(np.quantile(fits, _RARE)) if len(fits) else -np.inf
     return emulator._replace(params=jax.device_get(best[1]), floor=floor)

@@ -1,4 +1,4 @@
-"""Columns of any scale and kind, as numbers of order one."""
+"""Feature encoding: columns of any scale and kind, as numbers of order one."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,11 @@ from jaxtyping import Bool, Float, Int
 from scsi_jax.core.batch import namespace
 from scsi_jax.methods.mixture.rows import is_same, width
 
-_FARTHEST = 8.0
-_MOST_LEVELS, _ATOMS = 512, 2
+_FARTHEST = 8.0  # standard deviations, at which an encoded value is cut off
+_MOST_LEVELS, _ATOMS = 512, 2  # of a discrete column, and of a continuous one: its two limits
+_COMMON = 0.003  # the share of a continuous column that makes a value an atom
+_DISCRETE = 0.8  # the share of a column's other values that must repeat
+_SKEWED = 0.97  # the correlation with its transform, under which a covariate is given as both
 STATES = 3 + _ATOMS  # an ordinary value, an unseen one, a copy of a fact, or one of the atoms
 
 
@@ -21,35 +24,40 @@ class Johnson(NamedTuple):
     shift: Float[np.ndarray, " k"]
     scale: Float[np.ndarray, " k"]
 
-    def __call__(self, values: Any) -> Any:
-        xp = namespace(values)
-        bent = (xp.arcsinh((values - self.knee) / self.reach) - self.shift) / self.scale
-        return xp.clip(bent, -_FARTHEST, _FARTHEST)
+    def __call__(self, values: Any, farthest: float = _FARTHEST) -> Any:
+        bent = (
+            namespace(values).arcsinh((values - self.knee) / self.reach) - self.shift
+        ) / self.scale
+        return bent.clip(-farthest, farthest)
 
 
-def _warp_column(column: np.ndarray) -> tuple[float, float, float, float]:
+def johnson_misfit(values: np.ndarray, knee: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The mean negative log-likelihood along the last axis under Johnson's SU, plus a constant."""
+    spread = np.arcsinh((values - knee) / reach).std(axis=-1)
+    return np.log(spread + 1e-9) + np.log(np.hypot(reach, values - knee)).mean(axis=-1)
+
+
+def _fit_column(column: np.ndarray) -> tuple[float, float, float, float]:
+    """By a grid search, on 200 quantiles. A column of one or two values stays linear."""
     column = column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1)
     v = np.quantile(column, (np.arange(200) + 0.5) / 200, method="nearest")
     spread, gaps = width(v[:, None])[0], np.diff(np.unique(v))
     if len(gaps) < 2:
         return v.mean(), 10 * spread, 0.0, 0.1
     knee = np.quantile(v, [0, 0.02, 0.16, 0.5, 0.84, 0.98, 1])[:, None, None]
-    reach = np.maximum(spread * np.array([0.01, 0.03, 0.1, 0.3, 1, 3, 10]), np.median(gaps))[
-        :, None
-    ]
-    bent = np.arcsinh((v - knee) / reach)
-    misfit = np.log(bent.std(axis=2)) + np.log(np.hypot(reach, v - knee)).mean(axis=2)
-    misfit -= 0.02 * np.log(reach[:, 0])  # A sharp bend must earn its place.
+    reach = np.maximum(spread * np.c_[[0.01, 0.03, 0.1, 0.3, 1, 3, 10]], np.median(gaps))
+    misfit = johnson_misfit(v, knee, reach) - 0.02 * np.log(reach[:, 0])  # Sharpness has a price.
     i, j = np.unravel_index(misfit.argmin(), misfit.shape)
-    return knee[i, 0, 0], reach[j, 0], bent[i, j].mean(), bent[i, j].std()
+    bent = np.arcsinh((v - knee[i, 0]) / reach[j])
+    return knee[i, 0, 0], reach[j, 0], bent.mean(), bent.std()
 
 
 def fit_johnson(values: Float[np.ndarray, "n k"]) -> Johnson:
-    return Johnson(*np.reshape([_warp_column(column) for column in values.T], (-1, 4)).T)
+    return Johnson(*np.reshape([_fit_column(column) for column in values.T], (-1, 4)).T)
 
 
 class Encoded(NamedTuple):
-    """Coded values. A discrete one stands for the interval from ``low`` to ``high``.
+    """Encoded values. A discrete one stands for the interval from ``low`` to ``high``.
 
     Where no column is discrete, or no value has a special state, those parts are ``None``.
     """
@@ -112,9 +120,9 @@ def fit_output_encoder(
     for j, column in enumerate(y.T):
         seen = column[~np.isnan(column)]
         levels, counts = np.unique(seen, return_counts=True)
-        is_common = counts > max(5, 0.003 * len(seen))
+        is_common = counts > max(5, _COMMON * len(seen))
         repeats = np.sort(counts)[:-_ATOMS]
-        if len(levels) > 1 and repeats[repeats > 1].sum() >= 0.8 * repeats.sum():
+        if len(levels) > 1 and repeats[repeats > 1].sum() >= _DISCRETE * repeats.sum():
             middles = (levels[1:] + levels[:-1]) / 2
             if len(middles) > _MOST_LEVELS:
                 ranks = np.searchsorted(middles, np.r_[seen, real[:, j]]).clip(max=len(middles) - 1)
@@ -123,7 +131,7 @@ def fit_output_encoder(
             edges[j, : len(middles)] = middles
             continue
         shares = is_same(column[:, None], facts, spread[j]).mean(axis=0)
-        if shares.max(initial=0) > 0.003:
+        if shares.max(initial=0) > _COMMON:
             copies[j] = shares.argmax()
         common = levels[is_common][np.argsort(-counts[is_common])][:_ATOMS]
         atoms[j, : len(common)] = common
@@ -153,5 +161,5 @@ def fit_covariate_encoder(values: Float[np.ndarray, "n k"] | None) -> CovariateE
     values = np.zeros((1, 0)) if values is None else values
     warp, std = fit_johnson(values), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
     linear, bent = (values - values.mean(axis=0)) / std, warp(values)
-    is_skewed = (linear * bent).mean(axis=0) < 0.97 * bent.std(axis=0)
+    is_skewed = (linear * bent).mean(axis=0) < _SKEWED * bent.std(axis=0)
     return CovariateEncoder(warp, is_skewed, np.stack([values.mean(axis=0), std]))

@@ -1,252 +1,231 @@
-"""From rows and a channel to a law: find the likelihood, then the law, then the doubts."""
+"""From rows and a channel to a law: find the likelihood, fit the law, and note what stays open."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
-from scsi_jax.methods.mixture import additive, identifiability, mixture, particles
-from scsi_jax.methods.mixture.additive import Additive, hidden_directions, recognise
+from scsi_jax.methods.mixture import identifiability, mixture, particles, search
+from scsi_jax.methods.mixture.additive import Additive, hidden_directions, of_structure, recognise
 from scsi_jax.methods.mixture.arcsinh import try_arcsinh
-from scsi_jax.methods.mixture.cross_validation import Draws, bootstrap, cross_validate, with_warped
-from scsi_jax.methods.mixture.em import Fit, TrainingRows, initial_mixture, monte_carlo_em
+from scsi_jax.methods.mixture.cross_validation import Trainer
+from scsi_jax.methods.mixture.em import Fit, monte_carlo_em
 from scsi_jax.methods.mixture.emulator import Emulator, emulate
 from scsi_jax.methods.mixture.encoding import fit_covariate_encoder
-from scsi_jax.methods.mixture.fitted import MOST_CUT_OFF, FittedMixture
-from scsi_jax.methods.mixture.initialisation import initial_draws
+from scsi_jax.methods.mixture.fitted import FittedMixture
+from scsi_jax.methods.mixture.initialisation import Draws, initial_draws, initial_mixture
+from scsi_jax.methods.mixture.law import MixtureLaw
 from scsi_jax.methods.mixture.mixture import Mixture
-from scsi_jax.methods.mixture.rows import Scaling, take, width
-from scsi_jax.methods.mixture.search import GIVE_BOUNDS, jittered, search, sign_symmetries
+from scsi_jax.methods.mixture.rows import Scaling, TrainingRows, take, unit_scaling, width
+from scsi_jax.methods.mixture.sampling import Target
+from scsi_jax.methods.mixture.search import FOR_RECOGNITION, GIVE_BOUNDS, POOL
 from scsi_jax.methods.mixture.simulations import Simulations
+from scsi_jax.methods.problem import Problem
 
-CHECK_SHARE = 0.15  # of the budget, which is left for the verdict
-_MOST_SAMPLED_ROWS, _MOST_NOISE_VALUES = 40_000, 3 * 10**7
-_MOST_FOR_RECOGNITION, _POPULATION = 80_000, 20_000
-_MOST_EMULATORS = 4
-
-Report = Callable[[str], None]
-
-
-class Estimate(NamedTuple):
-    """A law, its bootstrap replicas, and what a user should know about it."""
-
-    law: FittedMixture
-    form: str
-    replicas: Mixture | None
-    efficiency: float
-    caveats: list[str]
+# These two only bound the memory: the rows' noise matrices, and the covariates in a saved model.
+_MOST_NOISE_VALUES, _MOST_COVARIATE_ROWS = 3 * 10**7, 20_000
+# A pilot emulator only has to find the law's range: its shares of what the last one gets.
+_PILOT_PAIRS, _PILOT_STEPS, _PILOT_ROUNDS = 1 / 4, 0.4, 1 / 3
+_SETTLED = 2.5  # the factor on its width within which a pilot has found that range
 
 
-class _Found(NamedTuple):
-    """An additive instrument, or else signals around which to emulate a black box."""
-
-    instrument: Additive | None
-    pool: np.ndarray | None
-    is_blind: bool = False  # to some direction of x
-
-
-def _spendable(simulations: Simulations) -> int:
-    return max(simulations.left - int(CHECK_SHARE * simulations.budget), 0)
-
-
-def _probe(simulations: Simulations, sample: TrainingRows, scaling: Scaling) -> _Found:
-    rng, is_bounded = simulations.rng, np.isfinite(scaling.high - scaling.low).all()
-    if stored := simulations.stored:
-        instrument = recognise(stored)
-        return _Found(
-            instrument, stored.x, bool(instrument and len(hidden_directions(instrument, stored.x)))
-        )
-    for pairs, pool in search(simulations, scaling):
-        if not (instrument := recognise(pairs)):
-            continue
-        is_blind = bool(len(hidden_directions(instrument, pairs.x)))
-        if is_blind and not is_bounded:
-            raise InputError(
-                f"Some changes of x leave the simulator's output as it is. {GIVE_BOUNDS}"
-            )
-        # It must hold where the signals are, and many more pairs make it precise.
-        x = initial_draws(rng, instrument, sample, scaling, pool if is_blind else None)[0][:, 0]
-        for count in (len(pairs.x), _MOST_FOR_RECOGNITION):
-            trial = jittered(rng, x, min(count, _spendable(simulations) // 2), width(x) / 2)
-            if not (instrument := recognise(simulations.run(scaling.reflected(trial)))):
-                break
-        else:
-            return _Found(instrument, pool, is_blind)
-    return _Found(None, pool)
-
-
-def _fit_additive(
-    rng: np.random.Generator,
-    instrument: Additive,
-    found: _Found,
-    sample: TrainingRows,
-    scaling: Scaling,
-) -> tuple[Fit, bool]:
-    """The outcome, and whether the bounds cut the law."""
-    x, c = initial_draws(rng, instrument, sample, scaling, found.pool if found.is_blind else None)
-    scaling = scaling.around(x[:, 0])
-    draws = Draws(scaling.standard(x), c)
-    law = initial_mixture(rng, draws.x[:, 0], c.shape[1])
-    if instrument.is_gaussian(sample.rows).all():
-        is_shared = len(instrument.errors(take(sample.rows, slice(2))).std) == 1
-        some = sample.thinned(
-            rng, len(sample.c) if is_shared else _MOST_NOISE_VALUES // len(instrument.std) ** 2
-        )
-        evidence = instrument.linear(some.rows, scaling, some.c)
-        choice = cross_validate(rng, evidence, draws, some.weight)
-        choice = with_warped(rng, evidence, draws, some.weight, choice)
-        if not _is_cut(rng, choice.law, scaling, sample):
-            return Fit(scaling, choice, some, evidence, draws), False
-        law = choice.sketch
-    some = sample.thinned(rng, _MOST_SAMPLED_ROWS)
-    fit = monte_carlo_em(rng, instrument.likelihood(some.rows, scaling), some, scaling, law, most=6)
-    return fit, _is_cut(rng, fit.choice.law, scaling, sample)
-
-
-def _draws(
-    rng: np.random.Generator, law: Mixture, scaling: Scaling, sample: TrainingRows
-) -> np.ndarray:
-    """Of the law before it is cut, in the user's units."""
-    c = sample.c[rng.integers(len(sample.c), size=8000)]
-    z = rng.normal(size=(len(c), len(scaling.low)))
-    return scaling.unclipped(mixture.draw(law, rng.random(len(c)), z, c))
-
-
-def _is_cut(rng: np.random.Generator, law: Mixture, scaling: Scaling, sample: TrainingRows) -> bool:
-    return bool(np.mean(~scaling.holds(_draws(rng, law, scaling, sample))) > MOST_CUT_OFF)
-
-
-def _fit_black_box(
-    simulations: Simulations,
-    pool: np.ndarray,
-    sample: TrainingRows,
-    scaling: Scaling,
-    report: Report,
-    may_bend: bool,
-) -> tuple[Fit, Emulator]:
-    """Emulate the simulator around the pool, fit the law, and emulate it again around that."""
-    rng, fit, is_last = simulations.rng, None, False
-    sample = sample.thinned(rng, _MOST_SAMPLED_ROWS)
-    for i in range(_MOST_EMULATORS):
-        scaling, is_last = scaling.around(pool), is_last or i == _MOST_EMULATORS - 1
-        report("Learning the simulator")
-        if not simulations.stored:
-            count = _spendable(simulations) // (1 if is_last else 4)
-            trial = scaling.unclipped(
-                jittered(rng, scaling.standard(pool), count, np.ones(len(scaling.low)))
-            )
-            simulations.run(scaling.reflected(trial), spare=simulations.left - count)
-        pairs = simulations.so_far()
-        is_near = abs(scaling.standard(pairs.x)).max(axis=1) < abs(scaling.standard(pool)).max() + 5
-        emulator = emulate(
-            rng, sample.rows, take(pairs, is_near), scaling, pool, 1 if is_last else 0.4
-        )
-
-        report("Fitting the law")
-        if fit is None:
-            law, earlier = initial_mixture(rng, scaling.standard(pool), sample.c.shape[1]), None
-        else:
-            law = rescaled(fit.choice.sketch, fit.scaling, scaling)
-            earlier = scaling.standard(fit.scaling.user(fit.draws.x)).astype(np.float32)
-        likelihood, selects = emulator.likelihood(sample.rows), bool(emulator.selects)
-        fit = monte_carlo_em(
-            rng, likelihood, sample, scaling, law, 5 if is_last else 2, selects, is_last, earlier
-        )
-        if is_last:
-            break
-        fit = try_arcsinh(rng, fit) if may_bend else fit
-        before, scaling = scaling, fit.scaling
-        drawn = _draws(rng, fit.choice.law, scaling, sample)
-        restored = scaling.user(fit.draws.x[rng.integers(len(sample.c), size=len(drawn)), 0])
-        pool = np.concatenate([drawn[scaling.holds(drawn)], restored])
-        is_last = bool(np.all(abs(np.log(width(before.standard(pool)))) < np.log(2.5)))
-    assert fit is not None
-    return fit, emulator
-
-
-def rescaled(law: Mixture, old: Scaling, new: Scaling) -> Mixture:
-    """The two frames must have the same bend."""
-    return mixture.stretched(law, (old.shift - new.shift) / new.scale, old.scale / new.scale)
-
-
-def _mirrored(replicas: Mixture, scaling: Scaling, signs: list[np.ndarray]) -> Mixture:
-    """Every other pair of replicas in a mirror, which fits the rows exactly as well."""
+def _reflected(replicas: Mixture, scaling: Scaling, signs: list[np.ndarray]) -> Mixture:
+    """Every other pair of replicas with its signs changed, which fits the rows exactly as well."""
     laws = [mixture.members(replicas, share) for share in np.eye(len(replicas.share))]
-    for i in range(len(laws)):
-        if i // 2 % 2:
-            sign = signs[i // 4 % len(signs)]
-            laws[i] = rescaled(
-                laws[i],
-                scaling._replace(shift=sign * scaling.shift, scale=sign * scaling.scale),
-                scaling,
-            )
+    for i in np.flatnonzero(np.arange(len(laws)) // 2 % 2):
+        sign = signs[i // 4 % len(signs)]
+        laws[i] = mixture.stretched(laws[i], (sign - 1) * scaling.shift / scaling.scale, sign)
     return mixture.join(laws)
 
 
-def estimate(
-    simulations: Simulations,
-    batch: Batch,
-    scaling: Scaling,
-    replicas: int,
-    report: Report,
-    names: list[str],
-) -> Estimate:
-    """Of ``scaling``, only the bounds are used. ``names`` are those of the columns of ``x``."""
-    rng, n, covariates = simulations.rng, len(batch.y), fit_covariate_encoder(batch.covariates)
-    weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
-    sample = TrainingRows(simulations.real, covariates(batch.covariates, n), weight)
-    instrument: Additive | Emulator | None
-    found, signs = (
-        _Found(additive.of_structure(simulations.channel.structure, sample.rows), None),
-        [],
-    )
-    if found.instrument is None:
-        report("Probing the simulator")
-        found = _probe(simulations, sample, scaling)
-    if instrument := found.instrument:
-        report("Fitting the law")
-        fit, is_cut = _fit_additive(rng, instrument, found, sample, scaling)
-    else:
-        pool = found.pool
-        assert pool is not None
-        for sign in (
-            signs := [] if simulations.stored else sign_symmetries(simulations, scaling, pool)
-        ):
-            pool = np.where(
-                (rng.random(len(pool)) < 0.5)[:, None], scaling.reflected(sign * pool), pool
-            )
-        fit, instrument = _fit_black_box(simulations, pool, sample, scaling, report, not signs)
-        is_cut = True
-    scaling, choice, used, evidence, draws = fit
+class _Estimator:
+    """The stages of one fit, with what they share.
 
-    copies = None
-    if replicas:
-        report("Fitting the replicas")
-        copies = bootstrap(rng, evidence, draws, used.weight, choice, replicas)
-        copies = _mirrored(copies, scaling, signs) if signs else copies
+    Attributes:
+        pool: Signals that could explain the rows, once the simulator has been probed.
+        is_blind: Whether a linear simulator ignores some direction of ``x``.
+        signs: The changes of sign that the simulator ignores.
+    """
 
-    law = FittedMixture(scaling, choice.law, is_cut, instrument, covariates, np.zeros((0, 0)))
-    rows = (
-        rng.choice(n, _POPULATION, p=weight / weight.sum())
-        if batch.weight is not None
-        else rng.permutation(n)[:_POPULATION]
-    )
-    chance, notes = np.ones(len(rows)), []
-    if isinstance(instrument, Emulator) and instrument.selects:
-        likelihood = instrument.likelihood(take(sample.rows, rows))
-        selection = particles.selection(rng, likelihood, choice.law, scaling.box, sample.c[rows])
-        chance, notes = (
-            np.broadcast_to(selection.chance, len(rows)),
-            identifiability.about_selection(selection),
+    def __init__(self, simulations: Simulations, problem: Problem, report: Callable[[str], None]):
+        self.simulations, self.problem, self.report = simulations, problem, report
+        self.rng, self.settings = simulations.rng, problem.method
+        batch = problem.observations.all()
+        n, self.covariates = len(batch.y), batch.covariates
+        weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
+        self.encoder = fit_covariate_encoder(batch.covariates)
+        self.sample = TrainingRows(simulations.real, self.encoder(batch.covariates, n), weight)
+        self.typical = (  # rows, each as often as the population holds it
+            self.rng.permutation(n)[:_MOST_COVARIATE_ROWS]
+            if batch.weight is None
+            else self.rng.choice(n, _MOST_COVARIATE_ROWS, p=weight / weight.sum())
         )
-        rows = rng.choice(rows, _POPULATION, p=(1 / chance) / (1 / chance).sum())
-    if batch.covariates is not None:
-        law = law._replace(covariate_rows=batch.covariates[rows])
-    if found.is_blind or isinstance(instrument, Emulator):
-        notes += identifiability.about_directions(choice.law, draws, signs, names)
-    if simulations.stored:
-        notes += identifiability.about_cover(law.sample(rng, 8000), simulations.stored.x, names)
-    form = choice.form + ("" if scaling.arcsinh is None else ", on a scale like a logarithm")
-    return Estimate(law, form, copies, float(1 / np.mean(1 / chance)), notes)
+        self.scaling = unit_scaling(problem.space)
+        self.pool: np.ndarray = np.zeros((0, *problem.shape))
+        self.is_blind = False
+        self.signs: list[np.ndarray] = []
+
+    @property
+    def spendable(self) -> int:
+        """The simulations that are left, less those of the verdict."""
+        kept = int(self.settings.verdict_share * self.simulations.budget)
+        return max(self.simulations.left - kept, 0)
+
+    def initial_draws(self, instrument: Additive) -> Draws:
+        pool = self.pool if self.is_blind else None
+        return initial_draws(self.rng, instrument, self.sample, self.scaling, pool)
+
+    def probe(self) -> Additive | None:
+        """Find the pool, and the instrument if it is linear with Gaussian noise."""
+        simulations, stored = self.simulations, self.simulations.stored
+        trials = [(stored, stored.x)] if stored else search.search(simulations, self.scaling)
+        for pairs, self.pool in trials:
+            if not (instrument := recognise(pairs)):
+                continue
+            self.is_blind = bool(len(hidden_directions(instrument, pairs.x)))
+            if stored:
+                return instrument
+            if self.is_blind and not self.scaling.is_bounded.all():
+                raise InputError(
+                    f"Some changes of x leave the simulator's output as it is. {GIVE_BOUNDS}"
+                )
+            # It must hold where the signals are, and many more pairs make it precise.
+            x = self.initial_draws(instrument).x[:, 0]
+            for count in (len(pairs.x), FOR_RECOGNITION):
+                trial = search.jittered(self.rng, x, min(count, self.spendable // 2), width(x) / 2)
+                if not (instrument := recognise(simulations.run(self.scaling.reflected(trial)))):
+                    break
+            else:
+                return instrument
+        return None
+
+    def law(self, fit: Fit, instrument: Additive | Emulator) -> MixtureLaw:
+        covariates = np.zeros((0, 0)) if self.covariates is None else self.covariates[self.typical]
+        parts = fit.scaling, fit.choice.law, True, instrument, self.encoder, covariates
+        fitted = FittedMixture(*parts, self.settings).behind(instrument)
+        form = fit.choice.form + ", on a scale like a logarithm" * (fit.scaling.arcsinh is not None)
+        is_posterior = not fitted.can_transport or bool(self.problem.signal_shape)
+        return MixtureLaw(self.problem.setup, fitted, form, None, is_posterior)
+
+    def fit_additive(self, instrument: Additive) -> Fit:
+        """In closed form if the rows and the bounds allow it, and otherwise by Monte Carlo EM."""
+        self.report("Fitting the law")
+        rng, settings, (x, c) = self.rng, self.settings, self.initial_draws(instrument)
+        scaling, rows = self.scaling.around(x[:, 0]), self.sample.rows
+        draws = Draws(scaling.standard(x), c)
+        if instrument.is_gaussian(rows).all():
+            is_shared = len(instrument.errors(take(rows, slice(2))).std) == 1
+            most = len(rows.y) if is_shared else _MOST_NOISE_VALUES // len(instrument.std) ** 2
+            rows, c, weight = self.sample.thinned(rng, most)
+            trainer = Trainer(settings, instrument.linear(rows, scaling, c), draws, weight)
+            fit = Fit(scaling, trainer.with_warped(rng, trainer.cross_validate(rng)), trainer)
+            if not self.law(fit, instrument).fitted.is_cut:
+                return fit
+            law = fit.choice.sketch
+        else:
+            law = initial_mixture(rng, draws.x[:, 0], c.shape[1])
+        rows, c, weight = self.sample.thinned(rng, settings.em_rows)
+        target = Target(instrument.likelihood(rows, scaling), law, scaling.box, c)
+        return Fit(scaling, *monte_carlo_em(rng, settings, target, weight, settings.em_rounds))
+
+    def emulate(self, real: TrainingRows, scaling: Scaling, is_last: bool) -> Emulator:
+        """Simulate more around the pool, and learn from all the pairs near it."""
+        self.report("Learning the simulator")
+        count = int(self.spendable * (1 if is_last else _PILOT_PAIRS))
+        pairs = search.simulate_near(self.simulations, scaling, self.pool, count)
+        reach = abs(scaling.standard(self.pool)).max() + 5  # The search tried signals of any size.
+        pairs = take(pairs, abs(scaling.standard(pairs.x)).max(axis=1) < reach)
+        effort = 1 if is_last else _PILOT_STEPS
+        return emulate(self.rng, self.settings, real.rows, pairs, scaling, self.pool, effort)
+
+    def fit_black_box(self) -> tuple[Fit, Emulator]:
+        """Sequential neural likelihood: emulate around the pool, fit, and make that the pool."""
+        rng, settings, scaling = self.rng, self.settings, self.scaling
+        if not self.simulations.stored:
+            self.signs = search.sign_symmetries(self.simulations, scaling, self.pool)
+        for sign in self.signs:
+            flips = rng.random((len(self.pool), 1)) < 0.5
+            self.pool = np.where(flips, scaling.reflected(sign * self.pool), self.pool)
+        real, fit, is_last = self.sample.thinned(rng, settings.em_rows), None, False
+        for step in range(1, settings.emulator_rounds + 1):
+            scaling = scaling.around(self.pool)
+            is_last = is_last or step == settings.emulator_rounds
+            emulator = self.emulate(real, scaling, is_last)
+
+            self.report("Fitting the law")
+            law, earlier = self.start(fit, scaling)
+            target = Target(emulator.likelihood(real.rows), law, scaling.box, real.c)
+            pilot = math.ceil(_PILOT_ROUNDS * settings.em_rounds)
+            rounds = max(settings.em_rounds - 1, 1) if is_last else pilot  # Pilots began the work.
+            how = rounds, bool(emulator.selects), not is_last, earlier
+            fit = Fit(scaling, *monte_carlo_em(rng, settings, target, real.weight, *how))
+            if is_last:
+                break
+            self.tell(step, settings.emulator_rounds + 1, fit, emulator)
+            fit = fit if self.signs else try_arcsinh(rng, fit)
+            drawn = fit.scaling.unclipped(mixture.sample(rng, fit.choice.law, real.c, POOL)[0])
+            restored = fit.trainer.draws.x[rng.integers(len(real.c), size=POOL), 0]
+            self.pool = np.concatenate([drawn[scaling.holds(drawn)], fit.scaling.user(restored)])
+            change = abs(np.log(width(scaling.standard(self.pool))))
+            scaling, is_last = fit.scaling, bool(np.all(change < np.log(_SETTLED)))
+        assert fit is not None
+        return fit, emulator
+
+    def start(self, fit: Fit | None, new: Scaling) -> tuple[Mixture, np.ndarray | None]:
+        """An earlier fit's law and posterior draws in new units, or else a cover of the pool."""
+        if fit is None:
+            return initial_mixture(self.rng, new.standard(self.pool), self.sample.c.shape[1]), None
+        old, law = fit.scaling, fit.choice.sketch
+        law = mixture.stretched(law, (old.shift - new.shift) / new.scale, old.scale / new.scale)
+        return law, new.standard(old.user(fit.trainer.draws.x)).astype(np.float32)
+
+    def tell(self, step: int, steps: int, fit: Fit, instrument: Additive | Emulator) -> None:
+        """Call the user's callback."""
+        self.problem.report(step, steps, math.nan, lambda: self.law(fit, instrument))
+
+    def correct_for_selection(self, law: MixtureLaw) -> list[str]:
+        """Set the efficiency, and give each row's covariates an inverse-probability weight."""
+        rows, c, _ = take(self.sample, self.typical)
+        selection = particles.selection(self.rng, law.fitted.target(rows, c))
+        weight = 1 / np.broadcast_to(selection.chance, len(c))
+        law.efficiency = float(1 / weight.mean())
+        if self.covariates is not None:
+            rows = self.rng.choice(self.typical, _MOST_COVARIATE_ROWS, p=weight / weight.sum())
+            law.fitted = law.fitted._replace(covariate_rows=self.covariates[rows])
+        return identifiability.about_selection(selection)
+
+
+def stage_count(law: MixtureLaw) -> int:
+    """The most stages that its fit takes, of which the verdict is the last."""
+    return 1 + (1 if law.fitted.is_exact else law.fitted.settings.emulator_rounds)
+
+
+def estimate(
+    simulations: Simulations, problem: Problem, report: Callable[[str], None]
+) -> tuple[MixtureLaw, list[str]]:
+    """The law without its verdict, and what the data leave open. ``report`` is told each stage."""
+    estimator, rng, notes = _Estimator(simulations, problem, report), simulations.rng, []
+    instrument: Additive | Emulator | None
+    if not (instrument := of_structure(problem.channel.structure, simulations.real)):
+        report("Probing the simulator")
+        instrument = estimator.probe()
+    if instrument:
+        fit = estimator.fit_additive(instrument)
+    else:
+        fit, instrument = estimator.fit_black_box()
+    law, signs = estimator.law(fit, instrument), estimator.signs
+    estimator.tell(stage_count(law) - 1, stage_count(law), fit, instrument)
+
+    if problem.replicas:
+        report("Fitting the replicas")
+        replicas = fit.trainer.bootstrap(rng, fit.choice, problem.replicas)
+        law.replicas = _reflected(replicas, fit.scaling, signs) if signs else replicas
+    if isinstance(instrument, Emulator) and instrument.selects:
+        notes += estimator.correct_for_selection(law)
+    if estimator.is_blind or isinstance(instrument, Emulator):
+        draws = fit.trainer.draws
+        notes += identifiability.about_directions(fit.choice.law, draws, signs, law.names)
+    if stored := simulations.stored:
+        notes += identifiability.about_cover(law.fitted.sample(rng, POOL), stored.x, law.names)
+    return law, notes

@@ -1,17 +1,18 @@
-"""What the observations cannot decide, though the law fits them. Each doubt names its remedy."""
+"""Signs that the law is not identifiable, though it fits the rows. Each note names a remedy."""
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import eigh
 from scipy.special import softmax
 
-from scsi_jax.methods.mixture.cross_validation import Draws
+from scsi_jax.methods.mixture.initialisation import Draws
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.particles import Selection
 
 _LEAST_EXPLAINED, _MOST_DISPUTED = 0.03, 0.15  # shares of the variance along a direction
-_BLIND, _MOST_UNSEEN, _LOWEST_EFFICIENCY = 0.02, 0.1, 0.1
-_MOST_UNCOVERED = 0.02
+_BLIND, _MOST_UNSEEN = 0.02, 0.1  # a chance of detection, and the share of the law below it
+_LOWEST_EFFICIENCY = 0.1
+_MOST_UNCOVERED = 0.02  # the share of the law that may lie beyond all stored pairs
 _REMEDY = (
     "Other laws fit as well as this one. Settle it with bounds or with a few clean examples, or "
     "see the range with replicas=20."
@@ -27,7 +28,11 @@ def _along(direction: Float[np.ndarray, " d"], names: list[str]) -> str:
 def about_directions(
     law: Mixture, draws: Draws, signs: list[np.ndarray], names: list[str]
 ) -> list[str]:
-    """A sign that the simulator ignores, or a direction about which a row says almost nothing."""
+    """A sign that the simulator ignores, or a direction about which a row says almost nothing.
+
+    Two halves of each row's draws covary by the variance of the posterior means, which is what the
+    rows explain. The fits in the law may also disagree about its mean.
+    """
     if signs:
         flipped = " and ".join(names[j] for j in np.flatnonzero(np.min(signs, axis=0) < 0))
         return [
@@ -50,6 +55,7 @@ def about_directions(
 
 
 def about_selection(selection: Selection) -> list[str]:
+    """A population of which much is never detected."""
     chance, is_inside = selection.chance, selection.is_inside
     unseen = ((selection.efficiency < _BLIND) & is_inside).sum(axis=1) / np.maximum(
         is_inside.sum(axis=1), 1
@@ -65,6 +71,7 @@ def about_selection(selection: Selection) -> list[str]:
 
 
 def about_cover(x: np.ndarray, simulated: np.ndarray, names: list[str]) -> list[str]:
+    """Draws ``x`` of the law that lie beyond the ``simulated`` signals of stored pairs."""
     outside = (x < simulated.min(axis=0)) | (x > simulated.max(axis=0))
     if outside.any(axis=1).mean() < _MOST_UNCOVERED:
         return []

@@ -3,6 +3,7 @@
 A component ``N(μ, Σ)`` then gives ``y ~ N(A μ, A Σ Aᵀ + N)``, and a Gaussian posterior.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,14 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from scsi_jax.methods.mixture.gaussians import log_normal, log_normals, product, solve
+from scsi_jax.methods.gaussians import log_normal, log_normals, product, solve
 from scsi_jax.methods.mixture.mixture import Mixture, by_member, log_shares, log_weights, moments
-
-_FLOW_STEPS = 12
+from scsi_jax.methods.mixture.settings import Settings
 
 
 class Linear(NamedTuple):
-    """Rows in standardised units. One ``noise`` and one ``seen`` may serve all rows."""
+    """Rows in standard units, as `ascent.Evidence`. One ``noise`` and ``seen`` may serve all."""
 
     matrix: Float[Any, "p d"]
     y: Float[Any, "n p"]
@@ -31,6 +31,7 @@ class Linear(NamedTuple):
 
     @property
     def batch_size(self) -> int:
+        """Smaller where each row has matrices of its own, so that a step costs about the same."""
         return 512 if self.is_shared else max(32, min(256, 1024 // len(self.matrix) ** 2))
 
     def take(self, rows: Int[Any, " b"]) -> "Linear":
@@ -46,7 +47,9 @@ class Linear(NamedTuple):
             terms = log_normal(offset, covariance)
         return by_member(law, terms + log_weights(law, batch.c))
 
-    def log_prior(self, law: Mixture, rows: Int[Array, " b"]) -> Float[Array, ""]:
+    def log_prior(
+        self, law: Mixture, rows: Int[Array, " b"], settings: Settings
+    ) -> Float[Array, ""]:
         return jnp.zeros(())
 
 
@@ -77,6 +80,7 @@ def _responsibilities(law: Mixture, rows: Linear) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def posterior_mean(law: Mixture, rows: Linear) -> Float[Array, "n d"]:
+    """The Wiener estimates of the components, weighted by their responsibilities."""
     odds, _, pull = _responsibilities(law, rows)
     mean, covariance = moments(law, rows.c)
     back = jnp.einsum("pd,pnk->dnk", rows.matrix, pull, precision="highest")
@@ -95,7 +99,7 @@ def _root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
 def posterior_draws(
     seeds: Int[Array, " draws"], law: Mixture, rows: Linear
 ) -> Float[Array, "n draws d"]:
-    """For each seed, draw a component, a signal and its noise, and correct them by the misfit."""
+    """Matheron's rule: draw a component, a signal and its noise, and correct them by the misfit."""
     odds, precision, _ = _responsibilities(law, rows)
     (n, p), d, every = rows.y.shape, law.mean.shape[1], jnp.arange(len(rows.y))
     mean, covariance = moments(law, rows.c)
@@ -116,8 +120,8 @@ def posterior_draws(
     return jax.lax.map(draw, seeds).swapaxes(0, 1)
 
 
-@jax.jit
-def transported(law: Mixture, rows: Linear) -> Float[Array, "n d"]:
+@functools.partial(jax.jit, static_argnums=2)
+def transported(law: Mixture, rows: Linear, steps: int) -> Float[Array, "n d"]:
     """Carry ``y = x + noise`` to the clean law along the exact drift of ``x + s · noise``.
 
     The steps in ``s`` shrink towards zero, and more so for a noisier row.
@@ -134,4 +138,4 @@ def transported(law: Mixture, rows: Linear) -> Float[Array, "n d"]:
         return pace * s * product(rows.noise, score[..., None])[..., 0]
 
     term = diffrax.ODETerm(drift)  # type: ignore[arg-type]
-    return diffrax.diffeqsolve(term, diffrax.Bosh3(), 1.0, 0.0, -1 / _FLOW_STEPS, rows.y).ys[0]  # type: ignore[index]
+    return diffrax.diffeqsolve(term, diffrax.Bosh3(), 1.0, 0.0, -1 / steps, rows.y).ys[0]  # type: ignore[index]

@@ -13,18 +13,19 @@ from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.mixture.additive import of_structure, recognise
-from scsi_jax.methods.mixture.estimate import estimate
-from scsi_jax.methods.mixture.law import WIDEST, MixtureLaw
+from scsi_jax.methods.mixture.estimate import estimate, stage_count
+from scsi_jax.methods.mixture.law import MixtureLaw
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS
-from scsi_jax.methods.mixture.rows import Scaling, generator, measured
+from scsi_jax.methods.mixture.rows import generator, measured, unit_scaling
 from scsi_jax.methods.mixture.search import search
 from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Simulations
+from scsi_jax.methods.mixture.transfer import WIDEST
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS, Problem
 from scsi_jax.observations.observations import Observations
 
 _LOG = logging.getLogger(__name__)
-_ANY_SIMULATOR = 12  # columns
+_ANY_SIMULATOR = 12  # columns, beyond which an emulator's Markov chains mix too slowly
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,18 +46,11 @@ class GaussianMixture(Settings):
         return fit_mixture(dataclasses.replace(problem, method=self))
 
 
-def _is_built_in_noise(problem: Problem) -> bool:
+def _is_additive(problem: Problem) -> bool:
+    """Whether the channel declares that it is."""
     some = measured(problem.observations.spread(100).all())
-    return (
-        problem.shape == problem.schema.shape
-        and of_structure(problem.channel.structure, some) is not None
-    )
-
-
-def _unit_scaling(problem: Problem) -> Scaling:
-    (d,), bounds = problem.shape, problem.bounds or (-np.inf, np.inf)
-    low, high = (np.broadcast_to(side, d).astype(float) for side in bounds)
-    return Scaling(np.zeros(d), np.ones(d), low, high)
+    instrument = of_structure(problem.channel.structure, some)
+    return instrument is not None and instrument.matrix.shape[1:] == problem.shape
 
 
 def _seems_linear(problem: Problem) -> bool:
@@ -64,7 +58,7 @@ def _seems_linear(problem: Problem) -> bool:
     rows, rng = problem.observations.spread(1000).all(), generator(problem.seed, 3)
     simulations = Simulations(rng, problem.channel, rows, problem.max_simulations)
     try:
-        pairs = simulations.stored or next(search(simulations, _unit_scaling(problem)))[0]
+        pairs = simulations.stored or next(search(simulations, unit_scaling(problem.space)))[0]
     except InputError:  # A network has its own start, and its own messages.
         return False
     return recognise(pairs) is not None
@@ -92,7 +86,7 @@ def suits(problem: Problem) -> tuple[bool, str]:
         return False, "the rows are signals"
     if max(sizes) <= _ANY_SIMULATOR:
         return True, f"the table has at most {_ANY_SIMULATOR} columns"
-    if _is_built_in_noise(problem) or _seems_linear(problem):
+    if _is_additive(problem) or _seems_linear(problem):
         return True, f"the table has at most {WIDEST} columns, and its noise is additive"
     return False, f"the table has over {_ANY_SIMULATOR} columns, and its channel is not linear"
 
@@ -131,7 +125,7 @@ def _require_fit(problem: Problem) -> None:
             "and if you can, ten times as many as there are rows."
         )
     has_limits = problem.schema.has_limits and np.any(batch.known["limit"])
-    if has_limits and not _is_built_in_noise(problem):
+    if has_limits and not _is_additive(problem):
         raise InputError(
             "known marks limits, which error_bars can only follow if no other stage changes the "
             "values. Let your simulator record each row's limit, as in np.maximum(y, known)."
@@ -141,11 +135,9 @@ def _require_fit(problem: Problem) -> None:
 def fit_mixture(problem: Problem) -> MixtureLaw:
     """All rows train, and the verdict is on all of them, unless others were given for it."""
     _require_fit(problem)
-    batch, (d,), rng = problem.observations.all(), problem.shape, generator(problem.seed, 2)
+    batch, rng = problem.observations.all(), generator(problem.seed, 2)
     kept = problem.folder.for_simulations() if problem.channel.runner.hosts else None
     simulations = Simulations(rng, problem.channel, batch, problem.max_simulations, kept)
-    columns = problem.schema.columns if problem.shape == problem.schema.shape else None
-    names = list(columns or ([f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]))
 
     with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=not problem.progress) as bar:
 
@@ -153,24 +145,18 @@ def fit_mixture(problem: Problem) -> MixtureLaw:
             _LOG.debug("%s.", stage)
             bar.set_description_str(stage)
 
-        found = estimate(
-            simulations, batch, _unit_scaling(problem), problem.replicas, report, names
-        )
-        is_posterior = not found.law.can_transport or bool(problem.signal_shape)
-        law = MixtureLaw(problem.setup, found.law, found.form, found.replicas, is_posterior)
-        law.efficiency = found.efficiency
-
+        law, caveats = estimate(simulations, problem, report)
         report("Checking")
-        judged = (
-            problem.held_out if isinstance(problem.held_out, Observations) else problem.observations
-        )
+        judged = problem.held_out
+        judged = judged if isinstance(judged, Observations) else problem.observations
         real = judged.spread(MOST_ROWS).all()
         checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
         verdict = _judge(law, real, checks)
-    law.verdict = noted(verdict, *found.caveats)
+    law.verdict = noted(verdict, *caveats)
     law.simulations = simulations.tally.calls + checks.tally.calls
-    if found.caveats and verdict.consistent:
-        warn(" ".join(found.caveats), VerdictWarning)
+    if caveats and verdict.consistent:
+        warn(" ".join(caveats), VerdictWarning)
+    problem.report(stage_count(law), stage_count(law), math.nan, lambda: law)
     return law
 
 

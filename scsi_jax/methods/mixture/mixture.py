@@ -6,19 +6,21 @@ Each mixture ``m`` is a *member*, and ``π(c)`` is the softmax of ``logit + c ·
 Members differ in size, so all their components lie along one axis.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from scipy.linalg import block_diag
-from scipy.stats import qmc
 
-from scsi_jax.methods.mixture.gaussians import log_normal, log_normals, product
+from scsi_jax.core.batch import namespace
+from scsi_jax.methods.gaussians import categorical, log_normal, log_normals, product, symmetric_root
+from scsi_jax.methods.mixture.rows import concatenate, in_blocks
 
-_TINY = 1e-30
+TINY = 1e-30  # keeps the logarithm of an empty sum finite in float32
 
 
 class Mixture(NamedTuple):
@@ -34,18 +36,21 @@ class Mixture(NamedTuple):
     share: Float[Any, " m"]
 
 
-def of_gaussians(weight: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Mixture:
-    """One member, with no covariates."""
-    k, d = mean.shape
-    flat = np.zeros((k, 0)), np.zeros((k, 0, d)), np.zeros((k, 0))
-    parts = np.log(weight), mean, covariance, *flat, np.ones((k, 1)), np.ones(1)
-    return Mixture(*(np.asarray(part, np.float32) for part in parts))
+def of_gaussians(
+    logit: Float[Any, " k"], mean: Float[Any, "m k d"], covariance: Float[Any, "m k d d"]
+) -> Mixture:
+    """Members of one size and with the same log-weights, which depend on no covariates."""
+    (m, k, d), xp = mean.shape, namespace(mean)
+    flat = (np.zeros((m * k, *shape)) for shape in ((0,), (0, d), (0,)))
+    parts = xp.tile(logit, m), mean.reshape(-1, d), covariance.reshape(-1, d, d), *flat
+    whole = *parts, np.repeat(np.eye(m), k, axis=0), np.ones(m)
+    return Mixture(*(xp.asarray(part, np.float32) for part in whole))
 
 
 def by_member(law: Mixture, terms: Float[Array, "n k"]) -> Float[Array, "n m"]:
     """``log Σ exp`` over the components of each member."""
     top = jax.lax.stop_gradient(terms.max(axis=1, keepdims=True))
-    return top + jnp.log(product(jnp.exp(terms - top), law.membership) + _TINY)
+    return top + jnp.log(product(jnp.exp(terms - top), law.membership) + TINY)
 
 
 def log_weights(law: Mixture, c: Float[Array, "n f"]) -> Float[Array, "#n k"]:
@@ -56,7 +61,7 @@ def log_weights(law: Mixture, c: Float[Array, "n f"]) -> Float[Array, "#n k"]:
 
 def log_shares(law: Mixture, c: Float[Array, "n f"]) -> Float[Array, "#n k"]:
     """The log-weight of each component in the whole law."""
-    return log_weights(law, c) + jnp.log(product(law.membership, law.share) + _TINY)
+    return log_weights(law, c) + jnp.log(product(law.membership, law.share) + TINY)
 
 
 def moments(law: Mixture, c: Float[Array, "n f"]) -> tuple[Array, Array]:
@@ -68,8 +73,8 @@ def moments(law: Mixture, c: Float[Array, "n f"]) -> tuple[Array, Array]:
     return mean + shift, covariance * jnp.exp(2 * _growth(product(c, law.growth.T)))
 
 
-def _growth(linear: Array) -> Array:
-    return 3 * jnp.tanh(linear / 3)  # so that a far covariate cannot overflow a width
+def _growth(linear: Any) -> Any:
+    return 3 * namespace(linear).tanh(linear / 3)  # so that a far covariate cannot overflow a width
 
 
 def log_terms(law: Mixture, x: Float[Array, "n p d"], c: Float[Array, "n f"]) -> Array:
@@ -84,6 +89,22 @@ def log_terms(law: Mixture, x: Float[Array, "n p d"], c: Float[Array, "n f"]) ->
 
 def log_density(law: Mixture, x: Float[Array, "n p d"], c: Float[Array, "n f"]) -> Array:
     return jax.nn.logsumexp(log_terms(law, x, c) + log_shares(law, c)[:, None], axis=-1)
+
+
+_log_density = jax.jit(log_density)
+
+
+def log_densities(law: Mixture, x: Float[np.ndarray, "n p d"], c: np.ndarray) -> np.ndarray:
+    """`log_density` for any number of rows and components, with one compilation."""
+    law = padded(law)
+    return in_blocks(lambda block: _log_density(law, x[block], c[block]), np.arange(len(x)))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def shares_inside(law: Mixture, box: Array, c: Array, count: int) -> Float[Array, " #n"]:
+    """The mass of the law in a box, from ``count`` quasi-random draws."""
+    x = quasi_random(jax.random.key(0), law, c, count)
+    return ((x >= box[0]) & (x <= box[1])).all(axis=-1).mean(axis=1)
 
 
 def mass_within(law: Mixture, bounds: Float[Array, "2 d"], c: Float[Array, "n f"]) -> Array:
@@ -108,14 +129,8 @@ def members(law: Mixture, share: Float[np.ndarray, " m"]) -> Mixture:
 
 def join(laws: list[Mixture]) -> Mixture:
     """The members of several laws, side by side."""
-    joined = Mixture(
-        *(np.concatenate(parts) for parts in zip(*(_flat(law) for law in laws), strict=True))
-    )
-    return joined._replace(membership=block_diag(*(law.membership for law in laws)))
-
-
-def _flat(law: Mixture) -> Mixture:
-    return law._replace(membership=law.logit)
+    joined = concatenate([law._replace(membership=None) for law in laws])
+    return joined._replace(membership=scipy.linalg.block_diag(*(law.membership for law in laws)))
 
 
 def stretched(
@@ -140,12 +155,12 @@ def padded(law: Mixture, components: int = 36, count: int = 36) -> Mixture:
     return Mixture(*(part.astype(np.float32) for part in whole))
 
 
-def spread_out(
+def quasi_random(
     key: PRNGKeyArray, law: Mixture, c: Float[Array, "n f"], count: int
 ) -> Float[Array, "#n count d"]:
-    """Draws that cover the law more evenly than independent ones. ``count`` is a power of two."""
+    """Draws from a randomly shifted Sobol sequence, whose ``count`` is a power of two."""
     d, n = law.mean.shape[1], len(c) if c.shape[1] else 1
-    points = qmc.Sobol(d + 1, seed=0).random(count).astype(np.float32)
+    points = scipy.stats.qmc.Sobol(d + 1, seed=0).random(count).astype(np.float32)
     u = ((points + jax.random.uniform(key, (n, 1, d + 1))) % 1).clip(1e-6, 1 - 1e-6)
     levels = jnp.cumsum(jax.nn.softmax(log_shares(law, c)), axis=1)
     k = jax.vmap(jnp.searchsorted)(levels, u[..., 0] * levels[:, -1:])
@@ -153,28 +168,32 @@ def spread_out(
 
 
 def placed(
-    law: Mixture, k: Int[Array, "#n g"], z: Float[Array, "#n g d"], c: Float[Array, "n f"]
-) -> Float[Array, "#n g d"]:
-    """Turn normal draws into draws of the components ``k``."""
-    offset = (jnp.linalg.cholesky(law.covariance)[k] * z[..., None, :]).sum(-1)
+    law: Mixture, k: Int[Any, "#n g"], z: Float[Any, "#n g d"], c: Float[Any, "n f"]
+) -> Float[Any, "#n g d"]:
+    """Turn normal draws into draws of the components ``k``, in NumPy or in JAX."""
+    xp = namespace(law, z)
+    root = symmetric_root if xp is np else jnp.linalg.cholesky  # whose derivative always exists
+    offset = (root(law.covariance)[k] * z[..., None, :]).sum(-1)
     if not c.shape[1]:
         return law.mean[k] + offset
-    width = jnp.exp(_growth((c[:, None] * law.growth[k]).sum(-1, keepdims=True)))
+    width = xp.exp(_growth((c[:, None] * law.growth[k]).sum(-1, keepdims=True)))
     return law.mean[k] + (c[:, None, :, None] * law.slope[k]).sum(2) + width * offset
 
 
 def draw(
     law: Mixture, uniform: Float[np.ndarray, " n"], z: Float[np.ndarray, "n d"], c: np.ndarray
 ) -> Float[np.ndarray, "n d"]:
-    """Turn uniform and normal draws into draws of the law."""
+    """Turn uniform and normal draws into draws of the law, in float64."""
     law = Mixture(*(np.asarray(part, np.float64) for part in law))
-    weight = law.logit + c @ law.gate.T if c.shape[1] else law.logit[None]
-    weight = np.exp(np.maximum(weight - weight.max(axis=1, keepdims=True), -600))
+    logit = law.logit + c @ law.gate.T if c.shape[1] else law.logit[None]
+    weight = np.exp(np.maximum(logit - logit.max(axis=1, keepdims=True), -600))  # never zero
     weight *= (law.share / (weight @ law.membership)) @ law.membership.T
-    levels = np.cumsum(weight, axis=1)[:, :-1]
-    k = (uniform[:, None] > levels).sum(1) if c.shape[1] else np.searchsorted(levels[0], uniform)
-    values, vectors = np.linalg.eigh(law.covariance)
-    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
-    width = np.exp(3 * np.tanh((c * law.growth[k]).sum(1, keepdims=True) / 3))
-    centre = law.mean[k] + np.einsum("nf,nfd->nd", c, law.slope[k])
-    return centre + width * np.einsum("nij,nj->ni", root[k], z)
+    return placed(law, categorical(weight, uniform)[:, None], z[:, None], c)[:, 0]
+
+
+def sample(
+    rng: np.random.Generator, law: Mixture, c: Float[np.ndarray, "n f"], count: int
+) -> tuple[Float[np.ndarray, "count d"], Float[np.ndarray, "count f"]]:
+    """Draws of the law under random rows of ``c``, and those rows."""
+    c = c[rng.integers(len(c), size=count)]
+    return draw(law, rng.random(count), rng.normal(size=(count, law.mean.shape[1])), c), c

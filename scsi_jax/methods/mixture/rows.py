@@ -1,17 +1,23 @@
 """Rows of a table on the host, and the units in which their law is fitted."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from scsi_jax.core.batch import Batch, namespace
+from scsi_jax.spaces.space import Space
+from scsi_jax.spaces.units import Units
 
-_LEVELS = 0.1, 0.9
+_LEVELS = 0.1, 0.9  # the quantiles that give a width
 _OWN_STREAM = 0x5C51
+_BLOCK = 256  # rows in one compiled call
+
+Signals = Float[np.ndarray, "n d"]
 
 
 def generator(*seed: int) -> np.random.Generator:
@@ -25,6 +31,14 @@ def take(tree: Any, rows: Any) -> Any:
 
 def concatenate(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], rows: Int[np.ndarray, " n"]) -> Any:
+    """Call it on blocks of one size, so that what it calls is compiled once."""
+    blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK))
+    return take(
+        concatenate(jax.device_get([function(block) for block in blocks])), slice(len(rows))
+    )
 
 
 def flat(arrays: Any) -> list[Float[np.ndarray, "n _"]]:
@@ -73,15 +87,30 @@ def is_same(a: np.ndarray, b: np.ndarray, spread: Any) -> np.ndarray:
 
 
 def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
+    """The median of each column's finite values, or 0."""
     kept = (column[np.isfinite(column)] for column in values.T)
     return np.array([np.median(column) if len(column) else 0.0 for column in kept])
 
 
-class Scaling(NamedTuple):
-    """``x = shift + scale * standard``, where ``low ≤ x ≤ high``.
+class TrainingRows(NamedTuple):
+    """The real rows, with their encoded covariates and their weights."""
 
-    With a ``arcsinh``, which is a knee and a reach for each column, ``arcsinh((x - knee) / reach)``
-    stands on the left in place of ``x``.
+    rows: Batch
+    c: Float[np.ndarray, "n f"]
+    weight: Float[np.ndarray, " n"]
+
+    def thinned(self, rng: np.random.Generator, most: int) -> "TrainingRows":
+        """At most so many rows, in random order. Their weights add up to their effective number."""
+        some = take(self, rng.permutation(len(self.c))[:most])
+        return some._replace(weight=some.weight * some.weight.sum() / (some.weight**2).sum())
+
+
+class Scaling(NamedTuple):
+    """The units in which a law is fitted, and its bounds. It serves NumPy and JAX arrays.
+
+    Attributes:
+        arcsinh: A knee and a reach for each column. If there are any, ``shift`` and ``scale`` are
+            those of ``arcsinh((x - knee) / reach)``.
     """
 
     shift: Float[np.ndarray, " d"]
@@ -90,27 +119,34 @@ class Scaling(NamedTuple):
     high: Float[np.ndarray, " d"]
     arcsinh: Float[np.ndarray, "2 d"] | None = None
 
-    def _bent(self, x: np.ndarray) -> np.ndarray:
-        return (
-            x
-            if self.arcsinh is None
-            else namespace(x).arcsinh((x - self.arcsinh[0]) / self.arcsinh[1])
-        )
+    @property
+    def is_bounded(self) -> Bool[np.ndarray, " d"]:
+        """Whether each column has both of its bounds."""
+        return np.isfinite(self.high - self.low)
 
-    def standard(self, x: np.ndarray) -> np.ndarray:
-        return (self._bent(x) - self.shift) / self.scale
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).any())
 
-    def unclipped(self, standard: np.ndarray) -> np.ndarray:
-        """In the user's units, perhaps outside the bounds."""
+    def _transformed(self, x: Any) -> Any:
+        if self.arcsinh is None:
+            return x
+        return namespace(x).arcsinh((x - self.arcsinh[0]) / self.arcsinh[1])
+
+    def standard(self, x: Any) -> Any:
+        """From the user's units."""
+        return Units(self.shift, self.scale).standardise(self._transformed(x), None)
+
+    def unclipped(self, standard: Any) -> Any:
+        """To the user's units, perhaps outside the bounds."""
         xp = namespace(standard)
-        x = self.shift + self.scale * xp.asarray(standard, float)
-        return (
-            x
-            if self.arcsinh is None
-            else self.arcsinh[0] + self.arcsinh[1] * xp.sinh(x.clip(-50, 50))
-        )
+        x = Units(self.shift, self.scale).unstandardise(xp.asarray(standard, float))
+        if self.arcsinh is None:
+            return x
+        return self.arcsinh[0] + self.arcsinh[1] * xp.sinh(x.clip(-50, 50))  # finite in float32
 
-    def user(self, standard: np.ndarray) -> np.ndarray:
+    def user(self, standard: Any) -> Any:
+        """To the user's units, inside the bounds."""
         return self.unclipped(standard).clip(self.low, self.high)
 
     def log_slope(self, x: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*#n"]:
@@ -127,11 +163,19 @@ class Scaling(NamedTuple):
         return self.standard(np.stack([self.low, self.high])).clip(-1e6, 1e6).astype(np.float32)
 
     def around(self, x: Float[np.ndarray, "n d"]) -> "Scaling":
-        bent = self._bent(x)
-        return self._replace(shift=centre(bent), scale=width(bent))
+        """The units in which these signals have a median of 0 and a `width` of 1."""
+        x = self._transformed(x)
+        return self._replace(shift=centre(x), scale=width(x))
 
-    def reflected(self, x: np.ndarray) -> np.ndarray:
+    def reflected(self, x: Any) -> Any:
         """Reflect what lies outside, so that nothing piles up on a bound."""
         xp = namespace(x)
         x = xp.where(x < self.low, 2 * self.low - x, x)
         return xp.clip(xp.where(x > self.high, 2 * self.high - x, x), self.low, self.high)
+
+
+def unit_scaling(space: Space) -> Scaling:
+    """The user's own units, with the bounds of a table's space."""
+    (d,), bounds = space.shape, space.bounds or (-np.inf, np.inf)
+    low, high = (np.broadcast_to(side, d).astype(float) for side in bounds)
+    return Scaling(np.zeros(d), np.ones(d), low, high)

@@ -1,6 +1,7 @@
 """The tuned numbers of the Gaussian mixture method. They are saved with its model."""
 
 import dataclasses
+from numbers import Real
 
 from scsi_jax.errors import InputError, require_between, require_integer, require_non_negative
 
@@ -16,13 +17,13 @@ class Settings:
         components: The sizes that cross-validation chooses from, in rising order. The larger ones
             are fitted only while the score still rises.
         folds: Each size is fitted so many times, each time without the rows that then score it.
-        gaussian_margin: One Gaussian is the law if it trails the best size by no more. Under
-            noise, a larger size often leads by luck alone.
+        parsimony_margin: The smallest size is the law if it trails the best by no more. Under
+            noise, a larger one often leads by luck alone.
         averaging_margin: Smaller sizes within this of the best are averaged with it, which smooths.
         warped_margin: The share of a warped Gaussian falls to zero as it trails by this much. It
             is tried for one or two columns, and not at all if this is 0.
-        warped_gain: The nats by which it must beat a plain Gaussian. One true Gaussian in fifty
-            gains 2 by luck.
+        warped_gain: The nats by which it must beat the smallest size. One true Gaussian in
+            fifty gains 2 by luck.
         arcsinh_margin: By how much a logarithm-like scale for skewed columns must win.
         width_prior: Against thin components. Noise hides a width, and the plain maximum of the
             likelihood is then a point or a sheet.
@@ -39,7 +40,8 @@ class Settings:
         pool_size: Draws of the law that importance sampling weighs for each row. It is a power of
             two, and rows with facts of their own get an eighth or a quarter of it.
         chains: Posterior draws for each row at a time. One or two columns get twice as many.
-        mcmc_steps: Metropolis steps for each column, for rows that the pool serves badly.
+        mcmc_steps: Metropolis steps for each column, for rows that the pool serves badly. Raise it
+            for precise measurements of many columns, whose draws otherwise come out too wide.
         mean_draws: The draws behind a posterior mean that has no closed form. With 128 its error
             is a tenth of the posterior's spread.
         transport_steps: Those of the ODE solver with which `restore` follows the exact drift.
@@ -56,7 +58,7 @@ class Settings:
 
     components: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 10, 14, 24)
     folds: int = 4
-    gaussian_margin: float = 1.3
+    parsimony_margin: float = 1.3
     averaging_margin: float = 2.0
     warped_margin: float = 1.5
     warped_gain: float = 2.0
@@ -89,17 +91,20 @@ class Settings:
     def __post_init__(self) -> None:
         least = {"folds": 2, "adam_steps": 2, "em_rows": 100, "chains": 3}
         for field in dataclasses.fields(Settings):
-            value = {field.name: getattr(self, field.name)}
+            value = {field.name: (number := getattr(self, field.name))}
             if field.type is int:
                 require_integer(least.get(field.name, 1), **value)
-            elif field.name.endswith(("_share", "_rate")):
-                require_between(0, 1, "()", **value)
+                object.__setattr__(self, field.name, int(number))
             elif field.type is float:
-                require_non_negative(**value)
-        if self.pool_size.bit_count() > 1 or not 16 * self.chains <= self.pool_size <= 2**14:
+                if not isinstance(number, Real):
+                    raise InputError(f"{field.name} is {number!r}. Give one number.")
+                is_share = field.name.endswith(("_share", "_rate"))
+                require_between(0, 1, "()", **value) if is_share else require_non_negative(**value)
+                object.__setattr__(self, field.name, float(number))
+        if self.pool_size.bit_count() > 1 or not 32 * self.chains <= self.pool_size <= 2**14:
             raise InputError(
-                f"pool_size is {self.pool_size}. Give a power of two from {16 * self.chains}, "
-                f"which is 16 times chains, to {2**14}."
+                f"pool_size is {self.pool_size}. Give a power of two from {32 * self.chains}, "
+                f"which is 32 times chains, to {2**14}."
             )
         is_many = isinstance(self.components, tuple | list | range)
         sizes = tuple(self.components) if is_many else (self.components,)

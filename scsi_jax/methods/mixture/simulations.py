@@ -100,11 +100,11 @@ class Simulations(Prober):
 
     def _blank(self, x: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> Pairs:
         """Rows that gave nothing, not even the shapes of the simulator's output."""
-        like = take(self.real, rows)
+        like = take(self.real._replace(known=self.known), rows)
         return Pairs(x, like._replace(y=like.y * np.nan), np.zeros_like(failed), failed)
 
     def _pairs(self, x: np.ndarray, rows: np.ndarray, seed: int, retry: bool) -> Pairs:
-        known = take(self.real.known, rows)
+        known = take(self.known, rows)
         result = self._simulated(x, seed, rows, retry)
         if not result.detected.any():
             return self._blank(x, rows, result.failed)

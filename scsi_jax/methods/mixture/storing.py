@@ -1,4 +1,4 @@
-"""A law as arrays by name, such as ``mixture/mean``. These names are part of the saved format."""
+"""A law as arrays by name, such as ``law/mixture/mean``. The names are part of the saved format."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,53 +7,54 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from scsi_jax.methods.mixture.additive import Additive
-from scsi_jax.methods.mixture.emulator import Emulator
+from scsi_jax.methods.mixture.emulator import Emulator, initial_offsets
 from scsi_jax.methods.mixture.encoding import CovariateEncoder, Johnson, OutputEncoder
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.rows import Scaling
+from scsi_jax.methods.mixture.settings import Settings
 
-_PARTS = (
-    Additive,
-    OutputEncoder,
-    CovariateEncoder,
-    Emulator,
-    Scaling,
-    FittedMixture,
-    Mixture,
-    Johnson,
-)
-_BY_FIELDS: dict[frozenset[str], Any] = {frozenset(part._fields): part for part in _PARTS}
-_BY_FIELDS[frozenset(Scaling._fields) - {"arcsinh"}] = Scaling
-# The fields that have another name in a file.
-_ON_DISK = {
-    "scaling": "frame",
-    "instrument": "sensor",
-    "covariate_rows": "population",
-    "arcsinh": "bend",
-}
+# The fields that have another name in a file, and the record that each name holds.
+_ON_DISK = {"scaling": "frame", "instrument": "sensor", "covariate_rows": "population"}
+_ON_DISK |= {"arcsinh": "bend"}
 _IN_MEMORY = {stored: field for field, stored in _ON_DISK.items()}
+_RECORDS = {"frame": Scaling, "code": OutputEncoder, "covariates": CovariateEncoder}
+_RECORDS |= dict.fromkeys(["mixture", "replicas"], Mixture)
+_RECORDS |= dict.fromkeys(["warp", "x_warp", "fact_warp"], Johnson)
 
 
-def to_arrays(parts: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def to_arrays(law: FittedMixture, replicas: Mixture | None) -> dict[str, np.ndarray]:
+    """All but the settings, which the model's header holds."""
+
     def nested(part: Any) -> Any:
-        part = part._asdict() if isinstance(part, _PARTS) else part
-        if isinstance(part, Mapping):
-            return {
-                _ON_DISK.get(name, name): nested(inner)
-                for name, inner in part.items()
-                if inner is not None
-            }
-        return np.asarray(part)
+        part = part._asdict() if isinstance(part, tuple) else part  # type: ignore[attr-defined]
+        if not isinstance(part, Mapping):
+            return np.asarray(part)
+        kept = (name for name in part if part[name] is not None and name != "settings")
+        return {_ON_DISK.get(name, name): nested(part[name]) for name in kept}
 
-    return flatten_dict(nested(parts), sep="/")
+    return flatten_dict(nested({"law": law, "replicas": replicas}), sep="/")
 
 
-def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    def built(part: Any) -> Any:
+def from_arrays(
+    arrays: Mapping[str, np.ndarray], settings: Settings
+) -> tuple[FittedMixture, Mixture | None]:
+    """The inverse of `to_arrays`. It raises `KeyError` if an array is missing."""
+
+    def built(name: str, part: Any) -> Any:
         if not isinstance(part, dict):
             return part if part.ndim else part.item()
-        found = {_IN_MEMORY.get(name, name): built(inner) for name, inner in part.items()}
-        return _BY_FIELDS.get(frozenset(found), dict)(**found)
+        fields = {_IN_MEMORY.get(key, key): built(key, inner) for key, inner in part.items()}
+        if name != "sensor":
+            return _RECORDS.get(name, dict)(**fields)
+        if "params" not in fields:
+            return Additive(**fields)
+        # The first files left the offsets out.
+        offsets = initial_offsets(len(fields["code"].copies), settings.emulator_components)
+        return Emulator(**{"offsets": offsets} | fields)
 
-    return built(unflatten_dict(dict(arrays), sep="/"))
+    try:
+        parts = built("", unflatten_dict(dict(arrays), sep="/"))
+        return FittedMixture(**parts["law"], settings=settings), parts.get("replicas")
+    except TypeError as error:
+        raise KeyError("law") from error

@@ -1,4 +1,4 @@
-"""The next simplest law after a Gaussian: one whose columns are skewed, or have other tails.
+"""A warped Gaussian: a Gaussian copula whose columns are skewed, or have other tails.
 
 Each column of a correlated Gaussian ``z`` goes through a curve whose slope is
 
@@ -9,6 +9,7 @@ one. A free mixture needs dozens of numbers for these, which noisy rows cannot s
 small Gaussians in ``z``, carried through the curves, keeps the law a mixture.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -17,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from scsi_jax.methods.mixture.ascent import Evidence, ascend, batches, log_wideness
-from scsi_jax.methods.mixture.gaussians import product
-from scsi_jax.methods.mixture.mixture import Mixture
+from scsi_jax.methods.gaussians import product
+from scsi_jax.methods.mixture.ascent import Evidence, ascend, batches, covariance_of, log_wideness
+from scsi_jax.methods.mixture.mixture import Mixture, of_gaussians
+from scsi_jax.methods.mixture.settings import Settings
 
 MOST_COLUMNS = 2  # The grid grows as a power of their number.
 _SPACINGS, _REACH, _OVERLAP = (0.4, 0.75), 3.6, 0.6  # of the grid; the last is a std in spacings
-_NARROWEST = 3e-3
-_LEVELS, _SHARES = np.polynomial.legendre.leggauss(8)
+_LEVELS, _SHARES = np.polynomial.legendre.leggauss(8)  # for the integral of the slope
 
 
 class _Shape(NamedTuple):
@@ -59,15 +60,6 @@ def _root(shape: _Shape, start: Float[Array, "d d"]) -> Float[Array, "m d d"]:
     return product(start, identity + jnp.tril(shape.factor)) * jnp.exp(shape.size)[:, None]
 
 
-def _of_parts(logit: Array, mean: Float[Array, "m k d"], root: Float[Array, "m k d d"]) -> Mixture:
-    m, k, d = mean.shape
-    covariance = product(root, root.swapaxes(2, 3)) + _NARROWEST**2 * jnp.eye(d)
-    none = (jnp.zeros((m * k, *shape)) for shape in ((0,), (0, d), (0,)))
-    parts = jnp.tile(logit, m), mean.reshape(-1, d), covariance.reshape(-1, d, d), *none
-    whole = *parts, jnp.repeat(jnp.eye(m), k, axis=0), jnp.ones(m)
-    return Mixture(*(part.astype(jnp.float32) for part in whole))
-
-
 def _laws(shape: _Shape, middle: Float[Array, " d"], start: Float[Array, "d d"]) -> tuple:
     """The warped law, and the Gaussian before it is warped."""
     nodes, logit, std = _grid(len(middle))
@@ -77,12 +69,13 @@ def _laws(shape: _Shape, middle: Float[Array, " d"], start: Float[Array, "d d"])
     z = product(jnp.asarray(nodes), mixing.swapaxes(1, 2))
     low, high = (scale * _curve(shape, z + step) for step in (-std, std))
     mean, width = centre[:, None] + (low + high) / 2, (high - low) / 2
-    warped = _of_parts(jnp.asarray(logit), mean, width[..., None] * mixing[:, None])
-    return warped, _of_parts(jnp.zeros(1), centre[:, None], root[:, None])
+    warped = of_gaussians(logit, mean, covariance_of(width[..., None] * mixing[:, None]))
+    return warped, of_gaussians(np.zeros(1), centre[:, None], covariance_of(root[:, None]))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 def _maximise(
+    settings: Settings,
     evidence: Evidence,
     middle: Float[Array, " d"],
     spread: Float[Array, "d d"],
@@ -93,26 +86,26 @@ def _maximise(
     def objective(shape: _Shape, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law, plain = _laws(shape, middle, start)
         fit = (weights[rows] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
-        prior = log_wideness(plain.covariance, spread) - (shape.skew**2 + shape.tail**2).sum()
-        return len(weights) * fit + prior + evidence.log_prior(plain, rows)
+        prior = settings.width_prior * log_wideness(plain.covariance, spread)
+        prior -= (shape.skew**2 + shape.tail**2).sum()
+        return len(weights) * fit + prior + evidence.log_prior(plain, rows, settings)
 
     zero = jnp.zeros((weights.shape[1], len(middle)), jnp.float32)
     shape = _Shape(zero, zero, zero[..., None] * zero[:, None], zero, zero)
-    shape = ascend(objective, shape, batches)
+    shape = ascend(objective, shape, batches, settings.learning_rate)
     mean = jax.tree.map(lambda a: a.mean(axis=0, keepdims=True), shape)
     return _laws(shape, middle, start)[0], _laws(mean, middle, start)[0]
 
 
 def maximise(
     rng: np.random.Generator,
+    settings: Settings,
     evidence: Evidence,
     middle: Float[np.ndarray, " d"],
     spread: Float[np.ndarray, "d d"],
     weights: Float[np.ndarray, "n m"],
 ) -> tuple[Mixture, Mixture]:
     """From the Gaussian of these moments: a member for each column of weights, and their mean."""
-    floats = (
-        np.asarray(part, np.float32)
-        for part in (middle, spread, np.linalg.cholesky(spread), weights)
-    )
-    return jax.device_get(_maximise(evidence, *floats, batches(rng, evidence, len(weights))))
+    floats = map(np.float32, (middle, spread, np.linalg.cholesky(spread), weights))
+    rows = batches(rng, evidence, len(weights), settings.adam_steps)
+    return jax.device_get(_maximise(settings, evidence, *floats, rows))

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from scsi_jax.methods.gaussians import categorical, from_spectrum, symmetric_root
 from scsi_jax.methods.patches.settings import Settings
 
-_BLOCK = 1024
+_BLOCK = 1024  # patches in one compiled call
 
 
 class Mixture(NamedTuple):
@@ -57,18 +58,12 @@ def _diagonalised(
     return np.maximum(variances, 1), root @ axes
 
 
-def _scaled(axes: np.ndarray, variances: np.ndarray) -> Float[np.ndarray, "k d d"]:
-    return (axes * variances[:, None]) @ axes.swapaxes(1, 2)
-
-
 def filters(mixture: Mixture, noise: Float[np.ndarray, "d d"], draws: bool = False) -> Filters:
     """Without ``draws``, `Filters.roots` are left at zero."""
     variances, axes = _diagonalised(mixture.covariances + noise, noise)
     whiten = np.linalg.inv(axes) / np.sqrt(variances)[..., None]
-    gains, size, roots = 1 - 1 / variances, len(noise), np.zeros_like(axes)
-    if draws:
-        spreads, directions = np.linalg.eigh(_scaled(axes, gains))
-        roots = _scaled(directions, np.sqrt(np.maximum(spreads, 0)))
+    gains, size = 1 - 1 / variances, len(noise)
+    roots = symmetric_root(from_spectrum(gains, axes)) if draws else np.zeros_like(axes)
     parts = (
         whiten.reshape(-1, size).T,
         np.einsum("kij,kj->ki", whiten, mixture.means),
@@ -107,7 +102,7 @@ def deviation(
 def _labels(own: Filters, y: Float[Array, "n d"], u: Float[Array, "n 1"]) -> Int[Array, " n"]:
     """A draw of each patch's component, from uniform variates."""
     with jax.default_matmul_precision("highest"):
-        return jnp.sum(jnp.cumsum(jax.nn.softmax(_scores(own, y)[1]), axis=1)[:, :-1] < u, axis=1)
+        return categorical(jax.nn.softmax(_scores(own, y)[1]), u[:, 0])
 
 
 def _first_labels(y: Float[np.ndarray, "n d"], count: int) -> Int[np.ndarray, " n"]:
@@ -139,7 +134,7 @@ def _likeliest(
     gamma = len(noise) * weights.sum() / (independent * weights[:, None])
     excess = np.maximum(variances - 1 - gamma, 0)
     signal = np.sqrt(np.maximum(excess**2 - 4 * gamma, 0))
-    return Mixture(weights / weights.sum(), means, _scaled(axes, signal))
+    return Mixture(weights / weights.sum(), means, from_spectrum(signal, axes))
 
 
 def learn(

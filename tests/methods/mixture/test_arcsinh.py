@@ -5,18 +5,19 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture import storing
 from scsi_jax.methods.mixture.additive import plain
 from scsi_jax.methods.mixture.arcsinh import try_arcsinh
-from scsi_jax.methods.mixture.cross_validation import Draws, cross_validate
-from scsi_jax.methods.mixture.em import Fit, TrainingRows
+from scsi_jax.methods.mixture.cross_validation import Trainer
+from scsi_jax.methods.mixture.em import Fit
 from scsi_jax.methods.mixture.encoding import fit_covariate_encoder
 from scsi_jax.methods.mixture.fitted import FittedMixture
+from scsi_jax.methods.mixture.initialisation import Draws
 from scsi_jax.methods.mixture.particles import Particles
 from scsi_jax.methods.mixture.rows import Scaling
+from scsi_jax.methods.mixture.settings import Settings
 
-ROWS = 1000
+ROWS, SETTINGS = 1000, Settings(components=(1, 2, 3))
 
 
 def fitted(x, log_density):
@@ -26,13 +27,11 @@ def fitted(x, log_density):
     draws = Draws(scaling.standard(x)[:, None].astype(np.float32), c)
     reference = (log_density + np.log(scaling.scale).sum())[:, None].astype(np.float32)
     evidence = Particles(draws.x, reference, c, scaling.box, None)
-    choice = cross_validate(rng, evidence, draws, weight, stages=1)
-    fit = Fit(scaling, choice, TrainingRows(Batch(x), c, weight), evidence, draws)
-    scaling, choice, *_ = try_arcsinh(rng, fit)
-    law = FittedMixture(
-        scaling, choice.law, True, plain(np.ones(3)), fit_covariate_encoder(None), np.zeros((0, 0))
-    )
-    return storing.from_arrays(storing.to_arrays({"law": law}))["law"]
+    trainer = Trainer(SETTINGS, evidence, draws, weight)
+    scaling, choice, _ = try_arcsinh(rng, Fit(scaling, trainer.cross_validate(rng), trainer))
+    others = plain(np.ones(3)), fit_covariate_encoder(None), np.zeros((0, 0)), SETTINGS
+    law = FittedMixture(scaling, choice.law, True, *others)
+    return storing.from_arrays(storing.to_arrays(law, None), SETTINGS)[0]
 
 
 @pytest.mark.parametrize("column", [stats.lognorm(0.7, scale=50), stats.johnsonsu(0, 1.2, loc=3)])
@@ -50,7 +49,7 @@ def test_clusters_that_only_look_skewed_keep_their_scale():
     assert fitted(x, np.zeros(ROWS)).scaling.arcsinh is None
 
 
-def test_a_bent_frame_is_undone_and_keeps_its_bounds():
+def test_an_arcsinh_scaling_is_undone_and_keeps_its_bounds():
     x = np.random.default_rng(0).lognormal(size=(100, 2))
     scaling = Scaling(
         np.zeros(2), np.ones(2), np.zeros(2), np.full(2, np.inf), np.full((2, 2), 0.1)

@@ -8,16 +8,21 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.mixture import gaussians, linear, mixture, particles
+from scsi_jax.methods import gaussians
+from scsi_jax.methods.mixture import linear, mixture, particles, sampling
 from scsi_jax.methods.mixture.additive import of_structure
 from scsi_jax.methods.mixture.ascent import log_likelihoods
 from scsi_jax.methods.mixture.rows import Scaling
+from scsi_jax.methods.mixture.settings import Settings
+from scsi_jax.methods.patches import mixture as patches
 
 WEIGHT, MEAN = np.array([0.3, 0.7]), np.array([[-1.0, 0.5], [1.0, -0.5]])
 COVARIANCE = np.array([[[0.3, 0.2], [0.2, 0.4]], [[0.5, -0.1], [-0.1, 0.2]]])
-LAW = mixture.of_gaussians(WEIGHT, MEAN, COVARIANCE)
-FRAME = Scaling(np.zeros(2), np.ones(2), np.full(2, -np.inf), np.full(2, np.inf))
+LAW = mixture.of_gaussians(np.log(WEIGHT), MEAN[None], COVARIANCE[None])
+UNITS = Scaling(np.zeros(2), np.ones(2), np.full(2, -np.inf), np.full(2, np.inf))
 GRID = np.stack(np.meshgrid(*[np.linspace(-5, 5, 401)] * 2), axis=-1).reshape(-1, 2)
+
+pytestmark = pytest.mark.brief
 
 
 def density(x, weight=WEIGHT, mean=MEAN, noise=0):
@@ -32,6 +37,11 @@ def moments_on_grid(likelihood):
 
 def no_covariates(n):
     return np.zeros((n, 0), np.float32)
+
+
+def sample(rng, rows):
+    target = sampling.Target(rows, LAW, UNITS.box, no_covariates(len(rows.y)))
+    return sampling.posterior(rng, Settings(), target)
 
 
 @pytest.mark.parametrize("d", [1, 3, 7])
@@ -61,10 +71,10 @@ def test_covariates_move_the_weights_the_means_and_the_widths():
     weight = WEIGHT * np.exp(0.8 * gate[:, 0]) / (WEIGHT @ np.exp(0.8 * gate[:, 0]))
     mean, x = MEAN + 0.8 * slope[:, 0], rng.normal(size=(5, 2))
     wanted = density(x, weight, mean, COVARIANCE * np.expm1(0.16))
-    found = particles.log_densities(law, x[:, None], c[:5])[:, 0]
+    found = mixture.log_densities(law, x[:, None], c[:5])[:, 0]
     np.testing.assert_allclose(found, np.log(wanted), atol=1e-3)
     draws = mixture.draw(law, rng.random(len(c)), rng.normal(size=(len(c), 2)), c)
-    even = jax.jit(mixture.spread_out, static_argnums=3)(jax.random.key(0), law, c[:1], 4096)[0]
+    even = jax.jit(mixture.quasi_random, static_argnums=3)(jax.random.key(0), law, c[:1], 4096)[0]
     for sample in (draws, even):
         np.testing.assert_allclose(sample.mean(axis=0), weight @ mean, atol=0.03)
     np.testing.assert_allclose(np.cov(draws.T), np.cov(even.T), atol=0.04)
@@ -74,7 +84,7 @@ def test_closed_form_posteriors_with_covariances_and_unseen_values():
     noise = np.array([[[0.5, 0.3], [0.3, 0.4]], [[0.2, 0], [0, np.inf]]])
     rows = Batch(np.array([[0.2, 0.9], [-0.3, 7.0]]), known=noise)
     form = of_structure(scsi.channels.error_bars().structure, rows).linear(
-        rows, FRAME, no_covariates(2)
+        rows, UNITS, no_covariates(2)
     )
     likelihoods = (
         stats.multivariate_normal(rows.y[0], noise[0]).pdf(GRID),
@@ -89,14 +99,22 @@ def test_closed_form_posteriors_with_covariances_and_unseen_values():
     assert log_likelihoods(form, LAW, 2)[0, 0] == pytest.approx(wanted, abs=1e-3)
 
 
+def test_patches_and_tables_get_the_same_posterior_mean():
+    rows, c = Batch(np.array([[0.2, 0.9], [-1.3, 2.0]])), no_covariates(2)
+    form = of_structure(scsi.channels.gaussian_noise(0.7).structure, rows).linear(rows, UNITS, c)
+    filters = patches.filters(patches.Mixture(WEIGHT, MEAN, COVARIANCE), 0.49 * np.eye(2))
+    found = jax.jit(patches.posterior)(filters, rows.y, 1.0)[0]
+    np.testing.assert_allclose(found, linear.posterior_mean(LAW, form), atol=1e-4)
+
+
 def test_the_exact_drift_carries_noisy_rows_to_the_clean_law():
     rng, n = np.random.default_rng(0), 20_000
     x = mixture.draw(LAW, rng.random(n), rng.normal(size=(n, 2)), no_covariates(n))
     rows = Batch(x + rng.normal(size=x.shape))
     form = of_structure(scsi.channels.gaussian_noise(1.0).structure, rows).linear(
-        rows, FRAME, no_covariates(n)
+        rows, UNITS, no_covariates(n)
     )
-    moved = np.asarray(linear.transported(LAW, form))
+    moved = np.asarray(linear.transported(LAW, form, 12))
     for direction in ([1, 0], [0, 1], [0.7, 0.7]):
         assert stats.wasserstein_distance(moved @ direction, x @ direction) < 0.02
 
@@ -118,8 +136,8 @@ CASES = {
 def test_sampled_posteriors_match_a_grid(case):
     (freedom, known, likelihood), y, n = CASES[case], np.array([-0.51, 1.3]), 512
     rows = Batch(np.tile(y, (n, 1)), known={k: np.tile(v, (n, 1)) for k, v in known.items()})
-    exact = of_structure(scsi.channels.error_bars(freedom).structure, rows).likelihood(rows, FRAME)
-    x = particles.posterior(np.random.default_rng(0), exact, LAW, FRAME.box, no_covariates(n))
+    exact = of_structure(scsi.channels.error_bars(freedom).structure, rows).likelihood(rows, UNITS)
+    x = sample(np.random.default_rng(0), exact)
     mean, std = moments_on_grid(likelihood(y - GRID))
     np.testing.assert_allclose((x.mean(axis=(0, 1)) - mean) / std, 0, atol=0.08)
     np.testing.assert_allclose(x.std(axis=(0, 1)), std, rtol=0.08)
@@ -128,10 +146,10 @@ def test_sampled_posteriors_match_a_grid(case):
 def test_draws_under_one_law_give_the_likelihood_of_another():
     rng, n, other = np.random.default_rng(0), 1024, LAW._replace(mean=LAW.mean + 0.15)
     rows = Batch(1.2 * rng.normal(size=(n, 2)))
-    exact = of_structure(scsi.channels.gaussian_noise(0.7).structure, rows).likelihood(rows, FRAME)
+    exact = of_structure(scsi.channels.gaussian_noise(0.7).structure, rows).likelihood(rows, UNITS)
     c = no_covariates(n)
-    x = particles.posterior(rng, exact, LAW, FRAME.box, c)
-    evidence = particles.Particles(x, particles.log_densities(LAW, x, c), c, FRAME.box, None)
+    x = sample(rng, exact)
+    evidence = particles.Particles(x, mixture.log_densities(LAW, x, c), c, UNITS.box, None)
     noise = 0.49 * np.eye(2)
     wanted = np.log(density(rows.y, mean=MEAN + 0.15, noise=noise) / density(rows.y, noise=noise))
     error = log_likelihoods(evidence, other, n)[:, 0] - wanted
@@ -147,6 +165,6 @@ def test_one_far_draw_cannot_make_a_hidden_component_likely():
     evidence = particles.Particles(
         x, stats.norm.logpdf(x[..., 0]), no_covariates(1), box, selection
     )
-    wide = mixture.of_gaussians(np.ones(1), np.array([[-3.0]]), np.array([[[9.0]]]))
+    wide = mixture.of_gaussians(np.zeros(1), np.full((1, 1, 1), -3.0), np.full((1, 1, 1, 1), 9.0))
     wanted = np.log(stats.norm.pdf(1, -3, 3) / stats.norm.sf(0, -3, 3) / stats.norm.pdf(1))
     assert log_likelihoods(evidence, wide, 1).item() == pytest.approx(wanted, abs=0.7)

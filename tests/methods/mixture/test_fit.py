@@ -1,5 +1,8 @@
 """`fit` on tables, against laws that are known. Sizes repeat, so that fits share compiled code."""
 
+import dataclasses
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,9 +10,12 @@ from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax.channels import Detected, chain, error_bars, from_numpy, gaussian_noise, limits
+from scsi_jax.methods.mixture import storing
 
 N = 3000
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
+# For fits that compile programs of their own: laws of a few Gaussians need no more.
+SMALL = scsi.methods.GaussianMixture(components=(1, 2, 3), warped_margin=0, adam_steps=300)
 
 
 def fit(y, channel, **options):
@@ -66,17 +72,24 @@ def test_an_interval_is_as_wide_as_the_standard_error(gaussian):
     )
 
 
-def test_only_the_interval_of_a_share_is_kept_between_zero_and_one(gaussian):
+def test_an_interval_stays_among_the_values_that_its_statistic_can_take(gaussian):
     model = gaussian[1]
-    far = np.quantile(model.generate(100_000), 0.99995)
+    far = np.quantile(model.generate(100_000), 0.9998)
 
     def statistics(x):
-        return [np.mean(x > far), np.mean(x < far), np.pi * np.mean(x > far)]
+        return [np.mean(x > far), np.mean(x < far), 100 * np.mean(x > far), x.mean()]
 
-    low, high = model.interval(statistics, level=0.9999)
-    assert (low[0], high[1]) == (0, 1)
-    assert low[2] < 0
-    assert high[2] == pytest.approx(np.pi * high[0])
+    low, high = model.interval(statistics, level=1 - 1e-12)
+    assert (low[0], high[1], low[2]) == (0, 1, 0)
+    assert high[2] == pytest.approx(100 * high[0])
+    usual = np.ptp(model.interval(np.mean))
+    assert (high[3] - low[3]) / usual == pytest.approx(stats.t.isf(5e-13, 20) / 1.725, rel=1e-3)
+
+
+def test_a_statistic_that_needs_a_large_sample_gets_its_interval(gaussian):
+    middle = gaussian[0].mean()
+    low, high = gaussian[1].interval(lambda x: np.quantile(x[x > middle + 4], 0.5) - middle)
+    assert low < 2 * stats.norm.isf(stats.norm.sf(2) / 2) < high
 
 
 def test_the_interval_of_a_difference_of_shares_may_reach_below_zero(gaussian):
@@ -126,7 +139,7 @@ def test_weights_turn_one_law_into_another(rng):
 def test_exact_and_useless_rows_beside_ordinary_ones(rng):
     x, std = rng.normal(size=(N, 1)), rng.choice([0, 0.5, 1e6], (N, 1))
     y = rng.normal(x, std)
-    found = fit(y, error_bars(), known=std).posterior_mean(y, known=std)
+    found = fit(y, error_bars(), known=std, method=SMALL).posterior_mean(y, known=std)
     np.testing.assert_array_equal(found[std == 0], y[std == 0])
     np.testing.assert_allclose(found, y / (1 + std**2), atol=0.15)
 
@@ -135,8 +148,8 @@ def test_a_law_that_depends_on_the_error_bar_asks_for_covariates(rng):
     std = rng.uniform(0.2, 1, (N, 1))
     y = rng.normal(rng.normal(3 * std, 0.5), std)
     with pytest.warns(scsi.VerdictWarning, match="covariates"):
-        fit(y, error_bars(), known=std)
-    model = fit(y, error_bars(), known=std, covariates=std)
+        fit(y, error_bars(), known=std, method=SMALL)
+    model = fit(y, error_bars(), known=std, covariates=std, method=SMALL)
     x = model.generate(20_000, covariates=[0.8])
     assert (x.mean(), x.std()) == pytest.approx((2.4, 0.5), abs=0.08)
     assert model.generate(20_000).std() == pytest.approx(np.hypot(3 * std.std(), 0.5), abs=0.06)
@@ -150,7 +163,7 @@ def test_rows_at_a_limit_get_the_law_below_it(how, rng):
     if how == "flagged":
         channel = error_bars()
         facts = {"known": {"std": np.where(is_cut, np.nan, 0.5), "limit": -1 * is_cut}}
-    found = fit(y, channel, **facts).restore(y, **facts)[is_cut]
+    found = fit(y, channel, method=SMALL, **facts).restore(y, **facts)[is_cut]
     assert (found.mean(), found.std()) == pytest.approx(
         (x[is_cut].mean(), x[is_cut].std()), abs=0.1
     )
@@ -158,52 +171,104 @@ def test_rows_at_a_limit_get_the_law_below_it(how, rng):
 
 def test_a_law_that_is_densest_at_its_bound(rng):
     x = rng.exponential(size=(N, 1))
-    model = fit(rng.normal(x, 0.4), gaussian_noise(0.4), bounds=(0, np.inf))
+    model = fit(rng.normal(x, 0.4), gaussian_noise(0.4), bounds=(0, np.inf), method=SMALL)
     assert distance(model, rng.exponential(size=(50_000, 1))) < 0.05
     assert model.restore(x - 1).min() >= 0
     grid = np.linspace(-1, 15, 3201)
     assert np.exp(model.log_density(grid[:, None])).sum() / 200 == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("no_pictures")
-def test_selected_counts_give_the_whole_population_and_survive_an_interrupt(rng, tmp_path):
-    calls = []
+def counter(rng, x):
+    """Counts that ignore the sign, of which the low ones are often missed."""
+    y = rng.poisson(abs(x)) * 1.0
+    return Detected(y, rng.random(len(x)) < 1 / (1 + np.exp((8 - y[:, 0]) / 3)))
 
-    def counter(rng, x):
+
+@pytest.fixture(scope="module")
+def counts(tmp_path_factory):
+    """A fit of that black box, which was interrupted once."""
+    rng, calls, steps, folder = np.random.default_rng(0), [], [], tmp_path_factory.mktemp("counts")
+
+    def simulate(rng, x):
         calls.append(len(x))
         if is_interrupted and sum(calls) > 9000:
             raise KeyboardInterrupt
-        y = rng.poisson(x.clip(0)) * 1.0
-        return Detected(y, rng.random(len(x)) < 1 / (1 + np.exp((8 - y[:, 0]) / 3)))
+        return counter(rng, x)
 
-    x, is_interrupted = rng.gamma(8, 1, (4 * N, 1)), False
+    x = rng.gamma(8, 1, (4 * N, 1))
     y, detected = counter(rng, x)
-    options = {"bounds": (0, 60), "max_simulations": 60_000, "workdir": tmp_path}
-    calls, is_interrupted = [], True
-    with pytest.raises(KeyboardInterrupt):
-        fit(y[detected][:N], counter, **options)
-    calls, is_interrupted = [], False
-    model = fit(y[detected][:N], counter, **options)
-    assert sum(calls) < model.simulations - 3000
-    assert model.simulations <= 60000
-    assert distance(model, x) < 0.12
-    assert model.efficiency == pytest.approx(detected.mean(), abs=0.05)
-    np.testing.assert_array_equal(scsi.load(tmp_path).restore(y[:9]), model.restore(y[:9]))
+    method = dataclasses.replace(SMALL, emulator_rounds=2, em_rounds=3)
+    options = {"bounds": (-60, 60), "max_simulations": 60_000, "replicas": 12, "method": method}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("scsi_jax.report._pictures", lambda *_: None)
+        is_interrupted = True
+        with pytest.raises(KeyboardInterrupt):
+            fit(y[detected][:N], simulate, workdir=folder, **options)
+        calls, is_interrupted = [], False
+        with pytest.warns(scsi.VerdictWarning, match="cannot decide the sign of x"):
+            model = fit(y[detected][:N], simulate, workdir=folder, callback=steps.append, **options)
+    return SimpleNamespace(
+        model=model, x=x, y=y[:9], detected=detected, calls=sum(calls), steps=steps, folder=folder
+    )
 
 
-def test_an_open_sign_is_reported_and_widens_the_interval(rng):
-    def fold(rng, x):
-        return rng.normal(abs(x), 0.3)
+def test_selected_counts_give_the_whole_population(counts):
+    found = abs(counts.model.generate(20_000)[:, 0])
+    assert stats.wasserstein_distance(found, counts.x[:, 0]) / counts.x.std() < 0.12
+    assert counts.model.efficiency == pytest.approx(counts.detected.mean(), abs=0.05)
 
-    y = fold(rng, rng.normal(2, 0.4, (N, 1)))
-    with pytest.warns(scsi.VerdictWarning, match="cannot decide the sign of x"):
-        model = fit(y, fold, bounds=(-5, 5), replicas=20, max_simulations=20_000)
-    low, high = model.interval(np.mean)
-    assert low < -2
-    assert high > 2
-    assert "sign" in str(model.verdict)
-    assert np.ptp(model.interval(lambda x: abs(x).mean())) < 0.1
+
+def test_an_open_sign_is_reported_and_widens_the_interval(counts):
+    low, high = counts.model.interval(np.mean)
+    assert low < -8
+    assert high > 8
+    assert "sign" in str(counts.model.verdict)
+    assert np.ptp(counts.model.interval(lambda x: abs(x).mean())) < 0.7
+
+
+def test_an_interrupt_loses_no_simulations(counts):
+    assert counts.calls + 3000 < counts.model.simulations <= 60_000
+
+
+def test_the_callback_gets_the_law_between_stages(counts):
+    assert [(each.step, each.steps) for each in counts.steps] == [(1, 3), (2, 3), (3, 3)]
+    pilot = counts.steps[0].model()
+    assert pilot.verdict is None
+    assert abs(pilot.generate(5000)).mean() == pytest.approx(8, abs=1.5)
+
+
+def test_an_emulator_is_saved_whole_with_its_settings(counts, monkeypatch):
+    monkeypatch.setattr(storing, "initial_offsets", lambda *shape: np.zeros(shape))
+    loaded = scsi.load(counts.folder)
+    assert loaded.method == counts.model.method != scsi.methods.GaussianMixture()
+    np.testing.assert_array_equal(loaded.restore(counts.y), counts.model.restore(counts.y))
+
+
+def test_the_sizes_that_are_given_are_those_that_are_tried(rng):
+    method = dataclasses.replace(SMALL, components=[3])
+    assert "mixtures of 3 Gaussians" in repr(
+        fit(rng.normal(size=(N, 1)), gaussian_noise(0.3), method=method)
+    )
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"components": (2, 1)},
+        {"components": (0, 1)},
+        {"components": "many"},
+        {"folds": 1},
+        {"adam_steps": 1e3},
+        {"pool_size": 1000},
+        {"verdict_share": 1.0},
+        {"width_prior": -1},
+        {"em_tolerance": [0.1, 0.2]},
+    ],
+    ids=str,
+)
+def test_a_bad_setting_is_refused_by_name(setting):
+    with pytest.raises(scsi.InputError, match=f"{next(iter(setting))} is"):
+        scsi.methods.GaussianMixture(**setting)
 
 
 @pytest.mark.parametrize(
@@ -226,9 +291,12 @@ def test_a_wide_black_box_that_is_linear_gets_the_closed_form_within_its_budget(
         calls.append(len(x))
         return 100 + 20 * rng.normal(x[:, ::-1], 0.5)
 
+    method = dataclasses.replace(SMALL, components=(1,))
     x = rng.normal(size=(1000, 14)) + rng.normal(size=(1000, 1))
     y, channel = simulate(rng, x), scsi.channels.from_numpy(simulate, batched=True)
-    model = scsi.fit(y, channel, bounds=(-9, 9), max_simulations=30_000, progress=False)
+    model = scsi.fit(
+        y, channel, bounds=(-9, 9), max_simulations=30_000, progress=False, method=method
+    )
     assert model.simulations == sum(calls[1:]) <= 30_000
     assert "likelihood: exact" in str(model)
     assert_allclose(np.cov(model.generate(50_000).T), np.cov(x.T), atol=0.2)

@@ -3,9 +3,8 @@ from numpy.testing import assert_allclose
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.mixture.additive import plain
-from scsi_jax.methods.mixture.em import TrainingRows
-from scsi_jax.methods.mixture.initialisation import initial_draws
-from scsi_jax.methods.mixture.rows import Scaling, measured
+from scsi_jax.methods.mixture.initialisation import initial_draws, starts
+from scsi_jax.methods.mixture.rows import Scaling, TrainingRows, measured
 
 
 def test_the_start_reaches_beyond_lower_and_upper_limits():
@@ -18,3 +17,11 @@ def test_the_start_reaches_beyond_lower_and_upper_limits():
     x = initial_draws(rng, instrument, sample, scaling, None)[0][:, 0]
     assert_allclose(x.mean(axis=0), 0, atol=0.08)
     assert_allclose(np.cov(x.T), covariance, atol=0.15)
+
+
+def test_more_clusters_than_values_still_give_a_start():
+    rng, x = np.random.default_rng(0), np.repeat([[0.0], [1.0]], 50, axis=0)
+    law = starts(rng, x, np.zeros((100, 0)), np.eye(1), [2, 0, 8])
+    assert_allclose(np.sort(law.mean[:2, 0]), [0, 1])
+    assert law.membership.sum(axis=0).tolist() == [2, 0, 8]
+    assert np.isfinite(law.logit).all()

@@ -11,6 +11,7 @@ from scsi_jax.methods.mixture.emulator import dependent_facts, emulate
 from scsi_jax.methods.mixture.encoding import fit_output_encoder
 from scsi_jax.methods.mixture.rows import Scaling
 from scsi_jax.methods.mixture.search import search, sign_symmetries
+from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Simulations
 
 
@@ -110,9 +111,9 @@ def test_the_emulator_learns_counts_and_their_chance_of_detection():
     rng, real = np.random.default_rng(0), Batch(np.arange(12.0)[:, None])
     channel, x = scsi.channels.from_numpy(simulate, batched=True), rng.uniform(0, 10, (60_000, 1))
     units = scaling(1).around(x)
-    rows = emulate(rng, real, Simulations(rng, channel, real).run(x), units, x, 0.5).likelihood(
-        real
-    )
+    rows = emulate(
+        rng, Settings(), real, Simulations(rng, channel, real).run(x), units, x, 0.5
+    ).likelihood(real)
     rate = np.array([2.0, 4.0, 7.0])
     found = np.exp(rows.log_likelihood(units.standard(rate[None, :, None]).astype(np.float32)))
     np.testing.assert_allclose(found, stats.poisson.pmf(real.y, rate) * rate / 10, atol=0.008)

@@ -1,17 +1,20 @@
 """The warped Gaussian, against the laws of SciPy that it contains."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 from scsi_jax.methods.mixture import mixture, warped
 
+laws = jax.jit(warped._laws)
+
 
 def draws(skew, tail, start):
     d, rng, n = len(start), np.random.default_rng(0), 100_000
     zero = np.zeros((1, d))
     shape = warped._Shape(zero, zero, np.zeros((1, d, d)), zero + skew, zero + tail)
-    law = warped._laws(shape, np.zeros(d), np.array(start))[0]
+    law = laws(shape, np.zeros(d), np.array(start))[0]
     return mixture.draw(law, rng.random(n), rng.normal(size=(n, d)), np.zeros((n, 0)))
 
 

@@ -1,23 +1,43 @@
-"""Gaussian densities for very many small matrices at once.
+"""The algebra of Gaussian mixtures, for the rows of a table and for the patches of an image.
 
-A matrix's own axes come first, so that each operation runs along the long axes. LAPACK, which
-takes one matrix at a time, is a hundred times slower at these sizes.
+`invert`, `solve` and `log_normal` serve very many small matrices at once. A matrix's own axes come
+first there, so that each operation runs along the long axes. LAPACK, which takes one matrix at a
+time, is a hundred times slower at these sizes.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 LOG_TWO_PI = math.log(2 * math.pi)
-_SMALLEST_PIVOT = 1e-12
+_SMALLEST_PIVOT = 1e-12  # so that a singular matrix gives finite values
 
 
 def product(a: Array, b: Array) -> Array:
     """``a @ b``, at full precision on an accelerator too."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def from_spectrum(
+    values: Float[np.ndarray, "k d"], axes: Float[np.ndarray, "k d d"]
+) -> Float[np.ndarray, "k d d"]:
+    """``V diag(λ) Vᵀ``, where the columns of ``V`` are the ``axes``."""
+    return (axes * values[:, None]) @ axes.swapaxes(1, 2)
+
+
+def symmetric_root(covariance: Float[np.ndarray, "k d d"]) -> Float[np.ndarray, "k d d"]:
+    """The symmetric square root, which a singular covariance has too."""
+    values, axes = np.linalg.eigh(covariance)
+    return from_spectrum(np.sqrt(np.maximum(values, 0)), axes)
+
+
+def categorical(chances: Float[Any, "*#n k"], uniform: Float[Any, "*n"]) -> Int[Any, "*n"]:
+    """Draws of a component by inverse transform sampling, in NumPy or in JAX."""
+    return (chances.cumsum(axis=-1)[..., :-1] < uniform[..., None]).sum(axis=-1)
 
 
 @jax.custom_jvp
@@ -66,25 +86,18 @@ def _log_normal_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     return value, (widening * covariance).sum((0, 1)) - (pull * offset).sum(0)
 
 
-def monomials(x: Float[Array, "n d"]) -> Float[Array, "n terms"]:
-    """``1``, ``x_i`` and ``x_i x_j`` for ``i ≤ j``. A Gaussian's log-density is linear in these."""
-    i, j = np.triu_indices(x.shape[1])
-    return jnp.concatenate([jnp.ones_like(x[:, :1]), x, x[:, i] * x[:, j]], axis=1)
-
-
-def coefficients(mean: Float[Array, "k d"], covariance: Float[Array, "k d d"]) -> Array:
-    """The matrix that turns `monomials` into the log-densities of ``k`` Gaussians."""
-    d = mean.shape[1]
-    inverse, log_det = invert(jnp.moveaxis(covariance, 0, -1))
-    pull = (inverse * mean.T).sum(1)
-    constant = -((pull * mean.T).sum(0) + log_det + d * LOG_TWO_PI) / 2
-    i, j = np.triu_indices(d)
-    halves = np.where(i == j, 0.5, 1.0).astype(np.float32)[:, None]
-    return jnp.concatenate([constant[None], pull, -halves * inverse[i, j]])
-
-
 def log_normals(
     x: Float[Array, "n d"], mean: Float[Array, "k d"], covariance: Float[Array, "k d d"]
 ) -> Float[Array, "n k"]:
-    """The log-density of every point under every Gaussian, as one matrix product."""
-    return product(monomials(x), coefficients(mean, covariance))
+    """The log-density of every point under every Gaussian.
+
+    It is linear in ``1``, ``x_i`` and ``x_i x_j`` for ``i ≤ j``, so it is one matrix product.
+    """
+    d = mean.shape[1]
+    i, j = np.triu_indices(d)
+    monomials = jnp.concatenate([jnp.ones_like(x[:, :1]), x, x[:, i] * x[:, j]], axis=1)
+    inverse, log_det = invert(jnp.moveaxis(covariance, 0, -1))
+    pull = (inverse * mean.T).sum(1)
+    constant = -((pull * mean.T).sum(0) + log_det + d * LOG_TWO_PI) / 2
+    halves = np.where(i == j, 0.5, 1.0).astype(np.float32)[:, None]
+    return product(monomials, jnp.concatenate([constant[None], pull, -halves * inverse[i, j]]))
