@@ -16,7 +16,7 @@ from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
 from scsi_jax.methods.law import Law
-from scsi_jax.methods.patches.method import warn_of_a_bare_frame
+from scsi_jax.methods.patches.routing import warn_of_a_bare_frame
 from scsi_jax.methods.problem import Problem, read_problem
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.resuming import resumed_settings

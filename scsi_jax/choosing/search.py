@@ -32,7 +32,7 @@ from scsi_jax.fitting import fit, read_settings
 from scsi_jax.methods import SCSI, Patches
 from scsi_jax.methods.mixture.law import MixtureLaw
 from scsi_jax.methods.mixture.rows import concatenate, width
-from scsi_jax.methods.patches.method import takes_patches
+from scsi_jax.methods.patches.routing import takes_patches
 from scsi_jax.methods.problem import FACTS, Problem, read_problem
 from scsi_jax.model import Model
 from scsi_jax.observations.arrays import as_table

@@ -7,13 +7,8 @@ from typing import Any
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import CUSTOM, Law
 from scsi_jax.methods.mixture.method import GaussianMixture, suits
-from scsi_jax.methods.patches.method import (
-    Patches,
-    UnsuitedError,
-    cut_into_patches,
-    measured,
-    suits_patches,
-)
+from scsi_jax.methods.patches.method import Patches, measured
+from scsi_jax.methods.patches.routing import UnsuitedError, cut_into_patches, suits_patches
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.protocol import Method
 from scsi_jax.methods.scsi.method import SCSI

@@ -23,7 +23,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import find_outliers
 from scsi_jax.observations.schema import Field, Schema
 from scsi_jax.spaces.axes import guess_axes, is_channel_first, last_order, to_channels_last
-from scsi_jax.spaces.sizes import for_restoring, is_alike, is_long_recording
+from scsi_jax.spaces.sizes import are_frames, for_restoring, is_alike
 from scsi_jax.spaces.space import Space
 
 _Y = "The observations"
@@ -216,7 +216,7 @@ def _channels_last(stored: Batch, schema: Schema) -> Batch:
 def _guessed_axes(observations: Observations) -> str:
     """From the shape, or where that may be a line or a wide table, from some of the rows."""
     shape = observations.schema.shape
-    if len(Space(shape).grid) != 1 or is_long_recording(shape, len(observations)):
+    if len(Space(shape).grid) != 1 or are_frames(shape, len(observations)):
         return guess_axes(shape)
     some = observations.spread(min(_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS // math.prod(shape) + 1))
     return guess_axes(shape, np.delete(some.all().y, find_outliers(some).rows, axis=0))

@@ -11,8 +11,8 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype
 
 from scsi_jax import io
+from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.simulators.known import require_known
-from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch, named, pack
 from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.errors import InputError
@@ -95,26 +95,25 @@ class Schema:
 
     def with_axes(self, axes: str | None) -> "Schema":
         """From a schema in the user's order to one with the channels last."""
-        return dataclasses.replace(self, axes=axes)._reordered(last_order)
+        return self._reordered(last_order, axes)
 
     def as_given(self) -> "Schema":
         """With the shapes in the user's order again."""
-        return self._reordered(given_order)
+        return self._reordered(given_order, self.axes)
 
-    def _reordered(self, order: Callable[..., Shape]) -> "Schema":
+    def _reordered(self, order: Callable[..., Shape], axes: str | None) -> "Schema":
         """``y``, and each mask, latent and error bar that has as many axes."""
 
         def moved(shape: Any) -> Any:
-            return order(shape, self.axes) if len(shape or ()) == len(self.shape) else shape
+            return order(shape, axes) if len(shape or ()) == len(self.shape) else shape
 
         latents, bars = (
             tuple(field._replace(shape=moved(field.shape)) for field in fields)
             for fields in (self.latents, self.known)
         )
+        shapes = {"shape": moved(self.shape), "mask": moved(self.mask), "latents": latents}
         known = bars if self.error_bars else self.known
-        return dataclasses.replace(
-            self, shape=moved(self.shape), mask=moved(self.mask), latents=latents, known=known
-        )
+        return dataclasses.replace(self, **shapes, known=known, axes=axes)
 
     def for_signals(self, shape: Shape) -> "Schema":
         """That of clean examples, each with the facts of its row."""
@@ -251,7 +250,7 @@ def _meet(channel: Channel, shape: Shape, bounds: Bounds | None, real: Batch) ->
         guesses += [np.nan_to_num(rows.y)] if rows.y.shape[1:] == shape else []
         guesses += [size * rng.uniform(0.25, 0.75, (count, *shape)) for size in (1, 0, 1e3, 1e6)]
         for x in guesses:
-            found = simulate_rows(channel, x, 0, rows.known, strict=False, retry=False)
+            found = Prober(channel, known=rows.known)(x, 0)
             if found.detected.any():
                 return
             error = error or found.error

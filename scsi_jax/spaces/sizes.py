@@ -5,9 +5,9 @@ import math
 from scsi_jax import io
 from scsi_jax.spaces.shapes import Shape, grid_shape, is_image, with_channel_axis
 
-_SMALLEST_SIDE, _SHORTEST_SIGNAL = 48, 4096
+_SMALLEST_SIDE, _SHORTEST_SIGNAL = 48, 4096  # Each then has some thousands of patches.
 _MIDDLING, _LARGE = 128**2, 512**2
-_FEWEST_FOR_A_TABLE, _FEW = 10, 100
+_FEWEST_EXAMPLES, FEW_FRAMES = 10, 100  # A network needs hundreds of whole examples.
 
 
 def is_frame(shape: Shape) -> bool:
@@ -21,10 +21,10 @@ def is_large_frame(shape: Shape) -> bool:
     return is_frame(shape) and math.prod(grid_shape(shape)) >= _LARGE
 
 
-def is_long_recording(shape: Shape, count: int) -> bool:
-    """Whether lines are so long and so few that they cannot be the rows of a table."""
-    is_middling = count <= _FEW and math.prod(grid_shape(shape)) >= _MIDDLING
-    return is_frame(shape) and (count < _FEWEST_FOR_A_TABLE or is_middling or is_large_frame(shape))
+def are_frames(shape: Shape, count: int) -> bool:
+    """Whether so many examples are too large, or too few, to be learnt from whole."""
+    is_middling = count <= FEW_FRAMES and math.prod(grid_shape(shape)) >= _MIDDLING
+    return is_frame(shape) and (count < _FEWEST_EXAMPLES or is_middling or is_large_frame(shape))
 
 
 def on_grid(fact: Shape, shape: Shape) -> bool:

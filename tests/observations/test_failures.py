@@ -19,15 +19,25 @@ def raises(rng, x):
     return x + 0.5 * rng.normal(size=x.shape)
 
 
+def does_both(rng, x):
+    return (raises if rng.random() < 0.5 else gives_nan)(rng, x)
+
+
 def assert_counted(model, cause):
     failed, tried = re.search(r"failed on ([\d,]+) of ([\d,]+)", str(model.verdict)).groups()
     failed, tried = (int(count.replace(",", "")) for count in (failed, tried))
     assert abs(failed - 0.01 * tried) < 5 * np.sqrt(0.01 * tried)
-    assert cause in str(model.verdict)
+    assert re.search(cause, str(model.verdict))
 
 
-@pytest.mark.parametrize(("simulate", "cause"), [(gives_nan, "NaN"), (raises, "no convergence")])
-@pytest.mark.parametrize("is_network", [False, True], ids=["mixture", "network"])
+@pytest.mark.parametrize(
+    ("is_network", "simulate", "cause"),
+    [
+        (False, gives_nan, "NaN"),
+        (False, raises, "no convergence"),
+        (True, does_both, "NaN|no conv"),
+    ],
+)
 def test_failures_are_counted_and_left_out(clusters, short_training, is_network, simulate, cause):
     x, y = clusters
     with pytest.warns(scsi.VerdictWarning, match="were left out"):

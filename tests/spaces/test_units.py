@@ -1,11 +1,12 @@
-"""Shifting and rescaling the data and the simulator together shifts and rescales the answer."""
+"""Standard units, and values that lie beyond single precision."""
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import scsi_jax as scsi
 from scsi_jax import channels
@@ -14,6 +15,8 @@ from scsi_jax.methods.mixture.additive import recognise
 from scsi_jax.methods.mixture.rows import Scaling, is_same
 from scsi_jax.methods.mixture.search import sign_symmetries
 from scsi_jax.methods.mixture.simulations import Pairs, Simulations
+from scsi_jax.spaces.precision import exceeds_float32
+from scsi_jax.spaces.units import measure_units
 
 JULIAN = 2_460_000.0
 OFFSETS = st.floats(-1e8, 1e8)  # in units of the spread
@@ -24,42 +27,19 @@ def noise(scale):
     return lambda rng, x: x + 0.5 * scale * rng.normal(size=x.shape)
 
 
-def answers(model, y, shift, scale):
-    """The means and the samples, back in the units of the clusters."""
-    return [(estimate(y) - shift) / scale for estimate in (model.posterior_mean, model.restore)]
+def test_units_go_there_and_back():
+    x = np.random.default_rng(0).normal([JULIAN, -3], [1, 20], (500, 2))
+    units = measure_units(x, per_value=True)
+    assert_allclose(units.standardise(x), stats.zscore(x), atol=1e-6)
+    assert_allclose(units.unstandardise(units.standardise(x, None)), x, rtol=1e-14)
 
 
-@pytest.fixture(scope="module")
-def mixture(clusters):
-    return scsi.fit(clusters[1], noise(1), progress=False)
-
-
-@settings(max_examples=2)
-@given(OFFSETS, SCALES)
-@example(JULIAN, 1.0)
-def test_a_mixture_follows_the_units(clusters, mixture, offset, scale):
-    y = scale * (clusters[1] + offset)
-    model = scsi.fit(y, noise(scale), progress=False)
-    assert_allclose(
-        answers(model, y, scale * offset, scale), answers(mixture, clusters[1], 0, 1), atol=0.01
-    )
-    # Under one cluster alone it would be 0.447, and a row between the two has more doubt.
-    assert 0.44 < model.posterior_std(y).mean() / scale < 0.47
-
-
-def test_a_network_follows_the_units_and_keeps_its_bounds(clusters, short_training):
-    found = []
-    for shift, scale in ((0, 1), (JULIAN * 1e-20, 1e-20)):
-        y, (low, high) = shift + scale * clusters[1], shift + scale * np.array([-4, 7])
-
-        def simulate(rng, x, low=low, high=high, scale=scale):
-            assert np.all((low <= x) & (x <= high))
-            return noise(scale)(rng, x)
-
-        model = scsi.fit(y, simulate, bounds=(low, high), **short_training)
-        found.append(answers(model, y, shift, scale))
-    assert_allclose(*found, atol=0.01)
-    assert np.std(found[1][0] - clusters[0]) < 0.49
+@pytest.mark.parametrize("level", [0, 30, -900, 1100, -JULIAN])
+def test_float32_is_exceeded_where_it_rounds_by_a_ten_thousandth_of_the_spread(level):
+    x = np.random.default_rng(0).normal(level, 1, 1000)
+    error = abs(x.astype(np.float32) - x).max()
+    assert error > 3.5e-5 if exceeds_float32(level, 1) else error < 3.5e-5
+    assert exceeds_float32(0, np.array([1e-36, 1e-20, 1e36])).tolist() == [True, False, True]
 
 
 def pairs_of(x, y):

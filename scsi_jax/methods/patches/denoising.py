@@ -115,7 +115,7 @@ class Denoiser:
     def __init__(self, mixtures: Sequence[Mixture], autocovariance: np.ndarray, settings: Settings):
         self.mixtures, self._autocovariance = tuple(mixtures), autocovariance
         is_image = len(autocovariance) > 1
-        self._settings, self._scales = settings, scales_of(settings, is_image)
+        self._settings, self._scales = settings, scales_of(settings, is_image)[: len(mixtures)]
         side, stride, reach = settings.image_groups if is_image else settings.line_groups
         sizes = settings.group_size, settings.group_cosines, settings.group_inflation
         self._groups = Groups(_layout(side, stride, is_image), reach, *sizes)

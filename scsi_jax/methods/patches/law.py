@@ -26,27 +26,27 @@ from scsi_jax.methods.law import (
     Seed,
     independent_seeds,
 )
-from scsi_jax.methods.patches import noise_check as doubts
-from scsi_jax.methods.patches.crops import MARK_GAPS, Sheets, name_pixel, patches_at, read_sheets
+from scsi_jax.methods.patches import noise_check
+from scsi_jax.methods.patches.crops import MARK_GAPS, Crops, name_pixel, patches_at, read_crops
 from scsi_jax.methods.patches.inpainting import Plane
-from scsi_jax.methods.patches.plane_law import ConstantLaw, FrameLaw
-from scsi_jax.methods.patches.plane_law import Law as PlaneLaw
+from scsi_jax.methods.patches.plane_law import Colour, ConstantLaw, PlaneLaw
 from scsi_jax.methods.setup import Setup
 from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import gather, with_progress
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema
-from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.store.storage import Archive
 
-_CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}  # for images and for signals
+# The patches of a verdict, for images and for lines. The smaller serve where the others are few.
+_CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}
 _ENOUGH_PATCHES, _MOST_CHECKED = 40, 2**20  # the latter in pixels
-_FEW_SATURATED = 0.002
+_FEW_SATURATED = 0.002  # a share of the pixels that needs no note
 _FRAMES_FOR_UNITS = 5  # Their median is not misled by a blank frame or a wild one.
 _UNLIKE = 30  # how many times brighter or darker than those of the fit frames may be, unremarked
 
 
 def brightness(y: np.ndarray) -> float:
+    """A high quantile of the values' sizes, which tells counts from fractions."""
     some = abs(y.ravel()[:: 1 + y.size // 2**18])
     return 0.0 if np.isnan(some).all() else float(np.nanquantile(some, 0.99))
 
@@ -71,22 +71,22 @@ class PatchLaw(Law):
     kind, is_posterior, is_local = "frames", False, True
 
     def __init__(
-        self, setup: Setup, colours: Sequence[PlaneLaw], full_scale: float, brightness: float
+        self, setup: Setup, colours: Sequence[Colour], full_scale: float, brightness: float
     ):
         """``full_scale`` and ``brightness`` are those of the frames that it was fitted on."""
         super().__init__(
             dataclasses.replace(setup, channel=in_fractions(setup.channel, full_scale))
         )
         self.colours, self._full_scale, self._brightness = tuple(colours), full_scale, brightness
-        self.fitted_on: tuple[Observations, Sheets] | None = None
+        self.fitted_on: tuple[Observations, Crops] | None = None
         self.failures = 0
 
     @property
-    def _learnt(self) -> dict[int, FrameLaw]:
+    def _learnt(self) -> dict[int, PlaneLaw]:
         """The laws of the colours that vary, by their number."""
-        return {c: law for c, law in enumerate(self.colours) if isinstance(law, FrameLaw)}
+        return {c: law for c, law in enumerate(self.colours) if isinstance(law, PlaneLaw)}
 
-    def _planewise(self, y: Planes, estimate: Callable[[PlaneLaw, Plane], Plane]) -> Planes:
+    def _planewise(self, y: Planes, estimate: Callable[[Colour, Plane], Plane]) -> Planes:
         found = np.empty_like(y)
         for row, colour in np.ndindex(y.shape[:2]):
             found[row, colour] = estimate(self.colours[colour], y[row, colour])
@@ -95,14 +95,14 @@ class PatchLaw(Law):
     def _each(self, y: Planes, method: str) -> Planes:
         return self._planewise(y, lambda law, plane: getattr(law, method)(plane))
 
-    def _warn_of_outliers(self, y: Planes, frame: int, shape: Shape) -> bool:
+    def _warn_of_outliers(self, y: Planes, frame: int, observations: Observations) -> bool:
         """Whether this frame has any."""
         is_beyond = self._each(y, "is_beyond")[0] > 0
         if not is_beyond.any():
             return False
-        first = np.unravel_index(is_beyond.argmax(), is_beyond.shape)
+        place = name_pixel(observations, frame, *np.argwhere(is_beyond)[0])
         warn(
-            f"The value in {name_pixel(frame, first, shape)} lies far outside the range that the "
+            f"{place}: this value lies far outside the range that the "
             f"model was fitted for. Such values ({is_beyond.sum():,} there, and any in later "
             f"examples) are not restored: they stay as they were measured. {MARK_GAPS}"
         )
@@ -132,7 +132,7 @@ class PatchLaw(Law):
             nonlocal has_warned
             y = as_planes(observations.take(np.array([i % count])).y)
             y *= factor
-            has_warned = has_warned or self._warn_of_outliers(y, i, observations.schema.shape)
+            has_warned = has_warned or self._warn_of_outliers(y, i % count, observations)
             x = self._drawn(y, (seed, i)) if estimate == "sample" else self._each(y, estimate)
             x = from_planes(x, observations.schema.shape)
             x = x if estimate == "std" else self.space.clip(x)
@@ -151,7 +151,7 @@ class PatchLaw(Law):
         )
 
     def generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
-        rng, grid = np.random.default_rng(seed), (1, *grid_shape(self.space.shape))[-2:]
+        rng, grid = np.random.default_rng(seed), (1, *self.space.grid)[-2:]
         frames = (np.stack([law.generate(grid, rng) for law in self.colours]) for _ in range(n))
         planes = (x[None] if needs_float64(x[None]) else x[None].astype(np.float32) for x in frames)
         return gather((from_planes(x, self.space.shape) for x in planes), n)
@@ -180,22 +180,22 @@ class PatchLaw(Law):
             )
         return float(factors[gaps.argmin()])
 
-    def _sheets_of(self, observations: Observations) -> Sheets:
+    def _crops_of(self, observations: Observations) -> Crops:
         """Those of the fit, if these are its frames. Of other frames every part may be checked."""
         if self.fitted_on and observations is self.fitted_on[0]:
             return self.fitted_on[1]
-        sheets = read_sheets(observations, share=1)
-        return sheets._replace(y=sheets.y * self._factor(observations))
+        crops = read_crops(observations, share=1, most_pixels=self.setup.method.most_pixels)
+        return crops._replace(y=crops.y * self._factor(observations))
 
-    def _is_own(self, sheets: Sheets) -> bool:
-        return self.fitted_on is not None and sheets is self.fitted_on[1]
+    def _is_own(self, crops: Crops) -> bool:
+        return self.fitted_on is not None and crops is self.fitted_on[1]
 
     def resimulate(self, observations: Observations, seed: int) -> Comparison:
         """The held-out patches, and the same of ``F(restore(y))``."""
-        sheets = self._sheets_of(observations)
-        count = min(len(sheets.y), max(1, _MOST_CHECKED // sheets.is_held[0].size))
-        some = sheets.where(np.arange(count) * len(sheets.y) // count)
-        shape, smaller = _CHECKED[some.y.shape[2] > 1]
+        crops = self._crops_of(observations)
+        count = min(len(crops.y), max(1, _MOST_CHECKED // crops.is_held[0].size))
+        some = crops.where(np.arange(count) * len(crops.y) // count)
+        shape, smaller = _CHECKED[some.is_image]
         shape, notes = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller, []
         if len(some.for_checking(shape)) < FEWEST_PAIRS:
             some = some._replace(is_held=np.ones_like(some.is_held))
@@ -208,7 +208,7 @@ class PatchLaw(Law):
             )
         probe = Probe(self.channel, self.space.shape, seed, in_double=needs_float64(some.y))
         again = _tied(probe.complete(self._drawn(some.y, (seed, 0))), some.y, probe.rounding)
-        if failures := probe.failures + self.failures * self._is_own(sheets):
+        if failures := probe.failures + self.failures * self._is_own(crops):
             notes.append(f"The simulator failed on {failures} of its runs, which were left out.")
         notes += [
             f"Colour {colour} held a single value in the fit. It is neither restored nor checked."
@@ -217,23 +217,20 @@ class PatchLaw(Law):
         ]
         is_unseen, corners = np.isnan(some.y) | is_full, some.for_checking(shape)
         seen = (np.where(is_unseen, np.nan, y)[:, list(self._learnt)] for y in (some.y, again))
-        like = (
-            (*self.space.shape[:-1], len(self._learnt))
-            if len(self.colours) > 1
-            else self.space.shape
-        )
+        like = (*self.space.grid, len(self._learnt))[: len(self.space.shape)]
         real, simulated = (Batch(from_planes(patches_at(y, corners, shape), like)) for y in seen)
         return Comparison(
-            real, simulated, Schema(real.y.shape[1:]), tuple(notes), self._about_noise(sheets)
+            real, simulated, Schema(real.y.shape[1:]), tuple(notes), self._about_noise(crops)
         )
 
-    def _about_noise(self, sheets: Sheets) -> str:
+    def _about_noise(self, crops: Crops) -> str:
         """How the noise of a colour differs from the simulator's, if it does."""
-        if not self._is_own(sheets):  # All of their noise counts.
-            sheets = sheets._replace(is_held=np.zeros_like(sheets.is_held))
+        if not self._is_own(crops):  # All of their noise counts.
+            crops = crops._replace(is_held=np.zeros_like(crops.is_held))
         for colour, law in self._learnt.items():
-            own = sheets._replace(y=sheets.y[:, [colour]])
-            if finding := doubts.finding(law.response, own, self.setup.method):
+            if finding := noise_check.finding(
+                law.response, crops.colour(colour), self.setup.method
+            ):
                 return finding + f" (colour {colour})" * (len(self.colours) > 1)
         return ""
 
@@ -244,7 +241,7 @@ class PatchLaw(Law):
         )
 
     def summary(self) -> dict[str, Any]:
-        steps = max(law.tuning.steps for law in self._learnt.values())
+        steps = max(law.steps for law in self._learnt.values())
         return {"frames": "mixtures of patches" + f", {steps} steps of deblurring" * (steps > 0)}
 
     def state(self) -> Archive:
@@ -261,7 +258,7 @@ class PatchLaw(Law):
         laws = [
             ConstantLaw(float(arrays["value"]))
             if "value" in arrays
-            else FrameLaw.from_arrays(arrays, setup.method)
+            else PlaneLaw.from_arrays(arrays, setup.method)
             for arrays in (part.arrays if part else {} for part in parts)
         ]
         return cls(setup, laws, header["full_scale"], header["brightness"])

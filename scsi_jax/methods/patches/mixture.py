@@ -105,13 +105,6 @@ def _labels(own: Filters, y: Float[Array, "n d"], u: Float[Array, "n 1"]) -> Int
         return categorical(jax.nn.softmax(_scores(own, y)[1]), u[:, 0])
 
 
-def _first_labels(y: Float[np.ndarray, "n d"], count: int) -> Int[np.ndarray, " n"]:
-    """By contrast, and among patches of one contrast by the direction of their slope."""
-    contrast = np.argsort(np.argsort(np.sum(y[:, 1 : y.shape[1] // 3] ** 2, axis=1)))
-    direction = np.arctan2(y[:, 1], y[:, 2]) % np.pi / np.pi
-    return contrast * (count // 4) // len(y) * 4 + (4 * direction).astype(int) % 4
-
-
 def _likeliest(
     y: Float[np.ndarray, "n d"],
     labels: Int[np.ndarray, " n"],
@@ -145,10 +138,9 @@ def learn(
     independent: float,
     settings: Settings,
 ) -> Mixture:
-    """Stochastic EM for ``count`` components, a multiple of 4, on fresh patches in each round."""
+    """Stochastic EM for ``count`` components from a random start, on fresh patches each round."""
     size = _BLOCK * max(8, count * settings.patches_per_component // _BLOCK)
-    y = draw(size)
-    mixture = _likeliest(y, _first_labels(y, count), count, noise)
+    mixture = _likeliest(draw(size), rng.integers(count, size=size), count, noise)
     for factor, worth in [(1, np.inf)] * settings.rounds + [(settings.last_round, independent)]:
         y, own = draw(factor * size), filters(mixture, noise)
         blocks = y.reshape(-1, _BLOCK, y.shape[1])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.channels.identification.response import Response
-from scsi_jax.methods.patches.crops import Sheets, patches_at
+from scsi_jax.methods.patches.crops import Crops, patches_at
 from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.methods.patches.settings import Settings
 
@@ -16,11 +16,11 @@ _BANDS = [15, 39]  # where the 63 cosines but the constant one are parted
 _FLATTEST_DETAIL = 1.25  # Detail loses at least this factor of power from middling to high waves.
 
 
-def _powers(response: Response, sheets: Sheets, floor: float) -> Float[np.ndarray, "patches 3"]:
+def _powers(response: Response, crops: Crops, floor: float) -> Float[np.ndarray, "patches 3"]:
     """Of the low, middling and high cosines of patches, over that of the simulator's noise."""
-    layout = Layout((8, 8) if sheets.y.shape[2] > 1 else (1, 64))
-    corners, basis = sheets.for_training(layout.shape), layout.basis(layout.pixels)
-    some = patches_at(sheets.y, corners[:: 1 + len(corners) // _MOST_PATCHES], layout.shape)
+    layout = Layout((8, 8) if crops.is_image else (1, 64))
+    corners, basis = crops.for_training(layout.shape), layout.basis(layout.pixels)
+    some = patches_at(crops.y, corners[:: 1 + len(corners) // _MOST_PATCHES], layout.shape)
     values = response.stabilise(some).reshape(len(some), layout.pixels)
     # In the dark, and where the sensor is full, noise is weaker than elsewhere.
     variances = np.interp(values.mean(1), response.expected, response.variances)
@@ -30,12 +30,12 @@ def _powers(response: Response, sheets: Sheets, floor: float) -> Float[np.ndarra
     return np.stack([band.mean(1) for band in np.split(power[:, 1:], _BANDS, axis=1)], axis=1)
 
 
-def finding(response: Response, sheets: Sheets, settings: Settings) -> str:
+def finding(response: Response, crops: Crops, settings: Settings) -> str:
     """What is wrong with the simulated noise of one colour, if something clearly is.
 
     Where frames are smoothest, detail fades towards the highest frequencies and noise does not.
     """
-    low, middling, high = _powers(response, sheets, settings.least_noise_power).T
+    low, middling, high = _powers(response, crops, settings.least_noise_power).T
     if len(low) < _FEWEST_PATCHES:
         return ""
     is_smooth = low <= np.median(low)

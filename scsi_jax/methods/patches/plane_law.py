@@ -3,102 +3,47 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import ndimage
 
 from scsi_jax.channels.identification.response import Response
-from scsi_jax.methods.patches import mixture
-from scsi_jax.methods.patches.crops import Sheets, patches_at
 from scsi_jax.methods.patches.deblurring import deblur
-from scsi_jax.methods.patches.denoising import Denoiser, Scale, scales_of
+from scsi_jax.methods.patches.denoising import Denoiser
 from scsi_jax.methods.patches.inpainting import Plane, filled
 from scsi_jax.methods.patches.mixture import Mixture
 from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.spaces.tiles import Window, tiled
 
 _STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128  # of deblurring, at which it may stop
-_FEWEST_WHOLE = 0.25  # Where this share of the seen patches has no gap, only those are learnt.
 
 
-def _learn_scale(
-    rng: np.random.Generator,
-    scale: Scale,
-    sheets: Sheets,
-    is_filled: Bool[np.ndarray, "n height width"],
-    autocovariance: np.ndarray,
-    settings: Settings,
-) -> Mixture:
-    """Patches are mirrored at random, in the ways that leave the noise as it is."""
-    shape, basis = scale.layout.shape, scale.basis
-    corners, orders = sheets.for_training(shape), scale.layout.orders(scale.cosines)
-    whole = sheets._replace(is_held=sheets.is_held | is_filled).for_training(shape)
-    if len(whole) > _FEWEST_WHOLE * len(corners) * np.mean(~is_filled):
-        corners = whole
-    can_mirror = np.allclose(autocovariance, autocovariance[::-1], atol=0.03)
+class PlaneLaw:
+    """Its methods take a plane in the units of the data, with NaN where nothing was seen.
 
-    def draw(count: int) -> Float[np.ndarray, "count cosines"]:
-        patches = patches_at(sheets.y, corners[rng.integers(len(corners), size=count)], shape)
-        flips = rng.integers(2, size=count), rng.integers(2, size=count)
-        signs = (-1.0) ** (np.array([[0, 0], [1, 1], [0, 1], [1, 0]]) @ orders)
-        chosen = signs.astype(np.float32)[flips[0] + 2 * can_mirror * flips[1]]
-        return patches.reshape(count, -1) @ basis.T * chosen
-
-    count = np.clip(len(corners) // settings.pixels_per_component // 4 * 4, 4, scale.components)
-    independent = len(corners) * settings.patch_worth * scale.cosines / scale.layout.pixels
-    noise = scale.noise(autocovariance, settings.least_noise_power)
-    return mixture.learn(rng, draw, noise, int(count), independent, settings)
-
-
-class Tuning(NamedTuple):
-    """What is set once the mixtures are known.
+    A variance-stabilising transform makes the noise even. The plane is then denoised, taken back
+    by the exact unbiased inverse, and deblurred.
 
     Attributes:
         widening: Gives draws the variance that they lose where patches are averaged.
         steps: Of deblurring.
     """
 
-    widening: float = 1.0
-    steps: int = 0
-
-
-class FrameLaw:
-    """Its methods take a plane in the units of the data, with NaN where nothing was seen."""
-
-    def __init__(
-        self, response: Response, mixtures: list[Mixture], tuning: Tuning, settings: Settings
-    ):
-        self.response, self.tuning, self._settings = response, tuning, settings
+    def __init__(self, response: Response, mixtures: Sequence[Mixture], settings: Settings):
+        self.response, self.widening, self.steps = response, 1.0, 0
+        self._settings = settings
         self._denoiser = Denoiser(mixtures, response.autocovariance, settings)
 
-    @classmethod
-    def learn(
-        cls,
-        seed: tuple[int, int],
-        response: Response,
-        sheets: Sheets,
-        advance: Callable[[], object],
-        settings: Settings,
-    ) -> Self:
-        """From sheets of one colour. ``advance`` is called after each mixture."""
-        rng, mixtures = np.random.default_rng(seed), []
-        sheets = sheets.where(~np.isnan(sheets.y).all((1, 2, 3)))
-        is_filled = np.isnan(sheets.y[:, 0])
-        stable = np.stack([filled(plane) for plane in response.stabilise(sheets.y[:, 0])])
-        for scale in scales_of(settings, stable.shape[1] > 1):
-            own = sheets._replace(y=stable[:, None])
-            mixtures.append(
-                _learn_scale(rng, scale, own, is_filled, response.autocovariance, settings)
-            )
-            advance()
-        law = cls(response, mixtures, Tuning(), settings)
-        mean, variance, deviation = law._denoised(sheets.y[stable.var((1, 2)).argmax(), 0], rng)
-        widening = math.sqrt((variance.mean() + 1e-9) / (np.mean(deviation**2) + 1e-9))
-        law.tuning = Tuning(widening, law._enough_steps(mean, float(variance.mean())))
-        return law
+    def tuned(self, planes: Float[np.ndarray, "n height width"], rng: np.random.Generator) -> Self:
+        """Set ``widening`` and ``steps`` on the plane that varies most."""
+        richest = planes[np.nanvar(self.response.stabilise(planes), axis=(1, 2)).argmax()]
+        mean, variance, deviation = self._denoised(richest, rng)
+        self.widening = math.sqrt((variance.mean() + 1e-9) / (np.mean(deviation**2) + 1e-9))
+        self.steps = self._enough_steps(mean, float(variance.mean()))
+        return self
 
     def mean(self, y: Plane) -> Plane:
         mean = self._denoised(y)[0]
@@ -106,14 +51,14 @@ class FrameLaw:
 
     def draw(self, y: Plane, rng: np.random.Generator) -> Plane:
         mean, _, deviation = self._denoised(y, rng)
-        x = self._clean(mean + self.tuning.widening * deviation, self._floor(mean))
+        x = self._clean(mean + self.widening * deviation, self._floor(mean))
         return self._with_beyond(y, x)
 
     def std(self, y: Plane) -> Plane:
         """NaN where nothing was seen, or the sensor is full. Under a blur it comes from draws."""
         y = np.where(self.is_beyond(y), np.nan, y)
         mean, variance = self._denoised(y)
-        if self.tuning.steps:
+        if self.steps:
             x, rng = self._clean(mean, self._floor(mean)), np.random.default_rng(0)
             draws, width = self._settings.std_draws, self._settings.std_smoothing
             squares = sum((self.draw(y, rng) - x) ** 2 for _ in range(draws))
@@ -148,18 +93,19 @@ class FrameLaw:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """By name, for `from_arrays`."""
-        found = {**self.response._asdict(), **self.tuning._asdict()}
+        found = {**self.response._asdict(), "widening": self.widening, "steps": self.steps}
         for i, law in enumerate(self._denoiser.mixtures):
             found |= {f"{name} {i}": values for name, values in law._asdict().items()}
         return {name: np.asarray(values) for name, values in found.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], settings: Settings) -> Self:
-        response = Response(*(arrays[name] for name in Response._fields))
-        count = len(scales_of(settings, len(response.autocovariance) > 1))
+        """The inverse of `arrays`. A law from a callback may lack the coarser scales."""
+        count = max(1, sum(name.startswith("weights ") for name in arrays))
         mixtures = [Mixture(*(arrays[f"{n} {i}"] for n in Mixture._fields)) for i in range(count)]
-        tuning = Tuning(*(arrays[name].item() for name in Tuning._fields))
-        return cls(response, mixtures, tuning, settings)
+        law = cls(Response(*(arrays[name] for name in Response._fields)), mixtures, settings)
+        law.widening, law.steps = arrays["widening"].item(), arrays["steps"].item()
+        return law
 
     def _denoised(
         self, y: Plane, rng: np.random.Generator | None = None
@@ -186,7 +132,7 @@ class FrameLaw:
 
     def _clean(self, stable: Plane, floor: float, steps: int | None = None) -> Plane:
         z, kernel = self.response.level(stable), self.response.kernel.astype(np.float32)
-        if not (steps := steps or self.tuning.steps):
+        if not (steps := steps or self.steps):
             return z
         unit, denoiser = max(z.mean() - floor, 1e-30), self._denoiser
         margin = max(denoiser.margin, 2 * max(kernel.shape))
@@ -199,7 +145,7 @@ class FrameLaw:
         return floor + unit * tiled(sharp, z.shape, tile, margin)[0].astype(float)
 
     def _enough_steps(self, mean: Plane, variance: float) -> int:
-        """Later steps fit what is only the error of the denoised frame."""
+        """A discrepancy rule: later steps would fit only the error of the denoised frame."""
         response, floor = self.response, self._floor(mean)
         if response.kernel.size == 1:
             return 0
@@ -219,7 +165,7 @@ class FrameLaw:
 
 
 class ConstantLaw(NamedTuple):
-    """Stands in for the `FrameLaw` of a colour that held one value. It changes nothing."""
+    """Stands in for the `PlaneLaw` of a colour that held one value. It changes nothing."""
 
     value: float
 
@@ -248,4 +194,4 @@ class ConstantLaw(NamedTuple):
         return {"value": np.asarray(self.value)}
 
 
-Law = FrameLaw | ConstantLaw
+Colour = PlaneLaw | ConstantLaw

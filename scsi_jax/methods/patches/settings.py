@@ -127,10 +127,9 @@ def _like(default: Any, value: Any, name: str) -> Any:
 
 
 def _require_scales(name: str, scales: Scales, rank: int) -> None:
-    for i, (side, stride, cosines, components) in enumerate(scales):
-        least = side**rank if i == 0 else 3  # EM starts from the direction of a patch's slope.
-        if side % stride or components % 4 or not max(least, 3) <= cosines <= side**rank:
+    for i, (side, stride, cosines, _) in enumerate(scales):
+        if side % stride or cosines > side**rank or (i == 0 and cosines < side**rank):
             raise InputError(
-                f"{name} has {scales[i]}. Give a stride that divides the side, a multiple "
-                f"of 4 components, and from 3 to {side**rank} cosines: all of them in the first."
+                f"{name} has {scales[i]}. Give a stride that divides the side, and up to "
+                f"{side**rank} cosines. The first scale needs them all."
             )

@@ -33,8 +33,15 @@ def camera():
 
 
 @pytest.fixture(scope="session")
+def quick():
+    """One small mixture, for tests of what surrounds the denoiser."""
+    sizes = {"image_scales": ((8, 2, 64, 4),), "last_round": 2, "group_weight": 0}
+    return {"method": scsi.methods.Patches(**sizes), "progress": False}
+
+
+@pytest.fixture(scope="session")
 def fitted(camera):
-    """A model, its frame in counts, and the truth."""
+    """A model with the default settings, its frame in counts, and the truth."""
     x = 100 + 150 * scene()
     y = observe(camera, x)
     return scsi.fit(y, camera, progress=False), y, x

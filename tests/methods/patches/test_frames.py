@@ -12,6 +12,8 @@ import scsi_jax as scsi
 from benchmarks.richardson_lucy import richardson_lucy
 from scsi_jax import channels
 from scsi_jax.main import main
+from scsi_jax.methods import Patches
+from scsi_jax.methods.patches.plane_law import PlaneLaw
 
 pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 
@@ -50,13 +52,56 @@ def test_generated_frames_have_the_level_and_the_smoothness(fitted):
     assert 0.1 < rms(np.diff(new)) / rms(np.diff(x)) < 2
 
 
-def test_tiles_leave_no_seams(fitted, made, camera, monkeypatch):
-    model, x = fitted[0], 100 + 150 * made[0](96, 200, seed=1)
-    y = made[1](camera, x)
-    whole = model.posterior_mean(y)[0]
-    monkeypatch.setattr(model.law.colours[0]._denoiser, "tile", (96, 96))
-    gap = model.posterior_mean(y)[0] - whole
-    assert 0 < np.sqrt(np.mean(gap**2, axis=0)).max() < 0.3 * rms(whole - x)
+def test_the_second_estimate_and_the_larger_patches_each_lower_the_error(fitted):
+    model, y, x = fitted
+    arrays, error = model.law.colours[0].arrays(), rms(model.posterior_mean(y)[0] - x)
+    for part in ("group_weight", "scale_weight"):
+        without = PlaneLaw.from_arrays(arrays, Patches(**{part: 0}))
+        assert error < rms(without.mean(y[0]) - x)
+
+
+def test_settings_are_saved_and_a_callback_gets_each_scale(fitted, tmp_path):
+    _, y, x = fitted
+    method, seen = Patches(rounds=2, last_round=1, temperature=2, scale_weight=0.3), []
+    noise = channels.gaussian_noise(float(np.std(y - x)))
+    with warnings.catch_warnings(action="ignore"):
+        model = scsi.fit(y, noise, method=method, callback=seen.append, progress=False)
+    assert [(each.step, each.steps) for each in seen] == [(1, 3), (2, 3), (3, 3)]
+    for name, each in {"first": seen[0].model(), "last": model}.items():
+        each.save(tmp_path / name)
+        again = scsi.load(tmp_path / name)
+        assert again.method == method
+        assert_array_equal(again.posterior_mean(y), each.posterior_mean(y))
+        assert rms(again.posterior_mean(y) - x) < 0.7 * rms(y - x)
+    assert rms(seen[0].model().posterior_mean(y) - model.posterior_mean(y)) > 0.1
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"rounds": 0},
+        {"group_weight": 1.5},
+        {"temperature": [1, 2]},
+        {"spike": 2},
+        {"image_tile": 40},
+        {"image_scales": [(8, 3, 64, 4)]},
+        {"line_scales": [(16, 1, 8, 4)]},
+    ],
+)
+def test_a_bad_setting_is_named(setting):
+    with pytest.raises(scsi.InputError, match=f"{next(iter(setting))} .*Give"):
+        Patches(**setting)
+
+
+def test_tiles_leave_no_seams(fitted, made, camera):
+    x, arrays = 100 + 150 * made[0](96, 200, seed=1), fitted[0].law.colours[0].arrays()
+    y, finest = made[1](camera, x)[0], {"image_scales": [(8, 2, 64, 4)], "group_weight": 0}
+    arrays = {name: values for name, values in arrays.items() if name[-2:] not in (" 1", " 2")}
+    whole, tiled = (
+        PlaneLaw.from_arrays(arrays, Patches(image_tile=side, **finest)).mean(y)
+        for side in (200, 96)
+    )
+    assert 0 < np.sqrt(np.mean((tiled - whole) ** 2, axis=0)).max() < 0.3 * rms(whole - x)
 
 
 def test_a_frame_smaller_than_a_patch_is_restored(fitted):
@@ -81,10 +126,11 @@ def test_a_saved_model_takes_counts_and_files_alike(fitted, tmp_path):
         again.posterior_mean(y / 65535)
 
 
-@pytest.mark.parametrize(("gain", "words"), [(1.0, "too weak"), (12.0, "too strong")])
-def test_a_wrong_noise_is_rejected(fitted, gain, words):
+@pytest.mark.parametrize(("std", "words"), [(0.07, "too weak"), (0.14, "too strong")])
+def test_a_wrong_noise_is_rejected(made, quick, std, words):
+    y = np.random.default_rng(0).normal(made[0](), 0.1)[None]
     with pytest.warns(scsi.VerdictWarning, match=words):
-        scsi.fit(fitted[1], channels.camera_noise(gain, 3.0, 100.0), progress=False)
+        scsi.fit(y, channels.gaussian_noise(std), **quick)
 
 
 def test_other_frames_are_checked_whole(fitted, made, camera):
@@ -122,16 +168,17 @@ def test_a_long_signal_is_restored_at_any_length():
     rng = np.random.default_rng(0)
     x = np.cumsum(rng.normal(size=12_000) * (rng.random(12_000) < 0.01))
     y = x + rng.normal(0, 0.5, x.shape)
-    model = scsi.fit(y[None, :6000], channels.gaussian_noise(0.5), progress=False)
+    method = Patches(line_tile=6000)  # Then the fit's programs serve for any length.
+    model = scsi.fit(y[None, :6000], channels.gaussian_noise(0.5), method=method, progress=False)
     assert rms(model.posterior_mean(y[None])[0] - x) < best_blur(y, x)
 
 
-def test_missing_and_saturated_pixels_have_no_error_bar(made):
+def test_missing_and_saturated_pixels_have_no_error_bar(made, quick):
     camera = channels.camera_noise(2.0, 1.0, 10.0, bits=8)
     x = 10 + 350 * made[0]()
     y = made[1](camera, x)
     y[0, 5::17, 3::13] = np.nan
-    model = scsi.fit(y, channels.chain(camera, channels.random_mask(0.01)), progress=False)
+    model = scsi.fit(y, channels.chain(camera, channels.random_mask(0.01)), **quick)
     mean, std = model.posterior_mean(y)[0], model.posterior_std(y)[0]
     assert "saturated" in str(model.verdict)
     assert np.isnan(std[np.isnan(y[0])]).all()
@@ -139,10 +186,10 @@ def test_missing_and_saturated_pixels_have_no_error_bar(made):
     assert rms((mean - x)[np.isnan(y[0]) & (x < 230)]) < 20
 
 
-def test_few_counts_of_8_bits_tie_with_their_simulations(made):
+def test_few_counts_of_8_bits_tie_with_their_simulations(made, quick):
     camera = channels.camera_noise(3.0, 0.2, 3.0, bits=8)
     y = made[1](camera, 3 + 30 * (made[0]() - 0.2).clip(0)).astype(np.uint8)
-    real, simulated, *_ = scsi.fit(y, camera, progress=False).law.last_comparison
+    real, simulated, *_ = scsi.fit(y, camera, **quick).law.last_comparison
     assert np.isin(simulated.y, y / 255).mean() > 0.98 > np.mean(simulated.y == real.y)
 
 
@@ -154,6 +201,7 @@ def test_the_two_commands_keep_a_stack_as_it_was(made, tmp_path, monkeypatch, ca
     about = {"axes": "TCYX", "finterval": 0.5, "unit": "um"}
     tifffile.imwrite("y.tif", y, imagej=True, resolution=(4, 4), metadata=about)
     train = ["train", "--config=camera", "--config.data.observations=y.tif", "--workdir=run"]
+    train += ["--config.patches.image_scales=((8,2,64,4),)", "--config.patches.group_weight=0"]
     assert main(train) == 0
     restore = ["restore", "--workdir=run", "--input=y.tif", "--output=x.tif", "--estimate=mean"]
     assert main([*restore, "--std=x.tif"]) != 0
@@ -174,6 +222,6 @@ def test_the_two_commands_keep_a_stack_as_it_was(made, tmp_path, monkeypatch, ca
 
 def test_a_real_confocal_frame_beats_any_gaussian_blur(real_data):
     files = (real_data / "confocal" / kind / "fish.tif" for kind in ("noisy", "averaged"))
-    y, x = (tifffile.imread(file)[:192, 160:352] for file in files)
+    y, x = (tifffile.imread(file)[:96, 160:256] for file in files)
     model = scsi.fit(y[None], channels.estimate_camera_noise(y), progress=False)
     assert rms(255 * model.posterior_mean(y[None])[0] - x) < best_blur(1.0 * y, x)

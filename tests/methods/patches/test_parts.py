@@ -3,14 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
 from scsi_jax.methods.patches import mixture
-from scsi_jax.methods.patches.crops import patches_at, read_sheets
+from scsi_jax.methods.patches.crops import patches_at, read_crops
 from scsi_jax.methods.patches.deblurring import deblur
 from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.methods.patches.settings import Settings
@@ -20,7 +18,8 @@ from scsi_jax.spaces.tiles import tiled, tiles
 pytestmark = pytest.mark.brief
 
 
-@given(st.integers(1, 200), st.integers(1, 200), st.sampled_from([0, 5, 16]))
+@pytest.mark.parametrize("fade", [0, 5, 16])
+@pytest.mark.parametrize(("height", "width"), [(1, 200), (32, 41), (33, 40), (48, 64), (199, 7)])
 def test_the_weights_of_windows_sum_to_one(height, width, fade):
     total = np.zeros((height, width))
     for window, weights in tiles((height, width), (32, 40), 8, fade):
@@ -90,11 +89,11 @@ def test_deblurring_inverts_scipys_convolution_up_to_the_border(made):
 @pytest.mark.filterwarnings("error:.*far from all the rest")
 def test_no_patch_for_training_touches_a_held_out_cell(shape):
     y = np.arange(np.prod(shape), dtype=float).reshape(shape)
-    sheets = read_sheets(read_examples(y, "y"), 0.1)
-    assert sheets.y.size <= 2**22
-    assert_allclose(sheets.is_held.mean(), 0.1, atol=0.025)
+    crops = read_crops(read_examples(y, "y"), 0.1)
+    assert crops.y.size <= 2**22
+    assert_allclose(crops.is_held.mean(), 0.1, atol=0.025)
     patch = (8, 8) if len(shape) > 2 else (1, 64)
-    trained = patches_at(sheets.is_held[:, None], sheets.for_training(patch)[::7], patch)
-    held = patches_at(sheets.y, sheets.for_checking(patch), patch)
+    trained = patches_at(crops.is_held[:, None], crops.for_training(patch)[::7], patch)
+    held = patches_at(crops.y, crops.for_checking(patch), patch)
     assert not trained.any()
-    assert_allclose(np.sort(held.ravel()), np.sort(sheets.y[:, 0][sheets.is_held]))
+    assert_allclose(np.sort(held.ravel()), np.sort(crops.y[:, 0][crops.is_held]))

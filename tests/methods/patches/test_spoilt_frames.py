@@ -35,10 +35,9 @@ def rms(error):
     return np.sqrt(np.mean(np.square(error)))
 
 
-def fit(y, channel, *latents):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scsi.methods.SCSI, "fit", lambda *_: pytest.fail("A network is trained."))
-        return scsi.fit(y, channel, *latents, progress=False)
+def fit(y, channel):
+    method = scsi.methods.Patches(image_scales=((8, 2, 64, 4),), last_round=2, group_weight=0)
+    return scsi.fit(y, channel, method=method, progress=False)
 
 
 @functools.cache

@@ -8,6 +8,9 @@ from scipy import ndimage
 import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.core.batch import Batch
+from scsi_jax.methods.patches.routing import suits_patches
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.selection import auto
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.tiles import in_tiles
 
@@ -42,7 +45,7 @@ def test_a_network_learns_from_the_patches_of_one_frame(made, tmp_path):
     assert (tmp_path / "pictures/restored.png").is_file()
 
 
-def test_many_missing_pixels_take_a_network_that_keeps_those_seen(made, tiny_budget):
+def test_many_missing_pixels_take_a_network_that_keeps_those_seen(made, tiny_budget, no_report):
     x = made[0]()[None, ..., None]
     y = np.where(np.random.default_rng(0).random(x.shape) < 0.5, np.nan, x)
     model = scsi.fit(y, channels.random_mask(0.5), progress=False)
@@ -75,8 +78,17 @@ def test_a_crop_that_cannot_be_is_refused(made):
         scsi.fit(y, channel, covariates=[1.0], overrides={"train.crop": 16})
 
 
-def test_a_simulator_of_one_size_keeps_its_frames_whole(made, tiny_budget):
+def test_a_simulator_of_one_size_keeps_its_frames_whole(made):
     flat, y = np.linspace(0.8, 1.2, 48 * 48).reshape(48, 48), np.stack([made[0](48, 48)] * 3)
     with pytest.warns(UserWarning, match="cannot be cut into patches"):
-        model = scsi.fit(y, lambda rng, x: rng.normal(flat * x, 0.1), progress=False)
-    assert model.shape == (48, 48)
+        method, problem = auto(read_problem(y, lambda rng, x: rng.normal(flat * x, 0.1)))
+    assert (method.name, problem.shape) == ("scsi", (48, 48))
+
+
+@pytest.mark.parametrize(
+    ("shape", "is_suited"),
+    [((1, 6000), True), ((9, 48, 48), True), ((10, 48, 48), False), ((1, 47, 300), False)],
+)
+def test_few_large_examples_are_learnt_from_their_patches(shape, is_suited):
+    y = np.random.default_rng(0).normal(size=shape)
+    assert suits_patches(read_problem(y, channels.gaussian_noise(1))) == is_suited
