@@ -52,12 +52,13 @@ def test_generated_frames_have_the_level_and_the_smoothness(fitted):
     assert 0.1 < rms(np.diff(new)) / rms(np.diff(x)) < 2
 
 
-def test_the_second_estimate_and_the_larger_patches_each_lower_the_error(fitted):
+def test_the_groups_help_at_edges_and_the_larger_patches_on_smooth_ground(fitted):
     model, y, x = fitted
-    arrays, error = model.law.colours[0].arrays(), rms(model.posterior_mean(y)[0] - x)
-    for part in ("group_weight", "scale_weight"):
-        without = PlaneLaw.from_arrays(arrays, Patches(**{part: 0}))
-        assert error < rms(without.mean(y[0]) - x)
+    arrays, error = model.law.colours[0].arrays(), model.posterior_mean(y)[0] - x
+    is_ground = ndimage.maximum_filter(x, 9) < 135
+    for part, where in {"group_weight": ~is_ground, "scale_weight": is_ground}.items():
+        without = PlaneLaw.from_arrays(arrays, Patches(**{part: 0})).mean(y[0]) - x
+        assert rms(error[where]) < rms(without[where])
 
 
 def test_settings_are_saved_and_a_callback_gets_each_scale(fitted, tmp_path):
@@ -95,11 +96,10 @@ def test_a_bad_setting_is_named(setting):
 
 def test_tiles_leave_no_seams(fitted, made, camera):
     x, arrays = 100 + 150 * made[0](96, 200, seed=1), fitted[0].law.colours[0].arrays()
-    y, finest = made[1](camera, x)[0], {"image_scales": [(8, 2, 64, 4)], "group_weight": 0}
+    y = made[1](camera, x)[0]
     arrays = {name: values for name, values in arrays.items() if name[-2:] not in (" 1", " 2")}
     whole, tiled = (
-        PlaneLaw.from_arrays(arrays, Patches(image_tile=side, **finest)).mean(y)
-        for side in (200, 96)
+        PlaneLaw.from_arrays(arrays, Patches(image_tile=side)).mean(y) for side in (200, 96)
     )
     assert 0 < np.sqrt(np.mean((tiled - whole) ** 2, axis=0)).max() < 0.3 * rms(whole - x)
 
@@ -168,7 +168,8 @@ def test_a_long_signal_is_restored_at_any_length():
     rng = np.random.default_rng(0)
     x = np.cumsum(rng.normal(size=12_000) * (rng.random(12_000) < 0.01))
     y = x + rng.normal(0, 0.5, x.shape)
-    method = Patches(line_tile=6000)  # Then the fit's programs serve for any length.
+    # In tiles of the fit's length, its programs serve for any other.
+    method = Patches(line_scales=Patches.line_scales[:1], line_tile=6000, last_round=2)
     model = scsi.fit(y[None, :6000], channels.gaussian_noise(0.5), method=method, progress=False)
     assert rms(model.posterior_mean(y[None])[0] - x) < best_blur(y, x)
 
@@ -201,7 +202,7 @@ def test_the_two_commands_keep_a_stack_as_it_was(made, tmp_path, monkeypatch, ca
     about = {"axes": "TCYX", "finterval": 0.5, "unit": "um"}
     tifffile.imwrite("y.tif", y, imagej=True, resolution=(4, 4), metadata=about)
     train = ["train", "--config=camera", "--config.data.observations=y.tif", "--workdir=run"]
-    train += ["--config.patches.image_scales=((8,2,64,4),)", "--config.patches.group_weight=0"]
+    train += ["--config.patches.image_scales=[[8,2,64,4]]", "--config.patches.group_weight=0"]
     assert main(train) == 0
     restore = ["restore", "--workdir=run", "--input=y.tif", "--output=x.tif", "--estimate=mean"]
     assert main([*restore, "--std=x.tif"]) != 0

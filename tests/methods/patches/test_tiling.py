@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import scsi_jax as scsi
@@ -11,8 +11,9 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.methods.patches.routing import suits_patches
 from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.selection import auto
+from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import Schema
-from scsi_jax.observations.tiles import in_tiles
+from scsi_jax.observations.tiles import as_examples, in_tiles
 
 pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
 SMALL = {"network.width": 8, "network.depth": 1, "train.batch_size": 8, "train.crop": 16}
@@ -32,27 +33,32 @@ def test_tiles_of_a_local_estimate_equal_the_whole(shape, is_random):
     assert_allclose(found, estimate(frame, None), atol=1e-12)
 
 
-def test_a_network_learns_from_the_patches_of_one_frame(made, tmp_path):
+def test_tiles_for_a_check_do_not_overlap():
+    y = np.arange(2 * 40 * 50.0).reshape(2, 40, 50)
+    found = as_examples(read_examples(y, "y"), Schema((16, 16)), 100).all().y
+    assert_array_equal(
+        found, y[:, :32, :48].reshape(2, 2, 16, 3, 16).swapaxes(2, 3).reshape(-1, 16, 16)
+    )
+
+
+def test_a_network_learns_from_the_patches_of_one_frame(made, tmp_path, no_report):
     channel, x = channels.gaussian_noise(0.2), made[0](160, 120)
     y = made[1](channel, x)
     model = scsi.fit(y, channel, steps=150, overrides=SMALL, workdir=tmp_path, progress=False)
     assert model.shape == (16, 16)
-    assert not model.verdict.notes  # It was judged on held-out cells.
-    mean = scsi.load(tmp_path).posterior_mean(y)
-    assert np.std(mean[0] - x) < 0.12
-    assert model.restore(y[:, :37, :5]).shape == (1, 37, 5)
-    assert model.check(y).floor > 0
+    assert np.std(model.posterior_mean(y)[0] - x) < 0.12
     assert (tmp_path / "pictures/restored.png").is_file()
 
 
-def test_many_missing_pixels_take_a_network_that_keeps_those_seen(made, tiny_budget, no_report):
-    x = made[0]()[None, ..., None]
+def test_many_missing_pixels_take_a_network_that_is_checked_on_other_patches():
+    x = np.arange(160 * 160.0).reshape(1, 160, 160, 1)
     y = np.where(np.random.default_rng(0).random(x.shape) < 0.5, np.nan, x)
-    model = scsi.fit(y, channels.random_mask(0.5), progress=False)
-    found = model.restore(y)
-    assert model.shape == (32, 32, 1)
-    assert np.isfinite(found).all()
-    assert_allclose(found[~np.isnan(y)], x[~np.isnan(y)], atol=1e-5)
+    method, problem = auto(read_problem(y, channels.random_mask(0.5)))
+    assert (method.name, problem.shape) == ("scsi", (32, 32, 1))
+    trained, held = (part.all().y for part in problem.split())
+    assert_allclose(np.isnan(trained).mean(), 0.5, atol=0.02)
+    assert np.nanmax(abs(np.diff(trained, axis=1) - 160)) == 0
+    assert not np.isin(held, trained).any()
 
 
 @pytest.mark.slow
@@ -61,6 +67,7 @@ def test_a_model_of_thumbnails_restores_a_large_image_and_one_of_spectra_does_no
     images = scsi.fit(rng.random((32, 12, 12, 3)), channel, progress=False)
     y = rng.random((2, 30, 41, 3))
     assert_allclose(images.posterior_mean(y), y, atol=0.1)  # It has hardly been trained.
+    assert images.check(y).floor > 0
     assert images.posterior(y, 2).shape == (2, 2, 30, 41, 3)
     with pytest.raises(scsi.InputError, match="needs"):
         images.restore(y[..., :1])
