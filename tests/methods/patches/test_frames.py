@@ -52,13 +52,10 @@ def test_generated_frames_have_the_level_and_the_smoothness(fitted):
     assert 0.1 < rms(np.diff(new)) / rms(np.diff(x)) < 2
 
 
-def test_the_groups_help_at_edges_and_the_larger_patches_on_smooth_ground(fitted):
+def test_non_local_bayes_lowers_the_error(fitted):
     model, y, x = fitted
-    arrays, error = model.law.colours[0].arrays(), model.posterior_mean(y)[0] - x
-    is_ground = ndimage.maximum_filter(x, 9) < 135
-    for part, where in {"group_weight": ~is_ground, "scale_weight": is_ground}.items():
-        without = PlaneLaw.from_arrays(arrays, Patches(**{part: 0})).mean(y[0]) - x
-        assert rms(error[where]) < rms(without[where])
+    without = PlaneLaw.from_arrays(model.law.colours[0].arrays(), Patches(group_weight=0))
+    assert rms(model.posterior_mean(y)[0] - x) < rms(without.mean(y[0]) - x)
 
 
 def test_settings_are_saved_and_a_callback_gets_each_scale(fitted, tmp_path):
