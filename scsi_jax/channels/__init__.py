@@ -1,12 +1,13 @@
 """Corruptions. Each factory adds only its own: blur plus noise is a `chain`."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
-from scsi_jax.channels.calibration.photon_transfer import estimate_camera_noise
 from scsi_jax.channels.camera import camera_noise
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
-from scsi_jax.channels.identification.identify import identify
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.measurement_errors import error_bars, limits
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
@@ -21,6 +22,16 @@ from scsi_jax.channels.simulators.user_code import Detected
 from scsi_jax.channels.spectra import spectrograph
 from scsi_jax.core.channel import Channel, Observation
 from scsi_jax.core.structure import LinearGaussian, Structure
+
+if TYPE_CHECKING:
+    from scsi_jax.channels.calibration.photon_transfer import estimate_camera_noise
+    from scsi_jax.channels.identification.identify import identify
+
+# These need much of SciPy, which each worker process of a simulator would otherwise import.
+_LAZY = {
+    "estimate_camera_noise": "calibration.photon_transfer",
+    "identify": "identification.identify",
+}
 
 __all__ = [
     "Channel",
@@ -52,3 +63,13 @@ __all__ = [
     "spectrograph",
     "tomography",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

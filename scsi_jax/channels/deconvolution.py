@@ -1,4 +1,4 @@
-"""A small, point-symmetric kernel that differs from image to image, and two ways to undo it."""
+"""Tikhonov deconvolution of a small, point-symmetric kernel that differs from image to image."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A first guess at what a mask hides, in standardised units.
+"""Biharmonic inpainting: a first guess at what a mask hides, in standardised units.
 
 The columns of a table have no neighbours: there the guess is the mean, 0, with an error of 1.
 """

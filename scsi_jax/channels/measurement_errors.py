@@ -12,7 +12,7 @@ from scsi_jax.arrays import as_real
 from scsi_jax.channels.checks import require_scalar
 from scsi_jax.channels.noise import pointwise
 from scsi_jax.channels.registry import register
-from scsi_jax.channels.simulators.known import given_known
+from scsi_jax.channels.simulators.known import ask_for_known
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian
@@ -134,7 +134,8 @@ def error_bars(degrees_of_freedom: float | None = None) -> Channel:
         return Batch(jnp.where(seen, x + noise, 0), mask=seen.astype(x.dtype))
 
     linear = LinearGaussian(degrees_of_freedom=degrees_of_freedom)
-    return given_known(draw, pointwise(masked=True, error_bars=True, linear=linear))
+    runner = Runner(lambda key, x: ask_for_known(), draw, "required")
+    return from_runner(runner, pointwise(masked=True, error_bars=True, linear=linear))
 
 
 @register

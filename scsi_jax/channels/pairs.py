@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from scsi_jax import io
 from scsi_jax.channels.simulators.numpy_simulator import from_numpy
@@ -13,11 +12,13 @@ from scsi_jax.channels.simulators.user_code import Detected
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 
-_FEWEST_PAIRS, _NEIGHBOURS = 200, 64
+_FEWEST_PAIRS = 200
+_NEIGHBOURS = 64  # give the local trend, and one of the nearer half lends its y
+_RIDGE = 1e-3  # of their summed squared offsets
 
 
 class StoredPairs:
-    """Simulates by borrowing the ``y`` of a nearby pair, and moving it along the local trend."""
+    """A nearest-neighbour bootstrap: a nearby pair's ``y``, moved along a local linear fit."""
 
     def __init__(self, x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n p"]):
         self.x, self.y, self.__name__ = x, y, "from_pairs"
@@ -26,7 +27,9 @@ class StoredPairs:
         self._is_smooth = np.array([np.unique(v).size > 0.5 * v.size for v in y[self.detected].T])
 
     @functools.cached_property
-    def _tree(self) -> KDTree:
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree  # slow to import, and each worker process imports this
+
         return KDTree(self.x / self._scale)
 
     def __call__(self, rng: np.random.Generator, x: Float[np.ndarray, "b d"]) -> Any:
@@ -40,7 +43,7 @@ class StoredPairs:
         y = np.where(kept, self.y[near], 0)
         centred = kept * (offset - (kept * offset).sum(1, keepdims=True) / _count(kept))
         gram = centred.swapaxes(1, 2) @ centred
-        ridge = (1e-3 * np.trace(gram, axis1=1, axis2=2) + 1e-12)[:, None, None]
+        ridge = (_RIDGE * np.trace(gram, axis1=1, axis2=2) + 1e-12)[:, None, None]
         slope = np.linalg.solve(gram + ridge * np.eye(x.shape[1]), centred.swapaxes(1, 2) @ y)
         pick = np.arange(len(x)), rng.integers(_NEIGHBOURS // 2, size=len(x))
         moved = y[pick] - self._is_smooth * (offset[pick][:, None] @ slope)[:, 0]

@@ -62,13 +62,14 @@ def _trimmed(kernel: Kernel) -> Kernel:
     return core if np.all(size.sum((0, 1)) - abs(core).sum((0, 1)) < _LITTLE) else kernel
 
 
-def _doubts(kernel: Kernel) -> list[str]:
-    image, doubts = kernel.mean(2), []
+def _caveats(kernel: Kernel) -> list[str]:
+    """Warnings of a peak that is off centre, and of a background that was not subtracted."""
+    image, caveats = kernel.mean(2), []
     sides = np.array(image.shape)
     bright = np.argwhere(image >= image.max() / 2)
     shift = bright.mean(0) - sides // 2
     if np.any(abs(shift) > np.maximum(1.5, np.ptp(bright, axis=0) / 2)):
-        doubts.append(
+        caveats.append(
             f"The kernel's peak lies {shift[0]:.1f} rows and {shift[1]:.1f} columns from its "
             "centre, so restored images will be shifted. Crop it around the peak."
         )
@@ -79,11 +80,11 @@ def _doubts(kernel: Kernel) -> list[str]:
         low, level = np.quantile(image[is_border], [0.25, 0.5])
         is_flat = low > 0.8 * level and np.quantile(image, 0.4) < 1.25 * level
         if is_flat and level < image.max() / 1.25 and level * image.size > 0.1:
-            doubts.append(
+            caveats.append(
                 f"{level * image.size:.0%} of the kernel's light is a flat background, which "
                 "would be undone as if it were blur. Subtract the level at its border."
             )
-    return doubts
+    return caveats
 
 
 def _convolve(x: Float[Array, "H W C"], kernel: Kernel) -> Float[Array, "H W C"]:
@@ -113,8 +114,8 @@ def psf(kernel: Any) -> Channel:
             index ``(h // 2, w // 2)``, also if a side is even.
     """
     taps = _normalised(_with_three_axes(_read(kernel)))
-    for doubt in _doubts(taps):
-        warnings.warn(doubt, stacklevel=3)
+    for caveat in _caveats(taps):
+        warnings.warn(caveat, stacklevel=3)
     taps = _normalised(_trimmed(taps))
     rows, columns, colours = taps.shape
 

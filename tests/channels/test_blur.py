@@ -80,15 +80,24 @@ def test_the_fitted_inverse_converges_to_the_least_squares_solution(rng, monkeyp
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("cut", [np.s_[:], np.s_[:, 4:-4, 4:-4]], ids=["dark border", "tile"])
-@pytest.mark.parametrize(("noise", "most"), [(0, 0.5), (0.025, 1), (0.15, 0.5)])
-def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, cut, noise, most):
-    channel = c.chain(c.motion_blur(5), c.gaussian_noise(noise))
-    y, angles = run(channel, photographs)
-    seen, x = c.Observation(y[cut], angles), photographs[cut]
-    fixed = jax.jit(jax.vmap(channel.embed, (None, 0)))(jax.random.key(0), seen)
-    fitted = jax.jit(jax.vmap(channel.structure.invert, (0, None)))(seen, 0.0)
-    assert np.mean((fitted - x) ** 2) < most * np.mean((fixed - x) ** 2)
+def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, rng):
+    """With the simulator's dark border, and as a tile beyond which the scene goes on."""
+    blur, inner = c.motion_blur(5), np.s_[:, 4:-4, 4:-4]
+    whole, angles = run(blur, photographs)
+    embed, invert = jax.vmap(blur.embed, (None, 0)), jax.vmap(blur.structure.invert, (0, None))
+    starts = jax.jit(lambda seen, variance: (embed(None, seen), invert(seen, variance)))
+    for x, y in (photographs, whole), (photographs[inner], whole[inner]):
+        for noise, most in (0.0, 0.5), (0.025, 1), (0.15, 0.5):
+            fixed, fitted = starts(
+                c.Observation(np.float32(rng.normal(y, noise)), angles), noise**2
+            )
+            assert np.mean((fitted - x) ** 2) < most * np.mean((fixed - x) ** 2)
+
+
+def test_a_chain_tells_the_inverse_how_much_noise_follows():
+    told = c.from_jax(lambda key, x: x, structure=c.Structure(invert=lambda _, variance: variance))
+    invert = c.chain(told, c.gaussian_noise(0.3), c.gaussian_noise(0.4)).structure.invert
+    assert jax.jit(invert)(c.Observation(np.zeros(20_000)), 1.0) == pytest.approx(1.25, abs=0.01)
 
 
 @pytest.mark.parametrize("shape", [(5, 5), (6, 7, 3)])

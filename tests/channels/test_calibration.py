@@ -92,7 +92,9 @@ def test_correlation_along_the_scan(rng):
     assert camera.gain == pytest.approx(2, rel=0.05)
 
 
-def test_each_colour_of_a_lazy_stack(rng):
+def test_each_colour_of_a_lazy_stack(rng, monkeypatch):
+    monkeypatch.setattr(f"{estimate_camera_noise.__module__}._MOST_READ", 2**19)
+
     def fetch(rows):
         return shoot(rng, np.tile(50 * SMOOTH[..., None], (len(rows), 1, 1, 2)), np.array([1, 4]))
 

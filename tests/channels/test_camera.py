@@ -5,8 +5,6 @@ from scipy import stats
 from scsi_jax import channels as c
 from scsi_jax.errors import InputError
 
-pytestmark = pytest.mark.brief
-
 N = 40_000
 # By the Dvoretzky-Kiefer-Wolfowitz inequality, an empirical CDF strays further once in 10,000.
 BAND = np.sqrt(np.log(2e4) / (2 * N))

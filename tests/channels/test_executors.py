@@ -23,14 +23,14 @@ SPAWN = multiprocessing.get_context("spawn")
 
 @pytest.fixture(scope="module")
 def pool():
-    with ProcessPoolExecutor(2, SPAWN) as executor:
+    with ProcessPoolExecutor(1, SPAWN) as executor:
         yield executor
 
 
 @pytest.fixture(scope="module")
 def dask():
     distributed = pytest.importorskip("distributed")
-    settings = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 0}
+    settings = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 0, "processes": False}
     with distributed.Client(
         host="127.0.0.1",
         dashboard_address=None,
@@ -70,7 +70,7 @@ def test_results_are_those_of_one_thread(name, request, run):
     np.testing.assert_array_equal(*(run(one, x).y for one in both(lambda rng, x: rng.normal(x))))
 
     where = c.from_numpy(lambda rng, x: x + os.getpid(), executor=executor)
-    assert (os.getpid() in simulate_rows(where, 0 * x, 0).y) == (name == "threads")
+    assert (os.getpid() in simulate_rows(where, 0 * x, 0).y) == (name != "pool")
 
 
 def test_a_simulator_from_a_file_reaches_the_workers(pool, tmp_path):

@@ -22,6 +22,12 @@ def response(channel, x):
     return (channels.identify(channel, x[None]).response or [None])[0]
 
 
+@pytest.fixture
+def small_frames(monkeypatch):
+    """Enough for what needs no precise variances."""
+    monkeypatch.setattr(f"{measure.__module__}._PROBE", {1: (1, 4096), 2: (64, 64)})
+
+
 def test_photon_counts_are_stabilised_and_come_back_without_bias():
     photons = channels.from_numpy(lambda rng, x: rng.poisson(x))  # It raises below zero.
     found, counts = response(photons, 300 * SCENE), np.arange(2000)
@@ -70,12 +76,13 @@ def test_a_blur_is_found_under_few_photons():
         lambda x: -x,
     ],
 )
-def test_other_simulators_are_told_apart(corrupt):
+def test_other_simulators_are_told_apart(corrupt, small_frames):
     channel = channels.from_numpy(lambda rng, x: corrupt(x) + rng.normal(0, 0.01, x.shape))
     assert response(channel, SCENE) is None
+    assert response(channels.from_numpy(lambda rng, x: rng.normal(x, 0.01)), SCENE) is not None
 
 
-def test_a_declared_kernel_or_response_spares_simulations():
+def test_a_declared_kernel_or_response_spares_simulations(small_frames):
     def simulate(rng, x):
         return ndimage.convolve(x, KERNEL, mode="mirror") + rng.normal(0, 0.1, x.shape)
 
@@ -91,14 +98,11 @@ def test_a_declared_kernel_or_response_spares_simulations():
 
 
 @pytest.mark.parametrize("shape", [(40, 50, 2), (300,)])
-def test_built_in_blurs_declare_the_kernels_that_they_apply(shape, run):
+def test_built_in_blurs_declare_the_kernels_that_they_apply(shape, run, small_frames):
     x = np.random.default_rng(0).random((1, *shape))
     taps = np.dstack([KERNEL, KERNEL.T]) if shape[1:] else KERNEL[1]
     blur = channels.chain(channels.psf(taps), channels.gaussian_blur(0.8))
     y = as_planes(run(blur, x).y)
     for colour, found in enumerate(measure(Probe(blur, shape, 0), y)):
-        assert_allclose(
-            found.blur(as_planes(x)[0, colour])[..., 5:-5][len(y[0, 0]) // 2],
-            y[0, colour, len(y[0, 0]) // 2, 5:-5],
-            atol=1e-5,
-        )
+        inner = np.s_[len(y[0, 0]) // 2, 5:-5]  # Two blurs mirror the border twice.
+        assert_allclose(found.blur(as_planes(x)[0, colour])[inner], y[0, colour][inner], atol=1e-5)

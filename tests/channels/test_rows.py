@@ -9,10 +9,9 @@ from scipy import stats
 import scsi_jax as scsi
 from scsi_jax import channels as c
 from scsi_jax.channels.simulators import as_channel
-from scsi_jax.channels.simulators.known import given_known, require_known, takes_known
+from scsi_jax.channels.simulators.known import require_known, takes_known
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.channels.simulators.validation import probe
-from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import simulate_batch
 
 pytestmark = pytest.mark.brief
@@ -129,7 +128,7 @@ def test_a_chain_multiplies_its_last_masks():
 
 
 def test_who_takes_known():
-    built = given_known(lambda key, x, known: Batch(x + known), c.Structure(pointwise=True))
+    built = c.from_jax(lambda key, x, known: x + known)
     np.testing.assert_array_equal(simulate_rows(built, X, 0, X).y, 2 * X)
     optional = c.from_numpy(lambda rng, x, known=1: x + known)
     np.testing.assert_array_equal(simulate_rows(optional, X, 0).y, X + 1)
@@ -138,7 +137,7 @@ def test_who_takes_known():
     setting = c.from_numpy(lambda rng, x, std=1: x)
     with pytest.raises(scsi.InputError, match="takes no known="):
         require_known(setting, X)
-    for channel in (built, c.from_numpy(lambda rng, x, sigma: x)):
+    for channel in (built, c.error_bars(), c.from_numpy(lambda rng, x, sigma: x)):
         with pytest.raises(scsi.InputError, match="Give them as known="):
             simulate_rows(channel, X, 0)
         with pytest.raises(scsi.InputError, match="Give them as known="):

@@ -1,4 +1,4 @@
-"""What the variance's line leaves open, from the histograms of the darkest pixels.
+"""A sensor's offset and read noise, by maximum likelihood on the histogram of its darkest pixels.
 
 The line gives only ``read_std² - gain offset``. Where photons are few, the histogram has a peak at
 the offset, as wide as the read noise, and beside it the amplitudes of single photons. Where they

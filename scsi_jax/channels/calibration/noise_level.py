@@ -1,4 +1,4 @@
-"""The variance and the correlation of noise, from the spectra of small blocks of one image.
+"""The noise level function of one image, and its noise's correlation, from a block DCT.
 
 Coefficient ``k`` of the cosine transform of a block with mean ``m`` has the expected power
 
@@ -22,7 +22,15 @@ PerBlock = Float[np.ndarray, " blocks"]
 Spectrum = Float[np.ndarray, " 64"]
 
 SIZE = 64  # The values in a block: 8 x 8 of an image, or a stretch of a 1-D signal.
-_BINS = 12
+_BINS, _FEWEST_IN_A_BIN = 12, 24
+# Where the bands begin, as shares of the highest frequency. Texture fades toward the high one.
+_HIGH, _MIDDLE, _FINE = 0.7, 0.33, 0.15
+_FEWEST_FLAT, _SHARE_OF_FLAT = 12, 0.1  # of the blocks, which are kept even if none is flat
+_REWEIGHTINGS = 12
+# The share of texture that leaks into the high band: before it is measured, where few blocks have
+# strong texture, and at most.
+_FIRST_LEAK, _USUAL_LEAK, _MOST_LEAK = 0.1, 0.15, 0.35
+_LEAST_CORRELATION, _SURE = 0.015, 2.5  # and the standard errors by which an effect must stand out
 
 
 class Basis(NamedTuple):
@@ -49,9 +57,9 @@ def basis(shape: Shape) -> Basis:
         functools.reduce(np.kron, [along] * len(shape)),
         index,
         2 * np.sum(along[:, 1:] * along[:, :-1], axis=1)[index],
-        frequency > 0.7,
-        (frequency > 0.33) & (frequency <= 0.7) & (index.min(0) > 0),
-        frequency > 0.15,
+        frequency > _HIGH,
+        (frequency > _MIDDLE) & (frequency <= _HIGH) & (index.min(0) > 0),
+        frequency > _FINE,
     )
 
 
@@ -132,8 +140,8 @@ def _bins(level: PerBlock) -> list[Int[np.ndarray, " members"]]:
     """Groups of like level. They are narrow at both ends, where few blocks say much."""
     order = np.argsort(level, kind="stable")
     ends = 0.5 ** np.arange(4, 11) * len(order)
-    ends = ends[ends >= 24]
-    inner = np.linspace(0, len(order), min(_BINS, max(len(order) // 24, 1)) + 1)[1:-1]
+    ends = ends[ends >= _FEWEST_IN_A_BIN]
+    inner = np.linspace(0, len(order), min(_BINS, max(len(order) // _FEWEST_IN_A_BIN, 1)) + 1)[1:-1]
     return np.split(order, np.unique(np.r_[ends[:3], inner, len(order) - ends].astype(int)))
 
 
@@ -142,18 +150,20 @@ def _allowance(line: Line, mean: PerBlock) -> PerBlock:
     return 1.2 + np.minimum(0.3 * line.slope**2 / line(mean), 10)
 
 
-def _flattest(texture: PerBlock, allowance: PerBlock, share: float) -> Bool[np.ndarray, " blocks"]:
+def _flattest(texture: PerBlock, allowance: PerBlock) -> Bool[np.ndarray, " blocks"]:
     """The blocks that may be pure noise or, if those are few, the nearest to it."""
     ratio = texture / allowance
-    return ratio <= max(1, np.quantile(ratio, min(max(share, 12 / len(ratio)), 1)))
+    return ratio <= max(
+        1, np.quantile(ratio, min(max(_SHARE_OF_FLAT, _FEWEST_FLAT / len(ratio)), 1))
+    )
 
 
 def _through(mean: PerBlock, variance: PerBlock, error: PerBlock) -> Line:
-    """Fit a line to variances with relative errors, and discount those far above it."""
+    """Iteratively reweighted least squares for variances, discounting those far above the line."""
     floor = max(variance.min() / 2, 1e-6 * variance.mean())
     design = np.stack([mean - mean.min(), np.ones_like(mean)], axis=1)
     weight = 1 / (error * (variance + variance.mean()))
-    for _ in range(12):
+    for _ in range(_REWEIGHTINGS):
         slope, darkest = np.linalg.lstsq(design * weight[:, None], variance * weight)[0]
         if slope < 0:
             slope, darkest = 0.0, np.average(variance, weights=weight**2)
@@ -164,7 +174,7 @@ def _through(mean: PerBlock, variance: PerBlock, error: PerBlock) -> Line:
         weight = 1 / (std * np.hypot(1, distance / np.where(distance > 0, 2, 4)))
     centre = np.average(mean, weights=weight**2)
     leverage = np.sum(weight**2 * (mean - centre) ** 2)
-    beyond = np.maximum(abs(distance) - 2.5, 0) * error
+    beyond = np.maximum(abs(distance) - _SURE, 0) * error
     return Line(
         slope,
         darkest - slope * mean.min(),
@@ -181,9 +191,9 @@ def _leak(high: PerBlock, middle: PerBlock, variance: PerBlock) -> float:
     """The texture's power in the high band over that in the middle one, where it is strong."""
     strong = middle > 3 * variance
     if strong.sum() < 20:
-        return 0.15
+        return _USUAL_LEAK
     ratios = (high - variance)[strong] / (middle - variance)[strong]
-    return float(np.clip(np.median(ratios), 0, 0.35))
+    return float(np.clip(np.median(ratios), 0, _MOST_LEAK))
 
 
 def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Line:
@@ -192,7 +202,7 @@ def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Li
         blocks.power[:, band].mean(1) / spectrum[band].mean()
         for band in (blocks.basis.high, blocks.basis.middle)
     )
-    leak = 0.1 if line is None else _leak(high, middle, line(blocks.mean))
+    leak = _FIRST_LEAK if line is None else _leak(high, middle, line(blocks.mean))
     lenience = np.clip(0.03 / max(leak, 1e-3) - 0.2, 0, 2)  # Blurred texture does little harm.
     points = []
     for members in _bins(blocks.level):
@@ -201,7 +211,7 @@ def fit_line(blocks: Blocks, spectrum: Spectrum, line: Line | None = None) -> Li
             kept = members[middle[members] <= np.quantile(middle[members], 0.8)]
         else:
             texture = middle[members] / line(mean)
-            kept = members[_flattest(texture, _allowance(line, mean) + lenience, 0.1)]
+            kept = members[_flattest(texture, _allowance(line, mean) + lenience)]
         variance = max(high[kept].mean(), 1e-9 * high.mean(), 1e-300)
         scatter = max(np.std(high[kept]) / variance, np.sqrt(2 / blocks.basis.high.sum()))
         excess = max(middle[kept].mean() / variance - 1, 0)
@@ -233,17 +243,16 @@ def measure_floor(blocks: Blocks, spectrum: Spectrum, line: Line) -> Floor:
     index = blocks.basis.orders
     relative = blocks.power / line(blocks.mean)[:, None]
     allowance = _allowance(line, blocks.mean) - 0.1
-    weight = 1 / (1 + 0.2 * line.slope**2 / line(blocks.level))
     power, textured, counts = np.ones(SIZE), np.ones(SIZE), []
     for parity in (0, 1):
         # In pairs, because an edge through a block's centre has odd coefficients alone.
         half = np.sum(index // 2, axis=0) % 2 == parity
         judges = ~half & blocks.basis.fine
         texture = np.mean(relative[:, judges] / spectrum[judges], axis=1)
-        kept = weight * _flattest(texture, allowance, 0.1)
-        others = (weight - kept + 1e-9) / np.maximum(texture / 3, 1)
+        kept = 1.0 * _flattest(texture, allowance)
+        others = (1 - kept + 1e-9) / np.maximum(texture / 3, 1)
         power[half], textured[half] = (w @ relative[:, half] / w.sum() for w in (kept, others))
-        counts.append(kept.sum() ** 2 / (kept**2).sum())
+        counts.append(kept.sum())
     error = float(np.sqrt(2 * blocks.overlap / min(counts)))
     return Floor(np.maximum(power, 1e-12), error, textured)
 
@@ -267,7 +276,9 @@ def fit_correlation(transform: Basis, floor: Floor) -> Float[np.ndarray, " axes"
         error = max(floor.error, distance / np.sqrt(len(target) - design.shape[1]))
         active = design[:, np.r_[np.ones(1 + len(axes), bool), solution[-2:] > 0]]
         errors = error * np.sqrt(np.diag(np.linalg.pinv(active.T @ active)))[1 : 1 + len(axes)]
-        margin = terms - np.maximum(np.hypot(2.5 * errors, 0.1 * left), 0.015 * level)
+        margin = terms - np.maximum(
+            np.hypot(_SURE * errors, 0.1 * left), _LEAST_CORRELATION * level
+        )
         if margin.min() > 0:
             correlation[axes] = terms / max(level, 1e-12)
             break

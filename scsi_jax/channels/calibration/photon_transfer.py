@@ -1,4 +1,4 @@
-"""A camera's noise, estimated from its noisy frames alone."""
+"""The photon transfer method: a camera's gain is the slope of its variance against its mean."""
 
 import math
 import os
@@ -22,6 +22,12 @@ from scsi_jax.spaces.shapes import Shape, grid_shape
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 40_000, 16
 _MOST_READ = 2**23  # Values read from a long stack.
+_ROUNDS = 3  # of fitting the line and the correlation in turn
+# Beyond these a warning is given: the noise's power in the middle band over that expected, the sum
+# of its correlations, the power of stripes over that of waves, the relative error of the gain, and
+# the relative distance of the variances from their line.
+_PLAIN_POWER, _STRONG_CORRELATION, _MOST_STRIPES = (0.85, 1.25), 0.4, 1.3
+_MOST_GAIN_ERROR, _MOST_MISFIT = 0.1, 0.04
 _BY_HAND = "or give the numbers to channels.camera_noise"
 
 
@@ -109,40 +115,40 @@ def _unsaturated(blocks: Blocks, line: Line, converter: Converter) -> Blocks:
     return blocks.where(is_clear) if is_clear.sum() >= _FEWEST_BLOCKS else blocks
 
 
-def _spectral_doubts(transform: Basis, floor: Floor, correlation: np.ndarray) -> list[str]:
+def _spectral_caveats(transform: Basis, floor: Floor, correlation: np.ndarray) -> list[str]:
     excess = floor.power / transform.spectrum(correlation)
     excess /= excess[transform.high].mean()
     rapid = transform.orders > transform.orders.max() / 2
     chance = 2 * floor.error
-    ratio = excess[transform.middle].mean()
-    if not 0.85 - chance < ratio < 1.25 + chance or correlation.sum() > 0.4:
+    ratio, is_strong = excess[transform.middle].mean(), correlation.sum() > _STRONG_CORRELATION
+    if not _PLAIN_POWER[0] - chance < ratio < _PLAIN_POWER[1] + chance or is_strong:
         return [
             "The noise is correlated beyond neighbouring pixels, or hidden by fine texture, so the "
             "camera's numbers are unreliable. Give raw frames that were not resampled, demosaiced, "
             f"compressed or denoised, {_BY_HAND}."
         ]
-    doubts = []
+    caveats = []
     for axis, name in enumerate(["rows", "columns"] if len(rapid) == 2 else []):
         constant, wavy = (excess[rapid[axis] & (transform.orders[1 - axis] == i)] for i in (0, 1))
-        if constant.mean() > (1.3 + 2 * chance) * max(wavy.mean(), 1):
-            doubts.append(
+        if constant.mean() > (_MOST_STRIPES + 2 * chance) * max(wavy.mean(), 1):
+            caveats.append(
                 f"Whole {name} share noise, which the camera does not model, so stripes will be "
                 f"kept as signal. Subtract a dark frame, or the {name}' own offsets, first."
             )
-    return doubts
+    return caveats
 
 
 class _Fit(NamedTuple):
     sensor: Sensor
     correlation: Float[np.ndarray, " axes"]
-    doubts: list[str]
+    caveats: list[str]
 
 
 def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.ndarray]:
     correlation = np.zeros(len(blocks.basis.orders))
     line = noise_level.fit_line(blocks, np.ones(SIZE))
     blocks = _unsaturated(blocks, line, converter)
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         spectrum = blocks.basis.spectrum(correlation)
         line = noise_level.fit_line(blocks, spectrum, line)
         floor = noise_level.measure_floor(blocks, spectrum, line)
@@ -169,19 +175,19 @@ def _fit_colour(blocks: Blocks, converter: Converter, is_used: Bool[np.ndarray, 
             blocks, best, blocks.basis.spectrum(correlation), converter
         )
 
-    doubts = _spectral_doubts(blocks.basis, floor, correlation)
+    caveats = _spectral_caveats(blocks.basis, floor, correlation)
     is_level = line.span**2 > 4 * variance and line.slope_error * line.span < 0.1 * variance
-    if line.slope_error > 0.1 * line.slope and not is_level:
-        doubts.append(
+    if line.slope_error > _MOST_GAIN_ERROR * line.slope and not is_level:
+        caveats.append(
             "The frames span too narrow a range of intensity to tell the gain from the read noise. "
             f"The variance is right only within it. Add brighter or darker frames, {_BY_HAND}."
         )
-    if line.misfit > 0.04:
-        doubts.append(
+    if line.misfit > _MOST_MISFIT:
+        caveats.append(
             "The noise's variance is no straight line in the intensity, as it is for a camera. "
             f"Give raw frames, without gamma, flat-fielding or other processing, {_BY_HAND}."
         )
-    return _Fit(sensor, correlation, doubts)
+    return _Fit(sensor, correlation, caveats)
 
 
 def _fit(blocks: Blocks, converter: Converter) -> _Fit:
@@ -195,11 +201,11 @@ def _fit(blocks: Blocks, converter: Converter) -> _Fit:
     is_clear = blocks.level - converter.lowest > 2 * std
     if is_clear.sum() >= max(0.05 * len(is_clear), 4 * _FEWEST_BLOCKS):
         return _fit_colour(blocks, converter, is_clear)
-    doubt = (
+    caveat = (
         "Most of the noise is clipped at zero, so the camera's numbers are unreliable. "
         f"Raise the camera's black level, add brighter frames, {_BY_HAND}."
     )
-    return fit._replace(doubts=[doubt])
+    return fit._replace(caveats=[caveat])
 
 
 def _digital(converter: Converter, values: Float[np.ndarray, " n"], depth: int) -> dict[str, Any]:
@@ -260,9 +266,9 @@ def estimate_camera_noise(images: Any) -> Camera:
     fits = [
         _fit(varying[c], converter) if c in varying else silent for c in range(windows.shape[1])
     ]
-    for doubt in dict.fromkeys(doubt for fit in fits for doubt in fit.doubts):
-        which = ", ".join(str(i) for i, fit in enumerate(fits) if doubt in fit.doubts)
-        warnings.warn(f"Colour {which}: {doubt}" if len(fits) > 1 else doubt, stacklevel=2)
+    for caveat in dict.fromkeys(caveat for fit in fits for caveat in fit.caveats):
+        which = ", ".join(str(i) for i, fit in enumerate(fits) if caveat in fit.caveats)
+        warnings.warn(f"Colour {which}: {caveat}" if len(fits) > 1 else caveat, stacklevel=2)
 
     def per_colour(numbers: Any) -> Any:
         return float(numbers[0]) if len(fits) == 1 else [float(each) for each in numbers]

@@ -1,4 +1,4 @@
-"""A model belongs to the channel that it was fitted with."""
+"""Checking that a channel is the one that a model was fitted with, by settings or fingerprint."""
 
 import math
 from typing import Any

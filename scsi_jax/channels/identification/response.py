@@ -44,6 +44,9 @@ _SATURATED = 0.35  # the variance that is left of Gaussian noise which is clippe
 _LONGEST_LAG = 12
 _SURE = 5  # standard errors
 _BRIGHTER = 1, 30, 1000  # factors on the waves' contrast, where noise would hide a blur's wings
+_PRECISE = 1e-4  # the error of a tap, relative to the peak, at which no brighter waves are tried
+_WING = 5  # the side of the window over which faint taps are averaged
+_MOST_SHARED = 0.05  # the correlation between the noise of two frames, beyond which it is a pattern
 _WORST_FIT = 1.3  # of the variance that the description leaves, over that of the noise
 
 
@@ -290,7 +293,7 @@ def _impulse_response(
         # Far from the peak lies only what noise and non-linearity scatter.
         error = 1.5 * np.median(abs(taps), axis=(1, 2)) + 1e-6
         found.append((taps, np.nan_to_num(error, nan=np.inf)))
-        if error.max() < 1e-4:
+        if error.max() < _PRECISE:
             break
     return min(found, key=lambda each: each[1].max())
 
@@ -300,7 +303,7 @@ def _trimmed(taps: np.ndarray, error: float) -> np.ndarray:
     taps = fft.fftshift(taps)[tuple(slice(n > 1, None) for n in taps.shape)]
     is_sure = abs(taps) > _SURE * error
     rest = np.where(is_sure, 0, taps)
-    window = np.minimum(taps.shape, 5)
+    window = np.minimum(taps.shape, _WING)
     is_wing = abs(ndimage.uniform_filter(rest, window)) > _SURE * error / math.sqrt(window.prod())
     taps = np.where(is_sure | is_wing, taps, 0)
     if not taps.sum() > 0:
@@ -348,7 +351,7 @@ def _require_even(flats: Planes, width: Float[np.ndarray, " colour"]) -> None:
     noise /= stds + 1e-300
     power = np.mean(noise**2, axis=(0, 1))
     parts = [part.mean() for axis in (0, 1) for part in np.array_split(power, 4, axis) if part.size]
-    if np.mean(noise[1:] * noise[:-1]) > 0.05 or max(parts) > _WORST_FIT * min(parts):
+    if np.mean(noise[1:] * noise[:-1]) > _MOST_SHARED or max(parts) > _WORST_FIT * min(parts):
         raise UnevenError("The simulator is not the same all over a frame.")
 
 

@@ -15,7 +15,10 @@ from scsi_jax.channels.simulators.user_code import (
     blame,
     name_of,
     not_finite,
+    require_flags,
+    require_rows,
     unpack,
+    without_y,
 )
 from scsi_jax.core.channel import Tally
 from scsi_jax.errors import InputError
@@ -110,13 +113,6 @@ def settled(result: Simulated, x: np.ndarray, fn: Callable[..., Any], strict: bo
     return result._replace(detected=detected, failed=result.failed | bad, error=error)
 
 
-def _changed(fn: Callable[..., Any], found: Any, expected: Any) -> InputError:
-    return InputError(
-        f"{name_of(fn)} returned shapes {found} where {expected} were expected. "
-        "Return the same shapes on every call."
-    )
-
-
 class _Generator(np.random.Generator):
     """A generator that can jump to an example's own stream, far faster than one is built."""
 
@@ -183,7 +179,10 @@ class Part:
         if not self.arrays:
             self.allocate(shapes, names)
         elif shapes != self.shapes:
-            raise _changed(fn, shapes, self.shapes)
+            raise InputError(
+                f"{name_of(fn)} returned shapes {shapes} where {self.shapes} were expected. "
+                "Return the same shapes on every call."
+            )
         elif names != self.names:
             raise InputError(
                 f"{name_of(fn)} returned the latents {names} where {self.names} were expected. "
@@ -230,11 +229,7 @@ def _one_by_one(fn: Callable[..., Any], request: Request) -> Part:
             part.arrays[0][i], part.detected[i] = output, True
             continue
         values, names, detected = unpack(fn, output)
-        if np.size(detected) != 1 and detected is not None:
-            raise InputError(
-                f"{name_of(fn)} returned detected of shape {np.shape(detected)} for one example. "
-                "Give one True or False."
-            )
+        require_flags(fn, detected, 1)
         if detected is None or detected:
             arrays = [as_real(fn, value, np.asarray) for value in values]
             part.require(fn, [array.shape for array in arrays], names)
@@ -261,22 +256,11 @@ def _at_once(fn: Callable[..., Any], request: Request) -> Part:
         return part
     values, names, detected = unpack(fn, output)
     if not values:
-        raise InputError(
-            f"{name_of(fn)} returned None for y. With batched=True, return an array y, or "
-            "scsi.channels.Detected(y, detected) to say which rows were detected."
-        )
+        raise without_y(fn)
     arrays = [as_real(fn, value, np.asarray) for value in values]
+    require_rows(fn, arrays, count)
+    require_flags(fn, detected, count)
     flags = np.ones(count, bool) if detected is None else np.asarray(detected, bool)
-    if any(array.shape[:1] != (count,) for array in arrays):
-        raise InputError(
-            f"{name_of(fn)} returned shapes {[array.shape for array in arrays]} for a batch of "
-            f"{count}. With batched=True, y and each latent need the batch as their first axis."
-        )
-    if flags.size != count:
-        raise InputError(
-            f"{name_of(fn)} returned detected of shape {flags.shape} for a batch of {count}. "
-            "Give one True or False for each row."
-        )
     arrays = [array.astype(np.float64) for array in arrays]
     return Part(flags.flatten(), part.failed, arrays, names, count)
 

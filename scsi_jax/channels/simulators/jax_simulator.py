@@ -14,14 +14,15 @@ from scsi_jax.channels.simulators.user_code import (
     as_real,
     blame,
     cannot_select,
-    name_of,
+    require_flags,
+    require_rows,
     unpack,
     use_of_known,
+    without_y,
 )
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Runner
 from scsi_jax.core.structure import Structure
-from scsi_jax.errors import InputError
 
 
 def from_jax(
@@ -56,24 +57,14 @@ def from_jax(
             raise blame(fn, error) from error
         values, names, detected = unpack(fn, output)
         if not values:
-            raise InputError(
-                f"{name_of(fn)} returned None for y. Return an array y, or "
-                "scsi.channels.Detected(y, detected) to say whether it was detected."
-            )
+            raise without_y(fn)
         arrays = [as_real(fn, value, jnp.asarray).astype(x.dtype) for value in values]
-        if batched and any(array.shape[:1] != (1,) for array in arrays):
-            raise InputError(
-                f"{name_of(fn)} returned shapes {[array.shape for array in arrays]} for a batch "
-                "of 1. With batched=True, y and each latent need the batch as their first axis."
-            )
+        if batched:
+            require_rows(fn, arrays, 1)
+        require_flags(fn, detected, 1)
         batch = as_batch([array[0] for array in arrays] if batched else arrays, names)
         if detected is None:
             return batch
-        if jnp.size(detected) != 1:
-            raise InputError(
-                f"{name_of(fn)} returned detected of shape {jnp.shape(detected)} for one example. "
-                "Give one True or False."
-            )
         return batch._replace(detected=jnp.asarray(detected, bool).reshape(()))
 
     def draw(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:

@@ -5,13 +5,10 @@ from numbers import Number
 from typing import Any, NoReturn
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.arrays import as_real, dense, is_mapping
 from scsi_jax.channels.simulators.user_code import name_of
-from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Given, Runner, from_runner
-from scsi_jax.core.structure import Structure
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
 
 
@@ -24,15 +21,6 @@ def ask_for_known(source: Callable[..., Any] | None = None) -> NoReturn:
         f"{_name(source)} needs facts about each row, such as its error bars, and got none. "
         "Give them as known=, with one row for each observation."
     )
-
-
-def given_known(draw: Given, structure: Structure) -> Channel:
-    """The channel of ``draw(key, x, known) -> Batch``, a JAX function of one row."""
-
-    def without(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Batch:
-        ask_for_known()
-
-    return from_runner(Runner(without, draw, "required"), structure)
 
 
 def takes_known(channel: Channel) -> bool:

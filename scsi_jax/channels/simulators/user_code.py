@@ -185,6 +185,33 @@ def unpack(fn: Callable[..., Any], output: Any) -> tuple[list[Any], list[str], A
     return [y, *latents.values()], list(latents), detected
 
 
+def require_rows(fn: Callable[..., Any], arrays: Sequence[Any], count: int) -> None:
+    """Require what a batched function returns for ``count`` examples."""
+    if any(array.shape[:1] != (count,) for array in arrays):
+        raise InputError(
+            f"{name_of(fn)} returned shapes {[array.shape for array in arrays]} for a batch of "
+            f"{count}. With batched=True, y and each latent need the batch as their first axis."
+        )
+
+
+def require_flags(fn: Callable[..., Any], detected: Any, count: int) -> None:
+    """Require one ``detected`` for each of ``count`` examples, if it was given."""
+    if detected is not None and np.size(detected) != count:
+        raise InputError(
+            f"{name_of(fn)} returned detected of shape {np.shape(detected)} for "
+            f"{'one example' if count == 1 else f'a batch of {count}'}. "
+            "Give one True or False for each example."
+        )
+
+
+def without_y(fn: Callable[..., Any]) -> InputError:
+    """The message for ``None`` from a batched or a JAX function."""
+    return InputError(
+        f"{name_of(fn)} returned None for y. A batched or JAX simulator returns an array y, or "
+        "scsi.channels.Detected(y, detected) to say which examples were detected."
+    )
+
+
 def as_batch(arrays: Sequence[Any], names: Sequence[str]) -> Batch:
     """The inverse of `unpack`."""
     return Batch(arrays[0], latents=OrderedDict(zip(names, arrays[1:], strict=True)))
