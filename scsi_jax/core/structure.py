@@ -144,5 +144,6 @@ class Structure:
         }
 
     def __repr__(self) -> str:
-        facts = (f"{name}={value!r}" for name, value in self.facts().items())
+        shown = self.facts().items()  # The tables of a response would fill a screen.
+        facts = (f"{name}={'(...)' if name == 'response' else repr(fact)}" for name, fact in shown)
         return f"Structure({', '.join(facts)})"

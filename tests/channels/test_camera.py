@@ -15,6 +15,7 @@ def distance(values, cdf):
     return np.abs(np.mean(values[:, None] <= at, axis=0) - cdf(at)).max()
 
 
+@pytest.mark.brief
 def test_three_arguments_give_the_formula(run):
     gain, read_std, offset, x = [2, 0.01, 5], [0.5, 0.02, 3], [100, -1, 20], [101, -0.7, 0]
     y = run(c.camera_noise(gain, read_std, offset), np.tile(x, (N, 1))).y
@@ -25,12 +26,14 @@ def test_three_arguments_give_the_formula(run):
         assert distance(values, lambda at, w=weights, law=given: w @ law.cdf(at)) < BAND
 
 
+@pytest.mark.brief
 def test_no_gain_is_gaussian_noise(run):
     y = run(c.camera_noise(0, 2, 0), np.full((N, 1), 5.0)).y
     assert stats.kstest(y[:, 0], stats.norm(5, 2).cdf).statistic < BAND
 
 
 @pytest.mark.parametrize("spread", [0.4, 1.0])
+@pytest.mark.brief
 def test_photons_have_gamma_amplitudes(run, spread):
     y = run(c.camera_noise(20, 0, 0, spread=spread), np.full((N, 1), 15.0)).y[:, 0]
     amplitude, n = 20 / (1 + spread**2), np.arange(1, 30)
@@ -57,6 +60,7 @@ def test_only_neighbours_are_correlated(run, gain, read_std):
     np.testing.assert_allclose(y.var(0), 4, 0.1)
 
 
+@pytest.mark.brief
 def test_a_signal_is_one_row(run):
     y = run(c.camera_noise(1, 1, 0, correlation=(0.1, 0.3)), np.ones((1, N))).y[0]
     assert np.corrcoef(y[1:], y[:-1])[0, 1] == pytest.approx(0.3, abs=0.02)
@@ -71,6 +75,7 @@ def test_a_signal_is_one_row(run):
         ({"saturation": 50}, [-3.7, 2.4, 2.6, 50]),
     ],
 )
+@pytest.mark.brief
 def test_rounding_and_clipping(run, settings, expected):
     y = run(c.camera_noise(0, 0, -10, **settings), np.array([[-3.7, 2.4, 2.6, 100]])).y
     np.testing.assert_allclose(y[0], expected, 1e-5)

@@ -19,6 +19,8 @@ from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.compatibility import same_channel
 from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.preparation import prepare
 
 pytestmark = pytest.mark.brief
 
@@ -183,3 +185,14 @@ def test_what_could_not_be_rebuilt_is_not_registered(monkeypatch):
         c.register(jpeg)
     with pytest.raises(scsi.InputError, match="could not rebuild mapped"):
         c.register(mapped)(abs)
+
+
+def test_a_network_is_planned_alike_for_a_declared_mask_and_a_built_in_one():
+    def dropouts(rng, x):
+        seen = rng.random(x.shape) < 0.5
+        return x * seen, seen
+
+    own = c.from_numpy(dropouts, batched=True, structure=MASK.structure)
+    y = np.where(RNG.random((200, 2)) < 0.5, RNG.normal(5, 2, (200, 2)), np.nan)
+    flows = [prepare(read_problem(y, each).observations, each, {}, 0) for each in (own, MASK)]
+    assert (flows[0].recipe, flows[0].schema) == (flows[1].recipe, flows[1].schema)

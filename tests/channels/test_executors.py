@@ -33,6 +33,7 @@ def dask():
     settings = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 0, "processes": False}
     with distributed.Client(
         host="127.0.0.1",
+        protocol="tcp://",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         **settings,
