@@ -282,7 +282,7 @@ def test_the_examples_in_docstrings():
     assert files
     for file in files:
         module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
-        assert not doctest.testmod(module).failed
+        assert not doctest.testmod(module, extraglobs={"__name__": "__main__"}).failed
 
 
 def test_the_table_of_keys_has_each_key_once_and_no_other():

@@ -78,7 +78,7 @@ class Stage:
             made.setup = dataclasses.replace(
                 made.setup,
                 space=parent.space if is_alike else made.space,
-                axes=parent.setup.axes if is_alike else None,
+                given_axes=parent.setup.axes if is_alike else None,
                 fingerprint=parent.setup.fingerprint if made.kind == "posterior" else None,
             )
             return made
