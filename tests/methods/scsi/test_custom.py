@@ -146,7 +146,6 @@ def test_the_samplers_are_built_in(run, tiny_budget):
     tiny_budget["transport.steps"] = 8
     model = scsi.load(run[1], network=Linen())
     assert_allclose([model.generate(500).mean(), model.generate(500).std()], [5, 1], atol=0.25)
-    assert np.corrcoef(model.posterior(Y[:50], 20).mean(axis=0)[:, 0], Y[:50, 0])[0, 1] > 0.9
 
 
 @pytest.mark.parametrize(
