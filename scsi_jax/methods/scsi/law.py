@@ -42,7 +42,6 @@ from scsi_jax.observations.latents import require_like_training, warn_of_new_gap
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.tiles import as_examples, in_tiles
-from scsi_jax.spaces.shapes import is_image
 from scsi_jax.spaces.units import robust_units
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
@@ -131,11 +130,9 @@ class NetworkLaw(Law):
     def takes_any_size(self) -> bool:
         """The law of a spectrum depends on the place along it, so its length is fixed."""
         schema, recipe = self.schema, self.network.flow.recipe
-        is_convolutional = (
-            recipe.network.name != "mlp" and self.space.shape == schema.shape and not schema.known
-        )
-        is_convolutional = is_convolutional and not self.channel.structure.back_project
-        return is_convolutional and (is_image(self.space.shape) or self.is_local)
+        is_alike = self.space.shape == schema.shape and not self.channel.structure.back_project
+        is_convolutional = recipe.network.name != "mlp" and is_alike and not schema.known
+        return is_convolutional and (len(self.network.flow.grid) == 2 or self.is_local)
 
     def resimulate(self, observations: Observations, seed: int) -> Comparison:
         if self.is_resized(observations):
@@ -297,7 +294,8 @@ class NetworkLaw(Law):
         if self._has_examples or self.schema.covariates or not self._find("generator"):
             return self._restored(purpose)
         count = min(_MOST_KEPT_ROWS, _MOST_GENERATED_VALUES // math.prod(self.space.shape))
-        return read_examples(self.new_examples(max(count, _TRIED), 0), "The generated examples")
+        x = self.new_examples(max(count, _TRIED), 0)
+        return read_examples(x, "The generated examples", axes=self.space.axes)
 
     @property
     def _has_examples(self) -> bool:

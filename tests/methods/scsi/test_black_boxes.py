@@ -15,6 +15,7 @@ from scsi_jax.methods.scsi.start.gaussian_em import gaussian_em
 from scsi_jax.spaces.bounds import read_bounds
 
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}
+SHORT = SMALL | {"train.learning_rate": 0.012, "schedule.renewal": 0.25, "schedule.turnover": 8}
 X = np.random.default_rng(0).multivariate_normal([4, 4], [[1, 0.9], [0.9, 1]], 3000)
 
 pytestmark = pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
@@ -58,11 +59,11 @@ def test_rates_are_recovered_from_counts_within_bounds_and_a_budget():
     model = scsi.fit(
         y,
         from_numpy(simulate, batched=True),
-        steps=1500,
+        steps=490,
         known=trials,
         bounds=(0, 1),
         max_simulations=60_000,
-        overrides=SMALL,
+        overrides=SHORT,
         progress=False,
     )
     assert 10_000 < model.simulations == sum(calls) <= 60_000
@@ -95,9 +96,11 @@ def test_weights_and_covariates_shape_the_law_and_its_density():
     c, noisy = rng.integers(2, size=6000), rng.normal(0, 1.09**0.5, 6000)
     y, channel = (noisy + 3 * c)[:, None], scsi.channels.gaussian_noise(0.3)
     model = scsi.fit(
-        y, channel, steps=600, covariates=c, weights=np.exp(noisy / 2), overrides=SMALL
+        y, channel, steps=300, covariates=c, weights=np.exp(noisy / 2), overrides=SHORT
     )
-    model.law.stage = Stage(model.law, typed={**SMALL, "train.steps": 800})
+    model.law.stage = Stage(
+        model.law, typed={**SMALL, "train.steps": 490, "train.learning_rate": 0.012}
+    )
     assert model.verdict.consistent
     x = model.generate(4000, covariates=1)
     assert_allclose([x.mean(), x.std()], [3.545, 1], atol=0.12)

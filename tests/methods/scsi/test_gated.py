@@ -10,7 +10,6 @@ from PIL import Image
 from scipy import stats
 
 import scsi_jax as scsi
-from scsi_jax import report
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.methods.scsi import preparation
 from scsi_jax.methods.scsi.defaults import default_recipe
@@ -93,7 +92,7 @@ def test_the_report_of_a_large_network_is_in_proportion_to_its_training(monkeypa
 
 
 def test_a_fit_checks_no_more_rows_than_it_can_afford(tiny_budget, monkeypatch):
-    monkeypatch.setattr(report, "restorable", lambda flow, params, wanted: 0)
+    monkeypatch.setattr("scsi_jax.methods.scsi.law.restorable", lambda flow, params, wanted: 0)
     y = np.random.default_rng(0).normal(size=(1000, 2))
     model = scsi.fit(y, scsi.channels.gaussian_noise(0.5), steps=4, progress=False)
     assert len(model.law.last_comparison[0].y) == 16

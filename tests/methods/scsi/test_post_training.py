@@ -16,6 +16,7 @@ from scsi_jax.methods.scsi.histograms import match_levels, piles_up
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.resuming import resumed_settings
 from scsi_jax.methods.scsi.training import early_stopping as stopping
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import trace_schema
@@ -125,16 +126,19 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
 def test_a_fit_that_has_stopped_stays_so_and_reports_its_steps(unchecked_fit, tmp_path):
     y = np.random.default_rng(0).normal(0, 2**0.5, (3000, 2))
     tiny = {"network.width": 8, "network.depth": 1, "transport.steps": 1, "train.batch_size": 64}
-    tiny |= {"train.min_gain": 0.05, "train.optimizer": "adam"}
+    tiny |= {"train.min_gain": 0.5, "train.first_check": 100, "train.optimizer": "adam"}
     for _ in range(2):
-        model = unchecked_fit(y, NOISE, steps=10**4, overrides=tiny, workdir=tmp_path, held_out=0.3)
-        assert "1,500 steps" in repr(model)
+        model = unchecked_fit(y, NOISE, steps=400, overrides=tiny, workdir=tmp_path, held_out=0.3)
+        assert " 150 steps" in repr(model)
 
 
 def test_a_run_lacks_the_settings_that_came_after_it():
-    recipe = Record({"network.name": "gated", "train.steps": 5}, "").recipe
-    assert (recipe["network.adaptive"], recipe["schedule.momentum"]) == (False, 0)
-    assert not Record({"seed": 0}, "").recipe
+    earlier = SimpleNamespace(resumed=Record({"network.name": "gated", "train.steps": 5}, ""))
+    found = resumed_settings(earlier, {"train.steps": 9})
+    assert Recipe().override(found) == Recipe().override(
+        {"network.name": "gated", "train.steps": 9}
+    )
+    assert (found["network.adaptive"], found["start.rounds"]) == (False, 16)
 
 
 def test_levels_serve_a_sampler_whose_observations_have_another_shape():

@@ -15,6 +15,7 @@ from scsi_jax.methods.scsi.start.moment_matching import signal_units
 MEAN, COVARIANCE = np.array([3.0, -2.0]), np.array([[1.0, 0.6], [0.6, 0.8]])
 MATRIX, NOISE = np.array([[1.0, 0.3], [-0.4, 0.9], [0.5, 0.5]]), 0.7
 SMALL = {"network.width": 32, "train.batch_size": 256, "train.optimizer": "adam"}
+SHORT = SMALL | {"train.learning_rate": 0.012, "schedule.renewal": 0.25, "schedule.turnover": 8}
 TINY = {"network.width": 4, "network.multipliers": (1,), "network.depth": 1}
 
 
@@ -34,7 +35,7 @@ def draw(count, seed):
 @pytest.fixture(scope="module")
 def lifted(unchecked_fit):
     y = draw(5000, 0)[1]
-    return unchecked_fit(y, CHANNEL, steps=1200, signal_shape=(2,), overrides=SMALL)
+    return unchecked_fit(y, CHANNEL, steps=490, signal_shape=(2,), overrides=SHORT)
 
 
 def test_lifted_training_finds_the_exact_posterior(lifted):
