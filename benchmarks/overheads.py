@@ -38,7 +38,7 @@ def step(args: argparse.Namespace) -> None:
     """A step with a hollow network still reads, simulates, solves, pools and optimises."""
     for name in args.configs:
         job, observations = _job(name, args)
-        hollow = Hollow(*(getattr(job.flow, f.name) for f in dataclasses.fields(Flow)))
+        hollow = Hollow(**{f.name: getattr(job.flow, f.name) for f in dataclasses.fields(Flow)})
         steps = {"whole": stepper(job)}
         steps["outside"] = stepper(self_consistent_job(hollow, observations, seed=0))
         whole, outside = (s / job.steps_per_call for s in fastest(steps, args.repeats).values())

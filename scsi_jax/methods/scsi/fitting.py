@@ -108,8 +108,7 @@ def plan(
     overrides = {**overrides, **_PLAIN_INPUTS} if problem.network else overrides
     most = problem.max_simulations
     start = start or choose_start(problem, probing=not resumed)
-    is_sought = most and start == "noise"
-    finding = budget.for_start(Recipe().override(overrides), most) if is_sought else 0
+    finding = budget.for_start(Recipe().override(overrides), most or 0) * (start == "noise")
     where = Start(start, problem.shape, problem.bounds, finding or None, problem.space.axes)
     flow = prepare(observations, problem.channel, overrides, problem.seed, where)
     if problem.network:

@@ -58,8 +58,8 @@ _TRIED, _MOST_GENERATED_VALUES = 64, 2**24  # examples through a new channel; va
 # A saved model of a table keeps this much of what it restored, to train its samplers on.
 _MOST_KEPT_ROWS, _MOST_KEPT_VALUES = 20_000, 2**20
 _FEWEST_RESTORED = 16  # for a report, however short the training was
-_OF_THE_OPTIMIZER = ("optimizer", "learning_rate", "warmup", "clip", "weight_decay")
-_OF_THE_OPTIMIZER += ("beta1", "beta2", "basis_steps")
+_OF_THE_OPTIMIZER = {"optimizer", "learning_rate", "warmup", "clip", "weight_decay"}
+_OF_THE_OPTIMIZER |= {"beta1", "beta2", "basis_steps"}
 
 
 def replaced_by(key: str, has_network: bool, has_optimizer: bool) -> str | None:

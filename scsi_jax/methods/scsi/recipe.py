@@ -8,7 +8,7 @@ The values that suit given data are in `defaults`.
 import dataclasses
 import difflib
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any
 
 from scsi_jax.core import (
@@ -37,7 +37,7 @@ Positive = Annotated[float, require_positive]
 NonNegative = Annotated[float, require_non_negative]
 
 
-def _one_of(choices: Iterable[str]) -> Any:
+def _one_of(choices: Collection[str]) -> Any:
     return functools.partial(require_choice, choices)
 
 
