@@ -2,20 +2,26 @@ import contextlib
 import io
 import shutil
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from scsi_jax.main import main
+from scsi_jax.plots import panels
 
 
 @pytest.fixture(scope="session")
 def scsi():
-    """Run the command line in this process."""
+    """Run the command line in this process. Pictures show one image a row, which saves seconds."""
 
     def run(*words):
         out, err = io.StringIO(), io.StringIO()
-        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        with (
+            contextlib.redirect_stdout(out),
+            contextlib.redirect_stderr(err),
+            mock.patch.dict(panels._SHOWN, images=1),
+        ):
             try:
                 status = main([str(word) for word in words])
             except SystemExit as exit_:
@@ -62,6 +68,7 @@ def masked_run(scsi, smooth_images):
         "--config.train.batch_size=8",
         "--config.network.width=8",
         "--config.network.depth=1",
+        "--config.network.adaptive=false",
         "--config.train.optimizer=adam",
         "--config.transport.shortcut=false",
         "--config.transport.match_levels=false",
