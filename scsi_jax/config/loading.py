@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -106,7 +107,8 @@ def _parse(key: str, text: str, kind: type, optional: bool) -> Any:
         return _parse_item(text)
     if kind is tuple and sum(map(text.count, "([")) > 1:
         try:
-            return tuple(json.loads(text.translate(_AS_JSON).replace("inf", "Infinity")))
+            nested = re.sub(r",\s*]", "]", text.translate(_AS_JSON))  # as in ((1, 2),)
+            return tuple(json.loads(nested.replace("inf", "Infinity")))
         except ValueError:
             remedy = _BOUNDS if key == "bounds" else "Write rows of numbers as in ((8,2),(12,3))."
             raise InputError(f"{key} is {text!r}. {remedy}") from None

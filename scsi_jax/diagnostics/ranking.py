@@ -30,14 +30,15 @@ from scsi_jax.spaces.shapes import grid_shape, is_table, with_channel_axis
 
 LEVEL = 0.05  # The chance of excluding a candidate that is as good as any other.
 
-_GROUPS = 100
+_GROUPS = 100  # for the jackknife, whose standard error is then known to 7%
+# Each feature adds noise to the score, so their numbers are capped.
 _MOST_COLUMNS, _MOST_PAIRS, _MOST_CROSSINGS, _MOST_AXES = 64, 28, 8, 2
 _FINE_WAVES = 23, 47, 97, 197, 397, 797  # They tell one lattice of values from another.
-_RIDGE = 0.01
+_RIDGE = 0.01  # Whitening magnifies no combination of features by more than 10.
 _NETWORK_ERROR = 0.03  # The relative error in amplitudes that a network is allowed.
 _UNSEEN_WEIGHT = 10  # No network is to blame for a wrong share of missing values.
 _ROUGHNESS = 0.2  # The size given to second differences, well above the resolution of `textures`.
-_LARGEST_VALUE = 1e6
+_LARGEST_VALUE = 1e6  # The output of a diverged model is cut to this.
 
 
 class Side(NamedTuple):

@@ -15,7 +15,7 @@ from scsi_jax.runs.run import Run
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store import workdir
 
-_VALUES_PER_SUMMARY = 2**22
+_VALUES_PER_SUMMARY = 2**22  # It only bounds the memory.
 _PICTURED_OBSERVATIONS, _PICTURED_DRAWS = 16, 1000
 
 

@@ -11,7 +11,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.experiments.scores import Scores, format_table
 from scsi_jax.model import Model
 
-_DRAWS = 2**17
+_DRAWS = 2**17  # for the estimate, whose mean is then within 0.3% of a standard deviation
 _USUAL = ("mean", "std", "5% quantile", "median", "95% quantile")
 
 

@@ -15,7 +15,12 @@ def command(tmp_path, monkeypatch):
     y = rng.choice([-1.0, 1.0], 2000) + rng.normal(0, 0.4, 2000)
     np.savetxt("y.csv", y, header="flux", comments="")
     (tmp_path / "mine.py").write_text(SIMULATOR)
-    keys = "data.observations=y.csv", "mixture.components=1,2", "mixture.warped_margin=0"
+    keys = (
+        "data.observations=y.csv",
+        "mixture.components=1,2,3",
+        "mixture.warped_margin=0",
+        "mixture.adam_steps=300",
+    )
     return "choose", "--config=custom", "--workdir=run", *(f"--config.{key}" for key in keys)
 
 

@@ -232,7 +232,7 @@ def test_a_key_of_a_shortcut_asks_for_it_with_that_setting(tmp_path):
 
     assert method() == "auto"
     assert method(mixture__components="1,3") == GaussianMixture(components=(1, 3))
-    scales = (8, 2, 64, 8), (12, 3, 88, 4)
+    scales = ((8, 2, 64, 8),)
     assert method(patches__image_scales=str(scales)) == Patches(image_scales=scales)
     with pytest.raises(InputError, match='but the method is "scsi"'):
         method(method="scsi", mixture__folds="3")

@@ -29,7 +29,7 @@ import os, pickle, signal, sys
 from unittest import mock
 import numpy as np
 import scsi_jax as scsi
-from harness import RECIPE, Training, ctrl_c, without_report
+from harness import RECIPE, Training, ctrl_c, network_route, without_report
 
 index, port, folder, observations, simulator = sys.argv[1:]
 os.chdir(folder)
@@ -52,7 +52,7 @@ with mock.patch.object(type(planned), "read", lambda _, rows: reads.append(rows)
 found["rows"] = reads
 
 y, channel = np.load(observations), scsi.channels.gaussian_noise(0.5)
-with without_report():
+with without_report(), mock.patch.object(network_route, "plan", lambda *_: planned):
     found["fit"] = scsi.fit(y, channel, overrides=RECIPE, progress=False).restore(y)
 
 with open(f"../{index}.pickle", "wb") as file:

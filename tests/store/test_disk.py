@@ -178,7 +178,8 @@ def test_the_store_imports_no_method_and_the_experiments_no_run():
         assert not [file for file in files if f"scsi_jax.{other}" in file.read_text("utf-8")]
 
 
-def test_a_network_belongs_to_its_simulator_too(tmp_path, quick):
+def test_a_network_belongs_to_its_simulator_too(tmp_path, quick, monkeypatch):
+    monkeypatch.setattr("scsi_jax.fitting._judge", lambda *_: None)
     settings = {"std": 0.5}
     channel = from_numpy(lambda rng, x: noise(rng, x, **settings), batched=True)
     train = functools.partial(scsi.fit, Y[:12], channel, workdir=tmp_path, overrides=TINY)

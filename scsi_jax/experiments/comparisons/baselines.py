@@ -42,7 +42,7 @@ from scsi_jax.store.workdir import locked
 T = TypeVar("T")
 
 _LOG = logging.getLogger(__name__)
-_VALUES_FOR_WIENER = 2**24
+_VALUES_FOR_WIENER = 2**24  # of clean data, to which its filter is fitted. It bounds the memory.
 _TRIED = 128  # examples, by whose observations two simulators are told apart
 
 

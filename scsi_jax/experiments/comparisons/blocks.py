@@ -14,7 +14,8 @@ from scsi_jax.methods.scsi.training.sharding import make_mesh, place_batch
 from scsi_jax.observations.arrays import gather, row_blocks
 from scsi_jax.spaces.shapes import Shape
 
-_FEWEST_ROWS, _MOST_ROWS = 8, 1024
+# These bound the memory of a block, whose backward pass keeps all of a network's activations.
+_FEWEST_ROWS, _MOST_ROWS, _VALUES_ON_A_CPU, _VALUES_ELSEWHERE = 8, 1024, 2**16, 2**19
 
 
 class Blockwise:
@@ -26,7 +27,7 @@ class Blockwise:
     """
 
     def __init__(self, function: Callable[..., Array], shape: Shape):
-        values = 2**16 if jax.default_backend() == "cpu" else 2**19
+        values = _VALUES_ON_A_CPU if jax.default_backend() == "cpu" else _VALUES_ELSEWHERE
         rows = np.clip(values // math.prod(shape), _FEWEST_ROWS, _MOST_ROWS)
         self.size, self.seconds = 2 ** int(math.log2(rows)), 0.0
         self._mesh = make_mesh(self.size)

@@ -26,7 +26,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.units import Units, standardised
 
 _LOG = logging.getLogger(__name__)
-_MOST_SEARCHED = 256
+_MOST_SEARCHED = 256  # examples on which each strength is tried, if a block holds so many
 _DIFFERENTIABLE = (
     "",
     "random_mask",
@@ -46,6 +46,7 @@ class Guided(NamedTuple):
 
 
 def is_differentiable(config: ConfigDict) -> bool:
+    """Whether DPS can run on the config's channel. It also refuses bad settings of DPS."""
     require_integer(1, **{"evaluate.dps_steps": config.evaluate.dps_steps})
     require_non_negative(**{"evaluate.dps_strengths": config.evaluate.dps_strengths})
     return config.channel.name in _DIFFERENTIABLE and not config.channel.simulator
@@ -70,6 +71,7 @@ def rows_of(observations: Observations, keys: PRNGKeyArray, units: Units) -> tup
 
 
 def prior_settings(config: ConfigDict, restorer: Recipe) -> dict[str, Any]:
+    """Those of DPS's prior: the restorer's network and training, perhaps at another width."""
     width = config.evaluate.dps_width or restorer.network.width
     return restorer.network_and_training() | {"network.width": width}
 
