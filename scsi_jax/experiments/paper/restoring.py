@@ -14,6 +14,7 @@ from scsi_jax.experiments.paper import cases, scoring
 from scsi_jax.experiments.paper.cases import Case
 from scsi_jax.experiments.paper.study import Arrays, Cell, Figures, Study, Task
 from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.training.job import (
