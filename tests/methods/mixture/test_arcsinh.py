@@ -17,7 +17,8 @@ from scsi_jax.methods.mixture.particles import Particles
 from scsi_jax.methods.mixture.rows import Scaling
 from scsi_jax.methods.mixture.settings import Settings
 
-ROWS, SETTINGS = 1000, Settings(components=(1, 2, 3))
+ROWS, SETTINGS = 1000, Settings(components=(1, 2, 3), adam_steps=300)
+pytestmark = pytest.mark.brief
 
 
 def fitted(x, log_density):

@@ -1,5 +1,6 @@
 """What a fit learns about a black box before it fits a law."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -115,5 +116,9 @@ def test_the_emulator_learns_counts_and_their_chance_of_detection():
         rng, Settings(), real, Simulations(rng, channel, real).run(x), units, x, 0.5
     ).likelihood(real)
     rate = np.array([2.0, 4.0, 7.0])
-    found = np.exp(rows.log_likelihood(units.standard(rate[None, :, None]).astype(np.float32)))
+    found = np.exp(
+        jax.jit(type(rows).log_likelihood)(
+            rows, units.standard(rate[None, :, None]).astype(np.float32)
+        )
+    )
     np.testing.assert_allclose(found, stats.poisson.pmf(real.y, rate) * rate / 10, atol=0.008)

@@ -7,6 +7,7 @@ from scipy import stats
 
 from scsi_jax.methods.mixture import mixture, warped
 
+pytestmark = pytest.mark.brief
 laws = jax.jit(warped._laws)
 
 
