@@ -60,17 +60,10 @@ def best_of(scores: Float[np.ndarray, "n sizes"], weight: np.ndarray) -> Float[n
 def standard_errors_behind(
     scores: Float[np.ndarray, "n sizes"], weight: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " sizes"]:
-    """The paired z-score of the best column against each.
-
-    It is also taken with each row's gap cut to 4 nats, lest one wild row swell the error.
-    """
-
-    def z(gap: np.ndarray) -> np.ndarray:
-        mean = weight @ gap / weight.sum()
-        return weight @ gap / (np.sqrt(weight**2 @ (gap - mean) ** 2) + 1e-9)
-
+    """The paired z-score of the best column against each."""
     gap = best_of(scores, weight)[:, None] - scores
-    return np.maximum(z(gap), z(gap.clip(-4, 4)))
+    mean = np.average(gap, axis=0, weights=weight)
+    return weight @ gap / (np.sqrt(weight**2 @ (gap - mean) ** 2) + 1e-9)
 
 
 def _stages(sizes: tuple[int, ...]) -> list[list[int]]:
