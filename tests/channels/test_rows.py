@@ -186,3 +186,12 @@ def test_a_host_counts_its_calls_and_leaves_known_facts_in_their_units():
     np.testing.assert_array_equal(y, X + X / 2)
     simulate_rows(channel, X, 0, X)
     assert channel.runner.calls == len(seen) > 16
+
+
+def test_training_tries_a_failed_example_again_with_fresh_noise():
+    channel = c.from_numpy(lambda rng, x: x if rng.random() < 0.8 else 1 / 0, workers=1)
+    x, draw = np.tile(X, (8, 1)), channel.runner.in_units(0.0, 1.0)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(draw))(jax.random.split(KEY, 64), x).y, x)
+    tally = channel.runner.hosts[0].tally
+    assert 0 < tally.failed <= tally.calls - len(x)
+    assert "ZeroDivisionError" in str(tally.error)
