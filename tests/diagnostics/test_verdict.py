@@ -120,6 +120,12 @@ def test_wrong_noise_is_found_in_independent_images(rng):
     assert "noise" in compare(draw(60, 0.1), draw(240, 0.13), paired=False).finding
 
 
+def test_the_units_of_images_do_not_matter(rng):
+    y, z = rng.normal(size=(2, 60, 12, 12)).cumsum(axis=2)
+    assert compare(1e4 * y + 5e4, 1e4 * z + 5e4).score == pytest.approx(compare(y, z).score, 0.01)
+    assert not compare(1e4 * y, 2e4 * z).consistent
+
+
 def test_one_wrong_column_among_many_is_found(rng):
     observed, simulated = rng.normal(size=(2, 500, 30))
     simulated[:, 17] *= 1.6
