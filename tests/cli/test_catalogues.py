@@ -17,6 +17,7 @@ from scsi_jax.config import default_config
 from scsi_jax.config.channels import build_channel
 
 COUNT = 500
+QUICK = {"mixture.components": "1,2,3", "mixture.warped_margin": 0, "mixture.adam_steps": 300}
 
 pytestmark = pytest.mark.brief
 
@@ -46,7 +47,7 @@ def stars(scsi, tmp_path_factory):
         "--config=custom",
         run,
         *data,
-        *keys(channel__name="error_bars", replicas=8, mixture__components="1,2"),
+        *keys(channel__name="error_bars", replicas=8, **QUICK),
     )
     assert result.status == 0, result.err
     return SimpleNamespace(folder=folder, frame=frame, run=run, result=result)

@@ -126,7 +126,7 @@ def tilted(seed, shift):
 
 def test_weights_are_honoured_without_false_alarms():
     assert_valid([tilted(seed, 1).p_value for seed in range(40)])
-    assert tilted(0, -0.2).finding == "column 1 is too low"
+    assert tilted(0, -0.2).finding == "column a is too low"
 
 
 def test_the_verdict_admits_that_one_huge_weight_blinds_it():
