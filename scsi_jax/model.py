@@ -280,7 +280,8 @@ class Model(Saved):
         if max_simulations is not None:
             require_integer(FEWEST_SIMULATIONS, max_simulations=max_simulations)
         channel = on_channels_last(as_channel(channel), self.space.axes)
-        law = self.law.with_channel(Request(channel, known, steps, seed, max_simulations, progress))
+        request = Request(channel, known, steps, seed, max_simulations, progress, self.space.axes)
+        law = self.law.with_channel(request)
         law.setup = dataclasses.replace(law.setup, space=self.law.space, given_axes=self.space.axes)
         return model_of(law)
 

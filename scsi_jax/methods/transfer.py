@@ -22,7 +22,7 @@ from scsi_jax.spaces.bounds import Bounds
 
 
 class Request(NamedTuple):
-    """The arguments of `Model.with_channel`."""
+    """The arguments of `Model.with_channel`, and the axes of ``x`` in the user's order."""
 
     channel: Channel
     known: Any
@@ -30,6 +30,7 @@ class Request(NamedTuple):
     seed: int
     max_simulations: int | None
     progress: bool
+    axes: str
 
 
 class Trial(NamedTuple):
@@ -64,7 +65,7 @@ def _count(known: Any) -> int:
 
 def with_known(examples: Observations, request: Request) -> Observations:
     """The examples, with the new instrument's known facts dealt out to them in place of the old."""
-    old, known = examples.schema, request.known
+    old, known = dataclasses.replace(examples.schema, axes=request.axes), request.known
     count = 1 if known is None else _count(known)
     blank = io.named(
         np.broadcast_to(np.float32(0), (count, *old.given_shape)), old.columns, old.units

@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError, warn
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.units import Units
 
-_WIDEST_GAP_IN_SEEN_SHARE = 0.1
+_WIDEST_GAP_IN_SEEN_SHARE = 0.1  # beyond its sampling error
 _FARTHEST_EXTRAPOLATION = 30  # standard deviations
 _REMEDY = "Check their units, such as radians for angles and 1 to 100 for JPEG qualities."
 

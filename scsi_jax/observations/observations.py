@@ -61,7 +61,7 @@ class Observations:
         """Read every row once, and refuse any value that cannot be used."""
         found = Survey()
         for rows in row_blocks(self.y.shape):
-            given = self._as_given(rows)
+            given = self.schema.shaped(self.stored.rows(rows))
             batch, first = self._marked(given), functools.partial(self._first, rows)
             require_usable(given, batch.y, self.schema.masked, first)
             found.add(rows, batch)
@@ -78,7 +78,7 @@ class Observations:
 
     def take(self, rows: Int[np.ndarray, " n"]) -> Batch:
         """Some rows as NumPy arrays in the user's units. ``y`` is float64, and NaN if unseen."""
-        return self._marked(self._as_given(rows))
+        return self._marked(self.schema.shaped(self.stored.rows(rows)))
 
     def _marked(self, given: Batch) -> Batch:
         schema = self.schema
@@ -89,9 +89,6 @@ class Observations:
             known = gaps.with_marked_gaps(schema.known_by_name(given.known), seen)
             given = given._replace(known=schema.as_known(known))
         return given._replace(y=np.where(seen, given.y, np.nan), mask=seen.astype(np.float32))
-
-    def _as_given(self, rows: Int[np.ndarray, " n"]) -> Batch:
-        return self.schema.shaped(self.stored.rows(rows))
 
     def all(self) -> Batch:
         return self.take(np.arange(len(self)))

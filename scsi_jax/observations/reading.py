@@ -27,7 +27,7 @@ from scsi_jax.spaces.sizes import are_frames, for_restoring, is_alike
 from scsi_jax.spaces.space import Space
 
 _Y = "The observations"
-_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS = 1000, 2**22
+_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS = 1000, 2**22  # These bound its time and its memory.
 _BARS = {"std", "covariance", "minus", "plus", "limit"}
 
 

@@ -23,7 +23,7 @@ from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.sizes import on_grid
 from scsi_jax.spaces.space import Space
 
-_TRIALS = 2, 64
+_TRIALS = 2, 64  # examples at once: few, unless the simulator detects none of those
 _SIGNAL_SHAPE = "the shape of a clean example as signal_shape= or --config.data.signal_shape"
 
 

@@ -1,8 +1,8 @@
-"""How the shape of one example is read.
+"""How a bare shape is read, by code that has no `Space` to ask, such as a built-in channel.
 
 =============  ==============================================
 ``(d,)``       a row of a table, or a signal such as a spectrum
-``(L, C)``     a signal with ``C <= 4`` components
+``(L, C)``     a signal with ``C <= 4`` channels
 ``(H, W)``     a grey image, where ``W > 4``
 ``(H, W, C)``  an image
 =============  ==============================================
@@ -15,9 +15,8 @@ from jaxtyping import Float
 
 Shape = tuple[int, ...]
 
-MOST_COMPONENTS = 4
-_SHORTEST_SIGNAL = 64
-_SMALLEST_IMAGE = 8
+MOST_COMPONENTS = 4  # as RGBA has
+_SHORTEST_SIGNAL, _SMALLEST_IMAGE = 64, 8  # Below these, a network's convolutions span most of it.
 _LARGEST_JUMP = 30.0  # between neighbours in a signal, in units of their spread
 
 
@@ -45,7 +44,10 @@ def is_small(shape: Shape) -> bool:
 
 
 def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
-    """Whether the values of an example are separate quantities, not samples along a grid."""
+    """A guess whether the values of an example are separate quantities, or samples along a grid.
+
+    `guess_axes` records it, and a `Space` answers from then on.
+    """
     shape = sample.shape[1:]
     grid = grid_shape(shape)
     if len(grid) > 1 or is_small(shape):
@@ -60,4 +62,5 @@ def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
     unlike = np.any(np.maximum(wider, np.abs(np.diff(mean))) > _LARGEST_JUMP * narrower)
     scores = (values - mean) / spread
     products = (scores[:, 1:] * scores[:, :-1]).filled(0)
-    return bool(unlike or products.mean() < 4 / math.sqrt(products.size))
+    is_correlated = products.mean() >= 4 / math.sqrt(products.size)  # by four standard errors
+    return bool(unlike or not is_correlated)

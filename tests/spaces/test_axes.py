@@ -108,7 +108,7 @@ def test_masks_error_bars_and_bad_values_follow_the_axes():
         read_problem(np.where(X[5, 2, 3, 4] == X, np.inf, X), NOISE, axes="CYX")
 
 
-def test_a_network_and_its_pure_functions_take_the_channels_first(tiny_budget):
+def test_a_network_and_its_pure_functions_take_the_channels_first(tiny_budget, no_report):
     model = scsi.fit(GAINS * X, amplify, axes="CYX", progress=False)
     pure, y = model.functional(generator=False), (GAINS * X)[:2]
     mean = model.posterior_mean(y)

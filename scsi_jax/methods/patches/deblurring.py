@@ -31,6 +31,7 @@ def deblur(z: Plane, kernel: Float[Array, "down across"], steps: int) -> Plane:
 
     def step(i: Array, state: tuple[Plane, Plane]) -> tuple[Plane, Plane]:
         x, before = state
+        # Nesterov's momentum on log x. The clip keeps it stable where x falls towards zero.
         ahead = x * jnp.clip(x / before, 0.25, 4) ** (i / (i + 3))
         ratio = z / jnp.maximum(_blur(ahead, kernel), least)
         return jnp.maximum(ahead * adjoint(ratio)[0] / seen, least), x

@@ -42,7 +42,8 @@ class Measured(NamedTuple):
 class Patches(Settings):
     """Mixtures of Gaussians for the patches of large images or long signals, under blur and noise.
 
-    A callback is called after each size of patch. `docs/frames.md` lists the settings.
+    Its settings are the config keys of the group ``patches``. A callback is called after each size
+    of patch.
 
     Attributes:
         reason: In ``model.method``, why this method was used.

@@ -12,6 +12,7 @@ from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.methods.patches.settings import Settings
 
 _FEWEST_PATCHES, _MOST_PATCHES = 200, 20_000
+_FULL_NOISE = 0.9  # a variance that is 1 within the error of its measurement
 _BANDS = [15, 39]  # where the 63 cosines but the constant one are parted
 _FLATTEST_DETAIL = 1.25  # Detail loses at least this factor of power from middling to high waves.
 
@@ -24,7 +25,7 @@ def _powers(response: Response, crops: Crops, floor: float) -> Float[np.ndarray,
     values = response.stabilise(some).reshape(len(some), layout.pixels)
     # In the dark, and where the sensor is full, noise is weaker than elsewhere.
     variances = np.interp(values.mean(1), response.expected, response.variances)
-    is_lit = (variances > 0.9) & np.isfinite(values).all(1)
+    is_lit = (variances > _FULL_NOISE) & np.isfinite(values).all(1)
     noise = np.diag(basis @ layout.covariance(response.autocovariance, floor) @ basis.T)
     power = (values[is_lit] @ basis.T) ** 2 / (variances[is_lit, None] * noise)
     return np.stack([band.mean(1) for band in np.split(power[:, 1:], _BANDS, axis=1)], axis=1)

@@ -76,14 +76,14 @@ class PlaneLaw:
         return (y < low) | (y > high)
 
     def is_saturated(self, y: Plane) -> np.ndarray:
-        """Where pixels and their neighbours are as bright as the instrument can tell."""
+        """Where the mean of 5 × 5 pixels, with a fifth of their noise, is as bright as can be."""
         return self.response.is_full(ndimage.uniform_filter(filled(self.response.stabilise(y)), 5))
 
     def generate(self, shape: tuple[int, ...], rng: np.random.Generator) -> Plane:
         z, denoiser = rng.standard_normal(shape, np.float32), self._denoiser
-        x = tiled(lambda at: denoiser.generate(z[at])[None], shape, denoiser.tile, denoiser.margin)[
-            0
-        ]
+        (x,) = tiled(
+            lambda at: denoiser.generate(z[at])[None], shape, denoiser.tile, denoiser.margin
+        )
         return self._clean(x, self._floor(x))
 
     def predicted(self, x: Plane) -> Plane:
