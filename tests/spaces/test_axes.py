@@ -13,6 +13,7 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.preparation import prepare
 from scsi_jax.methods.selection import auto
 from scsi_jax.store.storage import Archive
 
@@ -163,3 +164,10 @@ def test_the_axes_choose_the_method(y, axes, method):
 def test_axes_that_cannot_be_served_are_refused(y, channel, axes, message):
     with pytest.raises(scsi.InputError, match=message):
         scsi.fit(y, channel, axes=axes)
+
+
+def test_a_line_of_many_channels_is_convolved_along_its_length_alone():
+    y = WHITE.reshape(20, 50, 12) * np.arange(1, 13)
+    flow = prepare(read_problem(y, NOISE, axes="XC").observations, NOISE, {}, 0)
+    assert flow.grid == (50,)
+    assert_allclose(flow.units.scale, np.arange(1, 13), rtol=0.1)
