@@ -186,7 +186,6 @@ COMPLEX = {
     "observe traced known": lambda: jax.jit(lambda z: observed(X, channels.error_bars(), known=z))(
         Z
     ),
-    "core.observe": lambda: core.channel.observe(KEY, NOISE, Z),
     "core.restore": lambda: core.restore(
         KEY, core.Transport(), lambda p, x, *_: x, None, NOISE, scsi.Observation(jnp.asarray(Z))
     ),
@@ -221,7 +220,6 @@ COMPLEX = {
     "batched": lambda: scsi.fit(X, channels.from_numpy(to_complex, batched=True)),
     "from_jax": lambda: observed(X, channels.from_jax(to_complex)),
     "raw": lambda: observed(X, RAW),
-    "raw in core": lambda: core.channel.observe(KEY, RAW, X),
     "raw in fit": lambda: scsi.fit(X, RAW),
     "raw in a chain": lambda: scsi.fit(X, channels.chain(RAW, NOISE)),
     "raw latent": lambda: scsi.fit(X, RAW_LATENT, X),

@@ -1,7 +1,6 @@
 """Shifting and rescaling the data and the simulator together shifts and rescales the answer."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
@@ -18,20 +17,16 @@ def answers(model, y, shift, scale):
     return [(estimate(y) - shift) / scale for estimate in (model.posterior_mean, model.restore)]
 
 
-@pytest.fixture(scope="module")
-def mixture(clusters):
-    return scsi.fit(clusters[1], noise(1), progress=False)
-
-
-@pytest.mark.parametrize(("offset", "scale"), [(JULIAN, 1e-25), (-1e8, 1e25)])
-def test_a_mixture_follows_the_units(clusters, mixture, offset, scale):
-    y = scale * (clusters[1] + offset)
-    model = scsi.fit(y, noise(scale), progress=False)
-    assert_allclose(
-        answers(model, y, scale * offset, scale), answers(mixture, clusters[1], 0, 1), atol=0.01
-    )
-    # Under one cluster alone it would be 0.447, and a row between the two has more doubt.
-    assert 0.44 < model.posterior_std(y).mean() / scale < 0.47
+def test_a_mixture_follows_the_units(clusters):
+    found = []
+    for offset, scale in ((JULIAN, 1e-25), (-1e8, 1e25)):
+        y = scale * (clusters[1] + offset)
+        model = scsi.fit(y, noise(scale), progress=False)
+        found.append(answers(model, y, scale * offset, scale))
+        # Under one cluster alone it would be 0.447, and a row between the two has more doubt.
+        assert 0.44 < model.posterior_std(y).mean() / scale < 0.47
+    assert_allclose(*found, atol=0.01)
+    assert np.std(found[0][0] - clusters[0]) < 0.49
 
 
 def test_a_network_follows_the_units_and_keeps_its_bounds(clusters, short_training, no_report):

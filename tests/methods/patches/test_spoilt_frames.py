@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import scsi_jax as scsi
 from scsi_jax import channels
+from scsi_jax.channels.identification import response
 from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.methods.patches import mixture
 from scsi_jax.methods.patches.inpainting import Inpainter
@@ -20,6 +21,12 @@ pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 ROWS, COLUMNS = np.indices((96, 96))
 NOISE = channels.gaussian_noise(1.0)
 MASKED = channels.chain(NOISE, channels.random_mask(0.05))
+
+
+@pytest.fixture(autouse=True)
+def small_test_frames(monkeypatch):
+    """Measuring the simulator is most of the cost of these fits."""
+    monkeypatch.setitem(response._PROBE, 2, (128, 128))
 
 
 def star(row, column, peak):
