@@ -58,7 +58,7 @@ LINKS = {
 
 def commands(code: str) -> list[list[str]]:
     """The words of each ``scsi`` command, wherever it stands in a line."""
-    found = re.findall(rf"\bscsi ((?:{'|'.join(main._VERBS)}) .*)", code)
+    found = re.findall(rf"\bscsi ((?:{'|'.join(main.VERBS)}) .*)", code)
     return [shlex.split(line.rstrip('"& ').replace("$id", "0").replace('"', "")) for line in found]
 
 

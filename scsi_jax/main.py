@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import scsi_jax
 from scsi_jax.errors import InputError, warns_once
 
-_VERBS = {
+VERBS = {
     "train": (
         "Train a model from a config. The same command resumes.",
         "scsi train --config=cifar_mask:small --config.train.steps=1000 --workdir=runs/mask",
@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        for verb, (summary, example) in _VERBS.items()
+        for verb, (summary, example) in VERBS.items()
     )
     train.add_argument(
         "--config",

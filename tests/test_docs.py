@@ -257,7 +257,7 @@ def test_the_sign_that_no_data_can_tell_is_explained_on_one_page():
 
 def test_commands_too_long_to_run_are_valid():
     texts = [code for page in PAGES for _, code in blocks(page, "console")]
-    found = draw.commands("\n".join([*texts, *(example for _, example in main._VERBS.values())]))
+    found = draw.commands("\n".join([*texts, *(example for _, example in main.VERBS.values())]))
     assert found
     for words in found:
         others, overrides = main._split_overrides(words)

@@ -7,6 +7,36 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "scsi_jax"
+# Each part may import only those in later rows. A module belongs to the longest name that it has.
+ORDER = """
+main
+cli
+__init__ cache
+runs
+experiments
+config choosing
+fitting
+loading report
+generation pictures
+model
+saved
+methods.__init__ methods.selection
+methods.scsi methods.mixture methods.patches methods.protocol
+methods
+functional
+diagnostics
+plots store channels.identification.compatibility
+observations
+channels
+spaces
+io
+networks
+core store.ledger store.hosts
+compiling internals stencils store.atomic spaces.axes
+arrays spaces.shapes spaces.precision
+errors _released
+"""
+ROWS = {part: row for row, parts in enumerate(ORDER.splitlines()) for part in parts.split()}
 TREES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))
     for file in PACKAGE.rglob("*.py")
@@ -22,6 +52,37 @@ def imports(tree):
                 parent = name.rpartition(".")[0]
                 options = name, f"{name}.__init__", parent, f"{parent}.__init__", "__init__"
                 yield next(option for option in options if option in TREES)
+
+
+def part_of(name):
+    return max((part for part in ROWS if f"{name}.".startswith(f"{part}.")), key=len)
+
+
+def test_imports_point_one_way():
+    """So the three methods know nothing of each other, and nothing below knows any of them."""
+    wrong = [
+        f"{name} imports {other}"
+        for name, tree in TREES.items()
+        for other in imports(tree)
+        if part_of(name) != part_of(other) and ROWS[part_of(name)] >= ROWS[part_of(other)]
+    ]
+    assert not wrong
+
+
+def test_no_private_name_is_imported():
+    """Ruff refuses the reading of a private member."""
+    for name, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                assert not [alias for alias in node.names if alias.name.startswith("_")], name
+
+
+def test_no_method_reads_a_channels_name():
+    for name, tree in TREES.items():
+        if name.startswith(("methods.scsi.", "methods.mixture.", "methods.patches.")):
+            words = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(tree)}
+            is_saving = name == "methods.scsi.training.job"  # the identity of its checkpoints
+            assert not words & ({"spec"} if is_saving else {"spec", "describe"}), name
 
 
 def test_no_modules_import_each_other():

@@ -18,7 +18,6 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, most_rows
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
 from scsi_jax.methods.law import Law
-from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.setup import Setup, space_of
 from scsi_jax.networks.custom import CustomNetwork
 from scsi_jax.observations.arrays import as_table, fingerprint
@@ -91,7 +90,7 @@ class Problem:
     overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = 0
     clean: Observations | None = None
-    warm_start: WarmStart | Law | None = None
+    warm_start: Any = None
     bounds: Bounds | None = None
     max_simulations: int | None = None
     replicas: int = 0
