@@ -78,11 +78,16 @@ def test_no_private_name_is_imported():
 
 
 def test_no_method_reads_a_channels_name():
-    for name, tree in TREES.items():
-        if name.startswith(("methods.scsi.", "methods.mixture.", "methods.patches.")):
-            words = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(tree)}
-            is_saving = name == "methods.scsi.training.job"  # the identity of its checkpoints
-            assert not words & ({"spec"} if is_saving else {"spec", "describe"}), name
+    """A network's job describes its channel only to tell its checkpoints from another run's."""
+    methods = "methods.scsi.", "methods.mixture.", "methods.patches."
+    assert not [name for name in users_of("spec") if name.startswith(methods)]
+    describing = {
+        name
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if name.startswith(methods) and getattr(node, "id", "") == "describe"
+    }
+    assert describing == {"methods.scsi.training.job"}
 
 
 def test_no_modules_import_each_other():

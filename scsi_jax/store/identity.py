@@ -14,7 +14,7 @@ from typing import Any
 
 from scsi_jax.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ANOTHER = "Give another --workdir (workdir= in Python)"
 
 _OR_THE_SAME = f"{ANOTHER}, or the same data and settings to resume it"
