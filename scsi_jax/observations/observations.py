@@ -125,7 +125,8 @@ class Observations:
     def locate(self, row: int, at: int | None = None) -> str:
         """Where the user finds a row, or the value at this place in its flattened ``y``."""
         if at is not None:
-            place = given_order(np.unravel_index(at, self.schema.shape), self.schema.axes)
+            place = tuple(map(int, np.unravel_index(at, self.schema.shape)))
+            place = given_order(place, self.schema.axes)
             at = int(np.ravel_multi_index(place, self.schema.given_shape))
         return self.table.locate(row, at) if self.table else f"Observation {row}"
 

@@ -96,7 +96,7 @@ class Space:
 
 def in_given_order(space: Space, axes: str) -> Space:
     """From the space that a method sees, with its channels last, to the user's."""
-    bounds = space.bounds and [from_channels_last(side, axes) for side in space.bounds]
+    bounds = space.bounds and Bounds(*(from_channels_last(side, axes) for side in space.bounds))
     return dataclasses.replace(
         space, shape=given_order(space.shape, axes), axes=axes, bounds=bounds
     )

@@ -42,9 +42,9 @@ def rms(error):
     return np.sqrt(np.mean(np.square(error)))
 
 
-def fit(y, channel):
+def fit(y, channel, axes=None):
     method = scsi.methods.Patches(image_scales=((8, 2, 64, 4),), last_round=2, group_weight=0)
-    return scsi.fit(y, channel, method=method, progress=False)
+    return scsi.fit(y, channel, method=method, axes=axes, progress=False)
 
 
 @functools.cache
@@ -151,13 +151,14 @@ def test_a_blank_frame_is_refused(y, channel, steps, words):
 
 
 def test_a_blank_colour_stays_and_spoils_no_other(tmp_path):
-    y = np.stack([0 * Y + 7, Y], axis=-1)[None]
-    fit(y, NOISE).save(tmp_path)
+    y = np.stack([0 * Y + 7, Y])[None]
+    fit(y, NOISE, "CYX").save(tmp_path)
     model = scsi.load(tmp_path)
     x = model.posterior_mean(y)[0]
     assert "Colour 0 held a single value" in str(model.verdict)
-    assert_array_equal(x[..., 0], 7)
-    assert_as_good(x[..., 1])
+    assert_array_equal(x[0], 7)
+    assert_as_good(x[1])
+    assert_array_equal(model.posterior_mean(y[..., :40])[0, 0], np.full((96, 40), 7))
 
 
 def test_a_camera_is_measured_beside_a_blank_colour_and_an_outlier():
