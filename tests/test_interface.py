@@ -74,6 +74,12 @@ def test_released_import_paths_lead_to_the_same_modules():
         assert importlib.import_module(new).__spec__.name == new
 
 
+def test_a_channel_is_still_registered_under_the_old_name():
+    from scsi_jax.channels import register, registry
+
+    assert registry.built_in is register
+
+
 def test_the_interface_is_as_pinned():
     assert sorted(interface()) == PINNED.read_text("utf-8").splitlines()
 
