@@ -29,8 +29,8 @@ EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"][
 GROUPS = "|".join({key.partition(".")[0] for key in KEYS if "." in key})
 EXAMPLES = {"z", "flux", "colour", "dtype"}  # columns in examples, and a keyword of NumPy
 # Only the command line gets here, or to these two: a cluster's flags, and the name of a config.
-COMMAND_LINE = "main.py", "commands/", "runs/", "paper/", "config/"
-COMMAND_LINE += "training/hosts.py", "training/forecast.py"
+COMMAND_LINE = "main.py", "cli/", "runs/", "experiments/", "config/"
+COMMAND_LINE += "store/hosts.py", "methods/scsi/training/forecast.py"
 
 
 def text_of(node):
