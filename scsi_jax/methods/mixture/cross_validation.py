@@ -66,6 +66,15 @@ def standard_errors_behind(
     return weight @ gap / (np.sqrt(weight**2 @ (gap - mean) ** 2) + 1e-9)
 
 
+def _merged(law: Mixture) -> Mixture:
+    """The folds' single Gaussians as one, unless their means lie over half a width apart."""
+    root = np.linalg.cholesky(law.covariance.mean(axis=0))
+    if abs(np.linalg.solve(root, (law.mean - law.mean.mean(axis=0)).T)).max() > 0.5:
+        return law
+    parts = (part.mean(axis=0, keepdims=True) for part in law[:-2])
+    return Mixture._make([*parts, np.ones((1, 1), np.float32), np.ones(1, np.float32)])
+
+
 def _stages(sizes: tuple[int, ...]) -> list[list[int]]:
     """Sizes that are fitted together, padded with 0 so that one compiled loop serves all stages."""
     stages: list[list[int]] = []
@@ -132,6 +141,8 @@ class Trainer(NamedTuple):
             if quick or best < len(fits) - (1 if i else 2):
                 break
         _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
+        if settings.components[best] == 1:
+            return Choice(law := _merged(fits[0]), law, [1], scores)
         chosen = [j for j in range(best) if behind[j] <= settings.averaging_margin] + [best]
         law, sizes = join([fits[j] for j in chosen]), [settings.components[j] for j in chosen]
         sketch = members(fits[best], 1.0 * (np.arange(folds) < max(_IN_A_SKETCH // sizes[-1], 1)))

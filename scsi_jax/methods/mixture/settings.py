@@ -2,6 +2,7 @@
 
 import dataclasses
 from numbers import Real
+from typing import Any
 
 from scsi_jax.errors import InputError, require_between, require_integer, require_non_negative
 
@@ -107,7 +108,7 @@ class Settings:
                 f"which is 32 times chains, to {2**14}."
             )
         is_many = isinstance(self.components, tuple | list | range)
-        sizes = tuple(self.components) if is_many else (self.components,)
+        sizes: Any = tuple(self.components) if is_many else (self.components,)
         for size in sizes:
             require_integer(1, components=size)
         if not sizes or list(sizes) != sorted(set(sizes)):

@@ -13,7 +13,7 @@ from scsi_jax.channels import Detected, chain, error_bars, from_numpy, gaussian_
 from scsi_jax.methods.mixture import storing
 
 N = 3000
-pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")]
+pytestmark = pytest.mark.filterwarnings("error::scsi_jax.VerdictWarning")
 # For fits that compile programs of their own: laws of a few Gaussians need no more.
 SMALL = scsi.methods.GaussianMixture(components=(1, 2, 3), warped_margin=0, adam_steps=300)
 
@@ -136,6 +136,7 @@ def test_weights_turn_one_law_into_another(rng):
     assert np.mean(model.generate(20_000) > 0.25) == pytest.approx(1.2 / 1.8, abs=0.03)
 
 
+@pytest.mark.brief
 def test_exact_and_useless_rows_beside_ordinary_ones(rng):
     x, std = rng.normal(size=(N, 1)), rng.choice([0, 0.5, 1e6], (N, 1))
     y = rng.normal(x, std)
@@ -144,6 +145,7 @@ def test_exact_and_useless_rows_beside_ordinary_ones(rng):
     np.testing.assert_allclose(found, y / (1 + std**2), atol=0.15)
 
 
+@pytest.mark.brief
 def test_a_law_that_depends_on_the_error_bar_asks_for_covariates(rng):
     std = rng.uniform(0.2, 1, (N, 1))
     y = rng.normal(rng.normal(3 * std, 0.5), std)
@@ -246,6 +248,7 @@ def test_an_emulator_is_saved_whole_with_its_settings(counts, monkeypatch):
     np.testing.assert_array_equal(loaded.restore(counts.y), counts.model.restore(counts.y))
 
 
+@pytest.mark.brief
 def test_the_sizes_that_are_given_are_those_that_are_tried(rng):
     method = dataclasses.replace(SMALL, components=[3])
     assert "mixtures of 3 Gaussians" in repr(
@@ -286,6 +289,7 @@ def test_what_cannot_work_is_refused(options, message, rng):
         fit(rng.normal(size=(100, 1)), gaussian_noise(1.0), **options)
 
 
+@pytest.mark.brief
 def test_a_wide_black_box_that_is_linear_gets_the_closed_form_within_its_budget():
     rng, calls = np.random.default_rng(0), []
 
