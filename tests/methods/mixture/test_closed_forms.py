@@ -65,7 +65,7 @@ def test_the_log_density_and_its_gradient_match_lapack(d):
 
 
 def test_covariates_move_the_weights_the_means_and_the_widths():
-    gate, slope = np.array([[1.0], [0.0]]), np.array([[[0.5, 0.0]], [[0.0, -1.0]]])
+    gate, slope = np.array([[2.0], [0.0]]), np.array([[[0.5, 0.0]], [[0.0, -1.0]]])
     law = LAW._replace(gate=gate, slope=slope, growth=np.full((2, 1), 0.1))
     rng, c = np.random.default_rng(0), np.full((20_000, 1), 0.8)
     weight = WEIGHT * np.exp(0.8 * gate[:, 0]) / (WEIGHT @ np.exp(0.8 * gate[:, 0]))
