@@ -58,7 +58,7 @@ def law(model: Any, observed: Any = None, *, level: float = 0.9) -> Figure:
             axes.stairs(seen[i], bins, fill=True, color=drawing.GREY, alpha=0.35, label="Observed")
         axes.stairs(learnt[i], bins, baseline=None, color=colour, lw=1.3, label="Learnt law")
         if band is not None:
-            low, high = np.array(band)[:, i]
+            low, high = np.maximum(band, 0)[:, i]
             label = f"{100 * level:g}% interval"
             axes.stairs(high, bins, baseline=low, fill=True, color=colour, alpha=0.3, label=label)
         axes.set(xlabel=names[i], xlim=bins[[0, -1]], ylabel="" if i % across else "Density")

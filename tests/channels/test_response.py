@@ -106,3 +106,14 @@ def test_built_in_blurs_declare_the_kernels_that_they_apply(shape, run, small_fr
     for colour, found in enumerate(measure(Probe(blur, shape, 0), y)):
         inner = np.s_[len(y[0, 0]) // 2, 5:-5]  # Two blurs mirror the border twice.
         assert_allclose(found.blur(as_planes(x)[0, colour])[inner], y[0, colour][inner], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sampling_noise_below_a_cameras_offset_is_no_rise(seed):
+    """The table would start far below the offset, and dark pixels would be restored there."""
+    from scsi_jax.channels.identification.response import _response
+
+    rng, levels = np.random.default_rng(seed), np.arange(-400.0, 200, 5)
+    flats = rng.normal(np.maximum(levels, 100)[:, None, None], 3, (len(levels), 64, 64))
+    found = _response(levels, flats, rng.normal(150, 15, 1000), np.ones((1, 1)))
+    assert found.levels[0] == 100

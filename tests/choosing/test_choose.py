@@ -66,7 +66,7 @@ def test_two_points_give_the_noise_as_a_limit_and_the_same_call_resumes(tmp_path
     assert_array_equal(scsi.load(tmp_path).restore(TWO_POINTS), restored)
     assert json.loads((tmp_path / "choice.json").read_text())["value"] == "0.4"
 
-    monkeypatch.setattr("scsi_jax.fitting.route", pytest.fail)
+    monkeypatch.setattr("scsi_jax.fitting._learn", pytest.fail)
     again, _ = chosen(TWO_POINTS, gaussian_noise, [0.2, 0.4, 0.7], workdir=tmp_path)
     assert str(again) == str(first)
     with pytest.raises(scsi.InputError, match="on other data"):

@@ -70,10 +70,10 @@ def test_a_saved_mixture_still_gives_its_results(file):
     assert model.verdict.consistent
 
 
-def test_a_saved_model_of_frames_still_gives_its_results():
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*/frame.npz")), ids=lambda f: f.parent.name)
+def test_a_saved_model_of_frames_still_gives_its_results(file):
     """Rounding may swap two patches that match a third equally well."""
-    folder = FIXTURES / "format-3-frames"
-    model, expected = scsi.load(folder), np.load(folder / "frame.npz")
+    model, expected = scsi.load(file.parent), np.load(file)
     gap = model.posterior_mean(expected["y"]) - expected["mean"]
     assert np.std(gap) + abs(gap.mean()) < 0.01 * np.std(expected["y"] - expected["mean"])
     assert model.verdict.consistent

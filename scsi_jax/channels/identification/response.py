@@ -257,7 +257,9 @@ def _response(levels: np.ndarray, flats: np.ndarray, y: np.ndarray, kernel: np.n
     stable -= np.interp(y.mean(), knots, stable)
     flats = np.interp(flats, knots, stable)
     expected, variances = np.maximum.accumulate(flats.mean((1, 2))), flats.var((1, 2))
-    first = np.searchsorted(expected, expected[0] + _FLAT) - 1
+    # Below a camera's offset the flats differ by their sampling noise alone, which is no rise.
+    rise = max(_FLAT, _SURE * math.sqrt(2 * variances[0] / flats[0].size))
+    first = np.searchsorted(expected, expected[0] + rise) - 1
     last = np.searchsorted(expected, expected[-1] - _FLAT)
     if last < len(levels) - 1 and variances.max() > _SATURATED:  # The sensor fills.
         last = min(last, np.flatnonzero(variances > _SATURATED)[-1] + 1)
