@@ -3,11 +3,11 @@
 Names are imported on first use, so that the command line can print its help without JAX.
 """
 
-import importlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from scsi_jax._released import Redirect
+from scsi_jax.exports import on_first_use
 
 if TYPE_CHECKING:
     from scsi_jax import channels, core, methods, plots
@@ -57,37 +57,25 @@ __all__ = [
     "write",
 ]
 
-_HOMES = {
-    "Channel": "core.channel",
-    "Choice": "choosing.choice",
-    "Functional": "functional",
-    "Generator": "generation",
-    "InputError": "errors",
-    "Model": "model",
-    "Observation": "core.channel",
-    "Posterior": "model",
-    "Space": "spaces.space",
-    "Table": "io",
-    "VerdictWarning": "errors",
-    "Workdir": "store.workdir",
-    "choose": "choosing.search",
-    "describe": "io",
-    "fit": "fitting",
-    "fit_generator": "generation",
-    "fit_posterior": "generation",
-    "load": "loading",
-    "observe": "channels.observing",
-    "read": "io",
-    "write": "io",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in __all__:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "": "channels core methods plots",
+        "channels.observing": "observe",
+        "choosing.choice": "Choice",
+        "choosing.search": "choose",
+        "core.channel": "Channel Observation",
+        "errors": "InputError VerdictWarning",
+        "fitting": "fit",
+        "functional": "Functional",
+        "generation": "Generator fit_generator fit_posterior",
+        "io": "Table describe read write",
+        "loading": "load",
+        "model": "Model Posterior",
+        "spaces.space": "Space",
+        "store.workdir": "Workdir",
+    },
+)
 
 
 def __dir__() -> list[str]:

@@ -34,7 +34,7 @@ networks
 core store.ledger store.hosts
 compiling internals stencils store.atomic spaces.axes
 arrays spaces.shapes spaces.precision
-errors _released
+errors exports _released
 """
 ROWS = {part: row for row, parts in enumerate(ORDER.splitlines()) for part in parts.split()}
 TREES = {
@@ -103,6 +103,7 @@ def test_the_core_knows_no_files_configs_or_networks():
                 "arrays",
                 "spaces",
                 "errors",
+                "exports",
             }
 
 

@@ -3,8 +3,9 @@
 Names are imported on first use, so that a simulator's worker process needs no Diffrax or Optax.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from scsi_jax.exports import on_first_use
 
 if TYPE_CHECKING:
     from scsi_jax.core.algorithm import Algorithm, Schedule, restore, self_consistent, supervised
@@ -35,13 +36,17 @@ __all__ = [
     "supervised",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in ("interpolants", "transport", "regression", "algorithm"):
-            if hasattr(module := importlib.import_module(f"{__name__}.{home}"), name):
-                return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "core.algorithm": "Algorithm Schedule restore self_consistent supervised",
+        "core.interpolants": (
+            "Interpolant linear_interpolant noisy_interpolant square_root_interpolant"
+        ),
+        "core.regression": "Info Regression State",
+        "core.transport": "Transport posterior_mean solve",
+    },
+)
 
 
 def __dir__() -> list[str]:

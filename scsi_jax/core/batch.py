@@ -56,7 +56,7 @@ class Batch(NamedTuple):
         return [*self.latents.values(), *([] if self.mask is None else [self.mask])]
 
     @property
-    def told(self) -> list[Any]:
+    def conditions(self) -> list[Any]:
         """All that a network is told beside ``y``."""
         return [*self.drawn, *jax.tree.leaves((self.known, self.covariates))]
 

@@ -1,7 +1,8 @@
 """How a law is learnt. `fit` takes one of these as ``method``, and a model keeps the one used."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from scsi_jax.exports import on_first_use
 
 if TYPE_CHECKING:
     from scsi_jax.core.batch import Batch
@@ -27,24 +28,20 @@ __all__ = [
     "Setup",
 ]
 
-_HOMES = {
-    "SCSI": "methods.scsi.method",
-    "Archive": "store.storage",
-    "Batch": "core.batch",
-    "GaussianMixture": "methods.mixture.method",
-    "Law": "methods.law",
-    "Method": "methods.protocol",
-    "Patches": "methods.patches.method",
-    "Problem": "methods.problem",
-    "Progress": "methods.protocol",
-    "Setup": "methods.setup",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"scsi_jax.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "core.batch": "Batch",
+        "methods.law": "Law",
+        "methods.mixture.method": "GaussianMixture",
+        "methods.patches.method": "Patches",
+        "methods.problem": "Problem",
+        "methods.protocol": "Method Progress",
+        "methods.scsi.method": "SCSI",
+        "methods.setup": "Setup",
+        "store.storage": "Archive",
+    },
+)
 
 
 def __dir__() -> list[str]:

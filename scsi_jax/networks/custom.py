@@ -42,7 +42,7 @@ class Inputs(NamedTuple):
 
     x: Float[Array, "batch *signal"]
     t: Float[Array, " batch"]
-    condition: Float[Array, "batch *told"] | None
+    condition: Float[Array, "batch *conditions"] | None
 
 
 class Signature(NamedTuple):
@@ -138,10 +138,12 @@ class CustomNetwork:
             except InputError:
                 raise
             except Exception as error:  # The user's code may raise anything.
-                told = "None" if shapes.condition is None else f"of shape {shapes.condition.shape}"
+                conditions = (
+                    "None" if shapes.condition is None else f"of shape {shapes.condition.shape}"
+                )
                 raise InputError(
                     f"The network {self.name} fails as net(x, t, condition), with x of shape "
-                    f"{shapes.x.shape}, t of shape {shapes.t.shape} and a condition {told}: "
+                    f"{shapes.x.shape}, t of shape {shapes.t.shape} and a condition {conditions}: "
                     f"{type(error).__name__}: {error} See docs/extending.md."
                 ) from error
         return self._signatures[shapes]

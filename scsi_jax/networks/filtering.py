@@ -90,8 +90,10 @@ def filtered(
     """The drift ``b``. ``hidden`` is 1 where the linear interpolant ends at noise around ``g``."""
     t, channels = t.reshape(-1, *[1] * (x.ndim - 1)), x.shape[-1]
     r, d, differences = x - guess, guess - local_mean(guess), _differences(_planes(guess))
-    told = r if hidden is None else r * (1 - t * hidden)  # at t = 1 it is nothing but noise
-    features = guess / 2, told / residual_scale, d / residual_scale
+    seen_residual = (
+        r if hidden is None else r * (1 - t * hidden)
+    )  # at t = 1 it is nothing but noise
+    features = guess / 2, seen_residual / residual_scale, d / residual_scale
     output = _planes(
         network(jnp.concatenate([*features, *_edges(differences, residual_scale)], -1))
     )
@@ -141,8 +143,13 @@ def adaptive(
     r, d, differences = _planes(x) - g, g - _smooth(g), _differences(g)
     powers = [_smooth(_channel_mean(part**2)) / residual_scale**2 + _FAINT**2 for part in _parts(d)]
     levels = [jnp.log(power) for power in powers]
-    told = r if hidden is None else r * (1 - t * _planes(hidden))
-    inputs = [g / 2, told / residual_scale, d / residual_scale, *(v / 3 + 1 for v in levels)]
+    seen_residual = r if hidden is None else r * (1 - t * _planes(hidden))
+    inputs = [
+        g / 2,
+        seen_residual / residual_scale,
+        d / residual_scale,
+        *(v / 3 + 1 for v in levels),
+    ]
     features = jnp.moveaxis(jnp.concatenate(inputs, axis=1), 1, -1)
     output = _planes(
         network(jnp.concatenate([features, _edges(differences, residual_scale)[0]], -1))

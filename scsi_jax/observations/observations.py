@@ -135,7 +135,7 @@ class Observations:
         return self.locate(int(rows[row]), int(at))
 
     def fingerprint(self) -> str:
-        return fingerprint(self.y, *self.stored.told, *jax.tree.leaves(self.stored.weight))
+        return fingerprint(self.y, *self.stored.conditions, *jax.tree.leaves(self.stored.weight))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Examples without latents by name, for `from_arrays`."""

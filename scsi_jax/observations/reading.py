@@ -66,21 +66,23 @@ def _error_bars(given: Any, table: io.Table, signal: io.Table) -> Any:
     return signal.errors_in(names) if is_each else given
 
 
-def _as_fitted(told: dict[str, facts.Fact], schema: Schema) -> dict[str, facts.Fact]:
+def _as_fitted(by_name: dict[str, facts.Fact], schema: Schema) -> dict[str, facts.Fact]:
     """Error bars in the form that the model was fitted with, where they can be put so."""
     names = {field.name for field in schema.known}
-    told = {"std" if not name and "" not in names else name: fact for name, fact in told.items()}
-    if "limit" in told and "limit" not in names and np.any(told.pop("limit").values[:]):
+    by_name = {
+        "std" if not name and "" not in names else name: fact for name, fact in by_name.items()
+    }
+    if "limit" in by_name and "limit" not in names and np.any(by_name.pop("limit").values[:]):
         raise InputError(
             "These rows hold limits, and the model was fitted with none. Fit with them."
         )
-    if "std" in told and "minus" in names:
-        told |= dict.fromkeys(("minus", "plus"), told.pop("std"))
-    if told and "limit" in names - told.keys():
-        count = len(next(iter(told.values())).values)
+    if "std" in by_name and "minus" in names:
+        by_name |= dict.fromkeys(("minus", "plus"), by_name.pop("std"))
+    if by_name and "limit" in names - by_name.keys():
+        count = len(next(iter(by_name.values())).values)
         shape = next(field.shape for field in schema.known if field.name == "limit")
-        told["limit"] = facts.Fact(np.zeros((count, *shape)))
-    return told
+        by_name["limit"] = facts.Fact(np.zeros((count, *shape)))
+    return by_name
 
 
 def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
@@ -91,11 +93,11 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
     are_bars, known = channel.structure.error_bars, given.get("known")
     known = _error_bars(known, table, signal) if are_bars else known
     require_known(channel, known)
-    told = facts.read_facts(known, "known", table, len(table))
-    fields = facts.fields_of(told, whole=not are_bars)
-    is_array = isinstance(known, str) or set(told) <= {""}
+    by_name = facts.read_facts(known, "known", table, len(table))
+    fields = facts.fields_of(by_name, whole=not are_bars)
+    is_array = isinstance(known, str) or set(by_name) <= {""}
     if are_bars:
-        is_array = not set(told) <= _BARS
+        is_array = not set(by_name) <= _BARS
         if is_array and len({field.shape for field in fields}) > 1:
             raise InputError("The arrays of known differ in shape. Give this channel one array.")
         units = signal.units or ("",)
@@ -139,9 +141,9 @@ def _read_known(schema: Schema, known: Any, table: io.Table, signal: io.Table) -
     if schema.error_bars:
         is_own = is_own or bool(_beside(known, signal))
         known = _error_bars(known, table, signal)
-    told = facts.read_facts(known, "known", table, len(table))
-    if (match := signal.match) and told and not (schema.error_bars and is_own):
-        is_bare = not all(fact.unit for name, fact in told.items() if name != "limit")
+    by_name = facts.read_facts(known, "known", table, len(table))
+    if (match := signal.match) and by_name and not (schema.error_bars and is_own):
+        is_bare = not all(fact.unit for name, fact in by_name.items() if name != "limit")
         if (is_bare and np.any(match.scale != 1)) or (schema.error_bars and _is_moved(match.order)):
             raise InputError(
                 f"{_Y} are in other units or another order than the model's "
@@ -149,9 +151,9 @@ def _read_known(schema: Schema, known: Any, table: io.Table, signal: io.Table) -
                 "them. Give both as they were given to fit, or name the columns that hold known."
             )
     if not schema.error_bars:
-        return facts.conformed(told, schema.known, "known")
+        return facts.conformed(by_name, schema.known, "known")
     fields = schema.as_given().known
-    return facts.conformed(_as_fitted(told, schema), fields, "known")
+    return facts.conformed(_as_fitted(by_name, schema), fields, "known")
 
 
 def _is_moved(order: list[int] | None) -> bool:
@@ -161,8 +163,8 @@ def _is_moved(order: list[int] | None) -> bool:
 def first_rows(outline: Schema, table: io.Table, known: Any) -> Batch:
     """A few observations with their known facts, before it is known what else they need."""
     signal = _signal(outline, table, *outline.sources.values())
-    told, rows = _read_known(outline, known, table, signal), np.arange(min(len(table), 64))
-    stored = _channels_last(Batch(signal.values, known=told), outline)
+    by_name, rows = _read_known(outline, known, table, signal), np.arange(min(len(table), 64))
+    stored = _channels_last(Batch(signal.values, known=by_name), outline)
     return outline.shaped(stored.rows(rows))
 
 

@@ -83,7 +83,7 @@ def measure_facts(sample: Batch, signal: Shape) -> tuple[Units, ...]:
             robust_units(values) if is_table and not is_drawn else measure_units(values, per_value)
         )
 
-    return tuple(units(a, i < len(sample.drawn)) for i, a in enumerate(sample.told))
+    return tuple(units(a, i < len(sample.drawn)) for i, a in enumerate(sample.conditions))
 
 
 def standard_batch(units: Units, batch: Batch) -> Batch:

@@ -95,8 +95,10 @@ def test_the_fitted_start_beats_the_fixed_one_at_any_noise(run, photographs, rng
 
 
 def test_a_chain_tells_the_inverse_how_much_noise_follows():
-    told = c.from_jax(lambda key, x: x, structure=c.Structure(invert=lambda _, variance: variance))
-    invert = c.chain(told, c.gaussian_noise(0.3), c.gaussian_noise(0.4)).structure.invert
+    conditions = c.from_jax(
+        lambda key, x: x, structure=c.Structure(invert=lambda _, variance: variance)
+    )
+    invert = c.chain(conditions, c.gaussian_noise(0.3), c.gaussian_noise(0.4)).structure.invert
     assert jax.jit(invert)(c.Observation(np.zeros(20_000)), 1.0) == pytest.approx(1.25, abs=0.01)
 
 

@@ -92,8 +92,8 @@ def test_a_declared_kernel_or_response_spares_simulations(small_frames):
 
     found, calls = measured(None)
     assert_allclose(found.kernel, KERNEL, atol=1e-6)
-    told, fewer = measured(channels.Structure(kernel=KERNEL))
-    assert_allclose(told.response[0].kernel, KERNEL, atol=1e-15)
+    conditions, fewer = measured(channels.Structure(kernel=KERNEL))
+    assert_allclose(conditions.response[0].kernel, KERNEL, atol=1e-15)
     assert calls > fewer > measured(found)[1] == 4
 
 

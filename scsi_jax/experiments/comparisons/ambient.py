@@ -30,8 +30,8 @@ from scsi_jax.spaces.units import measure_facts, measure_units, standard_batch
 
 
 def _network(flow: Flow, params: Params, batch: Batch, shown: Array, key: Any = None) -> Field:
-    told = batch._replace(y=None, latents=named((shown,)))
-    return lambda x, t: Flow.apply(flow, params, x, t, told, key)
+    conditions = batch._replace(y=None, latents=named((shown,)))
+    return lambda x, t: Flow.apply(flow, params, x, t, conditions, key)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,8 +83,8 @@ def train_ambient(
     plain = prepare_generator(read_examples(y, "The observations"), settings, seed)
     examples = read_examples(y, "The observations", (mask,))
     fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
-    told = measure_facts(sample_of(examples, seed, "observation"), plain.shape)
-    fields |= {"schema": examples.schema, "fact_units": told}
+    conditions = measure_facts(sample_of(examples, seed, "observation"), plain.shape)
+    fields |= {"schema": examples.schema, "fact_units": conditions}
     flow = _AmbientFlow(**fields, hidden_share=config.evaluate.ambient_share)
     return trainer.fit(
         folder, "ambient", flow, lambda f: generator_job(f, examples, seed), seconds

@@ -129,7 +129,7 @@ class Additive(NamedTuple):
         errors = self.errors(rows)
         return ~((errors.limit != 0) | (errors.lean != 0)).any(axis=1) & (self.freedom == _GAUSSIAN)
 
-    def linear(self, rows: Batch, scaling: Scaling, c: np.ndarray) -> Linear:
+    def linear(self, rows: Batch, scaling: Scaling, c: Float[Any, "n f"]) -> Linear:
         """The closed form, which is exact for Gaussian rows."""
         matrix, errors = self.standard(rows, scaling)
         xp = namespace(rows)

@@ -170,7 +170,8 @@ class Trainer(NamedTuple):
         Each starts from draws that lean another way, as far as the observations let them. Where
         the law is a warped Gaussian, so are up to half of them, and the rest show what it may miss.
         """
-        weights = np.float32(self.weight[:, None] * rng.poisson(size=(len(self.weight), count)))
+        repeats = rng.poisson(size=(len(self.weight), count))
+        weights = (self.weight[:, None] * repeats).astype(np.float32)
         settings, draws, folds, laws = self.settings, self.draws.some(rng), self.settings.folds, []
         for _ in range(int(choice.warped * count / 2) // folds):  # As many as were compiled for.
             laws.append(self._warped(rng, draws, weights[:, :folds])[0])

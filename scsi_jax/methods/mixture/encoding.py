@@ -149,7 +149,7 @@ class CovariateEncoder(NamedTuple):
     is_skewed: Bool[np.ndarray, " k"]
     moments: Float[np.ndarray, "2 k"]
 
-    def __call__(self, values: Float[np.ndarray, "n k"] | None, count: int) -> np.ndarray:
+    def __call__(self, values: Float[Any, "n k"] | None, count: int) -> np.ndarray:
         if values is None:
             return np.zeros((count, 0), np.float32)
         linear = (values - self.moments[0]) / self.moments[1]

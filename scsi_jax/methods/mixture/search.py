@@ -115,7 +115,7 @@ def _require_some(pairs: Pairs, simulations: Simulations, is_bounded: bool) -> N
 
 def search(simulations: Simulations, scaling: Scaling) -> Iterator[tuple[Pairs, Signals]]:
     """After the first round and after the last: tame pairs, and signals that explain the rows."""
-    rng, is_bounded = simulations.rng, scaling.is_bounded.all()
+    rng, is_bounded = simulations.rng, bool(scaling.is_bounded.all())
     real = take(simulations.real, rng.permutation(len(simulations.real.y))[:_ROWS])
     count = int(np.clip(simulations.budget // 50, 50, _MOST_IN_A_ROUND))
     kept: list[Pairs] = []

@@ -44,14 +44,17 @@ def from_arrays(
     def built(name: str, part: Any) -> Any:
         if not isinstance(part, dict):
             return part if part.ndim else part.item()
-        fields = {_IN_MEMORY.get(key, key): built(key, inner) for key, inner in part.items()}
+        fields: dict[str, Any] = {
+            _IN_MEMORY.get(key) or key: built(key, inner) for key, inner in part.items()
+        }
         if name != "sensor":
             return _RECORDS.get(name, dict)(**fields)
         if "params" not in fields:
             return Additive(**fields)
         # The first files left the offsets out.
-        offsets = initial_offsets(len(fields["code"].copies), settings.emulator_components)
-        return Emulator(**{"offsets": offsets} | fields)
+        columns = len(fields["code"].copies)
+        fields.setdefault("offsets", initial_offsets(columns, settings.emulator_components))
+        return Emulator(**fields)
 
     try:
         parts = built("", unflatten_dict(dict(arrays), sep="/"))

@@ -278,14 +278,14 @@ def prepare_generator(
         defaults.generator_recipe, space_of(schema, sample), len(examples), overrides
     )
     _require_transport(recipe, "A generator", ("linear", "edm"), sde=False)
-    if recipe.train.flip and sample.told:
+    if recipe.train.flip and sample.conditions:
         raise InputError("A flip would part examples from their latents. Set train.flip=false.")
-    if recipe.train.shift and sample.told:
+    if recipe.train.shift and sample.conditions:
         raise InputError("A shift would part examples from their latents. Set train.shift=0.")
     recipe = recipe.override({"train.endpoint_share": 0.0})  # nobody reads a generator's mean
     units = measure_signal(sample.y, schema.space, recipe)
     flow = GenerativeFlow(recipe, UNCORRUPTED, schema, units, measure_facts(sample, schema.shape))
-    if recipe.network.prototypes and not (sample.told or recipe.train.shift or flow.is_table):
+    if recipe.network.prototypes and not (sample.conditions or recipe.train.shift or flow.is_table):
         return dataclasses.replace(flow, prototypes=_prototypes(flow, examples, seed))
     if overrides.get("network.prototypes"):
         raise InputError(

@@ -116,8 +116,11 @@ class PureNetwork:
             t, point = s / edm.SIGMA_MAX, u
         else:
             t, point = s / (1 + s), u / (1 + s)
-        weights, told = params.get("denoiser", params["generator"]), Batch(u, covariates=covariates)
-        return point - t * flow.apply(weights, point, t.ravel(), told)
+        weights, conditions = (
+            params.get("denoiser", params["generator"]),
+            Batch(u, covariates=covariates),
+        )
+        return point - t * flow.apply(weights, point, t.ravel(), conditions)
 
     def _iterated(
         self, params: Any, x: Signals, levels: Array, covariates: Covariates, most: float

@@ -228,12 +228,12 @@ MASK = scsi.channels.random_mask(0.2)
         ((8, 8, 1), MASK, {"covariates": Y[:64]}, (8, 8, 2)),
     ],
 )
-def test_the_condition_is_one_array(shape, channel, keywords, told):
+def test_the_condition_is_one_array(shape, channel, keywords, conditions):
     y = np.random.default_rng(0).normal(size=(64, *shape))
     y[np.random.default_rng(1).random(y.shape) < 0.2 * (channel is MASK)] = np.nan
     SEEN.clear()
     plan(read_problem(y, channel, network=custom_network(Spy()), **keywords))
-    assert {(shape, told)} == SEEN
+    assert {(shape, conditions)} == SEEN
 
 
 class Wide(nn.Module):

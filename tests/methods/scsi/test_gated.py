@@ -56,13 +56,13 @@ def test_a_network_is_told_the_cosines_and_sines_of_a_uniform_angle():
     channel, angles = scsi.channels.motion_blur(3), np.linspace(-3, 3, 7)
     units = Units(np.zeros(()), np.array(stats.uniform(-np.pi, 2 * np.pi).std()))
     batch = Batch(np.zeros((7, 8, 8, 1)), latents=named(angles, "angle"))
-    told = [
+    conditions = [
         flow_of(channel, (8, 8, 1), {"network.harmonics": n}, units)._condition(batch).vector
         for n in (0, 2)
     ]
     waves = [wave(k * angles) for wave in (np.cos, np.sin) for k in (1, 2)]
-    assert_allclose(told[0].ravel(), angles / units.scale, atol=1e-6)
-    assert_allclose(told[1], np.column_stack([told[0], *waves]), atol=1e-5)
+    assert_allclose(conditions[0].ravel(), angles / units.scale, atol=1e-6)
+    assert_allclose(conditions[1], np.column_stack([conditions[0], *waves]), atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(9,), (9, 2), (5, 6), (5, 6, 3)], ids=str)

@@ -278,9 +278,11 @@ class Flow:
         elif image is not None and vector is not None:
             everywhere = vector.reshape(len(x), *[1] * (image.ndim - 2), -1)
             vector = jnp.broadcast_to(everywhere, (*image.shape[:-1], vector.shape[-1]))
-        told = [part for part in (image, vector) if part is not None]
+        conditions = [part for part in (image, vector) if part is not None]
         return Inputs(
-            x.reshape(len(x), *self.shape), t, jnp.concatenate(told, -1) if told else None
+            x.reshape(len(x), *self.shape),
+            t,
+            jnp.concatenate(conditions, -1) if conditions else None,
         )
 
     def guess(self, x: Float[Array, "batch *signal"], batch: Batch) -> Features:
@@ -309,8 +311,8 @@ class Flow:
     @property
     def has_noisy_mean(self) -> bool:
         """Whether the posterior mean that one call gives depends on the start's noise."""
-        is_told_none = self._is_filled and self.is_exact
-        return self.kind != Flow.kind or not (self.channel.embed is as_observed or is_told_none)
+        is_unconditioned = self._is_filled and self.is_exact
+        return self.kind != Flow.kind or not (self.channel.embed is as_observed or is_unconditioned)
 
     @property
     def _from_noise(self) -> Callable[..., Features]:
@@ -344,7 +346,9 @@ class Flow:
 
     def _condition(self, batch: Batch) -> Condition:
         images, vectors = [], []
-        for i, (latent, (shift, scale)) in enumerate(zip(batch.told, self.fact_units, strict=True)):
+        for i, (latent, (shift, scale)) in enumerate(
+            zip(batch.conditions, self.fact_units, strict=True)
+        ):
             latent = ((latent - shift) / scale).astype(jnp.float32)
             if i == 0 and self.severity(batch) is not None:
                 latent = latent.clip(-_WIDEST_LATENT, _WIDEST_LATENT)

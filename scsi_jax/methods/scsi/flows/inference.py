@@ -57,11 +57,13 @@ def log_density(
     """
 
     def of_row(row: Batch) -> Scalar:
-        told = jax.tree.map(lambda values: values[None], row)
+        conditions = jax.tree.map(lambda values: values[None], row)
 
         def change(t: Any, state: tuple[Array, Scalar], _: Any) -> tuple[Array, Scalar]:
             def drift(x: Float[Array, " flat"]) -> Float[Array, " flat"]:
-                return flow.apply(params, x.reshape(1, *flow.shape), jnp.full(1, t), told).ravel()
+                return flow.apply(
+                    params, x.reshape(1, *flow.shape), jnp.full(1, t), conditions
+                ).ravel()
 
             b, tangent = jax.linearize(drift, state[0])
             return b, jnp.trace(jax.vmap(tangent)(jnp.eye(len(b))))

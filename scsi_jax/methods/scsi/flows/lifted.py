@@ -103,10 +103,10 @@ class LiftedFlow(Flow):
         if not self.guided and self.schema.shape == self.shape:
             condition = condition.with_image(self._on_grid(y))
         elif self.schema.shape == self.shape or self.channel.structure.back_project:
-            told = [guess]
+            conditions = [guess]
             if self.channel.guess is not None and not self.is_exact:
-                told.append(self._on_grid(y))  # a guess may lose some of what y holds
-            condition = condition.with_image(jnp.concatenate(told, axis=-1))
+                conditions.append(self._on_grid(y))  # a guess may lose some of what y holds
+            condition = condition.with_image(jnp.concatenate(conditions, axis=-1))
         elif self.recipe.network.name == "mlp" or self.custom:
             condition = condition.with_vector(y.reshape(len(y), -1))
         else:

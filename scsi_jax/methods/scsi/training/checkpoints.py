@@ -29,7 +29,7 @@ def _by_path(state: State) -> dict[str, Any]:
     """The arrays by their names on disk, where a pool's facts have positions and no names."""
     if state.pool is not None:
         row = state.pool.source
-        facts = row.told if row.guess is None else [row.guess, row.y, *row.told]
+        facts = row.conditions if row.guess is None else [row.guess, row.y, *row.conditions]
         state = state._replace(pool=state.pool._replace(source=Observation(row.y, pack(facts))))
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
