@@ -21,7 +21,7 @@ from scsi_jax.methods.problem import Problem, read_problem
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.resuming import resumed_settings
 from scsi_jax.methods.selection import auto, identifying_settings, prepared, read_method
-from scsi_jax.methods.setup import with_reason
+from scsi_jax.methods.setup import Setup, with_reason
 from scsi_jax.model import Model, model_of
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.sizes import is_frame
@@ -41,6 +41,11 @@ def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
         raise InputError(
             f'The method "{method.name}" returned a {type(law).__name__}. Return a '
             "scsi.methods.Law from its fit."
+        )
+    if not isinstance(getattr(law, "setup", None), Setup):
+        raise InputError(
+            f"{type(law).__name__} has no setup. Hand it problem.setup, and call "
+            "super().__init__(setup) in its __init__."
         )
     if law.setup.method.name != method.name:
         used = with_reason(law.setup.method, f'the method "{method.name}" used it')

@@ -5,6 +5,7 @@ observations through that, keeps the results inside the bounds, and makes the ve
 """
 
 import dataclasses
+import itertools
 import json
 import math
 from collections.abc import Callable, Iterator
@@ -117,13 +118,13 @@ class Law:
 
     def restore(self, rows: Batch, seed: Seed) -> Examples:
         """One example for each row, which together have the law. By default a posterior draw."""
-        return self.posterior(rows, 1, seed)[0]
+        return self._checked_posterior(rows, 1, seed)[0]
 
     def posterior_mean(self, rows: Batch, seed: Seed) -> Examples:
         """``E[x | y]`` for each row. By default it is the mean of 256 draws."""
         size = max(1, min(_DRAWS_FOR_THE_MEAN, _MOST_DRAWN_VALUES // rows.y.size))
         seeds = independent_seeds(seed, math.ceil(_DRAWS_FOR_THE_MEAN / size))
-        total = sum(np.mean(self.posterior(rows, size, each), axis=0) for each in seeds)
+        total = sum(self._checked_posterior(rows, size, each).mean(axis=0) for each in seeds)
         return np.asarray(total) / len(seeds)
 
     def log_density(self, x: Examples, covariates: Covariates) -> Float[np.ndarray, " rows"]:
@@ -225,10 +226,13 @@ class Law:
         if estimate == "std":
             return self._stds(observations, seed)
         name = "posterior_mean" if estimate == "mean" else "restore"
-        blocks = (
-            self._result(getattr(self, name)(rows, own), name, observations, len(rows.y))[:count]
-            for rows, own, count in self._blocks(observations, seed, repeats)
-        )
+
+        def block(rows: Batch, own: Seed, count: int) -> np.ndarray:
+            shape = len(rows.y), *self.result_shape(observations)[1:]
+            x = self._checked(name, getattr(self, name)(rows, own), shape)
+            return self._result(x, observations)[:count]
+
+        blocks = itertools.starmap(block, self._blocks(observations, seed, repeats))
         return with_progress(blocks, repeats * len(observations), "Restoring")
 
     def estimates(self, observations: Observations, estimate: str, seed: int) -> Examples:
@@ -238,8 +242,7 @@ class Law:
         """`posterior` for all the observations."""
 
         def block(rows: Batch, own: Seed, count: int) -> np.ndarray:
-            found = self.posterior(rows, n, own)
-            return self._result(found, "posterior", observations, n, len(rows.y))[:, :count]
+            return self._result(self._checked_posterior(rows, n, own), observations)[:, :count]
 
         blocks = (block(*each).swapaxes(0, 1) for each in self._blocks(observations, seed))
         return gather(blocks, len(observations)).swapaxes(0, 1)
@@ -251,18 +254,42 @@ class Law:
 
     def new_examples(self, n: int, seed: int, covariates: Covariates = None) -> Examples:
         """`generate`, inside the bounds."""
-        x = _of_shape(self.generate(n, seed, covariates), "generate", (n, *self.space.shape))
-        return self.space.clip(x)
+        x = self.generate(n, self._own(seed), covariates)
+        return self.space.clip(self._checked("generate", x, (n, *self.space.shape)))
 
-    def _result(self, x: Any, name: str, observations: Observations, *lead: int) -> np.ndarray:
-        x = _of_shape(x, name, (*lead, *self.result_shape(observations)[1:]))
+    def _result(self, x: np.ndarray, observations: Observations) -> np.ndarray:
         return self.space.clip(x.astype(self.dtype(observations), copy=False))
+
+    def _checked_posterior(self, rows: Batch, n: int, seed: Seed) -> Draws:
+        shape = n, len(rows.y), *self.space.shape
+        return self._checked("posterior", self.posterior(rows, n, seed), shape)
+
+    def _checked(self, name: str, x: Any, shape: Shape) -> np.ndarray:
+        """A network that has diverged returns NaN too, and its verdict says so."""
+        if np.shape(x) != shape:
+            found = f"shape {np.shape(x)}" if np.ndim(x) else repr(x)
+            raise InputError(f"The law's {name} returned {found}. It must return shape {shape}.")
+        if self.kind == CUSTOM and np.isnan(x).any():
+            raise InputError(
+                f"The law's {name} returned NaN. Look for a division by zero, or for NaN in "
+                "rows.y, which marks values that were not seen."
+            )
+        return np.asarray(x)
+
+    def _own(self, seed: int) -> int:
+        """A law from outside must not replay ``default_rng(seed)``, which may have made the data.
+
+        NumPy gives ``(seed, 0)`` that stream too. The built-in laws keep apart in their own ways.
+        """
+        if self.kind != CUSTOM:
+            return seed
+        return int(np.random.default_rng([SIMULATING, seed]).integers(SIMULATING))
 
     def _blocks(
         self, observations: Observations, seed: int, repeats: int = 1
     ) -> Iterator[tuple[Batch, Seed, int]]:
         """Blocks of one size, so that one compilation serves all, and how many rows are real."""
-        count = repeats * len(observations)
+        count, seed = repeats * len(observations), self._own(seed)
         size = 1 if self.is_resized(observations) else self.block_size(count)
         for i, rows in enumerate(row_blocks((count,), size)):
             yield observations.take(np.resize(rows, size) % len(observations)), (seed, i), len(rows)
@@ -307,7 +334,7 @@ class Law:
 
     def archive(self) -> Archive:
         """The state with the setup. That of a law from outside is nested, so no names clash."""
-        header, arrays = _nested(self.state()) if self.kind == CUSTOM else self.state()
+        header, arrays = _nested(self) if self.kind == CUSTOM else self.state()
         found = {
             "kind": self.kind,
             "verdict": self.verdict and dataclasses.asdict(self.verdict),
@@ -352,8 +379,9 @@ def independent_seeds(seed: Seed, count: int) -> list[Seed]:
     return [(first, seed[1]) for first in firsts]
 
 
-def _nested(state: Any) -> Archive:
-    """Refuses what could be written but not read back."""
+def _nested(law: Law) -> Archive:
+    """The state of a law from outside. Refuses what could be written but not read back."""
+    state = law.state()
     if not isinstance(state, Archive):
         raise InputError(
             f"The law's state is a {type(state).__name__}. Return a scsi.methods.Archive."
@@ -362,16 +390,17 @@ def _nested(state: Any) -> Archive:
     for name in (name for name, values in arrays.items() if values.dtype.hasobject):
         raise InputError(f"In the law's state, {name} is no array of numbers. Give one.")
     try:
-        json.dumps(state.header, default=lambda values: values.tolist())
+        text = json.dumps(state.header, default=lambda values: values.tolist())
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             f"The header of the law's state is not JSON ({error}). Give numbers, text, and lists "
             "and dicts of them."
         ) from error
+    try:
+        law.from_state(Archive(json.loads(text), dict(arrays)), law.setup)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The law's from_state fails on its own state ({error!r}), so it could not be loaded. "
+            "Let state hold all that from_state needs."
+        ) from error
     return Archive({}, {}).holding("law", Archive(state.header, arrays))
-
-
-def _of_shape(x: Any, name: str, shape: Shape) -> np.ndarray:
-    if np.shape(x) != shape:
-        raise InputError(f"The law's {name} returned shape {np.shape(x)}. It must return {shape}.")
-    return np.asarray(x)

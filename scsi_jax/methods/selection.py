@@ -58,6 +58,8 @@ def read_method(given: Any) -> Method | None:
         return None if given == "auto" else _BY_NAME[given](reason=_ASKED)
     if isinstance(given, type):
         raise InputError(f"method is a class. Give an object of it, as in {given.__name__}().")
+    if hasattr(given, "fit") and (lacking := [k for k in ("name", "law") if not hasattr(given, k)]):
+        raise InputError(f"The method has no {lacking[0]}. Give it a name, a law and a fit.")
     if not (isinstance(given, Method) and isinstance(given.name, str) and given.name):
         raise InputError(
             f'method is {given!r}. Give "auto", "scsi", "mixture" or "patches", or an object with '

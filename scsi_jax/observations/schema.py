@@ -1,6 +1,7 @@
 """What one observation consists of. A model saves this, and holds later input to it."""
 
 import dataclasses
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -276,6 +277,12 @@ def schema_of(
     shape = facts.shape
     if signal_shape is None and channel.structure.back_project:
         raise InputError(f"This channel changes the shape of an example. Give {_SIGNAL_SHAPE}.")
+    linear, sizes = channel.structure.linear, (math.prod(shape), math.prod(signal_shape or shape))
+    if linear and np.shape(linear.matrix) not in ((), sizes):
+        raise InputError(
+            f"The channel declares a matrix of shape {np.shape(linear.matrix)}, but y has "
+            f"{sizes[0]} values and x has {sizes[1]}. Correct it, or give {_SIGNAL_SHAPE}."
+        )
     if channel.runner.hosts:
         real = jax.device_get(facts.zeros()) if real is None else real
         _meet(channel, signal_shape or shape, bounds, real)

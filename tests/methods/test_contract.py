@@ -4,14 +4,16 @@ import dataclasses
 import pickle
 import re
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage
+from scipy import ndimage, stats
 
 import scsi_jax as scsi
+from scsi_jax.channels import registry
 from scsi_jax.methods import SCSI, GaussianMixture, Patches
 
 PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text("utf-8")
@@ -31,7 +33,7 @@ class Case(NamedTuple):
 
     method: Any
     other: Any
-    shape: tuple[int, ...] = (2000, 1)
+    shape: tuple[int, ...] = (2048, 1)
 
 
 CASES = {
@@ -64,9 +66,13 @@ class Run(NamedTuple):
 def run(request, tmp_path_factory):
     """Each value is Gaussian. Neighbouring pixels are alike, or they would pass for noise."""
     case, rng, reports = CASES[request.param], np.random.default_rng(0), []
-    x = ndimage.gaussian_filter(rng.normal(size=case.shape), (0, 1, 1)[: len(case.shape)])
+    if len(case.shape) == 2:  # Evenly spread rows have no chance tail for a verdict to find.
+        x, z = stats.norm.ppf(stats.qmc.Sobol(2, rng=rng).random(case.shape[0])).T[..., None]
+    else:
+        x, z = rng.normal(size=(2, *case.shape))
+        x = ndimage.gaussian_filter(x, (0, 1, 1))
     x = MEAN + STD * (x - x.mean()) / x.std()
-    y, folder = rng.normal(x, NOISE), tmp_path_factory.mktemp(request.param)
+    y, folder = x + NOISE * z, tmp_path_factory.mktemp(request.param)
     return Run(case, x, y, fit(case, y, workdir=folder, callback=reports.append), folder, reports)
 
 
@@ -160,6 +166,35 @@ def test_a_method_may_hand_the_problem_on(tiny_budget, no_report, tmp_path):
     assert (used.overrides["train.clip"], used.reason) == (0.25, 'the method "clipped" used it')
 
 
+def test_a_law_from_outside_never_replays_the_stream_that_made_the_data():
+    def noise(self, n, seed, covariates=None):
+        return np.random.default_rng(seed).normal(size=(n, 1))
+
+    model = scsi.fit(
+        Y,
+        CHANNEL,
+        method=variant(
+            generate=noise, restore=lambda self, rows, seed: noise(self, len(rows.y), seed)
+        ),
+    )
+    for x in (model.restore(Y), model.generate(len(Y))):
+        assert abs(np.corrcoef(x.ravel(), Y.ravel())[0, 1]) < 4 / len(Y) ** 0.5
+
+
+def test_a_channel_from_outside_is_told_what_to_mend(monkeypatch):
+    def crosstalk(size):
+        linear = scsi.channels.LinearGaussian(matrix=np.eye(size), std=1.0)
+        return scsi.channels.from_numpy(
+            lambda rng, x: rng.normal(x), structure=scsi.channels.Structure(linear=linear)
+        )
+
+    monkeypatch.setitem(registry.FACTORIES, "crosstalk", crosstalk)
+    with pytest.raises(scsi.InputError, match="Call a factory"):
+        scsi.fit(Y, scsi.channels.register(crosstalk))
+    with pytest.raises(scsi.InputError, match=r"matrix of shape \(3, 3\), but y has 1"):
+        scsi.fit(Y, crosstalk(3))
+
+
 def variant(**members):
     law = type("Faulty", (Kalman.law,), members)
     return type("Variant", (Kalman,), {"law": law})(rounds=2)
@@ -173,6 +208,11 @@ def variant(**members):
         (type("Lawless", (Kalman,), {"law": dict})(), "subclass of scsi.methods.Law"),
         (type("Empty", (Kalman,), {"fit": lambda *_: None})(), "returned a NoneType"),
         (variant(restore=lambda self, rows, seed: rows.y[:, 0]), "must return"),
+        (variant(restore=lambda self, rows, seed: rows.y * np.nan), "restore returned NaN"),
+        (variant(generate=lambda *_: None), "generate returned None"),
+        (variant(state=lambda self: scsi.methods.Archive({}, {"x": self.x})), "fails on its own"),
+        (type("Unset", (Kalman,), {"fit": lambda *_: object.__new__(Kalman.law)})(), "super"),
+        (SimpleNamespace(name="bare", fit=print), "has no law"),
         (variant(state=lambda self: {"x": self.x}), "Return a scsi.methods.Archive"),
         (variant(state=lambda self: scsi.methods.Archive({}, {"x": [None]})), "x is no array"),
         (variant(state=lambda self: scsi.methods.Archive({"f": print}, {})), "JSON"),
@@ -181,7 +221,7 @@ def variant(**members):
 def test_a_faulty_method_is_told_what_to_mend(method, message, tmp_path):
     def use():
         model = scsi.fit(Y, CHANNEL, method=method)
-        model.restore(Y)
+        model.restore(Y), model.generate(2)
         model.save(tmp_path)
 
     with pytest.raises(scsi.InputError, match=message):

@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+from scsi_jax.channels.registry import FACTORIES
 from scsi_jax.channels.simulators.jax_simulator import from_jax
 from scsi_jax.channels.simulators.numpy_simulator import from_numpy
 from scsi_jax.core.channel import Channel, require_channel
@@ -18,6 +19,7 @@ def _first_argument(fn: Any) -> str | None:
 def as_channel(simulator: Any) -> Channel:
     """A channel as it is, ``fn(key, x)`` by `from_jax`, and any other function by `from_numpy`."""
     is_factory = (getattr(simulator, "__module__", None) or "").startswith("scsi_jax.")
+    is_factory = is_factory or any(simulator is factory for factory in FACTORIES.values())
     if is_factory or not callable(simulator):
         require_channel(simulator)
         return simulator
