@@ -221,7 +221,7 @@ MASK = scsi.channels.random_mask(0.2)
 
 
 @pytest.mark.parametrize(
-    ("shape", "channel", "keywords", "told"),
+    ("shape", "channel", "keywords", "conditions"),
     [
         ((3,), MASK, {"covariates": Y[:64]}, (4,)),
         ((3,), NOISE, {"signal_shape": (3,)}, (3,)),

@@ -1,4 +1,4 @@
-"""The front door, against closed forms."""
+"""A network through the front door, against closed forms."""
 
 import jax
 import numpy as np
