@@ -6,7 +6,6 @@ observations through that, keeps the results inside the bounds, and makes the ve
 
 import dataclasses
 import itertools
-import json
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -32,6 +31,7 @@ from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.axes import from_channels_last, given_order
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
+from scsi_jax.store.identity import as_json
 from scsi_jax.store.storage import Archive
 
 Seed = tuple[int, int]
@@ -390,14 +390,14 @@ def _nested(law: Law) -> Archive:
     for name in (name for name, values in arrays.items() if values.dtype.hasobject):
         raise InputError(f"In the law's state, {name} is no array of numbers. Give one.")
     try:
-        text = json.dumps(state.header, default=lambda values: values.tolist())
+        header = as_json(state.header)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             f"The header of the law's state is not JSON ({error}). Give numbers, text, and lists "
             "and dicts of them."
         ) from error
     try:
-        law.from_state(Archive(json.loads(text), dict(arrays)), law.setup)
+        law.from_state(Archive(header, dict(arrays)), law.setup)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"The law's from_state fails on its own state ({error!r}), so it could not be loaded. "
