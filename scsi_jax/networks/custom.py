@@ -9,6 +9,7 @@ import functools
 import inspect
 import math
 import re
+import sys
 import zlib
 from typing import Any, NamedTuple
 
@@ -16,7 +17,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from flax.core import unfreeze
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -198,15 +198,25 @@ class _Linen(CustomNetwork):
         return output, unfreeze(changed)
 
 
+def _imported_nnx() -> Any:
+    """``flax.nnx`` or None. Whoever has such a module has imported it, so we never do.
+
+    It reads JAX's private parts, so after a release of JAX it may not import until Flax follows.
+    """
+    return sys.modules.get("flax.nnx")
+
+
 class _NNX(CustomNetwork):
     """Each call builds a new module from the graph. Training starts from the module's weights."""
 
-    def __init__(self, module: nnx.Module):
+    def __init__(self, module: Any):
         super().__init__(module)
-        self._graph, self._weights, self._streams, self._statistics = self._split(nnx.clone(module))
+        parts = self._split(_imported_nnx().clone(module))
+        self._graph, self._weights, self._streams, self._statistics = parts
 
     @staticmethod
-    def _split(module: nnx.Module) -> tuple[Any, ...]:
+    def _split(module: Any) -> tuple[Any, ...]:
+        nnx = _imported_nnx()
         return nnx.split(module, nnx.Param, nnx.RngState, ...)
 
     def _init(self, key: PRNGKeyArray, inputs: Inputs) -> tuple[Params, Params]:
@@ -222,7 +232,7 @@ class _NNX(CustomNetwork):
             else jnp.zeros(leaf.shape, leaf.dtype)  # a count of the keys that were drawn
             for i, (name, leaf) in enumerate(_by_name(self._streams).items())
         }
-        module = nnx.merge(
+        module = _imported_nnx().merge(
             self._graph,
             _filled(self._weights, weights),
             _filled(self._streams, streams),
@@ -235,7 +245,8 @@ class _NNX(CustomNetwork):
 
 
 def require_module(module: Any) -> None:
-    if not (isinstance(module, nn.Module | nnx.Module) and callable(module)):
+    kinds = nn.Module, *([nnx.Module] if (nnx := _imported_nnx()) else [])
+    if not (isinstance(module, kinds) and callable(module)):
         found = f"the class {module.__name__}" if isinstance(module, type) else f"{module!r:.80}"
         raise InputError(
             f"network is {found}. Give an instance of a Flax Linen or NNX module that is called as "

@@ -1,6 +1,7 @@
 """A user's module and optimiser train, save, load, resume and shard, and a callback watches."""
 
 import pickle
+import sys
 
 import flax.linen as nn
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scsi_jax as scsi
@@ -47,17 +47,23 @@ class Linen(nn.Module):
         return nn.Dense(x.shape[-1])(h)
 
 
-class NNX(nnx.Module):
-    def __init__(self, seed=0):
-        rngs = nnx.Rngs(seed)
-        self.norm = nnx.BatchNorm(2, momentum=0.9, rngs=rngs)
-        self.first, self.last = nnx.Linear(2, 16, rngs=rngs), nnx.Linear(16, 1, rngs=rngs)
-        self.dropout = nnx.Dropout(0.05, rngs=rngs)
-        self.order = nnx.Variable(jax.random.permutation(rngs(), 16))
+def nnx_module(seed=0):
+    """After a release of JAX, Flax's NNX may not import until Flax follows. All else must work."""
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
-    def __call__(self, x, t, condition):
-        h = nnx.silu(self.first(self.norm(features(x, t, condition))))
-        return self.last(self.dropout(h)[:, self.order[...]])
+    class NNX(nnx.Module):
+        def __init__(self, seed):
+            rngs = nnx.Rngs(seed)
+            self.norm = nnx.BatchNorm(2, momentum=0.9, rngs=rngs)
+            self.first, self.last = nnx.Linear(2, 16, rngs=rngs), nnx.Linear(16, 1, rngs=rngs)
+            self.dropout = nnx.Dropout(0.05, rngs=rngs)
+            self.order = nnx.Variable(jax.random.permutation(rngs(), 16))
+
+        def __call__(self, x, t, condition):
+            h = nnx.silu(self.first(self.norm(features(x, t, condition))))
+            return self.last(self.dropout(h)[:, self.order[...]])
+
+    return NNX(seed)
 
 
 def fit(network, optimizer=OPTIMIZER, **keywords):
@@ -79,23 +85,33 @@ def saved(folder, ending):
 
 
 def state_of(module):
+    from flax import nnx
+
     return jax.tree.leaves(nnx.state(module, nnx.Not(nnx.RngKey))), repr(nnx.graphdef(module))
 
 
 @pytest.mark.versions
 def test_an_nnx_module_learns_is_left_alone_and_loads_into_a_fresh_one(tmp_path):
-    module = NNX()
+    module = nnx_module()
     before = state_of(module)
     (model := fit(module)).save(tmp_path)
     assert error(model) < 0.08
     assert_allclose(saved(tmp_path, "norm.mean"), [3, 3.55], atol=0.2)
     jax.tree.map(assert_array_equal, state_of(module), before)
-    loaded = scsi.load(tmp_path, network=NNX(seed=1))
+    loaded = scsi.load(tmp_path, network=nnx_module(seed=1))
     assert_array_equal(loaded.posterior_mean(Y), model.posterior_mean(Y))
     assert "network: NNX" in repr(pickle.loads(pickle.dumps(model)))
 
 
-@pytest.mark.parametrize("module", [Linen, NNX])
+@pytest.mark.versions
+def test_a_linen_module_needs_no_nnx(monkeypatch):
+    monkeypatch.setitem(sys.modules, "flax.nnx", None)  # Importing it now fails.
+    assert custom_network(Linen()).name == "Linen"
+    with pytest.raises(scsi.InputError, match="Flax Linen or NNX"):
+        custom_network(len)
+
+
+@pytest.mark.parametrize("module", [Linen, nnx_module])
 def test_dropout_and_batch_statistics_act_in_training_alone(module):
     network, keys = custom_network(module()), jax.random.split(jax.random.key(0))
     inputs = Inputs(np.linspace(-1, 1, 64, dtype="f")[:, None], np.ones(64, "f"), None)
