@@ -16,7 +16,7 @@ from benchmarks.laws.report import markdown
 from benchmarks.wide import count_peers, runs
 from benchmarks.wide.molecules import Expected, Split, load, score, split
 
-PEERS = ("raw", "factorisation", "magic")
+PEERS = {"raw": "Counts", "factorisation": "Poisson factorisation", "magic": "MAGIC"}
 BOUNDS = (-12, 7)  # Of a log rate: from far below one molecule in all cells, to 1,000 in each.
 MARKERS = ("CD79A", "NKG7")  # Of B cells and of NK cells, so that no cell should have both.
 _VALUES_AT_ONCE = 2**25
@@ -110,7 +110,7 @@ def main() -> None:
     flags.add_argument("--magic-python", default=sys.executable, help="one that has magic-impute")
     args = flags.parse_args()
     data, path = split(load(args.data), args.genes), args.output / "cells.jsonl"
-    shown = {"Counts": data.train.toarray()}
+    shown = {PEERS["raw"]: data.train.toarray()}
     for run in runs.requested(args):
         if run.method in PEERS:
             run = runs.Run(run.method)
@@ -119,8 +119,7 @@ def main() -> None:
             expected, record = ours(data, run, args.draws)
         scores = {part: score(data, expected, part) for part in ("validation", "test")}
         runs.append(path, f"{len(data.genes)} genes", run, record | scores)
-        if run.method != "raw":
-            shown.setdefault(run.method, expected)
+        shown.setdefault(PEERS.get(run.method, run.method), expected)
     if len(shown) > 1:
         draw(data, shown, args.output / f"cells-{len(data.genes)}.png")
     print(report(path))

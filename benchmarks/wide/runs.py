@@ -8,7 +8,7 @@ import sys
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,7 +49,7 @@ def assignment(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def parser(description: str | None, peers: Sequence[str] = ()) -> argparse.ArgumentParser:
+def parser(description: str | None, peers: Collection[str] = ()) -> argparse.ArgumentParser:
     flags = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )

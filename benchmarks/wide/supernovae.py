@@ -19,10 +19,11 @@ import numpy as np
 from benchmarks.laws.report import markdown
 from benchmarks.wide import runs, weighted_pca
 from benchmarks.wide.hidden_bins import SCORES, Bins, Spectra, Split, Task, load, score, split
+from benchmarks.wide.measures import covered
 
 Candidates = Iterator[tuple[str, Callable[[Spectra], Bins]]]
 
-PEERS = ("interpolation", "pca", "factors")
+PEERS = {"interpolation": "Interpolation", "pca": "Weighted PCA", "factors": "Factor analysis"}
 HIDINGS = ("scattered", "stretch")
 FIGURES = [f"{hiding}_{name}" for hiding, name in itertools.product(HIDINGS, SCORES)]
 RANKS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
@@ -55,8 +56,7 @@ def band(model: Any, task: Task, black_box: bool = False) -> tuple[np.ndarray, f
     y, known = observed(task.given, black_box)
     draws = np.asarray(model.posterior(y, _BAND_DRAWS, known=known))
     noisy = spectrograph(np.random.default_rng(0), draws, task.whole.ivar)
-    low, high = np.quantile(noisy, [0.05, 0.95], axis=0, method="weibull")
-    inside = (low <= task.whole.flux) & (task.whole.flux <= high)
+    inside = covered(noisy, task.whole.flux)
     return np.quantile(draws, [0.05, 0.95], axis=0), float(inside[task.hidden].mean())
 
 
@@ -186,7 +186,7 @@ def main() -> None:
             arrays, record = ours(data, run, args.black_box)
         runs.append(path, case, run, record)
         if run.method != "interpolation":
-            shown.setdefault(run.method, arrays)
+            shown.setdefault(PEERS.get(run.method, run.method), arrays)
     if shown:
         name = "supernovae-black-box.png" if args.black_box else "supernovae.png"
         draw(data.tasks["test_stretch"], shown, args.output / name)
