@@ -41,10 +41,20 @@ def computed(given: Any) -> Any:
     return given.compute() if type(given).__module__.startswith("dask.array") else given
 
 
+def counts_type(dtype: np.dtype) -> np.dtype:
+    """The type in which to hold counts. Elsewhere ``uint8`` means pixels, as value / 255."""
+    return np.dtype(float) if dtype == np.uint8 else dtype
+
+
+def _is_flat(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.ndim <= 2
+
+
 def dense(given: Any) -> Any:
     """With the zeros of a sparse array, and NaN for what is masked or missing. Others pass."""
     if is_sparse(given := computed(given)):
-        return dense(given.todense())
+        values = dense(given.todense())
+        return values.astype(counts_type(values.dtype), copy=False) if _is_flat(values) else values
     if hides_values(given):
         return [dense(row) for row in given]
     if type(given).__module__.startswith("pandas") and np.asarray(given).dtype == object:

@@ -82,3 +82,16 @@ def image_folder(tmp_path):
         steps = rng.normal(0, 8, (count, 8, 8, 3))
         np.save(folder / f"{split}.npy", (128 + steps.cumsum(1)).clip(0, 255).astype(np.uint8))
     return folder
+
+
+@pytest.fixture
+def dense_rows(monkeypatch):
+    """The number of rows of each CSR array that is made dense. No matrix counts as small."""
+    from scipy.sparse import csr_array
+
+    from scsi_jax.io import lazy
+
+    found, toarray = [], csr_array.toarray
+    monkeypatch.setattr(lazy, "SMALL_BYTES", 0)
+    monkeypatch.setattr(csr_array, "toarray", lambda a: found.append(a.shape[0]) or toarray(a))
+    return found

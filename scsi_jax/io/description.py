@@ -6,8 +6,8 @@ import numpy as np
 
 from scsi_jax.io import value_checks
 from scsi_jax.io.columns.column import Column
-from scsi_jax.io.options import setting
-from scsi_jax.io.table import Table
+from scsi_jax.io.options import listing, setting
+from scsi_jax.io.table import Table, variables_of
 
 _MOST_COLUMNS = 200
 _MOST_VALUES = 2**22
@@ -16,7 +16,7 @@ _HEADING = ("Column", "Role", "Unit", "Missing", "Limits", "Values")
 
 def describe(table: Table) -> str:
     """The columns with their roles, units and missing values, and then all that was assumed."""
-    columns = list(table.fields) or _unnamed(table)
+    columns = _of_matrix(table) if variables_of(table) else list(table.fields) or _unnamed(table)
     rows = [_HEADING, *map(_row, columns[:_MOST_COLUMNS])]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     lines = [f"{table.source}: {len(table):,} examples of shape {table.shape[1:]}.", ""]
@@ -39,6 +39,12 @@ def describe(table: Table) -> str:
 def _unnamed(table: Table) -> list[Column]:
     unit = table.units[0] if table.units else ""
     return [Column(table.key or "values", table.values, unit, "signal")]
+
+
+def _of_matrix(table: Table) -> list[Column]:
+    """Its thousands of variables share one line."""
+    beside = [column for column in table.fields if column.at is None]
+    return [*beside, Column(listing(table.columns or ["values"], 3), table.values, role="signal")]
 
 
 def _step(column: Column) -> int:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from scsi_jax.arrays import dense
+from scsi_jax.arrays import counts_type, dense
 from scsi_jax.spaces.shapes import Shape
 
 SMALL_BYTES = 2**26
@@ -32,12 +32,14 @@ class LazyRows:
     Attributes:
         fetch: Gives the examples at positions that are increasing and distinct.
         reshaped: Gives the same values in another shape, if the source has a direct way.
+        sparse: Does what ``fetch`` does, but as a CSR array, if the source is a sparse matrix.
     """
 
     shape: Shape
     dtype: np.dtype
     fetch: Callable[[Int[np.ndarray, " k"]], Shaped[np.ndarray, "k ..."]]
     reshaped: Callable[[Shape], "LazyRows"] | None = None
+    sparse: Callable[[Int[np.ndarray, " k"]], Any] | None = None
 
     @property
     def ndim(self) -> int:
@@ -73,11 +75,69 @@ class LazyRows:
         return rows.astype(np.intp) % max(len(self), 1)
 
 
+@dataclass(frozen=True, eq=False)
+class ColumnOf:
+    """A column that knows its matrix, so that many such columns can be read in one pass."""
+
+    matrix: Rows
+    position: int
+
+    @property
+    def shape(self) -> Shape:
+        return (len(self),)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __getitem__(self, index: Any) -> Any:
+        return picked(self.matrix, np.array([self.position]))[index][..., 0]
+
+
+def column_of(matrix: Rows, position: int) -> Rows:
+    return matrix[:, position] if type(matrix) is np.ndarray else ColumnOf(matrix, position)
+
+
+def sparse_rows(shape: Shape, dtype: np.dtype, sparse: Callable[[np.ndarray], Any]) -> LazyRows:
+    """The matrix whose rows ``sparse`` gives as CSR arrays. They get their zeros when indexed."""
+    return LazyRows(shape, dtype, lambda rows: sparse(rows).toarray(), sparse=sparse)
+
+
 def select(values: Rows, rows: Int[np.ndarray, " k"]) -> Rows:
     """Some of the examples, without reading those that are not in memory yet."""
     if type(values) is np.ndarray:
         return values[rows]
-    return LazyRows((len(rows), *values.shape[1:]), values.dtype, lambda at: values[rows[at]])
+    shape = (len(rows), *values.shape[1:])
+    if not (isinstance(values, LazyRows) and (sparse := values.sparse)):
+        return LazyRows(shape, values.dtype, lambda at: values[rows[at]])
+
+    def some(at: Int[np.ndarray, " k"]) -> Any:
+        distinct, inverse = np.unique(rows[at], return_inverse=True)
+        return sparse(distinct)[inverse]
+
+    return sparse_rows(shape, values.dtype, some)
+
+
+def picked(matrix: Rows, columns: Int[np.ndarray, " d"]) -> Rows:
+    """Some columns of a matrix. Its other columns are never held for more than a block of rows."""
+    if np.array_equal(columns, np.arange(matrix.shape[1])):
+        return matrix
+    if type(matrix) is np.ndarray:
+        return matrix[:, columns]
+    shape, sparse = (len(matrix), len(columns)), isinstance(matrix, LazyRows) and matrix.sparse
+
+    def narrowed(rows: Int[np.ndarray, " k"]) -> Iterator[Any]:
+        for some in np.array_split(rows, min(len(rows), len(rows) * matrix.shape[1] // 2**22 + 1)):
+            yield (sparse(some) if sparse else np.asarray(matrix[some]))[:, columns]
+
+    if not sparse:
+        return LazyRows(shape, matrix.dtype, lambda rows: np.concatenate(list(narrowed(rows))))
+    from scipy.sparse import vstack
+
+    return sparse_rows(shape, matrix.dtype, lambda rows: vstack(list(narrowed(rows)), "csr"))
 
 
 def mapped(values: Rows, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
@@ -106,10 +166,31 @@ def densified(matrix: Any) -> Rows:
     if not hasattr(matrix, "tocsr") or len(matrix.shape) < 2:
         return np.asarray(dense(matrix))
     shape = tuple(map(int, matrix.shape))
+    if len(shape) == 2:
+        return load_if_small(by_rows(matrix))
     flat = matrix.reshape((shape[0], math.prod(shape[1:]))).tocsr()
     return load_if_small(
         LazyRows(shape, flat.dtype, lambda rows: flat[rows].toarray().reshape(-1, *shape[1:]))
     )
+
+
+def checked(matrix: Any) -> Any:
+    """A sparse matrix from a file. SciPy would write wherever a damaged index points."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def by_rows(matrix: Any) -> LazyRows:
+    """A sparse matrix in any format, with its repeated entries summed. It is left as it is."""
+    from scipy.sparse import csr_array
+
+    dtype, shape = counts_type(matrix.dtype), tuple(map(int, matrix.shape))
+    if matrix.dtype.kind in "iu" and not getattr(matrix, "has_canonical_format", True):
+        entries = matrix.tocoo()  # SciPy would sum them in their own type, which may overflow.
+        matrix = csr_array((entries.data.astype(np.int64), entries.coords), shape)
+        dtype = dtype if np.all(matrix.data.astype(dtype) == matrix.data) else matrix.dtype
+    return sparse_rows(shape, dtype, csr_array(matrix.tocsr()).__getitem__)
 
 
 def blocks(values: Rows, size: int = 2**20) -> Iterator[np.ndarray]:

@@ -10,12 +10,15 @@ GIB = 2**30
 EXAMPLE_VALUES = 2**30
 ARRAY_VALUES = 2**40
 LOADED_BYTES = 4 * GIB
+SPARSE_BYTES = GIB  # of the entries of a sparse matrix, past which they stay on disk if they can
 UNPACKED_BYTES = 64 * GIB
 TEXT_BYTES = 2 * GIB
 PARSED_BYTES = GIB // 2  # for the formats that a library parses in Python, all at once
 PARSED_CELLS = 2**26  # in those formats, each of which becomes an object
 LINE_CHARACTERS = 2**26
 LINE_CELLS = 2**21
+
+_AS_NPY = "Save the values as an array in a .npy file, which is streamed"
 
 
 def check_shape(shape: Shape, where: object) -> None:
@@ -34,9 +37,9 @@ def check_shape(shape: Shape, where: object) -> None:
         )
 
 
-def check_bytes(size: int, limit: int, where: object) -> None:
+def check_bytes(size: int, limit: int, where: object, remedy: str = _AS_NPY) -> None:
     if size > limit:
         raise InputError(
             f"{where} takes {size / GIB:,.1f} GiB or more, past the limit of {limit / GIB:g} GiB "
-            "for this kind of file. Save the values as an array in a .npy file, which is streamed."
+            f"for this kind of file. {remedy}."
         )

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import arrays, assembly, registry, value_checks
+from scsi_jax.io import arrays, assembly, matrices, registry, value_checks
 from scsi_jax.io.failures import reading
 from scsi_jax.io.formats import archives, fits, npy, sdss
 from scsi_jax.io.memory import objects
 from scsi_jax.io.options import DETECT, ReadOptions
-from scsi_jax.io.table import Table
+from scsi_jax.io.table import Table, variables_of
 
 
 def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) -> Table:
@@ -54,6 +54,8 @@ def _table(given: Any, name: str, options: ReadOptions) -> Table:
     if options == DETECT:
         return given
     table = given.match.table if given.match else given
+    if variables_of(table):
+        return matrices.with_options(table, options)
     if not table.fields:
         return arrays.with_options(table, options)
     signal = options.columns or [table.fields[i].name for i in table.signal]

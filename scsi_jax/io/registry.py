@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -16,9 +16,11 @@ from scsi_jax.io.formats import (
     fits,
     fits_writer,
     folders,
+    h5ad,
     hdf5,
     images,
     matlab,
+    matrix_market,
     npy,
     parquet,
     pillow,
@@ -43,6 +45,7 @@ class Format(NamedTuple):
         library: Imports what the writer needs, so that a missing extra shows before long work.
         room: A test of the shapes that it can hold, and the same in words.
         images: Whether it stores images as separate ``frames``, or as a ``stack`` with any axes.
+        beside: The further files that go with one of this name, such as those with its names.
     """
 
     suffixes: str
@@ -52,6 +55,7 @@ class Format(NamedTuple):
     library: Callable[[], object] = lambda: None
     room: tuple[Callable[[Shape], bool], str] = (lambda shape: True, "")
     images: Literal["frames", "stack"] | None = None
+    beside: Callable[[Path], Sequence[Path]] = lambda path: ()
 
 
 _AT_ONCE = limits.PARSED_BYTES // 32  # numbers that can be read back, at some 32 bytes for each
@@ -89,6 +93,10 @@ FORMATS = (
     Format(".xlsm", excel.read),
     Format(".mat", matlab.read, matlab.write, NOT_IN_BINARY, room=matlab.ROOM),
     Format(".h5 .hdf5 .hdf", hdf5.read, hdf5.write, NOT_IN_BINARY, hdf5.library),
+    Format(".h5ad", h5ad.read, h5ad.write, NOT_IN_BINARY, h5ad.library, _ROWS),
+    _text(".mtx", matrix_market.write, NOT_IN_A_LINE, room=_ROWS)._replace(
+        read=matrix_market.read, beside=matrix_market.names_beside
+    ),
     Format(
         ".fits .fit .fts", fits.read, fits_writer.write, NOT_IN_A_LINE, fits.library, images="stack"
     ),
@@ -98,10 +106,14 @@ FORMATS = (
     Format(".jpg .jpeg", images.read),
 )
 
-_KNOWN = ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .mat, .npy, .npz, .tif or .png"
+_KNOWN = (
+    ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .h5ad, .mtx, .mat, .npy, .npz, .tif or "
+    ".png"
+)
 _INSTEAD = {
     (".xls", ".ods", ".xlsb", ".numbers"): "Save it as .xlsx or .csv",
     (".rds", ".rda", ".rdata"): "In R, save the table with write.csv",
+    (".loom", ".h5mu", ".h5seurat"): "Save the counts as .h5ad or .mtx",
     (".pkl", ".pickle"): "Loading a pickle can run code. Save the table as .parquet or .csv",
     (".feather", ".arrow", ".dta", ".sav", ".sas7bdat", ".json", ".jsonl"): (
         "Open it with pandas, and give the data frame or save it as .parquet"

@@ -8,7 +8,7 @@ import numpy as np
 from scsi_jax.io.columns.column import Column, as_cells
 from scsi_jax.io.columns.units import is_unit
 from scsi_jax.io.stacks import Stack
-from scsi_jax.io.table import Table
+from scsi_jax.io.table import Table, variables_of
 from scsi_jax.spaces.shapes import Shape
 
 
@@ -46,6 +46,12 @@ class Results(NamedTuple):
         unit = like.units[0] if like.units and shape[1:] == like.shape[1:] else ""
         ids = [Column("file", np.array(like.files), role="id")] * (len(like.files) == shape[0])
         return [*ids, Column("value", np.empty(0), unit, "signal")], (len(ids),)
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """The columns that describe the variables of an annotated matrix, for its signal's."""
+        like, places = self.like, variables_of(self.like)
+        about = like.annotations.variables if like.annotations and places else {}
+        return {name: cells[places] for name, cells in about.items()}
 
     def columns(self, spread: bool = False) -> Iterator[list[Column]]:
         """The columns of each batch. ``spread`` turns a column of arrays into one for each cell."""

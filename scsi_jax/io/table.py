@@ -12,10 +12,11 @@ from jaxtyping import Float, Int, Int8
 from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.io import stacks
+from scsi_jax.io.annotations import Annotations
 from scsi_jax.io.columns import error_bars
-from scsi_jax.io.columns.column import Column, as_numbers, find, stack
+from scsi_jax.io.columns.column import Column, as_numbers, find, find_each, stack, taken
 from scsi_jax.io.columns.units import factor
-from scsi_jax.io.lazy import Rows, mapped, select
+from scsi_jax.io.lazy import Rows, column_of, mapped, select
 from scsi_jax.io.options import listing, setting
 from scsi_jax.spaces.shapes import Shape, is_small
 
@@ -81,6 +82,7 @@ class Table:
     view: _View | None = None
     by_page: Callable[[], "Table"] | None = None  # reads a TIFF again, without its axes
     is_white_zero: bool = False  # the TIFF images are shown darker where their values are higher
+    annotations: Annotations | None = None  # of a matrix, whose columns are the fields with an `at`
 
     @property
     def shape(self) -> Shape:
@@ -301,7 +303,9 @@ class Table:
                 for (ours, theirs, where), by in zip(triples, scale, strict=True)
                 if by != 1
             )
-        values = mapped(table.values, lambda block: block[:, order]) if order else table.values
+        values = table.values
+        if order and order != sorted(order):
+            values = mapped(values, lambda block: block[:, order])
         values = mapped(values, lambda block: block * scale) if np.any(scale != 1) else values
         match = _Match(table, order, scale)
         return dataclasses.replace(
@@ -316,7 +320,7 @@ class Table:
         _, order, scale = self.match
         if np.any(scale != 1):
             values = (values / scale).astype(np.result_type(values, np.float32))
-        return values[..., np.argsort(order)] if order else values
+        return values[..., np.argsort(order)] if order and order != sorted(order) else values
 
     def like(self, values: Any) -> Any:
         """``values`` in place of the signal, in the kind of table that was given.
@@ -350,6 +354,7 @@ class Table:
             divisor=self.full_scale,
             stack=self.stack if values.shape == self.shape else None,
             is_flat=self.is_flat and values.shape[1:] == (1,),
+            annotations=self.annotations,
         )
         if len(values) == len(self):
             rows = np.arange(len(self)) if self.rows is None else self.rows
@@ -359,9 +364,14 @@ class Table:
     def layout(self, shape: Shape) -> tuple[list[Column], tuple[int, ...]]:
         """The columns that go with results of this shape, and the positions of their signal.
 
-        Other columns are kept if the rows match, and the signal's names if the examples do.
+        Other columns are kept if the rows match, and the signal's names if the examples do. Of a
+        matrix, the variables that were not chosen are no part of the results.
         """
-        kept = [i for i in range(len(self.fields)) if i in self.signal or shape[0] == len(self)]
+        kept, signal = [], set(self.signal)
+        for i, column in enumerate(self.fields):
+            is_variable = self.annotations is not None and column.at is not None
+            if i in signal or (shape[0] == len(self) and not is_variable):
+                kept.append(i)
         fields = [self._as_copied(i) for i in kept]
         if self.fields and shape[1:] != self.shape[1:]:
             others = [column for column in fields if column.role != "signal"]
@@ -387,8 +397,9 @@ class Table:
     def _positions(self, wanted: Sequence[str]) -> list[int]:
         """In `fields`, of the column with this name or of those with these."""
         names, positions = self.keys(), []
-        for name in [wanted] if isinstance(wanted, str) else wanted:
-            if len(found := find(name, names)) != 1:
+        wanted = [wanted] if isinstance(wanted, str) else wanted
+        for name, found in zip(wanted, find_each(wanted, names), strict=True):
+            if len(found) != 1:
                 choice = (
                     f"Choose from: {listing(names, 20)}" if names else "Its columns have no names"
                 )
@@ -402,7 +413,7 @@ class Table:
         return dataclasses.replace(
             self if is_whole else dataclasses.replace(self, stack=None, view=None, by_page=None),
             values=select(self.values, rows),
-            fields=tuple(column.take(rows) for column in self.fields),
+            fields=tuple(taken(self.fields, rows)),
             latents=None if self.latents is None else self.latents[rows],
             lines=None if self.lines is None else self.lines[rows],
             rows=rows if self.rows is None else self.rows[rows],
@@ -433,13 +444,15 @@ def _viewed(table: Table, view: _View, count: int) -> Table:
 def _by_name(table: Table, columns: Sequence[str]) -> tuple[Table, list[int] | None]:
     """The table with these columns as signal, and their order in it, unless it has none of them."""
     names = table.keys()
-    found = [find(name, names) for name in columns]
+    found = find_each(columns, names)
     if not (wanted := [i for each in found for i in each]):
         return table, None
     if set(map(len, found)) != {1} or len(set(wanted)) < len(wanted):
+        lacking = listing(name for name, each in zip(columns, found, strict=True) if not each)
         raise InputError(
             f"{table.source} has the columns {listing(names, 20)}, but needs each of "
-            f"{listing(columns, 20)} once. Rename them, or set {setting('columns')}."
+            f"{listing(columns, 20)} once{lacking and f', and lacks {lacking}'}. Rename them, or "
+            f"set {setting('columns')}."
         )
     before = table.signal if set(table.signal) >= set(wanted) else range(len(names))
     place = {i: j for j, i in enumerate(filter(set(wanted).__contains__, before))}
@@ -476,6 +489,12 @@ def with_notes(table: Table, notes: Iterable[str]) -> Table:
     return dataclasses.replace(table, notes=(*notes, *table.notes))
 
 
+def variables_of(table: Table) -> list[int]:
+    """Where the signal's columns lie in an annotated matrix. It is empty unless all of them do."""
+    places = [at for i in table.signal if (at := table.fields[i].at) is not None]
+    return places if table.annotations and len(places) == len(table.signal) else []
+
+
 def units_of(columns: Sequence[Column]) -> tuple[str, ...] | None:
     units = tuple(column.unit for column in columns)
     return units if any(units) else None
@@ -493,7 +512,7 @@ def named(
     if not columns:
         return Table(values, source, units=units)
     if values.shape[1:] == (len(columns),):
-        cells = [mapped(values, lambda block, j=j: block[:, j]) for j in range(len(columns))]  # type: ignore[misc]
+        cells = [column_of(values, j) for j in range(len(columns))]
     else:
         cells = [values]
     each = np.broadcast_to(units or "", len(cells)).tolist()

@@ -34,7 +34,8 @@ def warn(table: Table, known: bool = False, limits: bool = False) -> None:
 
 def about(table: Table, known: bool = False, limits: bool = False) -> list[str]:
     """The sentences of `warn`."""
-    return about_values(table, limits) + ([] if known else _about_error_bars(table))
+    has_no_bars = known or table.annotations  # Genes have names such as unc-5.
+    return about_values(table, limits) + ([] if has_no_bars else _about_error_bars(table))
 
 
 def _about_error_bars(table: Table) -> list[str]:

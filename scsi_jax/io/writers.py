@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,6 +24,7 @@ from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store import atomic
+from scsi_jax.store.ledger import Ledger
 
 _NO_INPUT = Table(np.empty(0), "The results")
 
@@ -58,6 +60,21 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
         warnings.filterwarnings("ignore", module="astropy")  # of units outside a standard
         dtype, batches = _type_of(batches)
         found.write(draft, Results(batches, shape, dtype, like, stack, scale))
+        move_beside(draft, path)
+
+
+def move_beside(draft: Path, path: Path) -> None:
+    """Put in place the further files that were written with a draft, and remove stale ones.
+
+    The user did not name them, so they replace only what we wrote.
+    """
+    found, record = registry.find(path), Ledger(path.parent)
+    for file in found.beside(path) if found else ():
+        if (written := draft.with_name(file.name)).exists():
+            with record.replacing(file) as place:
+                shutil.move(written, place)
+        elif record.owns(file):
+            file.unlink()
 
 
 def _matched(values: Any, like: Table) -> tuple[Table, Table]:
@@ -145,7 +162,7 @@ def check_output(path: str | Path, shape: Shape, inputs: Sequence[str | Path] = 
                 raise InputError(
                     f"The output {target} would overwrite the input {source}. Give another name."
                 )
-        registry.for_writing(path, shape)
+        Ledger(path.parent).require_free(*registry.for_writing(path, shape).beside(path))
         if target.is_dir() and (path.suffix or any(target.iterdir())):
             raise InputError(f"{path} is a folder in use. Remove it, or give another name.")
         if os.path.lexists(target) and not (target.is_file() if path.suffix else target.is_dir()):

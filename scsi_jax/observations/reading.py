@@ -217,7 +217,9 @@ def _channels_last(stored: Batch, schema: Schema) -> Batch:
 
 def _guessed_axes(observations: Observations) -> str:
     """From the shape, or where that may be a line or a wide table, from some of the rows."""
-    shape = observations.schema.shape
+    shape, table = observations.schema.shape, observations.table
+    if table and table.annotations and table.columns:  # The variables of AnnData have no order.
+        return "C"
     if len(Space(shape).grid) != 1 or are_frames(shape, len(observations)):
         return guess_axes(shape)
     some = observations.spread(min(_ROWS_FOR_A_GUESS, _VALUES_FOR_A_GUESS // math.prod(shape) + 1))

@@ -11,6 +11,7 @@ import numpy as np
 
 from scsi_jax import io, plots
 from scsi_jax.errors import require_between, require_integer, require_seed
+from scsi_jax.io.writers import move_beside
 from scsi_jax.runs.run import Run
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store import workdir
@@ -114,6 +115,7 @@ def write_draws(
     for label, statistic in statistics.items():
         with ledger.replacing(sides[label]) as draft:
             io.write(draft, _summary(draws, statistic), like, shape=shape[1:])
+            move_beside(draft, sides[label])
     shown = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS))).y
     some = found[:_PICTURED_DRAWS, : len(shown)]
     with ledger.replacing(picture.expanduser()) as draft:

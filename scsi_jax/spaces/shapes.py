@@ -18,6 +18,7 @@ Shape = tuple[int, ...]
 MOST_COMPONENTS = 4  # as RGBA has
 _SHORTEST_SIGNAL, _SMALLEST_IMAGE = 64, 8  # Below these, a network's convolutions span most of it.
 _LARGEST_JUMP = 30.0  # between neighbours in a signal, in units of their spread
+_DISTANT = 16  # values apart: beyond a narrow peak, yet of like size in a table sorted by size
 
 
 def has_channel_axis(shape: Shape) -> bool:
@@ -63,4 +64,17 @@ def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:
     scores = (values - mean) / spread
     products = (scores[:, 1:] * scores[:, :-1]).filled(0)
     is_correlated = products.mean() >= 4 / math.sqrt(products.size)  # by four standard errors
-    return bool(unlike or not is_correlated)
+    if unlike or not is_correlated:
+        return True
+    are_counts = np.all((values >= 0) & (values % 1 == 0))
+    return bool(are_counts) and not _falls_with_distance(scores.filled(0))
+
+
+def _falls_with_distance(scores: Float[np.ndarray, "n d"]) -> bool:
+    """Whether neighbours are more correlated than distant columns, by a paired t-test over columns.
+
+    All the counts of a row rise with its total, so neighbours are correlated in a table too.
+    """
+    own, beside, distant = scores[:, :-_DISTANT], scores[:, 1 : 1 - _DISTANT], scores[:, _DISTANT:]
+    excess = (own * (beside - distant)).mean(axis=0)
+    return bool(excess.mean() > 4 * excess.std() / math.sqrt(len(excess)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import limits
 from scsi_jax.io.columns import parsing
 from scsi_jax.io.columns.units import split_name
-from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped, select
+from scsi_jax.io.lazy import ColumnOf, LazyRows, Rows, load_if_small, mapped, picked, select
 from scsi_jax.io.options import listing, setting
 
 Role = Literal["signal", "error", "limit", "id", "fact", "other"]
@@ -61,9 +61,19 @@ class Column:
     def replace(self, **changes: Any) -> "Column":
         return dataclasses.replace(self, **changes)
 
-    def take(self, rows: np.ndarray) -> "Column":
-        marks = None if self.limits is None else self.limits[rows]
-        return self.replace(cells=select(self.cells, rows), limits=marks)
+
+def taken(columns: Iterable[Column], rows: np.ndarray) -> Iterator[Column]:
+    """Some rows of each column. Those that share a matrix still do."""
+    matrices: dict[int, Rows] = {}
+    for column in columns:
+        if isinstance(cells := column.cells, ColumnOf):
+            if id(cells.matrix) not in matrices:
+                matrices[id(cells.matrix)] = select(cells.matrix, rows)
+            cells = ColumnOf(matrices[id(cells.matrix)], cells.position)
+        else:
+            cells = select(cells, rows)
+        marks = None if column.limits is None else column.limits[rows]
+        yield column.replace(cells=cells, limits=marks)
 
 
 def as_cells(column: Any, where: object = "A column") -> Shaped[np.ndarray, "n ..."]:
@@ -147,11 +157,20 @@ def without(cells: Rows, markers: Iterable[str]) -> Rows:
 
 def find(word: str, names: Sequence[str]) -> list[int]:
     """The columns of this name: as it is spelt, else in any case, else with any unit."""
+    return find_each([word], names)[0]
+
+
+def find_each(words: Sequence[str], names: Sequence[str]) -> list[list[int]]:
+    """`find` for each word, in a time that is linear in the number of words and names."""
+    found: list[list[int]] = [[] for _ in words]
     for plain in (str, str.lower, lambda name: split_name(name)[0].strip().lower()):
-        wanted = plain(word)
-        if found := [i for i, name in enumerate(names) if plain(name) == wanted]:
-            return found
-    return []
+        if all(found):
+            break
+        places: dict[str, list[int]] = {}
+        for i, name in enumerate(names):
+            places.setdefault(plain(name), []).append(i)
+        found = [at or places.get(plain(word), []) for at, word in zip(found, words, strict=True)]
+    return found
 
 
 def stack(columns: Sequence[Column], where: object) -> Float[Any, "n ..."]:
@@ -164,6 +183,11 @@ def stack(columns: Sequence[Column], where: object) -> Float[Any, "n ..."]:
     data = [column.cells for column in columns]
     shape = (len(data[0]), *(data[0].shape[1:] or (len(data),)))
     limits.check_shape(shape, where)
+    parts = [cells for cells in data if isinstance(cells, ColumnOf)]
+    if len(parts) == len(data) and len({id(cells.matrix) for cells in parts}) == 1:
+        chosen = picked(parts[0].matrix, np.array([cells.position for cells in parts]))
+        sparse = chosen.sparse if isinstance(chosen, LazyRows) else None
+        return load_if_small(LazyRows(shape, np.dtype(float), chosen.__getitem__, sparse=sparse))
 
     def fetch(rows: Any) -> np.ndarray:
         return np.stack([cells[rows] for cells in data], -1, dtype=float).reshape(-1, *shape[1:])

@@ -8,7 +8,7 @@ from jaxtyping import Shaped
 
 from scsi_jax.errors import InputError
 from scsi_jax.io.columns import censoring, error_bars
-from scsi_jax.io.columns.column import LARGEST_EXACT_INTEGER, find
+from scsi_jax.io.columns.column import LARGEST_EXACT_INTEGER, find_each
 from scsi_jax.io.columns.units import LONGEST_NAME
 from scsi_jax.io.options import ReadOptions, listing, setting, words
 
@@ -103,10 +103,10 @@ def positions(
 ) -> list[int]:
     """Of the columns that an option names. A list sets their order, and a string does not."""
     found = []
-    for word in [wanted] if wanted and wanted in names else words(wanted):
-        matches = find(str(word), names)
-        if not matches and str(word).isdecimal() and 1 <= int(str(word)[:9]) <= len(names):
-            matches = [int(str(word)) - 1]
+    asked = list(map(str, [wanted] if wanted and wanted in names else words(wanted)))
+    for word, matches in zip(asked, find_each(asked, names), strict=True):
+        if not matches and word.isdecimal() and 1 <= int(word[:9]) <= len(names):
+            matches = [int(word) - 1]
         if not matches:
             raise InputError(
                 f"{where} has no column {word}. In {setting(option)}, choose from: "

@@ -1,4 +1,4 @@
-"""Folders with one example in each file."""
+"""Folders with one example in each file, or with one matrix and its names, as 10x writes."""
 
 import itertools
 from collections import Counter
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from scsi_jax.errors import InputError
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import fits, images, pillow, sdss, tiff_writer
+from scsi_jax.io.formats import fits, images, matrix_market, pillow, sdss, tiff_writer
 from scsi_jax.io.options import ReadOptions, listing
 from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table, with_notes
@@ -30,7 +30,8 @@ def members(folder: Path) -> tuple[list[str], list[str]]:
             tables = [name for name in names if name.lower().endswith(fits.SUFFIXES)]
             spectra = [name for name in tables if sdss.are_spectra([name])]
             pictures = [name for name in names if name.lower().endswith(images.SUFFIXES)]
-            if chosen := spectra or max(tables, pictures, key=len):
+            counts = [name for name in names if matrix_market.is_matrix(name)]
+            if chosen := spectra or max(tables, pictures, key=len) or counts:
                 break
     return chosen, sorted(set(names).difference(chosen))
 
@@ -40,6 +41,10 @@ def read(folder: Path, options: ReadOptions) -> Table:
     if not files:
         remedy = f"Name one of its files: {listing(strays)}" if strays else "Check the path"
         raise InputError(f"{folder} is a folder with no PNG, JPEG, TIFF or FITS file. {remedy}.")
+    if matrix_market.is_matrix(files[0]):
+        if files[1:]:
+            raise InputError(f"{folder} holds several matrices. Name one: {listing(files)}.")
+        return matrix_market.read(folder / files[0], options)
     if sdss.are_spectra(files):
         table = sdss.read_folder(folder, files, options)
     elif files[0].lower().endswith(fits.SUFFIXES):

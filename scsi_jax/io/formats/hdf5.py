@@ -1,8 +1,11 @@
 """HDF5 files, through h5py."""
 
 import dataclasses
+import itertools
 import math
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -14,12 +17,13 @@ from scsi_jax.errors import InputError, import_extra
 from scsi_jax.io import limits
 from scsi_jax.io.columns.column import as_cells, without
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import archives
+from scsi_jax.io.formats import archives, tenx
 from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped, runs
 from scsi_jax.io.memory import astropy_tables
 from scsi_jax.io.options import ReadOptions, listing
 from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
+from scsi_jax.spaces.shapes import Shape
 
 _ASTROPY_HEADER = ".__table_column_meta__"
 
@@ -49,7 +53,12 @@ def read(path: Path, options: ReadOptions) -> Table:
             stores.append(name)
 
     # The file stays open for as long as one of its datasets is in use.
-    h5py.File(path, "r").visititems(visit)
+    file = h5py.File(path, "r")
+    if not options.key and "X/indptr" in file and "obs" in file:
+        raise InputError(f"{path} holds a sparse matrix of AnnData. End its name with .h5ad.")
+    if not options.key and tenx.is_hdf5_of_counts(file):
+        return tenx.read_hdf5(file, path, options)
+    file.visititems(visit)
     try:
         if stores and options.key.strip("/") not in found:
             found, options = _from_pandas(found, stores, path, options)
@@ -126,17 +135,31 @@ class _Sink(FileIO):
             return 0
 
 
+@contextmanager
+def created(path: Path, batches: Iterable[Any]) -> Iterator[tuple[Any, Iterator[Any]]]:
+    """A new file, and the batches for it, which end early if the disk fills."""
+    with _Sink(path, "w+") as sink:
+        try:
+            with library().File(sink, "w", track_order=True) as file:
+                yield file, itertools.takewhile(lambda _: not sink.failure, batches)
+        finally:
+            if sink.failure:  # It is the cause of any later one.
+                raise sink.failure
+
+
+def fill(group: Any, name: str, batches: Iterable[Any], shape: Shape, dtype: np.dtype) -> Any:
+    """A new dataset, written batch by batch."""
+    stored, start = group.create_dataset(name, shape, dtype), 0
+    for batch in batches:
+        stored[start : start + len(batch)] = batch
+        start += len(batch)
+    return stored
+
+
 def write(path: Path, results: Results) -> None:
-    h5py = library()
     key, beside = archives.contents(results)
-    with _Sink(path, "w+") as sink, h5py.File(sink, "w", track_order=True) as file:
-        stored, start = file.create_dataset(key, results.shape, results.dtype), 0
-        for batch in results.batches:
-            stored[start : start + len(batch)] = batch
-            start += len(batch)
-            if sink.failure:
-                break
+    text = library().string_dtype()
+    with created(path, results.batches) as (file, batches):
+        fill(file, key, batches, results.shape, results.dtype)
         for name, array in beside.items():
-            file[name] = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
-    if sink.failure:
-        raise sink.failure
+            file[name] = array.astype(text) if array.dtype.kind == "U" else array

@@ -17,7 +17,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import limits
 from scsi_jax.io.failures import reading
 from scsi_jax.io.formats import archives
-from scsi_jax.io.lazy import SMALL_BYTES, Rows, densified, load_if_small
+from scsi_jax.io.lazy import SMALL_BYTES, Rows, checked, densified, load_if_small
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
@@ -62,9 +62,7 @@ def _sparse(path: Path) -> Rows:
 
     matrix = scipy.sparse.load_npz(path)
     limits.check_shape(matrix.shape, path)
-    if hasattr(matrix, "check_format"):  # SciPy would write wherever a damaged index points.
-        matrix.check_format(full_check=True)
-    return densified(matrix)
+    return densified(checked(matrix))
 
 
 class _Member:

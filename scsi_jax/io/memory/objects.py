@@ -18,7 +18,7 @@ from scsi_jax.io.arrays import from_numbers
 from scsi_jax.io.columns.column import Column, as_cells, distinct_names
 from scsi_jax.io.columns.units import factor
 from scsi_jax.io.lazy import LazyRows, densified
-from scsi_jax.io.memory import arrow_tables, astropy_tables, pandas_tables
+from scsi_jax.io.memory import annotated, arrow_tables, astropy_tables, pandas_tables
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
 
@@ -26,6 +26,8 @@ from scsi_jax.io.table import Table
 def from_object(given: Any, name: str, options: ReadOptions) -> Table:
     if _is(given, "pandas", "DataFrame") or _is(given, "pandas", "Series"):
         return pandas_tables.from_pandas(given, name, options)
+    if _is(given, "anndata", "AnnData"):
+        return annotated.from_anndata(given, name, options)
     if _is(given, "astropy.table", "Row"):
         given = given.table[[given.index]]
     if isinstance(given, list | tuple) and given and _is(given[0], "astropy.table", "Row"):

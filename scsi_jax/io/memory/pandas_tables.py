@@ -20,14 +20,16 @@ def from_pandas(given: Any, name: str, options: ReadOptions) -> Table:
     frame = given.to_frame() if given.ndim == 1 else given
     has_header = list(frame.columns) != list(range(frame.shape[1]))
     columns = [
-        Column(_name(label) if has_header else str(at + 1), _cells(frame.iloc[:, at], name), at=at)
+        Column(
+            _name(label) if has_header else str(at + 1), cells_of(frame.iloc[:, at], name), at=at
+        )
         for at, label in enumerate(frame.columns)
     ]
     index = frame.index
     if any(index.names) or index.dtype.kind not in "iu":
         levels = [index.get_level_values(i) for i in range(index.nlevels)]
         columns += [
-            Column(_name(i.name or ""), _cells(i.to_series(), name), role="id") for i in levels
+            Column(_name(i.name or ""), cells_of(i.to_series(), name), role="id") for i in levels
         ]
     rebuild = functools.partial(_rebuilt, given)
     facts = {"has_header": has_header, "rebuild": rebuild, "is_flat": given.ndim == 1}
@@ -38,7 +40,7 @@ def _name(label: Any) -> str:
     return "_".join(filter(None, map(str, label))) if isinstance(label, tuple) else str(label)
 
 
-def _cells(series: Any, name: str) -> np.ndarray:
+def cells_of(series: Any, name: str) -> np.ndarray:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
         return series.to_numpy()
     is_missing = series.isna().to_numpy()
