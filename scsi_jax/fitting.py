@@ -16,7 +16,8 @@ from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
 from scsi_jax.methods.law import Law
-from scsi_jax.methods.patches.routing import warn_of_a_bare_frame
+from scsi_jax.methods.patches.routing import takes_patches, warn_of_a_bare_frame
+from scsi_jax.methods.pose import with_pose_settled
 from scsi_jax.methods.problem import Problem, read_problem
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.resuming import resumed_settings
@@ -35,6 +36,10 @@ _IN_SAMPLE = "No rows were held out, so this was judged on rows that the model w
 def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
     """The law by this method, or by the one that suits, and the problem as it was learnt from."""
     warn_of_a_bare_frame(problem)
+    if method is not None:
+        _require_symmetry_followed(method, problem)
+    if not (isinstance(method, Patches) or takes_patches(problem)):
+        problem = with_pose_settled(problem)
     method, problem = auto(problem) if method is None else (method, prepared(method, problem))
     law = method.fit(problem := dataclasses.replace(problem, method=method))
     if not isinstance(law, Law):
@@ -51,6 +56,15 @@ def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
         used = with_reason(law.setup.method, f'the method "{method.name}" used it')
         law.setup = dataclasses.replace(law.setup, method=used)
     return law, problem
+
+
+def _require_symmetry_followed(method: Method, problem: Problem) -> None:
+    """`Patches` follows some, and refuses the others itself."""
+    if problem.symmetry and not isinstance(method, SCSI | Patches):
+        raise InputError(
+            f'The method "{method.name}" cannot follow a symmetry. Leave that out, or give '
+            'method="scsi".'
+        )
 
 
 class _Reporter:
@@ -101,6 +115,7 @@ def fit(
     method: str | Method = "auto",
     callback: Callable[[Progress], object] | None = None,
     axes: str | None = None,
+    symmetry: Any = None,
 ) -> Model:
     """Learn the law of clean examples, from their observations and the channel alone.
 
@@ -145,6 +160,9 @@ def fit(
             ``"XC"`` or ``"CX"`` for a line (or with ``T`` for time), and ``"YX"``, ``"YXC"`` or
             ``"CYX"`` for an image. Your simulator, the bounds and all results are in this order.
             By default they are guessed, with any channels last, and ``model.space`` has the guess.
+        symmetry: What leaves the law of ``x`` unchanged: ``"shift"`` (cyclic), ``"flip"``,
+            ``"rotation"``, a NumPy function ``fn(rng, x)`` that moves one example, or a list of
+            them. If the simulator draws such a pose and hides it, results keep the observed pose.
 
     Returns:
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
@@ -176,6 +194,7 @@ def fit(
             callback=reporter,
             folder=folder,
             axes=axes,
+            symmetry=symmetry,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
         name = chosen.name if chosen else None
@@ -222,7 +241,7 @@ def _conclude(
     with hosts.together():
         verdict = law.verdict or _judge(law, problem)
         outliers = problem.outliers.note if problem.outliers else ""
-        notes = outliers, *_about_failures(problem.channel)
+        notes = outliers, *_about_failures(problem)
         law.verdict = verdict and noted(verdict, *notes)
         law.simulations = max(law.simulations or 0, problem.channel.runner.calls - before)
         if path := problem.folder.begin():
@@ -232,13 +251,15 @@ def _conclude(
             report.write(path, model, problem, started, whole)
 
 
-def _about_failures(channel: Channel) -> list[str]:
-    """Warn of the simulations that a network's training had to repeat."""
+def _about_failures(problem: Problem) -> list[str]:
+    """Warn of the simulations that a network's training repeated, and of moves that it skipped."""
     notes = [
         about_failures(host.tally.failed, host.tally.calls, "examples", host.tally.error)
-        for host in channel.runner.hosts
+        for host in problem.channel.runner.hosts
         if host.tally.failed
     ]
+    for error in problem.symmetry.failures if problem.symmetry else ():
+        notes.append(f"Some examples were left as they were in training. {error}")
     for note in notes:
         warn(note, VerdictWarning)
     return notes

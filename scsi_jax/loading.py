@@ -27,6 +27,7 @@ def load(
     *,
     network: Any = None,
     method: Any = None,
+    symmetry: Any = None,
 ) -> Model | Generator:
     """Open a saved model or a work directory. No stored code is run.
 
@@ -38,6 +39,8 @@ def load(
         network: Your Flax module, if the model was fitted with one. Only its architecture is used,
             and one that differs is refused.
         method: Your own method, if the model was fitted with one. It gets the saved settings.
+        symmetry: The functions of its symmetry, if it has any and is to train a sampler or to
+            simulate. Restoring needs none.
 
     Returns:
         The `Model`, `Posterior` or `Generator` that was saved.
@@ -46,7 +49,8 @@ def load(
     with storage.opened(path) as archive:
         method, kind = saved_method(archive.header, Path(path), method, network)
         channel = None if archive.header["kind"] == GenerativeLaw.kind else channel
-        law = kind.from_archive(archive, from_header(archive.header, channel, method))
+        setup = from_header(archive.header, channel, method, symmetry=symmetry)
+        law = kind.from_archive(archive, setup)
     law.loaded(Path(path).expanduser().absolute(), channel)
     return Generator(law) if isinstance(law, GenerativeLaw) else model_of(law)
 

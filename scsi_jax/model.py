@@ -282,11 +282,15 @@ class Model(Saved):
         channel = on_channels_last(as_channel(channel), self.space.axes)
         request = Request(channel, known, steps, seed, max_simulations, progress, self.space.axes)
         law = self.law.with_channel(request)
-        law.setup = dataclasses.replace(law.setup, space=self.law.space, given_axes=self.space.axes)
+        symmetry = self.law.setup.symmetry
+        symmetry = symmetry and dataclasses.replace(symmetry, aligns=False)
+        law.setup = dataclasses.replace(
+            law.setup, space=self.law.space, given_axes=self.space.axes, symmetry=symmetry
+        )
         return model_of(law)
 
     def __repr__(self) -> str:
-        schema, verdict = self.law.schema, self.verdict
+        schema, verdict, symmetry = self.law.schema, self.verdict, self.law.setup.symmetry
         parts = {
             "shape": self.shape,
             "columns": self.columns and listing(self.columns),
@@ -294,6 +298,8 @@ class Model(Saved):
                 filter(None, (getattr(self.method, k, "") for k in ("name", "reason")))
             ),
             **self.law.summary(),
+            "symmetry": symmetry and ", ".join(symmetry.identity()),
+            "pose": symmetry and symmetry.aligns and "as observed, since the simulator hides it",
             "latents": ", ".join(field.name for field in schema.latents),
             "known": ", ".join(field.name or f"shape {field.shape}" for field in schema.known),
             "covariates": ", ".join(field.name for field in schema.covariates),

@@ -7,6 +7,7 @@ from typing import Any, Self
 import cloudpickle
 import numpy as np
 
+from scsi_jax.channels.alignment import unaligned
 from scsi_jax.channels.registry import has_user_code
 from scsi_jax.errors import InputError, warn
 from scsi_jax.methods.law import Law
@@ -51,7 +52,8 @@ class Saved:
         """A pickle holds what `save` writes, and the user's code as cloudpickle packs it."""
         archive, setup, packed = _whole_archive(self.law), self.law.setup, {}
         code = {"law": type(self.law), "method": setup.method}
-        for name, part in (code | {"channel": setup.channel}).items():
+        code |= {"symmetry": setup.symmetry} if setup.symmetry else {}
+        for name, part in (code | {"channel": unaligned(setup.channel)}).items():
             try:
                 if name in code or has_user_code(part):
                     packed[name] = cloudpickle.dumps(part)
@@ -76,12 +78,14 @@ def _whole_archive(law: Law) -> Archive:
 
 
 def _do_without(archive: Archive, name: str, fault: str) -> None:
-    """Warn that a pickled model loses the user's simulator, or refuse if it could not restore."""
+    """Warn that a pickled model loses the user's code, or refuse if it could not restore."""
     remedy = "Define it in a module that can be imported, and open files and locks inside it."
     stages = archive.header["channel"]
-    if name != "channel" or any(stage.get("needed_to_restore") for stage in stages):
+    is_needed = any(stage.get("needed_to_restore") for stage in stages)
+    if name != "symmetry" and (name != "channel" or is_needed):
         raise InputError(f"The model needs its {name}, which {fault}. {remedy}")
-    warn(f"The model's simulator {fault}, so the copy can restore but not simulate. {remedy}")
+    part = "simulator" if name == "channel" else name
+    warn(f"The model's {part} {fault}, so the copy can restore but not simulate. {remedy}")
 
 
 def _unpickled(
@@ -93,5 +97,7 @@ def _unpickled(
             code[name] = pickle.loads(content)
         except Exception as error:  # Loading imports the user's modules.
             _do_without(archive, name, f"cannot be unpickled here ({error})")
-    setup = from_header(archive.header, code.get("channel"), code["method"], is_own=True)
+    setup = from_header(
+        archive.header, code.get("channel"), code["method"], True, code.get("symmetry")
+    )
     return holder(code["law"].from_archive(archive, setup))

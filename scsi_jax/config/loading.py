@@ -10,8 +10,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from scsi_jax.channels.simulators.loading import load_simulator
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.errors import InputError
+from scsi_jax.io.options import words
 from scsi_jax.methods.scsi.recipe import require_known_keys
 from scsi_jax.store.workdir import split_name
 
@@ -130,6 +132,19 @@ def apply_overrides(config: ConfigDict, overrides: Mapping[str, str]) -> None:
         group, field = _locate(config, key)
         optional = defaults.get(key, "") is None
         group[field] = _parse(key, text, group.get_type(field), optional)
+
+
+def symmetry_items(given: Any) -> list[str]:
+    """The key ``symmetry`` as a list of names and of ``file.py:function``."""
+    items = words(given) if isinstance(given, str | tuple) else [given]
+    if not all(isinstance(item, str) for item in items):
+        raise InputError(f"symmetry is {given!r}. Write shift,flip or file.py:function.")
+    return items
+
+
+def read_symmetries(given: Any) -> list[Any]:
+    """The key ``symmetry`` as `fit` takes it. This runs the files that it names."""
+    return [load_simulator(s, "symmetry") if ":" in s else s for s in symmetry_items(given)]
 
 
 def read_bounds(items: tuple[Any, ...]) -> Any:

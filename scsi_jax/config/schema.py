@@ -107,6 +107,7 @@ def default_config() -> ConfigDict:
     groups: dict[str, Any] = {"data": data, "channel": channel, **methods, "evaluate": evaluate}
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}
     run |= {"method": "auto", "bounds": (), "replicas": 0, "max_simulations": placeholder(int)}
+    run["symmetry"] = FieldReference("", object)  # text with commas, or a tuple of texts
     return ConfigDict(run | groups).lock()
 
 

@@ -103,7 +103,7 @@ def _chosen(table: Table, places: Sequence[int], columns: str | Sequence[str]) -
         return list(range(len(places)))
     flags = {k: v for k, v in table.annotations.variables.items() if v.dtype == bool}
     if len(asked := words(columns)) == 1 and asked[0] in flags:
-        found = np.flatnonzero(flags[asked[0]][[table.fields[i].at for i in places]])
+        found = np.flatnonzero(flags[asked[0]][np.array([table.fields[i].at for i in places])])
         if not found.size:
             raise InputError(f"{table.source}: no variable is {asked[0]}. Choose some by name.")
         return found.tolist()
@@ -146,7 +146,7 @@ def from_hdf5_group(group: Any, shape: Any, is_by_rows: bool, where: object) -> 
         limits.check_bytes(parts[2].nbytes, limits.LOADED_BYTES, where)
         if len(starts := parts[2][()].astype(np.int64)) != shape[0] + 1:
             raise ValueError("its index pointer does not fit its shape")
-        read = functools.partial(_stored_rows, *parts[:2], starts, shape[1], where)
+        read = functools.partial(_stored_rows, parts[0], parts[1], starts, shape[1], where)
         return sparse_rows(shape, counts_type(parts[0].dtype), read)
     remedy = "Save it by rows, as X.tocsr() gives, which is streamed"
     limits.check_bytes(size, limits.LOADED_BYTES, where, remedy)

@@ -253,9 +253,13 @@ class Law:
         return gather(passes, n * len(observations)).reshape(n, *self.result_shape(observations))
 
     def new_examples(self, n: int, seed: int, covariates: Covariates = None) -> Examples:
-        """`generate`, inside the bounds."""
+        """`generate`, inside the bounds, and exactly invariant under any built-in symmetry."""
         x = self.generate(n, self._own(seed), covariates)
-        return self.space.clip(self._checked("generate", x, (n, *self.space.shape)))
+        x = self._checked("generate", x, (n, *self.space.shape))
+        if (symmetry := self.setup.symmetry) and not self.is_local:  # A roll would leave a seam.
+            rng = np.random.default_rng([seed, SIMULATING, 1])
+            x = symmetry.built_in().apply(rng, x).astype(x.dtype)
+        return self.space.clip(x)
 
     def _result(self, x: np.ndarray, observations: Observations) -> np.ndarray:
         return self.space.clip(x.astype(self.dtype(observations), copy=False))

@@ -44,6 +44,7 @@ from scsi_jax.spaces.bounds import Bounds, implied_shape
 from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape
 from scsi_jax.spaces.sizes import for_fitting, is_frame
 from scsi_jax.spaces.space import Space
+from scsi_jax.spaces.symmetry import Symmetry, read_symmetry
 from scsi_jax.store.folder import Folder
 
 MOST_HELD_OUT = 2000
@@ -81,6 +82,7 @@ class Problem:
         folder: The work directory.
         measured: What the method has found out before its fit, if anything.
         axes: Those of ``x`` in the user's order, if named. The rest has its channels last.
+        symmetry: What leaves the law of ``x`` unchanged. If it `aligns`, ``channel`` is aligned.
     """
 
     observations: Observations
@@ -105,6 +107,7 @@ class Problem:
     folder: Folder = dataclasses.field(default_factory=lambda: Folder(None))
     measured: Any = None
     axes: str | None = None
+    symmetry: Symmetry | None = None
 
     @property
     def space(self) -> Space:
@@ -115,9 +118,8 @@ class Problem:
     def setup(self) -> Setup:
         """What a new `Law` is made with."""
         usual = self.outliers.usual if self.outliers else ()
-        return Setup(
-            self.space, self.channel, self.schema, self.method, self.simulator, usual, self.axes
-        )
+        about = self.method, self.simulator, usual, self.axes, self.symmetry
+        return Setup(self.space, self.channel, self.schema, *about)
 
     def rows(self) -> Batch:
         """The observations to learn from, in memory, without gross outliers or held-out rows."""
@@ -202,6 +204,7 @@ class Problem:
             "held_out": 0.0 if isinstance(self.held_out, Observations) else self.held_out,
             "bounds": self.bounds and self.bounds.to_json(),
             "replicas": self.replicas,
+            "symmetry": self.symmetry and self.symmetry.identity(),
         }
 
 
@@ -264,6 +267,7 @@ def read_problem(
     clean: Any = None,
     replicas: int | None = None,
     axes: Any = None,
+    symmetry: Any = None,
     **others: Any,
 ) -> Problem:
     """From the keywords of `fit`. Bad input fails here."""
@@ -284,6 +288,9 @@ def read_problem(
     outline = outline.with_axes(_axes_of_y(x, outline.shape, channel, bool(axes), crops))
     signal_shape = signal_shape and last_order(signal_shape, axes)
     bounds = x.bounds and Bounds(*(to_channels_last(side, axes) for side in x.bounds))
+    symmetry = read_symmetry(
+        symmetry, space_of(outline, signal_shape or outline.shape, bounds, axes), axes
+    )
     some = first_rows(outline, table, facts["known"])
     before = channel.runner.calls
     schema = schema_of(channel, outline, signal_shape, bounds, some)
@@ -302,5 +309,6 @@ def read_problem(
         axes=axes,
         bounds=bounds,
         replicas=replicas or 0,
+        symmetry=symmetry,
         **others,
     )

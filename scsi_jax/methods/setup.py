@@ -4,15 +4,19 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from scsi_jax.channels.alignment import aligned, unaligned
 from scsi_jax.channels.identification.compatibility import other_channel, same_channel
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.registry import describe, rebuild
 from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError
 from scsi_jax.observations.schema import Schema, require_same_schema, shared_axes
+from scsi_jax.spaces.axes import is_channel_first
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
+from scsi_jax.spaces.symmetry import Symmetry, read_symmetry
 
 NOT_SAVED = {"saved": False}
 """The metadata of a method's field that is no setting, or that its law saves in its own way."""
@@ -31,6 +35,7 @@ class Setup:
         usual: The ranges of the observations and of their facts, beyond which results are
             extrapolated.
         given_axes: Those of ``x``, if the user named them.
+        symmetry: What leaves the law unchanged. If it `aligns`, ``channel`` is aligned.
     """
 
     space: Space
@@ -40,6 +45,7 @@ class Setup:
     fingerprint: Fingerprint | None = None
     usual: tuple[Bounds, ...] = ()
     given_axes: str | None = None
+    symmetry: Symmetry | None = None
 
     @property
     def axes(self) -> str:
@@ -94,7 +100,7 @@ def with_reason(method: Any, reason: str) -> Any:
 
 def require_own_channel(setup: Setup, channel: Channel) -> None:
     """Refuse to go on with a simulator that has changed since the fit."""
-    if setup.fingerprint and (difference := setup.fingerprint.difference(channel)):
+    if setup.fingerprint and (difference := setup.fingerprint.difference(unaligned(channel))):
         raise other_channel(difference)
 
 
@@ -102,7 +108,7 @@ def to_header(setup: Setup) -> dict[str, Any]:
     """Plain values for a saved model. Users' code is named, and never stored."""
     space, method = setup.space, setup.method
     header = {
-        "channel": describe(setup.channel),
+        "channel": describe(unaligned(setup.channel)),
         "schema": setup.schema.to_json(),
         "signal_shape": space.shape,
         "axes": setup.axes,
@@ -117,11 +123,28 @@ def to_header(setup: Setup) -> dict[str, Any]:
     }
     if setup.fingerprint:
         header["simulator"] = setup.fingerprint.to_text()
+    if setup.symmetry:
+        header["symmetry"] = setup.symmetry.to_json()
     return header
 
 
+def _saved_symmetry(header: Mapping[str, Any], space: Space, given: Any) -> Symmetry | None:
+    if "symmetry" not in header:
+        if given is not None:
+            raise InputError("The model was fitted with no symmetry. Leave out symmetry=.")
+        return None
+    if not isinstance(given, Symmetry | None):
+        axes = header["axes"]  # They may have been guessed, so only their order counts.
+        given = read_symmetry(given, space, axes if is_channel_first(axes) else None)
+    return Symmetry.from_json(header["symmetry"], given)
+
+
 def from_header(
-    header: Mapping[str, Any], channel: Channel | None, method: Any, is_own: bool = False
+    header: Mapping[str, Any],
+    channel: Channel | None,
+    method: Any,
+    is_own: bool = False,
+    symmetry: Any = None,
 ) -> Setup:
     """The inverse of `to_header`. A ``channel`` is tested unless it ``is_own``."""
     schema, bounds = Schema.from_json(header["schema"]), Bounds.from_json(header["bounds"])
@@ -132,5 +155,6 @@ def from_header(
         require_same_schema(channel, schema, space.shape, bounds)
         channel = same_channel(channel, header["channel"], fingerprint)
     usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
-    channel = channel or rebuild(header["channel"])
-    return Setup(space, channel, schema, method, fingerprint, usual, axes)
+    symmetry = _saved_symmetry(header, space, symmetry)
+    channel = aligned(channel or rebuild(header["channel"]), symmetry)
+    return Setup(space, channel, schema, method, fingerprint, usual, axes, symmetry)

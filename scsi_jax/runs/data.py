@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scsi_jax import io
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.config.channels import read_quietly
-from scsi_jax.config.loading import read_bounds
+from scsi_jax.config.loading import read_bounds, read_symmetries
 from scsi_jax.config.schema import read_options
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
@@ -171,6 +171,7 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
         clean=clean,
         bounds=read_bounds(config.bounds),
         replicas=config.replicas,
+        symmetry=read_symmetries(config.symmetry),
         max_simulations=config.max_simulations,
     )
     if config.data.observations and config.data.path:

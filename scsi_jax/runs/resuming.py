@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from scsi_jax.config.loading import from_values, is_shipped
+from scsi_jax.config.loading import from_values, is_shipped, symmetry_items
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.store.identity import as_json, require_same
 from scsi_jax.store.workdir import STEPS, Record
@@ -16,11 +16,11 @@ _FACTS = ("data.latents", "data.known", "data.covariates", "data.weights")
 _FILES = (*_DATA, "warm_start", "channel.pairs")
 _FILES_OR_COLUMNS = (*_FACTS, "channel.pairs_x", "channel.pairs_y", "channel.psf")
 _HELD_OUT = "data.held_out"
-_SIMULATOR = "channel.simulator"
+_SIMULATOR, _SYMMETRY = "channel.simulator", "symmetry"
 # These may change between starts of one run. Its fingerprint stands for the data.
 _PLACES = (*_FILES, *_FILES_OR_COLUMNS)
 _FREE = ("checkpoint_minutes", "cpu_devices", "channel.workers", "channel.executor", "evaluate.")
-LOCAL = (*_PLACES, *_FREE, _SIMULATOR)
+LOCAL = (*_PLACES, *_FREE, _SIMULATOR, _SYMMETRY)
 # What tells two configs apart where their names cannot.
 _TELLING = ("channel.name", "data.name", "network.name")
 
@@ -47,10 +47,14 @@ def with_absolute_paths(values: Mapping[str, Any]) -> dict[str, Any]:
         path = Path(values[key]).expanduser()
         if values[key] and (key in _FILES or path.is_file()):
             values[key] = str(path.resolve())
-    file, colon, function = values[_SIMULATOR].rpartition(":")
-    if file.endswith(".py"):
-        values[_SIMULATOR] = f"{Path(file).expanduser().resolve()}{colon}{function}"
+    values[_SIMULATOR] = _absolute(values[_SIMULATOR])
+    values[_SYMMETRY] = ",".join(map(_absolute, symmetry_items(values[_SYMMETRY])))
     return values
+
+
+def _absolute(code: str) -> str:
+    file, colon, function = code.rpartition(":")
+    return f"{Path(file).expanduser().resolve()}{colon}{function}" if file.endswith(".py") else code
 
 
 def resumed(
@@ -66,7 +70,7 @@ def resumed(
         compared |= {key for key in _TELLING if values[key] is not None}
     if values["warm_start"] and not old["warm_start"]:
         require_same(folder, {}, {"warm_start": values["warm_start"]})
-    free = (*_places(values), *_FREE, STEPS)
+    free = (*_places(values), *_FREE, STEPS, _SYMMETRY)  # which fit compares
     if earlier.simulator and old[_SIMULATOR] and values[_SIMULATOR]:  # fit compares what they do
         free += (_SIMULATOR,)
     sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]

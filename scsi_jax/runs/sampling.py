@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from scsi_jax import io, plots, report
+from scsi_jax.channels.alignment import aligned
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
 from scsi_jax.diagnostics.memorisation import nearest, nearness
@@ -31,6 +32,7 @@ from scsi_jax.observations.reading import read_conditions, read_examples
 from scsi_jax.plots.drawing import kind_of
 from scsi_jax.spaces.axes import is_channel_first
 from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.symmetry import Symmetry
 from scsi_jax.spaces.units import measure_units
 from scsi_jax.store.workdir import read_metrics, split_name, write_metrics
 
@@ -57,6 +59,13 @@ class Parent:
     @functools.cached_property
     def restored(self) -> Observations:
         return samplers.restored_examples(self.model.law, self.training, 0, self.stage.folder)
+
+    def symmetry(self) -> Symmetry | None:
+        """The model's, with the functions that its config names."""
+        saved = self.model.law.setup.symmetry
+        if not (saved and saved.labels):
+            return saved
+        return Symmetry.from_json(saved.to_json(), self.problem().symmetry)
 
     def restored_held_out(self) -> Observations | None:
         held_out = self.problem().split()[1]
@@ -100,9 +109,9 @@ def posterior(parent: Parent) -> tuple[Posterior, str]:
     """The run's posterior sampler, and the report on its calibration."""
 
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
-        problem = parent.problem()
-        about = problem.channel, problem.bounds, problem.max_simulations
-        return samplers.plan_posterior(parent.restored, *about, settings, seed)
+        problem, symmetry = parent.problem(), parent.symmetry()
+        about = aligned(problem.channel, symmetry), problem.bounds, problem.max_simulations
+        return samplers.plan_posterior(parent.restored, *about, settings, seed, symmetry)
 
     def judge(sampler: NetworkLaw, folder: Path) -> tuple[Any, str]:
         return report.calibration(folder, sampler, parent.restored_held_out() or parent.restored)
@@ -123,7 +132,7 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
 
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
         if is_direct:
-            return samplers.plan_generator(parent.restored, settings, seed)
+            return samplers.plan_generator(parent.restored, settings, seed, parent.symmetry())
         # A channel need not be symmetric.
         settings = {**settings, "train.flip": False, "train.shift": 0}
         return samplers.plan_generator(_zero_filled(parent.training), settings, seed)

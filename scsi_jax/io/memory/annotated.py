@@ -178,7 +178,9 @@ def parts(results: Results, elements: Elements) -> Iterator[Part]:
 
     if "X" in elements or "obs" in elements:
         sizes = _sizes(elements, like.source)
-        along = {a: None if np.array_equal(at, range(sizes[a])) else at for a, at in along.items()}
+        for axis, at in along.items():
+            if at is not None and np.array_equal(at, range(sizes[axis])):
+                along[axis] = None
     if is_raw:
         along.pop("v", None)  # The other elements are along other variables.
     groups = {name: dict(elements.get(name, {})) for name in _AXES}

@@ -72,6 +72,8 @@ def suits(problem: Problem) -> tuple[bool, str]:
     schema, sizes = problem.schema, (*problem.shape, *problem.schema.shape)
     if problem.asks_for_a_network:
         return False, "steps, overrides, clean or warm_start was given"
+    if problem.symmetry:
+        return False, "a symmetry was given"
     if len(sizes) > 2:
         return False, "the examples are images or signals"
     if max(sizes) > WIDEST:

@@ -18,6 +18,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, schema_of
 from scsi_jax.spaces.shapes import grid_shape
 from scsi_jax.spaces.sizes import FEW_FRAMES, are_frames, is_frame, is_large_frame, on_grid
+from scsi_jax.spaces.symmetry import Symmetry
 
 _LOG = logging.getLogger(__name__)
 _CROP = "train.crop"
@@ -37,6 +38,7 @@ def _can_be_cut(problem: Problem) -> bool:
     has_facts = schema.known or schema.covariates or problem.observations.stored.weight is not None
     has_pictures = any(on_grid(field.shape, schema.shape) for field in schema.latents)
     is_plain = not (problem.signal_shape or has_facts or has_pictures) and problem.clean is None
+    is_plain = is_plain and not (problem.symmetry and problem.symmetry.functions)
     has_grid = problem.space.grid == grid_shape(schema.shape)
     return is_plain and has_grid and problem.overrides.get("network.name") != "mlp"
 
@@ -62,6 +64,8 @@ def why_not_patches(problem: Problem) -> str:
             f'the axes "{problem.space.axes}": it takes images, or lines of up to 4 channels. For '
             'a line, give axes="X"'
         )
+    if problem.symmetry and problem.symmetry.identity() != ["shift"]:
+        return 'a symmetry other than "shift"'
     if not _can_be_cut(problem) or problem.replicas or problem.schema.latents:
         return "latents, known, covariates, weights, replicas or signal_shape"
     if (problem.max_simulations or MOST_FRAMES) < MOST_FRAMES:
@@ -132,6 +136,12 @@ def _patches(problem: Problem, crops: Crops, corners: Corners, schema: Schema) -
     return Observations(Batch(y, latents=latents), schema)  # type: ignore[arg-type]
 
 
+def _of_patches(symmetry: Symmetry | None) -> Symmetry | None:
+    """Patches are cut at all places alike, so their law has the frames' shifts already."""
+    names = tuple(name for name in symmetry.names if name != "shift") if symmetry else ()
+    return Symmetry(names, symmetry.rank) if symmetry and names else None
+
+
 def _on_patches(problem: Problem, side: int) -> Problem:
     """The same problem for a network, with patches as its examples."""
     whole = problem.schema
@@ -163,6 +173,7 @@ def _on_patches(problem: Problem, side: int) -> Problem:
         held_out=_patches(problem, crops, held[:MOST_HELD_OUT], schema) if len(held) else 0.0,
         overrides={**problem.overrides, _CROP: side},
         is_cut=True,
+        symmetry=_of_patches(problem.symmetry),
     )
 
 
@@ -178,7 +189,7 @@ def cut_into_patches(problem: Problem, refusal: UnsuitedError | None = None) -> 
     if side and not _can_be_cut(problem):
         raise InputError(
             f"{_CROP} cuts images or signals that have the shape of x, and no facts but small "
-            "latents. Leave it out."
+            "latents, nor a symmetry of your own. Leave it out."
         )
     if not takes_patches(problem):
         return None

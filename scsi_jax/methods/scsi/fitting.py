@@ -119,6 +119,7 @@ def plan(
         warm.require_fit(flow)
         clean_examples = max(clean_examples, warm.flow.clean_examples)
     flow = dataclasses.replace(flow, clean_examples=clean_examples, **(scales or {}))
+    flow = dataclasses.replace(flow, symmetry=problem.symmetry)
     if most:
         left = most - finding - _PREPARING - problem.most_checked
         if isinstance(problem.warm_start, Law):

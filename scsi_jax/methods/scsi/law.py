@@ -217,7 +217,11 @@ class NetworkLaw(Law):
     def _denoiser(self) -> GenerativeLaw:
         """A generator without prototypes, since nobody knows that of a noisy example."""
         if "denoiser" not in self.samplers:
-            plan = functools.partial(samplers.plan_generator, self._examples_of_law("train on"))
+            plan = functools.partial(
+                samplers.plan_generator,
+                self._examples_of_law("train on"),
+                symmetry=self.setup.symmetry,
+            )
             stage = dataclasses.replace(self.stage, folder=None, typed={"network.prototypes": 0})
             self.samplers["denoiser"] = stage.train(plan, GenerativeLaw)
         return self.samplers["denoiser"]
@@ -227,7 +231,14 @@ class NetworkLaw(Law):
         examples = with_known(self._examples_of_law("train a posterior on"), request)
         trial = try_out(examples.spread(_TRIED), request, bounds)
         budget = request.max_simulations
-        plan = functools.partial(samplers.plan_posterior, examples, request.channel, bounds, budget)
+        plan = functools.partial(
+            samplers.plan_posterior,
+            examples,
+            request.channel,
+            bounds,
+            budget,
+            symmetry=self.setup.symmetry,
+        )
         stage = Stage(self, typed=typed, seed=request.seed, progress=request.progress)
         law = stage.train(plan, NetworkLaw)
         law.setup = dataclasses.replace(law.setup, fingerprint=trial.simulator)
@@ -277,6 +288,7 @@ class NetworkLaw(Law):
                     samplers.plan_posterior, examples, self.channel, self.space.bounds, self.budget
                 )
                 build = NetworkLaw  # type: ignore[assignment]
+            plan = functools.partial(plan, symmetry=self.setup.symmetry)
             self.samplers[name] = self.stage.named(name).train(plan, build)
         return self.samplers[name]
 

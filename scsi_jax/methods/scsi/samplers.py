@@ -17,6 +17,7 @@ from scsi_jax.observations.arrays import gather
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Field
 from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.symmetry import Symmetry
 
 _GENERATED = 20_000  # examples to pretrain on, which know the law to under 1% of a spread
 _TRIALS = 1000  # the most simulations that preparing a posterior sampler takes
@@ -56,13 +57,18 @@ def _in_place_of(observations: Observations, x: np.ndarray) -> Observations:
     return Observations(stored, schema.for_signals(x.shape[1:]))
 
 
-def plan_generator(examples: Observations, settings: Mapping[str, Any], seed: int) -> Job:
+def plan_generator(
+    examples: Observations, settings: Mapping[str, Any], seed: int, symmetry: Symmetry | None = None
+) -> Job:
     """The law of the signal depends on no known fact, so a generator is told none."""
     schema = dataclasses.replace(
         examples.schema, known=(), known_is_array=True, error_bars=False, bars_mark_gaps=False
     )
     examples = Observations(examples.stored._replace(known={}), schema)
-    return generator_job(prepare_generator(examples, settings, seed), examples, seed)
+    if symmetry:  # Prototypes would be counted in the poses that the examples happen to have.
+        settings = {**settings, "network.prototypes": 0}
+    flow = dataclasses.replace(prepare_generator(examples, settings, seed), symmetry=symmetry)
+    return generator_job(flow, examples, seed)
 
 
 def plan_posterior(
@@ -72,10 +78,11 @@ def plan_posterior(
     most: int | None,
     settings: Mapping[str, Any],
     seed: int,
+    symmetry: Symmetry | None = None,
 ) -> Job:
     """It simulates ``most`` examples at the most, unless the settings give its steps."""
     flow = prepare_posterior(examples, channel, settings, seed, bounds)
     if most and "train.steps" not in settings:
         recipe = flow.recipe.override({"transport.match_levels": False})  # which would simulate
         flow = dataclasses.replace(flow, recipe=budget.afresh(recipe, most - _TRIALS))
-    return supervised_job(flow, examples, seed)
+    return supervised_job(dataclasses.replace(flow, symmetry=symmetry), examples, seed)

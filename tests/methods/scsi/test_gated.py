@@ -16,7 +16,7 @@ from scsi_jax.methods.scsi.defaults import default_recipe
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training import forecast
-from scsi_jax.methods.scsi.training.augmentation import random_shift
+from scsi_jax.methods.scsi.training.augmentation import augmentation
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.spaces.space import Space
@@ -71,9 +71,8 @@ def test_shifts_are_all_the_windows_of_the_mirrored_example(shape):
     axes = 1 if shape[0] == 9 else 2
     padded = np.pad(x, [(1, 1)] * axes + [(0, 0)] * (len(shape) - axes), "symmetric")
     windows = np.lib.stride_tricks.sliding_window_view(padded, shape).reshape(-1, *shape)
-    found = jax.jit(random_shift, static_argnums=(2, 3))(
-        KEY, np.repeat(x[None], 200, axis=0), axes, 1
-    )
+    flow = flow_of(scsi.channels.gaussian_noise(1.0), shape, {"train.shift": 1})
+    found = jax.jit(augmentation(flow))(KEY, np.repeat(x[None], 200, axis=0))
     assert {np.asarray(a).tobytes() for a in found} == {w.tobytes() for w in windows}
 
 

@@ -35,6 +35,7 @@ from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.space import Space
+from scsi_jax.spaces.symmetry import Symmetry
 from scsi_jax.spaces.units import (
     Units,
     is_image_shaped,
@@ -90,6 +91,7 @@ class Flow:
         clean_examples: How many clean examples were mixed into its training.
         bounds: Outside these, no signal is simulated.
         custom: The user's network, which takes the place of the recipe's.
+        symmetry: Training moves each example by a random element of it.
     """
 
     kind: ClassVar[str] = "restorer"
@@ -103,6 +105,7 @@ class Flow:
     clean_examples: int = 0
     bounds: Bounds | None = None
     custom: CustomNetwork | None = dataclasses.field(default=None, kw_only=True)
+    symmetry: Symmetry | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def start(self) -> str:

@@ -9,33 +9,49 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from scsi_jax.channels.simulators.host import call_on_host
 from scsi_jax.core.algorithm import Augment
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.observations.observations import Observations
-from scsi_jax.spaces.units import in_jax_types
+from scsi_jax.spaces.symmetry import Symmetry, shifted
+from scsi_jax.spaces.units import Units, in_jax_types
 
 Signals = Float[Array, "batch *signal"]
 _VALUES_FOR_GAPS = 2**18  # of error bars, which the compiled step holds as a constant
 
 
-def random_shift(key: PRNGKeyArray, x: Signals, axes: int, most: int) -> Signals:
-    """Move each example by up to ``most`` along its first ``axes``, and mirror its border."""
-    others = x.ndim - 1 - axes
-    padded = jnp.pad(x, [(0, 0), *[(most, most)] * axes, *[(0, 0)] * others], "symmetric")
-    corners = jax.random.randint(key, (len(x), axes), 0, 2 * most + 1)
+def _through_functions(key: PRNGKeyArray, symmetry: Symmetry, units: Units, x: Signals) -> Signals:
+    def on_host(seeds: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+        rng, rows = np.random.default_rng(seeds[0]), units.unstandardise(rows.astype(float))
+        return [units.standardise(symmetry.through_functions(rng, rows))]
 
-    def window(example: Array, corner: Array) -> Array:
-        return jax.lax.dynamic_slice(example, (*corner, *[0] * others), x.shape[1:])
+    def one(seed: Array, example: Array) -> Array:
+        like = jax.ShapeDtypeStruct(example.shape, example.dtype)
+        return call_on_host(on_host, [like], seed, example)[0]
 
-    return jax.vmap(window)(padded, corners)
+    return jax.vmap(one)(jax.random.bits(key, (len(x), 2), np.uint32), x)
+
+
+def randomly_moved(key: PRNGKeyArray, symmetry: Symmetry, units: Units, x: Signals) -> Signals:
+    """Standardised examples, each moved in the user's units by a random element of the group."""
+    if count := symmetry.draws(x.shape[1:]):
+        # A permutation keeps a common level, which float32 could not hold beside the detail.
+        changes_signs = symmetry.table is not None and (symmetry.table.sign < 0).any()
+        level = 0 if symmetry.rotates_coordinates or changes_signs else np.mean(units.shift)
+        near = Units(np.asarray(units.shift - level), units.scale).single()
+        moved = symmetry.moved(jax.random.uniform(key, (len(x), count)), near.unstandardise(x))
+        x = near.standardise(moved, x.dtype)
+    if symmetry.calls_python:
+        x = _through_functions(jax.random.fold_in(key, 1), symmetry, units, x)
+    return x
 
 
 def augmentation(
     flow: Flow, clean: np.ndarray | None = None, step: Int[Array, ""] | int = 0
 ) -> Augment:
-    """Swap some examples for any ``clean`` ones, flip and shift them, and keep them in bounds."""
+    """Swap some examples for any ``clean`` ones, move them at random, and keep them in bounds."""
     train, plan, axes = flow.recipe.train, flow.recipe.schedule, len(flow.grid)
 
     def augment(key: PRNGKeyArray, x: Signals) -> Signals:
@@ -47,9 +63,13 @@ def augmentation(
                 swap, jax.random.choice(choice_key, flow.units.standardise(clean), (len(x),)), x
             )
         if train.flip:
-            x = select(jax.random.bernoulli(key, shape=(len(x),)), jnp.flip(x, axes), x)
+            x = Symmetry(("flip",), axes).moved(jax.random.uniform(key, (len(x), 1)), x)
         if train.shift:
-            x = random_shift(jax.random.fold_in(key, 1), x, axes, train.shift)
+            sides = (len(x), axes), 0, 2 * train.shift + 1
+            steps = train.shift - jax.random.randint(jax.random.fold_in(key, 1), *sides)
+            x = shifted(x, steps, mirror=True)
+        if flow.symmetry:
+            x = randomly_moved(jax.random.fold_in(key, 2), flow.symmetry, flow.units, x)
         return flow.bounded(x)
 
     return augment
