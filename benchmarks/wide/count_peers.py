@@ -111,11 +111,13 @@ def magic(data: Split, python: str = sys.executable) -> Candidates:
     with tempfile.TemporaryDirectory() as name:
         folder, script = Path(name), Path(__file__).with_name("magic_graphs.py")
         np.save(folder / "cells.npy", np.sqrt(data.train.toarray() / data.depth))
-        if subprocess.run([python, script, folder, *settings], check=False).returncode:
+        try:
+            subprocess.run([python, script, folder, *settings], check=True)
+        except (OSError, subprocess.CalledProcessError) as error:
             raise SystemExit(
                 f"MAGIC failed in {python}. Install magic-impute in an environment of its own and "
                 "give its interpreter as --magic-python, or leave magic out of --method."
-            )
+            ) from error
         for (key, (k, n)), power in itertools.product(settings.items(), (0.5, 1)):
             operator = sparse.load_npz(folder / f"{key}.npz").astype(np.float32)
             chosen, expected = _search(data, _diffusions(data, operator, power))

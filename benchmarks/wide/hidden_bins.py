@@ -78,7 +78,8 @@ def score(task: Task, predicted: Bins) -> dict[str, float]:
     "weighted" is its mean over all those bins, which a few bright spectra rule. "robust" is the
     median over the spectra of each one's mean.
     """
-    squares = np.where(task.hidden, task.whole.ivar * (predicted - task.whole.flux) ** 2, 0).sum(1)
+    misses = np.where(task.hidden, predicted - task.whole.flux, 0)
+    squares = (task.whole.ivar * misses**2).sum(1)
     counts = task.hidden.sum(1)
     robust = np.median(squares[counts > 0] / counts[counts > 0])
     return {"weighted": float(squares.sum() / counts.sum()), "robust": float(robust)}
