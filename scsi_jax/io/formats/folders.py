@@ -44,7 +44,8 @@ def read(folder: Path, options: ReadOptions) -> Table:
     if matrix_market.is_matrix(files[0]):
         if files[1:]:
             raise InputError(f"{folder} holds several matrices. Name one: {listing(files)}.")
-        return matrix_market.read(folder / files[0], options)
+        with reading(folder / files[0], "a Matrix Market file"):
+            return matrix_market.read(folder / files[0], options)
     if sdss.are_spectra(files):
         table = sdss.read_folder(folder, files, options)
     elif files[0].lower().endswith(fits.SUFFIXES):

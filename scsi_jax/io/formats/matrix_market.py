@@ -26,8 +26,8 @@ _WAYS = ("rows", "columns")
 _SAID = "% The examples are the {}."  # in the files that we write
 _OF_CELL_RANGER = b"%metadata_json"
 _BYTES_PER_ENTRY = 16  # two indices and a value
-_REAL = rb"-?(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+|(?i:nan|inf(?:inity)?))"
-_VALUES = {"integer": rb"-?\d++", "unsigned-integer": rb"\d++", "real": _REAL, "double": _REAL}
+_REAL = rb"-?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf(?:inity)?))"
+_VALUES = {"integer": rb"-?\d+", "unsigned-integer": rb"\d+", "real": _REAL, "double": _REAL}
 _REMEDY = "Save it as .h5ad in CSR, which is streamed"
 
 
@@ -67,6 +67,8 @@ def read(path: Path, options: ReadOptions) -> Table:
         notes[0] += f" If they are its {other}, set {setting('key')} to {other}."
     barcodes = as_text([cells[0] for cells in examples], path) if examples else None
     columns = [as_text(cells, path) for cells in zip(*variables, strict=False)]
+    if len(columns) == 1 and all(re.search("[,;]", name) for name in columns[0]):
+        notes.append(f"{path}: each whole line of its features is a name. Only tabs part cells.")
     names = columns[:2][-1].tolist() if columns else None  # A symbol follows its ID.
     about = dict(zip((tenx.ID, tenx.KIND), columns[::2] if columns[1:] else (), strict=False))
     return tenx.from_counts(matrix, path, options, barcodes, names, about, is_turned, notes)
@@ -157,9 +159,10 @@ def _checked_text(file: Any, path: Path) -> Iterator[bytes]:
     """
     lines = _header_lines(file, path)
     _, _, layout, field, *_ = lines[0].decode().lower().split()
-    cells = [rb"\d++"] * 2 * (layout == "coordinate") + [_VALUES.get(field, b"")]
-    entry = rb"[ \t]++".join(filter(None, cells))
-    entries, count = re.compile(rb"(?:[ \t]*+(?:%b)?+[ \t\r]*+\n)*+" % entry), len(lines)
+    cells = [rb"\d+"] * 2 * (layout == "coordinate") + [_VALUES.get(field, b"")]
+    entry = rb"[ \t]+".join(filter(None, cells))
+    # Possessive groups would be quicker, but they end in the wrong place in early Python 3.11.
+    entries, count = re.compile(rb"(?:[ \t]*(?:%b[ \t]*)?\r*\n)*" % entry), len(lines)
     yield b"".join(lines)
     while block := file.read(2**20) + file.readline(limits.LINE_CHARACTERS):
         block += b"" if block.endswith(b"\n") else b"\n"

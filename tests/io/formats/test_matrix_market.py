@@ -105,6 +105,13 @@ def test_a_damaged_file(read_text, text, message):
         read_text(text, "a.mtx")
 
 
+def test_features_that_were_saved_with_commas_get_a_note(tmp_path):
+    folder_of_10x(tmp_path, packing="")
+    assert not any("tabs" in note for note in io.read(tmp_path).notes)
+    (tmp_path / "features.tsv").write_text(FEATURES.replace("\t", ","))
+    assert any("Only tabs" in note for note in io.read(tmp_path).notes)
+
+
 def test_a_damaged_folder(tmp_path):
     folder_of_10x(tmp_path)
     (tmp_path / "barcodes.tsv.gz").write_bytes(gzip.compress(b"AA-1\n"))
@@ -112,6 +119,9 @@ def test_a_damaged_folder(tmp_path):
         io.read(tmp_path)
     (path := tmp_path / "features.tsv.gz").write_bytes(path.read_bytes()[:-12])
     with pytest.raises(InputError, match=r"features\.tsv\.gz cannot be read.*cut short"):
+        io.read(tmp_path)
+    (tmp_path / "matrix.mtx.gz").write_bytes(gzip.compress(BANNER.encode()))
+    with pytest.raises(InputError, match=r"matrix\.mtx\.gz cannot be read"):
         io.read(tmp_path)
     (tmp_path / "other.mtx").write_text(TURNED)
     with pytest.raises(InputError, match="several matrices"):
