@@ -21,6 +21,8 @@ class Prober:
         tally: How many have been simulated, and how many of those failed.
     """
 
+    block: int | None = None  # the most examples that a batched simulator gets at once
+
     def __init__(self, channel: Channel, seed: Any = 0, known: Any = None, budget: int = 2**62):
         self.channel, self.known, self.budget = channel, known, budget
         self.rng, self.tally = np.random.default_rng(seed), Tally()
@@ -52,7 +54,7 @@ class Prober:
         known, seed = self.known, self.rng if seed is None else seed
         if leaves := jax.tree.leaves(known):
             known = take(known, (np.arange(len(x)) if rows is None else rows) % len(leaves[0]))
-        found = simulate_rows(stage or self.channel, x, seed, known, strict=False, retry=isolate)
+        found = simulate_rows(stage or self.channel, x, seed, known, False, isolate, self.block)
         self.tally.add(found.calls, int(found.failed.sum()), found.error)
         return found
 

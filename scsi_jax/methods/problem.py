@@ -171,9 +171,9 @@ class Problem:
             )
 
     def charged(self, simulations: int) -> "Problem":
-        """With that many taken from any budget of simulations."""
+        """With that many taken from any budget. One is left, since 0 would pass for no budget."""
         most = self.max_simulations
-        return dataclasses.replace(self, max_simulations=most and most - simulations)
+        return dataclasses.replace(self, max_simulations=most and max(1, most - simulations))
 
     def without_outliers(self) -> "Problem":
         """One gross outlier would set the units of all other rows. A warning names each."""

@@ -174,6 +174,7 @@ def test_a_fit_through_a_hidden_shift_is_sharp_and_is_saved(no_pictures, tmp_pat
         scsi.load(tmp_path, symmetry=lambda rng, x: x[::-1])
 
 
+@pytest.mark.slow
 @pytest.mark.brief
 @pytest.mark.parametrize("symmetry", ["flip", lambda rng, x: x[::-1]], ids=["name", "function"])
 def test_the_samplers_learn_the_symmetry_though_the_rows_lack_it(symmetry, tiny_budget, no_report):

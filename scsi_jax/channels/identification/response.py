@@ -32,6 +32,7 @@ from scsi_jax.spaces.shapes import Shape, grid_shape
 Planes = Float[np.ndarray, "n colour height width"]
 
 MOST_FRAMES = 200  # that `measure` simulates
+USUAL_FRAMES = 120  # that it simulates for one stage that never fails
 _PROBE = {1: (1, 2**16), 2: (256, 256)}
 _LEVELS, _HEADROOM = 64, 16  # the brightest level, in ranges of the observations
 _QUIETEST = 3e-4  # the least noise, in ranges of the observations
@@ -121,6 +122,17 @@ class Response(NamedTuple):
         return signal.oaconvolve(padded, self.kernel, "valid") if self.kernel.size > 1 else x
 
 
+class _Capped(Prober):
+    """Never passes its budget. Each frame runs alone, so one that fails spoils no others."""
+
+    block = 1
+
+    def __call__(self, x: Float[np.ndarray, "n *signal"], *seed: Any, **options: Any) -> Simulated:
+        if len(x) > self.left:
+            raise InputError("max_simulations leaves too few frames for this simulator. Raise it.")
+        return super().__call__(x, *seed, **options)
+
+
 class Probe:
     """A `Prober` of planes, which skips a channel's masks. ``in_double``, JAX code gets float64.
 
@@ -137,9 +149,13 @@ class Probe:
         seed: Any,
         constants: Mapping[int, float] | None = None,
         in_double: bool = False,
+        budget: int | None = None,
     ):
         stages = [s for s in channel.stages if not (s.structure.masked and s.structure.exact)]
-        self.prober, self._in_double = Prober(chain(*stages or channel.stages), seed), in_double
+        channel, self._in_double = chain(*stages or channel.stages), in_double
+        self.prober = (
+            Prober(channel, seed) if budget is None else _Capped(channel, seed, budget=budget)
+        )
         self.rounding = 10 * float(np.finfo(float if in_double else np.float32).eps)
         self.like, self.failures, self.constants = shape, 0, constants or {}
         self.grid = _PROBE[len(grid_shape(shape))]

@@ -121,6 +121,7 @@ def simulate_rows(
     known: Any = None,
     strict: bool = True,
     retry: bool = True,
+    block: int | None = None,
 ) -> Simulated:
     """Pass each row through a channel once. A NumPy simulator works in float64 throughout.
 
@@ -133,6 +134,7 @@ def simulate_rows(
         strict: Raise if the simulator raises, or returns NaN or infinity. Otherwise such a row has
             ``failed``. Results of the wrong type or shape always raise.
         retry: Unless ``strict``, run a batch that raises again in parts, to find the rows at fault.
+        block: The most rows that a batched NumPy function gets at once, in place of the usual.
     """
     require_channel(channel)
     y, rng = np.asarray(x, np.float64), np.random.default_rng(seed)
@@ -146,7 +148,7 @@ def simulate_rows(
     for i, stage in enumerate(stages):
         seeds = rng.integers(2**64, size=(len(y), 2), dtype=np.uint64)
         facts = take(known, slice(None)) if takes_known(stage) else None
-        result = _stage(stage, Request(seeds, y, facts, strict, retry, _HOST_BLOCK), alive)
+        result = _stage(stage, Request(seeds, y, facts, strict, retry, block or _HOST_BLOCK), alive)
         y, alive, failed = result.y, result.detected, failed | result.failed
         calls, error = max(calls, result.calls), error or result.error
         latents.append(result.latents)

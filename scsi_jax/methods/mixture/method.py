@@ -152,7 +152,8 @@ def fit_mixture(problem: Problem) -> MixtureLaw:
         judged = problem.held_out
         judged = judged if isinstance(judged, Observations) else problem.observations
         real = judged.spread(MOST_ROWS).all()
-        checks = Simulations(rng, problem.channel, real, max(simulations.left, 1), kept)
+        checks = Simulations(rng, problem.channel, real, folder=kept)
+        checks.budget = simulations.left
         verdict = _judge(law, real, checks)
     law.verdict = noted(verdict, *caveats)
     law.simulations = simulations.tally.calls + checks.tally.calls

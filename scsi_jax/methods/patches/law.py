@@ -40,6 +40,7 @@ from scsi_jax.store.storage import Archive
 # The patches of a verdict, for images and for lines. The smaller serve where the others are few.
 _CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}
 _ENOUGH_PATCHES, _MOST_CHECKED = 40, 2**20  # the latter in pixels
+_FIRST_TRIES = 0.75  # of a budget, which leaves some to try frames that fail again
 _FEW_SATURATED = 0.002  # a share of the pixels that needs no note
 _FRAMES_FOR_UNITS = 5  # Their median is not misled by a blank frame or a wild one.
 _UNLIKE = 30  # how many times brighter or darker than those of the fit frames may be, unremarked
@@ -66,6 +67,7 @@ class PatchLaw(Law):
         colours: The law of each.
         fitted_on: The observations of the fit and their crops, until it is saved.
         failures: How often the simulator failed while it was measured.
+        budget: The frames that the fit is judged on, and the simulations that are left for that.
     """
 
     kind, is_posterior, is_local = "frames", False, True
@@ -80,6 +82,7 @@ class PatchLaw(Law):
         self.colours, self._full_scale, self._brightness = tuple(colours), full_scale, brightness
         self.fitted_on: tuple[Observations, Crops] | None = None
         self.failures = 0
+        self.budget: tuple[Observations, int] | None = None
 
     @property
     def _learnt(self) -> dict[int, PlaneLaw]:
@@ -194,6 +197,8 @@ class PatchLaw(Law):
         """The held-out patches, and the same of ``F(restore(y))``."""
         crops = self._crops_of(observations)
         count = min(len(crops.y), max(1, _MOST_CHECKED // crops.is_held[0].size))
+        left = self.budget[1] if self.budget and observations is self.budget[0] else None
+        count = count if left is None else min(count, max(1, int(_FIRST_TRIES * left)))
         some = crops.where(np.arange(count) * len(crops.y) // count)
         shape, smaller = _CHECKED[some.is_image]
         shape, notes = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller, []
@@ -206,7 +211,7 @@ class PatchLaw(Law):
                 f"{is_full.mean():.1%} of the pixels are saturated. The result there is only a "
                 "lower limit, and was not checked."
             )
-        probe = Probe(self.channel, self.space.shape, seed, in_double=needs_float64(some.y))
+        probe = Probe(self.channel, self.space.shape, seed, None, needs_float64(some.y), left)
         again = _tied(probe.complete(self._drawn(some.y, (seed, 0))), some.y, probe.rounding)
         if failures := probe.failures + self.failures * self._is_own(crops):
             notes.append(f"The simulator failed on {failures} of its runs, which were left out.")

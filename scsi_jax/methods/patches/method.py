@@ -27,6 +27,7 @@ from scsi_jax.methods.patches.plane_law import Colour, ConstantLaw, PlaneLaw
 from scsi_jax.methods.patches.routing import UnsuitedError, crops_of, why_not_patches
 from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.methods.problem import Problem
+from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts
 
 
@@ -85,6 +86,9 @@ def _law(problem: Problem, scales: tuple[tuple[Mixture, ...], ...]) -> PatchLaw:
     )
     found.fitted_on = observations, crops
     found.simulations, found.failures = probe.frames, probe.failures
+    if problem.max_simulations:
+        judged = problem.held_out if isinstance(problem.held_out, Observations) else observations
+        found.budget = judged, probe.prober.left
     return found
 
 
@@ -109,7 +113,8 @@ def measured(problem: Problem) -> Problem:
     constants = crops.constants()
     varying = [c for c in range(crops.y.shape[1]) if c not in constants]
     y = crops.y[:, varying]
-    probe = Probe(problem.channel, problem.shape, problem.seed, constants, needs_float64(y))
+    about = problem.seed, constants, needs_float64(y), problem.max_simulations
+    probe = Probe(problem.channel, problem.shape, *about)
     try:
         _require_few_gaps(problem, y, settings.most_missing)
         responses = dict(zip(varying, measure(probe, y), strict=True))

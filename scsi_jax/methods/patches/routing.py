@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from scsi_jax.channels.identification.response import MOST_FRAMES, UnevenError, from_planes
+from scsi_jax.channels.identification.response import USUAL_FRAMES, UnevenError, from_planes
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
@@ -68,8 +68,8 @@ def why_not_patches(problem: Problem) -> str:
         return 'a symmetry other than "shift"'
     if not _can_be_cut(problem) or problem.replicas or problem.schema.latents:
         return "latents, known, covariates, weights, replicas or signal_shape"
-    if (problem.max_simulations or MOST_FRAMES) < MOST_FRAMES:
-        return f"a max_simulations that leaves it fewer than {MOST_FRAMES} frames"
+    if (problem.max_simulations or math.inf) <= USUAL_FRAMES:
+        return f"a max_simulations that leaves it no more than {USUAL_FRAMES} frames"
     return ""
 
 
