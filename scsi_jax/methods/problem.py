@@ -49,6 +49,7 @@ from scsi_jax.store.folder import Folder
 
 MOST_HELD_OUT = 2000
 FEWEST_SIMULATIONS = 1000
+_FOR_READING = 50  # simulations that find a channel's shapes and its fingerprint
 Report = Callable[[int, int, float, Callable[[], Law]], object]
 FACTS = "latents", "known", "covariates", "weights"
 
@@ -276,6 +277,11 @@ def read_problem(
     require_integer(0, replicas=0 if replicas is None else replicas)
     if others.get("max_simulations") is not None:
         require_integer(1, max_simulations=others["max_simulations"])
+        if others["max_simulations"] < _FOR_READING:
+            raise InputError(
+                "max_simulations is too small even to try the simulator. Give 200 or more for "
+                f"large frames, {FEWEST_SIMULATIONS:,} or more for a table, and more for a network."
+            )
     channel, table = as_channel(channel), as_table(y, "The observations")
     axes = None if axes is None else read_axes(axes)
     table = table if is_channel_first(axes) else for_fitting(table, channel.structure.counts)

@@ -61,7 +61,7 @@ def test_a_fit_keeps_to_its_budget_and_uses_it(method, simulate, shape, bounds, 
 
 @pytest.mark.parametrize(
     ("shape", "method", "most"),
-    [((500, 20), "auto", 60), ((500, 1), "mixture", 500), ((1, 48, 48), "patches", 100)],
+    [((500, 20), "auto", 60), ((500, 1), "mixture", 10), ((1, 48, 48), "patches", 100)],
 )
 def test_too_small_a_budget_is_refused_before_it_is_passed(shape, method, most):
     """To choose a method for 20 columns, `fit` spends all of so small a budget."""

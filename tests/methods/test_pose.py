@@ -13,6 +13,7 @@ from scipy import ndimage, stats
 import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.config.loading import read_symmetries
 from scsi_jax.core.channel import draw_batch
 from scsi_jax.methods.pose import with_pose_settled
 from scsi_jax.methods.problem import read_problem
@@ -186,3 +187,11 @@ def test_the_samplers_learn_the_symmetry_though_the_rows_lack_it(symmetry, tiny_
     x = model.generate(1000)
     assert 0.35 < np.mean(x[:, 0] > x[:, 1]) < 0.65
     assert model.log_density(np.array([[-2.0, 2.0]])) > model.log_density(np.array([[2.0, 2.0]]))
+
+
+def test_a_config_gives_names_and_functions(tmp_path):
+    (path := tmp_path / "moves.py").write_text("def negate(rng, x):\n    return -x\n")
+    name, function = read_symmetries(f"flip,{path}:negate")
+    assert (name, function(None, 2)) == ("flip", -2)
+    with pytest.raises(scsi.InputError, match="Write shift,flip"):
+        read_symmetries(3)
