@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from scsi_jax.methods.gaussians import invert, product
 from scsi_jax.methods.mixture.mixture import Mixture, log_weights
@@ -20,6 +20,7 @@ from scsi_jax.methods.mixture.settings import Settings
 
 _PASSES = 6  # Batches grow with the table, so that each row is read at least so often.
 _NARROWEST = 3e-3  # in standard units: float32 cannot resolve a thinner component
+_VOLUME_SCATTER = 0.06  # the standard deviation of the logarithms of tied volumes
 
 
 class Evidence(Protocol):
@@ -67,11 +68,24 @@ def _moved(start: Mixture, root: Float[Array, "k d d"], move: _Move) -> Mixture:
     )
 
 
-def log_wideness(covariance: Float[Array, "k d d"], spread: Float[Array, "d d"]) -> Array:
-    """``Σ log(det Σ_k / det(Σ_k + spread)) / 2``: a log-prior that is flat for wide components."""
+def log_wideness(
+    covariance: Float[Array, "k d d"], spread: Float[Array, "d d"]
+) -> Float[Array, " k"]:
+    """``log(det Σ_k / det(Σ_k + spread)) / 2``: a log-prior that is flat for wide components."""
     both = jnp.concatenate([covariance, covariance + spread])
     own, widened = jnp.split(invert(jnp.moveaxis(both, 0, -1))[1], 2)
-    return (own - widened).sum() / 2
+    return (own - widened) / 2
+
+
+def _log_prior_of_widths(
+    settings: Settings, law: Mixture, spread: Float[Array, "d d"], is_tied: Bool[Array, ""]
+) -> Float[Array, ""]:
+    """Tied components lie about their member's mean volume, and only that mean is widened."""
+    each = log_wideness(law.covariance, spread)
+    shared = product(each[None], law.membership) / law.membership.sum(axis=0).clip(1)
+    gaps = (each - product(shared, law.membership.T)) / _VOLUME_SCATTER
+    tied = settings.width_prior * shared.sum() - (gaps**2).sum() / 2
+    return jnp.where(is_tied, tied, settings.width_prior * each.sum())
 
 
 def ascend(
@@ -110,13 +124,14 @@ def _maximise(
     weights: Float[Array, "n groups"],
     group: Int[Array, " m"],
     batches: Int[Array, "t b"],
+    is_tied: Bool[Array, ""],
 ) -> Mixture:
     def objective(move: _Move, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law = _moved(start, root, move)
         fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
         even = log_weights(law, jnp.zeros((1, 0))).sum()
         tilt = sum((part**2).sum() for part in (move.gate, move.slope, move.growth))
-        prior = settings.width_prior * log_wideness(law.covariance, spread)
+        prior = _log_prior_of_widths(settings, law, spread, is_tied)
         prior += settings.weight_prior * even - settings.covariate_prior * tilt / 2
         return len(weights) * fit + prior + evidence.log_prior(law, rows, settings)
 
@@ -133,12 +148,13 @@ def maximise(
     spread: Float[np.ndarray, "d d"],
     weights: Float[np.ndarray, "n groups"],
     group: Int[np.ndarray, " m"],
+    is_tied: bool = False,
 ) -> Mixture:
     """Fit every member of ``start``. Member ``m`` weighs the rows by column ``group[m]``."""
     rows = batches(rng, evidence, len(weights), settings.adam_steps)
     root = np.linalg.cholesky(np.asarray(start.covariance, np.float64))
     floats = (np.asarray(part, np.float32) for part in (root, spread, weights))
-    return jax.device_get(_maximise(settings, evidence, start, *floats, group, rows))
+    return jax.device_get(_maximise(settings, evidence, start, *floats, group, rows, is_tied))
 
 
 _log_likelihood = jax.jit(lambda evidence, law, rows: evidence.log_likelihood(law, rows))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import eigvalsh
 from scipy.special import logsumexp
 
 from scsi_jax.methods.mixture import warped
@@ -22,6 +23,22 @@ _LOG = logging.getLogger(__name__)
 _IN_A_STAGE, _IN_A_SKETCH = 24, 32  # components at most, which only bound the cost
 _FAILED = -1e3  # the score of a row under a fit that diverged
 _LEAN = 4  # log-odds for each standard deviation, by which a replica's start favours a direction
+# Fewer components, or wider ones in units of the law's width, fill a region and do better free.
+_FEWEST_TIED, _THIN = 6, 0.2
+
+
+class _Stage(NamedTuple):
+    """Some sizes, each fitted for each fold, and the held-out score of each row under each."""
+
+    sizes: list[int]
+    laws: Mixture
+    scores: Float[np.ndarray, "n sizes"]
+    spread: Float[np.ndarray, "d d"]
+
+    def fits(self) -> list[Mixture]:
+        """For each size, the mean over the folds."""
+        place = np.arange(len(self.laws.share)) % len(self.sizes)
+        return [members(self.laws, 1.0 * (place == j)) for j in np.flatnonzero(self.sizes)]
 
 
 class Choice(NamedTuple):
@@ -33,6 +50,8 @@ class Choice(NamedTuple):
         sizes: Those that were chosen.
         scores: The log-likelihood of each row under each size that was fitted without it.
         warped: The share of a warped Gaussian in the law.
+        stages: All the mixtures that were fitted, unless the law is one Gaussian.
+        is_tied: Whether the components of each mixture have one volume.
     """
 
     law: Mixture
@@ -40,6 +59,8 @@ class Choice(NamedTuple):
     sizes: list[int]
     scores: Float[np.ndarray, "n sizes"]
     warped: float = 0.0
+    stages: tuple[_Stage, ...] = ()
+    is_tied: bool = False
 
     @property
     def form(self) -> str:
@@ -47,6 +68,7 @@ class Choice(NamedTuple):
         first, last = self.sizes[0], self.sizes[-1]
         sizes = f"{first}" if first == last else f"{first} to {last}"
         free = "one Gaussian" if last == 1 else f"mixtures of {sizes} Gaussians"
+        free += " of one volume" * self.is_tied
         if self.warped in (0, 1):
             return "a warped Gaussian" if self.warped else free
         return f"{self.warped:.0%} a warped Gaussian, and the rest {free}"
@@ -125,28 +147,76 @@ class Trainer(NamedTuple):
         each = logsumexp(log_likelihoods(self.evidence, law, len(self.weight)), b=law.share, axis=1)
         return float(np.average(best_of(choice.scores, self.weight) - each, weights=self.weight))
 
-    def cross_validate(self, rng: np.random.Generator, quick: bool = False) -> Choice:
-        """Choose among the mixtures. If ``quick``, only the first stage of sizes is tried."""
-        settings, draws, folds = self.settings, self.draws.some(rng), self.settings.folds
-        fits, scores, spread = [], np.zeros((len(self.weight), 0)), draws.spread
-        for i, stage in enumerate(_stages(settings.components)):
-            start = starts(rng, draws.x[:, 0], draws.c, spread, stage * folds)
-            fold, place = np.divmod(np.arange(folds * len(stage)), len(stage))
-            laws = maximise(rng, settings, self.evidence, start, spread, self._weights, fold)
-            fits += [members(laws, 1.0 * (place == j)) for j in np.flatnonzero(stage)]
-            scores = np.hstack([scores, self._held_out(laws)[:, np.flatnonzero(stage)]])
-            behind = standard_errors_behind(scores, self.weight)
-            best = 0 if behind[0] <= settings.parsimony_margin else (self.weight @ scores).argmax()
-            # The score has stopped rising. The first stage's sizes are close, so two may lead.
-            if quick or best < len(fits) - (1 if i else 2):
-                break
+    def _stage(
+        self,
+        rng: np.random.Generator,
+        sizes: list[int],
+        start: Mixture,
+        spread: Float[np.ndarray, "d d"],
+        is_tied: bool = False,
+    ) -> _Stage:
+        fold = np.arange(self.settings.folds).repeat(len(sizes))
+        laws = maximise(
+            rng, self.settings, self.evidence, start, spread, self._weights, fold, is_tied
+        )
+        return _Stage(sizes, laws, self._held_out(laws)[:, np.flatnonzero(sizes)], spread)
+
+    def _best(self, stages: list[_Stage]) -> tuple[int, Float[np.ndarray, " sizes"]]:
+        """The place of the best size, or of the first if it is as good, and how far each trails."""
+        scores = np.hstack([stage.scores for stage in stages])
+        behind = standard_errors_behind(scores, self.weight)
+        is_enough = behind[0] <= self.settings.parsimony_margin
+        return 0 if is_enough else int((self.weight @ scores).argmax()), behind
+
+    def _chosen(self, stages: list[_Stage]) -> Choice:
+        settings, (best, behind) = self.settings, self._best(stages)
         _LOG.debug("The sizes trail the best by %s standard errors.", behind.round(1))
-        if settings.components[best] == 1:
+        sizes = [size for stage in stages for size in stage.sizes if size]
+        fits = [fit for stage in stages for fit in stage.fits()]
+        scores = np.hstack([stage.scores for stage in stages])
+        if sizes[best] == 1:
             return Choice(law := _merged(fits[0]), law, [1], scores)
         chosen = [j for j in range(best) if behind[j] <= settings.averaging_margin] + [best]
-        law, sizes = join([fits[j] for j in chosen]), [settings.components[j] for j in chosen]
-        sketch = members(fits[best], 1.0 * (np.arange(folds) < max(_IN_A_SKETCH // sizes[-1], 1)))
-        return Choice(members(law, law.share), sketch, sizes, scores)
+        law, sizes = join([fits[j] for j in chosen]), [sizes[j] for j in chosen]
+        few = np.arange(settings.folds) < max(_IN_A_SKETCH // sizes[-1], 1)
+        sketch = members(fits[best], 1.0 * few)
+        return Choice(members(law, law.share), sketch, sizes, scores, stages=tuple(stages))
+
+    def cross_validate(self, rng: np.random.Generator, quick: bool = False) -> Choice:
+        """Choose among the mixtures. If ``quick``, only the first stage of sizes is tried."""
+        draws, stages, count = self.draws.some(rng), [], 0
+        for i, sizes in enumerate(_stages(self.settings.components)):
+            start = starts(rng, draws.x[:, 0], draws.c, draws.spread, sizes * self.settings.folds)
+            stages.append(self._stage(rng, sizes, start, draws.spread))
+            count += stages[-1].scores.shape[1]
+            # The score has stopped rising. The first stage's sizes are close, so two may lead.
+            if quick or self._best(stages)[0] < count - (1 if i else 2):
+                break
+        return self._chosen(stages)
+
+    def with_tied_volumes(self, rng: np.random.Generator, choice: Choice) -> Choice:
+        """Give the components one volume, as in mclust's model EVV, if the rows do not object.
+
+        Many components that line a curve or a sheet each see too few rows to measure its width
+        under noise, so the prior widens them all. Together they measure it.
+        """
+        settings = self.settings
+        if not choice.stages or choice.sizes[-1] < _FEWEST_TIED:
+            return choice
+        spread = choice.stages[0].spread
+        thinnest = [eigvalsh(covariance, spread)[0] for covariance in choice.sketch.covariance]
+        if len(spread) == 1 or not np.median(thinnest) < _THIN**2:
+            return choice
+        stages = [
+            self._stage(rng, stage.sizes, stage.laws, stage.spread, is_tied=True)
+            for stage in choice.stages
+            if max(stage.sizes) >= choice.sizes[0]
+        ]
+        tied = self._chosen(stages)
+        both = np.stack([best_of(each.scores, self.weight) for each in (choice, tied)], axis=1)
+        if standard_errors_behind(both, self.weight)[1] > settings.parsimony_margin:
+            return choice
+        return tied._replace(scores=np.hstack([choice.scores, tied.scores]), is_tied=True)
 
     def with_warped(self, rng: np.random.Generator, choice: Choice) -> Choice:
         """Give a warped Gaussian a share of the law, which falls as it trails the best mixture."""

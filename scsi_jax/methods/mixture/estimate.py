@@ -119,7 +119,8 @@ class _Estimator:
             most = len(rows.y) if is_shared else _MOST_NOISE_VALUES // len(instrument.std) ** 2
             rows, c, weight = self.sample.thinned(rng, most)
             trainer = Trainer(settings, instrument.linear(rows, scaling, c), draws, weight)
-            fit = Fit(scaling, trainer.with_warped(rng, trainer.cross_validate(rng)), trainer)
+            choice = trainer.with_tied_volumes(rng, trainer.cross_validate(rng))
+            fit = Fit(scaling, trainer.with_warped(rng, choice), trainer)
             if not self.law(fit, instrument).fitted.is_cut:
                 return fit
             law = fit.choice.sketch

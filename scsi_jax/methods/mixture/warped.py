@@ -86,7 +86,7 @@ def _maximise(
     def objective(shape: _Shape, rows: Int[Array, " b"]) -> Float[Array, ""]:
         law, plain = _laws(shape, middle, start)
         fit = (weights[rows] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
-        prior = settings.width_prior * log_wideness(plain.covariance, spread)
+        prior = settings.width_prior * log_wideness(plain.covariance, spread).sum()
         prior -= (shape.skew**2 + shape.tail**2).sum()
         return len(weights) * fit + prior + evidence.log_prior(plain, rows, settings)
 
