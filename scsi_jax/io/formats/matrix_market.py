@@ -1,11 +1,13 @@
 """Matrix Market files, through SciPy, with the names that lie beside them as in a 10x folder."""
 
 import codecs
+import csv
 import io
 import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -66,10 +68,11 @@ def read(path: Path, options: ReadOptions) -> Table:
     if notes and not (examples or variables):
         notes[0] += f" If they are its {other}, set {setting('key')} to {other}."
     barcodes = as_text([cells[0] for cells in examples], path) if examples else None
-    columns = [as_text(cells, path) for cells in zip(*variables, strict=False)]
+    columns = [as_text(cells, path) for cells in zip_longest(*variables, fillvalue="")]
     if len(columns) == 1 and all(re.search("[,;]", name) for name in columns[0]):
         notes.append(f"{path}: each whole line of its features is a name. Only tabs part cells.")
-    names = columns[:2][-1].tolist() if columns else None  # A symbol follows its ID.
+    # A symbol follows its ID, which stands in where there is none.
+    names = [next(filter(None, cells[1::-1]), "") for cells in variables] or None
     about = dict(zip((tenx.ID, tenx.KIND), columns[::2] if columns[1:] else (), strict=False))
     return tenx.from_counts(matrix, path, options, barcodes, names, about, is_turned, notes)
 
@@ -114,15 +117,11 @@ def _names(path: Path, kinds: Iterable[str], options: ReadOptions) -> list[list[
     with reading(file, "a list of names"):
         streams.check_size(file, limits.PARSED_BYTES)
         with streams.opened(file, streams.detect_encoding(file, options.encoding, [])) as text:
-            lines = [line for line in text if line.strip()]
+            rows = csv.reader(text, delimiter="\t", skipinitialspace=True)
+            lines = [cells for row in rows if any(cells := [cell.strip() for cell in row])]
     if not lines:
         raise InputError(f"{file} is empty. Copy or save it again.")
-    return [[_unquoted(cell.strip()) for cell in line.split("\t")] for line in lines]
-
-
-def _unquoted(cell: str) -> str:
-    """R's ``write.table`` puts text in quotes."""
-    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
+    return lines
 
 
 def _header_lines(file: Any, path: Path) -> list[bytes]:

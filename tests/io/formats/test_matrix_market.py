@@ -112,6 +112,12 @@ def test_features_that_were_saved_with_commas_get_a_note(tmp_path):
     assert any("Only tabs" in note for note in io.read(tmp_path).notes)
 
 
+def test_a_feature_without_a_symbol_takes_its_id_and_spoils_no_other(tmp_path):
+    folder_of_10x(tmp_path, packing="")
+    (tmp_path / "features.tsv").write_text('E1\nE2\t\tPeaks\n"E3"\t"T\tB"\t"Peaks"\n')
+    assert io.read(tmp_path).columns == ("E1", "E2", "T\tB")
+
+
 def test_a_damaged_folder(tmp_path):
     folder_of_10x(tmp_path)
     (tmp_path / "barcodes.tsv.gz").write_bytes(gzip.compress(b"AA-1\n"))
