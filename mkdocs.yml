@@ -18,6 +18,7 @@ nav:
   - Guides:
       - Choosing: choosing.md
       - Your data: your-data.md
+      - Wide data: wide.md
       - Large frames: frames.md
       - Catalogues: catalogues.md
       - Batting averages: batting.md

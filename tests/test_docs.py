@@ -169,6 +169,11 @@ def generation_page(names):
     assert np.all(names["low"] < names["high"])
 
 
+def wide_page(names):
+    low, high = np.quantile(names["draws"], [0.01, 0.99], axis=0)
+    assert np.mean((low < names["x"][:5]) & (names["x"][:5] < high)) > 0.85
+
+
 def method_page(names):
     """The parameter is the logarithm of the clean variance, which is 0."""
     step, state = jax.jit(names["algorithm"].step), names["state"]

@@ -32,6 +32,11 @@ class Prober:
         """What remains of the budget."""
         return self.budget - self.tally.calls
 
+    def known_of(self, rows: Int[np.ndarray, " n"]) -> Any:
+        """The facts of these rows, which wrap around."""
+        leaves = jax.tree.leaves(self.known)
+        return take(self.known, rows % len(leaves[0])) if leaves else self.known
+
     def __call__(
         self,
         x: Float[np.ndarray, "n *signal"],
@@ -51,9 +56,8 @@ class Prober:
                 then cost `calls.MOST_CALLS_TO_ISOLATE` calls.
             stage: A part of the channel, to run in place of the whole.
         """
-        known, seed = self.known, self.rng if seed is None else seed
-        if leaves := jax.tree.leaves(known):
-            known = take(known, (np.arange(len(x)) if rows is None else rows) % len(leaves[0]))
+        known = self.known_of(np.arange(len(x)) if rows is None else rows)
+        seed = self.rng if seed is None else seed
         found = simulate_rows(stage or self.channel, x, seed, known, False, isolate, self.block)
         self.tally.add(found.calls, int(found.failed.sum()), found.error)
         return found

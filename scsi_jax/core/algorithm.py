@@ -30,6 +30,9 @@ Observations = Observation | Batch
 Augment = Callable[[PRNGKeyArray, Float[Array, "batch *signal"]], Float[Array, "batch *signal"]]
 """A random map of a batch that leaves the law of clean data unchanged, such as a flip."""
 
+Regularise = Callable[[PRNGKeyArray, Array, Array], Array]
+"""``regularise(key, x, mean)`` changes restored examples, given their posterior means."""
+
 
 class Algorithm(NamedTuple):
     """Pure ``init(key, params, batch) -> State`` and ``step(key, state, batch)``."""
@@ -65,6 +68,8 @@ class Schedule:
             It then holds only what the model believes already, which slows the rounds and lets
             errors build up. Below 1, this needs masks that do not depend on the signal.
         dropout: Whether training restores through ``train_apply``, with its dropout on.
+        averaged: Whether the moving average of the weights restores. The loop would take the
+            optimiser's noise for a part of the law, and add to it in each round.
     """
 
     pool_draws: int = 0
@@ -78,6 +83,7 @@ class Schedule:
     momentum: float = 0.0
     filled_weight: float = 1.0
     dropout: bool = False
+    averaged: bool = False
 
     def __post_init__(self) -> None:
         require_integer(0, pool_draws=self.pool_draws)
@@ -99,7 +105,7 @@ def _condition(observations: Observations) -> Any:
     return observations if isinstance(observations, Batch) else observations.latent
 
 
-def _less_linear_part(
+def less_linear_part(
     pull: Float[Array, "batch *signal"], x: Float[Array, "batch *signal"]
 ) -> Float[Array, "batch *signal"]:
     """What is left of ``pull`` after regressing it on ``x``, for each value apart."""
@@ -145,10 +151,31 @@ def restore(
     pull = noise = jnp.zeros_like(x)
     if is_traced(shrink) or shrink:
         pull = shrink * (posterior_mean(transport, field, x1) - x)
-        pull = _less_linear_part(pull, x) if keep_spread else pull
+        pull = less_linear_part(pull, x) if keep_spread else pull
     if is_traced(jitter) or jitter:
         noise = jitter * _typical(x1 - x) * jax.random.normal(jitter_key, x.shape)
     return x + pull + noise
+
+
+def _restored_for_training(
+    key: PRNGKeyArray,
+    model: tuple[Transport, Apply, Params, Channel],
+    observations: Observations,
+    schedule: Schedule,
+    regularise: Regularise | None,
+) -> Float[Array, "batch *signal"]:
+    if regularise is None:
+        options = {name: getattr(schedule, name) for name in ("shrink", "jitter", "keep_spread")}
+        return restore(key, *model, observations, **options)
+    transport, apply, params, channel = model
+
+    def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
+        return apply(params, x, t, _condition(observations))
+
+    embed_key, solve_key, own_key = jax.random.split(key, 3)
+    x1 = embed_batch(embed_key, channel, observations)
+    x = solve(solve_key, transport, field, x1)
+    return regularise(own_key, x, posterior_mean(transport, field, x1))
 
 
 def _weighted(given: Restored, filled_weight: float, move: Callable[[Array], Array]) -> Restored:
@@ -222,16 +249,17 @@ def _restoring_weights(
     state: State, regression: Regression, schedule: Schedule, restored: int
 ) -> tuple[State, Params]:
     """The present weights, pushed on by any momentum, and held for any ``hold_steps``."""
-    params, due = state.params, state.step % schedule.hold_steps == 0
+    params = present = state.ema if schedule.averaged else state.params
+    due = state.step % schedule.hold_steps == 0
     held, trail = state.frozen if schedule.momentum else (state.frozen, None)
     if schedule.momentum:
         mean_age = pools.count(state.pool) / restored / 2 if schedule.pool_draws else 0
         rate = jnp.where(due, schedule.hold_steps / max(schedule.hold_steps, mean_age), 0)
-        pushed = regress.blend(state.params, trail, 1 + schedule.momentum)
+        pushed = regress.blend(present, trail, 1 + schedule.momentum)
         # Batch statistics stay as they are, since a push could make a variance negative.
-        statistics = regress.split_statistics(regression, state.params)[1]
+        statistics = regress.split_statistics(regression, present)[1]
         params = regress.with_statistics(pushed, statistics)
-        trail = regress.blend(state.params, trail, rate)
+        trail = regress.blend(present, trail, rate)
     if schedule.hold_steps > 1:
         params = held = jax.tree.map(functools.partial(jnp.where, due), params, held)
     return state._replace(frozen=(held, trail) if schedule.momentum else held), params
@@ -257,21 +285,18 @@ def step(
     channel: Channel,
     schedule: Schedule,
     augment: Augment | None = None,
+    regularise: Regularise | None = None,
 ) -> tuple[State, Info]:
-    """Restore ``observations``, corrupt restored examples again, and regress once."""
+    """Restore ``observations``, corrupt restored examples again, and regress once.
+
+    ``regularise`` takes the place of the schedule's pull and jitter.
+    """
     restore_key, pool_key, corrupt_key, mix_key, regress_key = jax.random.split(key, 5)
 
     state, params = _restoring_weights(state, regression, schedule, len(observations.y))
     apply = _restoring_apply(jax.random.fold_in(restore_key, 3), regression, schedule)
     model = regression.transport, apply, params, channel
-    x = restore(
-        restore_key,
-        *model,
-        observations,
-        shrink=schedule.shrink,
-        jitter=schedule.jitter,
-        keep_spread=schedule.keep_spread,
-    )
+    x = _restored_for_training(restore_key, model, observations, schedule, regularise)
 
     def paired(real: Restored) -> Restored:
         simulated = _corrupt(corrupt_key, channel, real, augment, schedule.filled_weight)

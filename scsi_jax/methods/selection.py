@@ -39,8 +39,7 @@ def auto(problem: Problem) -> tuple[Method, Problem]:
     is_mixture, reason = suits(problem)
     if refusal:
         reason = f"mixtures of patches do not serve. {refusal.__cause__}".removesuffix(".")
-    if not problem.is_cut:
-        problem = problem.charged(problem.channel.runner.calls - before)
+    problem = problem.charged(problem.channel.runner.calls - before)
     method = GaussianMixture if is_mixture and not problem.is_cut else SCSI
     return method(reason=reason), problem
 

@@ -8,6 +8,8 @@ from typing import ClassVar
 import numpy as np
 from tqdm.auto import tqdm
 
+from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.registry import has_user_code
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
@@ -23,9 +25,11 @@ from scsi_jax.methods.mixture.simulations import Simulations
 from scsi_jax.methods.mixture.transfer import WIDEST
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS, Problem
 from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.units import filled
 
 _LOG = logging.getLogger(__name__)
 _ANY_SIMULATOR = 12  # columns, beyond which an emulator's Markov chains mix too slowly
+_TRIED, _FOR_A_NETWORK = 256, 20_000  # simulations
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,6 +68,20 @@ def _seems_linear(problem: Problem) -> bool:
     return recognise(pairs) is not None
 
 
+def _needs_one(problem: Problem) -> bool:
+    """Whether known facts come with what a network cannot follow, or with a built-in channel."""
+    is_cheap = (problem.max_simulations or math.inf) < _FOR_A_NETWORK
+    if is_cheap or problem.schema.has_limits or not has_user_code(problem.channel):
+        return True
+    rows, rng = problem.observations.spread(_TRIED).all(), generator(problem.seed, 4)
+    x = rng.normal(size=(_TRIED, *problem.shape))
+    x = problem.bounds.inside(problem.shape, _TRIED, rng) if problem.bounds else x
+    if problem.shape == problem.schema.shape:
+        x[: len(rows.y) // 2] = problem.space.clip(filled(rows.y)[: len(rows.y) // 2])
+    found = Prober(problem.channel, rng, rows.known)(x)
+    return bool(np.any(~found.detected & ~found.failed))  # It selects.
+
+
 def suits(problem: Problem) -> tuple[bool, str]:
     """Whether a mixture is the better choice, and why.
 
@@ -78,7 +96,12 @@ def suits(problem: Problem) -> tuple[bool, str]:
         return False, "the examples are images or signals"
     if max(sizes) > WIDEST:
         return False, f"the rows have over {WIDEST} columns"
-    if schema.known or schema.covariates or problem.replicas:
+    is_narrow = max(sizes) <= _ANY_SIMULATOR
+    if (
+        schema.covariates
+        or problem.replicas
+        or (schema.known and (is_narrow or _needs_one(problem)))
+    ):
         return True, "the table has known facts, covariates or replicas"
     if len(problem.observations) < FEWEST_PAIRS:
         return False, f"there are fewer than {FEWEST_PAIRS} rows"
@@ -86,7 +109,7 @@ def suits(problem: Problem) -> tuple[bool, str]:
         return False, "the latents have over twice as many values as a row"
     if not problem.space.is_table:
         return False, "the rows are signals"
-    if max(sizes) <= _ANY_SIMULATOR:
+    if is_narrow:
         return True, f"the table has at most {_ANY_SIMULATOR} columns"
     if _is_additive(problem) or _seems_linear(problem):
         return True, f"the table has at most {WIDEST} columns, and its noise is additive"

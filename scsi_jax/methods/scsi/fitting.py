@@ -1,6 +1,8 @@
 """From a problem to a network's law: check it, plan the training, run that, and calibrate."""
 
 import dataclasses
+import functools
+import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,12 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from scsi_jax.channels.prober import Prober
 from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.scsi import budget, samplers
+from scsi_jax.methods.scsi import budget, defaults, factoring, samplers
+from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import ONLY_FOR_TABLES, NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
@@ -22,7 +26,8 @@ from scsi_jax.methods.scsi.preparation import Start, prepare, sample_of
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.resuming import earlier_scales, train_or_resume
 from scsi_jax.methods.scsi.stages import Stage
-from scsi_jax.methods.scsi.start.choice import choose_start
+from scsi_jax.methods.scsi.start import gaussian
+from scsi_jax.methods.scsi.start.choice import choose_start, most_factors
 from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
 from scsi_jax.methods.scsi.training.job import Job, self_consistent_job, supervised_job
@@ -30,7 +35,9 @@ from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts, storage
 
+_LOG = logging.getLogger(__name__)
 _MOST_CLEAN_VALUES = 2**24  # which the compiled step holds as a constant
+_MOST_RESTORED_VALUES = 2**25  # for a sampler to train on
 # The most simulations that reading the problem takes, and that the trials before training take.
 _READING, _PREPARING = 400, 1600
 # A user's network gets x and its condition as they are.
@@ -70,6 +77,10 @@ def _require_possible(problem: Problem) -> None:
             f"A network needs max_simulations={budget.FEWEST_SIMULATIONS:,} at the least, and "
             "better 100,000. Raise it."
         )
+    if problem.network and problem.overrides.get("network.name") == "factors":
+        raise InputError(
+            "Your own network gets the signal, and no factors. Leave out network.name."
+        )
     if problem.overrides.get("train.flip") and (schema.known or schema.covariates):
         raise InputError("A flip would part examples from their facts. Set train.flip=false.")
     if problem.overrides.get("train.shift") and (schema.known or schema.covariates):
@@ -86,6 +97,33 @@ def _require_possible(problem: Problem) -> None:
             f"The warm start takes examples of shape {law.space.shape}, and this training has "
             f"examples of shape {problem.shape}. Start from another model, or from none."
         )
+
+
+def _flow(
+    problem: Problem,
+    overrides: Mapping[str, Any],
+    start: str | None,
+    resumed: bool,
+    earlier: Mapping[str, Any],
+) -> tuple[Flow, int]:
+    """The flow, and the most simulations that finding its start can have taken."""
+    share, spent = budget.for_start(Recipe().override(overrides), problem.max_simulations or 0), 0
+    usual = start or choose_start(problem, probing=not resumed)
+    if most := (usual == "factors" or not resumed) and most_factors(problem, usual):
+        prober = Prober(problem.channel, problem.seed, budget=share or 2**62)
+        try:
+            found = factoring.prepare_transport(problem, overrides, prober, earlier)
+            if found.gaussian.loadings.shape[1] <= most:
+                return found, prober.tally.calls
+        except gaussian.UnseenError as error:
+            if overrides.get("network.name") == "factors":
+                raise InputError(f"{error} Leave out network.name, or give bounds.") from error
+            _LOG.info("%s So training does not start from a Gaussian.", error)
+        spent = prober.tally.calls
+    share *= usual == "noise"
+    where = Start(usual, problem.shape, problem.bounds, share or None, problem.space.axes)
+    flow = prepare(problem.split()[0], problem.channel, overrides, problem.seed, where)
+    return flow, spent + share
 
 
 def plan(
@@ -107,10 +145,8 @@ def plan(
     overrides = warm.settings(problem.overrides) if warm else problem.overrides
     overrides = {**overrides, **_PLAIN_INPUTS} if problem.network else overrides
     most = problem.max_simulations
-    start = start or choose_start(problem, probing=not resumed)
-    finding = budget.for_start(Recipe().override(overrides), most or 0) * (start == "noise")
-    where = Start(start, problem.shape, problem.bounds, finding or None, problem.space.axes)
-    flow = prepare(observations, problem.channel, overrides, problem.seed, where)
+    earlier = scales or (warm.start_for(problem.schema, problem.shape) if warm else {})
+    flow, finding = _flow(problem, overrides, start, resumed, earlier)
     if problem.network:
         flow = dataclasses.replace(flow, custom=problem.network)
         flow.signature()  # A faulty network fails here.
@@ -122,6 +158,7 @@ def plan(
     flow = dataclasses.replace(flow, symmetry=problem.symmetry)
     if most:
         left = most - finding - _PREPARING - problem.most_checked
+        left -= budget.for_start(flow.recipe, most) * (flow.start == "factors")  # its sampler
         if isinstance(problem.warm_start, Law):
             left -= budget.simulations(budget.for_pretraining(flow.recipe, most))
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
@@ -139,6 +176,23 @@ def _pretrained(job: Job, law: Law, problem: Problem) -> tuple[Job, int]:
         job.flow, job.data, job.seed, _clean(problem), weights, problem.optimizer
     )
     return job, budget.simulations(recipe)
+
+
+def _add_posterior(law: NetworkLaw, problem: Problem) -> int:
+    """Train the sampler with which a law of factors answers, and count its simulations."""
+    flow, most = law.network.flow, problem.max_simulations
+    if not law.observations:
+        return 0
+    some = law.observations.spread(_MOST_RESTORED_VALUES // math.prod(flow.shape))
+    examples = samplers.restored_examples(law, some, problem.seed)
+    settings = defaults.posterior_settings(flow.recipe)
+    most = most and budget.for_start(flow.recipe, most)
+    plan = functools.partial(
+        samplers.plan_factor_posterior, flow, examples, len(law.observations), most
+    )
+    stage = Stage(law, typed=settings, seed=problem.seed, progress=problem.progress)
+    sampler = law.samplers["posterior"] = stage.train(plan, NetworkLaw)
+    return budget.simulations(sampler.network.flow.recipe)
 
 
 def _can_stop_early(problem: Problem, recipe: Recipe, held_out: int) -> bool:
@@ -181,6 +235,8 @@ def fit_network(problem: Problem) -> NetworkLaw:
     network.flow = dataclasses.replace(job.flow, recipe=recipe)
     law = build(finished(network, job), job.data)
     law.simulations = spent + budget.simulations(recipe)
+    if job.flow.start == "factors":
+        law.simulations += _add_posterior(law, problem)
     law.origin = folder.path and folder.path.absolute()
     law.stage = Stage(law, law.origin, seed=problem.seed, progress=problem.progress)
     return law

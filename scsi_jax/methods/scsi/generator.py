@@ -8,9 +8,9 @@ import numpy as np
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import require_seed
 from scsi_jax.methods.law import Covariates, Examples, Law
+from scsi_jax.methods.scsi.factoring import generator_flow
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
-from scsi_jax.methods.scsi.preparation import prepare_generator
 from scsi_jax.methods.scsi.training.job import generator_job
 from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.methods.setup import Setup, space_of
@@ -63,5 +63,5 @@ class GenerativeLaw(Law):
 def train_generator(
     examples: Observations, settings: Mapping[str, Any], seed: int, progress: bool
 ) -> GenerativeLaw:
-    job = generator_job(prepare_generator(examples, settings, seed), examples, seed)
+    job = generator_job(generator_flow(examples, settings, seed), examples, seed)
     return GenerativeLaw(finished(Network(job.flow, train(job, progress=progress).ema), job))

@@ -87,6 +87,7 @@ class NetworkLaw(Law):
     """A transport gives one point for each observation, so its draws come from a second network.
 
     A lifted one starts from noise and is told the observation, so each of its samples is a draw.
+    So is each sample of a law of factors, whose fit ends with the training of that second network.
 
     Attributes:
         samplers: The networks that were trained on its restorations, by name.
@@ -103,7 +104,8 @@ class NetworkLaw(Law):
         self.has_custom_optimizer = had_optimizer or bool(setup.method and setup.method.optimizer)
         method = setup.method and _as_used(setup.method, flow.recipe, self.has_custom_optimizer)
         super().__init__(dataclasses.replace(setup, schema=flow.schema, method=method))
-        self.network, self.kind, self.is_posterior = network, flow.kind, flow.kind == "posterior"
+        self.network, self.kind = network, flow.kind
+        self.is_posterior = flow.kind == "posterior" or flow.start == "factors"
         self.is_local, self.has_mean = flow.recipe.train.crop > 0, flow.recipe.transport.has_mean
         self.steps, self.clean_examples = flow.recipe.train.steps or 0, flow.clean_examples
         self.samplers: dict[str, Any] = {}
@@ -114,24 +116,33 @@ class NetworkLaw(Law):
         self.origin: Path | None = None
         self.budget: int | None = None
 
+    @property
+    def _restorer(self) -> Network:
+        """A transport of factors finds the law, and its sampler then answers for it."""
+        sampler = self.samplers.get("posterior") if self.is_posterior else None
+        return sampler.network if sampler else self.network
+
+    def _drawer(self) -> Any:
+        return self if self.kind == "posterior" else self._sampler("posterior")
+
     def restore(self, batch: Batch, seed: Seed) -> Examples:
         if batch.y.shape[1:] != self.schema.shape:
             is_ode = self.network.flow.recipe.transport.dynamics == "ode"
             is_fixed = is_ode and not self.is_posterior and self.channel.embed is as_observed
             return in_tiles(self.restore, batch, seed, self.schema, self.block_size, not is_fixed)
-        return self.network.sample(batch, seed)
+        return self._restorer.sample(batch, seed)
 
     def posterior_mean(self, batch: Batch, seed: Seed) -> Examples:
         if batch.y.shape[1:] != self.schema.shape:
             return in_tiles(self.posterior_mean, batch, seed, self.schema, self.block_size, False)
-        return self.network.mean(batch, seed)
+        return self._restorer.mean(batch, seed)
 
     @property
     def takes_any_size(self) -> bool:
         """The law of a spectrum depends on the place along it, so its length is fixed."""
         schema, recipe = self.schema, self.network.flow.recipe
         is_alike = self.space.shape == schema.shape and not self.channel.structure.back_project
-        is_convolutional = recipe.network.name != "mlp" and is_alike and not schema.known
+        is_convolutional = not recipe.is_dense and is_alike and not schema.known
         return is_convolutional and (len(self.network.flow.grid) == 2 or self.is_local)
 
     def resimulate(self, observations: Observations, seed: int) -> Comparison:
@@ -166,13 +177,12 @@ class NetworkLaw(Law):
         return self._sampler("generator").generate(n, seed, covariates)
 
     def posterior(self, rows: Batch, n: int, seed: Seed) -> Draws:
-        sampler = self if self.is_posterior else self._sampler("posterior")
+        sampler = self._drawer()
         return np.stack([sampler.restore(rows, each) for each in independent_seeds(seed, n)])
 
     def draws(self, observations: Observations, n: int, seed: int) -> Draws:
         require_like_training(observations, self.network.flow.fact_units)
-        sampler = self if self.is_posterior else self._sampler("posterior")
-        return sampler.restorations(observations, n, seed)
+        return self._drawer().restorations(observations, n, seed)
 
     def affordable(self, wanted: int) -> int:
         found = restorable(self.network.flow, self.network.params, wanted)
@@ -199,10 +209,10 @@ class NetworkLaw(Law):
 
     def pure(self, generator: bool) -> Pure:
         if not generator:
-            return PureNetwork(self.network, "Call functional() without generator=False.")
+            return PureNetwork(self._restorer, "Call functional() without generator=False.")
         if not (self._has_examples or self._find("generator")):
             return PureNetwork(
-                self.network,
+                self._restorer,
                 "This model was saved with none, and without data to train one on. Call "
                 "functional() before you save a model.",
             )
@@ -212,7 +222,7 @@ class NetworkLaw(Law):
         rows, population = self.observations or self.examples or self.kept, None
         if rows and self.schema.covariates:
             population = rows.some_covariates(_MOST_KEPT_ROWS, 0)
-        return PureNetwork(self.network, Prior(sampler, denoiser, population))
+        return PureNetwork(self._restorer, Prior(sampler, denoiser, population))
 
     def _denoiser(self) -> GenerativeLaw:
         """A generator without prototypes, since nobody knows that of a noisy example."""
@@ -272,6 +282,8 @@ class NetworkLaw(Law):
     def sampler_settings(self) -> dict[str, Any]:
         """A run on the paper's U-Net gets samplers of the same size."""
         recipe = self.network.flow.recipe
+        if recipe.network.name == "factors":
+            return {"network.name": "factors"}
         if recipe.network.name != "unet":
             return {"train.flip": recipe.train.flip and not self.schema.covariates}
         same = recipe.network_and_training()
@@ -334,9 +346,10 @@ class NetworkLaw(Law):
         for name, sampler in self.samplers.items():
             state = state.holding(name, sampler.archive())
         most = min(_MOST_KEPT_ROWS, _MOST_KEPT_VALUES // math.prod(self.space.shape))
-        if self.examples and self.network.flow.is_table:
+        is_kept = self.network.flow.is_table or self.network.flow.start == "factors"
+        if self.examples and is_kept:
             self.kept = self.examples.spread(most)
-        if self.observations and not self.kept and self.network.flow.is_table:
+        if self.observations and not self.kept and is_kept:
             with contextlib.suppress(InputError):  # a model that has diverged has none
                 self.kept = samplers.restored_examples(self, self.observations.spread(most))
         return state.holding("examples", Archive({}, self.kept.arrays())) if self.kept else state

@@ -23,11 +23,13 @@ from scsi_jax.core.regression import Params
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.flows import inference
+from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, FactorPosterior
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
 from scsi_jax.methods.scsi.histograms import Levels
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.start.gaussian import Gaussian
 from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.scsi.training.sharding import make_mesh, place_batch
 from scsi_jax.networks.custom import Signature, custom_network
@@ -35,11 +37,13 @@ from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
 _FLOWS: dict[str, Any] = {flow.kind: flow for flow in (Flow, LiftedFlow, GenerativeFlow)}
+_OF_FACTORS = {flow.kind: flow for flow in (FactorFlow, FactorPosterior, FactorGenerator)}
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
 
 
@@ -146,6 +150,8 @@ class Network:
         if signature := flow.signature():
             header["custom_network"] = signature
         state = Archive(header, flatten_dict(self.params, sep="/"))
+        if gaussian := getattr(flow, "gaussian", None):
+            state = state.holding("gaussian", gaussian.state())
         for name, part in (
             ("levels", self.levels),
             ("prototypes", getattr(flow, "prototypes", None)),
@@ -167,13 +173,18 @@ class Network:
         header, kind = state.header, state.header["kind"]
         units, *fact_units = (Units(*map(np.array, pair)) for pair in header["units"])
         fields = {key: header[key] for key in _SCALES}
-        if kind == LiftedFlow.kind:
+        if gaussian := state.inner("gaussian"):
+            fields["gaussian"] = Gaussian.from_state(gaussian)
+        if kind != GenerativeFlow.kind and gaussian:
+            fields["y_units"] = Units(*map(np.array, header["observed_units"]))
+            fields["signal"] = Space(shape, header["signal_axes"])
+        elif kind == LiftedFlow.kind:
             fields["y_units"] = Units(*map(np.array, header["observed_units"]))
             fields |= {"lifted_shape": shape, "lifted_axes": header.get("signal_axes")}
             fields["guided"] = header.get("start") != "noise"
         elif prototypes := state.inner("prototypes"):
             fields["prototypes"] = Prototypes(**prototypes.arrays)
-        flow = _FLOWS[kind](
+        flow = (_OF_FACTORS if gaussian else _FLOWS)[kind](
             Recipe().override(header["recipe"]),
             UNCORRUPTED if kind == GenerativeFlow.kind else channel,
             schema,

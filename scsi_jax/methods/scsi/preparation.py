@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -55,6 +55,7 @@ _VALUES_FOR_STATISTICS, _VALUES_FOR_PROTOTYPES = 2**22, 2**24  # These bound the
 _FEWEST_EXAMPLES = 2  # for a spread
 _SAFE_SEVERITY = 2.0  # Beyond it the default learning rate falls, and is saved so.
 _SIMULATED = 256  # examples, which give a scale to 5%
+Prepared = TypeVar("Prepared", bound=Flow)
 
 
 class Start(NamedTuple):
@@ -208,6 +209,12 @@ def prepare(
         probe(channel, filled(sample.y)[:8], None, sample.known, start.bounds)
         flow = measure_flow(jax.random.key(seed), recipe, channel, schema, sample, start.bounds)
         flow = flow if overrides.get("train.learning_rate") else _with_safe_rate(flow, sample)
+    return checked(flow, sample)
+
+
+def checked(flow: Prepared, sample: Batch) -> Prepared:
+    """The flow, unless its channel has failed, or loses the data or gives other latents."""
+    channel, schema = flow.channel, flow.schema
     raise_if_failed(channel)
     require_resolvable(channel, flow.units)
     require_resolvable(channel, flow.observed_units)

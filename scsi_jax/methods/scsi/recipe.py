@@ -45,7 +45,7 @@ def _one_of(choices: Collection[str]) -> Any:
 class NetworkRecipe:
     """The architecture."""
 
-    name: Annotated[str, _one_of(("mlp", "compact", "gated", "unet"))] = "mlp"
+    name: Annotated[str, _one_of(("mlp", "factors", "compact", "gated", "unet"))] = "mlp"
     width: Annotated[int, functools.partial(require_integer, 2)] = 128
     depth: Count = 3
     multipliers: Annotated[tuple[float, ...], require_positive] = (1,)
@@ -128,6 +128,8 @@ class ScheduleRecipe:
     dropout: bool = False
     # At first all examples are clean, since a small share would be slow to outweigh a wrong start.
     clean_fade: Chance = 0.25
+    averaged: bool = False
+    residual_shrink: Share = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,6 +174,7 @@ class StartRecipe:
     guess_error: Positive = 0.5  # In spreads of the signal. It cannot be measured before training.
     pretraining_steps: Count = 2000  # A warm start's law is learnt well enough to improve on.
     simulation_share: Share = 0.2  # Of max_simulations, which leaves most of it to training.
+    factors: Count = 96  # at the most. A row with error bars of its own costs their cube.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,9 +212,14 @@ class Recipe:
         """The settings that give another kind of model the same network, optimiser and steps."""
         return {k: v for k, v in self.flatten().items() if k.startswith(("network.", "train."))}
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the network takes an example as one vector, and shares no weights along it."""
+        return self.network.name in ("mlp", "factors")
+
     def is_per_value(self, shape: Shape) -> bool:
         """Whether each value has units of its own, as the columns of a table have."""
-        return self.network.name == "mlp" and len(grid_shape(shape)) == 1
+        return self.is_dense and len(grid_shape(shape)) == 1
 
     def override(self, values: Mapping[str, Any]) -> "Recipe":
         """A copy with other values at some dotted keys. ``None`` keeps the present value."""

@@ -19,7 +19,7 @@ from scsi_jax.store.folder import Folder
 from scsi_jax.store.identity import another_run
 
 _LOG = logging.getLogger(__name__)
-_SCALES = "units", "y_units", "fact_units", "drift_scale", "residual_scale"
+_SCALES = "units", "y_units", "fact_units", "drift_scale", "residual_scale", "gaussian"
 
 
 def resumed_settings(folder: Folder, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from scsi_jax.channels.prober import Prober
 from scsi_jax.core.channel import Channel
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.methods.law import Law
-from scsi_jax.methods.scsi import budget
-from scsi_jax.methods.scsi.preparation import prepare_generator, prepare_posterior
+from scsi_jax.methods.scsi import budget, defaults, factoring
+from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
 from scsi_jax.observations.arrays import gather
 from scsi_jax.observations.observations import Observations
@@ -67,8 +69,22 @@ def plan_generator(
     examples = Observations(examples.stored._replace(known={}), schema)
     if symmetry:  # Prototypes would be counted in the poses that the examples happen to have.
         settings = {**settings, "network.prototypes": 0}
-    flow = dataclasses.replace(prepare_generator(examples, settings, seed), symmetry=symmetry)
-    return generator_job(flow, examples, seed)
+    flow = factoring.generator_flow(examples, settings, seed)
+    return generator_job(dataclasses.replace(flow, symmetry=symmetry), examples, seed)
+
+
+def plan_factor_posterior(
+    flow: Flow,
+    examples: Observations,
+    count: int,
+    most: int | None,
+    settings: Mapping[str, Any],
+    seed: int,
+) -> Job:
+    """The sampler of a transport of factors. It keeps the linearisation, which costs nothing."""
+    recipe = defaults.sampler_recipe(flow.space, len(examples), "factors").override(settings)
+    recipe = budget.afresh(recipe, most)
+    return supervised_job(*factoring.posterior_of(flow, recipe, examples, count), seed)
 
 
 def plan_posterior(
@@ -81,8 +97,11 @@ def plan_posterior(
     symmetry: Symmetry | None = None,
 ) -> Job:
     """It simulates ``most`` examples at the most, unless the settings give its steps."""
-    flow = prepare_posterior(examples, channel, settings, seed, bounds)
+    prober = Prober(channel, seed, budget=budget.for_start(Recipe(), most) if most else 2**62)
+    flow = factoring.posterior_flow(examples, prober, bounds, settings, seed)
     if most and "train.steps" not in settings:
         recipe = flow.recipe.override({"transport.match_levels": False})  # which would simulate
-        flow = dataclasses.replace(flow, recipe=budget.afresh(recipe, most - _TRIALS))
+        flow = dataclasses.replace(
+            flow, recipe=budget.afresh(recipe, most - _TRIALS - prober.tally.calls)
+        )
     return supervised_job(dataclasses.replace(flow, symmetry=symmetry), examples, seed)

@@ -142,7 +142,7 @@ class Flow:
     def is_brief(self) -> bool:
         """Whether it trains so briefly on a CPU that compiling would be most of the cost."""
         network, train = self.recipe.network, self.recipe.train
-        positions = 1 if network.name == "mlp" else math.prod(self.grid)
+        positions = 1 if self.recipe.is_dense else math.prod(self.grid)
         activations = train.steps * train.batch_size * positions * network.width * network.depth
         most_steps = _BRIEF_CUSTOM_STEPS if self.custom else _BRIEF_STEPS
         is_little = train.steps < most_steps and activations < _BRIEF_ACTIVATIONS
@@ -187,6 +187,10 @@ class Flow:
             observation = row._replace(y=row.y * scale + shift).observation()
             return (invert(observation, jnp.zeros(())) - shift) / scale
         return self.channel.embed(key, row.observation())
+
+    def for_mean(self, key: PRNGKeyArray, batch: Batch) -> Float[Array, "batch *signal"]:
+        """Where the posterior mean of lifted observations is read."""
+        return embed_batch(key, self.standard_channel, batch)
 
     def example(self) -> tuple[Array, Batch]:
         """A batch of one signal and its observation, all zero."""

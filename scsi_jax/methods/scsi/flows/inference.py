@@ -39,8 +39,7 @@ def mean(flow: Flow, key: PRNGKeyArray, params: Params, batch: Batch) -> Signals
 
     def once(key: PRNGKeyArray) -> Signals:
         field = functools.partial(flow.field, params, batch=lifted)
-        x1 = embed_batch(key, flow.standard_channel, lifted)
-        return core.posterior_mean(settings.build(), field, x1)
+        return core.posterior_mean(settings.build(), field, flow.for_mean(key, lifted))
 
     keys = jax.random.split(key, settings.mean_draws if flow.has_noisy_mean else 1)
     return jax.lax.map(once, keys).mean(axis=0)

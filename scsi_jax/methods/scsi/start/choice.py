@@ -1,16 +1,22 @@
-"""The choice between the paper's transport from ``y`` and one that is lifted from noise."""
+"""Where a transport starts: at ``y``, at its embedding by a Gaussian start, or at noise."""
 
 import logging
+import math
 
 from scsi_jax.channels.identification import sensitivity
 from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.registry import has_user_code
 from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.scsi.factoring import MOST_VALUES
 from scsi_jax.methods.scsi.preparation import sample_of, space_of
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.spaces.shapes import is_image
 
 _LOG = logging.getLogger(__name__)
+_OF_ANY_NETWORK = "network.width", "network.depth", "network.precision", "network.remat"
+_FEWEST_VALUES, _MOST_PIXELS = 8, 256
+_FEWEST_ROWS, _MANY_ROWS, _LOW_RANK = 100, 1000, 64
 
 
 def choose_start(problem: Problem, probing: bool) -> str:
@@ -41,3 +47,39 @@ def choose_start(problem: Problem, probing: bool) -> str:
     if found.discrete:
         _LOG.info("y is discrete, so training is lifted.")
     return "guess" if is_asked or found.discrete else "observed"
+
+
+def _asks_for_another(problem: Problem) -> bool:
+    """Whether something was given that a network of factors does not follow."""
+    recipe, given = Recipe().override(problem.overrides), problem.overrides
+    is_built = any(key.startswith("network.") and key not in _OF_ANY_NETWORK for key in given)
+    is_moved = recipe.train.crop or recipe.train.flip or recipe.train.shift
+    is_pooled = recipe.transport.is_plain and recipe.schedule.turnover
+    is_helped = problem.clean is not None or problem.warm_start is not None
+    return bool(is_built or is_moved or is_helped or problem.network or not is_pooled)
+
+
+def most_factors(problem: Problem, usual: str) -> float:
+    """Up to how many factors a Gaussian start is better than the ``usual`` one. It may be 0.
+
+    A convolution shares its weights along the grid, so it wins where the signal has no low rank, or
+    where the examples are few. It needs a ``y`` that is like ``x``, and makes little of error bars.
+    """
+    schema, size = problem.schema, math.prod(problem.shape)
+    if usual == "factors" or problem.overrides.get("network.name") == "factors":
+        return math.inf
+    is_in_range = size >= _FEWEST_VALUES and max(size, math.prod(schema.shape)) <= MOST_VALUES
+    is_other = (
+        problem.is_cut or problem.channel.structure.back_project or _asks_for_another(problem)
+    )
+    if is_other or not is_in_range or len(problem.observations) < _FEWEST_ROWS:
+        return 0
+    space = problem.space
+    if problem.shape == schema.shape:
+        space = space_of(schema, sample_of(problem.observations, 0, "observation"))
+    is_picture = is_image(problem.shape)
+    if is_picture and (size > _MOST_PIXELS or not has_user_code(problem.channel)):
+        return 0
+    if (space.is_table and not is_picture) or usual != "observed" or schema.known:
+        return math.inf
+    return min(size / 2, _LOW_RANK) * (len(problem.observations) >= _MANY_ROWS)

@@ -3,9 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.shapes import Shape
 
 _KEYS_OF_THE_FIELD = ("network.", "transport.dynamics", "transport.interpolant", "transport.gamma")
 _FREE = ("network.dropout", "network.precision", "network.remat", "network.prototype")
@@ -36,6 +41,19 @@ class WarmStart(NamedTuple):
                     "or start from another model."
                 )
         return kept | given
+
+    def start_for(self, schema: Schema, shape: Shape) -> dict[str, Any]:
+        """The weights of a network of factors mean nothing without its start and its units."""
+        old = self.flow
+        if old.start != "factors":
+            return {}
+        sizes = (jax.tree.map(np.shape, each.zeros().conditions) for each in (schema, old.schema))
+        if (shape, schema.shape, next(sizes)) != (old.shape, old.schema.shape, next(sizes)):
+            raise InputError(
+                f"The warm start's network does not fit: it takes {_inputs(old)}, with the facts "
+                "of its own rows. Start from another model, or from none."
+            )
+        return vars(old)
 
     def require_fit(self, flow: Flow) -> None:
         old = self.flow

@@ -75,16 +75,18 @@ def augmentation(
     return augment
 
 
-def with_exchanged_gaps(flow: Flow, observations: Observations) -> Channel:
+def with_exchanged_facts(flow: Flow, observations: Observations) -> Channel:
     """The channel, which gives each example the gaps of a random row in place of its own.
 
-    Under its own gaps an example would only teach the network what that had filled them with.
+    Under its own gaps an example would only teach the network what that had filled them with. Any
+    known fact may hide a part of the signal in that way, so a flow of factors exchanges them all.
     """
     channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
-    if not flow.schema.bars_mark_gaps:
+    is_whole = flow.start == "factors" and bool(flow.schema.known)
+    if not (is_whole or flow.schema.bars_mark_gaps):
         return channel
-    bars = in_jax_types(observations.spread(count).all().known)
-    if not any(np.isinf(part).any() for part in jax.tree.leaves(bars)):
+    bars = in_jax_types(observations.spread(count * (4 if is_whole else 1)).all().known)
+    if not (is_whole or any(np.isinf(part).any() for part in jax.tree.leaves(bars))):
         return channel
 
     def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Any:
@@ -92,7 +94,7 @@ def with_exchanged_gaps(flow: Flow, observations: Observations) -> Channel:
 
         def exchanged(own: Array, others: np.ndarray) -> Array:
             other = jax.random.choice(row_key, others)
-            return jnp.where(jnp.isinf(own) | jnp.isinf(other), other, own)
+            return jnp.where(is_whole | jnp.isinf(own) | jnp.isinf(other), other, own)
 
         return channel.simulate(key, x, jax.tree.map(exchanged, known, bars))  # type: ignore[call-arg]
 

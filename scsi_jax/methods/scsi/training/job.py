@@ -19,8 +19,9 @@ from scsi_jax.core.algorithm import generative, self_consistent, supervised
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
+from scsi_jax.methods.scsi.flows.factors import FactorFlow
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.training.augmentation import augmentation, with_exchanged_gaps
+from scsi_jax.methods.scsi.training.augmentation import augmentation, with_exchanged_facts
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
 from scsi_jax.methods.scsi.training.sharding import (
     AXIS,
@@ -86,7 +87,7 @@ class Job:
 
     @property
     def steps_per_call(self) -> int:
-        return STEPS_PER_CALL if self.flow.recipe.network.name == "mlp" else 1
+        return STEPS_PER_CALL if self.flow.recipe.is_dense else 1
 
     def read(self, rows: Int[np.ndarray, " n"]) -> Batch:
         """These rows of the data, standardised."""
@@ -195,7 +196,7 @@ def self_consistent_job(
     shared = {field.name for field in dataclasses.fields(Schedule)} & vars(plan).keys()
     schedule = Schedule(draws, **{name: getattr(plan, name) for name in shared})
     algorithm = self_consistent(
-        _regression(flow, optimizer), with_exchanged_gaps(flow, observations), schedule
+        _regression(flow, optimizer), with_exchanged_facts(flow, observations), schedule
     )
 
     def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
@@ -203,7 +204,8 @@ def self_consistent_job(
 
     def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
         augment = augmentation(flow, clean, state.step)
-        return algorithm.step(key, state, flow.lift(batch), augment=augment)
+        own = isinstance(flow, FactorFlow) and functools.partial(flow.regularised, step=state.step)
+        return algorithm.step(key, state, flow.lift(batch), augment=augment, regularise=own or None)
 
     return Job(
         flow,
@@ -222,7 +224,9 @@ def self_consistent_job(
 def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
     """Train on given examples, corrupted afresh: a posterior sampler, or a baseline's oracle."""
     size = flow.recipe.train.batch_size * flow.recipe.schedule.corruptions
-    algorithm = supervised(_regression(flow), flow.standard_channel, augmentation(flow))
+    is_exchanged = isinstance(flow, FactorFlow)
+    channel = with_exchanged_facts(flow, examples) if is_exchanged else flow.standard_channel
+    algorithm = supervised(_regression(flow), channel, augmentation(flow))
     return Job(flow, algorithm, training_mesh(size), examples, size, seed)
 
 
