@@ -152,8 +152,8 @@ def factor_recipe(count: int, has_bars: bool) -> Recipe:
     pulls: dict[str, Any] = {
         "shrink": 0.01,
         "keep_spread": True,
-        "residual_shrink": 0.01,
-        "jitter": 0.15,
+        "residual_shrink": 0.02,
+        "jitter": 0.2,
     }
     return Recipe(
         NetworkRecipe("factors", 64, 3),

@@ -23,6 +23,7 @@ from scsi_jax.spaces.shapes import Shape
 
 _ROUNDS, _CG_STEPS = 12, 8
 _SLACK = 2.0  # A prior of the estimate's own power would shrink weak factors until they vanish.
+_SLOPE_ERROR = 0.3  # the share of a simulation's variance that the slopes typically leave
 _THINNEST = 0.03  # the least variance of a value, as a share of that of a typical value's noise
 
 
@@ -165,13 +166,14 @@ def _maximise(
     prior: Smoothness,
     basis: tuple[np.ndarray, Any],
     reference: np.ndarray,
+    slack: float,
 ) -> Factors:
     """Conjugate gradients on the normal equations of the mean and the loadings."""
     (values, vectors), count = basis, sum(len(s.gaps) for s in strata)
     columns = np.column_stack([law.mean - reference, law.loadings])
     width, level = columns.shape[1], columns[:, 0].mean()
     columns[:, 0] -= level
-    sizes = _SLACK * (columns**2).mean(axis=0) + 1e-12
+    sizes = slack * (columns**2).mean(axis=0) + 1e-12
     sizes[0] = max(sizes)
 
     def through(change: np.ndarray, rest: np.ndarray, cross: float) -> Any:
@@ -262,10 +264,14 @@ def _spectral(
     return whiten @ (axes * np.sqrt(np.maximum(values - 1, noise)))[:, :count]
 
 
+def _seen(information: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    return information[:, None] * loadings if information.ndim == 1 else information @ loadings
+
+
 def _significant(law: Factors, information: np.ndarray, count: int, dimension: float) -> Factors:
     """The principal factors, with what sampling noise adds to their variance taken off."""
     loadings = law.loadings
-    seen = information[:, None] * loadings if information.ndim == 1 else information @ loadings
+    seen = _seen(information, loadings)
     strengths, turn = np.linalg.eigh(loadings.T @ seen)
     strengths, loadings = strengths[::-1], (loadings @ turn)[:, ::-1]
     ratio = dimension / count
@@ -278,28 +284,36 @@ def analyse(
     shape: Shape,
     reference: Float[np.ndarray, " signal"],
     most: int,
+    simulations: int,
 ) -> tuple[Factors, Smoothness]:
     """The law of ``u``, which ``linear`` maps to features, with up to ``most`` factors.
 
     Args:
         reference: What the mean is shrunk to, but for a common level.
+        simulations: How many measured the slopes. Their errors make blind directions seem seen,
+            so the prior must count for more where many slopes rest on few simulations.
     """
     strata, size, count = _strata(linear, real), len(reference), len(real.y)
     information = _information(strata, np.zeros(size))
     typical = np.median(information if information.ndim == 1 else information.diagonal())
     least = _THINNEST / max(typical, 1)
     law = Factors(np.zeros(size), np.zeros((size, 0)), np.full(size, least))
-    information, prior = _marginal(strata, law.variance, linear.shared), Smoothness.flat(shape)
+    information = _marginal(strata, law.variance, linear.shared)
     law = law._replace(loadings=_spectral(strata, law, linear.shared, information, min(most, size)))
+    slopes = np.mean([(each != 0).sum() / each.shape[0] for each in linear.slopes])
+    slack = _SLACK / (1 + _SLOPE_ERROR * float(slopes) * count / simulations)
     for i in range(_ROUNDS):
         if i % 3 == 0:
             information, gap = _information(strata, law.variance), law.mean - reference
-            if i:
-                prior = Smoothness.of(np.vstack([gap - gap.mean(), law.loadings.T]), shape)
+            rows = np.vstack([gap - gap.mean(), law.loadings.T])
+            # The first loadings hold noise where the instrument is blind, which it would confirm.
+            prior = Smoothness.of(rows if i else _seen(information, law.loadings).T, shape)
             basis = _diagonalised(information, prior)
         sums = [_expect(s, law, linear.shared) for s in strata]
         variance = _variance(strata, sums, law, least)
-        law = _rescaled(_maximise(strata, sums, law, linear.shared, prior, basis, reference), sums)
+        law = _rescaled(
+            _maximise(strata, sums, law, linear.shared, prior, basis, reference, slack), sums
+        )
         law = law._replace(variance=variance)
     # The directions in which the data, and not the prior, decide a typical factor.
     free = np.sum(1 - 1 / (1 + count * basis[0] * np.median((law.loadings**2).mean(axis=0))))

@@ -31,11 +31,11 @@ _KINDS, _BINS = 32, 8  # strata, for facts with few values and for any others
 _LOCATING_ROUNDS, _LOCATING, _ROUGH, _FINE = 12, 2048, 4096, 12288  # the last three: simulations
 _ROUGH_ROUNDS = 5
 _STRAYS = 0.005  # Rough rounds end once a smaller share of the values is out of reach.
-_MOST_SIMULATED_VALUES = 2**23  # at once, which bounds the memory
+_MOST_SIMULATED_VALUES = 2**25  # at once, which bounds the memory
 _FEWEST_DETECTED = 32
 _KNEES = 1, 3, 100
 _UNEVEN = 4  # the most by which a value's own variance may exceed the typical one
-_WIDENING = 6  # of each value's own variance. Training narrows a law far faster than it widens one.
+_WIDENING = 4  # of each value's own variance. Training narrows a law far faster than it widens one.
 
 
 class Gaussian(NamedTuple):
@@ -196,7 +196,7 @@ def from_observations(trials: Trials, sample: Batch, most: int) -> tuple[Units, 
         law = law._replace(shift=law.shift.clip(*trials.box))
         linear = _linearised(trials, law, scale, count, linear)
         reference = (np.median(first.shift) - law.shift) / scale
-        found, smoothness = analyse(linear, real, trials.shape, reference, most)
+        found, smoothness = analyse(linear, real, trials.shape, reference, most, count)
         factors = _within(found, REACH * law.scale / scale)
         last, law = law, _widened(factors, scale, law.shift + scale * factors.mean)
         if is_last:
