@@ -25,6 +25,7 @@ from scsi_jax.methods.scsi.preparation import (
 )
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start import gaussian
+from scsi_jax.methods.scsi.start.factor_analysis import weakest
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.space import Space
@@ -103,13 +104,13 @@ def posterior_of(
     """The sampler that follows a `FactorFlow` of ``count`` observations, and what it learns from.
 
     Its factors are the principal components of the restored examples. The loop has also fitted the
-    sampling noise of the observations, which leaves components as strong as √(values / count). So
+    sampling noise of the observations, which leaves components of a known strength. So
     those are shuffled among the examples: they then widen the posterior, and do not bend it.
     """
     rows, linear = examples.all(), flow.gaussian.linear
     units, law = gaussian.from_examples(rows.y, flow.recipe.start.factors, flow.units.scale)
     x = units.standardise(rows.y).reshape(len(rows.y), -1)
-    is_real = linear.strengths(law.loadings) > math.sqrt(x.shape[1] / count)
+    is_real = linear.strengths(law.loadings) > weakest(x.shape[1] / count)
     is_real[0] = True
     law = gaussian.with_residual(law.loadings[:, is_real], x, flow.shape)
     residual = Coordinates(law).split(x)[1]

@@ -268,14 +268,24 @@ def _seen(information: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     return information[:, None] * loadings if information.ndim == 1 else information @ loadings
 
 
+def weakest(ratio: float) -> float:
+    """The least strength of a factor that is kept, at this ratio of values to rows.
+
+    Below ``√ratio`` no factor can be told from sampling noise, which makes false ones of up to
+    ``2 √ratio + ratio``. While the rows are many, those do little harm.
+    """
+    return max(math.sqrt(ratio), 4.5 * ratio)
+
+
 def _significant(law: Factors, information: np.ndarray, count: int, dimension: float) -> Factors:
-    """The principal factors, with what sampling noise adds to their variance taken off."""
+    """The principal factors that are not too weak."""
     loadings = law.loadings
     seen = _seen(information, loadings)
     strengths, turn = np.linalg.eigh(loadings.T @ seen)
     strengths, loadings = strengths[::-1], (loadings @ turn)[:, ::-1]
-    ratio = dimension / count
-    return law._replace(loadings=loadings[:, : max(1, int(np.sum(strengths > math.sqrt(ratio))))])
+    return law._replace(
+        loadings=loadings[:, : max(1, int(np.sum(strengths > weakest(dimension / count))))]
+    )
 
 
 def analyse(
