@@ -25,7 +25,7 @@ from scsi_jax.methods.scsi.preparation import (
 )
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start import gaussian
-from scsi_jax.methods.scsi.start.factor_analysis import weakest
+from scsi_jax.methods.scsi.start.factor_analysis import NOISE_STRENGTH
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.space import Space
@@ -108,11 +108,12 @@ def posterior_of(
     those are shuffled among the examples: they then widen the posterior, and do not bend it.
     """
     rows, linear = examples.all(), flow.gaussian.linear
-    units, law = gaussian.from_examples(rows.y, flow.recipe.start.factors, flow.units.scale)
+    units = flow.units._replace(shift=rows.y.mean(axis=0, dtype=float))
     x = units.standardise(rows.y).reshape(len(rows.y), -1)
-    is_real = linear.strengths(law.loadings) > weakest(x.shape[1] / count)
+    loadings = gaussian.principal_components(x, flow.recipe.start.factors)
+    is_real = linear.strengths(loadings) > NOISE_STRENGTH * x.shape[1] / count
     is_real[0] = True
-    law = gaussian.with_residual(law.loadings[:, is_real], x, flow.shape)
+    law = gaussian.with_residual(loadings[:, is_real], x, flow.shape)
     residual = Coordinates(law).split(x)[1]
     x += np.random.default_rng(0).permutation(residual) - residual
     shuffled = units.unstandardise(x.reshape(rows.y.shape)).astype(units.dtype)

@@ -24,6 +24,7 @@ from scsi_jax.spaces.shapes import Shape
 _ROUNDS, _CG_STEPS = 12, 8
 _SLACK = 2.0  # A prior of the estimate's own power would shrink weak factors until they vanish.
 _SLOPE_ERROR = 0.3  # the share of a simulation's variance that the slopes typically leave
+NOISE_STRENGTH = 4.5  # times values over rows: a weaker direction costs more than it gains
 _THINNEST = 0.03  # the least variance of a value, as a share of that of a typical value's noise
 
 
@@ -268,13 +269,13 @@ def _seen(information: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     return information[:, None] * loadings if information.ndim == 1 else information @ loadings
 
 
-def weakest(ratio: float) -> float:
+def _weakest(ratio: float) -> float:
     """The least strength of a factor that is kept, at this ratio of values to rows.
 
     Below ``√ratio`` no factor can be told from sampling noise, which makes false ones of up to
     ``2 √ratio + ratio``. While the rows are many, those do little harm.
     """
-    return max(math.sqrt(ratio), 4.5 * ratio)
+    return max(math.sqrt(ratio), NOISE_STRENGTH * ratio)
 
 
 def _significant(law: Factors, information: np.ndarray, count: int, dimension: float) -> Factors:
@@ -284,7 +285,7 @@ def _significant(law: Factors, information: np.ndarray, count: int, dimension: f
     strengths, turn = np.linalg.eigh(loadings.T @ seen)
     strengths, loadings = strengths[::-1], (loadings @ turn)[:, ::-1]
     return law._replace(
-        loadings=loadings[:, : max(1, int(np.sum(strengths > weakest(dimension / count))))]
+        loadings=loadings[:, : max(1, int(np.sum(strengths > _weakest(dimension / count))))]
     )
 
 

@@ -33,6 +33,7 @@ _ROUGH_ROUNDS = 5
 _STRAYS = 0.005  # Rough rounds end once a smaller share of the values is out of reach.
 _MOST_SIMULATED_VALUES = 2**25  # at once, which bounds the memory
 _FEWEST_DETECTED = 32
+_LEAST_VARIANCE, _LEAST_SHARE = 1e-5, 2e-4  # of any direction; of a factor in the total
 _KNEES = 1, 3, 100
 _UNEVEN = 4  # the most by which a value's own variance may exceed the typical one
 _WIDENING = 4  # of each value's own variance. Training narrows a law far faster than it widens one.
@@ -210,24 +211,26 @@ def from_observations(trials: Trials, sample: Batch, most: int) -> tuple[Units, 
     return _in_shape(trials.shape, law.shift, scale), start
 
 
-def from_examples(
-    x: Float[np.ndarray, "n *signal"], most: int, scale: Any = None
-) -> tuple[Units, Gaussian]:
-    """Their principal components that stand above the rest, in units of any given ``scale``."""
+def principal_components(
+    u: Float[np.ndarray, "n signal"], most: int
+) -> Float[np.ndarray, "signal factors"]:
+    """Of centred examples, as loadings."""
+    values, axes = leading_axes(u, min(most, *u.shape))
+    return axes * np.sqrt(values.clip(0) + _LEAST_VARIANCE)
+
+
+def from_examples(x: Float[np.ndarray, "n *signal"], most: int) -> tuple[Units, Gaussian]:
+    """Their principal components, as far as those stand above the rest."""
     shape, x = x.shape[1:], x.reshape(len(x), -1)
     mean, spread = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float)
-    spread = np.where(spread > 0, spread, spread.max() or 1)
-    scale = _common(spread) if scale is None else scale.ravel()
+    scale = _common(np.where(spread > 0, spread, spread.max() or 1))
     u = Units(mean, scale).standardise(x)
-    values, axes = leading_axes(u, min(most, *u.shape))
-    total = float(np.mean(u**2)) * u.shape[1]
-    rest = (total - np.cumsum(values)).clip(0) / np.maximum(
-        u.shape[1] - 1 - np.arange(len(values)), 1
-    )
-    edge = 1.5 * (1 + math.sqrt(u.shape[1] / len(u))) ** 2
-    count = max(1, int(np.sum(np.cumprod(values > np.maximum(edge * rest, 2e-4 * total)))))
-    loadings = axes[:, :count] * np.sqrt(values[:count] + 1e-5)
-    return _in_shape(shape, mean, scale), with_residual(loadings, u, shape)
+    loadings, (count, size) = principal_components(u, most), u.shape
+    values, total = (loadings**2).sum(axis=0), float(np.mean(u**2)) * size
+    rest = (total - np.cumsum(values)).clip(0) / np.maximum(size - 1 - np.arange(len(values)), 1)
+    edge = 1.5 * (1 + math.sqrt(size / count)) ** 2  # with a margin, that of Marchenko and Pastur
+    rank = np.sum(np.cumprod(values > np.maximum(edge * rest, _LEAST_SHARE * total)))
+    return _in_shape(shape, mean, scale), with_residual(loadings[:, : max(1, rank)], u, shape)
 
 
 def with_residual(
@@ -236,7 +239,7 @@ def with_residual(
     """The law of these orthogonal factors, and of what they leave of the examples ``u``."""
     axes = (loadings / np.linalg.norm(loadings, axis=0)).astype("f")
     left = u - u @ axes @ axes.T
-    variance = left.var(axis=0) + 0.1 * left.var() + 1e-5
+    variance = left.var(axis=0) + 0.1 * left.var() + _LEAST_VARIANCE
     return Gaussian(loadings, variance, Smoothness.of(left[:1024] / np.sqrt(variance), shape))
 
 
