@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
@@ -50,6 +49,20 @@ class Belief(NamedTuple):
 
 def _of_stratum(table: np.ndarray, stratum: Any) -> Array:
     return jnp.asarray(table[0] if len(table) == 1 else jnp.asarray(table)[stratum])
+
+
+def _inverse_root(precision: Any) -> Any:
+    """The inverse of the Cholesky factor."""
+    if isinstance(precision, np.ndarray):
+        return np.linalg.inv(np.linalg.cholesky(precision))
+
+    def of_one(matrix: Array) -> Array:
+        lower = jnp.linalg.cholesky(matrix)
+        return jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower), dtype="f"), lower=True)
+
+    # On a CPU, a batch waits for the threads, and two batches at once can hold them all for ever.
+    is_cpu = jax.default_backend() == "cpu"
+    return (jax.custom_batching.sequential_vmap(of_one) if is_cpu else of_one)(precision)
 
 
 class _Matrices:
@@ -130,9 +143,7 @@ class Embedding:
         # Rounding must not make a sharp observation's precision indefinite.
         precision += xp.diag(prior + 1e-5 * xp.diagonal(precision))
         # In reverse, so that the factors' block of the root is that of their own covariance.
-        lower = xp.linalg.cholesky(precision[::-1, ::-1])
-        solve = (scipy if xp is np else jax.scipy).linalg.solve_triangular
-        root = solve(lower, xp.eye(size), lower=True).T[::-1, ::-1]
+        root = _inverse_root(precision[::-1, ::-1]).T[::-1, ::-1]
         covariance = root @ root.T
         return covariance, covariance[:rank, :rank] / 2 if self._is_tempered else root[:rank, :rank]
 
