@@ -6,7 +6,8 @@ python docs/draw.py --data FOLDER
 It runs the code and the commands that the pages show. Fitted models stay in ``--work``, so drawing
 again trains nothing. Give an empty folder there to see what a first run prints.
 
-FOLDER holds the real data, as docs/contributing.md lists it, and ``Batting.csv``.
+FOLDER holds the real data, as docs/contributing.md lists it, ``Batting.csv``, and as ``magic`` an
+environment that has magic-impute.
 """
 
 import argparse
@@ -14,8 +15,11 @@ import contextlib
 import functools
 import io
 import logging
+import os
 import re
 import shlex
+import subprocess
+import sys
 import textwrap
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -50,6 +54,9 @@ LINKS = {
     "CIFAR": "cifar10",
     "MNIST": "mnist",
     "SDSS": "quasars",
+    "CELLS": "cells",
+    "SUPERNOVAE": "supernovae",
+    "ENV": "magic",
     "Batting.csv": "Batting.csv",
     "cells.tif": "confocal/noisy/fish.tif",
     "average.tif": "confocal/averaged/fish.tif",
@@ -290,7 +297,20 @@ def overview() -> Figure:
 def of_the_paper(item: str, panel: str = "") -> Figure:
     """What the last command for that item on the page of comparisons draws."""
     call([words for words in commands((DOCS / "paper.md").read_text("utf-8")) if item in words][-1])
-    image = np.asarray(Image.open(f"runs/paper-small/{item}{panel}.png").convert("RGB"))
+    return shown(f"runs/paper-small/{item}{panel}.png")
+
+
+def of_a_study(name: str, picture: str) -> Figure:
+    """What the command for that study on the page of wide data draws."""
+    text = (DOCS / "wide.md").read_text("utf-8")
+    words = shlex.split(re.findall(rf"python (-m benchmarks.wide.{name} .*)", text)[0])
+    variables = os.environ | {"PYTHONPATH": str(DOCS.parent)}
+    subprocess.run([sys.executable, *words, "--output", "wide"], check=True, env=variables)
+    return shown(f"wide/{picture}.png")
+
+
+def shown(path: str) -> Figure:
+    image = np.asarray(Image.open(path).convert("RGB"))
     figure = Figure(figsize=(10, 10 * image.shape[0] / image.shape[1]))
     figure.add_axes((0, 0, 1, 1), frame_on=False, xticks=[], yticks=[]).imshow(image)
     return figure
@@ -308,6 +328,8 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "overview.jpg": overview,
     "beside-dps.jpg": functools.partial(of_the_paper, "figure-5", "c"),
     "generated.jpg": functools.partial(of_the_paper, "table-2"),
+    "cells.png": functools.partial(of_a_study, "cells", "cells-200"),
+    "supernovae.png": functools.partial(of_a_study, "supernovae", "supernovae"),
 }
 
 
