@@ -38,6 +38,12 @@ def factor_network(flow: Any) -> nn.Module:
     return ResidualMLP(3 * rank + 2 * size, *options)
 
 
+def _parts(output: Array, gaussian: Gaussian) -> list[Array]:
+    """The five parts of what a `factor_network` gives."""
+    size, rank = gaussian.loadings.shape
+    return jnp.split(output, (rank, 2 * rank, 3 * rank, 3 * rank + size), axis=1)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FactorFlow(Flow):
     """The paper's transport, from an observation that the start has embedded:
@@ -118,10 +124,9 @@ class FactorFlow(Flow):
         self, call: Call, inputs: list[Array], t: Array, batch: Batch, a: Array, r: Array
     ) -> tuple[Array, Array, Array]:
         """The network's drift of the factors, its pull on them, and its drift of the residual."""
-        coordinates, (size, rank) = self._coordinates, self.gaussian.loadings.shape
+        coordinates = self._coordinates
         output = call("drift", jnp.concatenate(inputs, axis=1), t, self._condition(batch))
-        ends = rank, 2 * rank, 3 * rank, 3 * rank + size
-        value, gain, pull, own_value, own_gain = jnp.split(output, ends, axis=1)
+        value, gain, pull, own_value, own_gain = _parts(output, self.gaussian)
         own = coordinates.typical * coordinates.smooth(own_value) + own_gain * r
         return batch.guess.spread * (value + gain * a), pull, own
 
@@ -189,7 +194,7 @@ class FactorGenerator(GenerativeFlow):
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         coordinates, s = Coordinates(self.gaussian), t[:, None]
-        (a, r), rank = coordinates.split(x.reshape(len(x), -1)), coordinates.loadings.shape[1]
+        a, r = coordinates.split(x.reshape(len(x), -1))
         noise = 1 / (coordinates.loadings**2).sum(axis=0)  # in the units of each factor
         variance, own_variance = (
             (1 - s) ** 2 + s**2 * noise,
@@ -199,8 +204,7 @@ class FactorGenerator(GenerativeFlow):
         mean = (1 - s) / variance * a
         inputs = jnp.concatenate([mean, (1 - s) * faint], axis=1)
         output = call("drift", inputs, t, self._condition(batch))
-        ends = rank, 2 * rank, 3 * rank, 3 * rank + r.shape[1]
-        value, gain, pull, own_value, own_gain = jnp.split(output, ends, axis=1)
+        value, gain, pull, own_value, own_gain = _parts(output, self.gaussian)
         drift = (s * noise + s - 1) / variance * a + jnp.sqrt(noise / variance) * (
             value + gain * mean
         )

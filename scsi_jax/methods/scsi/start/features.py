@@ -46,9 +46,6 @@ class Rows(NamedTuple):
         stacked = xp.stack(marks, axis=1) if marks else xp.zeros((count, 0, size), "f")
         return cls(y.reshape(count, size), xp.concatenate(facts, axis=1), stacked)
 
-    def take(self, index: Any) -> "Rows":
-        return Rows(*(part[index] for part in self))
-
 
 class Features(NamedTuple):
     """How a row is read.
