@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi import factor_defaults
 from scsi_jax.methods.scsi.flows.flow import grid_of
 from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
@@ -25,7 +26,6 @@ from scsi_jax.spaces.space import Space
 _SHORT_TRANSPORT = TransportRecipe(steps=4)
 _PLAIN = {"transport.dynamics": "ode", "transport.interpolant": "linear"}
 MIN_GAIN = 0.005  # 0.02 dB
-_SAMPLER_STEPS = 0.7  # of those of the transport before it
 
 Mask = Literal["exact", "noisy"] | None
 """What a mask that ignores the signal shows: the signal itself, or the signal under noise."""
@@ -33,11 +33,6 @@ Mask = Literal["exact", "noisy"] | None
 
 def _muon(steps: int, batch_size: int, learning_rate: float, **others: Any) -> TrainRecipe:
     return TrainRecipe(steps, batch_size, optimizer="muon", learning_rate=learning_rate, **others)
-
-
-def _soap(steps: int, learning_rate: float, **others: Any) -> TrainRecipe:
-    others |= {"optimizer": "soap", "learning_rate": learning_rate}
-    return TrainRecipe(steps, 256, warmup=0.02, basis_steps=32, **others)
 
 
 def _for_table(columns: int, count: int) -> Recipe:
@@ -143,34 +138,6 @@ def default_recipe(
     return _without_savings(_for_image(count, mask if is_ode and is_pooled else None), given)
 
 
-def factor_recipe(count: int, has_bars: bool) -> Recipe:
-    """A recipe for a transport in the coordinates of a Gaussian start.
-
-    A row with error bars of its own is dear to embed, so each is simulated only once.
-    """
-    steps = int(np.clip(60 * math.sqrt(count), 1_000, 8_000))
-    pulls: dict[str, Any] = {
-        "shrink": 0.01,
-        "keep_spread": True,
-        "residual_shrink": 0.02,
-        "jitter": 0.2,
-    }
-    return Recipe(
-        NetworkRecipe("factors", 64, 3),
-        _SHORT_TRANSPORT,
-        ScheduleRecipe(1 / 4, 16, mixing=1.0, momentum=0.5, averaged=True, reuse=has_bars, **pulls),
-        _soap(steps, 2e-3, ema_decay=0.9, endpoint_share=0.15),
-    )
-
-
-def posterior_settings(transport: Recipe) -> dict[str, Any]:
-    """Those of the sampler that follows a transport of factors, and is in proportion to it."""
-    network = {f"network.{name}": value for name, value in vars(transport.network).items()}
-    # A sampler reuses no pair, so it takes fewer steps where those are dear.
-    steps = math.ceil(_SAMPLER_STEPS * transport.train.steps / (1 + transport.schedule.reuse))
-    return network | {"train.steps": steps, "train.batch_size": transport.train.batch_size}
-
-
 def _levels(side: int) -> int:
     """How many halvings bring a grid, once folded into patches, down to about four a side."""
     return int(np.clip(math.ceil(math.log2(side / 4)), 1, 6))
@@ -180,8 +147,7 @@ def sampler_recipe(space: Space, count: int, network: str | None) -> Recipe:
     """A recipe for a generator or a posterior model, which must see a whole example at once."""
     form, side = _form(space, network), max(grid_of(space))
     if network == "factors":
-        train = _soap(int(np.clip(20 * math.sqrt(count), 500, 3_000)), 5e-3, ema_decay=0.99)
-        return Recipe(factor_recipe(count, False).network, TransportRecipe(steps=6), train=train)
+        return factor_defaults.sampler_recipe(count)
     if form == "table":
         layers = _for_table(math.prod(space.shape), count).network
         train = _muon(min(max(count, 2_000), 8_000), 512, 4e-3)

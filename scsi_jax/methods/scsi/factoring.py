@@ -12,7 +12,7 @@ from scsi_jax.channels.simulators.validation import probe
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.scsi import defaults
+from scsi_jax.methods.scsi import factor_defaults
 from scsi_jax.methods.scsi.flows.embedding import Coordinates
 from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, FactorPosterior
 from scsi_jax.methods.scsi.flows.flow import Flow
@@ -72,7 +72,7 @@ def prepare_transport(
     has_bars = schema.masked or any(
         math.prod(f.shape) > 1 for f in (*schema.known, *schema.latents)
     )
-    recipe = defaults.factor_recipe(len(observations), has_bars).override(overrides)
+    recipe = factor_defaults.transport_recipe(len(observations), has_bars).override(overrides)
     _require_factors(recipe, size)
     some = sample_of(observations, problem.seed, "observation")
     space = space_of(schema, some) if shape == schema.shape else Space(shape, problem.space.axes)

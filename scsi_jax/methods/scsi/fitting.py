@@ -17,7 +17,7 @@ from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.scsi import budget, defaults, factoring, samplers
+from scsi_jax.methods.scsi import budget, factor_defaults, factoring, samplers
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import ONLY_FOR_TABLES, NetworkLaw
 from scsi_jax.methods.scsi.network import Network
@@ -185,7 +185,7 @@ def _add_posterior(law: NetworkLaw, problem: Problem) -> int:
         return 0
     some = law.observations.spread(_MOST_RESTORED_VALUES // math.prod(flow.shape))
     examples = samplers.restored_examples(law, some, problem.seed)
-    settings = defaults.posterior_settings(flow.recipe)
+    settings = factor_defaults.posterior_settings(flow.recipe)
     most = most and budget.for_start(flow.recipe, most)
     plan = functools.partial(
         samplers.plan_factor_posterior, flow, examples, len(law.observations), most

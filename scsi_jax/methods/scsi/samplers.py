@@ -11,7 +11,7 @@ from scsi_jax.channels.prober import Prober
 from scsi_jax.core.channel import Channel
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.methods.law import Law
-from scsi_jax.methods.scsi import budget, defaults, factoring
+from scsi_jax.methods.scsi import budget, factor_defaults, factoring
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
@@ -82,7 +82,7 @@ def plan_factor_posterior(
     seed: int,
 ) -> Job:
     """The sampler of a transport of factors. It keeps the linearisation, which costs nothing."""
-    recipe = defaults.sampler_recipe(flow.space, len(examples), "factors").override(settings)
+    recipe = factor_defaults.sampler_recipe(len(examples)).override(settings)
     recipe = budget.afresh(recipe, most)
     return supervised_job(*factoring.posterior_of(flow, recipe, examples, count), seed)
 
