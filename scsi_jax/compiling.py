@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+Arrays = TypeVar("Arrays")
 
 
 def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,8 +32,27 @@ def jit_precise(function: Callable[..., Any], quick: bool = False) -> Callable[.
     By default a GPU adds scattered values in any order. With this option for the compiler, the
     result cannot be called inside another `jax.jit`. ``quick`` adds the `quick_options`.
     """
-    options = {"xla_gpu_deterministic_ops": True} | (quick_options() if quick else {})
+    options = {"xla_gpu_deterministic_ops": True} | (quick_options() if quick else cpu_options())
     return jax.jit(in_full_precision(function), compiler_options=options)
+
+
+def stored(x: Arrays) -> Arrays:
+    """The same arrays, which a CPU computes once and does not fuse into each of their uses.
+
+    Left alone, XLA fuses a stencil's padding or a change of layout with all that comes before it,
+    into a loop that is not vectorised. Some versions of XLA obey only under `cpu_options`.
+    """
+    return jax.lax.optimization_barrier(x) if jax.default_backend() == "cpu" else x
+
+
+def stored_in_order(x: jax.Array) -> jax.Array:
+    """As `stored`, with the last axis contiguous. XLA may keep a transposed array as it was."""
+    return stored(x.ravel()).reshape(x.shape)
+
+
+def cpu_options() -> dict[str, Any]:
+    """Keep the barriers of `stored` until loops are fused."""
+    return _on_cpu("xla_disable_hlo_passes", "cse_barrier_expander")
 
 
 def convolution_options() -> dict[str, Any]:

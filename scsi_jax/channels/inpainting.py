@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.compiling import stored_in_order
 from scsi_jax.core.batch import Latent, Observation
 from scsi_jax.core.channel import Channel, Simulate
 from scsi_jax.core.structure import Structure
@@ -50,7 +51,7 @@ def interpolate(x: Float[Array, "*signal"], mask: Float[Array, "*mask"]) -> Floa
         return mask * x
     grid = grid_shape(x.shape)
     # With channels first, a CPU works on whole rows at once: three times faster.
-    y, kept = (jnp.moveaxis(a.reshape(*grid, -1), -1, 0) for a in (x, mask))
+    y, kept = (stored_in_order(jnp.moveaxis(a.reshape(*grid, -1), -1, 0)) for a in (x, mask))
     axes, step = range(1, y.ndim), _STEP / (4 * len(grid)) ** 2
 
     def descend(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

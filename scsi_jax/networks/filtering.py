@@ -14,14 +14,14 @@ regions stay so, although they count for little in the loss.
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from scsi_jax.networks.preconditioning import GATES, local_mean
+from scsi_jax.compiling import stored, stored_in_order
+from scsi_jax.networks.preconditioning import GATES
 from scsi_jax.networks.resampling import Features
-from scsi_jax.stencils import correlate
 
 _FLAT = 0.3  # of the residual's scale: smaller differences count as no edge
 _FAINT = 0.02  # likewise, for detail
@@ -56,26 +56,57 @@ def _planes(x: Features) -> Planes:
     return jnp.moveaxis(x, -1, 1)
 
 
-def _differences(g: Planes) -> list[Planes]:
-    """``g_j − g`` for each neighbour, which is 0 beyond the border."""
-    grid = g.shape[2:]
-    padded = jnp.pad(g, [(0, 0), (0, 0), *[(1, 1)] * len(grid)], "edge")
-    corners = (c for c in itertools.product(range(3), repeat=len(grid)) if set(c) != {1})
-    windows = ([slice(i, i + n) for i, n in zip(c, grid, strict=True)] for c in corners)
-    return [padded[(..., *window)] - g for window in windows]
+def _windows(x: Planes) -> dict[tuple[int, ...], Planes]:
+    """``x`` shifted by -1, 0 or 1 along each axis. Its border is repeated."""
+    grid = x.shape[2:]
+    padded = stored_in_order(jnp.pad(x, [(0, 0), (0, 0), *[(1, 1)] * len(grid)], "edge"))
+    return {
+        shift: padded[(..., *(slice(1 + i, 1 + i + n) for i, n in zip(shift, grid, strict=True)))]
+        for shift in itertools.product((-1, 0, 1), repeat=len(grid))
+    }
 
 
-def _edges(differences: list[Planes], scale: float) -> tuple[Features, Features]:
+def _sum(terms: Iterable[Array]) -> Array:
+    """XLA fuses additions with their neighbours, and not a reduction."""
+    return functools.reduce(jnp.add, terms)
+
+
+def _smooth(windows: dict[tuple[int, ...], Planes]) -> Planes:
+    """The binomial mean of three points an axis."""
+    return _sum(0.5 ** (len(at) + sum(map(abs, at))) * x for at, x in windows.items())
+
+
+def _contrasts(g: Planes) -> tuple[Planes, list[Planes]]:
+    """The detail ``d``, and ``g_j − g`` for each neighbour, which is 0 beyond the border."""
+    windows = _windows(g)
+    return stored_in_order(g - _smooth(windows)), [
+        g_j - g for at, g_j in windows.items() if any(at)
+    ]
+
+
+def _channel_mean(x: Planes) -> Planes:
+    return _sum(jnp.split(x, x.shape[1], axis=1)) / x.shape[1]
+
+
+def _edges(differences: list[Planes], scale: float) -> tuple[Planes, Planes]:
     """The log contrast towards each neighbour, less its mean, and that mean."""
-    contrast = jnp.stack([jnp.mean(step**2, axis=1) for step in differences], axis=-1)
-    contrast = jnp.log(contrast / scale**2 + _FLAT**2)
-    level = contrast.mean(axis=-1, keepdims=True)
+    contrast = jnp.concatenate(stored([_channel_mean(step**2) for step in differences]), axis=1)
+    contrast = stored_in_order(jnp.log(stored_in_order(contrast) / scale**2 + _FLAT**2))
+    level = stored_in_order(_channel_mean(contrast))
     return 0.7 * (contrast - level), level / 2
 
 
+def _outputs(
+    network: Callable[[Features], Features], inputs: list[Planes], channels: int
+) -> list[Planes]:
+    """``u``, and then each of the network's other channels apart."""
+    features = jnp.concatenate(stored(inputs), axis=1)
+    output = _planes(network(jnp.moveaxis(features, 1, -1)))
+    return stored(jnp.split(output, list(range(channels, output.shape[1])), axis=1))
+
+
 def _taps(weights: list[Planes], differences: list[Planes]) -> Planes:
-    terms = (weight * step for weight, step in zip(weights, differences, strict=True))
-    return _TAP * functools.reduce(jnp.add, terms)
+    return _TAP * _sum(weight * step for weight, step in zip(weights, differences, strict=True))
 
 
 def filtered(
@@ -88,32 +119,18 @@ def filtered(
     hidden: Features | None = None,
 ) -> Features:
     """The drift ``b``. ``hidden`` is 1 where the linear interpolant ends at noise around ``g``."""
-    t, channels = t.reshape(-1, *[1] * (x.ndim - 1)), x.shape[-1]
-    r, d, differences = x - guess, guess - local_mean(guess), _differences(_planes(guess))
-    seen_residual = (
-        r if hidden is None else r * (1 - t * hidden)
-    )  # at t = 1 it is nothing but noise
-    features = guess / 2, seen_residual / residual_scale, d / residual_scale
-    output = _planes(
-        network(jnp.concatenate([*features, *_edges(differences, residual_scale)], -1))
-    )
+    t, g = t.reshape(-1, *[1] * (x.ndim - 1)), stored_in_order(_planes(guess))
+    r, (d, differences) = stored_in_order(_planes(x - guess)), _contrasts(g)
+    # At t = 1 a hidden residual is nothing but noise.
+    seen_residual = r if hidden is None else r * (1 - t * _planes(hidden))
+    inputs = [g / 2, seen_residual / residual_scale, d / residual_scale]
+    u, a, c, *w = _outputs(network, [*inputs, *_edges(differences, residual_scale)], x.shape[-1])
 
-    u, (a, c, *w) = (
-        output[:, :channels],
-        jnp.split(output[:, channels:], GATES + len(differences), 1),
-    )
-    f = drift_scale * u + c * _planes(d)
-    f += _taps(w, differences)
-    b = a * _planes(r) + f
+    f = drift_scale * u + c * d + _taps(w, differences)
+    b = a * r + f
     if hidden is not None:
-        b = jnp.where(_planes(hidden) > 0, gaussian_drift(_planes(r), t, -f, a), b)
-    return jnp.moveaxis(b, 1, -1)
-
-
-def _smooth(x: Planes) -> Planes:
-    for axis in range(2, x.ndim):
-        x = correlate(x, (0.25, 0.5, 0.25), axis)
-    return x
+        b = jnp.where(_planes(hidden) > 0, gaussian_drift(r, t, -f, a), b)
+    return jnp.moveaxis(stored_in_order(b), 1, -1)
 
 
 def _parts(x: Planes) -> list[Planes]:
@@ -122,11 +139,6 @@ def _parts(x: Planes) -> list[Planes]:
         return [x]
     brightness = _channel_mean(x)
     return [brightness, x - brightness]
-
-
-def _channel_mean(x: Planes) -> Planes:
-    """XLA fuses a sum of slices with its neighbours, and not a reduction."""
-    return functools.reduce(jnp.add, jnp.split(x, x.shape[1], axis=1)) / x.shape[1]
 
 
 def adaptive(
@@ -139,25 +151,20 @@ def adaptive(
     hidden: Features | None = None,
 ) -> Features:
     """As `filtered`, from a network with `GATES` more outputs if there are several channels."""
-    t, channels, g = t.reshape(-1, *[1] * (x.ndim - 1)), x.shape[-1], _planes(guess)
-    r, d, differences = _planes(x) - g, g - _smooth(g), _differences(g)
-    powers = [_smooth(_channel_mean(part**2)) / residual_scale**2 + _FAINT**2 for part in _parts(d)]
-    levels = [jnp.log(power) for power in powers]
-    seen_residual = r if hidden is None else r * (1 - t * _planes(hidden))
-    inputs = [
-        g / 2,
-        seen_residual / residual_scale,
-        d / residual_scale,
-        *(v / 3 + 1 for v in levels),
-    ]
-    features = jnp.moveaxis(jnp.concatenate(inputs, axis=1), 1, -1)
-    output = _planes(
-        network(jnp.concatenate([features, _edges(differences, residual_scale)[0]], -1))
+    t, g = t.reshape(-1, *[1] * (x.ndim - 1)), stored_in_order(_planes(guess))
+    r, (d, differences) = stored_in_order(_planes(x - guess)), _contrasts(g)
+    squares = [stored_in_order(_channel_mean(part**2)) for part in _parts(d)]
+    powers = stored(
+        [_smooth(_windows(square)) / residual_scale**2 + _FAINT**2 for square in squares]
     )
+    levels = stored([jnp.log(power) for power in powers])
+    seen_residual = r if hidden is None else r * (1 - t * _planes(hidden))
+    inputs = [g / 2, seen_residual / residual_scale, d / residual_scale]
+    inputs += [*(level / 3 + 1 for level in levels), _edges(differences, residual_scale)[0]]
+    u, *gates = _outputs(network, inputs, x.shape[-1])
 
-    u, gates = output[:, :channels], jnp.split(output, output.shape[1], axis=1)[channels:]
     w, gates = gates[: len(differences)], gates[len(differences) :]
-    taps = _taps(w, differences)
+    taps = stored_in_order(_taps(w, differences))
     b = jnp.zeros_like(r)
     for i, (r_i, d_i, u_i, taps_i) in enumerate(zip(*map(_parts, (r, d, u, taps)), strict=True)):
         a, c = gates[GATES * i : GATES * (i + 1)]
@@ -168,7 +175,7 @@ def adaptive(
         else:
             log_ratio = 2 * a + levels[i] + _LOG_GAINS[i]
             b += jnp.where(_planes(hidden) > 0, gaussian_drift(r_i, t, -f, log_ratio), plain)
-    return jnp.moveaxis(b, 1, -1)
+    return jnp.moveaxis(stored_in_order(b), 1, -1)
 
 
 def from_noise(

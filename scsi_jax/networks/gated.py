@@ -11,10 +11,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from scsi_jax.networks.conditioning import Condition, time_features
+from scsi_jax.networks.gated_cpu import apply_by_example
 from scsi_jax.networks.resampling import Features, crop, fold, pad_to_multiple, per_feature, unfold
 
 _EMBEDDING_WIDTH = 32
 _QUIET = 1e-2  # the mean square of features below which they are no longer normalised
+_WIDEST_BY_EXAMPLE = 32
 _FULL = nn.initializers.variance_scaling(1.0, "fan_in", "normal")
 _HALF = nn.initializers.variance_scaling(0.25, "fan_in", "normal")
 
@@ -66,6 +68,13 @@ class GatedNet(nn.Module):
         if condition.vector is not None:
             embedding = jnp.concatenate([embedding, condition.vector], axis=-1)
         embedding = nn.silu(nn.Dense(_EMBEDDING_WIDTH)(embedding))
+        if self._runs_by_example(grid):
+            images = [jnp.moveaxis(a, -1, 1) for a in (x, condition.image) if a is not None]
+            planes = jnp.concatenate(images, axis=1, dtype=self.dtype)
+            weights = self.variables["params"]
+            return jnp.moveaxis(
+                apply_by_example(weights, planes, embedding, self.depth, _QUIET), 1, -1
+            )
         if condition.image is not None:
             x = jnp.concatenate([x, condition.image], axis=-1)
 
@@ -88,3 +97,11 @@ class GatedNet(nn.Module):
         h = nn.Dense(self.outputs * self.patch ** len(grid), kernel_init=nn.initializers.zeros)(h)
         offset = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(embedding)
         return crop(unfold(h, self.patch), grid) + per_feature(offset, h)
+
+    @nn.nowrap
+    def _runs_by_example(self, grid: tuple[int, ...]) -> bool:
+        """Whether `apply_by_example` can compute this network, and is faster."""
+        is_plain = tuple(self.multipliers) == (1,) and self.patch == 1 and len(grid) == 2
+        is_narrow = self.width <= _WIDEST_BY_EXAMPLE and self.dtype == jnp.float32
+        on_cpu = jax.default_backend() == "cpu"
+        return on_cpu and is_plain and is_narrow and not self.is_initializing()

@@ -18,7 +18,7 @@ KEY = jax.random.key(0)
 NETWORKS = {
     "mlp": MLP(2, width=32),
     "compact": CompactUNet(2, width=8),
-    "gated": GatedNet(2, width=8, depth=2),
+    "gated": GatedNet(2, width=8, depth=2, patch=2),
     "unet": UNet(2, width=64, depth=0, multipliers=(1,), dropout=0.3, longest_period=1e4),
 }
 
