@@ -19,7 +19,8 @@ def describe(table: Table) -> str:
     columns = _of_matrix(table) if variables_of(table) else list(table.fields) or _unnamed(table)
     rows = [_HEADING, *map(_row, columns[:_MOST_COLUMNS])]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    lines = [f"{table.source}: {len(table):,} examples of shape {table.shape[1:]}.", ""]
+    lines = [f"{table.source}: {len(table):,} examples of shape {table.shape[1:]}."]
+    lines += [*_about_axes(table), ""]
     lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if more := len(columns[_MOST_COLUMNS:]):
         lines.append(f"and {more:,} more columns")
@@ -34,6 +35,19 @@ def describe(table: Table) -> str:
         short = [s.removeprefix(str(table.source)).lstrip(":, ") for s in sentences]
         lines += ["", f"{title}:", *(f"- {s}" for s in short)] if sentences else []
     return "\n".join(lines)
+
+
+def _about_axes(table: Table) -> list[str]:
+    """Those of a stack whose examples are images, in the order of its file."""
+    if not (stack := table.stack) or table.shape[1:3] != stack.page[:2]:
+        return []
+    axes = ", ".join(f"{axis} {n:,}" for axis, n in zip(stack.axes, stack.shape, strict=True))
+    unnamed = " and ".join(sorted({*stack.axes} & {*"QI"}))
+    sizes = ", ".join(f"{axis} {size}" for axis, size in table.voxel_sizes.items())
+    return [
+        f"Axes in the file: {axes}." + f" It does not say what {unnamed} is." * bool(unnamed),
+        f"Voxel sizes: {sizes or 'not stated'}.",
+    ]
 
 
 def _unnamed(table: Table) -> list[Column]:
@@ -61,6 +75,8 @@ def _row(column: Column) -> tuple[str, ...]:
     elif column.is_text or column.role == "id":
         values = ", ".join(repr(cell)[:30] for cell in present[:2].tolist())
         values += ", ..." * (present.size > 2)
+    elif cells.dtype.kind == "c":
+        values = f"complex, of magnitude up to {float(np.abs(present).max()):.6g}"
     else:
         values = f"{float(present.min()):.6g} to {float(present.max()):.6g}"
     role = {"error": "error bar of", "limit": "limit flag of", "id": "ID", "other": "copied"}

@@ -11,7 +11,7 @@ import numpy as np
 from scsi_jax.errors import InputError
 from scsi_jax.io import arrays, assembly, matrices, registry, value_checks
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import archives, fits, npy, sdss
+from scsi_jax.io.formats import archives, fastmri, fits, npy, sdss
 from scsi_jax.io.memory import objects
 from scsi_jax.io.options import DETECT, ReadOptions
 from scsi_jax.io.table import Table, variables_of
@@ -40,10 +40,15 @@ def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) ->
 
 
 def as_table(given: Any, name: str = "y", columns: Any = None, **others: Any) -> Table:
-    """`read` without its warnings about the values. ``name`` is what messages call an object."""
-    if isinstance(given, Table) and columns == "*":
-        return given
-    return _table(given, name, ReadOptions.from_keywords(columns=columns, **others))
+    """`read` for what will be used: without its warnings, and without complex values.
+
+    Args:
+        name: What messages call an object.
+    """
+    if not (isinstance(given, Table) and columns == "*"):
+        given = _table(given, name, ReadOptions.from_keywords(columns=columns, **others))
+    fastmri.refuse_kspace(given)
+    return given
 
 
 def _table(given: Any, name: str, options: ReadOptions) -> Table:
@@ -73,7 +78,7 @@ def _from_path(path: Path, options: ReadOptions) -> Table:
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Copy or save it again.")
     found = registry.for_reading(path)
-    with reading(path, "a folder" if path.is_dir() else f"a {path.suffix} file"):
+    with reading(path, "a folder" if path.is_dir() else f"a {registry.suffix_of(path)} file"):
         if found.read is fits.read and sdss.are_spectra([path.name]) and not options.columns:
             table = sdss.read_folder(path.parent, [path.name], options)
         else:

@@ -21,7 +21,11 @@ from scsi_jax.io.formats import (
     images,
     matlab,
     matrix_market,
+    mrc,
+    nifti,
     npy,
+    ome_zarr,
+    ome_zarr_writer,
     parquet,
     pillow,
     tiff,
@@ -31,7 +35,7 @@ from scsi_jax.io.formats import (
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table
-from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.shapes import Shape, is_image, with_channel_axis
 
 
 class Format(NamedTuple):
@@ -63,6 +67,8 @@ _FEW = lambda shape: math.prod(shape) <= _AT_ONCE, f"up to {_AT_ONCE:,} numbers"
 _ROWS = lambda shape: len(shape) <= 2, "one row of numbers for each example"
 _FEW_ROWS = lambda shape: _ROWS[0](shape) and _FEW[0](shape), f"{_ROWS[1]}, and {_FEW[1]}"
 _IMAGES = images.can_hold, "grey or colour images"
+_FRAMES = lambda shape: len(shape) <= 4 and is_image(shape[1:]), "images"
+_GREY = lambda shape: _FRAMES[0](shape) and with_channel_axis(shape[1:])[-1] == 1, "grey images"
 _ONE_IMAGE = (
     lambda shape: shape[0] == 1 and images.can_hold(shape),
     "one image (a name without a suffix gives a folder of them)",
@@ -76,6 +82,9 @@ def _text(suffixes: str, *fields: Any, **named: Any) -> Format:
 
 
 FOLDER = Format("", folders.read, folders.write, room=_IMAGES, images="frames")
+ZARR = Format(
+    ".zarr", ome_zarr.read, ome_zarr_writer.write, None, ome_zarr.library, _FRAMES, "stack"
+)
 FORMATS = (
     Format(".npy", npy.read_npy, npy.write_npy),
     Format(".npz", npy.read_npz, npy.write_npz, NOT_IN_BINARY),
@@ -102,18 +111,22 @@ FORMATS = (
     ),
     Format(".fits.gz .fits.fz", fits.read),
     Format(".tif .tiff .btf", tiff.read, tiff_writer.write, room=_IMAGES, images="stack"),
+    Format(".nii .nii.gz", nifti.read, nifti.write, None, nifti.library, _FRAMES, "stack"),
+    Format(mrc.SUFFIXES, mrc.read, mrc.write, None, mrc.library, _GREY, "stack"),
+    ZARR,
     Format(".png", images.read, pillow.write, room=_ONE_IMAGE, images="frames"),
     Format(".jpg .jpeg", images.read),
 )
 
 _KNOWN = (
-    ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .h5ad, .mtx, .mat, .npy, .npz, .tif or "
-    ".png"
+    ".csv, .tsv, .ecsv, .vot, .parquet, .xlsx, .fits, .h5, .h5ad, .mtx, .mat, .npy, .npz, .tif, "
+    ".nii, .mrc, .ome.zarr or .png"
 )
 _INSTEAD = {
     (".xls", ".ods", ".xlsb", ".numbers"): "Save it as .xlsx or .csv",
     (".rds", ".rda", ".rdata"): "In R, save the table with write.csv",
     (".loom", ".h5mu", ".h5seurat"): "Save the counts as .h5ad or .mtx",
+    (".hdr", ".img", ".mgz", ".dcm"): "Convert it to one .nii file",
     (".pkl", ".pickle"): "Loading a pickle can run code. Save the table as .parquet or .csv",
     (".feather", ".arrow", ".dta", ".sav", ".sas7bdat", ".json", ".jsonl"): (
         "Open it with pandas, and give the data frame or save it as .parquet"
@@ -127,7 +140,14 @@ def find(path: Path) -> Format | None:
     return next(found, None if path.suffix else FOLDER)
 
 
+def suffix_of(path: Path) -> str:
+    """With the suffix before it, if it is that of a compression: ``.nii.gz``."""
+    return "".join(path.suffixes[-2:]) if path.suffix.lower() in streams.SUFFIXES else path.suffix
+
+
 def for_reading(path: Path) -> Format:
+    if path.is_dir() and (ome_zarr.is_zarr(path) or find(path) is ZARR):
+        return ZARR
     found = FOLDER if path.is_dir() else find(path)
     if found and (path.is_dir() or found is not FOLDER):
         return found
@@ -144,10 +164,9 @@ def for_writing(path: Path, shape: Shape) -> Format:
             "with no suffix for a folder of PNG files."
         )
     fits_in, holds = found.room
-    if not (fits_in(shape) or (found.images == "stack" and len(shape) == 4)):
-        kind = (
-            f"A {path.suffix} file" if path.suffix else "A name without a suffix is a folder, and"
-        )
+    if not (fits_in(shape) or (found.write is tiff_writer.write and len(shape) == 4)):
+        suffix = suffix_of(path)
+        kind = f"A {suffix} file" if suffix else "A name without a suffix is a folder, and"
         raise InputError(
             f"{path} cannot hold results of shape {shape}. {kind} holds {holds}. "
             "End the name with .npy instead."

@@ -7,7 +7,7 @@ import numpy as np
 
 from scsi_jax.io.columns.column import Column, as_cells
 from scsi_jax.io.columns.units import is_unit
-from scsi_jax.io.stacks import Stack
+from scsi_jax.io.stacks import Stack, plain
 from scsi_jax.io.table import Table, variables_of
 from scsi_jax.spaces.shapes import Shape
 
@@ -37,6 +37,13 @@ class Results(NamedTuple):
         scale, dtype = self.scale, np.dtype(float if is_double else np.float32)
         batches = (np.multiply(b, scale, dtype=dtype, casting="unsafe") for b in self.batches)
         return self._replace(batches=batches, dtype=dtype)
+
+    def as_stack(self) -> tuple["Results", Stack]:
+        """`in_counts`, in a type that formats of volumes have, and the axes to store them by."""
+        results = self.in_counts(bool(self.like.stack and self.like.stack.is_double))
+        if results.dtype.kind not in "iu" and results.dtype not in (np.float32, np.float64):
+            results = results._replace(dtype=np.dtype(np.uint8 if self.dtype == bool else "f4"))
+        return results, self.stack or plain(self.shape)
 
     def layout(self) -> tuple[list[Column], tuple[int, ...]]:
         """The input's columns that fit, or one named ``value``, and the positions of the signal."""

@@ -5,14 +5,17 @@ is one example: all the pages that differ only in their channel. A *plane* is on
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from scsi_jax.errors import require_real
 from scsi_jax.io.lazy import LazyRows, Rows
-from scsi_jax.spaces.shapes import Shape, has_channel_axis
+from scsi_jax.io.voxels import VoxelSize
+from scsi_jax.spaces.shapes import Shape, has_channel_axis, with_channel_axis
 
 ROWS_NOTE = "For whole images as examples"
 
@@ -32,6 +35,7 @@ class Stack(NamedTuple):
         is_in_counts: Whether results take the input's place, so that its display ranges and the
             file's other HDUs go with them.
         is_double: Whether the values are stored as floats of 64 bits.
+        voxel_sizes: Along those of ``T``, ``Z``, ``Y`` and ``X`` for which the file states one.
     """
 
     axes: str
@@ -42,6 +46,7 @@ class Stack(NamedTuple):
     metadata: Any = None
     is_in_counts: bool = True
     is_double: bool = False
+    voxel_sizes: Mapping[str, VoxelSize] = MappingProxyType({})
 
     @property
     def places(self) -> Int[np.ndarray, "frames channels"]:
@@ -64,6 +69,22 @@ class Stack(NamedTuple):
             for number, page in zip(numbers, np.split(frame, len(numbers), -1), strict=True):
                 yield int(number), np.moveaxis(page, -1, 0) if self.is_planar else page
 
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Along each of ``TCZYX``, with the axes `named` and with samples as channels."""
+        own, (height, width, samples) = named(self), self.page
+        found = dict.fromkeys("TCZ", 1) | dict(zip(own.axes[: own.depth], own.shape, strict=False))
+        return found | {"C": found["C"] * samples, "Y": height, "X": width}
+
+    def located(self, batches: Iterable[np.ndarray]) -> Iterator[tuple[Shape, np.ndarray]]:
+        """The planes of these frames, each with its place along the `lengths` of T, C and Z."""
+        frames = (frame for batch in regrouped(batches, self.frames) for frame in batch)
+        order, lengths = [axis for axis in named(self).axes if axis in "TZ"], self.lengths
+        for frame, index in zip(frames, np.ndindex(*map(lengths.__getitem__, order)), strict=True):
+            at = dict(zip(order, index, strict=True))
+            for channel in range(lengths["C"]):
+                yield (at.get("T", 0), channel, at.get("Z", 0)), frame[..., channel]
+
 
 def of_array(shape: Shape) -> Stack:
     """An array whose last axes are height and width, and then perhaps a few channels."""
@@ -71,6 +92,35 @@ def of_array(shape: Shape) -> Stack:
     page = shape[-3:] if has_samples else (1, *shape, 1)[-3:]
     depth = max(len(shape) - 2 - has_samples, 0)
     return Stack("Q" * depth + "YX"[-len(shape) :] + "S" * has_samples, shape, depth, page)
+
+
+def plain(shape: Shape) -> Stack:
+    """A page for each example. A single one has no axis that counts them."""
+    page = with_channel_axis(shape[1:])
+    lead, own = shape[:1] * (shape[0] > 1), page if page[-1] > 1 else page[:2]
+    return Stack("Q" * len(lead) + "YXS"[: len(own)], (*lead, *own), len(lead), page)
+
+
+def named(stack: Stack) -> Stack:
+    """With the axes T, Z and C alone. Others take the letters that are free, or become one."""
+    lead, shape = stack.axes[: stack.depth], stack.shape[: stack.depth]
+    free = [axis for axis in "TZ" if axis not in lead]
+    named = "".join(a if a in "TZC" else free.pop() if free else "?" for a in lead[::-1])[::-1]
+    if len(set(named) - {"?"}) < len(named):
+        named, shape = "ZC", stack.places.shape
+    *size, samples = stack.page
+    own = "YX" if samples == 1 else "SYX" if stack.is_planar else "YXS"
+    sizes = dict(zip("YXS", (*size, samples), strict=True))
+    return stack._replace(
+        axes=named + own, shape=(*shape, *(sizes[axis] for axis in own)), depth=len(named)
+    )
+
+
+def bits_of(dtype: np.dtype, where: object) -> int:
+    """8 or 16 for unsigned numbers of up to that size, or else those of a float that holds them."""
+    require_real(np.empty(0, dtype), str(where))
+    in_floats = 8 * np.promote_types(dtype, np.float32).itemsize
+    return {"bool": 8, "uint8": 8, "uint16": 16}.get(dtype.name, in_floats)
 
 
 def is_alike(shape: Shape, other: Shape) -> bool:

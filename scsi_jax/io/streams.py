@@ -51,6 +51,11 @@ def _binary(path: Path) -> Any:
     return _LIBRARIES.get(suffix, io).open(path, "rb")
 
 
+def is_compressed(path: Path) -> bool:
+    with opened(path) as file:
+        return not isinstance(file, io.BufferedReader)
+
+
 def check_size(path: Path, limit: int, if_compressed: bool = False) -> None:
     """Count the unpacked bytes, since the size that an archive states may be false."""
     limits.check_bytes(0 if if_compressed else path.stat().st_size, limit, path)
@@ -85,6 +90,11 @@ def detect_encoding(path: Path, given: str, notes: list[str]) -> str:
         f"{path} is not {encoding} text. Set {setting('encoding')} to a name such as utf-8 or "
         "cp1252."
     )
+
+
+def packed(path: Path) -> Any:
+    """A new file of bytes, compressed as its name says. More effort gains little on floats."""
+    return _LIBRARIES[path.suffix.lower()].open(path, "wb", compresslevel=1)
 
 
 def created(path: Path) -> Any:

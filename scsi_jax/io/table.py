@@ -18,6 +18,7 @@ from scsi_jax.io.columns.column import Column, as_numbers, find, find_each, stac
 from scsi_jax.io.columns.units import factor
 from scsi_jax.io.lazy import Rows, column_of, mapped, select
 from scsi_jax.io.options import listing, setting
+from scsi_jax.io.voxels import VoxelSize
 from scsi_jax.spaces.shapes import Shape, is_small
 
 ErrorBars = Float[np.ndarray, "n d"] | dict[str, np.ndarray]
@@ -78,7 +79,7 @@ class Table:
     rebuild: Callable[["Table"], Any] | None = None  # to the kind of object that was given
     match: _Match | None = None
     divisor: float | None = None  # the full scale, where the type of the values does not tell it
-    stack: stacks.Stack | None = None  # how a TIFF or FITS file stores the values
+    stack: stacks.Stack | None = None  # how a file of images stores the values
     view: _View | None = None
     by_page: Callable[[], "Table"] | None = None  # reads a TIFF again, without its axes
     is_white_zero: bool = False  # the TIFF images are shown darker where their values are higher
@@ -98,8 +99,13 @@ class Table:
 
     @property
     def is_stack(self) -> bool:
-        """Whether it is all the images of a TIFF or FITS file, whose metadata `write` keeps."""
+        """Whether it is all the images of a file such as a TIFF, whose metadata `write` keeps."""
         return self.stack is not None
+
+    @property
+    def voxel_sizes(self) -> dict[str, VoxelSize]:
+        """The ``(size, unit)`` along each of ``T``, ``Z``, ``Y`` and ``X`` that the file states."""
+        return dict(self.stack.voxel_sizes) if self.stack else {}
 
     def as_frames(self) -> "Table":
         """This table with values of shape ``(frames, H, W, C)``. Nothing is read or copied.

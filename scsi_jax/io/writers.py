@@ -17,7 +17,7 @@ from scsi_jax.arrays import as_real, dense, is_sparse
 from scsi_jax.errors import InputError, UnwritableError
 from scsi_jax.io import escapes, registry, stacks
 from scsi_jax.io.columns.column import Column
-from scsi_jax.io.formats import folders
+from scsi_jax.io.formats import folders, images
 from scsi_jax.io.lazy import blocks
 from scsi_jax.io.readers import as_table, expanded
 from scsi_jax.io.results import Results
@@ -36,7 +36,7 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
         path: Without a suffix it is a folder of PNG files.
         values: An array or a table, with examples along the first axis.
         like: The input, whose names, units, other columns and file names are kept where they fit.
-            A TIFF or FITS image also keeps its axes and metadata, and floats are multiplied by its
+            A stack, such as a TIFF, also keeps its axes and metadata. Floats are multiplied by its
             `Table.full_scale` and stored as ``float32``, unless the input was ``float64``.
         shape: That of all the results, if ``values`` yields them batch by batch.
     """
@@ -157,7 +157,8 @@ def check_output(path: str | Path, shape: Shape, inputs: Sequence[str | Path] = 
     with _writing(path := expanded(path)):
         target = Path(os.path.realpath(path))
         for source in map(expanded, filter(None, inputs if target.exists() else ())):
-            inside = folders.members(source)[0] if source.is_dir() else []
+            is_of_files = source.is_dir() and registry.for_reading(source) is registry.FOLDER
+            inside = folders.members(source)[0] if is_of_files else []
             if source.exists() and any(target.samefile(source / name) for name in ["", *inside]):
                 raise InputError(
                     f"The output {target} would overwrite the input {source}. Give another name."
@@ -174,10 +175,12 @@ def check_output(path: str | Path, shape: Shape, inputs: Sequence[str | Path] = 
 def can_hold(path: str | Path, shape: Shape) -> bool:
     """Whether the format that this name picks has room for results of this shape.
 
-    An image counts only if it is grey or has three colours. A TIFF file also takes frames with
-    any other number of channels, but their shape could as well be that of draws of grey images.
+    An image counts only if it is grey or has three colours. A stack also takes frames with any
+    other number of channels, but their shape could as well be that of draws of grey images.
     """
     found = registry.find(Path(path))
+    if found and found.room is registry.ZARR.room:
+        return images.can_hold(shape)
     return found is None or found.room[0](shape)
 
 

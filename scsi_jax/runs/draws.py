@@ -11,6 +11,7 @@ import numpy as np
 
 from scsi_jax import io, plots
 from scsi_jax.errors import require_between, require_integer, require_seed
+from scsi_jax.io.registry import suffix_of
 from scsi_jax.io.writers import move_beside
 from scsi_jax.runs.run import Run
 from scsi_jax.spaces.shapes import Shape
@@ -22,7 +23,8 @@ _PICTURED_OBSERVATIONS, _PICTURED_DRAWS = 16, 1000
 
 def _beside(output: str, label: str, suffix: str | None = None) -> Path:
     path = Path(output)
-    return path.with_name(f"{path.stem}-{label}{path.suffix if suffix is None else suffix}")
+    own = ".ome.zarr" if path.name.endswith(".ome.zarr") else suffix_of(path)
+    return path.with_name(f"{path.name.removesuffix(own)}-{label}{suffix or own}")
 
 
 def _stored_shape(output: str, shape: Shape, is_long: bool) -> Shape:

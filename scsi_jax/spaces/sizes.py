@@ -49,7 +49,7 @@ def for_fitting(table: io.Table, is_of_camera: bool) -> io.Table:
 
 
 def for_restoring(table: io.Table, shape: Shape) -> io.Table:
-    """The reading of a TIFF or FITS file whose examples are like those of a model, if one is."""
+    """The reading of a file of images whose examples are like those of a model, if one is."""
     if not table.is_stack or not is_image(shape) or table.shape[1:] == shape:
         return table
     readings = table.pages(), table.as_frames(), table.planes()

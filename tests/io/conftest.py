@@ -1,6 +1,7 @@
 import pytest
 
 from scsi_jax import io
+from scsi_jax.io import lazy
 
 
 @pytest.fixture
@@ -12,3 +13,9 @@ def read_text(tmp_path):
         return io.as_table(tmp_path / name, **options)
 
     return read
+
+
+@pytest.fixture(params=["loaded", "lazy"])
+def either_way(request, monkeypatch):
+    if request.param == "lazy":
+        monkeypatch.setattr(lazy, "SMALL_BYTES", 0)

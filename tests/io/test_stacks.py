@@ -46,12 +46,6 @@ def assert_halved(found, array, dtype="f4"):
     assert_allclose(found, array / 2, rtol=1e-6)
 
 
-@pytest.fixture(params=["loaded", "lazy"])
-def either_way(request, monkeypatch):
-    if request.param == "lazy":
-        monkeypatch.setattr(lazy, "SMALL_BYTES", 0)
-
-
 @pytest.mark.parametrize(
     ("dtype", "scale"), [("u1", 255), ("u2", 65535), ("i2", 1), ("u4", 1), ("f4", 1), ("f8", 1)]
 )

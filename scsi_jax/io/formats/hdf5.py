@@ -17,7 +17,7 @@ from scsi_jax.errors import InputError, import_extra
 from scsi_jax.io import limits
 from scsi_jax.io.columns.column import as_cells, without
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import archives, tenx
+from scsi_jax.io.formats import archives, fastmri, tenx
 from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped, runs
 from scsi_jax.io.memory import astropy_tables
 from scsi_jax.io.options import ReadOptions, listing
@@ -60,6 +60,8 @@ def read(path: Path, options: ReadOptions) -> Table:
         return tenx.read_hdf5(file, path, options)
     file.visititems(visit)
     try:
+        if key := fastmri.wanted(found, options):
+            return fastmri.read(file, found, key, path)
         if stores and options.key.strip("/") not in found:
             found, options = _from_pandas(found, stores, path, options)
         table = archives.from_archive(found, path, options, units)
@@ -163,3 +165,7 @@ def write(path: Path, results: Results) -> None:
         fill(file, key, batches, results.shape, results.dtype)
         for name, array in beside.items():
             file[name] = array.astype(text) if array.dtype.kind == "U" else array
+        scan = results.like.stack and results.like.stack.metadata
+        if isinstance(scan, fastmri.ScanMetadata) and results.shape == results.like.shape:
+            file.attrs.update(scan.attributes)
+            file[fastmri.HEADER] = scan.header

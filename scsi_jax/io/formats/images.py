@@ -1,19 +1,21 @@
 """Image files as examples: one PNG or JPEG, the pages of a TIFF, or a folder of any of them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import limits
+from scsi_jax.io import limits, stacks
 from scsi_jax.io.failures import reading
 from scsi_jax.io.formats import pillow, tiff_pages
 from scsi_jax.io.formats.pillow import ImageInfo, Pixels
 from scsi_jax.io.lazy import LazyRows, load_if_small
 from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table
 from scsi_jax.spaces.shapes import Shape, is_image, with_channel_axis
 
@@ -88,6 +90,52 @@ def _dataset(
     latents = qualities if qualities.all() else None
     facts = {"latents": latents, "subsampling": subsampling, "doubts": doubts, "files": files}
     return table_of(values, source, headers, remarks, **facts)
+
+
+def from_stack(
+    stack: Stack,
+    decode: Callable[[int], Pixels],
+    dtype: np.dtype,
+    path: Path,
+    remarks: dict[str, Any],
+    kind: str = "",
+    **facts: Any,
+) -> Table:
+    """The frames of a file whose pages are grey and of this type. ``kind`` names it in errors."""
+    bits = stacks.bits_of(dtype, path)
+    limits.check_shape(stack.frames, path)
+    values = frames_of(stack, decode, bits, path, kind or f"a {path.suffix} file")
+    info = ImageInfo(stack.frames[1:3], False, False, bits)
+    return table_of(values, path, [info], about_axes(stack) | remarks, stack=stack, **facts)
+
+
+def about_axes(stack: Stack) -> dict[str, bool]:
+    """The remark for a stack whose frames are not simply its pages."""
+    remark = (
+        f"read the axes {stack.axes} of shape {stack.shape} as (frames, height, width, channels) "
+        f"= {stack.frames}"
+    )
+    return {remark: stack.depth > 1 or stack.places.shape[1] > 1}
+
+
+def frames_of(
+    stack: Stack, decode: Callable[[int], Pixels], bits: int, path: Path, kind: str
+) -> LazyRows:
+    """The frames of a stack, from what reads the page of a number."""
+    shape, places, samples = stack.frames, stack.places, stack.page[-1]
+    dtype = type_for(bits)
+
+    def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
+        frames = np.empty((len(rows), *shape[1:]), dtype)
+        with reading(path, kind):
+            for frame, numbers in zip(frames, places[rows], strict=True):
+                for part, number in zip(np.split(frame, len(numbers), -1), numbers, strict=True):
+                    part[:] = decode(int(number))[..., :samples]
+        if bits == 16:
+            frames /= 65535
+        return frames
+
+    return LazyRows(shape, dtype, fetch)
 
 
 def table_of(

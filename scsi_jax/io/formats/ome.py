@@ -25,13 +25,22 @@ def is_self_contained(xml: str) -> bool:
     return not _named(root, "BinaryOnly") and files <= {own}
 
 
+def steps(xml: str, series: int) -> dict[str, tuple[str, str]]:
+    """The size and the unit along each axis of one series. An unknown size is empty."""
+    (pixels,) = _named(_image(minidom.parseString(xml).documentElement, series), "Pixels")
+    names = {axis: (f"PhysicalSize{axis}", "µm") for axis in "XYZ"} | {"T": ("TimeIncrement", "s")}
+    return {
+        axis: (pixels.getAttribute(name), pixels.getAttribute(f"{name}Unit") or usual)
+        for axis, (name, usual) in names.items()
+    }
+
+
 def rewritten(xml: str, series: int, dtype: np.dtype, pages: int) -> bytes:
     """The description of one series alone, stored as consecutive pages of another type."""
     document = minidom.parseString(xml)
     root: Any = document.documentElement
-    images = _named(root, "Image")
-    image = [image for image in images if _named(image, "TiffData")][series]
-    gone = [other for other in images if other is not image]
+    image = _image(root, series)
+    gone = [other for other in _named(root, "Image") if other is not image]
     gone += [
         r for r in _named(root, "ImageRef") if r.getAttribute("ID") != image.getAttribute("ID")
     ]
@@ -49,6 +58,10 @@ def rewritten(xml: str, series: int, dtype: np.dtype, pages: int) -> bytes:
         if element.hasAttribute(name):
             element.removeAttribute(name)
     return document.toxml(encoding="UTF-8")
+
+
+def _image(root: Any, series: int) -> Any:
+    return [image for image in _named(root, "Image") if _named(image, "TiffData")][series]
 
 
 def _named(parent: Any, name: str) -> list[Any]:

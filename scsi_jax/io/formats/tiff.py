@@ -9,15 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
 
 from scsi_jax.errors import InputError
-from scsi_jax.io import limits
-from scsi_jax.io.failures import reading
+from scsi_jax.io import limits, stacks, voxels
 from scsi_jax.io.formats import images, ome, tiff_pages
 from scsi_jax.io.formats.pillow import ImageInfo, Pixels
 from scsi_jax.io.formats.tiff_writer import TiffMetadata
-from scsi_jax.io.lazy import LazyRows
 from scsi_jax.io.options import ReadOptions, choose_part
 from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table, with_notes
@@ -38,9 +35,10 @@ def read(path: Path, options: ReadOptions) -> Table:
         page = series.keyframe
         if page.dtype == bool or tiff_pages.is_picture(page):
             return by_page()
-        bits = tiff_pages.bits_of(page, path)
+        bits = stacks.bits_of(page.dtype, path)
         about = _metadata(tiff, series, number)
         stack = _stack(series, path)._replace(metadata=about, is_double=page.dtype == np.float64)
+        stack = stack._replace(voxel_sizes=voxels.stated(stack.axes, _steps(about)))
         limits.check_shape(stack.frames, path)
         decode = _decoder(tiff, series, path)
         colours = 3 if page.samplesperpixel > len(page.extrasamples) + 1 else 1
@@ -48,16 +46,14 @@ def read(path: Path, options: ReadOptions) -> Table:
         has_alpha, is_white = stack.page[-1] < page.samplesperpixel, tiff_pages.is_white_zero(page)
     remarks = {
         "results have that series alone": len(names) > 1,
-        f"read the axes {stack.axes} of shape {stack.shape} as (frames, height, width, channels) "
-        f"= {stack.frames}": stack.depth > 1 or stack.places.shape[1] > 1,
+        **images.about_axes(stack),
         "read the full resolution of a pyramid. Results have that level alone": series.is_pyramidal,
         "ImageJ's calibration of the values was not applied": "cf" in about.imagej,
     }
     info = ImageInfo(stack.frames[1:3], about.is_rgb, has_alpha, bits, is_white_zero=is_white)
     facts: dict[str, Any] = {"stack": stack, "by_page": None if is_same else by_page}
-    return with_notes(
-        images.table_of(_frames(stack, decode, bits, path), path, [info], remarks, **facts), notes
-    )
+    frames = images.frames_of(stack, decode, bits, path, "a TIFF file")
+    return with_notes(images.table_of(frames, path, [info], remarks, **facts), notes)
 
 
 @contextlib.contextmanager
@@ -137,6 +133,19 @@ def _metadata(tiff: Any, series: Any, number: int) -> TiffMetadata:
     )
 
 
+def _steps(about: TiffMetadata) -> dict[str, tuple[Any, Any]]:
+    """The size and the unit along each axis, as OME or ImageJ state them."""
+    if about.ome:
+        return ome.steps(about.ome, about.series)
+    entries = about.imagej
+    found = {"T": (entries.get("finterval"), entries.get("tunit", "s"))}
+    if unit := entries.get("unit"):  # Without one, the resolution is a printer's.
+        found["Z"] = entries.get("spacing"), entries.get("zunit", unit)
+        for axis, (count, length) in zip("XY", about.resolution or (), strict=False):
+            found[axis] = count and length / count, entries.get(f"{axis.lower()}unit", unit)
+    return found
+
+
 def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], Pixels]:
     """What reads the page of a number, upright, after the file has been closed."""
     page, start = series.keyframe, series.dataoffset
@@ -155,20 +164,3 @@ def _decoder(tiff: Any, series: Any, path: Path) -> Callable[[int], Pixels]:
             return tiff_pages.stored_pixels(pages[number], path)
 
     return decode
-
-
-def _frames(stack: Stack, decode: Callable[[int], Pixels], bits: int, path: Path) -> LazyRows:
-    shape, places, samples = stack.frames, stack.places, stack.page[-1]
-    dtype = images.type_for(bits)
-
-    def fetch(rows: Int[np.ndarray, " k"]) -> np.ndarray:
-        frames = np.empty((len(rows), *shape[1:]), dtype)
-        with reading(path, "a TIFF file"):
-            for frame, numbers in zip(frames, places[rows], strict=True):
-                for part, number in zip(np.split(frame, len(numbers), -1), numbers, strict=True):
-                    part[:] = decode(int(number))[..., :samples]
-        if bits == 16:
-            frames /= 65535
-        return frames
-
-    return LazyRows(shape, dtype, fetch)

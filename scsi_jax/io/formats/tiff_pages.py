@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from PIL import ImageOps
 
-from scsi_jax.errors import InputError, require_real
-from scsi_jax.io import limits
+from scsi_jax.errors import InputError
+from scsi_jax.io import limits, stacks
 from scsi_jax.io.formats.pillow import ImageInfo, Pixels, opened, upright_pixels
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)  # TIFF's photometric interpretations
@@ -30,13 +30,6 @@ def is_picture(page: Any) -> bool:
     is_measured = page.parent.is_imagej or page.parent.is_ome
     is_coded = page.photometric > _RGB and not (is_measured and page.photometric == _PALETTE)
     return is_coded and page.dtype in (bool, np.uint8)
-
-
-def bits_of(page: Any, path: Path) -> int:
-    """8 or 16 for unsigned numbers of up to that size, or else those of a float that holds them."""
-    require_real(page, str(path))
-    in_floats = 8 * np.promote_types(page.dtype, np.float32).itemsize
-    return {"bool": 8, "uint8": 8, "uint16": 16}.get(page.dtype.name, in_floats)
 
 
 def _colours(page: Any) -> int:
@@ -60,7 +53,7 @@ def info(path: Path) -> ImageInfo:
             size=size[::-1] if page.tags.valueof("Orientation", 1) > 4 else size,
             is_colour=_colours(page) > 1,
             has_alpha=bool(page.extrasamples),
-            bits=bits_of(page, path),
+            bits=stacks.bits_of(page.dtype, path),
             pages=len(tiff.pages),
             is_white_zero=is_white_zero(page),
         )

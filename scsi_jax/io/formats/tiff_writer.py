@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scsi_jax.io import stacks, voxels
 from scsi_jax.io.formats import ome
 from scsi_jax.io.results import Results
 from scsi_jax.io.stacks import Stack
-from scsi_jax.spaces.shapes import Shape, with_channel_axis
 
 _MOST_BYTES = 2**32 - 2**25  # of a classic TIFF's pixels, which leaves room for the metadata
 _DIRECTORY_BYTES = 256
@@ -20,20 +20,19 @@ _IMAGEJ_TYPES = (np.uint8, np.uint16, np.float32)
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")
 _IMAGEJ_CALIBRATION = ("cf", "vunit", "zeroclip", *(f"c{i}" for i in range(10)))
 _IMAGEJ_DISPLAY = ("min", "max", "Ranges")
-_MICROMETRES = {"nm": 1e-3, "um": 1, "\\u00B5m": 1, "µm": 1, "micron": 1, "mm": 1e3, "cm": 1e4}
 
 
 class TiffMetadata(NamedTuple):
     """What a TIFF file says about a series, beside its axes.
 
     Attributes:
-        resolution: Pixels in a unit of length, across and down, each as a fraction.
+        resolution: Pixels in a unit of length, across and down, each perhaps a fraction.
         tags: The code and the value of each tag of text.
         entries: Those that tifffile stores as JSON.
         series: Its position among those that ``ome`` describes.
     """
 
-    resolution: tuple[tuple[int, int], tuple[int, int]] | None = None
+    resolution: tuple[Any, Any] | None = None
     resolution_unit: int | None = None
     is_rgb: bool = True
     tags: tuple[tuple[int, str], ...] = ()
@@ -55,8 +54,11 @@ def write(path: Path, results: Results) -> None:
 
     source = results.like.stack
     is_double = source and source.is_double and isinstance(source.metadata, TiffMetadata)
-    results, stack = results.in_counts(bool(is_double)), results.stack or _plain(results.shape)
-    about = stack.metadata if isinstance(stack.metadata, TiffMetadata) else TiffMetadata()
+    results = results.in_counts(bool(is_double))
+    stack = results.stack or stacks.plain(results.shape)
+    about = (
+        stack.metadata if isinstance(stack.metadata, TiffMetadata) else _of_another_format(stack)
+    )
     dtype = np.dtype(np.uint8) if results.dtype.kind == "b" else results.dtype
     wants_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     if about.ome:
@@ -64,8 +66,8 @@ def write(path: Path, results: Results) -> None:
         xml = ome.rewritten(about.ome, about.series, dtype, stack.places.size)
         options: dict[str, Any] = {"description": xml, "metadata": None}
     elif wants_ome:
-        stack = _named(stack)
-        options = {"ome": True, "metadata": {"axes": stack.axes, **_physical_sizes(about)}}
+        stack = stacks.named(stack)
+        options = {"ome": True, "metadata": {"axes": stack.axes, **_physical_sizes(stack)}}
     elif about.imagej or (stack.metadata is None and stack.page[-1] not in (1, 3)):
         dtype = dtype if dtype in _IMAGEJ_TYPES else np.dtype(np.float32)
         stack = _as_hyperstack(stack, dtype)
@@ -103,31 +105,9 @@ def write(path: Path, results: Results) -> None:
             file.write(np.ascontiguousarray(page, dtype).data)
 
 
-def _plain(shape: Shape) -> Stack:
-    """A page for each example. A single one has no axis that counts them."""
-    page = with_channel_axis(shape[1:])
-    lead, own = shape[:1] * (shape[0] > 1), page if page[-1] > 1 else page[:2]
-    return Stack("Q" * len(lead) + "YXS"[: len(own)], (*lead, *own), len(lead), page)
-
-
-def _named(stack: Stack) -> Stack:
-    """With the axes T, Z and C alone. Others take the letters that are free, or become one."""
-    lead, shape = stack.axes[: stack.depth], stack.shape[: stack.depth]
-    free = [axis for axis in "TZ" if axis not in lead]
-    named = "".join(a if a in "TZC" else free.pop() if free else "?" for a in lead[::-1])[::-1]
-    if len(set(named) - {"?"}) < len(named):
-        named, shape = "ZC", stack.places.shape
-    *size, samples = stack.page
-    own = "YX" if samples == 1 else "SYX" if stack.is_planar else "YXS"
-    sizes = dict(zip("YXS", (*size, samples), strict=True))
-    return stack._replace(
-        axes=named + own, shape=(*shape, *(sizes[axis] for axis in own)), depth=len(named)
-    )
-
-
 def _as_hyperstack(stack: Stack, dtype: np.dtype) -> Stack:
     """In ImageJ's order. Its pages have colours only at 8 bits, so others become channels."""
-    stack = _named(stack)
+    stack = stacks.named(stack)
     sizes = dict(zip(stack.axes, stack.shape, strict=True))
     samples = 3 if stack.page[-1] == 3 and dtype == np.uint8 else 1
     sizes |= {"C": stack.frames[-1] // samples, "S": samples}
@@ -164,11 +144,18 @@ def _escaped(key: str, value: Any) -> Any:
     return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
 
 
-def _physical_sizes(about: TiffMetadata) -> dict[str, Any]:
-    """ImageJ's pixel size and spacing, as OME's attributes in its default unit."""
-    unit = _MICROMETRES.get(about.imagej.get("unit", ""))
-    if not (unit and about.resolution):
-        return {}
-    sizes = {a: length / n for a, (n, length) in zip("XY", about.resolution, strict=True) if n}
-    sizes |= {"Z": about.imagej["spacing"]} if "spacing" in about.imagej else {}
-    return {f"PhysicalSize{axis}": unit * size for axis, size in sizes.items()}
+def _physical_sizes(stack: Stack) -> dict[str, float]:
+    """The voxel sizes, as OME's attributes in their default units."""
+    sizes = voxels.converted(stack.voxel_sizes, "um").items()
+    return {"TimeIncrement" if a == "T" else f"PhysicalSize{a}": size for a, size in sizes}
+
+
+def _of_another_format(stack: Stack) -> TiffMetadata:
+    """Its voxel sizes as ImageJ's entries, if they are known."""
+    across = stack.voxel_sizes.get("X")
+    unit = {"Angstrom": "nm", "pm": "nm"}.get(across.unit, across.unit) if across else ""
+    sizes = voxels.converted(stack.voxel_sizes, unit)
+    if not {"X", "Y"} <= sizes.keys():
+        return TiffMetadata()
+    entries = {key: sizes[a] for a, key in (("Z", "spacing"), ("T", "finterval")) if a in sizes}
+    return TiffMetadata((1 / sizes["X"], 1 / sizes["Y"]), imagej={"unit": unit, **entries})
