@@ -68,15 +68,16 @@ def _step(column: Column) -> int:
 def _row(column: Column) -> tuple[str, ...]:
     step = _step(column)
     cells = np.asarray(column.cells[::step])
-    is_missing = cells == "" if column.is_text else np.isnan(cells)
+    is_complex = cells.dtype.kind == "c" and column.role == "signal"
+    is_missing = cells == "" if column.is_text and not is_complex else np.isnan(cells)
     present = cells[~is_missing]
     if not present.size:
         values = "none"
+    elif is_complex:
+        values = f"complex, of magnitude up to {float(np.abs(present).max()):.6g}"
     elif column.is_text or column.role == "id":
         values = ", ".join(repr(cell)[:30] for cell in present[:2].tolist())
         values += ", ..." * (present.size > 2)
-    elif cells.dtype.kind == "c":
-        values = f"complex, of magnitude up to {float(np.abs(present).max()):.6g}"
     else:
         values = f"{float(present.min()):.6g} to {float(present.max()):.6g}"
     role = {"error": "error bar of", "limit": "limit flag of", "id": "ID", "other": "copied"}

@@ -1,6 +1,5 @@
 """Writing OME-Zarr plane by plane: ngff-zarr lays out the folder, and its array is filled."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -24,11 +23,10 @@ def write(path: Path, results: Results) -> None:
     blank = dask.array.zeros(shape, dtype=results.dtype, chunks=chunks)
     image = _image(blank, axes, stack, about)
     layout = ngff.to_multiscales(image, [], chunks=chunks, cache=False, axis_order="preserve")
-    layout = dataclasses.replace(layout, root_attributes=about and about.others)
+    # These would say how further levels were shrunk.
+    layout.method = layout.metadata.type = layout.metadata.metadata = None
     version = "0.4" if about and about.version < "0.5" else "0.5"
     ngff.to_ome_zarr(path, layout, version, metadata_only=True, consolidate_metadata=False)
-    if about:
-        _restore_attributes(path, about, stack.is_in_counts)
     array = ngff.open_array(path, layout.metadata.datasets[0].path)
     for place, plane in stack.located(results.batches):
         at = tuple(place["TCZ".index(axis)] for axis in axes[:-2])
@@ -36,6 +34,8 @@ def write(path: Path, results: Results) -> None:
             array[(*at, slice(None), slice(None))] = plane
         except Exception as error:  # Its storage has its own kinds, for a full disk too.
             raise OSError(str(error)) from error
+    if about:  # Last, since the array cannot be opened if they hold a NaN.
+        _restore_attributes(path, about, stack.is_in_counts)
 
 
 def _image(blank: Any, axes: str, stack: Stack, about: ZarrMetadata | None) -> Any:
@@ -65,6 +65,7 @@ def _restore_attributes(path: Path, about: ZarrMetadata, is_in_counts: bool) -> 
         new["coordinateTransformations"] = about.shared_transforms
     if omero := about.ome.get("omero"):
         ome["omero"] = omero if is_in_counts else _shown_from_0_to_1(omero)
+    whole.get("attributes", whole).update(about.others or {})
     file.write_text(json.dumps(whole, indent=2), "utf-8")
 
 

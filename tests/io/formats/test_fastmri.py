@@ -30,6 +30,7 @@ def test_k_space_is_read_as_complex_and_nothing_takes_it(tmp_path, either_way, s
     table = scsi.read(path)
     assert_array_equal(table, np.moveaxis(kspace, 1, -1) if len(shape) == 4 else kspace)
     assert f"Axes in the file: {axes}, Y 20, X 12." in scsi.describe(table)
+    assert f"magnitude up to {np.abs(kspace).max():.6g}" in scsi.describe(table)
     assert_array_equal(scsi.read(path, key="mask")[:, 0], np.arange(12) % 2 == 0)
     for given in (path, table, table[:2], table.as_frames()):
         with pytest.raises(scsi.InputError, match=r"complex values \(complex64\) cannot be used"):

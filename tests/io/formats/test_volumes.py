@@ -194,6 +194,7 @@ def test_a_turned_map_has_the_sizes_of_its_stored_axes(tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.versions
 def test_ome_zarr_keeps_its_attributes(tmp_path, either_way, version, axes, dtype, options):
     array = counts(axes, dtype)
     ome = save_zarr(tmp_path / "a.ome.zarr", array, axes, version, **options)
@@ -209,8 +210,20 @@ def test_ome_zarr_keeps_its_attributes(tmp_path, either_way, version, axes, dtyp
     assert_allclose(group[level["path"]][:], array / 2, rtol=1e-6)
     assert level["coordinateTransformations"] == old["datasets"][0]["coordinateTransformations"]
     assert all(image[key] == old[key] for key in old.keys() - {"datasets"})
+    assert "type" not in image
     assert (new["omero"], group.attrs["lab"]) == (ome["omero"], "B12")
     ngff_zarr.validate(dict(group.attrs), version)
+
+
+def test_results_from_0_to_1_are_shown_so(tmp_path):
+    save_zarr(tmp_path / "a.zarr", counts("YX"), "YX")
+    zarr.open_group(tmp_path / "a.zarr").attrs["lab"] = np.nan  # as Python writes it, against JSON
+    table = io.read(tmp_path / "a.zarr")
+    io.write(tmp_path / "b.zarr", np.asarray(table), like=table.unscaled())
+    attributes = zarr.open_group(tmp_path / "b.zarr").attrs
+    assert attributes["omero"]["channels"][0]["window"]["end"] == 1
+    assert np.isnan(attributes["lab"])
+    assert_array_equal(io.read(tmp_path / "b.zarr"), table)
 
 
 def test_a_level_and_an_image_of_ome_zarr_can_be_chosen(tmp_path):
