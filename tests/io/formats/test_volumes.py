@@ -18,6 +18,7 @@ from scsi_jax import io
 from scsi_jax.errors import InputError
 from scsi_jax.io import lazy
 from scsi_jax.io.formats import ome_zarr
+from scsi_jax.main import main
 
 SIZES = {"T": 2, "C": 3, "Z": 5, "Y": 9, "X": 11}
 AFFINE = np.array([[0, -0.8, 0, 10], [0.7, 0, 0, -20], [0, 0, 2.5, 30], [0, 0, 0, 1]])
@@ -376,3 +377,22 @@ def test_memory_stays_flat(tmp_path, monkeypatch, name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < array.nbytes / 3
+
+
+def test_the_commands_go_from_one_format_to_another(tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(tmp_path)
+    x = np.broadcast_to(200 + 80 * np.sin(np.arange(56) / 6), (2, 48, 56))
+    y = np.random.default_rng(0).poisson(x).astype(np.uint16)
+    save(tmp_path / "y.ome.zarr", y)
+    save(tmp_path / "y.nii.gz", y)
+    settings = ["data.observations=y.ome.zarr", "channel.gain=1", "channel.read_std=0.1"]
+    settings += ["channel.offset=0", "patches.image_scales=[[8,2,64,4]]", "patches.group_weight=0"]
+    train = ["train", "--config=camera", "--workdir=run", *(f"--config.{s}" for s in settings)]
+    assert main(train) == 0
+    given = ["--workdir=run", "--input=y.nii.gz"]
+    assert main(["restore", *given, "--output=x.nii.gz", "--estimate=mean"]) == 0
+    assert main(["posterior", *given, "--output=draws.nii.gz", "--count=2"]) == 0
+    for name, share in (("x.nii.gz", 0.5), ("draws-mean.nii.gz", 1)):
+        image = nibabel.load(name)
+        assert_allclose(image.affine, AFFINE)
+        assert np.mean((image.get_fdata().T - x) ** 2) < share**2 * np.var(y - x)
