@@ -55,9 +55,15 @@ def cpu_options() -> dict[str, Any]:
     return _on_cpu("xla_disable_hlo_passes", "cse_barrier_expander")
 
 
+def step_options() -> dict[str, Any]:
+    """At this level of optimisation a training step compiles a fifth sooner, and runs as fast."""
+    return cpu_options() | _on_cpu("xla_backend_optimization_level", 1)
+
+
 def convolution_options() -> dict[str, Any]:
     """XLA's YNNPACK path takes a convolution's weight gradient on one core, and Eigen on all."""
-    return _on_cpu("xla_cpu_experimental_ynn_fusion_type", "")
+    others = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT,LIBRARY_FUSION_TYPE_REDUCE"
+    return _on_cpu("xla_cpu_experimental_ynn_fusion_type", others)
 
 
 def quick_options() -> dict[str, Any]:

@@ -48,7 +48,8 @@ class GatedNet(nn.Module):
         multipliers: The width at each resolution, relative to the first.
         patch: The side of the patches that are folded into channels.
         dtype: The type of the feature maps. Weights, the embedding and the output are float32.
-        remat: Whether the backward pass computes each block again, to save memory.
+        remat: Whether the backward pass computes each block again, to save memory. It
+            adds nothing to `runs_by_example`, which keeps the feature maps of one example.
     """
 
     outputs: int
@@ -68,7 +69,7 @@ class GatedNet(nn.Module):
         if condition.vector is not None:
             embedding = jnp.concatenate([embedding, condition.vector], axis=-1)
         embedding = nn.silu(nn.Dense(_EMBEDDING_WIDTH)(embedding))
-        if self._runs_by_example(grid):
+        if self.runs_by_example(grid) and not self.is_initializing():
             images = [jnp.moveaxis(a, -1, 1) for a in (x, condition.image) if a is not None]
             planes = jnp.concatenate(images, axis=1, dtype=self.dtype)
             weights = self.variables["params"]
@@ -99,9 +100,8 @@ class GatedNet(nn.Module):
         return crop(unfold(h, self.patch), grid) + per_feature(offset, h)
 
     @nn.nowrap
-    def _runs_by_example(self, grid: tuple[int, ...]) -> bool:
+    def runs_by_example(self, grid: tuple[int, ...]) -> bool:
         """Whether `apply_by_example` can compute this network, and is faster."""
         is_plain = tuple(self.multipliers) == (1,) and self.patch == 1 and len(grid) == 2
         is_narrow = self.width <= _WIDEST_BY_EXAMPLE and self.dtype == jnp.float32
-        on_cpu = jax.default_backend() == "cpu"
-        return on_cpu and is_plain and is_narrow and not self.is_initializing()
+        return is_plain and is_narrow and jax.default_backend() == "cpu"

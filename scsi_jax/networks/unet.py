@@ -21,6 +21,7 @@ from scsi_jax.networks.resampling import (
 _HEAD_WIDTH = 64
 _ATTENTION_SIDES = range(8, 33)
 _MOST_POSITIONS_AT_ONCE = 256
+_QUERIES_AT_ONCE = 128
 _LATENT_WIDTH = 8
 
 _default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
@@ -28,7 +29,8 @@ _default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
 def _dense(x: Array, width: int, zero: bool = False) -> Array:
     init = nn.initializers.zeros if zero else _default_init
-    return nn.Dense(width, dtype=x.dtype, kernel_init=init)(x)
+    rows = x.reshape(-1, x.shape[-1])  # or XLA transposes both factors of the weights' gradient
+    return nn.Dense(width, dtype=x.dtype, kernel_init=init)(rows).reshape(*x.shape[:-1], width)
 
 
 def _conv(x: Features, width: int, zero: bool = False) -> Features:
@@ -54,7 +56,8 @@ class GroupNorm(nn.Module):
         variance = jnp.maximum(group_mean(h**2) - mean**2, 0)
         scale = self.param("scale", nn.initializers.ones, (width,))
         bias = self.param("bias", nn.initializers.zeros, (width,))
-        return ((h - mean) * (scale * jax.lax.rsqrt(variance + 1e-5)) + bias).astype(x.dtype)
+        slope = scale * jax.lax.rsqrt(variance + 1e-5)
+        return (h * slope + (bias - mean * slope)).astype(x.dtype)
 
 
 def _norm(x: Features) -> Features:
@@ -70,6 +73,21 @@ def _attend(qkv: Float[Array, "3 heads positions c"]) -> Float[Array, "positions
     return jnp.einsum("hqk,hkc->qhc", weights, v)
 
 
+def _attend_in_blocks(qkv: Float[Array, "3 positions c"]) -> Float[Array, "positions c"]:
+    """One head, for so few queries at a time that their weights stay in a CPU's cache."""
+    q, k, v = qkv
+
+    @jax.checkpoint
+    def attend(queries: Float[Array, "queries c"]) -> Float[Array, "queries c"]:
+        logits = (k @ queries.T).astype(jnp.float32)
+        weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=0)))
+        return (v.T @ weights.astype(v.dtype) / weights.sum(axis=0)).T.astype(v.dtype)
+
+    padded = jnp.pad(q * q.shape[-1] ** -0.5, [(0, -len(q) % _QUERIES_AT_ONCE), (0, 0)])
+    blocks = padded.reshape(-1, _QUERIES_AT_ONCE, q.shape[-1])
+    return jax.lax.map(attend, blocks).reshape(padded.shape)[: len(q)]
+
+
 class Attention(nn.Module):
     """Residual self-attention over all positions."""
 
@@ -80,7 +98,8 @@ class Attention(nn.Module):
         qkv = _dense(_norm(x), 3 * width).reshape(len(x), -1, 3, heads, width // heads)
         positions, qkv = qkv.shape[1], qkv.transpose(0, 2, 3, 1, 4)
         if jax.default_backend() == "cpu" and positions > _MOST_POSITIONS_AT_ONCE:
-            h = jax.lax.map(jax.checkpoint(_attend), qkv)  # one example's weights fit the cache
+            h = jax.lax.map(_attend_in_blocks, qkv.swapaxes(1, 2).reshape(-1, 3, *qkv.shape[3:]))
+            h = h.reshape(len(x), heads, positions, -1).swapaxes(1, 2)
         else:
             h = jax.vmap(_attend)(qkv)
         return x + _dense(h.reshape(x.shape), width, zero=True)

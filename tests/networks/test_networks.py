@@ -93,16 +93,19 @@ def test_group_norm_is_flaxs():
     assert_allclose(GroupNorm(3).apply(variables, jnp.asarray(x)), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("positions", [16, 300], ids=["at once", "one example at a time"])
+@pytest.mark.parametrize("positions", [16, 300], ids=["at once", "in blocks"])
 @jax.default_matmul_precision("highest")
-def test_attention_is_jaxs(positions):
+def test_attention_and_its_gradient_are_jaxs(positions):
+    def expected(params, x):
+        h = nn.GroupNorm(32, epsilon=1e-5).apply({"params": params["GroupNorm_0"]}, x)
+        qkv = (h @ params["Dense_0"]["kernel"]).reshape(2, positions, 3, 2, 64)
+        return x + jax.nn.dot_product_attention(*jnp.unstack(qkv, axis=2)).reshape(x.shape)
+
     @jax.jit
     def both(x):
         params = Attention().init(KEY, x)["params"]
         params["Dense_1"]["kernel"] = jnp.eye(128)
-        h = nn.GroupNorm(32, epsilon=1e-5).apply({"params": params["GroupNorm_0"]}, x)
-        qkv = (h @ params["Dense_0"]["kernel"]).reshape(2, positions, 3, 2, 64)
-        expected = x + jax.nn.dot_product_attention(*jnp.unstack(qkv, axis=2)).reshape(x.shape)
-        return Attention().apply({"params": params}, x), expected
+        ways = lambda x: Attention().apply({"params": params}, x), lambda x: expected(params, x)
+        return [jnp.stack([y, *back(x)]) for y, back in (jax.vjp(way, x) for way in ways)]
 
     assert_allclose(*both(np.random.default_rng(0).normal(size=(2, positions, 128))), atol=1e-5)

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from scsi_jax.channels.simulators.host import CORES
-from scsi_jax.compiling import convolution_options, cpu_options, quick_options
+from scsi_jax.compiling import convolution_options, quick_options, step_options
 from scsi_jax.core import Algorithm, Info, State
 from scsi_jax.errors import InputError
 from scsi_jax.store import hosts
@@ -129,5 +129,5 @@ def compile_steps(
         check_vma=False,
     )
     options = convolution_options() if mesh.size == 1 and CORES > 1 else {}
-    options = options | (quick_options() if quick else cpu_options())
+    options = options | (quick_options() if quick else step_options())
     return jax.jit(sharded, donate_argnums=0, compiler_options=options)
