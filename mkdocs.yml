@@ -19,6 +19,7 @@ nav:
       - Choosing: choosing.md
       - Your data: your-data.md
       - Wide data: wide.md
+      - Many small images: images.md
       - Large frames: frames.md
       - Catalogues: catalogues.md
       - Batting averages: batting.md

@@ -19,6 +19,7 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.routing import takes_patches, warn_of_a_bare_frame
 from scsi_jax.methods.pose import with_pose_settled
 from scsi_jax.methods.problem import Problem, read_problem
+from scsi_jax.methods.scsi.identifying import with_structure
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.resuming import resumed_settings
 from scsi_jax.methods.selection import auto, identifying_settings, prepared, read_method
@@ -41,6 +42,7 @@ def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
     if not (isinstance(method, Patches) or takes_patches(problem)):
         problem = with_pose_settled(problem)
     method, problem = auto(problem) if method is None else (method, prepared(method, problem))
+    problem = with_structure(problem) if isinstance(method, SCSI) else problem
     law = method.fit(problem := dataclasses.replace(problem, method=method))
     if not isinstance(law, Law):
         raise InputError(
@@ -241,7 +243,7 @@ def _conclude(
     with hosts.together():
         verdict = law.verdict or _judge(law, problem)
         outliers = problem.outliers.note if problem.outliers else ""
-        notes = outliers, *_about_failures(problem)
+        notes = outliers, *_about_failures(problem, law)
         law.verdict = verdict and noted(verdict, *notes)
         law.simulations = max(law.simulations or 0, problem.channel.runner.calls - before)
         if path := problem.folder.begin():
@@ -251,8 +253,8 @@ def _conclude(
             report.write(path, model, problem, started, whole)
 
 
-def _about_failures(problem: Problem) -> list[str]:
-    """Warn of the simulations that a network's training repeated, and of moves that it skipped."""
+def _about_failures(problem: Problem, law: Law) -> list[str]:
+    """Warn of simulations that a training repeated, of moves that it skipped, and of a drift."""
     notes = [
         about_failures(host.tally.failed, host.tally.calls, "examples", host.tally.error)
         for host in problem.channel.runner.hosts
@@ -260,6 +262,7 @@ def _about_failures(problem: Problem) -> list[str]:
     ]
     for error in problem.symmetry.failures if problem.symmetry else ():
         notes.append(f"Some examples were left as they were in training. {error}")
+    notes += law.mishaps
     for note in notes:
         warn(note, VerdictWarning)
     return notes

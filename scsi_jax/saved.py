@@ -7,8 +7,8 @@ from typing import Any, Self
 import cloudpickle
 import numpy as np
 
-from scsi_jax.channels.alignment import unaligned
 from scsi_jax.channels.registry import has_user_code
+from scsi_jax.core.channel import as_given
 from scsi_jax.errors import InputError, warn
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.setup import from_header
@@ -53,7 +53,7 @@ class Saved:
         archive, setup, packed = _whole_archive(self.law), self.law.setup, {}
         code = {"law": type(self.law), "method": setup.method}
         code |= {"symmetry": setup.symmetry} if setup.symmetry else {}
-        for name, part in (code | {"channel": unaligned(setup.channel)}).items():
+        for name, part in (code | {"channel": as_given(setup.channel)}).items():
             try:
                 if name in code or has_user_code(part):
                     packed[name] = cloudpickle.dumps(part)

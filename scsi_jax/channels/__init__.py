@@ -21,7 +21,7 @@ from scsi_jax.channels.simulators.numpy_simulator import from_numpy
 from scsi_jax.channels.simulators.user_code import Detected
 from scsi_jax.channels.spectra import spectrograph
 from scsi_jax.core.channel import Channel, Observation
-from scsi_jax.core.structure import LinearGaussian, Structure
+from scsi_jax.core.structure import LinearGaussian, Marker, Structure
 
 if TYPE_CHECKING:
     from scsi_jax.channels.calibration.photon_transfer import estimate_camera_noise
@@ -37,6 +37,7 @@ __all__ = [
     "Channel",
     "Detected",
     "LinearGaussian",
+    "Marker",
     "Observation",
     "Structure",
     "additive_poisson_noise",

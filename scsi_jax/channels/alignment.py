@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.channels.simulators.calls import Request, Simulated
 from scsi_jax.channels.simulators.host import call_on_host
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Runner, from_runner
+from scsi_jax.core.channel import Channel, as_given, from_runner
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.symmetry import Rows, Symmetry, nearest_rotation, rotated, shifted, where
 
@@ -87,13 +87,6 @@ def _with_mask(
     return [where(has_failed, y, np.nan_to_num(moved)), 1.0 * is_seen[..., : mask.shape[-1]]]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Aligned(Runner):
-    """Remembers the channel that it wraps."""
-
-    inner: Channel | None = None
-
-
 def _on_device(symmetry: Symmetry, draw: Any, *units: np.ndarray) -> Callable[..., Batch]:
     """``units`` are those in which ``draw`` works, as `Runner.in_units` takes them."""
     (shift, scale), (y_shift, y_scale) = (units or (0.0, 1.0))[:2], (units or (0.0, 1.0))[-2:]
@@ -123,7 +116,7 @@ def aligned(channel: Channel, symmetry: Symmetry | None) -> Channel:
     """``A`` for the channel ``F``, if the symmetry `aligns`. Otherwise the channel as it is."""
     if not (symmetry and symmetry.aligns):
         return channel
-    channel = unaligned(channel)
+    channel = as_given(channel)
     runner, wrap = channel.runner, functools.partial(_on_device, symmetry)
 
     def in_units(*units: np.ndarray) -> Callable[..., Batch]:
@@ -144,10 +137,5 @@ def aligned(channel: Channel, symmetry: Symmetry | None) -> Channel:
         "stages": (),
         "spec": None,
     }
-    wrapped = _Aligned(**vars(runner) | changes, inner=channel)
+    wrapped = dataclasses.replace(runner, **changes, inner=channel)
     return from_runner(wrapped, channel.structure, channel.embed, channel.guess)
-
-
-def unaligned(channel: Channel) -> Channel:
-    """The inverse of `aligned`: the channel as the user gave it."""
-    return getattr(channel.runner, "inner", None) or channel

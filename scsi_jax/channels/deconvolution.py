@@ -1,11 +1,11 @@
-"""Tikhonov deconvolution of a small, point-symmetric kernel that differs from image to image."""
+"""Tikhonov deconvolution of a small kernel that differs from image to image."""
 
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 Image = Float[Array, "H W C"]
 Kernel = Float[Array, "k k"]
@@ -19,14 +19,19 @@ _DAMPING = 0.01  # of the preconditioner, whose border is not the problem's
 _ITERATIONS = 4
 
 
+def within_reach(side: int) -> Bool[np.ndarray, "side side"]:
+    """The taps that `correlate` uses: all but the corners of a large kernel."""
+    reach = side // 2
+    return np.hypot(*np.mgrid[:side, :side] - reach) < math.hypot(reach + 1, 1)
+
+
 def correlate(x: Image, kernel: Kernel) -> Image:
     """Correlate with zeros beyond the border. Rows are kept flat, so that the sum vectorises."""
     (height, width, colours), reach = x.shape, len(kernel) // 2
     rows = jnp.pad(x.reshape(height, -1), [(reach, reach), (reach * colours, reach * colours)])
     shifts = (
         kernel[i, j] * rows[i : i + height, j * colours : (j + width) * colours]
-        for i, j in np.ndindex(kernel.shape)
-        if math.hypot(i - reach, j - reach) < math.hypot(reach + 1, 1)  # No line gets further.
+        for i, j in np.argwhere(within_reach(len(kernel))).tolist()
     )
     return sum(shifts, jnp.zeros((), x.dtype)).reshape(x.shape)
 
@@ -50,16 +55,19 @@ def _without_border(y: Image, kernel: Kernel) -> tuple[Image, Float[Array, " C"]
 def _spectra(kernel: Kernel, grid: tuple[int, ...]) -> tuple[Array, np.ndarray]:
     """The responses of the kernel and of the Laplacian, at the frequencies of ``rfft2``."""
     u, v = 2 * np.pi * np.fft.fftfreq(grid[0])[:, None], 2 * np.pi * np.fft.rfftfreq(grid[1])
-    response = (jnp.fft.rfft2(kernel, grid) * np.exp(0.5j * (len(kernel) - 1) * (u + v))).real
+    response = jnp.fft.rfft2(kernel, grid) * np.exp(0.5j * (len(kernel) - 1) * (u + v))
     return response, 4 - 2 * np.cos(u) - 2 * np.cos(v)
 
 
 def fixed_inverse(y: Image, kernel: Kernel) -> Image:
-    """The minimiser of ``|kernel * x - y|² + _SMOOTHNESS |∇x|²``, with a mirrored border."""
+    """The minimiser of ``|kernel * x - y|² + _SMOOTHNESS |∇x|²``, with a mirrored border.
+
+    The kernel must be point-symmetric.
+    """
     margin, planes = len(kernel) - 1, jnp.moveaxis(_without_border(y, kernel)[0], -1, 0)
     padded = jnp.pad(planes, [(0, 0), (margin,) * 2, (margin,) * 2], "symmetric")
     response, laplacian = _spectra(kernel, grid := padded.shape[1:])
-    gain = response / (response**2 + _SMOOTHNESS * laplacian)
+    gain = response.real / (response.real**2 + _SMOOTHNESS * laplacian)
     x = jnp.fft.irfft2(gain * jnp.fft.rfft2(padded), grid)
     return jnp.moveaxis(x, 0, -1)[margin : margin + y.shape[0], margin : margin + y.shape[1]]
 
@@ -97,12 +105,12 @@ def fitted_inverse(y: Image, kernel: Kernel, variance: Scalar) -> Image:
     parts = zip(_parts(jnp.where(is_flat, inner, y)), shares, strict=True)
     weights = [_smoothness(part, kernel, share * variance) for part, share in parts]
     response, laplacian = _spectra(kernel, grid := tuple(n + 2 * reach for n in seen.shape[:2]))
-    gains = [1 / (response**2 + weight * laplacian + _DAMPING) for weight in weights]
+    gains = [1 / (abs(response) ** 2 + weight * laplacian + _DAMPING) for weight in weights]
 
     def normal(x: Image) -> Image:
         brightness, colour = _parts(x)
         weighted = weights[0] * brightness + weights[1] * colour
-        total = correlate(correlate(x, kernel) * seen, kernel)
+        total = correlate(correlate(x, kernel) * seen, kernel[::-1, ::-1])
         for axis in (0, 1):
             step = (np.diff(seen, axis=axis) == 0) * jnp.diff(weighted, axis=axis)
             total -= jnp.diff(step, axis=axis, prepend=0, append=0)
@@ -113,6 +121,6 @@ def fitted_inverse(y: Image, kernel: Kernel, variance: Scalar) -> Image:
         found = jnp.fft.irfft2(gains[0] * brightness + gains[1] * colour, grid)
         return jnp.moveaxis(found, 0, -1)[: x.shape[0], : x.shape[1]]
 
-    wanted = correlate(jnp.pad(y, around), kernel)
+    wanted = correlate(jnp.pad(y, around), kernel[::-1, ::-1])
     x, _ = jax.scipy.sparse.linalg.cg(normal, wanted, start, maxiter=_ITERATIONS, M=nearly_inverse)
     return centre + x[reach : reach + y.shape[0], reach : reach + y.shape[1]]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.channels.checks import require_flag, require_observed
 from scsi_jax.channels.registry import register
+from scsi_jax.channels.upsampling import upsampled
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure
@@ -37,17 +38,6 @@ def _block_means(
         mirrored = x[np.pad(np.arange(len(x)), factor // 2, "reflect")]
         x = jax.lax.dynamic_slice_in_dim(mirrored, shift.astype(jnp.int32) + factor // 2, len(x))
     return x.reshape(-1, factor, *x.shape[1:]).mean(1)
-
-
-def _interpolate(
-    y: Float[Array, "coarse *rest"], factor: int, shift: Float[Array, ""]
-) -> Float[Array, "fine *rest"]:
-    """Keys' cubic convolution through the centres of the blocks, repeating the outermost."""
-    position = (jnp.arange(factor * len(y), dtype=y.dtype) - shift - (factor - 1) / 2) / factor
-    floor = jnp.floor(position)
-    a, b, c, d = (y[jnp.clip(floor.astype(jnp.int32) + i, 0, len(y) - 1)] for i in (-1, 0, 1, 2))
-    t = (position - floor).reshape(-1, *[1] * (y.ndim - 1))
-    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
 
 
 @register
@@ -78,9 +68,7 @@ def downsample(factor: int, *, dither: bool = False) -> Channel:
         require_observed(f"downsample({factor})", observation, shape, observed, axes * dither)
         x = jnp.asarray(observation.y)
         shifts = jnp.asarray(observation.latent if dither else np.zeros(axes), x.dtype).ravel()
-        for axis in reversed(range(axes)):
-            x = _interpolate(x.swapaxes(0, axis), factor, shifts[axis]).swapaxes(0, axis)
-        return x
+        return upsampled(x, factor, shifts)
 
     structure = Structure(linear=LinearGaussian(matrix=None), back_project=back_project)
     return from_runner(Runner(draw), structure)

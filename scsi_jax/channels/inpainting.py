@@ -91,6 +91,16 @@ def embed_interpolated(key: PRNGKeyArray, observation: Observation) -> Float[Arr
     return jnp.where(mask > 0, y, interpolate(y, mask) + typical_error(key, y.shape, mask))
 
 
+def embed_kriged(
+    y: Float[Array, "*signal"], mask: Float[Array, "*mask"], field: Float[Array, "*signal"]
+) -> Float[Array, "*signal"]:
+    """Hidden values are interpolated, and get the error of interpolating a random ``field``.
+
+    If that has the signal's spectrum, this noise has the size and the texture of the true error.
+    """
+    return jnp.where(mask > 0, y, field + interpolate(y - field, mask))
+
+
 def embed_noise(key: PRNGKeyArray, observation: Observation) -> Float[Array, "*signal"]:
     """The paper's ``embed``: hidden values are unit noise."""
     y, mask = observation

@@ -11,8 +11,14 @@ import numpy as np
 
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.inpainting import declared
+from scsi_jax.channels.inverses import Inverse
 from scsi_jax.core.channel import Channel, require_channel
-from scsi_jax.core.structure import LinearGaussian, Structure
+from scsi_jax.core.structure import (
+    LinearGaussian,
+    Structure,
+    marker_from_json,
+    marker_to_json,
+)
 from scsi_jax.errors import InputError, is_traced
 
 P = ParamSpec("P")
@@ -20,6 +26,7 @@ C = TypeVar("C", bound=Channel)
 
 FACTORIES: dict[str, Callable[..., Channel]] = {}
 _USER_CODE = "user_code"
+_INVERSES = "invert", "back_project"
 
 
 def _plain(value: Any) -> Any:
@@ -95,11 +102,16 @@ def has_user_code(channel: Channel) -> bool:
     return any(spec is None or "module" in spec for spec in specs)
 
 
-def _facts_to_json(structure: Structure) -> dict[str, Any]:
+def facts_to_json(structure: Structure) -> dict[str, Any]:
     """The plain facts. A model that needs a measured ``response`` saves it itself."""
     facts = {k: v for k, v in structure.facts().items() if k != "response" and not callable(v)}
     linear, limits = facts.pop("linear", None), facts.pop("limits", None)
+    own = {k: v for k, v in structure.facts().items() if isinstance(v, Inverse)}
+    marker = facts.pop("marker", None)
     plain = {name: _plain(value) for name, value in facts.items()}
+    plain |= {name: value.to_json() for name, value in own.items()}
+    if marker:
+        plain["marker"] = marker_to_json(marker)
     if linear:
         plain["linear"] = {name: _plain(value) for name, value in vars(linear).items()}
     if limits is not None:  # as text, since JSON has no infinity
@@ -107,18 +119,23 @@ def _facts_to_json(structure: Structure) -> dict[str, Any]:
     return plain
 
 
-def _facts_from_json(plain: dict[str, Any]) -> Structure:
+def facts_from_json(plain: dict[str, Any]) -> Structure:
     linear = plain.get("linear") and LinearGaussian(**plain["linear"])
     limits = plain.get("limits") and tuple(np.array(end, float) for end in plain["limits"])
     facts: dict[str, Any] = plain | {"linear": linear, "limits": limits}
+    facts |= {name: Inverse.from_json(plain[name]) for name in plain.keys() & _INVERSES}
+    facts["marker"] = marker_from_json(plain.get("marker"))
     return Structure(**facts)
 
 
 def _user_code(stage: Channel) -> dict[str, Any]:
     """A model restores without this stage's code, unless it has functions that restoring calls."""
-    usual, facts = declared(_ask, stage.structure), _facts_to_json(stage.structure)
+    usual, facts = declared(_ask, stage.structure), facts_to_json(stage.structure)
     is_needed = (stage.embed, stage.guess) != (usual.embed, usual.guess)
-    is_needed |= any(map(callable, stage.structure.facts().values()))
+    is_needed |= any(
+        callable(fact) and not isinstance(fact, Inverse)
+        for fact in stage.structure.facts().values()
+    )
     found = {"name": _USER_CODE, "needed_to_restore": is_needed}
     return found | {"structure": facts} if facts and not is_needed else found
 
@@ -139,7 +156,7 @@ def _build(stage: dict[str, Any]) -> Channel:
     if (name := stage["name"]) == _USER_CODE:
         if stage["needed_to_restore"]:
             _ask()
-        return declared(_ask, _facts_from_json(stage.get("structure", {})))
+        return declared(_ask, facts_from_json(stage.get("structure", {})))
     if name in FACTORIES:
         return FACTORIES[name](**stage["arguments"])
     if "module" in stage:

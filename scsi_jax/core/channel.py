@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from scsi_jax.core.batch import Batch, Latent, Observation, named
-from scsi_jax.core.structure import Structure
+from scsi_jax.core.batch import Batch, Latent, Observation, named, namespace
+from scsi_jax.core.structure import Marker, Structure, marked_mask
 from scsi_jax.errors import InputError, require_real
 
 Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
@@ -81,6 +81,8 @@ class Runner:
         stages: The parts of a chain.
         spec: JSON from which the channel can be built again, if it holds no user code.
         made_with: The ``embed``, ``guess`` and ``structure`` that ``stages`` and ``spec`` give.
+        keeping_nan: Gives the same host simulator, for which NaN in ``y`` is no failure.
+        inner: The channel as the user gave it, if `fit` has aligned or identified that.
     """
 
     draw: Draw
@@ -93,6 +95,8 @@ class Runner:
     stages: "tuple[Channel, ...]" = ()
     spec: dict[str, Any] | None = None
     made_with: tuple[Embed, Guess | None, Structure] = (as_observed, None, _UNKNOWN)
+    keeping_nan: "Callable[[], Runner] | None" = None
+    inner: "Channel | None" = None
 
     def __call__(self, key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
         require_real(x, "x")
@@ -122,6 +126,41 @@ class Runner:
             rows=split(self.rows),
             in_units=in_units and (lambda *units: split(in_units(*units))),
         )
+
+    def with_marker(self, marker: Marker) -> "Runner":
+        """The same simulator, with the mask that the marker shows."""
+        own = self.keeping_nan() if np.isnan(marker.value) and self.keeping_nan else self
+
+        def marked(draw: Any, *units: np.ndarray) -> Any:
+            def run(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any = None) -> Batch:
+                given = () if known is None and draw is not own.given else (known,)
+                return _with_marked_mask(draw(key, x, *given), marker, known, *units[-2:])
+
+            return draw and run
+
+        def rows(request: Any) -> Any:
+            found = own.rows(request)  # type: ignore[misc]
+            if not found.detected.any():
+                return found
+            marked = _with_marked_mask(found, marker, request.known)
+            marked.y[~found.detected], marked.mask[~found.detected] = np.nan, 0
+            return marked
+
+        return dataclasses.replace(
+            self,
+            draw=marked(own.draw),
+            given=marked(own.given),
+            rows=own.rows and rows,
+            in_units=own.in_units and (lambda *units: marked(own.in_units(*units), *units)),  # type: ignore[misc]
+            hosts=own.hosts,
+        )
+
+
+def _with_marked_mask(result: Any, marker: Marker, known: Any, *units: np.ndarray) -> Any:
+    """A `Batch` or `Simulated` rows, with 0 in ``y`` where the mask is."""
+    seen = marked_mask(marker, Batch(result.y, latents=result.latents, known=known), *units)
+    y = namespace(result.y).where(seen, result.y, 0)
+    return result._replace(y=y, mask=seen.astype(y.dtype))
 
 
 def _split_mask(result: Any) -> Any:
@@ -179,7 +218,9 @@ class Channel:
             if structure is own and own.invert:
                 structure = dataclasses.replace(own, invert=None)
         if structure.masked and not own.masked:
-            runner = runner.with_mask()
+            runner = (
+                runner.with_marker(structure.marker) if structure.marker else runner.with_mask()
+            )
         elif own.masked and not structure.masked:
             structure = dataclasses.replace(structure, masked=True)
         copied = self.simulate, structure, runner.hosts
@@ -212,6 +253,11 @@ def from_runner(
     """The channel of a runner whose ``draw`` already gives any mask that the structure declares."""
     runner = dataclasses.replace(runner, made_with=(embed, guess, structure))
     return Channel(runner, embed, guess)
+
+
+def as_given(channel: Channel) -> Channel:
+    """The channel before `fit` aligned or identified it."""
+    return channel.runner.inner or channel
 
 
 def final_masks(stages: Sequence[Channel]) -> list[int]:

@@ -2,13 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from scsi_jax.core.batch import Observation
-from scsi_jax.errors import InputError, require_integer, require_non_negative, require_positive
+from scsi_jax.core.batch import Batch, Observation, namespace
+from scsi_jax.errors import (
+    InputError,
+    require_choice,
+    require_integer,
+    require_non_negative,
+    require_positive,
+)
 
 BackProject = Callable[[Observation, tuple[int, ...]], Float[Array, "*signal"]]
 Invert = Callable[[Observation, Scalar], Float[Array, "*signal"]]
@@ -56,6 +63,64 @@ class LinearGaussian:
         return np.ndim(self.matrix) == 0 and self.matrix == 1 and not np.any(self.offset)
 
 
+@dataclasses.dataclass(frozen=True)
+class Marker:
+    """How a simulator shows what it hid, unless it returns a mask of 1 and 0 as its last latent.
+
+    Attributes:
+        value: What stands in a hidden place. In ``y`` it may be NaN.
+        source: Where it stands: in ``"y"``, or in an array of the ``"latent"`` or of ``"known"``.
+        index: Which of their arrays, with those of a dict in the order of its keys.
+        whole_pixels: A pixel is hidden only if all its colours, which come last, hold the value.
+
+    Examples:
+        >>> import jax, numpy as np, scsi_jax as scsi
+        >>> def detector(rng, x):
+        ...     return np.where([True, False, True], x, -999)
+        >>> facts = scsi.channels.Structure(marker=scsi.channels.Marker(-999), exact=True)
+        >>> channel = scsi.channels.from_numpy(detector, structure=facts)
+        >>> scsi.observe(jax.random.key(0), channel, np.ones((1, 3))).latent.tolist()
+        [[1.0, 0.0, 1.0]]
+    """
+
+    value: float
+    source: Literal["y", "latent", "known"] = "y"
+    index: int = dataclasses.field(default=0, kw_only=True)
+    whole_pixels: bool = dataclasses.field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        require_choice(("y", "latent", "known"), source=self.source)
+        require_integer(0, index=self.index)
+        is_number = np.ndim(self.value) == 0 and np.asarray(self.value).dtype.kind in "biuf"
+        if not is_number or np.isinf(self.value) or (np.isnan(self.value) and self.source != "y"):
+            raise InputError(f"value is {self.value!r}. Give a finite number, or NaN for one in y.")
+
+
+def marked_mask(marker: Marker, batch: Batch, shift: Any = 0.0, scale: Any = 1.0) -> Any:
+    """The mask of one observation or of several, whose ``y`` may be standardised."""
+    xp, y = namespace(batch), batch.y
+    arrays = {"y": y, "latent": batch.latents, "known": batch.known}[marker.source]
+    array = next(iter(jax.tree.leaves(arrays)[marker.index :]), None)
+    if array is None or (y.size and array.size not in (y.size, y.size // y.shape[-1])):
+        raise InputError(
+            f"The marker needs array {marker.index} of the {marker.source}, with a value for each "
+            "value or pixel of y, and the simulator has none such. Correct one of the two."
+        )
+    value = (marker.value - shift) / scale if marker.source == "y" else marker.value
+    array = array.reshape(*y.shape[:-1], y.shape[-1] if array.size == y.size else 1)
+    is_hidden = xp.isclose(array, value, rtol=1e-6, atol=0, equal_nan=True)
+    return ~(is_hidden.all(axis=-1, keepdims=True) if marker.whole_pixels else is_hidden)
+
+
+def marker_to_json(marker: Marker) -> dict[str, Any]:
+    """With the value as text, since JSON has no NaN."""
+    return vars(marker) | {"value": repr(float(marker.value))}
+
+
+def marker_from_json(saved: dict[str, Any] | None) -> Marker | None:
+    return Marker(**{**saved, "value": float(saved["value"])}) if saved else None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Structure:
     """Facts about a channel that a method may use. Each default claims nothing.
@@ -66,6 +131,7 @@ class Structure:
     Attributes:
         pointwise: Each value is corrupted on its own, and there is no latent but a mask.
         masked: The last array of the latent is a mask: 1 where ``y`` was seen, and 0 elsewhere.
+        marker: Where else the mask is read from. It implies ``masked``.
         gap: The side of the holes that the mask makes, in pixels.
         exact: What was seen equals the signal.
         like_signal: Whether ``y`` lies near ``x`` and moves with it, so that a transport can start
@@ -99,6 +165,7 @@ class Structure:
 
     pointwise: bool = False
     masked: bool = False
+    marker: Marker | None = None
     gap: int = 0
     exact: bool = False
     like_signal: bool | None = None
@@ -121,6 +188,10 @@ class Structure:
             raise InputError(
                 f"linear is {self.linear!r}. Give a scsi.channels.LinearGaussian(std=...)."
             )
+        if not isinstance(self.marker, Marker | None):
+            raise InputError(f"marker is {self.marker!r}. Give a scsi.channels.Marker(value).")
+        if self.marker:
+            vars(self)["masked"] = True
         if self.limits is not None and not (np.iterable(self.limits) and len(self.limits) == 2):
             raise InputError(f"limits is {self.limits!r}. Give (low, high), with inf for no limit.")
         if self.limits is not None:

@@ -10,7 +10,7 @@ from scsi_jax.arrays import as_real
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.shapes import grid_shape, with_channel_axis
 
-__all__ = ["mse", "psnr", "sharpness", "ssim", "wasserstein"]
+__all__ = ["mse", "power_by_octave", "psnr", "sharpness", "ssim", "wasserstein"]
 
 Examples = Float[np.ndarray, "n *signal"]
 
@@ -81,6 +81,38 @@ def sharpness(estimate: Examples, truth: Examples) -> float:
 def _roughness(x: Examples) -> float:
     steps = [np.diff(x, axis=1 + axis) for axis in range(len(grid_shape(x.shape[1:])))]
     return float(sum(np.sum(step**2) for step in steps) / sum(step.size for step in steps))
+
+
+def power_by_octave(estimate: Examples, truth: Examples) -> Float[np.ndarray, " octave"]:
+    """The estimate's power over the truth's, for each octave of spatial frequency, finest first.
+
+    The first holds all waves shorter than 4 pixels, the second those of 4 to 8, and the last ends
+    at the length of an example. Below 1 the estimate lacks detail there, and above 1 it has grain.
+    It is clipped to [0, 1], and the waves are cosines, which add no edge at the border.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).random((4, 16, 16))
+        >>> power_by_octave(x / 2, x).round(2).tolist()
+        [0.25, 0.25, 0.25]
+    """
+    from scipy.fft import dctn
+
+    estimate, truth = as_pairs(estimate, truth)
+    grid = grid_shape(truth.shape[1:])
+    axes, count = tuple(range(1, 1 + len(grid))), max(1, int(np.log2(max(grid))) - 1)
+    frequency = np.sqrt(
+        sum((k / (2 * n)) ** 2 for k, n in zip(np.indices(grid), grid, strict=True))
+    )
+    octave = np.digitize(frequency, 0.25 / 2 ** np.arange(count), right=True).ravel()
+
+    def power(x: Examples) -> np.ndarray:
+        squares = np.mean(dctn(x, axes=axes, norm="ortho") ** 2, axis=0).reshape(len(octave), -1)
+        return np.bincount(octave, squares.sum(axis=1), count + 1)[:count]
+
+    reference = power(truth)
+    is_flat = reference <= 1e-24 * truth[0].size
+    return np.where(is_flat, np.nan, power(estimate.clip(0, 1)) / np.where(is_flat, 1, reference))
 
 
 def wasserstein(a: Float[np.ndarray, "n *signal"], b: Float[np.ndarray, "m *signal"]) -> float:

@@ -15,6 +15,11 @@ Metric = Callable[[np.ndarray, np.ndarray], float]
 Scores = dict[str, dict[str, float]]
 
 _SSIM_WINDOW = 7
+_OCTAVES = 3  # Coarser ones are seldom wrong.
+
+
+def _power(octave: int, estimate: np.ndarray, truth: np.ndarray) -> float:
+    return float(metrics.power_by_octave(estimate, truth)[octave])
 
 
 def basic(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
@@ -22,6 +27,8 @@ def basic(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
     chosen: dict[str, Metric] = {"mse": metrics.mse}
     if is_image(shape) and min(grid_shape(shape)) >= _SSIM_WINDOW:
         chosen |= {"psnr": metrics.psnr, "ssim": metrics.ssim, "sharpness": metrics.sharpness}
+        for i in range(min(_OCTAVES, int(np.log2(max(grid_shape(shape)))) - 1)):
+            chosen[f"power_{i + 1}"] = functools.partial(_power, i)
     if config.data.name == "two_moons" and not config.data.path:
         chosen["arm_width"] = lambda estimate, truth: moons_width(estimate) / moons_width(truth)
     return chosen

@@ -89,6 +89,7 @@ class Law:
     steps = 0
     clean_examples = 0
     efficiency = 1.0
+    mishaps: tuple[str, ...] = ()  # of its training, of which `fit` warns
 
     def __init__(self, setup: Setup):
         self.setup = setup

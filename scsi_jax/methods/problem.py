@@ -6,10 +6,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import optax
 
 from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.identification.fingerprint import Fingerprint
+from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.redeclaring import with_nan_as_gaps
 from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.channels.simulators.plain import as_channel
@@ -41,15 +44,17 @@ from scsi_jax.spaces.axes import (
     to_channels_last,
 )
 from scsi_jax.spaces.bounds import Bounds, implied_shape
-from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape
+from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape, has_channel_axis
 from scsi_jax.spaces.sizes import for_fitting, is_frame
 from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.symmetry import Symmetry, read_symmetry
+from scsi_jax.spaces.units import filled
 from scsi_jax.store.folder import Folder
 
 MOST_HELD_OUT = 2000
 FEWEST_SIMULATIONS = 1000
 _FOR_READING = 50  # simulations that find a channel's shapes and its fingerprint
+_FOR_GAPS = 32  # simulations that show whether it returns NaN for some values
 Report = Callable[[int, int, float, Callable[[], Law]], object]
 FACTS = "latents", "known", "covariates", "weights"
 
@@ -258,6 +263,25 @@ def _read_clean(clean: Any, schema: Schema, x: Space) -> Observations | None:
     return read_examples(table.values, "The clean examples", axes=x.axes)
 
 
+def _with_gaps(
+    given: Channel, axes: str | None, real: Batch, shape: Shape, bounds: Bounds | None
+) -> Channel | None:
+    """The channel with a mask, if its simulator hides values as the real rows do: by NaN."""
+    is_nan = np.isnan(real.y)
+    is_whole = is_nan.ndim > 2 and has_channel_axis(is_nan.shape[1:]) and not is_channel_first(axes)
+    is_whole = is_whole and np.array_equal(is_nan.all(axis=-1), is_nan.any(axis=-1))
+    if not (channel := with_nan_as_gaps(given, is_whole)):
+        return None
+    channel, rows = on_channels_last(channel, axes), np.arange(_FOR_GAPS) % len(real.y)
+    box = bounds or Bounds(np.zeros(()), np.ones(()))
+    x = box.inside(shape, len(rows), np.random.default_rng(0))
+    if shape == real.y.shape[1:]:
+        x = bounds.clip(filled(real.y)[rows]) if bounds else filled(real.y)[rows]
+    made = Prober(channel, known=real.known)(x, rows=rows)
+    seen = np.zeros(1) if made.mask is None else made.mask[made.detected]
+    return channel if seen.any() and not seen.all() else None
+
+
 def read_problem(
     y: Any,
     channel: Any,
@@ -285,7 +309,8 @@ def read_problem(
     channel, table = as_channel(channel), as_table(y, "The observations")
     axes = None if axes is None else read_axes(axes)
     table = table if is_channel_first(axes) else for_fitting(table, channel.structure.counts)
-    channel = on_channels_last(in_fractions(channel, table.full_scale), axes)
+    given = in_fractions(channel, table.full_scale)
+    channel = on_channels_last(given, axes)
     outline = outline_of(table, channel, **facts)
     signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)
     shape = signal_shape or outline.shape
@@ -299,6 +324,8 @@ def read_problem(
     )
     some = first_rows(outline, table, facts["known"])
     before = channel.runner.calls
+    if np.isnan(some.y).any() and not channel.structure.masked:
+        channel = _with_gaps(given, axes, some, signal_shape or outline.shape, bounds) or channel
     schema = schema_of(channel, outline, signal_shape, bounds, some)
     if others.get("max_simulations"):
         others["max_simulations"] = max(

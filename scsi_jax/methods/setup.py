@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from scsi_jax.channels.alignment import aligned, unaligned
+from scsi_jax.channels.alignment import aligned
 from scsi_jax.channels.identification.compatibility import other_channel, same_channel
 from scsi_jax.channels.identification.fingerprint import Fingerprint
-from scsi_jax.channels.registry import describe, rebuild
+from scsi_jax.channels.redeclaring import identified, with_gaps_as_saved
+from scsi_jax.channels.registry import describe, facts_from_json, facts_to_json, rebuild
 from scsi_jax.channels.simulators.channel_first import on_channels_last
-from scsi_jax.core.channel import Channel
+from scsi_jax.core.channel import Channel, as_given
 from scsi_jax.errors import InputError
 from scsi_jax.observations.schema import Schema, require_same_schema, shared_axes
 from scsi_jax.spaces.axes import is_channel_first
@@ -100,7 +101,7 @@ def with_reason(method: Any, reason: str) -> Any:
 
 def require_own_channel(setup: Setup, channel: Channel) -> None:
     """Refuse to go on with a simulator that has changed since the fit."""
-    if setup.fingerprint and (difference := setup.fingerprint.difference(unaligned(channel))):
+    if setup.fingerprint and (difference := setup.fingerprint.difference(as_given(channel))):
         raise other_channel(difference)
 
 
@@ -108,7 +109,7 @@ def to_header(setup: Setup) -> dict[str, Any]:
     """Plain values for a saved model. Users' code is named, and never stored."""
     space, method = setup.space, setup.method
     header = {
-        "channel": describe(unaligned(setup.channel)),
+        "channel": describe(as_given(setup.channel)),
         "schema": setup.schema.to_json(),
         "signal_shape": space.shape,
         "axes": setup.axes,
@@ -123,6 +124,8 @@ def to_header(setup: Setup) -> dict[str, Any]:
     }
     if setup.fingerprint:
         header["simulator"] = setup.fingerprint.to_text()
+    if setup.channel.structure is not as_given(setup.channel).structure:
+        header["identified"] = facts_to_json(setup.channel.structure)
     if setup.symmetry:
         header["symmetry"] = setup.symmetry.to_json()
     return header
@@ -150,11 +153,12 @@ def from_header(
     schema, bounds = Schema.from_json(header["schema"]), Bounds.from_json(header["bounds"])
     space = space_of(schema, header["signal_shape"], bounds, axes := header.get("axes"))
     fingerprint = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
+    facts = facts_from_json(header["identified"]) if "identified" in header else None
     if channel is not None and not is_own:
-        channel = on_channels_last(channel, axes)
-        require_same_schema(channel, schema, space.shape, bounds)
+        channel = on_channels_last(with_gaps_as_saved(channel, header["channel"]), axes)
+        require_same_schema(identified(channel, facts), schema, space.shape, bounds)
         channel = same_channel(channel, header["channel"], fingerprint)
     usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
     symmetry = _saved_symmetry(header, space, symmetry)
-    channel = aligned(channel or rebuild(header["channel"]), symmetry)
+    channel = aligned(identified(channel or rebuild(header["channel"]), facts), symmetry)
     return Setup(space, channel, schema, method, fingerprint, usual, axes, symmetry)

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from scsi_jax.channels.measurement_errors import as_bars
 from scsi_jax.core.batch import Batch, namespace
+from scsi_jax.core.structure import marked_mask
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.shapes import has_channel_axis
 
@@ -28,13 +29,15 @@ def seen_values(given: Batch, schema: Schema) -> Bool[np.ndarray, "n *mask"]:
     missing = xp.isnan(given.y) | ~xp.isfinite(_error_bars(given, schema))
     by_pixel = has_channel_axis(schema.shape) and schema.mask != schema.shape
     seen = ~(missing.any(-1, keepdims=True) if by_pixel else missing)
+    if (marker := schema.marker) and not np.isnan(marker.value):
+        seen &= marked_mask(marker, given)
     return seen if given.mask is None else seen & (given.mask.reshape(seen.shape) > 0)
 
 
 def dropped_values(given: Batch, schema: Schema) -> dict[str, Values]:
     """Those that were measured and are taken as unseen though nobody said so, by the reason."""
     bars, is_measured = _error_bars(given, schema), np.isfinite(given.y)
-    is_meant = ~seen_values(given._replace(y=np.zeros(given.y.shape)), schema)
+    is_meant = ~seen_values(given._replace(y=np.nan_to_num(given.y)), schema)
     is_hidden = ~seen_values(given, schema)
     return {
         "a blank error bar. Give it one to keep it, or an infinite one to mark a gap": (

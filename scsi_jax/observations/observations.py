@@ -48,7 +48,9 @@ class Observations:
         self.stored, self.schema, self.table = stored, schema, table
         survey, is_unmarked = self.survey, schema.masked and stored.mask is None
         # A simulator writes 0 where it hides a value, and only its mask says so.
-        has_no_gaps = is_unmarked and not schema.known and survey.first_gap is None
+        has_no_gaps = (
+            is_unmarked and not (schema.known or schema.marker) and survey.first_gap is None
+        )
         if has_no_gaps and survey.zeros > _MOST_ZEROS_WITHOUT_A_MASK:
             raise InputError(
                 f"{survey.zeros:.0%} of the values are 0 and none is NaN, so the mask seems to be "

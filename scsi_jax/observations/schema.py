@@ -16,6 +16,7 @@ from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.simulators.known import require_known
 from scsi_jax.core.batch import Batch, named, pack
 from scsi_jax.core.channel import Channel, draw_batch
+from scsi_jax.core.structure import Marker, marker_from_json, marker_to_json
 from scsi_jax.errors import InputError
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.spaces.axes import given_order, is_channel_first, last_order
@@ -54,6 +55,7 @@ class Schema:
         sources: The columns of that table that gave ``latents``, ``known`` or ``covariates``.
         bars_mark_gaps: Whether only an infinite error bar makes the channel hide a value.
         axes: Those of ``y`` in the user's order, once they were given or guessed.
+        marker: What shows the mask of an observation that comes without one.
     """
 
     shape: Shape
@@ -68,6 +70,7 @@ class Schema:
     sources: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
     bars_mark_gaps: bool = False
     axes: str | None = None
+    marker: Marker | None = None
 
     @property
     def given_shape(self) -> Shape:
@@ -118,7 +121,7 @@ class Schema:
 
     def for_signals(self, shape: Shape) -> "Schema":
         """That of clean examples, each with the facts of its row."""
-        clean = dataclasses.replace(self, latents=(), mask=None)
+        clean = dataclasses.replace(self, latents=(), mask=None, marker=None)
         if shape == self.shape:
             return clean
         axes = shared_axes(self.axes, self.shape, shape)
@@ -191,11 +194,12 @@ class Schema:
         return batch._replace(latents=OrderedDict(zip(names, batch.latents.values(), strict=True)))
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return dataclasses.asdict(self) | {"marker": self.marker and marker_to_json(self.marker)}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Schema":
         values = dict(saved)
+        values["marker"] = marker_from_json(saved.get("marker"))
         for key in ("latents", "known", "covariates"):
             values[key] = [Field(name, tuple(shape), *rest) for name, shape, *rest in values[key]]
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})  # type: ignore[arg-type]
@@ -236,7 +240,8 @@ def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = N
     mask = None if batch.mask is None else batch.mask.shape[1:]
     shape = batch.y.shape[1:]
     axes = shared_axes(facts.axes, facts.shape, shape)
-    return dataclasses.replace(facts, shape=shape, latents=latents, mask=mask, axes=axes)
+    drawn = {"latents": latents, "mask": mask, "marker": channel.structure.marker}
+    return dataclasses.replace(facts, shape=shape, axes=axes, **drawn)  # type: ignore[arg-type]
 
 
 def _meet(channel: Channel, shape: Shape, bounds: Bounds | None, real: Batch) -> None:

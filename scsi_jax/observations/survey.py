@@ -29,7 +29,7 @@ def require_usable(given: Batch, y: np.ndarray, is_masked: bool, first: Locate) 
         raise InputError(
             f"{first(np.isnan(y))}: a missing value. Missing values need a channel that ends "
             "in a mask: train with --config.channel.missing=RATE, or "
-            "chain(channel, random_mask(rate)) in Python."
+            "chain(channel, random_mask(rate)) in Python. Your own simulator may return NaN there."
         )
 
 

@@ -76,3 +76,14 @@ def test_contract(rng, metric):
         metric(a, b[..., :1])
     a[0, 0, 0] = np.nan
     assert np.isnan(metric(a, b))
+
+
+@pytest.mark.parametrize(
+    ("shape", "wavelength", "octave"), [((32, 32, 3), 3.2, 0), ((64,), 12.8, 2)]
+)
+def test_a_wave_adds_power_to_its_own_octave_alone(shape, wavelength, octave):
+    truth = 0.5 + 0.05 * np.random.default_rng(0).normal(size=(200, *shape))
+    wave = np.cos(2 * np.pi * (np.arange(shape[0]) + 0.5) / wavelength)
+    ratios = metrics.power_by_octave(truth + 0.05 * wave.reshape(-1, *[1] * len(shape[1:])), truth)
+    assert ratios[octave] > 1.5
+    np.testing.assert_allclose(np.delete(ratios, octave), 1)

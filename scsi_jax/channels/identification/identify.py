@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax.channels.identification import linear, response, sensitivity
+from scsi_jax.channels.identification.images.measure import measure
 from scsi_jax.channels.observing import as_host_examples
 from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.redeclaring import is_bare
+from scsi_jax.channels.registry import has_user_code
 from scsi_jax.channels.simulators.calls import take
 from scsi_jax.channels.simulators.known import as_rows, require_known
 from scsi_jax.channels.simulators.plain import as_channel
@@ -17,7 +20,7 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.structure import LinearGaussian, Structure
 from scsi_jax.errors import InputError, require_integer, require_seed
 from scsi_jax.spaces.bounds import Bounds, read_bounds
-from scsi_jax.spaces.shapes import is_table
+from scsi_jax.spaces.shapes import is_image, is_small, is_table
 from scsi_jax.spaces.sizes import is_frame
 
 _ROWS, _FRAMES = 256, 4  # whose observations show the range of y
@@ -67,10 +70,13 @@ def identify(
 ) -> Structure:
     """The channel's structure, with what can be measured added to what it declares.
 
-    It measures ``linear`` and ``exact`` on rows of up to 64 columns, ``response`` and ``kernel`` on
-    frames of 48 pixels a side or more, and ``like_signal`` and ``discrete`` wherever ``y`` has the
-    shape of ``x``. A fact is left at its default if the simulations speak against it, or if there
-    are too few. It was tested only near ``x``. `fit` makes the same measurements as it needs them.
+    It measures ``linear`` and ``exact`` on rows of up to 64 columns, ``response`` on frames of 48
+    pixels a side or more, and ``like_signal`` and ``discrete`` wherever ``y`` has the shape of
+    ``x``. On images it finds a mask's ``marker``, ``exact``, ``pointwise`` and ``kernel``, and
+    gives a linear instrument an ``invert`` or a ``back_project``.
+
+    A fact is left at its default if the simulations speak against it, or if there are too few. It
+    was tested only near ``x``. `fit` makes the same measurements as it needs them.
 
     Args:
         channel: A channel, or a plain function as for `fit`.
@@ -108,10 +114,13 @@ def identify(
 
     if made.y.shape[1:] == shape and prober.left >= sensitivity.most_simulations(table):
         facts = sensitivity.measure(prober, y, limits, table)
-    if is_frame(shape):
-        if made.y.shape[1:] == shape and prober.left >= response.MOST_FRAMES:
-            measured = {} if facts.response else _response(prober, y)
-            facts = dataclasses.replace(facts, **measured | facts.facts())
+    if is_frame(shape) and made.y.shape[1:] == shape and prober.left >= response.MOST_FRAMES:
+        measured = {} if facts.response else _response(prober, y)
+        facts = dataclasses.replace(facts, **measured | facts.facts())
+    if is_image(shape) and not is_small(shape) and has_user_code(channel) and is_bare(channel):
+        real = Batch(made.seen, latents=made.latents, known=prober.known_of(rows))
+        seen = measure(prober, real.rows(made.detected), shape, limits)
+        facts = dataclasses.replace(facts, **seen.facts() | facts.facts())
     elif x.ndim == made.y.ndim == 2 and max(*shape, made.y.shape[1]) <= _MOST_COLUMNS:
         is_open = not (facts.linear or facts.limits or facts.error_bars)
         if is_open and (found := _linear(prober, x, limits)):

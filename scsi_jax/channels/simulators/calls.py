@@ -98,10 +98,19 @@ def finite_rows(array: np.ndarray) -> Bool[np.ndarray, " rows"]:
     return np.asarray(np.isfinite(array).all(axis=tuple(range(1, array.ndim))))
 
 
-def settled(result: Simulated, x: np.ndarray, fn: Callable[..., Any], strict: bool) -> Simulated:
+def are_sound(arrays: Sequence[np.ndarray], keeps_nan: bool) -> Bool[np.ndarray, " rows"]:
+    """Whether ``y`` and the latents after it are finite, but for any NaN that marks a gap."""
+    y, *latents = arrays
+    y = np.where(np.isnan(y), 0, y) if keeps_nan else y
+    return np.logical_and.reduce([finite_rows(array) for array in (y, *latents)])
+
+
+def settled(
+    result: Simulated, x: np.ndarray, fn: Callable[..., Any], strict: bool, keeps_nan: bool = False
+) -> Simulated:
     """Count rows that are not finite as failed, and blank those without an observation."""
     arrays = [result.y, *result.latents.values()]
-    bad = result.detected & ~np.logical_and.reduce([finite_rows(array) for array in arrays])
+    bad = result.detected & ~are_sound(arrays, keeps_nan)
     error = result.error or (not_finite(fn, x[bad.argmax()]) if bad.any() else None)
     if strict and error:
         raise error

@@ -20,6 +20,7 @@ from scsi_jax.channels.simulators.calls import (
     Part,
     Request,
     Simulated,
+    are_sound,
     gather,
     retried,
     settled,
@@ -73,11 +74,27 @@ class _Simulator:
         self._outputs: dict[Shape, tuple[list[Shape], list[str]]] = {}
         self._failure: BaseException | None = None
         self._lock, self.tally = threading.Lock(), Tally()
+        self._keeps_nan = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An executor stays behind, and its tasks do not become threads."""
         workers = self._workers if self._executor is None else 1
-        return _Simulator, (self._fn, self._batched, workers, None), {"_outputs": self._outputs}
+        state = {"_outputs": self._outputs, "_keeps_nan": self._keeps_nan}
+        return _Simulator, (self._fn, self._batched, workers, None), state
+
+    def runner(self) -> Runner:
+        def in_units(*units: np.ndarray) -> Draw:
+            moments = tuple(np.array(moment, np.float64) for moment in units)
+            return functools.partial(self.draw, units=moments, retry=True)
+
+        def keeping_nan() -> Runner:
+            twin = object.__new__(_Simulator)  # which shares the tally, the lock and the shapes
+            vars(twin).update(vars(self), _keeps_nan=True)
+            return twin.runner()
+
+        draw = self.draw
+        parts = draw, draw, self.known, in_units, self.rows, (self,), self._fn
+        return Runner(*parts, keeping_nan=keeping_nan)
 
     def rows(self, request: Request) -> Simulated:
         """Simulate rows outside compiled code."""
@@ -87,7 +104,7 @@ class _Simulator:
         y, *latents = part.arrays
         named = OrderedDict(zip(part.names, latents, strict=True))
         result = Simulated(y, named, None, part.detected, part.failed, part.calls, part.error)
-        return settled(result, request.x, self._fn, request.strict)
+        return settled(result, request.x, self._fn, request.strict, self._keeps_nan)
 
     def prepare(self, x: Float[np.ndarray, "*signal"], known: Any = None) -> None:
         """Learn the shapes of the outputs from one example."""
@@ -181,10 +198,8 @@ class _Simulator:
             )
             with np.errstate(over="ignore"):
                 arrays = [array.astype(dtype) for array in ((y - y_shift) / y_scale, *latents)]
-            for array in arrays:
-                if not np.isfinite(array).all():
-                    culprit = rows[np.argwhere(~np.isfinite(array))[0, 0]]
-                    raise not_finite(self._fn, x[culprit] * scale + shift)
+            if not (is_sound := are_sound(arrays, self._keeps_nan)).all():
+                raise not_finite(self._fn, x[rows[is_sound.argmin()]] * scale + shift)
             for result, array in zip(results, arrays, strict=True):
                 result[rows] = array
         except BaseException as error:  # Also Ctrl-C, which the caller gets a moment later.
@@ -277,14 +292,5 @@ def from_numpy(
     """
     if workers is not None:
         require_integer(1, workers=workers)
-    simulator = _Simulator(
-        fn, batched, workers, None if executor is None else as_executor(executor)
-    )
-
-    def in_units(*units: np.ndarray) -> Draw:
-        moments = tuple(np.array(moment, np.float64) for moment in units)
-        return functools.partial(simulator.draw, units=moments, retry=True)
-
-    draw = simulator.draw
-    runner = Runner(draw, draw, simulator.known, in_units, simulator.rows, (simulator,), fn)
-    return declared(runner, structure)
+    executor = None if executor is None else as_executor(executor)
+    return declared(_Simulator(fn, batched, workers, executor).runner(), structure)

@@ -18,6 +18,7 @@ from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
     Recipe,
     ScheduleRecipe,
+    StartRecipe,
     TrainRecipe,
     TransportRecipe,
 )
@@ -66,11 +67,18 @@ def _for_unet(count: int) -> Recipe:
         TransportRecipe(steps=4, fitted_start=True),
         ScheduleRecipe(shrink=_image_shrink(count)),
         _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
+        StartRecipe(spectrum=True),
     )
 
 
 def _image_shrink(count: int) -> float:
     return min(0.03, 1.1 / math.sqrt(count))
+
+
+def with_held_spectrum(recipe: Recipe, count: int) -> Recipe:
+    """A stronger pull then takes out specks and grain, and can no longer take the detail too."""
+    shrink = max(recipe.schedule.shrink, 5 * _image_shrink(count))
+    return recipe.override({"schedule.shrink": shrink if recipe.schedule.shrink else 0.0})
 
 
 def _for_image(count: int, mask: Mask) -> Recipe:
@@ -89,17 +97,19 @@ def _for_image(count: int, mask: Mask) -> Recipe:
         schedule = ScheduleRecipe(1 / 8, 32, shrink=shrink, momentum=0.5, solver_steps=2)
     schedule = dataclasses.replace(schedule, filled_weight=0.1 if mask else 1.0)
     transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
-    return Recipe(dataclasses.replace(layers, harmonics=4), transport, schedule, train)
+    layers = dataclasses.replace(layers, harmonics=4)
+    return Recipe(layers, transport, schedule, train, StartRecipe(spectrum=True))
 
 
 def _without_savings(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
     """A solver, a number of steps or the paper's schedule, once asked for, is followed exactly."""
     changes: dict[str, Any] = {"train.min_gain": 0.0 if "train.steps" in given else MIN_GAIN}
+    changes["train.keep_best"] = given.get("schedule.turnover") != 0
     is_plain = all(given.get(key, value) == value for key, value in _PLAIN.items())
     if not is_plain or {"transport.solver", "transport.steps"} & given.keys():
         changes |= {"schedule.solver_steps": 0, "transport.shortcut": False}
     if given.get("schedule.turnover") == 0:
-        changes |= {"schedule.solver_steps": 0, "schedule.momentum": 0.0}
+        changes |= {"schedule.solver_steps": 0, "schedule.momentum": 0.0, "start.spectrum": False}
     return recipe.override(changes)
 
 
@@ -193,5 +203,7 @@ def lifted_recipe(space: Space, count: int, network: str | None) -> Recipe:
         return Recipe(recipe.network, TransportRecipe(steps=8), ScheduleRecipe(), train)
     is_halved = jax.default_backend() == "cpu" and recipe.network.name != "gated"
     batch_size = recipe.train.batch_size // (2 if is_halved else 1)
-    train = dataclasses.replace(recipe.train, batch_size=batch_size, endpoint_share=0.25)
+    train = dataclasses.replace(
+        recipe.train, batch_size=batch_size, endpoint_share=0.25, keep_best=True
+    )
     return Recipe(recipe.network, _SHORT_TRANSPORT, ScheduleRecipe(renewal=1 / 8), train)

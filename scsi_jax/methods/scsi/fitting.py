@@ -13,11 +13,11 @@ import numpy as np
 
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.regression import Params
-from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, unchecked
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
-from scsi_jax.methods.scsi import budget, factor_defaults, factoring, samplers
+from scsi_jax.methods.scsi import budget, defaults, factor_defaults, factoring, samplers
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import ONLY_FOR_TABLES, NetworkLaw
 from scsi_jax.methods.scsi.network import Network
@@ -28,9 +28,12 @@ from scsi_jax.methods.scsi.resuming import earlier_scales, train_or_resume
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.start import gaussian
 from scsi_jax.methods.scsi.start.choice import choose_start, most_factors
+from scsi_jax.methods.scsi.start.spectrum import measure_spectrum
 from scsi_jax.methods.scsi.start.warm import WarmStart
+from scsi_jax.methods.scsi.training.drift import Drift, find_drift
 from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
 from scsi_jax.methods.scsi.training.job import Job, self_consistent_job, supervised_job
+from scsi_jax.methods.scsi.training.looks import Looks
 from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts, storage
@@ -40,6 +43,7 @@ _MOST_CLEAN_VALUES = 2**24  # which the compiled step holds as a constant
 _MOST_RESTORED_VALUES = 2**25  # for a sampler to train on
 # The most simulations that reading the problem takes, and that the trials before training take.
 _READING, _PREPARING = 400, 1600
+_WATCHED = 128  # observations, which show a drift that matters at the cost of some 20 steps
 # A user's network gets x and its condition as they are.
 _PLAIN_INPUTS = {"network.precondition": False, "network.harmonics": 0}
 
@@ -126,6 +130,20 @@ def _flow(
     return flow, spent + share
 
 
+def _with_spectrum(
+    flow: Flow, observations: Observations, overrides: Mapping[str, Any], most: int | None
+) -> tuple[Flow, int]:
+    """With that of clean images, if it is wanted and can be measured, and the simulations taken."""
+    recipe = flow.recipe
+    is_image = len(flow.grid) == 2 and not recipe.is_dense
+    if not (recipe.start.spectrum and is_image and flow.start == "observed"):
+        return flow, 0
+    spectrum, spent = measure_spectrum(flow, observations, most and budget.for_start(recipe, most))
+    if spectrum and "schedule.shrink" not in overrides:
+        recipe = defaults.with_held_spectrum(recipe, len(observations))
+    return dataclasses.replace(flow, recipe=recipe, spectrum=spectrum), spent
+
+
 def plan(
     problem: Problem,
     start: str | None = None,
@@ -156,8 +174,9 @@ def plan(
         clean_examples = max(clean_examples, warm.flow.clean_examples)
     flow = dataclasses.replace(flow, clean_examples=clean_examples, **(scales or {}))
     flow = dataclasses.replace(flow, symmetry=problem.symmetry)
+    flow, measuring = _with_spectrum(flow, observations, overrides, most)
     if most:
-        left = most - finding - _PREPARING - problem.most_checked
+        left = most - finding - measuring - _PREPARING - problem.most_checked
         left -= budget.for_start(flow.recipe, most) * (flow.start == "factors")  # its sampler
         if isinstance(problem.warm_start, Law):
             left -= budget.simulations(budget.for_pretraining(flow.recipe, most))
@@ -201,6 +220,29 @@ def _can_stop_early(problem: Problem, recipe: Recipe, held_out: int) -> bool:
     return bool(recipe.train.min_gain and is_possible and not problem.max_simulations)
 
 
+def _before_any_drift(
+    network: Network, looks: Looks, problem: Problem
+) -> tuple[Network, Drift | None]:
+    """Judged on held-out rows, or else on those that it was trained on, where a drift shows too."""
+    trained, held_out = problem.split()
+    rows = (held_out if held_out and len(held_out) >= FEWEST_PAIRS else trained).spread(_WATCHED)
+
+    def judge(params: Params) -> Verdict:
+        law = NetworkLaw(network.with_params(params), problem.setup)
+        try:
+            return law.judge(law.resimulate(rows, seed=0), seed=0)
+        except InputError as error:
+            return unchecked(error)
+
+    with hosts.together():
+        found = find_drift(looks, network.params, judge) if hosts.leads() else None
+    if not (found := hosts.exchange(found)[0]):
+        return network, None
+    drift = Drift(*found)
+    params = looks.at(drift.step, network.params) if hosts.leads() else network.params
+    return network.with_params(hosts.from_leader(params)), drift
+
+
 def fit_network(problem: Problem) -> NetworkLaw:
     """Plan the self-consistent training, run or resume it, and measure what the recipe asks for."""
     folder = problem.folder
@@ -212,9 +254,11 @@ def fit_network(problem: Problem) -> NetworkLaw:
         job, spent = _pretrained(job, problem.warm_start, problem)
 
     blank, held_out = Network(job.flow, None), problem.split()[1]
-    stopping = None
-    if held_out and _can_stop_early(problem, job.flow.recipe, len(held_out)):
-        stopping = EarlyStopping(blank, held_out, folder.path)
+    can_stop = _can_stop_early(problem, job.flow.recipe, len(held_out or ()))
+    is_watched = job.flow.recipe.train.keep_best and not problem.max_simulations
+    looks = Looks(job.flow.recipe.train, folder.path)
+    stopping = EarlyStopping(blank, held_out if can_stop else None, looks)
+    if can_stop or is_watched:
         job = dataclasses.replace(job, is_enough=stopping)
 
     def build(network: Network, observations: Observations | None = None) -> NetworkLaw:
@@ -231,9 +275,14 @@ def fit_network(problem: Problem) -> NetworkLaw:
     if problem.callback:
         job = dataclasses.replace(job, report=report)
     network = blank.with_params(train_or_resume(folder, job, write, problem.progress))
-    recipe = job.flow.recipe.override({"train.steps": stopping and stopping.stopped_at})
-    network.flow = dataclasses.replace(job.flow, recipe=recipe)
+    recipe = job.flow.recipe.override({"train.steps": stopping.stopped_at})
+    drift = None
+    if is_watched:
+        network, drift = _before_any_drift(network, looks, problem)
+    kept = recipe.override({"train.steps": drift and drift.step})
+    network.flow = dataclasses.replace(job.flow, recipe=kept)
     law = build(finished(network, job), job.data)
+    law.mishaps = (drift.note(recipe.train.steps),) if drift else ()
     law.simulations = spent + budget.simulations(recipe)
     if job.flow.start == "factors":
         law.simulations += _add_posterior(law, problem)

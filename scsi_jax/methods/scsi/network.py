@@ -27,6 +27,7 @@ from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, Fac
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
+from scsi_jax.methods.scsi.flows.spectrum import Spectrum
 from scsi_jax.methods.scsi.histograms import Levels
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start.gaussian import Gaussian
@@ -35,6 +36,7 @@ from scsi_jax.methods.scsi.training.sharding import make_mesh, place_batch
 from scsi_jax.networks.custom import Signature, custom_network
 from scsi_jax.observations.arrays import fingerprint
 from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.bands import Bands, Powers
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
@@ -59,6 +61,7 @@ class Network:
     Attributes:
         shortcut: Takes the place of the recipe's solver.
         levels: Maps the values of each sample.
+        damping: The log gain in each of the `Bands` of a sample, which takes out its grain.
         compiled: The functions that have been compiled so far, which a changed copy shares.
     """
 
@@ -66,6 +69,7 @@ class Network:
     params: Params
     shortcut: Shortcut | None = None
     levels: Levels | None = None
+    damping: Powers | None = None
     compiled: dict[Callable[..., Any], Callable[..., Any]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -88,9 +92,11 @@ class Network:
             x = mean + self.shortcut.turn * turn + self.shortcut.slope * slope
         else:
             x = self._run(inference.sample, batch, seed)
+        if self.damping is not None:
+            x = Bands(self.flow.shape).scaled(x, self.damping)
         x = self.flow.units.unstandardise(x)
-        if self.levels is not None:
-            x = self.levels.apply(x)
+        if self.levels is not None or self.damping is not None:
+            x = x if self.levels is None else self.levels.apply(x)
             x = namespace(x).where(self.is_open(batch), x, batch.y) if self.flow.is_exact else x
         return _with_exact(self.flow.channel, batch, x)
 
@@ -147,6 +153,8 @@ class Network:
             "shortcut": self.shortcut,
             **{key: getattr(flow, key) for key in _SCALES},
         }
+        if self.damping is not None:
+            header["damping"] = self.damping
         if signature := flow.signature():
             header["custom_network"] = signature
         state = Archive(header, flatten_dict(self.params, sep="/"))
@@ -154,6 +162,7 @@ class Network:
             state = state.holding("gaussian", gaussian.state())
         for name, part in (
             ("levels", self.levels),
+            ("spectrum", flow.spectrum),
             ("prototypes", getattr(flow, "prototypes", None)),
         ):
             state = state.holding(name, Archive({}, part._asdict())) if part else state
@@ -173,6 +182,8 @@ class Network:
         header, kind = state.header, state.header["kind"]
         units, *fact_units = (Units(*map(np.array, pair)) for pair in header["units"])
         fields = {key: header[key] for key in _SCALES}
+        if spectrum := state.inner("spectrum"):
+            fields["spectrum"] = Spectrum(**spectrum.arrays)
         if gaussian := state.inner("gaussian"):
             fields["gaussian"] = Gaussian.from_state(gaussian)
         if kind != GenerativeFlow.kind and gaussian:
@@ -204,6 +215,7 @@ class Network:
             params,
             Shortcut(*shortcut) if shortcut else None,
             Levels(**levels.arrays) if levels else None,
+            np.array(header["damping"], np.float32) if "damping" in header else None,
         )
 
     def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -227,7 +239,7 @@ class TracedNetwork(Network):
 
     @classmethod
     def of(cls, network: Network, params: Params) -> "TracedNetwork":
-        return cls(network.flow, params, network.shortcut, network.levels)
+        return cls(network.flow, params, network.shortcut, network.levels, network.damping)
 
     def _run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
         y = jnp.nan_to_num(self.flow.observed_units.standardise(batch.y))

@@ -177,7 +177,7 @@ def _lifted(
 def _kind_of_mask(channel: Channel) -> defaults.Mask:
     """Which values lack an error bar may depend on the signal, so those do not count."""
     kind = channel.structure
-    is_noisy = kind.masked and kind.pointwise and channel.runner.known == "unused"
+    is_noisy = kind.masked and kind.pointwise and (channel.runner.known == "unused" or kind.marker)
     return "exact" if kind.exact else "noisy" if is_noisy else None
 
 

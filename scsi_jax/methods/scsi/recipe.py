@@ -155,6 +155,7 @@ class TrainRecipe:
     basis_steps: Count = 16  # SOAP's eigenvectors are dear, and change slowly.
     first_check: Count = 1000  # A shorter training is cheap enough to finish.
     check_growth: Positive = 0.5  # Gains slow down, so checks must lie ever further apart.
+    keep_best: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,6 +176,8 @@ class StartRecipe:
     pretraining_steps: Count = 2000  # A warm start's law is learnt well enough to improve on.
     simulation_share: Share = 0.2  # Of max_simulations, which leaves most of it to training.
     factors: Count = 96  # at the most. A row with error bars of its own costs their cube.
+    identify: bool = False
+    spectrum: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,6 +18,7 @@ from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.resuming import resumed_settings
 from scsi_jax.methods.scsi.training import early_stopping as stopping
+from scsi_jax.methods.scsi.training.looks import Looks
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.spaces.units import Units
@@ -114,9 +115,11 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
     earlier, stops, tmp_path
 ):
     network, y = exact(np.full(SIDE, 0.5), {"train.min_gain": 0.005, "train.steps": 5000})
-    first, second = stopping.checks(network.flow.recipe.train)[:2]
+    first, second = Looks(train := network.flow.recipe.train, None).steps[:2]
     assert (first, second) == (1000, 1500)
-    unbroken, resumed = (stopping.EarlyStopping(network, y, tmp_path) for _ in range(2))
+    unbroken, resumed = (
+        stopping.EarlyStopping(network, y, Looks(train, tmp_path)) for _ in range(2)
+    )
     assert not unbroken(first, SimpleNamespace(ema=jnp.full(SIDE, earlier)))
     for watcher in (unbroken, resumed):
         assert not watcher(second - 1, None)

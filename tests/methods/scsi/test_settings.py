@@ -11,7 +11,7 @@ from scsi_jax.methods.scsi.defaults import default_recipe
 from scsi_jax.methods.scsi.flows.flow import Flow, measure_signal
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.augmentation import augmentation
-from scsi_jax.methods.scsi.training.early_stopping import checks
+from scsi_jax.methods.scsi.training.looks import checks
 from scsi_jax.methods.scsi.training.optimizers import learning_rate, make_optimizer
 from scsi_jax.observations.schema import trace_schema
 from scsi_jax.spaces.space import Space

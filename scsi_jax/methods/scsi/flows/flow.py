@@ -16,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from scsi_jax.channels.inpainting import embed_interpolated, embed_kriged
 from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, Draw, as_observed, draw_batch, embed_batch
 from scsi_jax.core.interpolants import per_example
 from scsi_jax.core.regression import STATISTICS, Params
+from scsi_jax.methods.scsi.flows.spectrum import Spectrum
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.networks.compact import CompactUNet
 from scsi_jax.networks.conditioning import Condition, harmonics
@@ -92,6 +94,7 @@ class Flow:
         bounds: Outside these, no signal is simulated.
         custom: The user's network, which takes the place of the recipe's.
         symmetry: Training moves each example by a random element of it.
+        spectrum: That of clean images, if it was measured.
     """
 
     kind: ClassVar[str] = "restorer"
@@ -106,6 +109,7 @@ class Flow:
     bounds: Bounds | None = None
     custom: CustomNetwork | None = dataclasses.field(default=None, kw_only=True)
     symmetry: Symmetry | None = dataclasses.field(default=None, kw_only=True)
+    spectrum: Spectrum | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def start(self) -> str:
@@ -186,6 +190,8 @@ class Flow:
             shift, scale = self.units.single()
             observation = row._replace(y=row.y * scale + shift).observation()
             return (invert(observation, jnp.zeros(())) - shift) / scale
+        if self.spectrum and any(s.embed is embed_interpolated for s in self.channel.stages):
+            return embed_kriged(row.y, row.mask, self.spectrum.field(key, self.shape))
         return self.channel.embed(key, row.observation())
 
     def for_mean(self, key: PRNGKeyArray, batch: Batch) -> Float[Array, "batch *signal"]:

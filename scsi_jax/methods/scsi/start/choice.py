@@ -15,7 +15,7 @@ from scsi_jax.spaces.shapes import is_image
 
 _LOG = logging.getLogger(__name__)
 _OF_ANY_NETWORK = "network.width", "network.depth", "network.precision", "network.remat"
-_FEWEST_VALUES, _MOST_PIXELS = 8, 256
+_FEWEST_VALUES, MOST_PIXELS = 8, 256
 _FEWEST_ROWS, _MANY_ROWS, _LOW_RANK = 100, 1000, 64
 
 
@@ -78,7 +78,7 @@ def most_factors(problem: Problem, usual: str) -> float:
     if problem.shape == schema.shape:
         space = space_of(schema, sample_of(problem.observations, 0, "observation"))
     is_picture = is_image(problem.shape)
-    if is_picture and (size > _MOST_PIXELS or not has_user_code(problem.channel)):
+    if is_picture and (size > MOST_PIXELS or not has_user_code(problem.channel)):
         return 0
     if (space.is_table and not is_picture) or usual != "observed" or schema.known:
         return math.inf

@@ -14,7 +14,10 @@ from scsi_jax.core.algorithm import Augment
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
 from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.flows.spectrum import Spectrum
+from scsi_jax.methods.scsi.training.sharding import AXIS
 from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.bands import Bands
 from scsi_jax.spaces.symmetry import Symmetry, shifted
 from scsi_jax.spaces.units import Units, in_jax_types
 
@@ -75,14 +78,23 @@ def augmentation(
     return augment
 
 
+def with_spectrum(augment: Augment, spectrum: Spectrum, pool: Signals) -> Augment:
+    """First filter the examples, by as much as their pool is off the measured spectrum."""
+    present = jax.lax.pmean(Bands(pool.shape[1:]).power(pool).mean(axis=0), AXIS)
+    return lambda key, x: augment(key, spectrum.held(jax.random.fold_in(key, 3), x, present))
+
+
 def with_exchanged_facts(flow: Flow, observations: Observations) -> Channel:
     """The channel, which gives each example the gaps of a random row in place of its own.
 
     Under its own gaps an example would only teach the network what that had filled them with. Any
     known fact may hide a part of the signal in that way, so a flow of factors exchanges them all.
+    So does one whose simulator marks its gaps.
     """
     channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
-    is_whole = flow.start == "factors" and bool(flow.schema.known)
+    is_whole = (flow.start == "factors" or flow.schema.marker is not None) and bool(
+        flow.schema.known
+    )
     if not (is_whole or flow.schema.bars_mark_gaps):
         return channel
     bars = in_jax_types(observations.spread(count * (4 if is_whole else 1)).all().known)

@@ -5,37 +5,21 @@ present posterior mean is set against that of the last check. The pairs follow t
 the old weights keep up only if neither law nor network has advanced.
 """
 
-import contextlib
 import logging
-from pathlib import Path
 
 import jax
 import numpy as np
 
 from scsi_jax.core import State
 from scsi_jax.core.regression import Params
-from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.recipe import TrainRecipe
-from scsi_jax.methods.scsi.training.job import STEPS_PER_CALL
+from scsi_jax.methods.scsi.training.looks import Looks
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts
-from scsi_jax.store.atomic import read_arrays
-from scsi_jax.store.workdir import ledger
 
 _LOG = logging.getLogger(__name__)
-_LAST_CHECK = 0.8  # of the steps: a later stop would save little
 _ROWS, _ROWS_OF_A_TABLE = 64, 1024  # to bound the time: fewer only make a stop less likely
 _ERRORS = 2  # standard errors by which a gain must fall short: a one-sided test at 2.3%
-
-
-def checks(train: TrainRecipe) -> list[int]:
-    """The steps at which to check, each where a compiled call of any network ends."""
-    steps, step, last = set(), float(train.first_check), _LAST_CHECK * train.steps
-    while (due := STEPS_PER_CALL * max(1, round(step / STEPS_PER_CALL))) <= last:
-        steps.add(due)
-        step += max(1, step * train.check_growth)
-    return sorted(steps)
 
 
 def has_stalled(before: np.ndarray, now: np.ndarray, min_gain: float) -> bool:
@@ -45,55 +29,40 @@ def has_stalled(before: np.ndarray, now: np.ndarray, min_gain: float) -> bool:
 
 
 class EarlyStopping:
-    """A job's ``is_enough``. With a folder, a resumed run decides as an unbroken one would.
+    """A job's ``is_enough``, which also keeps the looks. Without held-out rows it never stops.
 
     Attributes:
         stopped_at: The step at which it ended the training, if it did.
     """
 
-    def __init__(self, network: Network, held_out: Observations, folder: Path | None):
-        self._network, self._train = network, network.flow.recipe.train
-        self._rows = held_out.spread(_ROWS_OF_A_TABLE if network.flow.is_table else _ROWS)
-        self._folder, self._checks = folder and folder / "looks", checks(self._train)
-        self._last: list[np.ndarray] | None = None
+    def __init__(self, network: Network, held_out: Observations | None, looks: Looks):
+        self._network, self._train, self._looks = network, network.flow.recipe.train, looks
+        self._rows = held_out and held_out.spread(
+            _ROWS_OF_A_TABLE if network.flow.is_table else _ROWS
+        )
         self.stopped_at: int | None = None
 
     def __call__(self, step: int, state: State) -> bool:
-        if step not in self._checks:
+        if step not in (steps := self._looks.steps):
             return False
-        params, index = jax.device_get(state.ema), self._checks.index(step)
-        leaves, tree = jax.tree.flatten(params)
-        last = self._last or (self._read(self._checks[index - 1]) if index else None)
-        is_enough = bool(last and self._compare(jax.tree.unflatten(tree, last), params))
-        if hosts.exchange(is_enough)[0]:
-            _LOG.info("Held-out observations no longer improve, so training ends at step %d.", step)
-            self.stopped_at = step
-            return True
-        self._last = leaves
-        if self._folder:
-            # In place of a file that is not ours nothing is kept, as if it were lost.
-            record = ledger(self._folder.parent)
-            with contextlib.suppress(InputError), record.replacing(self._file(step)) as file:
-                np.savez(file, *leaves)
+        params, index = jax.device_get(state.ema), steps.index(step)
+        if rows := self._rows:
+            last = self._looks.at(steps[index - 1], params) if index else None
+            if hosts.exchange(last is not None and self._compare(rows, last, params))[0]:
+                _LOG.info(
+                    "Held-out observations no longer improve, so training ends at step %d.", step
+                )
+                self.stopped_at = step
+                return True
+        self._looks.keep(step, params)
         return False
 
-    def _file(self, step: int) -> Path:
-        assert self._folder is not None
-        return self._folder / f"{step}-of-{self._train.steps}.npz"
-
-    def _read(self, step: int) -> list[np.ndarray] | None:
-        """Without the weights of the last check, training goes on to the next."""
-        if self._folder and ledger(self._folder.parent).owns(self._file(step)):
-            with contextlib.suppress(ValueError):
-                return list(read_arrays(self._file(step)).values())
-        return None
-
-    def _compare(self, earlier: Params, params: Params) -> bool:
+    def _compare(self, held_out: Observations, earlier: Params, params: Params) -> bool:
         old, new = self._network.with_params(earlier), self._network.with_params(params)
-        count, size = len(self._rows), new.block_size(len(self._rows))
+        count, size = len(held_out), new.block_size(len(held_out))
         errors = []
         for i, rows in enumerate(np.resize(np.arange(count), (-(-count // size), size))):
-            real = self._rows.take(rows)
+            real = held_out.take(rows)
             x = new.sample(real, (0, i))
             again = new.simulate(x, real, (1, i))
             gaps = ((net.mean(again, (2, i)) - x) / new.flow.units.scale for net in (old, new))

@@ -21,7 +21,11 @@ from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
 from scsi_jax.methods.scsi.flows.factors import FactorFlow
 from scsi_jax.methods.scsi.flows.flow import Flow
-from scsi_jax.methods.scsi.training.augmentation import augmentation, with_exchanged_facts
+from scsi_jax.methods.scsi.training.augmentation import (
+    augmentation,
+    with_exchanged_facts,
+    with_spectrum,
+)
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
 from scsi_jax.methods.scsi.training.sharding import (
     AXIS,
@@ -204,6 +208,8 @@ def self_consistent_job(
 
     def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
         augment = augmentation(flow, clean, state.step)
+        if flow.spectrum and state.pool and not flow.is_exact:
+            augment = with_spectrum(augment, flow.spectrum, state.pool.x)
         own = isinstance(flow, FactorFlow) and functools.partial(flow.regularised, step=state.step)
         return algorithm.step(key, state, flow.lift(batch), augment=augment, regularise=own or None)
 

@@ -1,0 +1,73 @@
+"""Giving a black box for images what a built-in channel declares, before a network is trained."""
+
+import dataclasses
+import logging
+import math
+
+from scsi_jax.channels.identification.images.measure import measure
+from scsi_jax.channels.pairs import StoredPairs
+from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.redeclaring import identified, is_bare
+from scsi_jax.channels.registry import facts_from_json, facts_to_json, has_user_code
+from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.scsi.start.choice import MOST_PIXELS
+from scsi_jax.methods.scsi.start.warm import WarmStart
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import trace_schema
+from scsi_jax.spaces.shapes import is_image, is_small
+from scsi_jax.store import hosts
+
+_LOG = logging.getLogger(__name__)
+_KEY = "start.identify"
+_VALUES, _MOST_ROWS = 2**19, 1024  # of the real rows that are read
+_SHARE_OF_A_BUDGET = 10
+_FOUND = {
+    "marker": "hides values",
+    "invert": "blurs in a way that can be undone in part",
+    "back_project": "measures the image linearly",
+}
+
+
+def _is_wanted(problem: Problem) -> bool:
+    """A run that was begun without, or a warm start's weights, would not fit what it changes."""
+    channel, warm = problem.channel, problem.warm_start
+    usual = warm.flow.recipe.start.identify if isinstance(warm, WarmStart) else True
+    is_black_box = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
+    is_picture = is_image(problem.shape) and len(problem.space.grid) == 2
+    is_open = is_black_box and is_bare(channel) and not channel.runner.inner
+    is_asked = problem.overrides.get(_KEY, usual)
+    return bool(is_asked and is_open and is_picture and not is_small(problem.shape))
+
+
+def with_structure(problem: Problem) -> Problem:
+    """With the measured structure declared. The simulations are taken from the budget."""
+    if not _is_wanted(problem):
+        return problem
+    channel, most, shape = problem.channel, problem.max_simulations, problem.shape
+    count = min(_MOST_ROWS, _VALUES // math.prod(problem.schema.shape) + 1)
+    real = problem.observations.spread(count).all()
+    prober = Prober(channel, 0, real.known, most // _SHARE_OF_A_BUDGET if most else 2**62)
+    found = measure(prober, real, shape, problem.bounds)
+    if math.prod(shape) <= MOST_PIXELS:  # A network of factors finds its own.
+        found = dataclasses.replace(found, back_project=None)
+    plain, calls = hosts.exchange((facts_to_json(found), prober.tally.calls))[0]
+    problem = problem if problem.folder.resumed else problem.charged(calls)
+    problem = dataclasses.replace(problem, overrides={**problem.overrides, _KEY: True})
+    if plain == facts_to_json(channel.structure):
+        return problem
+    for name in plain.keys() & _FOUND.keys() - channel.structure.facts().keys():
+        _LOG.info("The simulator %s, so training starts from a first estimate.", _FOUND[name])
+    channel = identified(channel, facts_from_json(plain))
+    schema = trace_schema(channel, shape, problem.schema)
+    marks = {"mask": schema.mask, "marker": schema.marker or problem.schema.marker}
+
+    def marked(rows: Observations) -> Observations:
+        return Observations(rows.stored, dataclasses.replace(rows.schema, **marks), rows.table)  # type: ignore[arg-type]
+
+    held_out = problem.held_out
+    return dataclasses.replace(
+        problem,
+        channel=channel,
+        observations=marked(problem.observations),
+        held_out=marked(held_out) if isinstance(held_out, Observations) else held_out,
+    )
