@@ -158,6 +158,7 @@ def _fitted(
     # Too much power is grain, and too little is only smooth, so it is lowered by its error.
     power *= np.exp(-(hold**0.5) * (doubt - _SURE).clip(0, _MOST_DOUBT))
     source = is_used * (own / observed).clip(0, 1) ** 3 / power**0.5
+    source[:, 0] = 0  # The longest waves are no detail.
     return Spectrum(*(a.astype(np.float32) for a in (power, hold, source)))
 
 
