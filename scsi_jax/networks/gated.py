@@ -16,7 +16,7 @@ from scsi_jax.networks.resampling import Features, crop, fold, pad_to_multiple, 
 
 _EMBEDDING_WIDTH = 32
 _QUIET = 1e-2  # the mean square of features below which they are no longer normalised
-_WIDEST_BY_EXAMPLE = 32
+_WIDEST_BY_EXAMPLE = 32  # channels, beyond which XLA's convolutions are as fast
 _FULL = nn.initializers.variance_scaling(1.0, "fan_in", "normal")
 _HALF = nn.initializers.variance_scaling(0.25, "fan_in", "normal")
 
