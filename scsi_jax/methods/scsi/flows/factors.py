@@ -82,6 +82,14 @@ class FactorFlow(Flow):
     def has_noisy_mean(self) -> bool:
         return False
 
+    def as_target(self, x: Signals) -> Signals:
+        """Only the simulator's input is clipped, as it was for the start.
+
+        A clipped target would move the law away from a bound in every round, and nothing would
+        move it back in a direction that the observations hardly see.
+        """
+        return x
+
     @functools.cached_property
     def _coordinates(self) -> Coordinates:
         return Coordinates(self.gaussian)

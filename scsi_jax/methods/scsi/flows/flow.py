@@ -123,6 +123,10 @@ class Flow:
         is_double = self.channel.runner.in_units is not None
         return jnp.clip(x, *self.bounds.standardised(*self.units, is_double))
 
+    def as_target(self, x: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
+        """What training regresses on, for an example that may lie outside the bounds."""
+        return self.bounded(x)
+
     @property
     def shape(self) -> Shape:
         """The shape of one signal."""

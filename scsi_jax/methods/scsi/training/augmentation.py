@@ -73,7 +73,7 @@ def augmentation(
             x = shifted(x, steps, mirror=True)
         if flow.symmetry:
             x = randomly_moved(jax.random.fold_in(key, 2), flow.symmetry, flow.units, x)
-        return flow.bounded(x)
+        return flow.as_target(x)
 
     return augment
 
