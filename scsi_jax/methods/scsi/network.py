@@ -47,6 +47,7 @@ from scsi_jax.store.storage import Archive
 _FLOWS: dict[str, Any] = {flow.kind: flow for flow in (Flow, LiftedFlow, GenerativeFlow)}
 _OF_FACTORS = {flow.kind: flow for flow in (FactorFlow, FactorPosterior, FactorGenerator)}
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # on the way to standard units and back
 
 
 def block_key(seed: tuple[int, int]) -> PRNGKeyArray:
@@ -126,6 +127,8 @@ class Network:
         found = jax.device_get(simulate(block_key(seed), flow.units.standardise(x), known))
         raise_if_failed(flow.channel)
         y = flow.observed_units.unstandardise(found.seen)
+        # A count of 0 comes back as a rounding error, which a verdict would tell from a real 0.
+        y = np.where(abs(y) < _ROUNDING * abs(flow.observed_units.shift), 0, y)
         return found._replace(y=y, guess=None, known=real.known, covariates=real.covariates)
 
     def log_density(self, batch: Batch) -> Float[np.ndarray, " n"]:
