@@ -336,19 +336,42 @@ def self_consistent(
 
 
 def supervised(
-    regression: Regression, channel: Channel, augment: Augment | None = None
+    regression: Regression, channel: Channel, augment: Augment | None = None, pool_draws: int = 0
 ) -> Algorithm:
-    """The oracle, and the posterior model: regress on given examples, corrupted afresh."""
+    """The oracle, and the posterior model: regress on given examples, corrupted afresh.
+
+    With ``pool_draws``, the pairs enter a pool, from which each step draws so many. That spares a
+    slow simulator. The batch given to ``init`` fills the pool.
+    """
+
+    def paired(key: PRNGKeyArray, x: Float[Array, "batch *signal"] | Batch) -> Restored:
+        given = Restored(x.y, x) if isinstance(x, Batch) else Restored(x, Observation(x))
+        return _corrupt(key, channel, given, augment)
+
+    def supervised_init(
+        key: PRNGKeyArray, params: Params, x: Float[Array, "batch *signal"] | Batch
+    ) -> State:
+        state = regress.init(regression, params)
+        if not pool_draws:
+            return state
+        pairs = paired(key, x)
+        sound = pools.is_finite((pairs.x, pairs.source.y))
+        # A failed simulation would stay long in a large pool, and void each step that drew it.
+        rows = jnp.argsort(~sound)[jnp.arange(len(sound)) % jnp.maximum(sound.sum(), 1)]
+        return state._replace(pool=jax.tree.map(lambda a: a[rows], pairs))
 
     def supervised_step(
         key: PRNGKeyArray, state: State, x: Float[Array, "batch *signal"] | Batch
     ) -> tuple[State, Info]:
-        given = Restored(x.y, x) if isinstance(x, Batch) else Restored(x, Observation(x))
         corrupt_key, regress_key = jax.random.split(key)
-        pairs = _corrupt(corrupt_key, channel, given, augment)
+        pairs = paired(corrupt_key, x)
+        if pool_draws:
+            sound = pools.is_finite((pairs.x, pairs.source.y))
+            state = state._replace(pool=pools.push(state.pool, pairs, state.step, sound))
+            pairs = pools.sample(jax.random.fold_in(key, 2), state.pool, pool_draws)
         return _regress(regress_key, regression, channel, state, pairs)
 
-    return Algorithm(lambda key, params, x: regress.init(regression, params), supervised_step)
+    return Algorithm(supervised_init, supervised_step)
 
 
 def generative(

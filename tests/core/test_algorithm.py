@@ -88,6 +88,21 @@ def test_the_oracle_learns_the_variance_of_its_clean_examples():
     assert np.exp(state.ema["log_variance"]) == pytest.approx(0.25, abs=0.015)
 
 
+def test_a_pool_of_given_examples_learns_from_few_simulations_of_which_some_fail():
+    def simulate(key, x):
+        y = x + jax.random.normal(key, x.shape)
+        return scsi.Observation(
+            jnp.where(jax.random.uniform(jax.random.fold_in(key, 1)) < 0.1, jnp.nan, y)
+        )
+
+    regression = core.Regression(gaussian_drift, optax.adam(optax.cosine_decay_schedule(0.05, 500)))
+    algorithm = core.supervised(regression, scsi.Channel(simulate), pool_draws=256)
+    first = 0.5 * jax.random.normal(jax.random.key(1), (4096, 4))
+    state, info = run(algorithm, lambda key: 0.5 * jax.random.normal(key, (4, 4)), 500, first)
+    assert info.finite.all()
+    assert np.exp(state.ema["log_variance"]) == pytest.approx(0.25, abs=0.03)
+
+
 def test_restoring_weights_are_held_for_the_given_number_of_steps():
     regression = core.Regression(gaussian_drift, optax.sgd(1.0))
     algorithm = core.self_consistent(regression, CHANNEL, core.Schedule(hold_steps=3))

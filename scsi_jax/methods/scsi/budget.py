@@ -11,6 +11,8 @@ from scsi_jax.methods.scsi.recipe import Recipe
 # What these decide is saved in the recipe.
 FEWEST_SIMULATIONS, _FEWEST_STEPS = 5000, 200  # Less would not renew the pool even a few times.
 _THINNEST_RENEWAL = 4  # how many times fewer examples a step may restore, before steps are cut
+_MOST_USES = 32  # of each of a sampler's pairs, on average
+_POOL_VALUES = 2**24  # in a sampler's pool, which bounds the memory
 
 
 def simulations(recipe: Recipe, steps: int | None = None) -> int:
@@ -32,6 +34,23 @@ def afresh(recipe: Recipe, most: int | None) -> Recipe:
         size //= 2
     cut = {"train.steps": min(steps, most // size), "train.batch_size": size}
     return recipe.override(cut | {"train.microbatches": 1})
+
+
+def pooled(recipe: Recipe, most: int | None, values: int) -> Recipe:
+    """For a sampler on given examples: reuse its pairs, of ``values`` each, then take fewer steps.
+
+    Its examples do not change, so its pool may be large, and the larger it is the less it is learnt
+    by heart.
+    """
+    size, devices = recipe.train.batch_size, math.gcd(jax.device_count(), recipe.train.batch_size)
+    if most is None or size * recipe.train.steps <= most:
+        return recipe
+    pool = max(devices, min(most // 2, _POOL_VALUES // values))
+    steps = min(recipe.train.steps, _MOST_USES * most // size, (most - pool) // devices)
+    renewed = min((most - pool) // max(steps, 1), pool, size) // devices * devices
+    turnover = min(most - steps * renewed, max(pool, _POOL_VALUES // values)) // renewed
+    plan = {"schedule.reuse": True, "schedule.renewal": renewed / size}
+    return recipe.override(plan | {"schedule.turnover": turnover, "train.steps": steps})
 
 
 def for_pretraining(recipe: Recipe, most: int | None) -> Recipe:

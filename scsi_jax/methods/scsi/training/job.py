@@ -228,12 +228,16 @@ def self_consistent_job(
 
 
 def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
-    """Train on given examples, corrupted afresh: a posterior sampler, or a baseline's oracle."""
-    size = flow.recipe.train.batch_size * flow.recipe.schedule.corruptions
+    """Train on given examples and their corruptions: a posterior sampler, or an oracle."""
+    recipe, size = flow.recipe, flow.recipe.train.batch_size * flow.recipe.schedule.corruptions
     is_exchanged = isinstance(flow, FactorFlow)
     channel = with_exchanged_facts(flow, examples) if is_exchanged else flow.standard_channel
-    algorithm = supervised(_regression(flow), channel, augmentation(flow))
-    return Job(flow, algorithm, training_mesh(size), examples, size, seed)
+    is_pooled = is_exchanged and recipe.schedule.reuse
+    rows, pool_size = (recipe.renewed, recipe.pool_size) if is_pooled else (size, 1)
+    mesh = training_mesh(size, rows)
+    draws = size // mesh.size * is_pooled
+    algorithm = supervised(_regression(flow), channel, augmentation(flow), draws)
+    return Job(flow, algorithm, mesh, examples, rows, seed, initial_rows=pool_size)
 
 
 def generator_job(flow: Flow, examples: Observations, seed: int) -> Job:
