@@ -58,6 +58,7 @@ class NetworkRecipe:
     prototypes: Whole = 0
     harmonics: Whole = 0
     prototype_members: Count = 8  # The centre of fewer examples would give them away.
+    knots: Whole = 0
 
 
 @dataclasses.dataclass(frozen=True)

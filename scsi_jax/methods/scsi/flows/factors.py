@@ -12,10 +12,12 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core.algorithm import less_linear_part
 from scsi_jax.core.batch import Batch
+from scsi_jax.methods.scsi.flows import curve
 from scsi_jax.methods.scsi.flows.embedding import Belief, Coordinates, Embedding
 from scsi_jax.methods.scsi.flows.flow import Call, Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
@@ -31,17 +33,17 @@ _JITTERED = 0.85  # of the training. The jitter fades, so that the last rounds u
 
 
 def factor_network(flow: Any) -> nn.Module:
-    """It gives a value and a gain for each factor, a pull on each, and a value and a gain for each
-    value of the residual."""
+    """It gives a value and a gain for each factor, a pull on each, a value and a gain for each
+    value of the residual, and the knots of the `curve`."""
     network, (size, rank) = flow.recipe.network, flow.gaussian.loadings.shape
     options = network.width, network.depth, jnp.dtype(network.precision), network.remat
-    return ResidualMLP(3 * rank + 2 * size, *options)
+    return ResidualMLP(3 * rank + 2 * size + curve.PER_KNOT * network.knots, *options)
 
 
 def _parts(output: Array, gaussian: Gaussian) -> list[Array]:
-    """The five parts of what a `factor_network` gives."""
+    """The six parts of what a `factor_network` gives."""
     size, rank = gaussian.loadings.shape
-    return jnp.split(output, (rank, 2 * rank, 3 * rank, 3 * rank + size), axis=1)
+    return jnp.split(output, np.cumsum([rank, rank, rank, size, size]).tolist(), axis=1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,13 +132,14 @@ class FactorFlow(Flow):
 
     def _learnt(
         self, call: Call, inputs: list[Array], t: Array, batch: Batch, a: Array, r: Array
-    ) -> tuple[Array, Array, Array]:
-        """The network's drift of the factors, its pull on them, and its drift of the residual."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """The network's drift of the factors, its pull on them, its drift of the residual, and the
+        knots of its curve."""
         coordinates = self._coordinates
         output = call("drift", jnp.concatenate(inputs, axis=1), t, self._condition(batch))
-        value, gain, pull, own_value, own_gain = _parts(output, self.gaussian)
+        value, gain, pull, own_value, own_gain, knots = _parts(output, self.gaussian)
         own = coordinates.typical * coordinates.smooth(own_value) + own_gain * r
-        return batch.guess.spread * (value + gain * a), pull, own
+        return batch.guess.spread * (value + gain * a), pull, own, knots
 
     def _faint(self, r: Array) -> Array:
         """A whole residual counts as much as one factor."""
@@ -144,11 +147,12 @@ class FactorFlow(Flow):
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         coordinates, belief, turn = self._coordinates, batch.guess, 2 * t[:, None] - 1
-        a, r = coordinates.split(x.reshape(len(x), -1))
-        drift, pull, own = self._learnt(call, [a, self._faint(r)], t, batch, a, r)
+        a, r = coordinates.split(flat := x.reshape(len(x), -1))
+        drift, pull, own, knots = self._learnt(call, [a, self._faint(r)], t, batch, a, r)
         drift += self._embedding.rooted(belief, turn * a + pull)
         own += turn * (1 - jnp.sqrt(belief.share)) * r
-        return (drift @ coordinates.loadings.T + own).reshape(x.shape)
+        drift = drift @ coordinates.loadings.T + own
+        return curve.bent(drift, flat, t[:, None], knots, coordinates, self.units).reshape(x.shape)
 
     def regularised(self, key: PRNGKeyArray, x: Signals, mean: Signals, step: Array) -> Signals:
         """Pulled towards the posterior mean, which spares the variance of each factor."""
@@ -181,14 +185,16 @@ class FactorPosterior(FactorFlow):
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         coordinates, belief, s = self._coordinates, batch.guess, t[:, None]
-        away, variance = x.reshape(len(x), -1) - self._centre(belief), (1 - s) ** 2 + s**2
+        flat = x.reshape(len(x), -1)
+        away, variance = flat - self._centre(belief), (1 - s) ** 2 + s**2
         (a, r), trust = coordinates.split(away), (1 - s) / variance
         seen = belief.residual / math.sqrt(r.shape[1])
         inputs = [belief.mean + trust * a, belief.mean, self._faint(trust * r), seen]
-        drift, pull, own = self._learnt(call, inputs, t, batch, inputs[0], r)
+        drift, pull, own, knots = self._learnt(call, inputs, t, batch, inputs[0], r)
         drift += self._embedding.rooted(belief, pull)
         learnt = (drift @ coordinates.loadings.T + own) / jnp.sqrt(variance)
-        return ((2 * s - 1) / variance * away + learnt).reshape(x.shape)
+        drift = (2 * s - 1) / variance * away + learnt
+        return curve.bent(drift, flat, s, knots, coordinates, self.units).reshape(x.shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -202,7 +208,7 @@ class FactorGenerator(GenerativeFlow):
 
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         coordinates, s = Coordinates(self.gaussian), t[:, None]
-        a, r = coordinates.split(x.reshape(len(x), -1))
+        a, r = coordinates.split(flat := x.reshape(len(x), -1))
         noise = 1 / (coordinates.loadings**2).sum(axis=0)  # in the units of each factor
         variance, own_variance = (
             (1 - s) ** 2 + s**2 * noise,
@@ -212,7 +218,7 @@ class FactorGenerator(GenerativeFlow):
         mean = (1 - s) / variance * a
         inputs = jnp.concatenate([mean, (1 - s) * faint], axis=1)
         output = call("drift", inputs, t, self._condition(batch))
-        value, gain, pull, own_value, own_gain = _parts(output, self.gaussian)
+        value, gain, pull, own_value, own_gain, knots = _parts(output, self.gaussian)
         drift = (s * noise + s - 1) / variance * a + jnp.sqrt(noise / variance) * (
             value + gain * mean
         )
@@ -222,6 +228,5 @@ class FactorGenerator(GenerativeFlow):
             / jnp.sqrt(own_variance)
             * (own_value + own_gain * r / jnp.sqrt(own_variance))
         )
-        return ((drift + pull) @ coordinates.loadings.T + coordinates.split(own)[1]).reshape(
-            x.shape
-        )
+        drift = (drift + pull) @ coordinates.loadings.T + coordinates.split(own)[1]
+        return curve.bent(drift, flat, s, knots, coordinates, self.units).reshape(x.shape)

@@ -14,8 +14,8 @@ from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.spaces.shapes import is_image
 
 _LOG = logging.getLogger(__name__)
-_OF_ANY_NETWORK = "network.width", "network.depth", "network.precision", "network.remat"
 _FEWEST_VALUES, MOST_PIXELS = 8, 256
+_OF_FACTORS = [f"network.{name}" for name in ("width", "depth", "precision", "remat", "knots")]
 _FEWEST_ROWS, _MANY_ROWS, _LOW_RANK = 100, 1000, 64
 
 
@@ -52,7 +52,7 @@ def choose_start(problem: Problem, probing: bool) -> str:
 def _asks_for_another(problem: Problem) -> bool:
     """Whether something was given that a network of factors does not follow."""
     recipe, given = Recipe().override(problem.overrides), problem.overrides
-    is_built = any(key.startswith("network.") and key not in _OF_ANY_NETWORK for key in given)
+    is_built = any(key.startswith("network.") and key not in _OF_FACTORS for key in given)
     is_moved = recipe.train.crop or recipe.train.flip or recipe.train.shift
     is_pooled = recipe.transport.is_plain and recipe.schedule.turnover
     is_helped = problem.clean is not None or problem.warm_start is not None
