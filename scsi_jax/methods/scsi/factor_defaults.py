@@ -13,7 +13,7 @@ from scsi_jax.methods.scsi.recipe import (
     TransportRecipe,
 )
 
-_NETWORK = NetworkRecipe("factors", 64, 3)
+_NETWORK = NetworkRecipe("factors", 64, 3, knots=4)
 _SAMPLER_STEPS = 0.7  # of those of the transport before it
 
 
@@ -51,6 +51,5 @@ def sampler_recipe(count: int) -> Recipe:
 def posterior_settings(transport: Recipe) -> dict[str, Any]:
     """Those of the sampler that follows a transport of factors, and is in proportion to it."""
     network = {f"network.{name}": value for name, value in vars(transport.network).items()}
-    # A sampler reuses no pair, so it takes fewer steps where those are dear.
-    steps = math.ceil(_SAMPLER_STEPS * transport.train.steps / (1 + transport.schedule.reuse))
+    steps = math.ceil(_SAMPLER_STEPS * transport.train.steps)
     return network | {"train.steps": steps, "train.batch_size": transport.train.batch_size}

@@ -13,7 +13,6 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.errors import InputError
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import factor_defaults
-from scsi_jax.methods.scsi.flows.embedding import Coordinates
 from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, FactorPosterior
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.preparation import (
@@ -25,7 +24,9 @@ from scsi_jax.methods.scsi.preparation import (
 )
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start import gaussian
-from scsi_jax.methods.scsi.start.factor_analysis import NOISE_STRENGTH
+from scsi_jax.methods.scsi.start.components import without_false_components
+from scsi_jax.methods.scsi.start.discrepancy import Discrepancy, discrepancy
+from scsi_jax.methods.scsi.start.features import Rows, is_per_row
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.space import Space
@@ -35,6 +36,7 @@ MOST_VALUES = 4096  # of a signal or an observation. Each has weights of its own
 _WIDE = 32  # columns, beyond which a perceptron cannot carry the noise of each through its layers
 # These bound the memory. A row with error bars of its own also has a covariance of its own.
 _MOST_ROWS, _MOST_ROWS_WITH_BARS, _VALUES_FOR_THE_START = 20_000, 5_000, 2**23
+_REPEATS = 4  # simulations of each example, for their discrepancy
 
 
 def _rows(data: Observations, size: int, most: int = _MOST_ROWS) -> Batch:
@@ -69,12 +71,10 @@ def prepare_transport(
     """
     observations, schema, shape = problem.split()[0], problem.schema, problem.shape
     size = max(math.prod(shape), math.prod(schema.shape))
-    has_bars = schema.masked or any(
-        math.prod(f.shape) > 1 for f in (*schema.known, *schema.latents)
-    )
+    some = sample_of(observations, problem.seed, "observation")
+    has_bars = is_per_row(schema.masked, Rows.of(some, some.y).marks.shape[1])
     recipe = factor_defaults.transport_recipe(len(observations), has_bars).override(overrides)
     _require_factors(recipe, size)
-    some = sample_of(observations, problem.seed, "observation")
     space = space_of(schema, some) if shape == schema.shape else Space(shape, problem.space.axes)
     found = {key: earlier[key] for key in ("units", "y_units", "gaussian") if key in earlier}
     if "gaussian" not in found:
@@ -98,25 +98,40 @@ def prepare_transport(
     return checked(flow, some)
 
 
+def measure_discrepancy(
+    flow: Any, examples: Observations, observations: Observations, prober: Prober
+) -> Discrepancy:
+    """That of the ``examples`` which a `FactorFlow` restored from these ``observations``."""
+    size = max(math.prod(flow.shape), math.prod(flow.schema.shape))
+    most = min(prober.left, _MOST_ROWS, _VALUES_FOR_THE_START // size)
+    rows = examples.order(0, 0, min(len(examples), most))
+    index = np.tile(np.arange(len(rows)), min(_REPEATS, most // len(rows)))
+    real = observations.take(rows)
+    prober.known = real.known
+    trials = gaussian.Trials(prober, flow.schema, flow.shape, flow.bounds, flow.y_units)
+    try:
+        made = trials.through(examples.take(rows).y[index], index)[1]
+    except gaussian.UnseenError:  # Too few were simulated.
+        return Discrepancy()
+    found = discrepancy(flow.gaussian, trials.rows(real), made)
+    trust = len(index) / (len(index) + len(examples))  # The simulations have noise of their own.
+    return found._replace(shift=trust * found.shift)
+
+
 def posterior_of(
-    flow: Any, recipe: Recipe, examples: Observations, count: int
+    flow: Any, recipe: Recipe, examples: Observations, count: int, fault: Discrepancy
 ) -> tuple[FactorPosterior, Observations]:
     """The sampler that follows a `FactorFlow` of ``count`` observations, and what it learns from.
 
-    Its factors are the principal components of the restored examples. The loop has also fitted the
-    sampling noise of the observations, which leaves components of a known strength. So
-    those are shuffled among the examples: they then widen the posterior, and do not bend it.
+    Its factors are the real ones among the principal components of the restored examples.
     """
-    rows, linear = examples.all(), flow.gaussian.linear
-    units = flow.units._replace(shift=rows.y.mean(axis=0, dtype=float))
-    x = units.standardise(rows.y).reshape(len(rows.y), -1)
-    loadings = gaussian.principal_components(x, flow.recipe.start.factors)
-    is_real = linear.strengths(loadings) > NOISE_STRENGTH * x.shape[1] / count
-    is_real[0] = True
-    law = gaussian.with_residual(loadings[:, is_real], x, flow.shape)
-    residual = Coordinates(law).split(x)[1]
-    x += np.random.default_rng(0).permutation(residual) - residual
-    shuffled = units.unstandardise(x.reshape(rows.y.shape)).astype(units.dtype)
+    x, linear = examples.all().y, flow.gaussian.linear
+    units = flow.units._replace(shift=x.mean(axis=0, dtype=float))
+    u, most = units.standardise(x).reshape(len(x), -1), flow.recipe.start.factors
+    u, law = without_false_components(u, linear, flow.shape, most, count, fault.excess)
+    shift = units.scale * np.broadcast_to(fault.shift, u.shape[1:]).reshape(flow.shape)
+    units = units._replace(shift=units.shift + shift)
+    shuffled = units.unstandardise(u.reshape(x.shape)).astype(units.dtype)
     law = law._replace(linear=linear.around(flow.units.standardise(units.shift).ravel()))
     fields = {field.name: getattr(flow, field.name) for field in dataclasses.fields(flow)}
     fields.update(recipe=recipe, units=units, gaussian=law)
@@ -158,10 +173,14 @@ def posterior_flow(
 
 def generator_flow(examples: Observations, settings: Mapping[str, Any], seed: int) -> Flow:
     """That of a generator: of factors if that is asked, and by default for a wide table."""
-    size, sample = math.prod(examples.schema.shape), sample_of(examples, seed, "example")
+    size = math.prod(examples.schema.shape)
     is_wide = _WIDE < size <= MOST_VALUES and len(examples.schema.shape) == 1
     is_free = not any(key.startswith(("network.", "transport.interpolant")) for key in settings)
-    if is_wide and is_free and space_of(examples.schema, sample).is_table:
+    if (
+        is_wide
+        and is_free
+        and space_of(examples.schema, sample_of(examples, seed, "example")).is_table
+    ):
         settings = {**settings, "network.name": "factors"}
     flow = prepare_generator(examples, settings, seed)
     if flow.recipe.network.name != "factors":

@@ -41,6 +41,7 @@ from scsi_jax.store import hosts, storage
 _LOG = logging.getLogger(__name__)
 _MOST_CLEAN_VALUES = 2**24  # which the compiled step holds as a constant
 _MOST_RESTORED_VALUES = 2**25  # for a sampler to train on
+_FOR_CHECKING = 5  # One in so many of the sampler's simulations may go into checking its examples.
 # The most simulations that reading the problem takes, and that the trials before training take.
 _READING, _PREPARING = 400, 1600
 _WATCHED = 128  # observations, which show a drift that matters at the cost of some 20 steps
@@ -144,6 +145,14 @@ def _with_spectrum(
     return dataclasses.replace(flow, recipe=recipe, spectrum=spectrum), spent
 
 
+def _besides(problem: Problem, recipe: Recipe) -> int:
+    """The most simulations of the trials, the verdict and any pretraining."""
+    checks = _PREPARING + problem.most_checked
+    if not isinstance(problem.warm_start, Law):
+        return checks
+    return checks + budget.simulations(budget.for_pretraining(recipe, problem.max_simulations))
+
+
 def plan(
     problem: Problem,
     start: str | None = None,
@@ -176,10 +185,8 @@ def plan(
     flow = dataclasses.replace(flow, symmetry=problem.symmetry)
     flow, measuring = _with_spectrum(flow, observations, overrides, most)
     if most:
-        left = most - finding - measuring - _PREPARING - problem.most_checked
+        left = most - finding - measuring - _besides(problem, flow.recipe)
         left -= budget.for_start(flow.recipe, most) * (flow.start == "factors")  # its sampler
-        if isinstance(problem.warm_start, Law):
-            left -= budget.simulations(budget.for_pretraining(flow.recipe, most))
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
     weights = warm and warm.params
     return self_consistent_job(flow, observations, problem.seed, clean, weights, problem.optimizer)
@@ -205,13 +212,21 @@ def _add_posterior(law: NetworkLaw, problem: Problem) -> int:
     some = law.observations.spread(_MOST_RESTORED_VALUES // math.prod(flow.shape))
     examples = samplers.restored_examples(law, some, problem.seed)
     settings = factor_defaults.posterior_settings(flow.recipe)
-    most = most and budget.for_start(flow.recipe, most)
+    spent = budget.simulations(flow.recipe)
+    if most:  # its own share, and whatever the loop has left
+        share = budget.for_start(flow.recipe, most)
+        most = max(share, most - share - _besides(problem, flow.recipe) - spent)
+    elif flow.recipe.schedule.reuse:  # Pairs are dear.
+        most = spent
+    prober = Prober(flow.channel, problem.seed, budget=most // _FOR_CHECKING if most else 2**62)
+    fault = factoring.measure_discrepancy(flow, examples, some, prober)
+    most = most and most - prober.tally.calls
     plan = functools.partial(
-        samplers.plan_factor_posterior, flow, examples, len(law.observations), most
+        samplers.plan_factor_posterior, flow, examples, len(law.observations), fault, most
     )
     stage = Stage(law, typed=settings, seed=problem.seed, progress=problem.progress)
     sampler = law.samplers["posterior"] = stage.train(plan, NetworkLaw)
-    return budget.simulations(sampler.network.flow.recipe)
+    return prober.tally.calls + budget.simulations(sampler.network.flow.recipe)
 
 
 def _can_stop_early(problem: Problem, recipe: Recipe, held_out: int) -> bool:

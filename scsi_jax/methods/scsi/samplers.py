@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from scsi_jax.channels.prober import Prober
@@ -14,6 +15,7 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.scsi import budget, factor_defaults, factoring
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.start.discrepancy import Discrepancy
 from scsi_jax.methods.scsi.training.job import Job, generator_job, supervised_job
 from scsi_jax.observations.arrays import gather
 from scsi_jax.observations.observations import Observations
@@ -77,14 +79,17 @@ def plan_factor_posterior(
     flow: Flow,
     examples: Observations,
     count: int,
+    fault: Discrepancy,
     most: int | None,
     settings: Mapping[str, Any],
     seed: int,
 ) -> Job:
     """The sampler of a transport of factors. It keeps the linearisation, which costs nothing."""
     recipe = factor_defaults.sampler_recipe(len(examples)).override(settings)
-    recipe = budget.afresh(recipe, most)
-    return supervised_job(*factoring.posterior_of(flow, recipe, examples, count), seed)
+    sampler, examples = factoring.posterior_of(flow, recipe, examples, count, fault)
+    values = sum(a.size for a in jax.tree.leaves(sampler.example()))
+    sampler = dataclasses.replace(sampler, recipe=budget.pooled(recipe, most, values))
+    return supervised_job(sampler, examples, seed)
 
 
 def plan_posterior(

@@ -1,13 +1,18 @@
 """The network of factors: exact for its Gaussian start, and a whole model like any other."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import scsi_jax as scsi
+from scsi_jax.channels.prober import Prober
 from scsi_jax.loading import read_warm_start
 from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi import budget, factor_defaults, factoring
 from scsi_jax.methods.scsi.fitting import plan
+from scsi_jax.methods.scsi.training.augmentation import augmentation
+from scsi_jax.observations.observations import Observations
 
 pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
 
@@ -74,6 +79,40 @@ def test_the_value_in_a_gap_is_never_read(model):
 
 def test_both_trainings_and_the_start_keep_to_the_budget(model):
     assert 30_000 < model.simulations <= 60_000
+
+
+@pytest.mark.parametrize("most", [800, 5000, 60_000, 700_000, 10**7])
+@pytest.mark.parametrize("values", [100, 20_000])
+def test_a_sampler_uses_its_budget_and_bounds_its_pool(most, values):
+    recipe = factor_defaults.sampler_recipe(10**6)
+    cut, wanted = budget.pooled(recipe, most, values), 256 * recipe.train.steps
+    assert 0.8 * min(most, wanted) < budget.simulations(cut) <= most
+    assert cut.pool_size * values <= 2**24 or not cut.schedule.reuse
+    assert cut.train.steps == recipe.train.steps or most < wanted / 32
+
+
+def test_the_loop_keeps_its_targets_from_the_push_of_a_bound():
+    _, y, std = observed(200)
+    channel = scsi.channels.from_numpy(photometer, batched=True)
+    flow = plan(read_problem(y, channel, known=std, bounds=(-9, 9), overrides=SMALL)).flow
+    far, key = np.full((1, SIZE), -1e3, "f"), jax.random.key(0)
+    np.testing.assert_array_equal(augmentation(flow)(key, far), far)
+    np.testing.assert_allclose(flow.units.unstandardise(flow.bounded(far)), -9, atol=1e-3)
+
+
+def test_a_simulated_zero_stays_zero_for_the_verdict(model):
+    real, simulated = model.law.last_comparison[:2]
+    np.testing.assert_array_equal(simulated.y == 0, real.y == 0)
+
+
+@pytest.mark.parametrize("spread", [0, 0.7])
+def test_a_bias_and_a_surplus_of_spread_in_the_examples_are_found(model, spread):
+    real, flow, rng = model.law.observations, model.law.network.flow, np.random.default_rng(0)
+    x, bias = bayes(real.all().y, real.all().known)[0], np.linspace(0, 0.2, SIZE)
+    examples = Observations(real.stored._replace(y=rng.normal(x + bias, spread)), real.schema)
+    fault = factoring.measure_discrepancy(flow, examples, real, Prober(flow.channel))
+    assert np.abs(flow.units.scale * fault.shift + bias).mean() < 0.5 * bias.mean()
+    assert (fault.excess > 0) == (spread > 0)
 
 
 def test_a_saved_model_draws_without_its_simulator(model, workdir):

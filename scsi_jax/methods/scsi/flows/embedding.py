@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.scsi.start.features import Rows
+from scsi_jax.methods.scsi.start.features import Rows, is_per_row
 from scsi_jax.methods.scsi.start.gaussian import Gaussian
 from scsi_jax.methods.scsi.start.linearisation import LEAST_NOISE, Linearisation
 from scsi_jax.methods.scsi.start.slopes import MOST_DENSE, Slopes, dense, squared
@@ -129,7 +129,7 @@ class Embedding:
         self._own = np.stack([squared(each) @ start.variance for each in slopes]).astype("f")
         responses = [np.hstack([each @ start.loadings, linear.shared]) for each in slopes]
         self._responses = np.stack(responses).astype("f")
-        self.is_per_row = has_gaps or bool(linear.features.gaps.size)
+        self.is_per_row = is_per_row(has_gaps, linear.features.gaps.size)
         weights = 1 / (linear.noise + self._own + LEAST_NOISE)
         seen = np.stack([squared(j).T @ w for j, w in zip(slopes, weights, strict=True)])
         self._floor = np.float32(_FAINT * np.median(np.sqrt(seen[seen > 0])))

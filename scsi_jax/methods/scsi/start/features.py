@@ -98,6 +98,11 @@ class Features(NamedTuple):
         return namespace(rows.y).exp(exponent.clip(math.log(_TINY) / 2, math.log(_HUGE) / 2))
 
 
+def is_per_row(has_gaps: bool, marks: int) -> bool:
+    """Whether each row has a noise of its own, and not that of its stratum."""
+    return has_gaps or marks > 0
+
+
 def _nearest(points: Any, centres: Any) -> Int[np.ndarray, " n"]:
     return ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
 

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from scsi_jax.channels.prober import Prober
@@ -16,7 +16,12 @@ from scsi_jax.channels.simulators.user_code import cannot_select, source_of
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi.start.factor_analysis import Factors, analyse
 from scsi_jax.methods.scsi.start.features import Features, Rows, measure_features
-from scsi_jax.methods.scsi.start.linearisation import Linearisation, leading_axes, linearise
+from scsi_jax.methods.scsi.start.linearisation import (
+    Linearisation,
+    above_the_rest,
+    leading_axes,
+    linearise,
+)
 from scsi_jax.methods.scsi.start.location import REACH, Box, locate, mismatch
 from scsi_jax.methods.scsi.start.slopes import compact
 from scsi_jax.methods.scsi.start.smoothness import Smoothness
@@ -107,7 +112,14 @@ class Trials(NamedTuple):
         prober = self.prober
         z = prober.rng.standard_normal((count, len(law.shift)), "f")
         x = law.unstandardise(z).clip(*self.box).reshape(count, *self.shape)
-        index = prober.rng.integers(2**31, size=count)
+        is_kept, made = self.through(x, prober.rng.integers(2**31, size=count))
+        return z[is_kept], made
+
+    def through(
+        self, x: Float[np.ndarray, "n *signal"], index: Int[np.ndarray, " n"]
+    ) -> tuple[Bool[np.ndarray, " n"], Rows]:
+        """Which signals were simulated, under the facts of these rows, and their simulations."""
+        prober = self.prober
         found = prober(x, rows=index)
         if np.any(~found.detected & ~found.failed):
             raise cannot_select(source_of(prober.channel))
@@ -115,7 +127,7 @@ class Trials(NamedTuple):
             raise UnseenError
         made = self.schema.labelled(Batch(found.y, found.mask, found.latents))
         made = made._replace(known=prober.known_of(index)).rows(found.detected)
-        return z[found.detected], self.rows(made)
+        return found.detected, self.rows(made)
 
 
 def _first_law(trials: Trials, y: np.ndarray, real: Rows, features: Features) -> Units:
@@ -225,11 +237,9 @@ def from_examples(x: Float[np.ndarray, "n *signal"], most: int) -> tuple[Units, 
     mean, spread = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float)
     scale = _common(np.where(spread > 0, spread, spread.max() or 1))
     u = Units(mean, scale).standardise(x)
-    loadings, (count, size) = principal_components(u, most), u.shape
-    values, total = (loadings**2).sum(axis=0), float(np.mean(u**2)) * size
-    rest = (total - np.cumsum(values)).clip(0) / np.maximum(size - 1 - np.arange(len(values)), 1)
-    edge = 1.5 * (1 + math.sqrt(size / count)) ** 2  # with a margin, that of Marchenko and Pastur
-    rank = np.sum(np.cumprod(values > np.maximum(edge * rest, _LEAST_SHARE * total)))
+    loadings = principal_components(u, most)
+    values, total = (loadings**2).sum(axis=0), np.sum(u**2, dtype=float) / len(u)
+    rank = np.sum(above_the_rest(values, u, margin=1.5)[0] & (values > _LEAST_SHARE * total))
     return _in_shape(shape, mean, scale), with_residual(loadings[:, : max(1, rank)], u, shape)
 
 

@@ -10,7 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from scsi_jax.methods.scsi.start.features import Features, Rows
 from scsi_jax.methods.scsi.start.slopes import SIGNIFICANT, Slopes, compact, regress, squared
@@ -76,14 +76,28 @@ def _powers(features: Features, rows: Rows, left: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(np.stack(marks, axis=1), target, rcond=1e-4)[0]
 
 
+def marchenko_pastur_edge(ratio: float) -> float:
+    """The largest eigenvalue of the covariance of white noise, at this ratio of values to rows."""
+    return (1 + math.sqrt(ratio)) ** 2
+
+
+def above_the_rest(
+    values: Float[np.ndarray, " k"], rows: Float[np.ndarray, "n size"], margin: float
+) -> tuple[Bool[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+    """Which leading eigenvalues of ``rows`` are beyond the edge of the later ones, and the mean of
+    those."""
+    count, size = rows.shape
+    left = (float(np.mean(rows**2)) * size - np.cumsum(values)).clip(0)
+    rest = left / np.maximum(size - 1 - np.arange(len(values)), 1)
+    return np.cumprod(values > margin * marchenko_pastur_edge(size / count) * rest) > 0, rest
+
+
 def _shared_noise(left: np.ndarray, variance: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
     """Principal components above the Marchenko–Pastur edge of the rest, and what they leave."""
     scores = seen * left / np.sqrt(variance)
     scores = (scores / (scores.std(axis=0) + 1e-6)).clip(-SIGNIFICANT, SIGNIFICANT)
-    (count, size), total = left.shape, np.mean(scores**2) * left.shape[1]
-    values, axes = leading_axes(scores, min(_MOST_SHARED, size // 3))
-    rest = (total - np.cumsum(values)) / (size - 1 - np.arange(len(values)))
-    is_real = np.cumprod(values > 1.3 * (1 + math.sqrt(size / count)) ** 2 * rest) > 0
+    values, axes = leading_axes(scores, min(_MOST_SHARED, left.shape[1] // 3))
+    is_real, rest = above_the_rest(values, scores, margin=1.3)
     along = scores @ axes[:, is_real] / np.sqrt(values[is_real])
     weight = seen / variance
     shared = (weight * left).T @ along / (weight.T @ along**2 + 1e-12)
