@@ -30,6 +30,7 @@ def use_paper_schedule(config: ConfigDict) -> None:
     config.schedule.update(turnover=0, corruptions=2, mixing=0.9, shrink=0.0, jitter=0.0)
     config.schedule.update(momentum=0.0, filled_weight=1.0, solver_steps=0)
     config.transport.update(solver="euler", steps=64, shortcut=False, match_levels=False)
+    config.transport.damping = config.start.spectrum = False
     config.train.update(endpoint_share=0.0, min_gain=0.0)
 
 

@@ -20,7 +20,9 @@ from scsi_jax.io.lazy import Rows
 from scsi_jax.loading import load_model
 from scsi_jax.methods.scsi.generator import GenerativeLaw
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.post_training import calibrated
 from scsi_jax.observations.arrays import to_float
+from scsi_jax.observations.reading import read_examples
 from scsi_jax.store import storage
 from scsi_jax.store.identity import digest
 from scsi_jax.store.workdir import remembered
@@ -99,9 +101,10 @@ def _judged(study: Study, task: Task, cell: Path, make: Callable[[], Made]) -> G
     return Generated(study.finished(file, judge), file, task)
 
 
-def _sample(task: Task, cell: Path, trained: Trained) -> np.ndarray:
-    """Leave the generator in its cell, and draw the samples to score."""
-    generator = GenerativeLaw(Network(trained.flow, trained.params))
+def _sample(task: Task, cell: Path, trained: Trained, x: Rows) -> np.ndarray:
+    """Leave the generator of the examples ``x`` in its cell, and draw the samples to score."""
+    examples = read_examples(x, "The examples")
+    generator = GenerativeLaw(calibrated(Network(trained.flow, trained.params), examples, True))
     storage.write(cell, generator.archive())
     return generator.generate(sample_count(task), task.config.seed, None)
 
@@ -138,7 +141,7 @@ def ours(study: Study, case: Case, estimate: str = "sample") -> Generated:
         left = study.seconds and max(study.seconds - spent, LEAST_SHARE * study.seconds)
         settings, x = study.generator_settings(case), restored["x"]
         trained = study.trainer.generator(cell, x, settings, task.config.seed, left)
-        return trained._replace(seconds=spent + trained.seconds), _sample(task, cell, trained), x
+        return trained._replace(seconds=spent + trained.seconds), _sample(task, cell, trained, x), x
 
     return _judged(study, task, cell, make)
 
@@ -161,7 +164,7 @@ def em(study: Study, case: Case) -> Generated:
     def make() -> Made:
         data = task.config, task.observations, _linear(study.generator_settings(case))
         trained, draws = em_posterior.train_em(study.trainer, cell, *data, seconds)
-        return trained, _sample(task, cell, trained), draws
+        return trained, _sample(task, cell, trained, draws), draws
 
     return _judged(study, task, cell, make)
 
@@ -189,6 +192,6 @@ def clean(study: Study, width: float = 1.0) -> Generated:
     def make() -> Made:
         data = task.clean.train, study.generator_settings(case), task.config.seed
         trained = study.trainer.generator(cell, *data, study.seconds, width)
-        return trained, _sample(task, cell, trained), None
+        return trained, _sample(task, cell, trained, task.clean.train), None
 
     return _judged(study, task, cell, make)

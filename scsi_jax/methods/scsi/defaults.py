@@ -64,7 +64,7 @@ def _for_unet(count: int) -> Recipe:
     steps = min(max(count, 500), 5_000 if on_cpu else 20_000)
     return Recipe(
         NetworkRecipe("compact", 32, 2, levels, precondition=True),
-        TransportRecipe(steps=4, fitted_start=True),
+        TransportRecipe(steps=4, fitted_start=True, damping=True),
         ScheduleRecipe(shrink=_image_shrink(count)),
         _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
         StartRecipe(spectrum=True),
@@ -96,7 +96,9 @@ def _for_image(count: int, mask: Mask) -> Recipe:
         shrink = _image_shrink(count)
         schedule = ScheduleRecipe(1 / 8, 32, shrink=shrink, momentum=0.5, solver_steps=2)
     schedule = dataclasses.replace(schedule, filled_weight=0.1 if mask else 1.0)
-    transport = TransportRecipe(steps=4, shortcut=True, match_levels=True, fitted_start=True)
+    transport = TransportRecipe(
+        steps=4, shortcut=True, match_levels=True, fitted_start=True, damping=True
+    )
     layers = dataclasses.replace(layers, harmonics=4)
     return Recipe(layers, transport, schedule, train, StartRecipe(spectrum=True))
 
@@ -176,7 +178,8 @@ def sampler_recipe(space: Space, count: int, network: str | None) -> Recipe:
         else:
             layers = NetworkRecipe("compact", 96, 2, widths, 2, precondition=True)
             train = _muon(min(max(2 * count, 2_000), 50_000), 128, 2e-3)
-    transport = TransportRecipe(steps=12, match_levels=form == "image" and network != "unet")
+    is_calibrated = form == "image" and network != "unet"
+    transport = TransportRecipe(steps=12, match_levels=is_calibrated, damping=is_calibrated)
     return Recipe(layers, transport, train=train)
 
 
@@ -206,4 +209,6 @@ def lifted_recipe(space: Space, count: int, network: str | None) -> Recipe:
     train = dataclasses.replace(
         recipe.train, batch_size=batch_size, endpoint_share=0.25, keep_best=True
     )
-    return Recipe(recipe.network, _SHORT_TRANSPORT, ScheduleRecipe(renewal=1 / 8), train)
+    transport = dataclasses.replace(_SHORT_TRANSPORT, damping=True)
+    schedule = ScheduleRecipe(renewal=1 / 8)
+    return Recipe(recipe.network, transport, schedule, train, StartRecipe(spectrum=True))

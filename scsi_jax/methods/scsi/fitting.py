@@ -137,7 +137,8 @@ def _with_spectrum(
     """With that of clean images, if it is wanted and can be measured, and the simulations taken."""
     recipe = flow.recipe
     is_image = len(flow.grid) == 2 and not recipe.is_dense
-    if not (recipe.start.spectrum and is_image and flow.start == "observed"):
+    is_placed = flow.start == "observed" or flow.channel.structure.back_project
+    if not (recipe.start.spectrum and is_image and is_placed):
         return flow, 0
     spectrum, spent = measure_spectrum(flow, observations, most and budget.for_start(recipe, most))
     if spectrum and "schedule.shrink" not in overrides:

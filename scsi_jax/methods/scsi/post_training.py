@@ -1,16 +1,16 @@
-"""Post-training calibration, on training data alone: a distilled solver and histogram matching."""
+"""Calibration after training, on training data alone: a distilled solver, a filter and levels."""
 
 import dataclasses
 import math
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.diagnostics.summaries import textures
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
-from scsi_jax.methods.scsi.flows.spectrum import Spectrum
 from scsi_jax.methods.scsi.histograms import Levels, match_levels, piles_up
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.training.job import Job
@@ -22,6 +22,7 @@ _STRIDES = sorted((k / 40 for k in range(14, 27)), key=lambda stride: abs(stride
 _VALUES_FOR_LEVELS = 2**18  # hundreds for each knot of the map
 _VALUES_FOR_DAMPING, _ERRORS = 2**19, 3  # An excess counts beyond that many standard errors.
 _DAMPING_ROUNDS, _MOST_DAMPING = 4, -1.0  # Bands overlap, and seen values stay; in e-folds
+_LEAST_POWER = 1e-12
 _SEED = 2**30  # apart from those that users give
 
 
@@ -53,24 +54,49 @@ def _shortcut(network: Network, observations: Observations) -> Shortcut | None:
     return passed[min(passed)] if passed else None
 
 
-def _damping(network: Network, spectrum: Spectrum, observations: Observations) -> Powers | None:
-    """The filter that leaves samples no more than the measured power in any band.
+def _some(network: Network, data: Observations, values: int) -> list[Batch]:
+    """Blocks of rows that hold about that many values."""
+    size = network.block_size(len(data))
+    blocks = math.ceil(min(values / math.prod(network.flow.shape), len(data)) / size)
+    return [data.take(rows) for rows in data.order(_SEED, 0, blocks * size).reshape(-1, size)]
+
+
+def _samples(
+    network: Network, given: list[Batch], are_examples: bool
+) -> tuple[Float[np.ndarray, "n *signal"], Bool[np.ndarray, "n *signal"]]:
+    """One for each observation or example, and which of its values the network chose."""
+
+    def sample(i: int, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        if are_examples and not isinstance(network.flow, GenerativeFlow):
+            batch = network.simulate(batch.y, batch, (_SEED + 1, i))
+        return network.sample(batch, (_SEED, i)), network.is_open(batch)
+
+    x, is_open = map(np.concatenate, zip(*map(sample, range(len(given)), given), strict=True))
+    return x, is_open
+
+
+def _damping(network: Network, data: Observations, are_examples: bool) -> Powers | None:
+    """The filter that leaves samples no more power in any band than the examples or the spectrum.
 
     A network's own error is close to white, so it shows as grain in the faintest bands.
     """
-    flow, size = network.flow, network.block_size(len(observations))
-    blocks = math.ceil(min(_VALUES_FOR_DAMPING / math.prod(flow.shape), len(observations)) / size)
-    given = map(observations.take, observations.order(_SEED, 0, blocks * size).reshape(-1, size))
-    found = [(network.sample(b, (_SEED, i)), network.is_open(b)) for i, b in enumerate(given)]
-    x, is_open = map(np.concatenate, zip(*found, strict=True))
-    x, bands = flow.units.standardise(x), Bands(flow.shape)
-    powers = bands.power(x)
+    flow, bands = network.flow, Bands(network.flow.shape)
+    if flow.recipe.is_dense or len(flow.grid) != 2 or not (are_examples or flow.spectrum):
+        return None
+    given = _some(network, data, _VALUES_FOR_DAMPING)
+    x, is_open = _samples(network, given, are_examples)
+    powers = bands.power(x := flow.units.standardise(x))
     if not np.isfinite(powers).all():
         return None
-    most = spectrum.power + _ERRORS * powers.std(axis=0) / math.sqrt(len(x))
+    if are_examples:
+        own = np.concatenate([bands.power(flow.units.standardise(batch.y)) for batch in given])
+        wanted, spread = own.mean(axis=0), (powers - own).std(axis=0)
+    else:
+        wanted, spread = flow.spectrum.power, powers.std(axis=0)  # type: ignore[union-attr]
+    most = wanted + _ERRORS * spread / math.sqrt(len(x)) + _LEAST_POWER
     damping = np.zeros_like(most)
     for _ in range(_DAMPING_ROUNDS):
-        excess = np.log((powers.mean(axis=0) + 1e-12) / most)
+        excess = np.log((powers.mean(axis=0) + _LEAST_POWER) / most)
         damping = (damping - excess / 2).clip(_MOST_DAMPING, 0).astype(np.float32)
         powers = bands.power(np.where(is_open, bands.scaled(x, damping), x))
     return damping if damping.any() else None
@@ -78,33 +104,30 @@ def _damping(network: Network, spectrum: Spectrum, observations: Observations) -
 
 def _levels(network: Network, data: Observations, are_examples: bool) -> Levels | None:
     """The law of single values is known from examples, and from what a noiseless mask shows."""
-    flow, size = network.flow, network.block_size(len(data))
+    flow = network.flow
     if flow.is_table or not (are_examples or flow.channel.structure.exact):
         return None
-    blocks = math.ceil(min(_VALUES_FOR_LEVELS / math.prod(flow.shape), len(data)) / size)
-    given = [data.take(rows) for rows in data.order(_SEED, 0, blocks * size).reshape(-1, size)]
+    given = _some(network, data, _VALUES_FOR_LEVELS)
     reference = np.concatenate([batch.y for batch in given])
     if not piles_up(reference, flow.recipe.transport.level_share):
         return None
+    return match_levels(*_samples(network, given, are_examples), reference)
 
-    def sample(i: int, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        if are_examples and not isinstance(flow, GenerativeFlow):
-            batch = network.simulate(batch.y, batch, (_SEED + 1, i))
-        x = network.sample(batch, (_SEED, i))
-        return x, network.is_open(batch)
 
-    samples, is_open = zip(*map(sample, range(blocks), given), strict=True)
-    return match_levels(np.concatenate(samples), np.concatenate(is_open), reference)
+def calibrated(network: Network, data: Observations, are_examples: bool) -> Network:
+    """With the damping and the levels that its recipe asks for, where they apply."""
+    transport = network.flow.recipe.transport
+    if transport.damping:
+        network = dataclasses.replace(network, damping=_damping(network, data, are_examples))
+    if transport.match_levels:
+        network = dataclasses.replace(network, levels=_levels(network, data, are_examples))
+    return network
 
 
 def finished(network: Network, job: Job) -> Network:
-    """The network with the shortcut and the levels that its recipe asks for, where they apply."""
+    """`calibrated`, after it has got any shortcut that its recipe asks for."""
     flow, transport = network.flow, network.flow.recipe.transport
     is_plain = transport.is_plain and flow.kind == Flow.kind
     if transport.shortcut and is_plain and transport.calls > 2 and job.restores:
         network = dataclasses.replace(network, shortcut=_shortcut(network, job.data))
-    if flow.spectrum and job.restores:
-        network = dataclasses.replace(network, damping=_damping(network, flow.spectrum, job.data))
-    if transport.match_levels:
-        network = dataclasses.replace(network, levels=_levels(network, job.data, not job.restores))
-    return network
+    return calibrated(network, job.data, not job.restores)

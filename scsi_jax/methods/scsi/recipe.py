@@ -74,6 +74,7 @@ class TransportRecipe:
     shortcut: bool = False
     match_levels: bool = False
     fitted_start: bool = False
+    damping: bool = False
     # A shortcut's error, in units of a sample's distance from the mean, adds under a tenth to the
     # variance. Its roughness, as a log ratio at each scale, is what the verdict looks at.
     shortcut_error: Positive = 0.3

@@ -105,7 +105,8 @@ def plan_posterior(
     prober = Prober(channel, seed, budget=budget.for_start(Recipe(), most) if most else 2**62)
     flow = factoring.posterior_flow(examples, prober, bounds, settings, seed)
     if most and "train.steps" not in settings:
-        recipe = flow.recipe.override({"transport.match_levels": False})  # which would simulate
+        unasked = {"transport.match_levels": False, "transport.damping": False}
+        recipe = flow.recipe.override(unasked)  # Both would simulate.
         flow = dataclasses.replace(
             flow, recipe=budget.afresh(recipe, most - _TRIALS - prober.tally.calls)
         )

@@ -167,7 +167,7 @@ def test_grain_is_damped_and_samples_without_any_are_left_alone():
     def damped(x):
         network = SimpleNamespace(flow=flow, block_size=lambda _: len(x), sample=lambda *_: x)
         network.is_open = lambda _: np.ones(x.shape, bool)
-        damping = _damping(network, flow.spectrum, job.data.spread(len(x)))
+        damping = _damping(network, job.data.spread(len(x)), are_examples=False)
         return power_by_octave(Bands(flow.shape).scaled(x, damping), clean)
 
     grainy = clean + 0.025 * WHITE[512:1024, :24, :24, None]

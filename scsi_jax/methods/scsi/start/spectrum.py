@@ -181,6 +181,8 @@ def measure_spectrum(
     batches = [standard_batch(flow.observed_units, observations.take(each)) for each in rows]
 
     def placed(batch: Batch) -> Images:
+        if batch.guess is not None:
+            return batch.guess
         return batch.y if batch.mask is None else flow.guess(batch.y, batch).reshape(batch.y.shape)
 
     @jax.jit
@@ -192,7 +194,7 @@ def measure_spectrum(
         key = jax.random.fold_in(jax.random.key(seed), block)
         return np.asarray(simulated(key, x, batches[block].known))
 
-    place = jax.jit(placed)
+    place = jax.jit(lambda batch: placed(flow.lift(batch)))
     ends, found = [np.asarray(place(batch)) for batch in batches], None
     with np.errstate(invalid="ignore"):
         if linearity.is_linear(lambda x, seed: through(x, 0, seed), ends[0], spread=1.0):
