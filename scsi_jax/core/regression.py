@@ -81,6 +81,8 @@ class Regression:
             ``params`` is then a dict that holds those under ``"statistics"``, which the optimiser
             does not see. It returns the output and their new values, which are averaged over
             microbatches and devices.
+        by_example: Whether a loop takes the gradient of one example after another, whose
+            feature maps then stay in a CPU's cache. Convolutions are very slow in that loop.
     """
 
     apply: Apply
@@ -93,6 +95,7 @@ class Regression:
     emphasis: Emphasis | None = None
     microbatches: int = 1
     stateful_apply: Apply | None = None
+    by_example: bool = False
 
     def __post_init__(self) -> None:
         require_between(0, 1, "[)", ema_decay=self.ema_decay, endpoint_share=self.endpoint_share)
@@ -155,7 +158,8 @@ def _loss_and_gradient(
     (weights, statistics), n = split_statistics(regression, params), len(sample.t)
     differentiated = jax.value_and_grad(_loss, has_aux=True)
     of_part = functools.partial(differentiated, weights, statistics, regression)
-    count = next(k for k in range(min(regression.microbatches, n), n + 1) if n % k == 0)
+    least = n if regression.by_example else min(regression.microbatches, n)
+    count = next(k for k in range(least, n + 1) if n % k == 0)
     if count == 1:
         (loss, statistics), gradient = of_part(key, sample, condition)
         return loss, gradient, statistics
@@ -168,7 +172,7 @@ def _loss_and_gradient(
     parts = jax.tree.map(lambda a: a.reshape(count, n // count, *a.shape[1:]), (sample, condition))
     zero = jnp.zeros(()), optax.tree.zeros_like(weights)
     # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
-    unroll = jax.default_backend() == "cpu"
+    unroll = jax.default_backend() == "cpu" and not regression.by_example
     total, each = jax.lax.scan(add, zero, (jax.random.split(key, count), *parts), unroll=unroll)
     return *total, jax.tree.map(lambda a: a.mean(axis=0) if _is_float(a) else a[0], each)
 

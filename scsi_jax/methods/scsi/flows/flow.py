@@ -48,6 +48,7 @@ from scsi_jax.spaces.units import (
 )
 
 _SCALES = 0.05, 2  # the range of a measured scale: the network divides by it, and x has spread 1
+_CACHED_PIXELS = 64 * 64
 _FAR = 1e3  # spreads, which stand for an infinite error bar
 _PROBED_ROWS = 3  # A single row would hide a module's faults of broadcasting.
 _WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a uniform law
@@ -155,6 +156,13 @@ class Flow:
         most_steps = _BRIEF_CUSTOM_STEPS if self.custom else _BRIEF_STEPS
         is_little = train.steps < most_steps and activations < _BRIEF_ACTIVATIONS
         return is_little and jax.default_backend() == "cpu"
+
+    @property
+    def runs_by_example(self) -> bool:
+        """Whether its network takes one example at a time anyway, and one fits a CPU's cache."""
+        is_small = self.kind == Flow.kind and math.prod(self.grid) <= _CACHED_PIXELS
+        module = self._module("drift") if is_small and not self.custom else None
+        return isinstance(module, GatedNet) and module.runs_by_example(self.grid)
 
     @property
     def is_exact(self) -> bool:

@@ -180,6 +180,7 @@ def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = Non
         emphasis=edm.EMPHASIS if flow.recipe.transport.interpolant == "edm" else None,
         microbatches=train.microbatches,
         stateful_apply=flow.stateful_apply if is_stateful else None,
+        by_example=flow.runs_by_example,
     )
 
 
