@@ -75,17 +75,21 @@ def _image_shrink(count: int) -> float:
     return min(0.03, 1.1 / math.sqrt(count))
 
 
-def with_held_spectrum(recipe: Recipe, count: int) -> Recipe:
-    """A stronger pull then takes out specks and grain, and can no longer take the detail too."""
-    shrink = max(recipe.schedule.shrink, 5 * _image_shrink(count))
-    return recipe.override({"schedule.shrink": shrink if recipe.schedule.shrink else 0.0})
+def for_held_spectrum(recipe: Recipe, count: int) -> dict[str, Any]:
+    """A stronger pull then takes out specks and grain, and can no longer take the detail too.
+
+    Nor does the loop need real pairs to steady it, which make the mean lean towards the sample.
+    """
+    if not (shrink := recipe.schedule.shrink):
+        return {}
+    return {"schedule.shrink": max(shrink, 5 * _image_shrink(count)), "schedule.mixing": 1.0}
 
 
 def _for_image(count: int, mask: Mask) -> Recipe:
     if jax.default_backend() == "cpu":
         layers = NetworkRecipe("gated", 16, 6, precondition=True, adaptive=True)
         steps = min(max(5 * count // 4, 600), 6_000)
-        train = TrainRecipe(steps, 16, optimizer="soap", learning_rate=7e-3, endpoint_share=0.25)
+        train = TrainRecipe(steps, 16, optimizer="soap", learning_rate=7e-3, endpoint_share=0.4)
     else:
         layers = NetworkRecipe("gated", 64, 6, (1, 1.5, 2), precondition=True, adaptive=True)
         train = _muon(min(max(count, 600), 20_000), 64, 3e-3, endpoint_share=0.25)

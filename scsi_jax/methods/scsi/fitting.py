@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ from scsi_jax.methods.scsi.start import gaussian
 from scsi_jax.methods.scsi.start.choice import choose_start, most_factors
 from scsi_jax.methods.scsi.start.spectrum import measure_spectrum
 from scsi_jax.methods.scsi.start.warm import WarmStart
-from scsi_jax.methods.scsi.training.drift import Drift, find_drift
+from scsi_jax.methods.scsi.training.drift import without_drift
 from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
 from scsi_jax.methods.scsi.training.job import Job, self_consistent_job, supervised_job
 from scsi_jax.methods.scsi.training.looks import Looks
@@ -136,13 +136,14 @@ def _with_spectrum(
 ) -> tuple[Flow, int]:
     """With that of clean images, if it is wanted and can be measured, and the simulations taken."""
     recipe = flow.recipe
-    is_image = len(flow.grid) == 2 and not recipe.is_dense
     is_placed = flow.start == "observed" or flow.channel.structure.back_project
-    if not (recipe.start.spectrum and is_image and is_placed):
+    if not (recipe.start.spectrum and flow.has_bands and is_placed):
         return flow, 0
     spectrum, spent = measure_spectrum(flow, observations, most and budget.for_start(recipe, most))
-    if spectrum and "schedule.shrink" not in overrides:
-        recipe = defaults.with_held_spectrum(recipe, len(observations))
+    if spectrum:
+        recipe = recipe.override(
+            {**defaults.for_held_spectrum(recipe, len(observations)), **overrides}
+        )
     return dataclasses.replace(flow, recipe=recipe, spectrum=spectrum), spent
 
 
@@ -236,27 +237,19 @@ def _can_stop_early(problem: Problem, recipe: Recipe, held_out: int) -> bool:
     return bool(recipe.train.min_gain and is_possible and not problem.max_simulations)
 
 
-def _before_any_drift(
-    network: Network, looks: Looks, problem: Problem
-) -> tuple[Network, Drift | None]:
-    """Judged on held-out rows, or else on those that it was trained on, where a drift shows too."""
+def _judge(blank: Network, problem: Problem) -> Callable[[Params], Verdict]:
+    """On held-out rows, or else on those that are trained on, where a drift shows too."""
     trained, held_out = problem.split()
-    rows = (held_out if held_out and len(held_out) >= FEWEST_PAIRS else trained).spread(_WATCHED)
+    rows = held_out if held_out and len(held_out) >= FEWEST_PAIRS else trained
 
     def judge(params: Params) -> Verdict:
-        law = NetworkLaw(network.with_params(params), problem.setup)
+        law = NetworkLaw(blank.with_params(params), problem.setup)
         try:
-            return law.judge(law.resimulate(rows, seed=0), seed=0)
+            return law.judge(law.resimulate(rows.spread(_WATCHED), seed=0), seed=0)
         except InputError as error:
             return unchecked(error)
 
-    with hosts.together():
-        found = find_drift(looks, network.params, judge) if hosts.leads() else None
-    if not (found := hosts.exchange(found)[0]):
-        return network, None
-    drift = Drift(*found)
-    params = looks.at(drift.step, network.params) if hosts.leads() else network.params
-    return network.with_params(hosts.from_leader(params)), drift
+    return judge
 
 
 def fit_network(problem: Problem) -> NetworkLaw:
@@ -272,7 +265,7 @@ def fit_network(problem: Problem) -> NetworkLaw:
     blank, held_out = Network(job.flow, None), problem.split()[1]
     can_stop = _can_stop_early(problem, job.flow.recipe, len(held_out or ()))
     is_watched = job.flow.recipe.train.keep_best and not problem.max_simulations
-    looks = Looks(job.flow.recipe.train, folder.path)
+    looks = Looks(job.flow, folder.path)
     stopping = EarlyStopping(blank, held_out if can_stop else None, looks)
     if can_stop or is_watched:
         job = dataclasses.replace(job, is_enough=stopping)
@@ -290,15 +283,16 @@ def fit_network(problem: Problem) -> NetworkLaw:
 
     if problem.callback:
         job = dataclasses.replace(job, report=report)
-    network = blank.with_params(train_or_resume(folder, job, write, problem.progress))
+    run = functools.partial(train_or_resume, folder, job, write, problem.progress)
+    params, drift = (
+        without_drift(run, looks, _judge(blank, problem)) if is_watched else (run(), None)
+    )
     recipe = job.flow.recipe.override({"train.steps": stopping.stopped_at})
-    drift = None
-    if is_watched:
-        network, drift = _before_any_drift(network, looks, problem)
+    network = blank.with_params(params)
     kept = recipe.override({"train.steps": drift and drift.step})
     network.flow = dataclasses.replace(job.flow, recipe=kept)
     law = build(finished(network, job), job.data)
-    law.mishaps = (drift.note(recipe.train.steps),) if drift else ()
+    law.mishaps = (drift.note(),) if drift else ()
     law.simulations = spent + budget.simulations(recipe)
     if job.flow.start == "factors":
         law.simulations += _add_posterior(law, problem)

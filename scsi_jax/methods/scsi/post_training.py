@@ -81,7 +81,7 @@ def _damping(network: Network, data: Observations, are_examples: bool) -> Powers
     A network's own error is close to white, so it shows as grain in the faintest bands.
     """
     flow, bands = network.flow, Bands(network.flow.shape)
-    if flow.recipe.is_dense or len(flow.grid) != 2 or not (are_examples or flow.spectrum):
+    if not flow.has_bands or not (are_examples or flow.spectrum):
         return None
     given = _some(network, data, _VALUES_FOR_DAMPING)
     x, is_open = _samples(network, given, are_examples)

@@ -4,6 +4,7 @@ import pickle
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -199,15 +200,16 @@ def test_the_latest_good_weights_are_kept_if_the_last_are_far_worse(scores, step
     assert (drift and drift.step) == step
 
 
-def test_a_training_that_goes_astray_gives_its_earlier_weights_and_says_so(tmp_path):
+@pytest.mark.parametrize(("late", "words"), [(-0.3, "at the end"), (np.inf, "diverged")])
+def test_a_training_that_goes_astray_gives_its_earlier_weights_and_says_so(late, words):
     y = np.random.default_rng(0).normal(0, 2**0.5, (1000, 2))
     ruinous = optax.chain(
-        optax.adam(0.01), optax.scale_by_schedule(lambda step: 1 - 3.0 * (step > 260))
+        optax.adam(0.01), optax.scale_by_schedule(lambda step: jnp.where(step > 260, late, 1))
     )
     settings = {"network.width": 16, "network.depth": 1, "train.batch_size": 64}
     settings |= {"train.keep_best": True, "train.first_check": 250}
-    method = scsi.methods.SCSI(optimizer=ruinous, steps=320, overrides=settings)
-    with pytest.warns(scsi.VerdictWarning, match="drifted.* at step 250"):
+    method = scsi.methods.SCSI(optimizer=ruinous, steps=350, overrides=settings)
+    with pytest.warns(scsi.VerdictWarning, match=f"drifted.* at step 250, .*{words}"):
         model = scsi.fit(y, c.gaussian_noise(1.0), method=method, progress=False)
     assert model.restore(y).std() == pytest.approx(1, abs=0.15)
     assert " 250 steps" in repr(model)

@@ -115,10 +115,10 @@ def test_training_stops_once_the_law_stands_still_and_so_does_a_resumed_one(
     earlier, stops, tmp_path
 ):
     network, y = exact(np.full(SIDE, 0.5), {"train.min_gain": 0.005, "train.steps": 5000})
-    first, second = Looks(train := network.flow.recipe.train, None).steps[:2]
+    first, second = Looks(network.flow, None).steps[:2]
     assert (first, second) == (1000, 1500)
     unbroken, resumed = (
-        stopping.EarlyStopping(network, y, Looks(train, tmp_path)) for _ in range(2)
+        stopping.EarlyStopping(network, y, Looks(network.flow, tmp_path)) for _ in range(2)
     )
     assert not unbroken(first, SimpleNamespace(ema=jnp.full(SIDE, earlier)))
     for watcher in (unbroken, resumed):

@@ -35,7 +35,7 @@ from scsi_jax.networks.resampling import Features
 from scsi_jax.networks.unet import UNet
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.bounds import Bounds
-from scsi_jax.spaces.shapes import Shape, grid_shape
+from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape, grid_shape
 from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.symmetry import Symmetry
 from scsi_jax.spaces.units import (
@@ -48,7 +48,7 @@ from scsi_jax.spaces.units import (
 )
 
 _SCALES = 0.05, 2  # the range of a measured scale: the network divides by it, and x has spread 1
-_CACHED_PIXELS = 64 * 64
+_CACHED_PIXELS, _BANDED_PIXELS = 64**2, 512**2
 _FAR = 1e3  # spreads, which stand for an infinite error bar
 _PROBED_ROWS = 3  # A single row would hide a module's faults of broadcasting.
 _WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a uniform law
@@ -163,6 +163,17 @@ class Flow:
         is_small = self.kind == Flow.kind and math.prod(self.grid) <= _CACHED_PIXELS
         module = self._module("drift") if is_small and not self.custom else None
         return isinstance(module, GatedNet) and module.runs_by_example(self.grid)
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether its signals are images of a few colours, and small enough for `Bands`."""
+        is_image = len(self.grid) == 2 and not self.recipe.is_dense
+        pixels = math.prod(self.grid)
+        return (
+            is_image
+            and pixels <= _BANDED_PIXELS
+            and math.prod(self.shape) <= MOST_COMPONENTS * pixels
+        )
 
     @property
     def is_exact(self) -> bool:

@@ -183,7 +183,9 @@ def measure_spectrum(
     def placed(batch: Batch) -> Images:
         if batch.guess is not None:
             return batch.guess
-        return batch.y if batch.mask is None else flow.guess(batch.y, batch).reshape(batch.y.shape)
+        if batch.mask is None:
+            return batch.y
+        return flow.guess(batch.y * batch.mask, batch).reshape(batch.y.shape)
 
     @jax.jit
     def simulated(key: PRNGKeyArray, x: Images, known: object) -> Images:

@@ -12,8 +12,13 @@ from typing import NamedTuple
 from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.verdict import Verdict
 from scsi_jax.methods.scsi.training.looks import Looks
+from scsi_jax.methods.scsi.training.loop import DivergedError
+from scsi_jax.store import hosts
 
 _FAR_BETTER, _AS_GOOD = 1.5, 1.2  # ratios of scores, each of which counts as no less than its floor
+
+
+Judge = Callable[[Params], Verdict]
 
 
 class Drift(NamedTuple):
@@ -23,21 +28,27 @@ class Drift(NamedTuple):
     score: float
     last_score: float
 
-    def note(self, steps: int) -> str:
+    def note(self) -> str:
+        end = (
+            f"was {self.last_score:.1f} at the end"
+            if self.last_score < math.inf
+            else "then it diverged"
+        )
         return (
             f"The training drifted: the score was {self.score:.1f} at step {self.step:,}, and "
-            f"{self.last_score:.1f} at step {steps:,}. So the model has the earlier weights. More "
-            "observations, or a lower train.learning_rate, may let it train for longer."
+            f"{end}. So the model has the weights of that step. More observations, or a lower "
+            "train.learning_rate, may let it train for longer."
         )
 
 
-def find_drift(looks: Looks, last: Params, judge: Callable[[Params], Verdict]) -> Drift | None:
-    """Earlier weights are judged only if the last are rejected."""
+def _excess(verdict: Verdict | None) -> float:
+    return max(1, verdict.score / verdict.floor) if verdict and verdict.floor else math.inf
 
-    def excess(verdict: Verdict) -> float:
-        return max(1, verdict.score / verdict.floor) if verdict.floor else math.inf
 
-    if not looks.steps or excess(final := judge(last)) <= _FAR_BETTER:
+def find_drift(looks: Looks, last: Params | None, judge: Judge) -> Drift | None:
+    """Earlier weights are judged only if the last are rejected, or if there are none."""
+    final = judge(last) if looks.steps and last is not None else None
+    if _excess(final) <= _FAR_BETTER:
         return None
     verdicts = {}
     for step in reversed(looks.steps):
@@ -45,8 +56,27 @@ def find_drift(looks: Looks, last: Params, judge: Callable[[Params], Verdict]) -
             verdicts[step] = judge(params)
             if verdicts[step].consistent:
                 break
-    best = min(map(excess, verdicts.values()), default=math.inf)
-    if excess(final) <= _FAR_BETTER * best:
+    best = min(map(_excess, verdicts.values()), default=math.inf)
+    if _excess(final) <= _FAR_BETTER * best:
         return None
-    step = max(step for step, verdict in verdicts.items() if excess(verdict) <= _AS_GOOD * best)
-    return Drift(step, verdicts[step].score, final.score if final.floor else math.inf)
+    step = max(step for step, verdict in verdicts.items() if _excess(verdict) <= _AS_GOOD * best)
+    return Drift(step, verdicts[step].score, final.score if final and final.floor else math.inf)
+
+
+def without_drift(
+    train: Callable[[], Params], looks: Looks, judge: Judge
+) -> tuple[Params, Drift | None]:
+    """The weights of a training, or earlier ones with the reason. The leading process decides."""
+    try:
+        last = train()
+    except DivergedError:
+        drift = None if hosts.several() else find_drift(looks, None, judge)
+        if drift is None:
+            raise
+        return looks.at(drift.step), drift
+    with hosts.together():
+        found = find_drift(looks, last, judge) if hosts.leads() else None
+    if not (found := hosts.exchange(found)[0]):
+        return last, None
+    drift = Drift(*found)
+    return hosts.from_leader(looks.at(drift.step, last) if hosts.leads() else last), drift

@@ -8,6 +8,7 @@ import numpy as np
 
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import TrainRecipe
 from scsi_jax.methods.scsi.training.job import STEPS_PER_CALL
 from scsi_jax.store.atomic import read_arrays
@@ -32,8 +33,8 @@ class Looks:
         steps: Those of `checks`.
     """
 
-    def __init__(self, train: TrainRecipe, folder: Path | None):
-        self.steps, self._total, self._folder = checks(train), train.steps, folder
+    def __init__(self, flow: Flow, folder: Path | None):
+        self.steps, self._flow, self._folder = checks(flow.recipe.train), flow, folder
         self._in_memory: dict[int, list[np.ndarray]] = {}
 
     def keep(self, step: int, params: Params) -> None:
@@ -45,14 +46,17 @@ class Looks:
                 return
         self._in_memory[step] = leaves
 
-    def at(self, step: int, like: Params) -> Params | None:
+    def at(self, step: int, like: Params = None) -> Params | None:
         """The weights at that step, unless they have been lost."""
         leaves = self._in_memory.get(step)
         if not leaves and self._folder and ledger(self._folder).owns(self._file(step)):
             with contextlib.suppress(ValueError):
                 leaves = list(read_arrays(self._file(step)).values())
-        return jax.tree.unflatten(jax.tree.structure(like), leaves) if leaves else None
+        if not leaves:
+            return None
+        like = jax.eval_shape(self._flow.init, jax.random.key(0)) if like is None else like
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def _file(self, step: int) -> Path:
         assert self._folder is not None
-        return self._folder / "looks" / f"{step}-of-{self._total}.npz"
+        return self._folder / "looks" / f"{step}-of-{self._flow.recipe.train.steps}.npz"

@@ -38,6 +38,10 @@ _MOST_REPORTS = 100
 _LOG = logging.getLogger(__name__)
 
 
+class DivergedError(InputError):
+    """Most steps are no longer finite."""
+
+
 class Recorder(Protocol):
     """Where a run keeps what it must not lose."""
 
@@ -134,7 +138,7 @@ class _Monitor:
         self._recent_steps += count
         if self._recent_steps >= min(_STEPS_TO_JUDGE, self._job.steps):
             if self._recent_bad > self._recent_steps / 2:
-                raise InputError(
+                raise DivergedError(
                     f"{self._recent_bad} of the {self._recent_steps} steps up to step {step} met "
                     "NaN or infinite values. Most likely the simulator returns them for negative "
                     "or out-of-range input, or train.learning_rate is too high."
