@@ -75,6 +75,17 @@ def _samples(
     return x, is_open
 
 
+def _allowed(network: Network, given: list[Batch]) -> Powers:
+    """The measured power. Where that is in doubt, detail that the posterior mean has adds to it."""
+    flow, spectrum = network.flow, network.flow.spectrum
+    assert spectrum is not None
+    if not flow.recipe.transport.has_mean:
+        return spectrum.ceiling
+    means = np.concatenate([network.mean(batch, (_SEED, i)) for i, batch in enumerate(given)])
+    foreseen = Bands(flow.shape).power(flow.units.standardise(means)).mean(axis=0)
+    return np.fmin(spectrum.ceiling, spectrum.power + 2 * foreseen)
+
+
 def _damping(network: Network, data: Observations, are_examples: bool) -> Powers | None:
     """The filter that leaves samples no more power in any band than the examples or the spectrum.
 
@@ -92,7 +103,7 @@ def _damping(network: Network, data: Observations, are_examples: bool) -> Powers
         own = np.concatenate([bands.power(flow.units.standardise(batch.y)) for batch in given])
         wanted, spread = own.mean(axis=0), (powers - own).std(axis=0)
     else:
-        wanted, spread = flow.spectrum.power, powers.std(axis=0)  # type: ignore[union-attr]
+        wanted, spread = _allowed(network, given), powers.std(axis=0)
     most = wanted + _ERRORS * spread / math.sqrt(len(x)) + _LEAST_POWER
     damping = np.zeros_like(most)
     for _ in range(_DAMPING_ROUNDS):

@@ -157,7 +157,7 @@ def test_a_pool_with_grain_or_without_detail_is_held_to_the_spectrum():
         x = flow.units.standardise(pool)
         for i in range(4):
             present = Bands(flow.shape).power(x).mean(axis=0)
-            x = np.asarray(flow.spectrum.held(jax.random.key(i), x, present))
+            x = np.asarray(flow.spectrum.held(jax.random.key(i), x, present, progress=0))
         assert 0.8 < power_by_octave(flow.units.unstandardise(x), X[:200])[0] < 1.25
 
 
@@ -167,6 +167,7 @@ def test_grain_is_damped_and_samples_without_any_are_left_alone():
 
     def damped(x):
         network = SimpleNamespace(flow=flow, block_size=lambda _: len(x), sample=lambda *_: x)
+        network.mean = lambda *_: np.zeros(x.shape)
         network.is_open = lambda _: np.ones(x.shape, bool)
         damping = _damping(network, job.data.spread(len(x)), are_examples=False)
         return power_by_octave(Bands(flow.shape).scaled(x, damping), clean)

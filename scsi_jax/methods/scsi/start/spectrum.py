@@ -36,7 +36,8 @@ _MISFIT = 0.02  # of the clean part of a band's power, since that is not even wi
 _BEND, _TWIST, _ROLL_OFF = 0.05, 0.1, 1.0
 _LATTICE = 1.0  # over a band's size: the few frequencies of a coarse band lie off its centre
 _DOUBT = 3.0  # how many times more than that true spectra may bend
-_SURE, _MOST_DOUBT = 0.04, 3.0  # the errors between which a power is lowered, in e-folds
+_SURE, _MOST_DOUBT = 0.04, 3.0  # the errors between which a power is in doubt, in e-folds
+_LEEWAY = 6.0  # errors. Sharp edges give a spectrum a long tail, which the loop may find by itself.
 _LEAST = 1e-12
 
 Through = Callable[[Images, int, int], Images]
@@ -155,11 +156,11 @@ def _fitted(
     is_own = (part[:, None] == part) & (abs(ring[:, None] - ring) <= 1)
     own = ((is_own * transfer) @ power.ravel()).reshape(power.shape)
     hold = is_used * (1 - own / observed).clip(0, 1) ** 2
-    # Too much power is grain, and too little is only smooth, so it is lowered by its error.
-    power *= np.exp(-(hold**0.5) * (doubt - _SURE).clip(0, _MOST_DOUBT))
+    doubt = hold**0.5 * (doubt - _SURE).clip(0, _MOST_DOUBT)
+    power, ceiling = power * np.exp(-doubt), power * np.exp(_LEEWAY * doubt)
     source = is_used * (own / observed).clip(0, 1) ** 3 / power**0.5
     source[:, 0] = 0  # The longest waves are no detail.
-    return Spectrum(*(a.astype(np.float32) for a in (power, hold, source)))
+    return Spectrum(*(a.astype(np.float32) for a in (power, ceiling, hold, source)))
 
 
 def measure_spectrum(

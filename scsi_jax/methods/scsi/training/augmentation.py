@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from scsi_jax.channels.simulators.host import call_on_host
 from scsi_jax.core.algorithm import Augment
@@ -78,10 +78,12 @@ def augmentation(
     return augment
 
 
-def with_spectrum(augment: Augment, spectrum: Spectrum, pool: Signals) -> Augment:
+def with_spectrum(augment: Augment, spectrum: Spectrum, pool: Signals, progress: Scalar) -> Augment:
     """First filter the examples, by as much as their pool is off the measured spectrum."""
     present = jax.lax.pmean(Bands(pool.shape[1:]).power(pool).mean(axis=0), AXIS)
-    return lambda key, x: augment(key, spectrum.held(jax.random.fold_in(key, 3), x, present))
+    return lambda key, x: augment(
+        key, spectrum.held(jax.random.fold_in(key, 3), x, present, progress)
+    )
 
 
 def with_exchanged_facts(flow: Flow, observations: Observations) -> Channel:

@@ -210,7 +210,8 @@ def self_consistent_job(
     def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
         augment = augmentation(flow, clean, state.step)
         if flow.spectrum and state.pool and not flow.is_exact:
-            augment = with_spectrum(augment, flow.spectrum, state.pool.x)
+            progress = state.step / max(train.steps, 1)
+            augment = with_spectrum(augment, flow.spectrum, state.pool.x, progress)
         own = isinstance(flow, FactorFlow) and functools.partial(flow.regularised, step=state.step)
         return algorithm.step(key, state, flow.lift(batch), augment=augment, regularise=own or None)
 
