@@ -8,8 +8,12 @@ import jax
 import numpy as np
 
 from scsi_jax.channels.compose import chain
+from scsi_jax.channels.inpainting import embed_interpolated, interpolate_gaps
 from scsi_jax.core.channel import Channel, Runner, as_observed, from_runner
 from scsi_jax.spaces.axes import from_channels_last, given_order, is_channel_first, to_channels_last
+
+
+_OURS = as_observed, embed_interpolated, interpolate_gaps  # which take their channels last
 
 
 class _Transposed(Runner):
@@ -72,8 +76,7 @@ def _transposed(stage: Channel, axes: str) -> Channel:
         dataclasses.replace(
             facts, back_project=facts.back_project and back_project, invert=around(facts.invert)
         ),
-        stage.embed if stage.embed is as_observed else around(stage.embed),
-        around(stage.guess),
+        *(part if part in _OURS else around(part) for part in (stage.embed, stage.guess)),
     )
 
 

@@ -94,6 +94,17 @@ def test_an_identified_model_keeps_what_was_seen_and_opens_with_or_without_its_c
     assert_allclose(found, model.posterior_mean(**rows), atol=1e-4)
 
 
+def test_holes_are_found_and_saved_with_the_channels_first(unchecked_fit, tmp_path):
+    def function(rng, x):
+        return np.where(rng.random(x.shape) < 0.5, x, np.nan)
+
+    x = np.moveaxis(X[:64], -1, 1)
+    y = function(np.random.default_rng(0), x)
+    unchecked_fit(y, function, axes="CYX", steps=0, overrides=TINY).save(tmp_path)
+    assert scsi.load(tmp_path, function).law.network.flow.is_exact
+    assert np.std(scsi.load(tmp_path).posterior_mean(y) - x) < 0.3 * x.std()
+
+
 def test_a_run_that_was_begun_without_identifying_goes_on_so(unchecked_fit, tmp_path):
     function, rows = hidden("returned", 64)
     settings = {"channel": function, "overrides": TINY, "workdir": tmp_path, **rows}
