@@ -10,7 +10,7 @@ from scsi_jax.config import cifar_config
 
 
 def get_config(size: str = "") -> ConfigDict:
-    config = cifar_config(size, steps=20_000, small_steps=1_800)
+    config = cifar_config(size, steps=20_000, small_steps=2_200)
     config.channel.update(name="gaussian_blur", std=1.0, noise=0.1)
     config.evaluate.baselines = ("wiener", "oracle", "dps")
     return config

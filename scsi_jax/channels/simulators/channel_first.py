@@ -12,7 +12,6 @@ from scsi_jax.channels.inpainting import embed_interpolated, interpolate_gaps
 from scsi_jax.core.channel import Channel, Runner, as_observed, from_runner
 from scsi_jax.spaces.axes import from_channels_last, given_order, is_channel_first, to_channels_last
 
-
 _OURS = as_observed, embed_interpolated, interpolate_gaps  # which take their channels last
 
 
