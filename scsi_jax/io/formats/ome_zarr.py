@@ -140,7 +140,7 @@ def _images_below(group: Path, depth: int = 3) -> list[str]:
 
 def _no_single_image(path: Path, inside: list[str]) -> str:
     if inside:
-        return f"{path} holds several images. Name one: {listing((path / n for n in inside), 4)}."
+        return f"{path} holds several images: {listing(inside, 4)}. Name one: {path / inside[0]}."
     if "multiscales" in attributes_in(path.resolve().parent)[2]:
         return f"{path} is one level of an image. Name the folder above, and set {setting('key')}."
     return (

@@ -122,14 +122,16 @@ class Network:
 
     def simulate(self, x: np.ndarray, real: Batch, seed: tuple[int, int]) -> Batch:
         """``F(x)`` as training simulates it, with NaN where unseen."""
-        flow, known = self.flow, in_jax_types(real.known)
+        flow, known = self.flow, self.flow.facts_to_simulate(real.known)
         simulate = self._compile(Flow.simulate)
-        found = jax.device_get(simulate(block_key(seed), flow.units.standardise(x), known))
+        found = jax.device_get(
+            simulate(block_key(seed), flow.units.standardise(x), in_jax_types(known))
+        )
         raise_if_failed(flow.channel)
         y = flow.observed_units.unstandardise(found.seen)
         # A count of 0 comes back as a rounding error, which a verdict would tell from a real 0.
         y = np.where(abs(y) < _ROUNDING * abs(flow.observed_units.shift), 0, y)
-        return found._replace(y=y, guess=None, known=real.known, covariates=real.covariates)
+        return found._replace(y=y, guess=None, known=known, covariates=real.covariates)
 
     def log_density(self, batch: Batch) -> Float[np.ndarray, " n"]:
         """That of a generator's law at the examples ``batch.y``."""

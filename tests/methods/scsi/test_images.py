@@ -19,6 +19,7 @@ from scsi_jax.diagnostics.verdict import Verdict
 from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.identifying import with_structure
+from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import _damping
 from scsi_jax.methods.scsi.training.drift import find_drift
 from scsi_jax.spaces.bands import Bands
@@ -157,6 +158,17 @@ def test_the_spectrum_is_that_of_the_clean_images(channel):
     finest, second, _ = power_by_octave(0.5 + flow.units.scale * np.asarray(fields), X[:500])
     assert 0.8 < finest < 1.25
     assert second == pytest.approx(1, abs=0.25)
+
+
+def test_a_known_mask_is_not_simulated_on_its_own_example():
+    function, rows = hidden("known", 1100)
+    job = plan(with_structure(read_problem(channel=function, **rows)))
+    twin = planned(c.random_mask(0.5)).flow
+    assert_allclose(job.flow.spectrum.power[0, :-2], twin.spectrum.power[0, :-2], rtol=0.2)
+    real = job.data.take(np.arange(8))
+    again = Network(job.flow, None).simulate(X[:8], real, (0, 0))
+    assert_array_equal(again.mask, again.known)
+    assert np.mean(again.mask == real.mask) == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_pool_with_grain_or_without_detail_is_held_to_the_spectrum():

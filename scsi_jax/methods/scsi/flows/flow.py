@@ -201,6 +201,13 @@ class Flow:
         """A standardised batch through `standard_channel`."""
         return draw_batch(key, self.standard_channel.simulate, x, known)  # type: ignore[arg-type]
 
+    def facts_to_simulate(self, known: Any) -> Any:
+        """Those of real rows, moved on by a row if they may hold the mask.
+
+        Under its own mask a restored example would only give its observation back.
+        """
+        return jax.tree.map(lambda a: np.roll(a, 1, axis=0), known) if self.schema.marker else known
+
     def lift(self, batch: Batch) -> Batch:
         """Real observations, as `standard_channel` would have given them."""
         return jax.vmap(self._lift_one)(batch)

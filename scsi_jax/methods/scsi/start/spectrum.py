@@ -195,7 +195,7 @@ def measure_spectrum(
     def through(x: Images, block: int, seed: int) -> Images:
         calls.append(size)
         key = jax.random.fold_in(jax.random.key(seed), block)
-        return np.asarray(simulated(key, x, batches[block].known))
+        return np.asarray(simulated(key, x, flow.facts_to_simulate(batches[block].known)))
 
     place = jax.jit(lambda batch: placed(flow.lift(batch)))
     ends, found = [np.asarray(place(batch)) for batch in batches], None
