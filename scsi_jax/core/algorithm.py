@@ -21,7 +21,7 @@ from scsi_jax.core import regression as regress
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel, draw_batch, embed_batch, simulate_batch
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
-from scsi_jax.core.transport import Transport, posterior_mean, solve
+from scsi_jax.core.transport import Field, Transport, posterior_mean, solve
 from scsi_jax.errors import is_traced, require_between, require_integer, require_non_negative
 
 Observations = Observation | Batch
@@ -124,6 +124,22 @@ def _typical(move: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal
     return (move != 0) * jnp.sqrt(jnp.mean(move**2, axis=0, where=jnp.isfinite(move)))
 
 
+def _transported(
+    embed_key: PRNGKeyArray,
+    solve_key: PRNGKeyArray,
+    model: tuple[Transport, Apply, Params, Channel],
+    observations: Observations,
+) -> tuple[Field, Float[Array, "batch *signal"], Float[Array, "batch *signal"]]:
+    """The field for these observations, where they start at ``t = 1``, and where they end."""
+    transport, apply, params, channel = model
+
+    def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
+        return apply(params, x, t, _condition(observations))
+
+    x1 = embed_batch(embed_key, channel, observations)
+    return field, x1, solve(solve_key, transport, field, x1)
+
+
 def restore(
     key: PRNGKeyArray,
     transport: Transport,
@@ -141,13 +157,9 @@ def restore(
     Training may regularise the result (see `Schedule`), to
     ``x̂ + shrink · (E[x | y] − x̂) + jitter · rms(y − x̂) z``.
     """
-
-    def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
-        return apply(params, x, t, _condition(observations))
-
     embed_key, solve_key, jitter_key = jax.random.split(key, 3)
-    x1 = embed_batch(embed_key, channel, observations)
-    x = solve(solve_key, transport, field, x1)
+    model = transport, apply, params, channel
+    field, x1, x = _transported(embed_key, solve_key, model, observations)
     pull = noise = jnp.zeros_like(x)
     if is_traced(shrink) or shrink:
         pull = shrink * (posterior_mean(transport, field, x1) - x)
@@ -167,15 +179,9 @@ def _restored_for_training(
     if regularise is None:
         options = {name: getattr(schedule, name) for name in ("shrink", "jitter", "keep_spread")}
         return restore(key, *model, observations, **options)
-    transport, apply, params, channel = model
-
-    def field(x: Float[Array, "batch *signal"], t: Float[Array, " batch"]) -> Any:
-        return apply(params, x, t, _condition(observations))
-
     embed_key, solve_key, own_key = jax.random.split(key, 3)
-    x1 = embed_batch(embed_key, channel, observations)
-    x = solve(solve_key, transport, field, x1)
-    return regularise(own_key, x, posterior_mean(transport, field, x1))
+    field, x1, x = _transported(embed_key, solve_key, model, observations)
+    return regularise(own_key, x, posterior_mean(model[0], field, x1))
 
 
 def _weighted(given: Restored, filled_weight: float, move: Callable[[Array], Array]) -> Restored:
