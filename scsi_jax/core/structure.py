@@ -149,6 +149,7 @@ class Structure:
             from 0 to 1.
         block: The channel treats an image alike only after shifts by multiples of this, as JPEG's
             blocks do.
+        signal_shape: The shape of ``x``, if the channel takes no other.
         back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
             of a signal of that shape, where ``y`` has another. Both are in the units of the data.
         invert: ``invert(observation, variance)`` is a regularised inverse, in the units of the
@@ -177,6 +178,7 @@ class Structure:
     response: tuple[Any, ...] | None = None
     counts: bool = False
     block: int = 1
+    signal_shape: tuple[int, ...] | None = None
     back_project: BackProject | None = None
     invert: Invert | None = None
     severity: Callable[[Array], Array] | None = None
@@ -196,6 +198,10 @@ class Structure:
             raise InputError(f"limits is {self.limits!r}. Give (low, high), with inf for no limit.")
         if self.limits is not None:
             vars(self)["limits"] = tuple(np.asarray(end, float) for end in self.limits)
+        if self.signal_shape is not None:
+            for size in (shape := tuple(np.ravel(self.signal_shape).tolist())):
+                require_integer(1, signal_shape=size)
+            vars(self)["signal_shape"] = shape
         if self.exact and self.linear is None:
             vars(self)["linear"] = LinearGaussian()
         sides = np.shape(self.kernel)

@@ -21,7 +21,7 @@ from scsi_jax.channels.simulators.user_code import (
     without_y,
 )
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Runner
+from scsi_jax.core.channel import Adapter, Channel, Runner
 from scsi_jax.core.structure import Structure
 
 
@@ -42,7 +42,12 @@ def from_jax(
             of one and vectorised, so that each example has its own key.
         structure: What you know about the instrument. See `Structure`.
     """
-    use = use_of_known(fn, "key")
+    return declared(_runner(fn, fn, batched), structure)
+
+
+def _runner(fn: Callable[..., Any], source: Callable[..., Any], batched: bool) -> Runner:
+    """``fn`` is the user's function ``source``, or an adapter of it."""
+    use = use_of_known(source, "key")
 
     def given(key: PRNGKeyArray, x: Float[Array, "*signal"], known: Any) -> Batch:
         if known is None and use == "required":
@@ -73,4 +78,7 @@ def from_jax(
             raise cannot_select(fn)
         return batch
 
-    return declared(Runner(draw, given, use, source=fn), structure)
+    def rewrap(adapter: Adapter) -> Runner:
+        return _runner(adapter(fn), source, batched)
+
+    return Runner(draw, given, use, source=source, rewrap=rewrap)

@@ -37,7 +37,7 @@ from scsi_jax.channels.simulators.user_code import (
 )
 from scsi_jax.channels.simulators.workers import as_executor, run_shared
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, Draw, Runner, Tally
+from scsi_jax.core.channel import Adapter, Channel, Draw, Runner, Tally
 from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.spaces.shapes import Shape
@@ -64,6 +64,7 @@ class _Simulator:
         self, fn: Function, batched: bool, workers: int | None, executor: Executor | None
     ) -> None:
         self._fn, self._batched, self._executor = fn, batched, executor
+        self._source = fn  # the user's own, of which _fn may become an adapter
         self.known = use_of_known(fn, "rng")
         if executor is not None:
             workers = workers or _DEFAULT_TASKS
@@ -79,22 +80,26 @@ class _Simulator:
     def __reduce__(self) -> tuple[Any, ...]:
         """An executor stays behind, and its tasks do not become threads."""
         workers = self._workers if self._executor is None else 1
-        state = {"_outputs": self._outputs, "_keeps_nan": self._keeps_nan}
-        return _Simulator, (self._fn, self._batched, workers, None), state
+        state = {"_outputs": self._outputs, "_keeps_nan": self._keeps_nan, "_fn": self._fn}
+        return _Simulator, (self._source, self._batched, workers, None), state
 
     def runner(self) -> Runner:
         def in_units(*units: np.ndarray) -> Draw:
             moments = tuple(np.array(moment, np.float64) for moment in units)
             return functools.partial(self.draw, units=moments, retry=True)
 
-        def keeping_nan() -> Runner:
-            twin = object.__new__(_Simulator)  # which shares the tally, the lock and the shapes
-            vars(twin).update(vars(self), _keeps_nan=True)
-            return twin.runner()
+        def twin(**changes: Any) -> Runner:
+            other = object.__new__(_Simulator)  # which shares the tally and the lock
+            vars(other).update(vars(self), **changes)
+            return other.runner()
 
         draw = self.draw
-        parts = draw, draw, self.known, in_units, self.rows, (self,), self._fn
-        return Runner(*parts, keeping_nan=keeping_nan)
+        parts = draw, draw, self.known, in_units, self.rows, (self,), self._source
+
+        def rewrap(adapter: Adapter) -> Runner:
+            return twin(_fn=adapter(self._fn), _outputs={}, _seconds={})
+
+        return Runner(*parts, keeping_nan=lambda: twin(_keeps_nan=True), rewrap=rewrap)
 
     def rows(self, request: Request) -> Simulated:
         """Simulate rows outside compiled code."""
