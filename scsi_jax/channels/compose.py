@@ -106,6 +106,7 @@ def _pair(first: Structure, second: Structure) -> Structure:
         response=first.response if second.exact else None,
         counts=first.counts or second.counts,
         block=math.lcm(first.block, second.block),
+        signal_shape=first.signal_shape,
     )
 
 

@@ -18,6 +18,7 @@ Simulate = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Observation]
 Draw = Callable[[PRNGKeyArray, Float[Array, "*signal"]], Batch]
 Given = Callable[[PRNGKeyArray, Float[Array, "*signal"], Any], Batch]
 Embed = Callable[[PRNGKeyArray, Observation], Float[Array, "*signal"]]
+Adapter = Callable[[Callable[..., Any]], Callable[..., Any]]
 Guess = Callable[[Float[Array, "*signal"], Latent], Float[Array, "*signal"]]
 
 _UNKNOWN = Structure()
@@ -82,6 +83,7 @@ class Runner:
         spec: JSON from which the channel can be built again, if it holds no user code.
         made_with: The ``embed``, ``guess`` and ``structure`` that ``stages`` and ``spec`` give.
         keeping_nan: Gives the same host simulator, for which NaN in ``y`` is no failure.
+        rewrap: ``rewrap(adapter)`` runs ``adapter(fn)`` in place of the user's function ``fn``.
         inner: The channel as the user gave it, if `fit` has aligned or identified that.
     """
 
@@ -97,6 +99,7 @@ class Runner:
     made_with: tuple[Embed, Guess | None, Structure] = (as_observed, None, _UNKNOWN)
     keeping_nan: "Callable[[], Runner] | None" = None
     inner: "Channel | None" = None
+    rewrap: "Callable[[Adapter], Runner] | None" = None
 
     def __call__(self, key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
         require_real(x, "x")
