@@ -17,4 +17,6 @@ def get_config(size: str = "") -> ConfigDict:
     if size not in ("small", "colab"):
         config.network.update(name="unet", width=96, depth=3, multipliers=(1, 2, 3, 4), dropout=0.1)
         config.train.update(steps=50_000, batch_size=128, optimizer="adam", learning_rate=5e-4)
+    if size == "paper":
+        config.network.precision = "float32"
     return config

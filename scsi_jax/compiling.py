@@ -18,10 +18,10 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     """By default a GPU multiplies in TF32, which keeps three digits. A user's setting is kept."""
 
     @functools.wraps(function)
-    def precise(*arguments: Any) -> Any:
+    def precise(*arguments: Any, **keywords: Any) -> Any:
         chosen = jax.config.values["jax_default_matmul_precision"]
         with jax.default_matmul_precision(chosen or "highest"):
-            return function(*arguments)
+            return function(*arguments, **keywords)
 
     return precise
 

@@ -11,6 +11,7 @@ import contextlib
 import functools
 import importlib.util
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,7 +49,8 @@ def callback(
         for output, value in zip(outputs, function(*buffers), strict=True):
             np.asarray(output)[...] = value
 
-    if jax.default_backend() == "cpu":
+    chosen = jax.config.values["jax_default_device"]
+    if getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu":
         try:
             from jax.experimental.buffer_callback import buffer_callback
 
@@ -56,6 +58,21 @@ def callback(
         except _GONE as error:
             _warn_of_fallback(error)
     return jax.pure_callback(function, results, *arguments, vmap_method="broadcast_all")
+
+
+def calls_host(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether tracing a function leaves a call back to Python in it, ours or a user's."""
+    return re.search(r"_callback\b", str(jax.make_jaxpr(function)(*arguments))) is not None
+
+
+def tpu_chips() -> int:
+    """How many this machine has, whether or not JAX can use them."""
+    try:
+        from jax._src.hardware_utils import num_available_tpu_chips_and_device_id
+
+        return num_available_tpu_chips_and_device_id()[0]
+    except (*_GONE, OSError):
+        return int("TPU_ACCELERATOR_TYPE" in os.environ)
 
 
 def _new_runtime() -> tuple[Any, Callable[[], contextlib.AbstractContextManager[Any]]]:
@@ -109,10 +126,14 @@ def separate_jax() -> Iterator[None]:
         yield
 
 
-def in_float64() -> contextlib.AbstractContextManager[Any]:
-    """On Colab's JAX this is still experimental."""
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """A TPU has no float64, so there this runs on the CPU. Colab's JAX calls it experimental."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(True)
+    with home.enable_x64(True), contextlib.ExitStack() as stack:
+        if jax.default_backend() == "tpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 def _gfile(path: str, mode: str) -> contextlib.AbstractContextManager[IO[bytes]]:

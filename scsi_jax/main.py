@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import signal
 import sys
@@ -54,6 +55,10 @@ VERBS = {
         "Make a table or a figure of the paper, beside its rivals. The same command resumes.",
         "scsi paper table-2 --size=small --data=DATA --seconds=60",
     ),
+    "check": (
+        "Try this machine: its devices, their agreement with the CPU, a step's time and memory.",
+        "scsi check --output=scsi-check.md",
+    ),
 }
 _READ_OPTIONS = {
     "key": "the array, sheet, table or HDU, where a file holds several",
@@ -73,6 +78,11 @@ _FACTS = {
 _OVERRIDE = "--config."
 _CONFIGURED = "train", "evaluate", "generate", "posterior", "choose", "paper"  # These take it.
 
+_NO_DEVICE_MEMORY = (
+    "The device ran out of memory. Close other programs that use it, give JAX more of a GPU with "
+    "XLA_PYTHON_CLIENT_MEM_FRACTION=0.95, or run this on the CPU with JAX_PLATFORMS=cpu."
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -83,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="scsi", description="Restore corrupted data without clean examples.")
     parser.add_argument("--version", action="version", version=f"scsi-jax {scsi_jax.__version__}")
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
-    train, restore, evaluate, generate, posterior, interval, density, choose, inspect, paper = (
+    *others, check = (
         verbs.add_parser(
             verb,
             help=summary,
@@ -94,6 +104,9 @@ def _parser() -> argparse.ArgumentParser:
         )
         for verb, (summary, example) in VERBS.items()
     )
+    train, restore, evaluate, generate, posterior, interval, density, choose, inspect, paper = (
+        others
+    )
     train.add_argument(
         "--config",
         required=True,
@@ -101,6 +114,12 @@ def _parser() -> argparse.ArgumentParser:
         help="a config file or a shipped name such as two_moons; sizes: :small, :colab, :paper",
     )
     train.add_argument("--workdir", help="where the run is kept (default: runs/NAME)")
+    train.add_argument(
+        "--dry_run",
+        "--dry-run",
+        action="store_true",
+        help="print the devices, the data, the memory and the expected time, and train nothing",
+    )
     several = train.add_argument_group("several hosts: run the same command on each")
     several.add_argument(
         "--distributed",
@@ -189,6 +208,10 @@ def _parser() -> argparse.ArgumentParser:
         "--seconds", type=float, help="each method's time (default: that of our config's steps)"
     )
     paper.add_argument("--only", default="", help="some rows of table 2 or 6, as in 'em-*,*-25'")
+    check.add_argument(
+        "--output", default="scsi-check.md", help="the report (default: %(default)s)"
+    )
+    check.add_argument("--minutes", type=float, default=10.0, help="when to stop (default: 10)")
     for verb in verbs.choices.values():
         verb.add_argument("--flagfile", metavar="FILE", help="more flags, one on each line")
     return parser
@@ -247,15 +270,37 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+class _DevicesOnce(logging.Filter):
+    """Each training of a command logs the devices, and once is enough."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name != "scsi_jax.devices":
+            return True
+        is_new = record.getMessage() not in self._shown
+        self._shown.add(record.getMessage())
+        return is_new
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status.
 
     Given ``argv``, it is part of another program, and leaves JAX's compilation cache to that.
     """
     log, handler = logging.getLogger("scsi_jax"), logging.StreamHandler()
+    handler.addFilter(_DevicesOnce())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    # On Windows, output that goes to a file or a pipe has no σ and no χ².
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _run(sys.argv[1:] if argv is None else argv, cache=argv is None)
     except (InputError, OSError) as error:
@@ -263,6 +308,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except MemoryError as error:
         print(f"Error: Out of memory. {error}".strip(), file=sys.stderr)
+        return 1
+    except (RuntimeError, ValueError) as error:
+        if not importlib.import_module("scsi_jax.devices").is_out_of_memory(error):
+            raise
+        print(f"Error: {_NO_DEVICE_MEMORY}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Stopped. The same command resumes a training.", file=sys.stderr)

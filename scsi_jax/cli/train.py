@@ -12,8 +12,8 @@ def run(args: Namespace, overrides: Mapping[str, str]) -> None:
     cluster = args.coordinator, args.process_count, args.process_id
     several = args.distributed or cluster != (None, None, None)
     training = Training(args.config, overrides, args.workdir, cluster if several else None)
-    if training.is_study:
-        print(training.study(), end="")
+    if args.dry_run or training.is_study:
+        print(training.dry_run() if args.dry_run else training.study(), end="")
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scsi.VerdictWarning)  # the report holds the verdict

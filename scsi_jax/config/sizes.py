@@ -32,6 +32,7 @@ def use_paper_schedule(config: ConfigDict) -> None:
     config.transport.update(solver="euler", steps=64, shortcut=False, match_levels=False)
     config.transport.damping = config.start.spectrum = False
     config.train.update(endpoint_share=0.0, min_gain=0.0)
+    config.evaluate.update(em_rounds=32, em_steps=256)  # as in EM Posterior's own paper
 
 
 def image_config(size: str, steps: int, small_steps: int | None = None) -> ConfigDict:
@@ -52,12 +53,13 @@ def image_config(size: str, steps: int, small_steps: int | None = None) -> Confi
         config.train.update(weight_decay=0.0, ema_decay=0.999, endpoint_share=0.1)
         config.train.min_gain = MIN_GAIN
         config.schedule.update(renewal=1 / 16, turnover=32)
-        config.transport.steps = 8
+        config.transport.steps = 4
         config.evaluate.update(dps_width=96, dps_steps=1000)
     if size == "paper":
         use_paper_schedule(config)
         # As in the authors' code, whose average moves by 0.005 in every tenth step.
         config.schedule.dropout, config.train.ema_decay = True, 0.9995
+        config.network.precision = "float32"
     return config
 
 

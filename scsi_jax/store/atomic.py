@@ -6,7 +6,7 @@ import shutil
 import struct
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +48,8 @@ def replacing(path: Path) -> Iterator[Path]:
                 with draft.open("rb+") as file:
                     os.fsync(file.fileno())  # or a power cut could leave the name without contents
             if target.exists():
-                shutil.copymode(target, draft)
+                with suppress(OSError):  # A network drive or a memory stick may have no modes.
+                    shutil.copymode(target, draft)
             if target.is_dir():
                 target.rmdir()
             draft.replace(target)

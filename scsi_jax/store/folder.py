@@ -168,7 +168,8 @@ class Folder:
             # Only a run without a fingerprint has to go by the simulator's name.
             require_same(path, old_call, _unnamed(call) if earlier.simulator else call)
             asked = dict.fromkeys(earlier.typed or ()) | dict(overrides)
-            require_same(path, earlier.config, {k: v for k, v in asked.items() if k != STEPS})
+            free = STEPS, *workdir.MEMORY_KEYS
+            require_same(path, earlier.config, {k: v for k, v in asked.items() if k not in free})
         settings = earlier.settings or {}
         require_same(path, settings, dict.fromkeys(settings) | (new.settings or {}))
         if old_call:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import json
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 
-from scsi_jax.errors import DiskFullError, InputError
+from scsi_jax.errors import DiskFullError, InputError, warn
 from scsi_jax.store.atomic import read_arrays, replacing, saving
 from scsi_jax.store.identity import (
     ANOTHER,
@@ -26,8 +27,10 @@ from scsi_jax.store.ledger import Ledger
 
 MODEL_FILE, CONFIG_FILE, METRICS_FILE = "model.npz", "config.json", "metrics.json"
 CHECKPOINT_ENTRIES = "default", "_CHECKPOINT_METADATA", "commit_success.txt"
-STEPS = "train.steps"  # The one setting that a resumed run may raise.
+STEPS = "train.steps"  # A resumed run may raise this setting,
+MEMORY_KEYS = "train.microbatches", "network.remat"  # and change these, which keep the gradient.
 
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP
 _OUTPUTS = (MODEL_FILE, "checkpoints", METRICS_FILE, "logs", "pictures")
 # What releases that kept no ledger wrote into a folder, by the file that marks its kind.
 _PICTURES = "restored", "check", "law", "calibration", "generated", "nearest"
@@ -237,8 +240,10 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(
             f"Another process is working in {folder}. {ANOTHER}, or wait for it."
         ) from None
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error}. {ANOTHER}.") from error
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise InputError(f"Cannot write to {folder}: {error}. {ANOTHER}.") from error
+        warn(f"The disk of {folder} has no locks. See to it that no second run works there.")
     try:
         yield
     finally:

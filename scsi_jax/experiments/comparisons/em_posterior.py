@@ -18,13 +18,14 @@ from scsi_jax.core.channel import embed_batch
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import require_between, require_integer
 from scsi_jax.experiments.baselines import em_posterior as em
-from scsi_jax.experiments.comparisons.blocks import Blockwise
+from scsi_jax.experiments.comparisons.blocks import Blockwise, in_float32
 from scsi_jax.experiments.comparisons.guidance import operator_of, rows_of
 from scsi_jax.experiments.comparisons.trainer import LEAST_SHARE, Trained, Trainer, with_steps
 from scsi_jax.experiments.datasets import TestSet, example_keys
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.preparation import prepare_generator, sample_of
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.training import memory
 from scsi_jax.methods.scsi.training.job import Job, generator_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_examples
@@ -80,6 +81,7 @@ def _gaussian_start(config: ConfigDict, observations: Observations, keys: Any) -
 def _sampler(config: ConfigDict, flow: Flow) -> Blockwise:
     """A prior with prototypes is told that of each row's last draw, as in Gibbs sampling."""
     operator, noise = operator_of(config, flow.units), _noise(config, flow.units)
+    flow = in_float32(flow)
     effort = config.evaluate.em_steps, config.evaluate.em_iterations
 
     def draw(key: PRNGKeyArray, params: Params, keys: Array, y: Array, last: Array) -> Array:
@@ -136,6 +138,7 @@ def train_em(
     planned = remembered(folder / "plan.json", plan)
     flow = dataclasses.replace(flow, recipe=Recipe().override(planned["recipe"]))
     first, sampler, params = job_of(flow), _sampler(config, flow), None
+    first, layout, *_ = memory.plan(first, first.blank_state())
 
     def renew(i: int, chosen: np.ndarray, params: Params) -> dict[str, Any]:
         before, x = sampler.seconds, sampler((seed, i), params, *rows_at(chosen))
@@ -149,7 +152,8 @@ def train_em(
             new = remembered(folder / f"draws-{i}.npz", functools.partial(renew, i, chosen, params))
             draws[new["rows"]], spent = new["x"], spent + float(new["seconds"])
         data = read_examples(draws, "The posterior draws")
-        job = dataclasses.replace(first, data=data, weights=params, seed=seed + i)
+        own: dict[str, Any] = {"data": data, "weights": params, "seed": seed + i}
+        job = dataclasses.replace(first, flow=layout.applied_to(flow), **own)
         vars(job)["compiled"] = first.compiled  # the rounds differ in nothing that it holds
         _, params, taken = trainer.run(folder / f"round-{i + 1}", job)
         spent += taken

@@ -17,7 +17,7 @@ from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.metrics import mse
 from scsi_jax.errors import require_integer, require_non_negative
 from scsi_jax.experiments.baselines import dps
-from scsi_jax.experiments.comparisons.blocks import Blockwise
+from scsi_jax.experiments.comparisons.blocks import Blockwise, in_float32
 from scsi_jax.experiments.datasets import TestSet, make_test_set
 from scsi_jax.io.lazy import Rows
 from scsi_jax.methods.scsi.flows.flow import Flow
@@ -101,7 +101,7 @@ def restore_by_dps(
     config: ConfigDict, prior: Flow, params: Params, clean: Rows, test: TestSet
 ) -> Guided:
     """At the strength that does best on the last few of the ``clean`` training examples."""
-    units, operator = prior.units, operator_of(config, prior.units)
+    prior, units, operator = in_float32(prior), prior.units, operator_of(config, prior.units)
 
     def guided(key: PRNGKeyArray, shared: tuple[Params, Array], keys: Array, y: Array) -> Array:
         drift = functools.partial(prior.apply, shared[0], batch=Batch(None))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scsi_jax.errors import InputError, require_integer, require_memory
-from scsi_jax.experiments.data import synthetic, tfds
+from scsi_jax.experiments.data import originals, synthetic, tfds
 from scsi_jax.experiments.data.resizing import shrink_all
 from scsi_jax.io.failures import reading
 from scsi_jax.io.formats import folders, npy, sdss
@@ -44,8 +44,9 @@ def load_clean(
     """Clean examples for training and for test.
 
     Args:
-        path: A folder with ``train.npy`` and ``test.npy``, SDSS spectra, or anything else that
-            ``scsi restore`` reads. It wins over ``name``.
+        path: A folder with ``train.npy`` and ``test.npy``, the original files of CIFAR-10 or
+            MNIST, SDSS spectra, or anything else that ``scsi restore`` reads. It wins over
+            ``name``.
         name: ``two_moons``, ``synthetic_spectra`` or the name of a TFDS set of images.
         count: The most examples to train on. Zero takes all, or a synthetic set's default.
         seed: Of a synthetic set. Real data is split in the same way for every seed.
@@ -58,13 +59,13 @@ def load_clean(
     """
     require_integer(0, count=count, seed=seed, crop=crop, size=size)
     if path:
-        train, test = _from_path(existing(path))
+        train, test = _from_path(existing(path), name)
     elif name in _SYNTHETIC:
         draw, default, test_count = _SYNTHETIC[name]
         require_memory(f"data.count is {count:,}. So many examples", count * draw(1, 0).nbytes)
         train, test = draw(count or default, 2 * seed), draw(test_count, 2 * seed + 1)
     elif name:
-        train, test = _from_path(tfds.prepare(name, tfds_dir, crop, size))
+        train, test = _from_path(tfds.prepare(name, tfds_dir, crop, size), name)
     else:
         raise InputError("No clean data is named. Set data.path or data.name.")
     if 0 < count < len(train):
@@ -72,7 +73,7 @@ def load_clean(
     return Splits(*(load_if_small(shrink_all(part, crop, size)) for part in (train, test)))
 
 
-def _from_path(path: Path) -> Splits:
+def _from_path(path: Path, name: str) -> Splits:
     if (path / "train.npy").exists():
         if not (path / "test.npy").exists():
             return _split(as_table(path / "train.npy").values, _TEST_SHARE, path)
@@ -83,6 +84,8 @@ def _from_path(path: Path) -> Splits:
                 f"{test.shape[1:]} in test.npy. Save both with one shape."
             )
         return Splits(train, test)
+    if splits := originals.read(path, name):
+        return Splits(*splits)
     if (path / "sdss.npz").exists():
         path = path / "sdss.npz"
     if path.suffix.lower() == ".npz" and {"flux", "ivar"} <= set(stored := npy.open_npz(path)):

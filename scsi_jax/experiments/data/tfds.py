@@ -18,22 +18,38 @@ import numpy as np
 from PIL import Image
 
 from scsi_jax import internals
-from scsi_jax.errors import InputError
+from scsi_jax.errors import DiskFullError, InputError
+from scsi_jax.experiments.data import originals
 from scsi_jax.experiments.data.resizing import shrink
 from scsi_jax.io.formats import npy
 from scsi_jax.store import atomic
 
-_REMEDY = "Set data.path to a folder with train.npy and test.npy, or with images."
+_REMEDY = (
+    "Set data.path to a folder with train.npy and test.npy, with MNIST's original files, or with "
+    "images, such as CelebA's img_align_celeba."
+)
+_FOR_CIFAR = (
+    "If you hold any of its original archives, set data.path to that. If not, run this in the "
+    "present folder, or on another machine and copy its file here, and then try again:\n"
+    f"    curl -fLO {originals.CIFAR_URL}"
+)
+_LOG = logging.getLogger(__name__)
 
 
 def prepare(name: str, tfds_dir: str | Path = "", crop: int = 0, size: int = 0) -> Path:
-    """The folder with the set's ``train.npy`` and ``test.npy``, which the first call makes."""
+    """The folder with the set's ``train.npy`` and ``test.npy``, which the first call makes.
+
+    Where the user holds the original files already, it is their path, and nothing is downloaded.
+    """
     if not re.fullmatch(r"\w+(/[\w.=-]+)?(:[\d.*]+)?", name):
         raise InputError(f"data.name is {name!r}, which is not the name of a data set. {_REMEDY}")
     root = Path(tfds_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser()
     label = re.sub(r"\W", "_", name) + (f"-{crop}-{size}" if crop or size else "")
     folder = root / "scsi_jax" / label
     if not folder.exists():
+        if copy := originals.held(name, root / "downloads" / "manual"):
+            _LOG.info("Reading %s from %s.", name, copy)
+            return copy
         with _quiet(), _explained(name), atomic.replacing(folder) as draft:
             _convert(name, root.resolve(), draft, crop, size)
     return folder
@@ -109,24 +125,24 @@ def _quiet() -> Iterator[None]:
 def _explained(name: str) -> Iterator[None]:
     import requests
 
+    remedy = _FOR_CIFAR if name == "cifar10" else _REMEDY
     try:
         yield
-    except InputError:
+    except (InputError, DiskFullError):
         raise
     except (requests.ConnectionError, requests.Timeout) as error:
         raise InputError(
             f"{name} cannot be downloaded: there is no network, or its server does not answer. "
-            f"{_REMEDY}"
+            f"{remedy}"
         ) from error
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200]
         if type(error).__name__ == "NonMatchingChecksumError" or "GDrive" in cause:
             raise InputError(
-                f"The server sent something other than the files of {name}. Google Drive, which "
-                "holds CelebA, sends a page of text once a file's daily quota is used up. Try "
-                "again tomorrow, or get a copy by other means and set data.path to its folder of "
-                "images, such as CelebA's img_align_celeba."
+                f"The server sent something other than the files of {name}. A proxy may have "
+                "answered, or a daily quota may be used up, as is common for CelebA on Google "
+                f"Drive. That passes by tomorrow. {remedy}"
             ) from error
         raise InputError(
-            f"TFDS could not prepare {name} ({type(error).__name__}: {cause}). {_REMEDY}"
+            f"TFDS could not prepare {name} ({type(error).__name__}: {cause}). {remedy}"
         ) from error

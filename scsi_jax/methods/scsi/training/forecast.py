@@ -6,9 +6,9 @@ import time
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from scsi_jax import devices
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.recipe import Recipe
@@ -33,12 +33,22 @@ def _flops_per_second() -> float:
     return 2 * size**3 / min(times)
 
 
-def flops_per_call(flow: Flow) -> float | None:
-    """The network's operations on one example, if this backend counts them."""
-    x, batch = flow.example()
+def _most_flops(flow: Flow, params: Params) -> float:
+    """With every weight at every position."""
+    return 2 * sum(leaf.size for leaf in jax.tree.leaves(params)) * math.prod(flow.grid)
+
+
+def flops_per_call(flow: Flow) -> float:
+    """The network's operations on one example.
+
+    A GPU's or a TPU's plugin does not count them before it compiles, so the CPU's backend does.
+    """
     params = jax.eval_shape(flow.init, jax.random.key(0))
-    cost: Any = jax.jit(flow.apply).lower(params, x, jnp.zeros(1), batch).cost_analysis()
-    return cost and cost["flops"]
+    x, batch = jax.eval_shape(flow.example)
+    with jax.default_device(devices.host()):
+        cost: Any = jax.jit(flow.apply).lower(params, x, np.zeros(1), batch).cost_analysis()
+    counted = (cost or {}).get("flops", 0)
+    return counted if 0 < counted < math.inf else _most_flops(flow, params)
 
 
 def _calls_per_step(recipe: Recipe, restored: int) -> int:
@@ -50,7 +60,7 @@ def _calls_per_step(recipe: Recipe, restored: int) -> int:
 def flops_per_step(job: Job) -> float:
     """The network's operations in a step. XLA counts a loop's body once, so this counts calls."""
     restored = job.rows_per_step if job.restores else 0
-    return _calls_per_step(job.flow.recipe, restored) * (flops_per_call(job.flow) or math.nan)
+    return _calls_per_step(job.flow.recipe, restored) * flops_per_call(job.flow)
 
 
 def restorable(flow: Flow, params: Params, wanted: int) -> int:
@@ -58,31 +68,39 @@ def restorable(flow: Flow, params: Params, wanted: int) -> int:
 
     That is as many as a share of the training's operations pays for, or else a fixed allowance.
     """
-    recipe, weights = flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(params))
+    recipe = flow.recipe
     calls = recipe.transport.calls + recipe.transport.mean_draws
     paid = _REPORT_SHARE * recipe.train.steps * _calls_per_step(recipe, recipe.renewed)
-    most_flops = 2 * weights * math.prod(flow.grid)  # every weight at every position
-    if wanted * calls <= max(paid, _ALLOWANCE / most_flops):
+    if wanted * calls <= max(paid, _ALLOWANCE / _most_flops(flow, params)):
         return wanted
-    return min(wanted, int(max(paid, _ALLOWANCE / (flops_per_call(flow) or most_flops)) / calls))
+    return min(wanted, int(max(paid, _ALLOWANCE / flops_per_call(flow)) / calls))
 
 
-def expected_cpu_seconds(job: Job) -> float:
-    return job.steps * flops_per_step(job) / (_EFFICIENCY * _flops_per_second())
+def cpu_seconds_per_step(job: Job) -> float:
+    """Projected from the count of operations, and the speed of a large product on this CPU."""
+    return flops_per_step(job) / (_EFFICIENCY * _flops_per_second())
+
+
+def in_words(seconds: float) -> str:
+    """A time, in the largest unit of which it has two or more.
+
+    Examples:
+        >>> in_words(0.2), in_words(100), in_words(4000), in_words(3e5)
+        ('2 seconds', '100 seconds', '67 minutes', '3 days')
+    """
+    units = {"days": 86_400, "hours": 3600, "minutes": 60}
+    unit = next((unit for unit, length in units.items() if seconds >= 2 * length), "seconds")
+    return f"{max(seconds / units.get(unit, 1), 2):,.0f} {unit}"
 
 
 def warn_of_cpu(job: Job, config: str) -> None:
     """``config`` is the name of the job's config with any size, or is empty."""
     file, size = split_name(config)
-    network = job.flow.recipe.network.name
-    if jax.default_backend() == "cpu" and size != "small" and (size or network == "unet"):
-        minutes = expected_cpu_seconds(job) / 60
-        days, hours = minutes / 1440, minutes / 60
-        amount, unit = (
-            (days, "days") if days > 2 else (hours, "hours") if hours > 2 else (minutes, "minutes")
-        )
+    is_large = size != "small" and (size or job.flow.recipe.network.name == "unet")
+    if is_large and not devices.current().is_accelerator:
         _LOG.warning(
             "This size is meant for an accelerator, and JAX found none. Expect it to take about "
-            "%.0f %s on this CPU.%s",
-            *(max(amount, 2), unit, file and f" For a CPU, use --config={file}:small."),
+            "%s on this CPU.%s",
+            in_words(max(job.steps * cpu_seconds_per_step(job), 120)),
+            file and f" For a CPU, use --config={file}:small.",
         )

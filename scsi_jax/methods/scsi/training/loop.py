@@ -12,17 +12,19 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from scsi_jax import devices
 from scsi_jax.channels.simulators.validation import raise_if_failed
 from scsi_jax.core import Info, State
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.training import memory
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.optimizers import quiet_threads
 from scsi_jax.methods.scsi.training.sharding import gather_state, place_state
@@ -35,6 +37,7 @@ _CALLS_BETWEEN_VOTES = 10
 _STEPS_TO_JUDGE = 50  # A run fails once over half of so many steps were not finite.
 # A job's report stalls them too, so there are only this many.
 _MOST_REPORTS = 100
+_STEPS_BETWEEN_SPARES = 50  # So does making sure that no simulation has failed.
 _LOG = logging.getLogger(__name__)
 
 
@@ -146,18 +149,28 @@ class _Monitor:
             self._recent_steps = self._recent_bad = 0
 
 
-def _start(job: Job, recorder: Recorder | None) -> State:
+def _whole_state(job: Job, recorder: Recorder | None) -> State:
     job.require_same_in_all_processes()
     with hosts.together():
         state = recorder.resume(job.blank_state) if recorder else None
         if state is None:
-            state = job.initial_state() if hosts.leads() else job.blank_state()
-    return place_state(hosts.from_leader(state), job.mesh)
+            state = memory.initial_state(job) if hosts.leads() else job.blank_state()
+    return hosts.from_leader(state)
+
+
+def placed(job: Job, state: State) -> State:
+    """A whole state, where a planned job's steps expect it."""
+    return job.phased.place(state) if job.phased else place_state(state, job.mesh)
 
 
 @jax.jit
-def _copy(state: State) -> State:
-    return jax.tree.map(jnp.copy, state)
+def _copy(arrays: Any) -> Any:
+    return jax.tree.map(jnp.copy, arrays)
+
+
+def _spare(state: State) -> State:
+    """A copy, which the next step does not take. The pool may lie elsewhere than the rest."""
+    return _copy(state._replace(pool=None))._replace(pool=_copy(state.pool))
 
 
 def _save(state: State, recorder: Recorder | None) -> None:
@@ -195,13 +208,24 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
 
     Of several processes all must call this, and only the leader may have a recorder.
     """
-    state = _start(job, recorder)
+    devices.announce()
+    state, layout = _whole_state(job, recorder), None
+    if state.step < job.steps:
+        job, layout, *_ = planned = memory.plan(job, state)
+        if devices.current().is_accelerator:
+            _LOG.info("A step takes %s.", planned)
+    with memory.explained(job, layout) if layout else contextlib.nullcontext():
+        return _run(job, placed(job, state), recorder, progress)
+
+
+def _run(job: Job, state: State, recorder: Recorder | None, progress: bool) -> State:
     step, saved_at = int(state.step), time.monotonic()
     bar = _progress_bar(step, job.steps, progress and hosts.leads())
     monitor = _Monitor(job, recorder, bar)
     # Steps on a failed simulator are dropped but counted, so the state before them is kept.
     fallible = any(hosts.exchange(bool(recorder and job.flow.channel.runner.hosts)))
-    sound = _copy(state) if fallible else None
+    sound = _spare(state) if fallible else None
+    calls_between_spares = _STEPS_BETWEEN_SPARES if job.steps_per_call == 1 else 1
     calls_between_reports = max(1, math.ceil(job.steps / job.steps_per_call / _MOST_REPORTS))
     with _deferred_signals() as signals, bar, quiet_threads(job.flow.recipe.train):
         for call, first in enumerate(range(step, job.steps, job.steps_per_call), start=1):
@@ -214,13 +238,15 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
                 monitor.report(state)
             if hosts.several() and call % _CALLS_BETWEEN_VOTES:
                 continue
-            if hosts.several() or fallible:
-                monitor.read()
             due = bool(recorder and time.monotonic() - saved_at >= recorder.seconds_between_saves)
+            # Only a state whose steps have all been read is known to be sound.
+            is_read = hosts.several() or (fallible and (due or call % calls_between_spares == 0))
+            if is_read:
+                monitor.read()
             votes = hosts.exchange((bool(signals or monitor.failure), due))
             if any(stop for stop, _ in votes):
                 break
-            sound = _copy(state) if fallible else None
+            sound = _spare(state) if fallible and is_read else sound
             if any(save for _, save in votes):
                 _save(state, recorder)
                 saved_at = time.monotonic()

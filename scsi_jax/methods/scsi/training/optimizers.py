@@ -12,7 +12,7 @@ import threadpoolctl
 from jaxtyping import Array
 from optax.contrib import MuonDimensionNumbers
 
-from scsi_jax.compiling import jit_precise
+from scsi_jax.compiling import in_full_precision, jit_precise
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi.recipe import TrainRecipe
@@ -62,11 +62,13 @@ def make_optimizer(train: TrainRecipe) -> optax.GradientTransformation:
             muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
             consistent_rms=0.2,  # steps as large as Adam's, so that one learning rate serves both
         )
-    return optax.chain(optax.clip_by_global_norm(train.clip), optimizer)
+    # Orthogonalising repeats its products, and a TPU would round their factors to two digits.
+    init, update = optax.chain(optax.clip_by_global_norm(train.clip), optimizer)
+    return optax.GradientTransformationExtraArgs(init, in_full_precision(update))
 
 
 def storable(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
-    """The same, with any random keys of its state as plain arrays, which a checkpoint can hold."""
+    """The same in full precision, with random keys as plain arrays, which a checkpoint can hold."""
     inner = optax.with_extra_args_support(optimizer)
 
     def is_key(leaf: Any) -> bool:
@@ -83,7 +85,8 @@ def storable(optimizer: optax.GradientTransformation) -> optax.GradientTransform
         updates, state = inner.update(updates, state, params, **extra)
         return updates, plain(state)
 
-    return optax.GradientTransformationExtraArgs(lambda params: plain(inner.init(params)), update)
+    precise = in_full_precision(update)
+    return optax.GradientTransformationExtraArgs(lambda params: plain(inner.init(params)), precise)
 
 
 def signature_of(optimizer: optax.GradientTransformation, shapes: Params) -> Signature:

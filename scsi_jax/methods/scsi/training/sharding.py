@@ -22,8 +22,8 @@ from scsi_jax.store import hosts
 
 AXIS = "examples"
 
-_WHOLE, _SPLIT, _STACKED = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
-_STATE: Any = State(_WHOLE, _WHOLE, _WHOLE, _WHOLE, _SPLIT, _WHOLE)  # type: ignore[arg-type]
+WHOLE, SPLIT, STACKED = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
+_STATE: Any = State(WHOLE, WHOLE, WHOLE, WHOLE, SPLIT, WHOLE, WHOLE)  # type: ignore[arg-type]
 
 
 def split_cpu(devices: int) -> None:
@@ -72,6 +72,17 @@ def place_state(state: State, mesh: Mesh) -> State:
     return jax.tree.map(place, _STATE, state)
 
 
+def shapes_on(arrays: Any, mesh: Mesh | None = None, spec: PartitionSpec = WHOLE) -> Any:
+    """What stands for arrays on that mesh, when a program is compiled before they are there."""
+    sharding = mesh and NamedSharding(mesh, spec)
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arrays)
+
+
+def state_shapes(state: State, mesh: Mesh) -> State:
+    """Those that `place_state` would give."""
+    return jax.tree.map(lambda spec, part: shapes_on(part, mesh, spec), _STATE, state)
+
+
 def gather_state(state: State) -> State:
     """The state with the other processes' parts of the pool, so that this one can read it all."""
     if not hosts.several():
@@ -83,11 +94,11 @@ def join_batches(own: Any, mesh: Mesh) -> Any:
     """Stacked batches, from each process's own rows of them."""
     if not hosts.several():
         return own
-    return jax.make_array_from_process_local_data(NamedSharding(mesh, _STACKED), own)
+    return jax.make_array_from_process_local_data(NamedSharding(mesh, STACKED), own)
 
 
 def place_batch(batch: Any, mesh: Mesh) -> Any:
-    return jax.device_put(batch, NamedSharding(mesh, _SPLIT))
+    return jax.device_put(batch, NamedSharding(mesh, SPLIT))
 
 
 def training_keys(seed: int) -> PRNGKeyArray:
@@ -95,24 +106,33 @@ def training_keys(seed: int) -> PRNGKeyArray:
     return jax.random.split(jax.random.key(seed), 3)
 
 
+def step_key(seed: int, step: Int[Array, ""]) -> PRNGKeyArray:
+    """A step's randomness depends only on the seed, the step count and the device."""
+    key = jax.random.fold_in(training_keys(seed)[2], step)
+    return jax.random.fold_in(key, jax.lax.axis_index(AXIS))
+
+
+def training_options(mesh: Mesh, quick: bool) -> dict[str, Any]:
+    """Those of the compiler. ``quick`` compiles for a short run."""
+    options = convolution_options() if mesh.size == 1 and CORES > 1 else {}
+    return options | (quick_options() if quick else step_options())
+
+
 def compile_steps(
     algorithm: Algorithm, mesh: Mesh, seed: int, quick: bool = False
 ) -> Callable[[State, Any, int], tuple[State, Info]]:
     """``run(state, batches, n)`` takes a step on each of the first ``n`` stacked batches.
 
-    It donates the state, and reports the mean over the steps, with ``finite`` as a share. Each
-    step's randomness depends only on ``seed``, the step count and the device. ``quick`` compiles
-    for a short run.
+    It donates the state, and reports the mean over the steps, with ``finite`` as a share.
     """
 
-    def one_step(i: Any, carry: tuple[State, Any], batches: Any, key: Array) -> tuple[State, Any]:
-        state, total = carry
-        step_key = jax.random.fold_in(jax.random.fold_in(key, state.step), jax.lax.axis_index(AXIS))
-        state, info = algorithm.step(step_key, state, jax.tree.map(lambda a: a[i], batches))
+    def one_step(i: Any, carry: tuple[State, Any], batches: Any) -> tuple[State, Any]:
+        (state, total), batch = carry, jax.tree.map(lambda a: a[i], batches)
+        state, info = algorithm.step(step_key(seed, state.step), state, batch)
         return state, total + jnp.where(info.finite, jnp.array(info, jnp.float32), 0)
 
     def run(state: State, batches: Any, n: Int[Array, ""]) -> tuple[State, Info]:
-        body = functools.partial(one_step, batches=batches, key=training_keys(seed)[2])
+        body = functools.partial(one_step, batches=batches)
         carry = state, jnp.zeros(3)
         # On a CPU, a convolution's gradient is many times slower inside a loop than outside.
         single = len(jax.tree.leaves(batches)[0]) == 1
@@ -124,10 +144,8 @@ def compile_steps(
     sharded = jax.shard_map(
         run,
         mesh=mesh,
-        in_specs=(_STATE, _STACKED, _WHOLE),
-        out_specs=(_STATE, _WHOLE),
+        in_specs=(_STATE, STACKED, WHOLE),
+        out_specs=(_STATE, WHOLE),
         check_vma=False,
     )
-    options = convolution_options() if mesh.size == 1 and CORES > 1 else {}
-    options = options | (quick_options() if quick else step_options())
-    return jax.jit(sharded, donate_argnums=0, compiler_options=options)
+    return jax.jit(sharded, donate_argnums=0, compiler_options=training_options(mesh, quick))
