@@ -1,12 +1,20 @@
-"""Options for XLA's compiler."""
+"""Options for XLA's compiler, and the precision of its matrix products."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 Arrays = TypeVar("Arrays")
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_IS_PRECISION_OURS = contextvars.ContextVar("is_precision_ours", default=False)
+_END = object()
 
 
 def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -14,16 +22,54 @@ def jit_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=quick_options())
 
 
+@contextlib.contextmanager
+def _full_precision() -> Iterator[None]:
+    if jax.config.values["jax_default_matmul_precision"]:
+        yield
+        return
+    token = _IS_PRECISION_OURS.set(True)
+    try:
+        with jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        _IS_PRECISION_OURS.reset(token)
+
+
 def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     """By default a GPU multiplies in TF32, which keeps three digits. A user's setting is kept."""
 
     @functools.wraps(function)
     def precise(*arguments: Any, **keywords: Any) -> Any:
-        chosen = jax.config.values["jax_default_matmul_precision"]
-        with jax.default_matmul_precision(chosen or "highest"):
+        with _full_precision():
             return function(*arguments, **keywords)
 
     return precise
+
+
+def precise_on_accelerators(function: Callable[P, R]) -> Callable[P, R]:
+    """`in_full_precision` for all that a function compiles, and for each item of a generator.
+
+    A CPU is left alone. It has no other precision, and would compile shared functions twice.
+    """
+
+    def items(generator: Iterator[Any]) -> Iterator[Any]:
+        while (item := in_full_precision(next)(generator, _END)) is not _END:
+            yield item
+
+    @functools.wraps(function)
+    def precise(*arguments: P.args, **keywords: P.kwargs) -> Any:
+        if jax.default_backend() == "cpu":
+            return function(*arguments, **keywords)
+        result = in_full_precision(function)(*arguments, **keywords)
+        return items(result) if inspect.isgenerator(result) else result
+
+    return precise
+
+
+def usual_precision() -> contextlib.AbstractContextManager[Any]:
+    """Lift `in_full_precision`, for the training of a network, whose own noise is far larger."""
+    is_ours = _IS_PRECISION_OURS.get()
+    return jax.default_matmul_precision(None) if is_ours else contextlib.nullcontext()
 
 
 def jit_precise(function: Callable[..., Any], quick: bool = False) -> Callable[..., Any]:

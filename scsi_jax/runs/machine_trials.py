@@ -83,7 +83,7 @@ def arithmetic() -> Findings:
     params = made_up(jax.eval_shape(network.init, jax.random.key(0), *inputs))
 
     def gradient(precision: str) -> Callable[[Any], Any]:
-        own = network.clone(dtype=jnp.dtype(precision))
+        own: Any = network.clone(dtype=jnp.dtype(precision))
         return jit_once(jax.grad(lambda params: jnp.sum(own.apply(params, *inputs) * x) / len(x)))
 
     expected = _on_cpu(gradient("float32"), params)

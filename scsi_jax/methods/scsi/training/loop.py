@@ -21,6 +21,7 @@ from tqdm import tqdm
 
 from scsi_jax import devices
 from scsi_jax.channels.simulators.validation import raise_if_failed
+from scsi_jax.compiling import usual_precision
 from scsi_jax.core import Info, State
 from scsi_jax.core.regression import Params
 from scsi_jax.errors import InputError
@@ -210,12 +211,13 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
     """
     devices.announce()
     state, layout = _whole_state(job, recorder), None
-    if state.step < job.steps:
-        job, layout, *_ = planned = memory.plan(job, state)
-        if devices.current().is_accelerator:
-            _LOG.info("A step takes %s.", planned)
-    with memory.explained(job, layout) if layout else contextlib.nullcontext():
-        return _run(job, placed(job, state), recorder, progress)
+    with usual_precision():
+        if state.step < job.steps:
+            job, layout, *_ = planned = memory.plan(job, state)
+            if devices.current().is_accelerator:
+                _LOG.info("A step takes %s.", planned)
+        with memory.explained(job, layout) if layout else contextlib.nullcontext():
+            return _run(job, placed(job, state), recorder, progress)
 
 
 def _run(job: Job, state: State, recorder: Recorder | None, progress: bool) -> State:

@@ -178,7 +178,7 @@ class PhasedSteps:
         # The host does what each device would have done with its own part.
         size = self._mesh.size
         parts = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), (pool, fresh))
-        found = jax.vmap(feed, (0, 0, None), axis_name=AXIS, axis_size=size)(*parts, step)
+        found = jax.vmap(feed, (0, 0, None), axis_name=AXIS)(parts[0], parts[1], step)
         return jax.tree.map(_joined, found)
 
     def _learning(self, state: State, pairs: Any, is_sound: Any) -> tuple[State, Info]:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -120,7 +119,7 @@ def training_options(mesh: Mesh, quick: bool) -> dict[str, Any]:
 
 def compile_steps(
     algorithm: Algorithm, mesh: Mesh, seed: int, quick: bool = False
-) -> Callable[[State, Any, int], tuple[State, Info]]:
+) -> jax.stages.Wrapped:
     """``run(state, batches, n)`` takes a step on each of the first ``n`` stacked batches.
 
     It donates the state, and reports the mean over the steps, with ``finite`` as a share.

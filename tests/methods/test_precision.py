@@ -1,0 +1,87 @@
+"""On an accelerator only a network's training multiplies in less than full precision."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import scsi_jax as scsi
+from benchmarks.described import A100, described
+from scsi_jax.compiling import precise_on_accelerators, usual_precision
+from scsi_jax.methods.scsi.recipe import TrainRecipe
+from scsi_jax.methods.scsi.training import loop
+from scsi_jax.methods.scsi.training.optimizers import make_optimizer
+
+pytestmark = [pytest.mark.brief, pytest.mark.versions]
+
+
+def precision():
+    return jax.config.values["jax_default_matmul_precision"]
+
+
+@pytest.mark.parametrize("name", ["muon", "soap"])
+def test_each_product_of_an_orthogonalisation_is_precise(name):
+    optimizer, weights = make_optimizer(TrainRecipe(optimizer=name)), jnp.ones((16, 32))
+    state = jax.eval_shape(optimizer.init, weights)
+    text = jax.jit(optimizer.update).lower(weights, state, weights).as_text()
+    products = re.findall(r"dot_general.*", text)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
+def test_a_methods_fit_and_its_laws_answers_are_precise():
+    seen = {}
+
+    class Plain(scsi.methods.Law):
+        def posterior(self, rows, n, seed):
+            seen["posterior"] = precision()
+            return np.stack([rows.y] * n)
+
+        def generate(self, n, seed, covariates):
+            seen["generate"] = precision()
+            return np.zeros((n, 1))
+
+        state = from_state = None
+
+    class Method:
+        name, law = "plain", Plain
+
+        def fit(self, problem):
+            seen["fit"] = precision()
+            return Plain(problem.setup)
+
+    y = np.random.default_rng(0).normal(size=(8, 1))
+    with described(A100):
+        model = scsi.fit(y, scsi.channels.gaussian_noise(0.1), method=Method())
+        model.generate(2), model.restore(y)
+    assert seen == dict.fromkeys(("fit", "generate", "posterior"), "highest")
+
+
+def test_a_networks_training_is_not(monkeypatch, tiny_budget):
+    class Seen(Exception):
+        pass
+
+    def plan(*_):
+        raise Seen(precision())
+
+    monkeypatch.setattr(loop.memory, "plan", plan)
+    y = np.random.default_rng(0).normal(size=(64, 1))
+    with described(A100), pytest.raises(Seen, match="None"):
+        scsi.fit(y, scsi.channels.gaussian_noise(0.1), method="scsi")
+
+
+def test_a_generator_is_precise_only_while_it_runs_and_a_users_choice_holds():
+    @precise_on_accelerators
+    def stream():
+        yield precision()
+        with usual_precision():
+            inner = precision()
+        yield inner
+
+    with described(A100):
+        assert [(item, precision()) for item in stream()] == [("highest", None), (None, None)]
+        with jax.default_matmul_precision("tensorfloat32"):
+            assert list(stream()) == ["tensorfloat32"] * 2
