@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from scsi_jax import devices
 from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import about_failures
+from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
@@ -34,15 +36,22 @@ from scsi_jax.store.workdir import Workdir
 _IN_SAMPLE = "No rows were held out, so this was judged on rows that the model was trained on."
 
 
-def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
-    """The law by this method, or by the one that suits, and the problem as it was learnt from."""
+def settle_method(problem: Problem, method: Method | None) -> tuple[Method, Problem]:
+    """This method or the one that suits, and the problem as that learns from it."""
     warn_of_a_bare_frame(problem)
     if method is not None:
         _require_symmetry_followed(method, problem)
     if not (isinstance(method, Patches) or takes_patches(problem)):
         problem = with_pose_settled(problem)
     method, problem = auto(problem) if method is None else (method, prepared(method, problem))
-    problem = with_structure(problem) if isinstance(method, SCSI) else problem
+    return method, with_structure(problem) if isinstance(method, SCSI) else problem
+
+
+@precise_on_accelerators
+def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
+    """The law by this method, or by the one that suits, and the problem as it was learnt from."""
+    devices.announce()
+    method, problem = settle_method(problem, method)
     law = method.fit(problem := dataclasses.replace(problem, method=method))
     if not isinstance(law, Law):
         raise InputError(

@@ -32,6 +32,7 @@ spaces
 io
 networks
 core store.ledger store.hosts
+devices
 compiling internals stencils store.atomic spaces.axes
 arrays spaces.shapes spaces.precision
 errors exports _released
@@ -118,7 +119,7 @@ def users_of(attribute):
 
 def test_there_is_one_regression_and_one_loop():
     assert sorted(users_of("apply_updates")) == ["core.regression", "methods.mixture.ascent"]
-    assert users_of("advance") == ["methods.scsi.training.loop"]
+    assert sorted(users_of("advance")) == [f"methods.scsi.training.{m}" for m in ("loop", "timing")]
 
 
 @pytest.mark.parametrize("name", sorted(name for name in TREES if name.startswith("cli.")))

@@ -41,6 +41,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.identity import read_earlier, require_same
+from scsi_jax.store.names import portable
 from scsi_jax.store.workdir import CONFIG_FILE, METRICS_FILE, MODEL_FILE, Workdir
 
 Arguments = Callable[[Any], dict[str, Any]]
@@ -135,7 +136,7 @@ def folder_name(value: Any) -> str:
     text = ",".join(f"{key}=" * (key is not None) + repr(part) for key, part in parts.items())
     text = re.sub(r"'([a-z][a-z0-9_]*)'", r"\1", text)
     if is_plain and re.fullmatch(r"[a-z0-9_=,.+-]{1,100}", text):
-        return text
+        return portable(text)
     try:
         content = repr(value).encode() if is_plain else cloudpickle.dumps(value)
     except Exception as error:

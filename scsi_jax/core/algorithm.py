@@ -282,6 +282,84 @@ def _restoring_apply(key: PRNGKeyArray, regression: Regression, schedule: Schedu
     return apply
 
 
+def _paired(
+    key: PRNGKeyArray, real: Restored, channel: Channel, schedule: Schedule, augment: Augment | None
+) -> Restored:
+    corrupt_key, mix_key = jax.random.split(key, 5)[2:4]
+    simulated = _corrupt(corrupt_key, channel, real, augment, schedule.filled_weight)
+    real = _weighted(real, schedule.filled_weight, lambda x: x)
+    use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))
+    return pools.select(use_simulated, simulated, real)
+
+
+def restore_phase(
+    key: PRNGKeyArray,
+    state: State,
+    observations: Observations,
+    *,
+    regression: Regression,
+    channel: Channel,
+    schedule: Schedule,
+    regularise: Regularise | None = None,
+) -> tuple[State, Restored]:
+    """The first of a `step`'s four phases, each of which takes its own part of the same key."""
+    key = jax.random.split(key, 5)[0]
+    state, params = _restoring_weights(state, regression, schedule, len(observations.y))
+    apply = _restoring_apply(jax.random.fold_in(key, 3), regression, schedule)
+    model = regression.transport, apply, params, channel
+    x = _restored_for_training(key, model, observations, schedule, regularise)
+    return state, Restored(x, observations)
+
+
+def store_phase(
+    key: PRNGKeyArray,
+    pool: Restored,
+    fresh: Restored,
+    turn: Array,
+    augment: Augment | None,
+    *,
+    channel: Channel,
+    schedule: Schedule,
+) -> Restored:
+    """The pool after its ``turn``-th push or, for a schedule with none, the fresh examples."""
+    fresh = _paired(key, fresh, channel, schedule, augment) if schedule.reuse else fresh
+    if not schedule.pool_draws:
+        return fresh
+    return pools.push(pool, fresh, turn, pools.is_finite((fresh.x, fresh.source.y)))
+
+
+def draw_phase(
+    key: PRNGKeyArray,
+    pool: Restored,
+    augment: Augment | None,
+    *,
+    channel: Channel,
+    schedule: Schedule,
+) -> Restored:
+    """The pairs of a step. They do not depend on the weights."""
+    if schedule.pool_draws:
+        pool = pools.sample(jax.random.split(key, 5)[1], pool, schedule.pool_draws)
+    pairs = jax.tree.map(lambda a: jnp.concatenate([a] * schedule.corruptions), pool)
+    return pairs if schedule.reuse else _paired(key, pairs, channel, schedule, augment)
+
+
+def learn_phase(
+    key: PRNGKeyArray,
+    state: State,
+    pairs: Restored,
+    is_sound: Array,
+    *,
+    regression: Regression,
+    channel: Channel,
+) -> tuple[State, Info]:
+    """Regress once. ``is_sound`` says whether the last restorations were finite."""
+    state, info = _regress(jax.random.split(key, 5)[4], regression, channel, state, pairs)
+    finite = info.finite & is_sound
+    if regression.axis_name is not None:
+        finite = jax.lax.pmin(finite.astype(jnp.int32), regression.axis_name) > 0
+    return state, info._replace(finite=finite)
+
+
 def step(
     key: PRNGKeyArray,
     state: State,
@@ -297,32 +375,26 @@ def step(
 
     ``regularise`` takes the place of the schedule's pull and jitter.
     """
-    restore_key, pool_key, corrupt_key, mix_key, regress_key = jax.random.split(key, 5)
+    parts: dict[str, Any] = {"channel": channel, "schedule": schedule}
+    state, fresh = restore_phase(
+        key, state, observations, regression=regression, regularise=regularise, **parts
+    )
+    pool = store_phase(key, state.pool, fresh, state.step, augment, **parts)
+    state = state._replace(pool=pool) if schedule.pool_draws else state
+    pairs, is_sound = draw_phase(key, pool, augment, **parts), jnp.isfinite(fresh.x).all()
+    return learn_phase(key, state, pairs, is_sound, regression=regression, channel=channel)
 
-    state, params = _restoring_weights(state, regression, schedule, len(observations.y))
-    apply = _restoring_apply(jax.random.fold_in(restore_key, 3), regression, schedule)
-    model = regression.transport, apply, params, channel
-    x = _restored_for_training(restore_key, model, observations, schedule, regularise)
 
-    def paired(real: Restored) -> Restored:
-        simulated = _corrupt(corrupt_key, channel, real, augment, schedule.filled_weight)
-        real = _weighted(real, schedule.filled_weight, lambda x: x)
-        use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))
-        return pools.select(use_simulated, simulated, real)
-
-    pairs = paired(Restored(x, observations)) if schedule.reuse else Restored(x, observations)
-    if schedule.pool_draws:
-        sound = pools.is_finite((pairs.x, pairs.source.y))
-        state = state._replace(pool=pools.push(state.pool, pairs, state.step, sound))
-        pairs = pools.sample(pool_key, state.pool, schedule.pool_draws)
-    pairs = jax.tree.map(lambda a: jnp.concatenate([a] * schedule.corruptions), pairs)
-    pairs = pairs if schedule.reuse else paired(pairs)
-    state, info = _regress(regress_key, regression, channel, state, pairs)
-
-    finite = info.finite & jnp.isfinite(x).all()
-    if regression.axis_name is not None:
-        finite = jax.lax.pmin(finite.astype(jnp.int32), regression.axis_name) > 0
-    return state, info._replace(finite=finite)
+def supervised_pairs(
+    key: PRNGKeyArray,
+    x: Float[Array, "batch *signal"] | Batch,
+    augment: Augment | None,
+    *,
+    channel: Channel,
+) -> Restored:
+    """Given examples, each with a fresh corruption."""
+    given = Restored(x.y, x) if isinstance(x, Batch) else Restored(x, Observation(x))
+    return _corrupt(key, channel, given, augment)
 
 
 def self_consistent(
@@ -350,9 +422,7 @@ def supervised(
     slow simulator. The batch given to ``init`` fills the pool.
     """
 
-    def paired(key: PRNGKeyArray, x: Float[Array, "batch *signal"] | Batch) -> Restored:
-        given = Restored(x.y, x) if isinstance(x, Batch) else Restored(x, Observation(x))
-        return _corrupt(key, channel, given, augment)
+    paired = functools.partial(supervised_pairs, augment=augment, channel=channel)
 
     def supervised_init(
         key: PRNGKeyArray, params: Params, x: Float[Array, "batch *signal"] | Batch

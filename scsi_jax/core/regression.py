@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
+from scsi_jax.core.loss_scale import LossScale
 from scsi_jax.core.losses import Draw, Emphasis, draw, mirrored, weighted
 from scsi_jax.core.transport import Transport, field_loss
 from scsi_jax.errors import require_between, require_integer
@@ -31,6 +32,7 @@ class State(NamedTuple):
         pool: Recently restored examples, if the schedule keeps any.
         frozen: The weights that restore, if the schedule holds them for several steps. With
             momentum it is a pair: those, and the weights of about one round ago.
+        loss_scale: The present one, if the regression scales its loss.
     """
 
     step: Int[Array, ""]
@@ -39,6 +41,7 @@ class State(NamedTuple):
     opt_state: optax.OptState
     pool: Any = None
     frozen: Params = None
+    loss_scale: LossScale | None = None
 
 
 class Info(NamedTuple):
@@ -83,6 +86,8 @@ class Regression:
             microbatches and devices.
         by_example: Whether a loop takes the gradient of one example after another, whose
             feature maps then stay in a CPU's cache. Convolutions are very slow in that loop.
+        loss_scaling: Whether the loss is scaled, as a network in float16 needs. A step whose
+            gradient overflows is then dropped, but counts as finite.
     """
 
     apply: Apply
@@ -96,6 +101,7 @@ class Regression:
     microbatches: int = 1
     stateful_apply: Apply | None = None
     by_example: bool = False
+    loss_scaling: bool = False
 
     def __post_init__(self) -> None:
         require_between(0, 1, "[)", ema_decay=self.ema_decay, endpoint_share=self.endpoint_share)
@@ -128,13 +134,15 @@ def init(regression: Regression, params: Params) -> State:
     # Copies, so that the state can be donated without taking the caller's weights with it.
     params, ema = (jax.tree.map(jnp.copy, params) for _ in range(2))
     opt_state = regression.optimizer.init(split_statistics(regression, params)[0])
-    return State(jnp.zeros((), jnp.int32), params, ema, opt_state)
+    scale = LossScale.first() if regression.loss_scaling else None
+    return State(jnp.zeros((), jnp.int32), params, ema, opt_state, loss_scale=scale)
 
 
 def _loss(
     weights: Params,
     statistics: Params,
     regression: Regression,
+    factor: Scalar | float,
     key: PRNGKeyArray,
     sample: Draw,
     condition: Any,
@@ -148,16 +156,21 @@ def _loss(
         output = regression.apply(*inputs)
     if regression.emphasis is not None:
         output, sample = weighted(regression.emphasis, output, sample)
-    return field_loss(regression.transport, output, sample), statistics
+    return factor * field_loss(regression.transport, output, sample), statistics
 
 
 def _loss_and_gradient(
-    params: Params, regression: Regression, key: PRNGKeyArray, sample: Draw, condition: Any
+    params: Params,
+    regression: Regression,
+    factor: Scalar | float,
+    key: PRNGKeyArray,
+    sample: Draw,
+    condition: Any,
 ) -> tuple[Scalar, Params, Params]:
-    """And the new statistics."""
+    """Both times ``factor``, and the new statistics."""
     (weights, statistics), n = split_statistics(regression, params), len(sample.t)
     differentiated = jax.value_and_grad(_loss, has_aux=True)
-    of_part = functools.partial(differentiated, weights, statistics, regression)
+    of_part = functools.partial(differentiated, weights, statistics, regression, factor)
     least = n if regression.by_example else min(regression.microbatches, n)
     count = next(k for k in range(least, n + 1) if n % k == 0)
     if count == 1:
@@ -190,7 +203,9 @@ def update(
     if transport.dynamics != "ode":  # z swamps the rest of an SDE's target, and cancels with −z
         mirror = mirrored(transport.interpolant, sample), pairs.condition
         batch = jax.tree.map(lambda *halves: jnp.concatenate(halves), batch, mirror)
-    loss, gradient, statistics = _loss_and_gradient(state.params, regression, dropout_key, *batch)
+    factor = scale.factor if (scale := state.loss_scale) else 1.0
+    *scaled, statistics = _loss_and_gradient(state.params, regression, factor, dropout_key, *batch)
+    loss, gradient = optax.tree.scale(1 / factor, scaled) if scale else scaled
     if (axis := regression.axis_name) is not None:
         loss, gradient = jax.lax.pmean((loss, gradient), axis)
         statistics = jax.tree.map(
@@ -210,4 +225,8 @@ def update(
     decay = jnp.minimum(regression.ema_decay, (1 + state.step) / (10 + state.step))
     ema = blend(params, state.ema, 1 - decay)
     state = state._replace(step=state.step + 1, params=params, ema=ema, opt_state=opt_state)
+    if scale:
+        overflowed = scale.overflowed(loss, norm)
+        state = state._replace(loss_scale=scale.after(overflowed))
+        norm, finite = jnp.where(overflowed, 0, norm), finite | overflowed
     return state, Info(loss, norm, finite)

@@ -5,6 +5,7 @@ observations through that, keeps the results inside the bounds, and makes the ve
 """
 
 import dataclasses
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from jaxtyping import Float
 
 from scsi_jax import io
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.verdict import Verdict, judge, most_rows, noted
@@ -90,6 +92,12 @@ class Law:
     clean_examples = 0
     efficiency = 1.0
     mishaps: tuple[str, ...] = ()  # of its training, of which `fit` warns
+
+    def __init_subclass__(cls) -> None:
+        """Each law answers in full precision, on any device."""
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and hasattr(Law, name) and not name.startswith("_"):
+                setattr(cls, name, precise_on_accelerators(member))
 
     def __init__(self, setup: Setup):
         self.setup = setup

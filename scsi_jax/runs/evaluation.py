@@ -25,6 +25,7 @@ from scsi_jax.observations.schema import require_same_schema
 from scsi_jax.report import estimates
 from scsi_jax.runs.data import require_channels_last, scoring_set
 from scsi_jax.spaces.shapes import Shape, is_image
+from scsi_jax.store.names import portable
 from scsi_jax.store.workdir import METRICS_FILE, ledger, write_json
 
 _OVERRIDABLE = ("evaluate.", "channel.", "data.path", "data.observations", "data.tfds_dir")
@@ -64,7 +65,7 @@ def _baselines(config: ConfigDict, clean: Rows, typed: bool) -> list[str]:
 def _output_name(overrides: Mapping[str, str]) -> str:
     """Tests under a changed channel are kept apart from the test under the run's own."""
     changes = [f"-{k[8:]}={Path(v).name}" for k, v in overrides.items() if k.startswith("channel.")]
-    return "evaluation" + "".join(sorted(changes))
+    return portable("evaluation" + "".join(sorted(changes)))
 
 
 def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) -> str:

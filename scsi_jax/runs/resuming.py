@@ -8,7 +8,7 @@ from typing import Any
 from scsi_jax.config.loading import from_values, is_shipped, symmetry_items
 from scsi_jax.config.schema import default_config, flatten
 from scsi_jax.store.identity import as_json, require_same
-from scsi_jax.store.workdir import STEPS, Record
+from scsi_jax.store.workdir import MEMORY_KEYS, STEPS, Record
 
 _LOG = logging.getLogger(__name__)
 _DATA = ("data.path", "data.observations", "data.tfds_dir", "data.clean")
@@ -70,7 +70,7 @@ def resumed(
         compared |= {key for key in _TELLING if values[key] is not None}
     if values["warm_start"] and not old["warm_start"]:
         require_same(folder, {}, {"warm_start": values["warm_start"]})
-    free = (*_places(values), *_FREE, STEPS, _SYMMETRY)  # which fit compares
+    free = (*_places(values), *_FREE, STEPS, *MEMORY_KEYS, _SYMMETRY)  # which fit compares
     if earlier.simulator and old[_SIMULATOR] and values[_SIMULATOR]:  # fit compares what they do
         free += (_SIMULATOR,)
     sides = [{**side, _SIMULATOR: Path(side[_SIMULATOR]).name} for side in (old, values)]

@@ -21,7 +21,7 @@ from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
 from scsi_jax.model import Model
 from scsi_jax.report import draw, estimates
-from scsi_jax.runs import intervals, resuming
+from scsi_jax.runs import dry_run, intervals, resuming
 from scsi_jax.runs.data import load_run_data
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.identity import read_earlier, require_same
@@ -141,6 +141,16 @@ class Training:
             "warm_start": config.warm_start or None,
             "workdir": Workdir(self._folder, config.checkpoint_minutes, *about),
         }
+
+    def dry_run(self) -> str:
+        """Read the data and compile the step, and return what the run would take, as text."""
+        if self.is_study:
+            return "This config is worked out in closed form, in seconds. It trains nothing.\n"
+        method = self.arguments()["method"]
+        assert self._data is not None
+        done = hosts.exchange(workdir.last_checkpoint(self._folder) or 0)[0]
+        text = dry_run.describe(*dry_run.settled(self._config, self._data, method), done)
+        return text if hosts.leads() else ""
 
     def report(self, model: Model) -> str:
         """Score the model if the run knows a truth, and return what there is to say as text."""

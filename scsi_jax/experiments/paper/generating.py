@@ -157,7 +157,9 @@ def _linear(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def em(study: Study, case: Case) -> Generated:
-    seconds, task = _time_of(study, case), study.task(case)
+    """At the paper's size it takes the time that it needs, so each round draws for every row."""
+    seconds = study.seconds if study.size == "paper" else _time_of(study, case)
+    task = study.task(case)
     own = [task.config.evaluate[f"em_{key}"] for key in ("rounds", "share", "steps", "iterations")]
     cell = study.cell("em", case, study.seconds, own)
 

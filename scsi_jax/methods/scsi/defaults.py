@@ -1,6 +1,7 @@
 """The default recipes: the network and the training that suit a space and a number of examples.
 
 They were tuned on the manual's problems, and docs/method.md lists them. A model saves those it got.
+These are for a CPU, and `device_defaults` has what an accelerator changes.
 """
 
 import dataclasses
@@ -8,11 +9,10 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi import factor_defaults
+from scsi_jax.methods.scsi import device_defaults, factor_defaults
 from scsi_jax.methods.scsi.flows.flow import grid_of
 from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
@@ -59,16 +59,13 @@ def _for_signal(count: int) -> Recipe:
 
 
 def _for_unet(count: int) -> Recipe:
-    on_cpu = jax.default_backend() == "cpu"
-    levels, batch_size = ((1,), 32) if on_cpu else ((2, 3, 4), 128)
-    steps = min(max(count, 500), 5_000 if on_cpu else 20_000)
     return Recipe(
-        NetworkRecipe("compact", 32, 2, levels, precondition=True),
+        NetworkRecipe("compact", 32, 2, (1,), precondition=True),
         TransportRecipe(steps=4, fitted_start=True, damping=True),
         ScheduleRecipe(shrink=_image_shrink(count)),
-        _muon(steps, batch_size, 1e-2 if on_cpu else 3e-3, endpoint_share=0.25),
+        _muon(min(max(count, 500), 5_000), 32, 1e-2, endpoint_share=0.25),
         StartRecipe(spectrum=True),
-    )
+    ).override(device_defaults.for_unet_restorer(count))
 
 
 def _image_shrink(count: int) -> float:
@@ -86,13 +83,9 @@ def for_held_spectrum(recipe: Recipe, count: int) -> dict[str, Any]:
 
 
 def _for_image(count: int, mask: Mask) -> Recipe:
-    if jax.default_backend() == "cpu":
-        layers = NetworkRecipe("gated", 16, 6, precondition=True, adaptive=True)
-        steps = min(max(5 * count // 4, 600), 6_000)
-        train = TrainRecipe(steps, 16, optimizer="soap", learning_rate=7e-3, endpoint_share=0.4)
-    else:
-        layers = NetworkRecipe("gated", 64, 6, (1, 1.5, 2), precondition=True, adaptive=True)
-        train = _muon(min(max(count, 600), 20_000), 64, 3e-3, endpoint_share=0.25)
+    layers = NetworkRecipe("gated", 16, 6, precondition=True, adaptive=True)
+    steps = min(max(5 * count // 4, 600), 6_000)
+    train = TrainRecipe(steps, 16, optimizer="soap", learning_rate=7e-3, endpoint_share=0.4)
     if mask == "exact":
         # True values are the targets, so a few rounds suffice, and the pool may be large and rough.
         schedule = ScheduleRecipe(1 / 8, 128, mixing=1.0, shrink=0.3, solver_steps=1)
@@ -104,7 +97,8 @@ def _for_image(count: int, mask: Mask) -> Recipe:
         steps=4, shortcut=True, match_levels=True, fitted_start=True, damping=True
     )
     layers = dataclasses.replace(layers, harmonics=4)
-    return Recipe(layers, transport, schedule, train, StartRecipe(spectrum=True))
+    recipe = Recipe(layers, transport, schedule, train, StartRecipe(spectrum=True))
+    return recipe.override(device_defaults.for_gated_restorer(count))
 
 
 def _without_savings(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
@@ -116,7 +110,7 @@ def _without_savings(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
         changes |= {"schedule.solver_steps": 0, "transport.shortcut": False}
     if given.get("schedule.turnover") == 0:
         changes |= {"schedule.solver_steps": 0, "schedule.momentum": 0.0, "start.spectrum": False}
-    return recipe.override(changes)
+    return recipe.override(changes | device_defaults.for_pooled(given.get("network.name")))
 
 
 def _form(space: Space, network: str | None) -> str:
@@ -170,21 +164,20 @@ def sampler_recipe(space: Space, count: int, network: str | None) -> Recipe:
     elif form == "signal":
         layers = NetworkRecipe("compact", 32, 1, (1,) * _levels(side // 2), 4, precondition=True)
         train = _muon(min(max(5 * count, 500), 10_000), 32, 5e-3)
-    elif network in (None, "gated") and jax.default_backend() == "cpu":
+    elif network in (None, "gated"):
         widths = tuple(1 + level / 2 for level in range(_levels(side)))
         layers = NetworkRecipe("gated", 32, 4, widths, 2, precondition=True)
         train = _muon(min(max(count // 2, 600), 3_000), 32, 6e-3)
     else:
         widths = tuple(min(level + 1, 4) for level in range(_levels(side)))
-        if jax.default_backend() == "cpu":
-            layers = NetworkRecipe("compact", 32, 1, widths, 2, precondition=True)
-            train = _muon(min(max(count // 2, 500), 3_000), 64, 6e-3)
-        else:
-            layers = NetworkRecipe("compact", 96, 2, widths, 2, precondition=True)
-            train = _muon(min(max(2 * count, 2_000), 50_000), 128, 2e-3)
+        layers = NetworkRecipe("compact", 32, 1, widths, 2, precondition=True)
+        train = _muon(min(max(count // 2, 500), 3_000), 64, 6e-3)
     is_calibrated = form == "image" and network != "unet"
     transport = TransportRecipe(steps=12, match_levels=is_calibrated, damping=is_calibrated)
-    return Recipe(layers, transport, train=train)
+    wider = device_defaults.for_image_sampler(count, _levels(side)) if form == "image" else {}
+    return Recipe(layers, transport, train=train).override(
+        wider | device_defaults.precision(network)
+    )
 
 
 def generator_recipe(space: Space, count: int, network: str | None) -> Recipe:
@@ -208,11 +201,11 @@ def lifted_recipe(space: Space, count: int, network: str | None) -> Recipe:
     if recipe.network.name == "mlp":
         train = dataclasses.replace(recipe.train, steps=_for_table(1, count).train.steps)
         return Recipe(recipe.network, TransportRecipe(steps=8), ScheduleRecipe(), train)
-    is_halved = jax.default_backend() == "cpu" and recipe.network.name != "gated"
-    batch_size = recipe.train.batch_size // (2 if is_halved else 1)
+    batch_size = device_defaults.lifted_batch_size(recipe.network.name, recipe.train.batch_size)
     train = dataclasses.replace(
         recipe.train, batch_size=batch_size, endpoint_share=0.25, keep_best=True
     )
     transport = dataclasses.replace(_SHORT_TRANSPORT, damping=True)
     schedule = ScheduleRecipe(renewal=1 / 8)
-    return Recipe(recipe.network, transport, schedule, train, StartRecipe(spectrum=True))
+    recipe = Recipe(recipe.network, transport, schedule, train, StartRecipe(spectrum=True))
+    return recipe.override(device_defaults.for_pooled(network))

@@ -22,6 +22,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.core.regression import Params
 from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi import device_defaults
 from scsi_jax.methods.scsi.flows import inference
 from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, FactorPosterior
 from scsi_jax.methods.scsi.flows.flow import Flow
@@ -82,7 +83,7 @@ class Network:
 
     def block_size(self, count: int) -> int:
         """A power of two, so that few sizes are compiled. It bounds the memory."""
-        values = 2**17 if jax.default_backend() == "cpu" else 2**20
+        values = device_defaults.values_in_a_block()
         most = min(4096, max(8, values // math.prod(self.flow.shape)))
         return min(2 ** int(math.log2(most)), 2 ** math.ceil(math.log2(count)))
 

@@ -52,7 +52,7 @@ class NetworkRecipe:
     patch: Count = 1
     dropout: Share = 0.0
     precondition: bool = False
-    precision: Annotated[str, _one_of(("float32", "bfloat16"))] = "float32"
+    precision: Annotated[str, _one_of(("float32", "bfloat16", "float16"))] = "float32"
     remat: bool = False
     adaptive: bool = False
     prototypes: Whole = 0
@@ -132,6 +132,7 @@ class ScheduleRecipe:
     clean_fade: Chance = 0.25
     averaged: bool = False
     residual_shrink: Share = 0.0
+    interval: Count = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,6 +207,13 @@ class Recipe:
     def pool_size(self) -> int:
         """How many restored examples training keeps."""
         return self.schedule.turnover * self.renewed
+
+    @property
+    def restoring_interval(self) -> int:
+        """One step in so many restores the observations of them all, in one call."""
+        plan = self.schedule
+        is_free = plan.turnover and plan.hold_steps == 1 and not (plan.reuse or self.is_dense)
+        return min(plan.interval, plan.turnover) if is_free else 1
 
     @property
     def pool_transport(self) -> TransportRecipe:

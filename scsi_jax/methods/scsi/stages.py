@@ -112,7 +112,8 @@ class Stage:
             return None
         old = Recipe().override(earlier["recipe"])
         new = old.override(self.typed).flatten()
-        asked = {"model": self.parent.digest(), **{k: v for k, v in new.items() if k != STEPS}}
+        fixed = {k: v for k, v in new.items() if k not in (STEPS, *workdir.MEMORY_KEYS)}
+        asked = {"model": self.parent.digest(), **fixed}
         if self.is_seed_typed:
             asked["seed"] = self.seed
         require_same(folder, earlier | old.flatten(), asked, remedy)

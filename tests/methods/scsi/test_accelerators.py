@@ -82,7 +82,7 @@ def test_an_update_that_overflows_is_dropped():
 
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("network.precision", "float16"), ("network.remat", "no"), ("train.microbatches", 0)],
+    [("network.precision", "float8"), ("network.remat", "no"), ("train.microbatches", 0)],
 )
 def test_a_bad_option_is_named(key, value):
     with pytest.raises(InputError, match=f"{key} is"):

@@ -15,7 +15,17 @@ from jaxtyping import Int, PRNGKeyArray
 from scsi_jax.channels.registry import describe
 from scsi_jax.compiling import jit_once
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
-from scsi_jax.core.algorithm import generative, self_consistent, supervised
+from scsi_jax.core.algorithm import (
+    Augment,
+    draw_phase,
+    generative,
+    learn_phase,
+    restore_phase,
+    self_consistent,
+    store_phase,
+    supervised,
+    supervised_pairs,
+)
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
@@ -27,6 +37,7 @@ from scsi_jax.methods.scsi.training.augmentation import (
     with_spectrum,
 )
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
+from scsi_jax.methods.scsi.training.phases import PhasedSteps, Phases
 from scsi_jax.methods.scsi.training.sharding import (
     AXIS,
     compile_steps,
@@ -61,6 +72,9 @@ class Job:
         is_enough: ``is_enough(step, state)`` ends the training before its last step.
         report: ``report(step, loss, weights)`` is called now and then, with a copy of the model's.
         custom: What tells the user's ``network`` and ``optimizer``, if any, from others.
+        rebuilt: ``rebuilt(flow)`` is the same job for a flow that saves memory in other ways.
+        phases: The parts of ``algorithm.step``, if they can run apart.
+        phased: What runs them apart, if `memory.plan` chose that.
     """
 
     flow: Flow
@@ -75,6 +89,9 @@ class Job:
     is_enough: Callable[[int, State], bool] = lambda step, state: False
     report: Callable[[int, float, Params], object] | None = None
     custom: Mapping[str, Signature] = dataclasses.field(default_factory=dict)
+    rebuilt: Callable[[Flow], "Job"] | None = None
+    phases: Phases | None = None
+    phased: PhasedSteps | None = None
 
     def __post_init__(self) -> None:
         recipe, each = self.flow.recipe, math.prod(self.flow.shape) * np.dtype(np.float32).itemsize
@@ -106,12 +123,12 @@ class Job:
         shapes = jax.eval_shape(self._init, self.weights, self._initial_batch())
         return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
-    def batches(self, step: int) -> Any:
-        """The batches of `steps_per_call` steps from ``step`` on, stacked.
+    def batches(self, step: int, stack: int | None = None) -> Any:
+        """The batches of ``stack`` steps, or else of `steps_per_call`, from ``step`` on, stacked.
 
         Each process reads only the rows that go to its own devices.
         """
-        stack, n = self.steps_per_call, self.rows_per_step
+        stack, n = stack or self.steps_per_call, self.rows_per_step
         rows = self.data.order(self.seed, step * n, stack * n).reshape(stack, n)
         share = n // self.mesh.size * len(self.mesh.local_devices)
         start = self.mesh.devices.tolist().index(self.mesh.local_devices[0]) * n // self.mesh.size
@@ -121,6 +138,8 @@ class Job:
 
     def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:
         """Start ``count`` steps, at most `steps_per_call`, from ``step``. Does not wait."""
+        if self.phased:
+            return self.phased(state, step, self.batches)
         return self.compiled(state, self.batches(step), count)
 
     def require_same_in_all_processes(self) -> None:
@@ -145,7 +164,7 @@ class Job:
                 )
 
     @functools.cached_property
-    def compiled(self) -> Callable[[State, Any, int], tuple[State, Info]]:
+    def compiled(self) -> jax.stages.Wrapped:
         return compile_steps(self.algorithm, self.mesh, self.seed, self.flow.is_brief)
 
     def _init(self, weights: Params, batch: Any) -> State:
@@ -181,6 +200,7 @@ def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = Non
         microbatches=train.microbatches,
         stateful_apply=flow.stateful_apply if is_stateful else None,
         by_example=flow.runs_by_example,
+        loss_scaling=flow.recipe.network.precision == "float16",
     )
 
 
@@ -200,21 +220,32 @@ def self_consistent_job(
     draws = train.batch_size // mesh.size if plan.turnover else 0
     shared = {field.name for field in dataclasses.fields(Schedule)} & vars(plan).keys()
     schedule = Schedule(draws, **{name: getattr(plan, name) for name in shared})
-    algorithm = self_consistent(
-        _regression(flow, optimizer), with_exchanged_facts(flow, observations), schedule
-    )
+    regression, channel = _regression(flow, optimizer), with_exchanged_facts(flow, observations)
+    algorithm = self_consistent(regression, channel, schedule)
 
     def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
         return algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
 
+    def augment_at(step: Any, pool: Any) -> Augment:
+        augment = augmentation(flow, clean, step)
+        if flow.spectrum and pool and not flow.is_exact:
+            return with_spectrum(augment, flow.spectrum, pool.x, step / max(train.steps, 1))
+        return augment
+
     def step(key: PRNGKeyArray, state: State, batch: Batch) -> tuple[State, Info]:
-        augment = augmentation(flow, clean, state.step)
-        if flow.spectrum and state.pool and not flow.is_exact:
-            progress = state.step / max(train.steps, 1)
-            augment = with_spectrum(augment, flow.spectrum, state.pool.x, progress)
+        augment = augment_at(state.step, state.pool)
         own = isinstance(flow, FactorFlow) and functools.partial(flow.regularised, step=state.step)
         return algorithm.step(key, state, flow.lift(batch), augment=augment, regularise=own or None)
 
+    parts: dict[str, Any] = {"channel": channel, "schedule": schedule}
+    restore: Any = functools.partial(restore_phase, regression=regression, **parts)
+    phases = Phases(
+        augment_at,
+        functools.partial(draw_phase, **parts),
+        functools.partial(learn_phase, regression=regression, channel=channel),
+        lambda key, state, batch: restore(key, state, flow.lift(batch)),
+        functools.partial(store_phase, **parts),
+    )
     return Job(
         flow,
         Algorithm(init, step),
@@ -226,6 +257,10 @@ def self_consistent_job(
         restores=True,
         weights=weights,
         custom=custom,
+        rebuilt=lambda flow: self_consistent_job(
+            flow, observations, seed, clean, weights, optimizer
+        ),
+        phases=phases if pool_size and not flow.recipe.is_dense else None,
     )
 
 
@@ -238,12 +273,22 @@ def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
     rows, pool_size = (recipe.renewed, recipe.pool_size) if is_pooled else (size, 1)
     mesh = training_mesh(size, rows)
     draws = size // mesh.size * is_pooled
-    algorithm = supervised(_regression(flow), channel, augmentation(flow), draws)
-    return Job(flow, algorithm, mesh, examples, rows, seed, initial_rows=pool_size)
+    algorithm = supervised(regression := _regression(flow), channel, augmentation(flow), draws)
+    phases = Phases(
+        lambda step, batch: augmentation(flow),
+        functools.partial(supervised_pairs, channel=channel),
+        functools.partial(learn_phase, regression=regression, channel=channel),
+    )
+    return Job(
+        *(flow, algorithm, mesh, examples, rows, seed, pool_size),
+        rebuilt=lambda flow: supervised_job(flow, examples, seed),
+        phases=None if recipe.is_dense else phases,
+    )
 
 
 def generator_job(flow: Flow, examples: Observations, seed: int) -> Job:
     """Train a flow from noise to the given examples."""
     size = flow.recipe.train.batch_size
     algorithm = generative(_regression(flow), flow.standard_channel, augmentation(flow), flow.lift)
-    return Job(flow, algorithm, training_mesh(size), examples, size, seed)
+    rebuilt = functools.partial(generator_job, examples=examples, seed=seed)
+    return Job(flow, algorithm, training_mesh(size), examples, size, seed, rebuilt=rebuilt)
