@@ -27,6 +27,8 @@ from scsi_jax.spaces.space import Space
 _SHORT_TRANSPORT = TransportRecipe(steps=4)
 _PLAIN = {"transport.dynamics": "ode", "transport.interpolant": "linear"}
 MIN_GAIN = 0.005  # 0.02 dB
+VALUES_FOR_PROTOTYPES = 2**24  # of the examples that are clustered, which bounds the memory
+_PER_PROTOTYPE = 25  # examples, on average
 
 Mask = Literal["exact", "noisy"] | None
 """What a mask that ignores the signal shows: the signal itself, or the signal under noise."""
@@ -191,8 +193,10 @@ def generator_recipe(space: Space, count: int, network: str | None) -> Recipe:
         recipe = Recipe(
             layers, recipe.transport, train=_muon(min(max(count, 600), 5_000), 32, 5e-3)
         )
-    is_small = math.prod(space.shape) <= 2**14  # or too few fit into memory to give the shares
-    return recipe.override({"network.prototypes": min(128, count // 25) * is_small})
+    size = math.prod(space.shape)
+    most = int(np.clip(VALUES_FOR_PROTOTYPES // size // _PER_PROTOTYPE, 128, 1024))
+    is_small = size <= 2**14  # or too few fit into memory to give the shares
+    return recipe.override({"network.prototypes": min(most, count // _PER_PROTOTYPE) * is_small})
 
 
 def lifted_recipe(space: Space, count: int, network: str | None) -> Recipe:

@@ -51,7 +51,7 @@ from scsi_jax.spaces.units import (
     standardised,
 )
 
-_VALUES_FOR_STATISTICS, _VALUES_FOR_PROTOTYPES = 2**22, 2**24  # These bound the memory.
+_VALUES_FOR_STATISTICS = 2**22  # This bounds the memory.
 _FEWEST_EXAMPLES = 2  # for a spread
 _SAFE_SEVERITY = 2.0  # Beyond it the default learning rate falls, and is saved so.
 _SIMULATED = 256  # examples, which give a scale to 5%
@@ -303,7 +303,7 @@ def prepare_generator(
 
 
 def _prototypes(flow: Flow, examples: Observations, seed: int) -> Prototypes:
-    count = min(len(examples), max(64, _VALUES_FOR_PROTOTYPES // math.prod(flow.shape)))
+    count = min(len(examples), max(64, defaults.VALUES_FOR_PROTOTYPES // math.prod(flow.shape)))
     x = flow.units.standardise(examples.take(examples.order(seed, 0, count)).y)
     if flow.recipe.train.flip:
         x = np.concatenate([x, np.flip(x, len(flow.grid))])
