@@ -4,8 +4,9 @@ Everything here is computed from the pooled rows, without regard to which of the
 that then shuffles the labels stays valid, however the features were chosen.
 """
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _TAILS = (0.02, 0.004, 0.0008)  # The shares of the rows that count as a tail.
 # Each contrast costs time and raises the floor, so their numbers are capped.
 _MOST_FACTS, _MOST_CORRELATIONS, _MOST_PAIR_SHAPES, _MOST_DEPENDENCES = 32, 200, 30, 64
 _MOST_AXES = 4  # At each end: the thinnest, and the widest.
+_FEW_COLUMNS = 4
 _ANCHORS = 256  # The rows from which the others' isolation is measured.
 # Random frequencies for a kernel on coarse values, on textures, on ranks and on a single number.
 _VALUE_FREQUENCIES, _TEXTURE_FREQUENCIES, _FREQUENCIES, _SCALAR_FREQUENCIES = 192, 128, 64, 12
@@ -50,12 +52,38 @@ class Words(NamedTuple):
     is_last_resort: bool = False
 
 
+class View(NamedTuple):
+    """A place in the examples by name, and one or two quantities by label whose law shows it."""
+
+    name: str
+    values: Mapping[str, Float[np.ndarray, "n *position"]]
+
+
 class Contrast(NamedTuple):
-    """Features whose means are compared, what a difference means, and how much its score counts."""
+    """Features whose means are compared, and what a difference means.
+
+    Attributes:
+        weight: How much its score counts in the test.
+        view: Where it looks. Without one, it serves the test alone and gives no effect size.
+        unit: The factor on its effect size, where that would grow with the number of columns.
+        is_per_value: Whether the features are means over an example of whitened local features.
+    """
 
     features: Features
     words: Words
     weight: float = 1.0
+    view: View | None = None
+    unit: float = 1.0
+    is_per_value: bool = False
+
+
+def _at(view: View, contrasts: Iterable[Contrast]) -> Iterator[Contrast]:
+    return (contrast._replace(view=view) for contrast in contrasts)
+
+
+def _view(*columns: Column) -> View:
+    names = [column.name for column in columns]
+    return View(" and ".join(names), {column.name: column.values for column in columns})
 
 
 def varying(facts: Iterable[Column]) -> list[Column]:
@@ -100,11 +128,35 @@ def of_kernels(
 def of_table(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contrast]:
     """Each column's law, each pair's, and the shape of the whole cloud."""
     for column in columns:
-        yield from _of_column(column)
+        yield from _at(_view(column), _of_column(column))
     varied = [column for column in columns if column.scores.any()]
     if len(varied) > 1:
         yield from _of_pairs(varied)
         yield from _of_cloud(rng, varied)
+
+
+def of_wide_table(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contrast]:
+    """The gaps, centre and width of each of many columns, and the law of their main components."""
+    for column in columns:
+        yield from _at(_view(column), _of_centre_and_width(column))
+    if len(varied := [column for column in columns if column.scores.any()]) > 1:
+        yield from of_table(rng, _components(rng, varied))
+
+
+def _components(rng: np.random.Generator, columns: list[Column]) -> list[Column]:
+    """The principal components of the ranks, by subspace iteration."""
+    scores = np.stack([column.centred(column.scores[None])[0] for column in columns])
+    basis = rng.standard_normal((len(scores), 2 * _MOST_AXES), np.float32)
+    for _ in range(3):
+        basis = np.linalg.qr(scores @ (basis.T @ scores).T)[0]
+    turn = np.linalg.svd(basis.T @ scores, full_matrices=False)[0]
+    axes = (basis @ turn).T[:_MOST_AXES]
+    found = []
+    for k, axis in enumerate(axes):
+        leader = int(abs(axis).argmax())
+        name = f"component {k + 1} (led by {columns[leader].name})"
+        found.append(ranked(name, np.sign(axis[leader]) * axis @ scores))
+    return found
 
 
 def of_facts(
@@ -115,19 +167,21 @@ def of_facts(
         return
     waves = [-fact.waves(8) for fact in facts]  # The first rises with the fact.
     for fact, wave in zip(facts, waves, strict=True):
-        yield Contrast(wave, Words(f"{fact.name} itself has another law"))
+        yield Contrast(wave, Words(f"{fact.name} itself has another law"), view=_view(fact))
     moments = [c.centred(np.stack([c.scores, abs(c.scores)])) for c in columns]
     for f, c in _crossings(rng, len(facts), len(columns)):
         fact, column, (level, spread) = facts[f], columns[c], moments[c]
+        view = _view(fact, column)
         level = _unexplained(level, column.centred(np.vstack([fact.scores, waves[f]])))
         for moment, sides in ((level, ("low", "high")), (spread, ("narrow", "wide"))):
             low, high = (
                 f"{column.name} is too {one} where {fact.name} is large, against where it is small"
                 for one in sides
             )
-            yield Contrast(moment * waves[f][:1], Words(low, high, fact.name))
+            yield Contrast(moment * waves[f][:1], Words(low, high, fact.name), view=view)
         varies = Words(f"{column.name} varies with {fact.name} in another way", None, fact.name)
-        yield from (Contrast(level * waves[f][:5], varies), Contrast(spread * waves[f], varies))
+        for features in (level * waves[f][:5], spread * waves[f]):
+            yield Contrast(features, varies, view=view)
     points = _whitened([*columns, *facts])[0]
     for zoom in (1, 3):
         words = Words("the columns and the facts have another joint law", is_last_resort=True)
@@ -151,19 +205,25 @@ def _marks(rows: Bool[np.ndarray, " n"], low: str, high: str) -> Iterator[Contra
         yield Contrast(rows[None].astype(np.float32), Words(low, high))
 
 
+def _about(column: Column, predicate: str, low: str, high: str) -> tuple[str, str]:
+    return f"{column.name} {predicate.format(low)}", f"{column.name} {predicate.format(high)}"
+
+
+def _of_centre_and_width(column: Column) -> Iterator[Contrast]:
+    yield from _marks(~column.seen, *_about(column, "is missing too {}", "seldom", "often"))
+    if (s := column.scores).any():
+        centre, width = column.centred(np.stack([s, s * s]))
+        yield Contrast(centre[None], Words(*_about(column, "is too {}", "low", "high")))
+        yield Contrast(width[None], Words(*_about(column, "is too {}", "narrow", "wide")))
+
+
 def _of_column(column: Column) -> Iterator[Contrast]:
-    name, s = column.name, column.scores
-
-    def about(predicate: str, low: str, high: str) -> tuple[str, str]:
-        return f"{name} {predicate.format(low)}", f"{name} {predicate.format(high)}"
-
-    yield from _marks(~column.seen, *about("is missing too {}", "seldom", "often"))
+    name, s, about = column.name, column.scores, functools.partial(_about, column)
+    yield from _of_centre_and_width(column)
     if not s.any():
         return
-    hermite = column.centred(np.stack([s, s * s, s * (s * s - 3), s * s * (s * s - 6)]))
+    hermite = column.centred(np.stack([s * (s * s - 3), s * s * (s * s - 6)]))
     meanings = [
-        about("is too {}", "low", "high"),
-        about("is too {}", "narrow", "wide"),
         about("leans too far towards {} values", "low", "high"),
         about("has tails that are too {}", "light", "heavy"),
     ]
@@ -189,12 +249,13 @@ def _of_pairs(columns: list[Column]) -> Iterator[Contrast]:
     pairs = sorted(itertools.combinations(range(len(columns)), 2), key=lambda ij: -strength[ij])
     waves = [column.waves(3) for column in columns]
     for place, (i, j) in enumerate(pairs[:_MOST_CORRELATIONS]):
-        both = f"{columns[i].name} and {columns[j].name}"
+        both = (view := _view(columns[i], columns[j])).name
         low, high = (f"the correlation of {both} is too {side}" for side in ("low", "high"))
-        yield Contrast((scores[i] * scores[j])[None], Words(low, high))
+        yield Contrast((scores[i] * scores[j])[None], Words(low, high), view=view)
         if place < _MOST_PAIR_SHAPES:
             products = (waves[i][:, None] * waves[j]).reshape(-1, scores.shape[1])
-            yield Contrast(products, Words(f"the relation between {both} has another shape"))
+            words = Words(f"the relation between {both} has another shape")
+            yield Contrast(products, words, view=view)
 
 
 def _of_cloud(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contrast]:
@@ -206,19 +267,27 @@ def _of_cloud(rng: np.random.Generator, columns: list[Column]) -> Iterator[Contr
             subject = f"the correlation of {columns[i].name} and {columns[j].name}"
             sides = ("low", "high") if axes[i, k] * axes[j, k] > 0 else ("high", "low")
             words = Words(f"{subject} is too {sides[0]}", f"{subject} is too {sides[1]}")
+            view = _view(columns[i], columns[j])
             if len(columns) > 2:
                 subject = f"a combination led by {columns[i].name} and {columns[j].name}"
                 words = Words(f"{subject} scatters too little", f"{subject} scatters too much")
-            yield Contrast(abs(points[k : k + 1]), words)
+                view = View(subject, {subject: points[k]})
+            yield Contrast(abs(points[k : k + 1]), words, view=view)
+    loneliness = ranked("the distance to other rows", _distance_to_anchors(rng, points))
+    view = View("the joint law", _view(loneliness).values)
+    view = _view(*columns) if len(columns) == 2 else view
+    # Distances add up the errors of all columns. Only in a far tail do they show single rows.
+    unit = min(1, (_FEW_COLUMNS / len(columns)) ** 0.5)
     for zoom in (1, 2, 4, 8):
-        yield Contrast(_fourier(rng, zoom * points), Words("the columns have another joint law"))
-    loneliness = ranked("", _distance_to_anchors(rng, points))
+        words = Words("the columns have another joint law")
+        yield Contrast(_fourier(rng, zoom * points), words, view=view, unit=unit)
     few, many = (
         f"too {n} rows lie in sparse places, away from the others" for n in ("few", "many")
     )
-    yield Contrast(loneliness.scores[None], Words(few, many))
+    yield Contrast(loneliness.scores[None], Words(few, many), view=view, unit=unit)
     for share in (0.1, *_TAILS):
-        yield from _marks(loneliness.ranks > 1 - share, few, many)
+        for marks in _marks(loneliness.ranks > 1 - share, few, many):
+            yield marks._replace(view=view, unit=1 if share in _TAILS else unit)
 
 
 def _whitened(columns: list[Column]) -> tuple[Features, Float[np.ndarray, "column axis"]]:

@@ -22,12 +22,14 @@ class Column(NamedTuple):
 
     Attributes:
         name: The column as it is called in a sentence.
+        values: In their own units, with NaN where not seen.
         ranks: In (0, 1), shared by tied values.
         scores: The standard normal quantiles of the ranks.
         atoms: For each value that many rows share: where it lies, in words, and those rows.
     """
 
     name: str
+    values: Values
     seen: Bool[np.ndarray, " n"]
     ranks: Values
     scores: Values
@@ -50,7 +52,7 @@ def ranked(name: str, values: Values) -> Column:
     seen = ~np.isnan(values)
     ranks, scores = np.full(len(values), 0.5, np.float32), np.zeros(len(values), np.float32)
     if not seen.any():
-        return Column(name, seen, ranks, scores, [])
+        return Column(name, values, seen, ranks, scores, [])
     x = values[seen].astype(np.float64).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
     cells = np.rint((x - np.median(x)) / (_GRAIN * _spread(x)))
     cells, index, counts = np.unique(cells, return_inverse=True, return_counts=True)
@@ -63,7 +65,7 @@ def ranked(name: str, values: Values) -> Column:
         rows = seen.copy()
         rows[seen] = index == cell
         atoms.append((places.get(cell, "one repeated value"), rows))
-    return Column(name, seen, ranks, scores, atoms)
+    return Column(name, values, seen, ranks, scores, atoms)
 
 
 def _spread(x: Values) -> float:

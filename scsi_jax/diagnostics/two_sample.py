@@ -12,14 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from scsi_jax.diagnostics import contrasts
+from scsi_jax.diagnostics import contrasts, gaps, scales
 from scsi_jax.diagnostics.contrasts import Contrast, Features, Words
+from scsi_jax.diagnostics.differences import Difference, largest_differences
 from scsi_jax.diagnostics.ranks import Column, ranked
 from scsi_jax.diagnostics.summaries import RESOLUTION, Examples, textures
 from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import measure_units
 
 LEVEL = 0.01
+FEWEST_PAIRS = 10  # With fewer, there are too few patterns of signs to reject anything.
 
 _RESAMPLES = 999  # So p-values are multiples of a tenth of the level.
 # These bound the time to seconds. The values are those of one side of the pairs, or of the pool.
@@ -28,7 +30,9 @@ _MOST_REAL, _MOST_SIMULATED, _MOST_VALUES = 10_000, 40_000, 600_000
 _MOST_SIMULATED_PER_REAL = 20  # More would narrow a standard error by under 3%.
 _BLOCKS = 200  # On the smaller side.
 _ROWS_CLIPPED = 2  # The weight, in kept rows, that is cut from the heaviest. No test can see it.
-_MOST_COLUMNS = 64  # Larger examples are compared by their textures, and not value by value.
+_MANY_COLUMNS = 16  # So many are also compared all together.
+_MOST_COLUMNS = 64  # Of larger examples, each value is compared only in its centre and its width,
+_MOST_PLAIN_COLUMNS = 2048  # and only so many, and only if the examples are rows or lines.
 _LARGEST_VALUE = 1e6  # The output of a diverged model is cut to this, and fails the test.
 # A finding with a direction is preferred. Others compete at these shares of their scores.
 _FACT_WORDS, _VAGUE_WORDS = 0.85, 0.7
@@ -51,6 +55,10 @@ class Sample(NamedTuple):
     facts: Mapping[str, Float[np.ndarray, " n"]] = {}
     weight: Float[np.ndarray, " n"] | None = None
 
+    def rows(self, index: np.ndarray | slice) -> "Sample":
+        """These examples with their facts, each of which counts once."""
+        return Sample(self.y[index], {name: a[index] for name, a in self.facts.items()})
+
 
 class Outcome(NamedTuple):
     """The fields of `Verdict` by these names, and ``used``, the number of real examples tested."""
@@ -61,6 +69,8 @@ class Outcome(NamedTuple):
     finding: str
     fact: str | None
     used: int
+    gap: gaps.Gap = gaps.UNKNOWN
+    differences: tuple[Difference, ...] = ()
 
 
 def most_pairs(values: int) -> int:
@@ -82,21 +92,44 @@ def two_sample_test(
         space: That of one example. It says whether its values are a table's, and names those.
     """
     null = (_SignFlips if paired else _Permutations)(real, simulated, seed)
-    a, b = real.y[null.real_rows], simulated.y[null.simulated_rows]
-    facts = contrasts.varying(
-        ranked(name, _pooled(values[null.real_rows], simulated.facts[name][null.simulated_rows]))
-        for name, values in real.facts.items()
-    )
-    reduced, words, weights = [], [], []
-    for features, meaning, weight in _contrasts(null, a, b, facts, space):
-        if (summary := null.reduce(features)) is not None:
+    samples = real.rows(null.real_rows), simulated.rows(null.simulated_rows)
+    sizes = [len(sample.y) for sample in samples]
+    # Kernels take time in the square of the rows, so a table's many unpaired rows go without.
+    pairs = null.fresh_pairs if paired or not space.is_table else None
+    tested, reduced, means = [], [], []
+    for contrast in _contrasts(null.rng, samples, space, pairs):
+        if (summary := null.reduce(contrast.features)) is not None:
+            tested.append(contrast._replace(features=contrast.features[:0].copy()))
             reduced.append(summary)
-            words.append(meaning)
-            weights.append(weight)
+            means += [gaps.block_means(contrast, sizes)] if contrast.view else []
     if not reduced:  # Both samples are one constant.
-        return Outcome(0.0, 0.0, 1.0, "", None, len(a))
+        return Outcome(0.0, 0.0, 1.0, "", None, sizes[0], gaps.Gap(0.0, 0.0))
     scores, excess = null.scores(reduced)
-    return _decide(np.multiply(weights, scores), words, excess, len(a))
+    scores = np.multiply([contrast.weight for contrast in tested], scores)
+    outcome = _decide(scores, [contrast.words for contrast in tested], excess, sizes[0])
+    if not means or min(sizes) < FEWEST_PAIRS:
+        return outcome
+    measured, sized = gaps.Differences(means), [i for i, c in enumerate(tested) if c.view]
+    found = largest_differences(
+        [tested[i] for i in sized],
+        measured.each()[0],
+        excess[sized],
+        scores[0, 0, sized] > outcome.floor,
+        sizes[0],
+    )
+    if found and outcome.finding in {c.words.low for c in tested if not c.view}:
+        outcome = outcome._replace(finding=found[0].finding)  # It says where, as no kernel can.
+    return outcome._replace(gap=measured.gap(null.rng), differences=found)
+
+
+def compared(samples: Sequence[Sample], seed: int, space: Space) -> gaps.Differences | None:
+    """The effect sizes alone, of the second sample and of any others against the first.
+
+    It gives nothing if all the samples are one constant.
+    """
+    rng, sizes = np.random.default_rng(seed), [len(sample.y) for sample in samples]
+    means = [gaps.block_means(c, sizes) for c in _contrasts(rng, samples, space, None) if c.view]
+    return gaps.Differences(means) if means else None
 
 
 class _SignFlips:
@@ -124,17 +157,17 @@ class _SignFlips:
     def reduce(self, phi: Features) -> Float[np.ndarray, "2 feature n"] | None:
         """The ``d_i`` of the true pairs and of the fresh ones, unless ``φ`` is constant."""
         n, (first, second) = len(self.real_rows), self.fresh_pairs
-        gaps = np.stack([phi[:, n:] - phi[:, :n], phi[:, first] - phi[:, second]])
-        return gaps if gaps[1].any() else None
+        d = np.stack([phi[:, n:] - phi[:, :n], phi[:, first] - phi[:, second]])
+        return d if d[1].any() else None
 
-    def scores(self, gaps: list[np.ndarray]) -> tuple[Scores, Float[np.ndarray, " contrast"]]:
+    def scores(self, ds: list[np.ndarray]) -> tuple[Scores, Float[np.ndarray, " contrast"]]:
         """And the excess of each contrast's first feature in the simulations."""
-        starts = np.cumsum([0, *(gap.shape[1] for gap in gaps[:-1])])
-        diagonal = np.stack([np.sum(d**2, axis=(1, 2), dtype=np.float64) for d in gaps], axis=1)
-        squares = (np.concatenate(gaps, axis=1) @ self._signs.T) ** 2
+        starts = np.cumsum([0, *(d.shape[1] for d in ds[:-1])])
+        diagonal = np.stack([np.sum(d**2, axis=(1, 2), dtype=np.float64) for d in ds], axis=1)
+        squares = (np.concatenate(ds, axis=1) @ self._signs.T) ** 2
         t = np.add.reduceat(squares, starts, axis=1).swapaxes(1, 2) - diagonal[:, None]
         sums_of_squares = np.maximum(1 + t / diagonal[1], 0)
-        return _standardised(sums_of_squares), np.array([gap[0, 0].sum() for gap in gaps])
+        return _standardised(sums_of_squares), np.array([d[0, 0].sum() for d in ds])
 
 
 class _Permutations:
@@ -189,9 +222,9 @@ def _thinned(rng: np.random.Generator, weight: Float[np.ndarray, " n"]) -> Int[n
     return np.flatnonzero(rng.random(len(weight)) * cap < weight)
 
 
-def _pooled(real: Examples, simulated: Examples) -> Examples:
-    """Both samples, at the precision of the coarser one, so that a limit of 0.3 is one value."""
-    pool = np.concatenate([real, simulated], dtype=np.float64)
+def _pooled(real: Examples, *simulated: Examples) -> Examples:
+    """All samples, at the precision of the coarser side, so that a limit of 0.3 is one value."""
+    pool = np.concatenate([real, *simulated], dtype=np.float64)
     with np.errstate(over="ignore"):
         single = pool.astype(np.float32)
     exact = (single == pool) | np.isnan(pool)
@@ -200,29 +233,45 @@ def _pooled(real: Examples, simulated: Examples) -> Examples:
 
 
 def _contrasts(
-    null: _SignFlips | _Permutations,
-    real: Examples,
-    simulated: Examples,
-    facts: list[Column],
+    rng: np.random.Generator,
+    samples: Sequence[Sample],
     space: Space,
+    pairs: Int[np.ndarray, "2 pair"] | None,
 ) -> Iterator[Contrast]:
-    """Kernels take time in the square of the rows, so a table's many unpaired rows go without."""
-    rng, is_unpaired_table = null.rng, isinstance(null, _Permutations) and space.is_table
-    if not is_unpaired_table:
-        units = measure_units(real, per_value=space.is_table)
+    """All that suit the space. Those of kernels need ``pairs``: rows of the pool, at random."""
+    ys, size = [sample.y for sample in samples], samples[0].y[0].size
+    facts = contrasts.varying(
+        ranked(name, _pooled(*(sample.facts[name] for sample in samples)))
+        for name in samples[0].facts
+    )
+    columns: list[Column] = []
+    if pairs is not None or not space.is_table:
+        units = measure_units(ys[0], per_value=space.is_table)
         with np.errstate(over="ignore"):
-            pool = np.concatenate([units.standardise(real), units.standardise(simulated)])
+            pool = np.concatenate([units.standardise(y) for y in ys])
         pool = pool.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
-        summaries = textures(pool)
-        yield from contrasts.of_kernels(rng, pool, summaries, null.fresh_pairs)
-    if is_unpaired_table or real[0].size <= _MOST_COLUMNS:
-        table = _pooled(real, simulated).reshape(len(real) + len(simulated), -1).T
-        labels = space.columns or range(1, len(table) + 1)
-        columns = [ranked(f"column {label}", x) for label, x in zip(labels, table, strict=True)]
-        yield from contrasts.of_table(rng, columns)
-    else:
-        columns = [ranked("the level or the texture", x) for x in summaries.T if facts]
+        if pairs is not None:
+            yield from contrasts.of_kernels(rng, pool, textures(pool), pairs)
+        if not space.is_table:
+            yield from scales.of_scales(rng, pool, space)
+    if size <= _MOST_COLUMNS:
+        yield from contrasts.of_table(rng, columns := _columns(ys, space))
+    elif len(space.grid) < 2:
+        yield from contrasts.of_wide_table(rng, columns := _columns(ys, space))
+    if space.is_table and size >= _MANY_COLUMNS:
+        scores = [np.where(column.seen, column.scores, np.nan) for column in columns]
+        yield from scales.of_many_columns(rng, np.stack(scores, axis=1))
+    if size > _MOST_COLUMNS and not space.is_table and facts:
+        columns = [ranked("the level or the texture", x) for x in textures(pool).T]
     yield from contrasts.of_facts(rng, columns, facts)
+
+
+def _columns(ys: Sequence[Examples], space: Space) -> list[Column]:
+    size = ys[0][0].size
+    kept = np.unique(np.arange(_MOST_PLAIN_COLUMNS) * size // _MOST_PLAIN_COLUMNS)
+    table = _pooled(*(y.reshape(len(y), -1)[:, kept] for y in ys)).T
+    labels = space.columns if space.columns and len(space.columns) == size else range(1, size + 1)
+    return [ranked(f"column {labels[j]}", x) for j, x in zip(kept, table, strict=True)]
 
 
 def _standardised(sums_of_squares: Scores) -> Scores:

@@ -3,20 +3,24 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics.two_sample import LEVEL, Sample, most_pairs, two_sample_test
+from scsi_jax.diagnostics.differences import Difference
+from scsi_jax.diagnostics.two_sample import FEWEST_PAIRS, LEVEL, Sample, most_pairs, two_sample_test
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.observations.schema import Field, Schema
 from scsi_jax.spaces.shapes import Shape
 
 __all__ = ["Verdict"]
 
-FEWEST_PAIRS = 10  # With fewer, there are too few patterns of signs to reject anything.
+# A fit is close if its gap is within the first, and with two standard errors within the second.
+_CLOSE, _SURELY_CLOSE = 0.12, 0.2
 
+_NAMED = 3  # places in a verdict's text, beside that of its finding
 _FEW_KEPT = 0.1  # If weights leave less than this share of the rows to test, a note says so,
 _PLENTY = 5000  # unless they leave this many.
 _LARGEST_FACT = 16  # numbers for each row, beyond which a latent is a picture and not a fact
@@ -29,7 +33,7 @@ _BARS = dict.fromkeys(("", "std", "covariance"), "the error bar") | {
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether re-simulated observations can be told from real ones.
+    """Whether re-simulated observations can be told from real ones, by how much, where and why.
 
     Attributes:
         consistent: Whether the score is at or below the floor.
@@ -40,6 +44,16 @@ class Verdict:
         fact: The latent, known fact or covariate on which that difference depends, if any.
         advice: The likely cause of a rejection, and the remedy.
         notes: What else the reader should know, whatever the outcome.
+        grade: ``"consistent"`` if no difference was found, ``"close"`` if one was found but the
+            gap is small, and otherwise ``"wrong"``.
+        gap: How far the simulations are from the data: the effect size (Cohen's d) of the summary
+            that differs most, from 0 to 2. A column that is off by a tenth of its standard
+            deviation has 0.1. It is ``None`` if the check failed, or is from an earlier release.
+        gap_error: The standard error of the gap.
+        differences: The columns or scales that differ, with the largest first.
+        causes: The likely causes of a rejection, with the likeliest first.
+        wild_rows: The first rows that lie far beyond all simulations, counted from 0.
+        undecided: The features of the law that rest on the start of the fit, and not on the data.
     """
 
     consistent: bool
@@ -50,26 +64,62 @@ class Verdict:
     fact: str | None = None
     advice: str = ""
     notes: tuple[str, ...] = ()
+    grade: str = ""
+    gap: float | None = None
+    gap_error: float | None = None
+    differences: tuple[Difference, ...] = ()
+    causes: tuple[str, ...] = ()
+    wild_rows: tuple[int, ...] = ()
+    undecided: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """A saved verdict comes with lists, and one of an earlier release without its grade."""
+        grade = "consistent" if self.consistent else "close" if self.grade == "close" else "wrong"
+        lists = {
+            key: tuple(vars(self)[key]) for key in ("notes", "causes", "wild_rows", "undecided")
+        }
+        places = (
+            d if isinstance(d, Difference) else Difference.from_json(d) for d in self.differences
+        )
+        vars(self).update(lists, grade=grade, differences=tuple(places))
 
     def __str__(self) -> str:
-        figures = f"score {self.score:.2f}, floor {self.floor:.2f}, p = {self.p_value:.3f}"
         if not (self.consistent or self.p_value):  # A test that was made never gives zero.
-            sentences = [self.advice]
-        elif self.consistent:
+            return " ".join(filter(None, [self.advice, *self.notes]))
+        size = "" if self.gap is None else f"gap {self.gap:.2f} ± {self.gap_error or 0:.2f}, "
+        figures = f"{size}score {self.score:.2f}, floor {self.floor:.2f}, p = {self.p_value:.3f}"
+        finding = self.finding and f"In the re-simulation, {self.finding}."
+        if self.consistent:
             sentences = [
                 f"Consistent ({figures}): no difference was found between real and re-simulated "
                 "observations. This is necessary for a correct restoration, not sufficient."
             ]
+        elif self.grade == "close":
+            sentences = [
+                f"Close ({figures}): re-simulated observations can be told from real ones, but "
+                "the difference is small.",
+                finding,
+                self.advice and f"If that matters: {self.advice}",
+            ]
         else:
             # A finding may come from another test than the one whose figures these are.
             figures = f" ({figures})" * (self.p_value <= LEVEL)
+            others = [each.place for each in self.differences if each.finding != self.finding]
             sentences = [
-                f"Not consistent{figures}: re-simulated observations differ from real ones.",
-                self.finding and f"In the re-simulation, {self.finding}.",
+                f"Not consistent{figures}: the fit is wrong, since re-simulated observations "
+                "differ from real ones.",
+                finding,
+                f"They also differ in: {'; '.join(others[:_NAMED])}." * bool(others),
                 self.advice
                 or "Train for longer, or check that the simulator matches the instrument.",
             ]
         return " ".join(filter(None, [*sentences, *self.notes]))
+
+    def plot(self, path: Path | str) -> None:
+        """Save the real and the simulated histogram of each place that differs."""
+        from scsi_jax.plots import differences, save  # Matplotlib takes most of a second to import.
+
+        save(differences.of_verdict(self), path)
 
 
 def noted(verdict: Verdict, *notes: str) -> Verdict:
@@ -103,11 +153,18 @@ def judge(real: Batch, simulated: Batch, schema: Schema, *, paired: bool, seed: 
         seed: Fixes the random features, the resampling, and which rows of a large set are used.
     """
     require_integer(0, seed=seed)
-    score, floor, p_value, finding, fact, used = two_sample_test(
+    score, floor, p_value, finding, fact, used, gap, differences = two_sample_test(
         *_samples(real, simulated, schema, paired), paired=paired, seed=seed, space=schema.space
     )
     advice = _about_fact(fact, real, schema) if fact else ""
-    verdict = Verdict(p_value > LEVEL, score, floor, p_value, finding, fact, advice)
+    is_close = gap.size <= _CLOSE and gap.size + 2 * gap.error <= _SURELY_CLOSE
+    verdict = replace(
+        Verdict(p_value > LEVEL, score, floor, p_value, finding, fact, advice),
+        grade="close" if is_close else "wrong",
+        gap=gap.size,
+        gap_error=gap.error,
+        differences=differences if p_value <= LEVEL else (),
+    )
     if not paired and real.weight is not None and used < min(_FEW_KEPT * len(real.y), _PLENTY):
         note = f"The weights are so uneven that the check could use only {used:,} of the rows."
         return noted(verdict, note)

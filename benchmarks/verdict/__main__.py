@@ -1,0 +1,3 @@
+from benchmarks.verdict.power import main
+
+main()
