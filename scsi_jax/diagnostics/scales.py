@@ -6,6 +6,7 @@ coefficient and then averaged over its example, so an effect size does not grow 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -70,7 +71,8 @@ def _sampled(rng: np.random.Generator, count: int, *arrays: Examples) -> list[Va
     """At the same random positions in every example."""
     shape, size = arrays[0].shape[1:], arrays[0][0].size
     where = np.unravel_index(np.sort(rng.choice(size, min(count, size), replace=False)), shape)
-    return [x[:, *where] for x in arrays]
+    index: Any = slice(None), *where
+    return [x[index] for x in arrays]
 
 
 def _halved(x: Examples) -> Examples:
@@ -100,7 +102,7 @@ def _contrast(features: list[Values], seen: Values, words: Words, view: View) ->
 
 def _of_values(name: str, values: Values) -> Iterator[Contrast]:
     seen, view = ~np.isnan(values), View(name, {name: values})
-    words = Words(f"{name} are missing too seldom", f"{name} are missing too often")
+    words = _either(f"{name} are missing too", "seldom", "often")
     yield from _contrast([~seen], np.ones_like(seen), words, view)
     if seen.sum() < FEWEST_MARKED:
         return
@@ -109,7 +111,7 @@ def _of_values(name: str, values: Values) -> Iterator[Contrast]:
     yield from _contrast(steps, seen, Words(f"{name} have another histogram"), view)
     soft = np.arcsinh(x - np.median(x[seen]))
     for feature, sides in ((soft, ("low", "high")), (abs(soft), ("narrow", "wide"))):
-        yield from _contrast([feature], seen, Words(*(f"{name} are too {s}" for s in sides)), view)
+        yield from _contrast([feature], seen, _either(f"{name} are too", *sides), view)
 
 
 def _of_detail(name: str, detail: Values, level: Values) -> Iterator[Contrast]:
@@ -118,17 +120,16 @@ def _of_detail(name: str, detail: Values, level: Values) -> Iterator[Contrast]:
     view, size = View(name, {name: detail}), np.nan_to_num(abs(detail))
     typical, *tails = np.quantile(size[seen], [0.7, *(1 - share for share in _TAILS)]).tolist()
     strength = np.log1p((size / (2 * np.hypot(typical, RESOLUTION)).astype(np.float32)) ** 2)
-    yield from _contrast(
-        [strength], seen, Words(f"{name} is too weak", f"{name} is too strong"), view
-    )
+    yield from _contrast([strength], seen, _either(f"{name} is too", "weak", "strong"), view)
     for tail in tails:
         if np.sum(marks := size > max(tail, 5 * RESOLUTION)) >= FEWEST_MARKED:
-            words = Words(*(f"{name} has too {n} specks or sharp edges" for n in ("few", "many")))
+            words = _either(f"{name} has too", "few", "many", " specks or sharp edges")
             yield from _contrast([marks], seen, words, view)
     brightness = np.tanh(np.nan_to_num(level) - np.median(level[seen]))
     trend = (strength - strength[seen].mean()) * (brightness - brightness[seen].mean())
-    sides = (
-        f"{name} is too {s} where values are high, against where they are low"
-        for s in ("weak", "strong")
-    )
-    yield from _contrast([trend], seen, Words(*sides), view)
+    where = " where values are high, against where they are low"
+    yield from _contrast([trend], seen, _either(f"{name} is too", "weak", "strong", where), view)
+
+
+def _either(start: str, low: str, high: str, end: str = "") -> Words:
+    return Words(f"{start} {low}{end}", f"{start} {high}{end}")
