@@ -26,7 +26,7 @@ from scsi_jax.methods.scsi.recipe import Recipe
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-VERDICT = re.compile(r"(Consistent|Not consistent) \(")
+VERDICT = re.compile(r"(Consistent|Close|Not consistent) \(")
 SMALLER = {
     "tutorial-table.md": {"count = 3000": "count = 1000", "replicas=20,": "replicas=4,"},
     "tutorial-image.md": {"[60:316, 140:396]": "[80:176, 200:296]"},

@@ -334,7 +334,7 @@ class Law:
         real, simulated, schema, notes, finding = comparison
         verdict = noted(judge(real, simulated, schema, paired=self.is_paired, seed=seed), *notes)
         if finding:
-            verdict = dataclasses.replace(verdict, consistent=False, finding=finding)
+            verdict = dataclasses.replace(verdict, consistent=False, grade="wrong", finding=finding)
         if verdict.consistent or verdict.advice:
             return verdict
         return dataclasses.replace(verdict, advice=self.advice(comparison))
@@ -362,7 +362,7 @@ class Law:
         law, header = cls.from_state(archive.inner("law") or archive, setup), archive.header
         law.simulations, law.efficiency = header.get("simulations"), header.get("efficiency", 1.0)
         if verdict := header.get("verdict"):
-            law.verdict = Verdict(**{**verdict, "notes": tuple(verdict["notes"])})
+            law.verdict = Verdict(**verdict)
         return law
 
     def fetch_parts(self) -> None:
