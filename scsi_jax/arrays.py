@@ -63,13 +63,25 @@ def dense(given: Any) -> Any:
         return given
     # Astropy's Masked is no np.ma.MaskedArray, but has the same attribute.
     values = np.asarray(getattr(given, "unmasked", given))
-    if values.dtype.kind in "biufO" and np.any(mask := getattr(given, "mask", False)):
+    if values.dtype.kind in "biufcO" and np.any(mask := getattr(given, "mask", False)):
         return np.where(mask, np.nan, values)
     return values
 
 
 def as_real(given: Any, name: str, dtype: Any = None) -> np.ndarray:
     """A NumPy array of real numbers, with NaN for what is masked or missing."""
+    require_real(values := as_numeric(given, name), name)
+    return np.asarray(values, dtype)
+
+
+def as_magnitudes(given: Any, name: str, dtype: Any = None) -> np.ndarray:
+    """`as_real`, but with the magnitudes of complex values, as a picture shows them."""
+    values = as_numeric(given, name)
+    return np.asarray(np.abs(values) if values.dtype.kind == "c" else values, dtype)
+
+
+def as_numeric(given: Any, name: str) -> np.ndarray:
+    """`as_real`, but complex values stay as they are."""
     try:
         values = np.asarray(dense(given))
         if values.dtype == object and values.ndim:
@@ -77,8 +89,7 @@ def as_real(given: Any, name: str, dtype: Any = None) -> np.ndarray:
             values = values.astype(float) if values.dtype == object else values  # None, Decimal
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} is no array of numbers ({error}). Give one.") from error
-    require_real(values, name)
-    dtype = dtype or (values.dtype if values.dtype.isnative else values.dtype.newbyteorder("="))
+    dtype = values.dtype if values.dtype.isnative else values.dtype.newbyteorder("=")
     if values.dtype.kind in "OSUTMm" or values.dtype.names:
         found = values.dtype if values.ndim else type(given).__name__
         raise InputError(f"{name} is no array of numbers, but {found}. Give real numbers.")

@@ -1,6 +1,6 @@
 """First estimates of the signal for a black box, from what `identify` has measured.
 
-Each is a `Structure`'s ``invert`` or ``back_project``. They hold only arrays, so they are saved.
+Each is a `Structure`'s ``invert``, ``back_project`` or ``operator``, and is saved as its arrays.
 """
 
 import base64
@@ -19,6 +19,8 @@ from scsi_jax.channels.upsampling import upsampled
 from scsi_jax.core.batch import Observation, namespace
 from scsi_jax.spaces.shapes import Shape, with_channel_axis
 
+_KINDS: dict[str, Any] = {}
+
 
 def radial_features(
     z: Float[Any, "*batch d"], centres: Float[np.ndarray, "k d"]
@@ -33,6 +35,9 @@ def radial_features(
 class Inverse:
     """Arrays that have been measured, and are called as a function of an observation."""
 
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.__name__] = cls
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(...)"
 
@@ -43,9 +48,8 @@ class Inverse:
 
     @staticmethod
     def from_json(saved: list[str]) -> "Inverse":
-        kind = {each.__name__: each for each in (Deconvolution, Interpolation, LinearEstimate)}
         with np.load(io.BytesIO(base64.b64decode(saved[1])), allow_pickle=False) as stored:
-            return kind[saved[0]](**stored)
+            return _KINDS[saved[0]](**stored)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,9 @@ def is_bare(channel: Channel) -> bool:
     facts = channel.structure
     usual = facts.masked and channel.guess is declared(channel.simulate, facts).guess
     has_none = (channel.embed, channel.guess) == (as_observed, None)
-    return (has_none or usual) and not (facts.invert or facts.back_project or facts.error_bars)
+    return (has_none or usual) and not any(
+        (facts.invert, facts.back_project, facts.operator, facts.error_bars)
+    )
 
 
 def identified(channel: Channel, facts: Structure | None) -> Channel:

@@ -154,6 +154,8 @@ class Structure:
             of a signal of that shape, where ``y`` has another. Both are in the units of the data.
         invert: ``invert(observation, variance)`` is a regularised inverse, in the units of the
             data, under later noise of that variance. A transport may start from it.
+        operator: The linear map to ``y``, before any noise, if it is a part of k-space. A network
+            holds its estimates to the data through it. Only `fourier_mask` and `identify` make one.
         severity: ``severity(latent)`` is the size of the corruption over its usual size, for a
             channel whose latent is one number.
 
@@ -181,6 +183,7 @@ class Structure:
     signal_shape: tuple[int, ...] | None = None
     back_project: BackProject | None = None
     invert: Invert | None = None
+    operator: Any = None
     severity: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:

@@ -58,7 +58,7 @@ def _about_error_bars(table: Table) -> list[str]:
 
 def about_values(table: Table, limits: bool = False) -> list[str]:
     """The reader's own warnings, and those about limits and about numbers that mean "missing"."""
-    if len(table.shape) != 2:
+    if len(table.shape) != 2 or table.values.dtype.kind == "c":
         return list(table.doubts)
     if table.values.dtype == np.uint8:
         return [

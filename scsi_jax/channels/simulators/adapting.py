@@ -16,5 +16,6 @@ def adapted(stage: Channel, adapter: Adapter, **facts: Any) -> Channel:
     simulate = runner.rewrap(adapter) if runner.rewrap else adapter(stage.simulate)
     fresh = Channel(simulate, stage.embed, stage.guess, structure=structure)
     parts = fresh.embed, fresh.guess, fresh.structure
-    runner = dataclasses.replace(fresh.runner, spec=runner.spec, made_with=parts)
+    kept: dict[str, Any] = {"spec": runner.spec, "is_paired": runner.is_paired}
+    runner = dataclasses.replace(fresh.runner, **kept, made_with=parts)
     return Channel(runner, fresh.embed, fresh.guess)

@@ -81,4 +81,4 @@ def _runner(fn: Callable[..., Any], source: Callable[..., Any], batched: bool) -
     def rewrap(adapter: Adapter) -> Runner:
         return _runner(adapter(fn), source, batched)
 
-    return Runner(draw, given, use, source=source, rewrap=rewrap)
+    return Runner(draw, given, use, source=source, rewrap=rewrap, is_batched=batched)

@@ -99,7 +99,8 @@ class _Simulator:
         def rewrap(adapter: Adapter) -> Runner:
             return twin(_fn=adapter(self._fn), _outputs={}, _seconds={})
 
-        return Runner(*parts, keeping_nan=lambda: twin(_keeps_nan=True), rewrap=rewrap)
+        keeping_nan = functools.partial(twin, _keeps_nan=True)
+        return Runner(*parts, keeping_nan=keeping_nan, rewrap=rewrap, is_batched=self._batched)
 
     def rows(self, request: Request) -> Simulated:
         """Simulate rows outside compiled code."""
@@ -262,7 +263,8 @@ def from_numpy(
 ) -> Channel:
     """The channel of any Python function. It runs on the host, and need not be differentiable.
 
-    ``fn`` gets its own float64 copy of ``x``. It may change that, and it may call ``jax.numpy``.
+    ``fn`` gets its own copy of ``x``, of float64 or complex128. It may change that, and it may call
+    ``jax.numpy``.
     If all its randomness comes from ``rng``, the same key gives the same result with any number
     of workers and any executor. It may be called a few times beforehand, to learn its shapes.
 

@@ -15,7 +15,7 @@ import numpy as np
 from scsi_jax.arrays import dense
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel
-from scsi_jax.errors import InputError
+from scsi_jax.errors import ComplexError, InputError
 
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -223,10 +223,12 @@ def as_real(fn: Callable[..., Any], value: Any, asarray: Callable[[Any], Any]) -
         array = asarray(dense(value))
     except (TypeError, ValueError):
         array = None
-    if array is None or array.dtype.kind in "cOSUMm":
+    if array is None or array.dtype.kind in "OSUMm":
         found = getattr(value, "dtype", type(value).__name__)
-        raise InputError(
-            f"{name_of(fn)} returned a value of type {found}. Return arrays of real numbers; "
-            "give complex ones as their real and imaginary parts."
+        raise InputError(f"{name_of(fn)} returned a value of type {found}. Return real numbers.")
+    if array.dtype.kind == "c":
+        raise ComplexError(
+            f"{name_of(fn)} returned a value of type {array.dtype}, but the observations and their "
+            "latents are real. Return real numbers, or give complex observations."
         )
     return array

@@ -92,8 +92,8 @@ def _pixel_sizes(header: bytes) -> dict[str, tuple[float, str]]:
         return {}
 
 
-def refuse_kspace(table: Table) -> None:
-    """`read` hands out complex values, but nothing else takes them."""
+def require_real_values(table: Table) -> None:
+    """Refuse complex values. A scan may hold real images too."""
     if table.values.dtype.kind != "c":
         return
     about = table.stack and table.stack.metadata

@@ -25,6 +25,7 @@ _FOUND = {
     "marker": "hides values",
     "invert": "blurs in a way that can be undone in part",
     "back_project": "measures the image linearly",
+    "operator": "samples k-space",
 }
 
 

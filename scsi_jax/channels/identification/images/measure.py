@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from scsi_jax.channels.identification.images import kernels, linearity, masking, operators
+from scsi_jax.channels.identification.images import k_space, kernels, linearity, masking, operators
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.structure import Structure, marked_mask
@@ -23,6 +24,12 @@ _MOST_LATENTS = 256  # numbers, which is enough for a kernel of 15 × 15
 
 class _FailedError(Exception):
     """A trial could not be paid for, or gave no observation. Training says what is wrong."""
+
+
+def _run(prober: Prober, x: Float[np.ndarray, "n *signal"], seed: int | None = None) -> Batch:
+    if prober.left < len(x) or not (made := prober(x, seed)).detected.all():
+        raise _FailedError
+    return Batch(made.seen, latents=made.latents, known=prober.known_of(np.arange(len(x))))
 
 
 @dataclasses.dataclass
@@ -42,9 +49,7 @@ class _Trials:
         return self.prober.rng.uniform(self.low, self.high, (count, *self.shape))
 
     def run(self, x: Float[np.ndarray, "n *signal"], seed: int | None = None) -> Batch:
-        if self.prober.left < len(x) or not (made := self.prober(x, seed)).detected.all():
-            raise _FailedError
-        return Batch(made.seen, latents=made.latents, known=self.prober.known_of(np.arange(len(x))))
+        return _run(self.prober, x, seed)
 
     def y(self, x: Float[np.ndarray, "n *signal"], seed: int) -> np.ndarray:
         return self.run(x, seed).y
@@ -127,6 +132,10 @@ def measure(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) ->
     if declared.kernel is not None:
         return declared
     with contextlib.suppress(_FailedError):
+        if k_space.may_be_k_space(shape, real.y.shape[1:]):
+            run = functools.partial(_run, prober)
+            if operator := k_space.find_encoding(run, real, shape, bounds):
+                return dataclasses.replace(declared, operator=operator)
         trials = _Trials(prober, shape, *_range(real.y, shape, bounds))
         made = trials.run(x := trials.white(trials.count))
         is_alike = made.y.shape == x.shape

@@ -1,0 +1,115 @@
+"""The recipe and the units of an unrolled flow, for a channel whose structure has an operator."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from scsi_jax.channels.encoding import as_image
+from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.channels.simulators.validation import probe
+from scsi_jax.compiling import jit_once
+from scsi_jax.core.batch import Batch
+from scsi_jax.core.channel import Channel
+from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow, is_told
+from scsi_jax.methods.scsi.recipe import (
+    NetworkRecipe,
+    Recipe,
+    ScheduleRecipe,
+    StartRecipe,
+    TrainRecipe,
+    TransportRecipe,
+)
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.units import Units, in_jax_types, measure_units
+
+_ROWS = 16  # which give the units, and the noise to a few percent
+_AS_IT_IS = Units(np.zeros(()), np.ones(()))
+_CPU_PIXELS = 2**26  # that a default training passes through its network: a few minutes
+
+
+def can_unroll(channel: Channel, overrides: Mapping[str, Any]) -> bool:
+    """Whether the channel has an operator, and no setting asks for another kind of network."""
+    if overrides.get("network.stages") and not channel.structure.operator:
+        raise InputError("network.stages is for a channel that samples k-space. Leave it out.")
+    is_dense = overrides.get("network.name") in ("mlp", "factors")
+    return bool(channel.structure.operator and overrides.get("network.stages", 1) and not is_dense)
+
+
+def unrolled_recipe(shape: Shape, count: int) -> Recipe:
+    """For ``count`` images of this shape. It was tuned on slices of a head, as docs/mri.md says."""
+    if jax.default_backend() == "cpu":
+        layers, batch_size = NetworkRecipe("gated", 32, 1, patch=2, stages=5), 4
+        most = max(600, _CPU_PIXELS // (batch_size * math.prod(shape[:2])))
+    else:
+        layers, batch_size, most = NetworkRecipe("gated", 64, 4, patch=2, stages=8), 8, 20_000
+    steps = min(max(12 * count, 600), most)
+    return Recipe(
+        layers,
+        TransportRecipe(steps=4),
+        ScheduleRecipe(
+            1 / 4, 64, mixing=1.0, shrink=0.3, filled_weight=0.1, solver_steps=1, overlap=0.6
+        ),
+        TrainRecipe(steps, batch_size, optimizer="soap", learning_rate=5e-3, endpoint_share=0.7),
+        StartRecipe(guess_error=0.2),
+    )
+
+
+def _without_gaps(rows: Batch) -> Batch:
+    return in_jax_types(rows._replace(y=np.nan_to_num(rows.y), weight=None))
+
+
+def _size(values: np.ndarray) -> Units:
+    """The root mean square as the scale, with no shift."""
+    return Units(np.zeros(()), np.sqrt(np.nanmean(np.square(values, dtype=float))))
+
+
+def unrolled_flow(
+    channel: Channel,
+    schema: Schema,
+    shape: Shape,
+    recipe: Recipe,
+    sample: Batch,
+    bounds: Bounds | None,
+    are_examples: bool = False,
+) -> UnrolledFlow:
+    """With its units from the linear reconstructions of ``sample``, or from its examples."""
+    operator = channel.structure.operator
+    rows = sample.rows(slice(_ROWS))
+    if not recipe.transport.is_plain:
+        raise InputError("An unrolled network needs the linear ODE. Leave transport.* as it is.")
+    estimate = jit_once(jax.vmap(lambda row: operator.scan(row).estimate(shape)))
+    x = rows.y if are_examples else np.asarray(estimate(_without_gaps(rows)), float)
+    if not np.any(x):
+        raise InputError("The observations are all 0. Check the file, and the coils' maps.")
+    x = bounds.clip(x) if bounds else x
+    probe(channel, x[:2], schema.shape, rows.known, bounds)
+    found = simulate_rows(channel, x, 0, rows.known)
+    made = schema.labelled(Batch(found.y, found.mask, found.latents, known=rows.known))
+    made = made._replace(covariates=rows.covariates)
+
+    def noise_power(row: Batch, image: jax.Array) -> jax.Array:
+        scan = operator.scan(row)
+        misfit = abs(scan.data - scan.mask * scan.transform(as_image(image))) ** 2
+        return misfit.mean() / (2 * scan.mask.mean() * scan.power.mean() + 1e-30)
+
+    units = _size(x)
+    standard = _without_gaps(made._replace(y=made.y / units.scale)), units.standardise(x)
+    noise = float(np.sqrt(np.mean(jit_once(jax.vmap(noise_power))(*standard))))
+    facts_of = made if are_examples else sample
+    facts = tuple(
+        measure_units(values, per_value=True) if is_told(values, facts_of) else _AS_IT_IS
+        for values in facts_of.conditions
+    )
+    return UnrolledFlow(
+        *(recipe, channel, schema, units, facts, noise, recipe.start.guess_error),
+        bounds=bounds,
+        lifted_shape=shape,
+        y_units=_size(made.y),
+        lifted_axes="YXC"[: len(shape)],
+    )
