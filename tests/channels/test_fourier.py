@@ -44,7 +44,8 @@ def test_it_is_the_centred_transform_under_a_drawn_mask(pattern):
     y, masks = scsi.observe(KEY, channel, X)
     assert_allclose(y, masks * centred(X), atol=1e-5)
     assert_allclose(masks.mean(axis=(1, 2)), 0.25, atol=1e-6)
-    assert masks[:, 10, 11:14].all() and masks.std(axis=0).any()
+    assert masks[:, 10, 11:14].all()
+    assert masks.std(axis=0).any()
     assert np.ptp(masks, axis=1).any() == (pattern == "points")
 
 

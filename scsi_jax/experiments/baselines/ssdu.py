@@ -1,4 +1,4 @@
-"""SSDU (Yaman et al., 2020): an unrolled network, trained to predict measured k-space from the rest.
+"""SSDU (Yaman et al., 2020): an unrolled network that learns to predict k-space from the rest.
 
 Each step parts a scan's samples at random. The network gets one part, and its image is scored on
 the other. At the end it gets them all. Here the parts are drawn afresh each time, as in multi-mask

@@ -20,7 +20,7 @@ def _gradient_adjoint(p: Complex[Array, "2 H W"]) -> Image:
     return jnp.roll(p[0], 1, 0) - p[0] + jnp.roll(p[1], 1, 1) - p[1]
 
 
-def total_variation(scan: Scan, weight: Scalar | float, iterations: int = 300) -> Image:
+def total_variation(scan: Scan, weight: Scalar | float, iterations: int = 600) -> Image:
     """The minimiser, for maps whose squares sum to 1 or less, and an image of about unit size."""
     # The dual variables are of the size of the weight, and the steps follow their variables' sizes.
     tau = 0.05 / weight

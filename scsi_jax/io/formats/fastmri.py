@@ -1,23 +1,28 @@
 """fastMRI's layout of HDF5: the k-space of one scan, its mask and its reconstructions."""
 
 import dataclasses
-from collections.abc import Mapping
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
-from scsi_jax.errors import InputError
+from scsi_jax.errors import InputError, import_extra
 from scsi_jax.io import limits, voxels
+from scsi_jax.io.failures import reading
 from scsi_jax.io.formats import archives
-from scsi_jax.io.lazy import Rows, load_if_small, mapped
+from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, mapped
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.stacks import Stack
 from scsi_jax.io.table import Table
+from scsi_jax.spaces.shapes import Shape
 
 _KSPACE, HEADER = "kspace", "ismrmrd_header"
-_IMAGES = ("reconstruction_esc", "reconstruction_rss")
+RESULT = "reconstruction"  # as fastMRI's own scripts name the images that they score
+_IMAGES = ("reconstruction_esc", "reconstruction_rss", RESULT)
 _OF_THE_VALUES = ("max", "norm")  # attributes that results do not share
 
 
@@ -78,18 +83,74 @@ def _metadata(file: Any, arrays: Mapping[str, Rows], path: Path) -> ScanMetadata
     return ScanMetadata(header, attributes, _images_in(arrays))
 
 
-def _pixel_sizes(header: bytes) -> dict[str, tuple[float, str]]:
-    """The header's x is the readout, which runs down the rows. It has no spacing of slices."""
+def _of_images(header: bytes, part: str) -> list[float]:
+    """A size along the readout, which runs down the rows, and across it, if the header has it."""
     try:
         root: Any = None if b"<!DOCTYPE" in header else ElementTree.fromstring(header)
-        space = root.find("{*}encoding/{*}reconSpace")
-        lengths, counts = (
-            [float(space.findtext(f"{{*}}{part}/{{*}}{name}")) for name in "xy"]
-            for part in ("fieldOfView_mm", "matrixSize")
-        )
-        return {a: (length / n, "mm") for a, length, n in zip("YX", lengths, counts, strict=True)}
-    except (ElementTree.ParseError, AttributeError, TypeError, ValueError, ZeroDivisionError):
-        return {}
+        space = root.find(f"{{*}}encoding/{{*}}reconSpace/{{*}}{part}")
+        sizes = [float(space.findtext(f"{{*}}{name}")) for name in "xy"]
+    except (ElementTree.ParseError, AttributeError, TypeError, ValueError):
+        return []
+    return sizes if all(0 < size < np.inf for size in sizes) else []
+
+
+def _pixel_sizes(header: bytes) -> dict[str, tuple[float, str]]:
+    """The header has no spacing of slices."""
+    lengths, counts = (_of_images(header, part) for part in ("fieldOfView_mm", "matrixSize"))
+    return {a: (length / n, "mm") for a, length, n in zip("YX", lengths, counts, strict=False)}
+
+
+def like_images(like: Table, shape: Shape) -> Table:
+    """What to write results like: for the images of a scan's k-space, a stack of such images."""
+    about = like.stack and like.stack.metadata
+    if not (isinstance(about, ScanMetadata) and like.key == _KSPACE):
+        return like
+    if shape != like.shape[:3]:
+        return dataclasses.replace(like, key="")
+    sizes = voxels.stated("ZYX", _pixel_sizes(about.header))
+    stack = Stack("ZYX", shape, 1, (*shape[1:], 1), metadata=about, voxel_sizes=sizes)
+    return Table(np.broadcast_to(np.float32(0), shape), like.source, stack=stack)
+
+
+def add_magnitudes(file: Any, images: Any, about: ScanMetadata) -> None:
+    """Those of complex images in an open file, cut to the header's field of view."""
+    wanted = _of_images(about.header, "matrixSize") or images.shape[1:]
+    sides = [min(n, math.ceil(side)) for n, side in zip(images.shape[1:], wanted, strict=True)]
+    starts = ((n - side) // 2 for n, side in zip(images.shape[1:], sides, strict=True))
+    window = tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
+    stored = file.create_dataset(RESULT, (len(images), *sides), np.float32)
+    for i, image in enumerate(images):
+        stored[i] = np.abs(image[window])
+
+
+def read_folder(folder: Path, names: Sequence[str]) -> Table:
+    """The slices of its scans in turn. One model takes one shape, so it reads the commonest."""
+    h5py, shapes = import_extra("h5py", "hdf5", "An HDF5 file"), {}
+    for name in names:
+        with reading(folder / name, "an HDF5 file"), h5py.File(folder / name, "r") as file:
+            node = file.get(_KSPACE, getlink=True)
+            node = file[_KSPACE] if isinstance(node, h5py.HardLink) else None
+            is_scan = isinstance(node, h5py.Dataset) and node.dtype.kind == "c"
+            if is_scan and node.ndim in (3, 4) and not node.external:
+                limits.check_shape(node.shape, folder / name)
+                shapes[name] = node.shape
+    if not shapes:
+        raise InputError(f"{folder} holds no scan with a kspace. Name one of: {listing(names)}.")
+    shape = Counter(each[1:] for each in shapes.values()).most_common(1)[0][0]
+    slices = [(n, i) for n, each in shapes.items() if each[1:] == shape for i in range(each[0])]
+
+    def fetch(rows: np.ndarray) -> np.ndarray:
+        found = []
+        for name, i in (slices[row] for row in rows):
+            with reading(folder / name, "an HDF5 file"), h5py.File(folder / name, "r") as file:
+                found.append(np.moveaxis(file[_KSPACE][i], 0, -1 if shape[2:] else 0))
+        return np.stack(found)
+
+    values = LazyRows((len(slices), *shape[-2:], *shape[:-2]), np.dtype(np.complex64), fetch)
+    others = [name for name in names if shapes.get(name, ())[1:] != shape]
+    doubt = f"{folder}: skipped {listing(others, 3)}, which hold no k-space of the shape {shape}."
+    note = f"{folder}: read {len(slices):,} slices of {len(names) - len(others):,} scans."
+    return Table(values, folder, (note,), doubts=(doubt,) * bool(others))
 
 
 def require_real_values(table: Table) -> None:

@@ -14,6 +14,7 @@ from scsi_jax.compiling import jit_once
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi import device_defaults
 from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow, is_told
 from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
@@ -30,6 +31,7 @@ from scsi_jax.spaces.units import Units, in_jax_types, measure_units
 
 _ROWS = 16  # which give the units, and the noise to a few percent
 _AS_IT_IS = Units(np.zeros(()), np.ones(()))
+_BATCH = 4
 _CPU_PIXELS = 2**26  # that a default training passes through its network: a few minutes
 
 
@@ -43,21 +45,16 @@ def can_unroll(channel: Channel, overrides: Mapping[str, Any]) -> bool:
 
 def unrolled_recipe(shape: Shape, count: int) -> Recipe:
     """For ``count`` images of this shape. It was tuned on slices of a head, as docs/mri.md says."""
-    if jax.default_backend() == "cpu":
-        layers, batch_size = NetworkRecipe("gated", 32, 1, patch=2, stages=5), 4
-        most = max(600, _CPU_PIXELS // (batch_size * math.prod(shape[:2])))
-    else:
-        layers, batch_size, most = NetworkRecipe("gated", 64, 4, patch=2, stages=8), 8, 20_000
-    steps = min(max(12 * count, 600), most)
+    steps = max(600, min(12 * count, _CPU_PIXELS // (_BATCH * math.prod(shape[:2]))))
     return Recipe(
-        layers,
+        NetworkRecipe("gated", 32, 1, patch=2, stages=5),
         TransportRecipe(steps=4),
         ScheduleRecipe(
             1 / 4, 64, mixing=1.0, shrink=0.3, filled_weight=0.1, solver_steps=1, overlap=0.6
         ),
-        TrainRecipe(steps, batch_size, optimizer="soap", learning_rate=5e-3, endpoint_share=0.7),
+        TrainRecipe(steps, _BATCH, optimizer="soap", learning_rate=5e-3, endpoint_share=0.7),
         StartRecipe(guess_error=0.2),
-    )
+    ).override(device_defaults.for_unrolled(count))
 
 
 def _without_gaps(rows: Batch) -> Batch:

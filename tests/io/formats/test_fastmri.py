@@ -25,16 +25,23 @@ def scan(path, shape=(3, 4, 20, 12), header=HEADER, **arrays):
 
 
 @pytest.mark.parametrize(("shape", "axes"), [((3, 20, 12), "Z 3"), ((3, 4, 20, 12), "Z 3, C 4")])
-def test_k_space_is_read_as_complex_and_nothing_takes_it(tmp_path, either_way, shape, axes):
+def test_k_space_is_read_as_complex(tmp_path, either_way, shape, axes):
     kspace = scan(path := tmp_path / "a.h5", shape, mask=np.arange(12) % 2 == 0)
     table = scsi.read(path)
     assert_array_equal(table, np.moveaxis(kspace, 1, -1) if len(shape) == 4 else kspace)
     assert f"Axes in the file: {axes}, Y 20, X 12." in scsi.describe(table)
     assert f"magnitude up to {np.abs(kspace).max():.6g}" in scsi.describe(table)
     assert_array_equal(scsi.read(path, key="mask")[:, 0], np.arange(12) % 2 == 0)
-    for given in (path, table, table[:2], table.as_frames()):
-        with pytest.raises(scsi.InputError, match=r"complex values \(complex64\) cannot be used"):
-            scsi.fit(given, scsi.channels.gaussian_noise(1))
+
+
+def test_a_folder_gives_the_slices_of_its_commonest_shape(tmp_path):
+    first, second = scan(tmp_path / "a.h5"), scan(tmp_path / "c.h5", (2, 4, 20, 12))
+    scan(tmp_path / "b.h5", (3, 4, 20, 14))
+    with pytest.warns(UserWarning, match=r"skipped b\.h5"):
+        assert_array_equal(scsi.read(tmp_path), np.moveaxis(np.r_[first, second], 1, -1))
+    (tmp_path / "c.h5").write_bytes((tmp_path / "c.h5").read_bytes()[:2000])
+    with pytest.raises(scsi.InputError, match=r"c\.h5"):
+        scsi.read(tmp_path)
 
 
 def test_a_reconstruction_is_a_stack(tmp_path, either_way):

@@ -9,6 +9,7 @@ The rest of the new mask is the simulator's, with its outer lines moved a little
 learns to fill in measured lines even where every scan has the same mask.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -16,8 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from scsi_jax.channels.encoding import Scan, as_image, as_signal
-from scsi_jax.core.algorithm import Augment, Restored
+from scsi_jax.core.algorithm import PairMaker, Restored
 from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
+from scsi_jax.methods.scsi.training.augmentation import augmentation
 
 Mask = Float[Array, "H W"]
 _REACH = 4  # lines, which covers every offset of an equispaced mask up to an acceleration of 9
@@ -65,17 +67,13 @@ def _moved(move: Callable[[Array], Array], masks: Array, shape: tuple[int, ...])
     return (abs(spectra) > 0.25).astype(masks.dtype)  # A real image halves a one-sided frequency.
 
 
-def resampling(
-    flow: UnrolledFlow, augment: Augment, move: Augment | None
-) -> Callable[[PRNGKeyArray, Restored], Restored]:
-    """The ``corrupt`` of a training step.
+def resampling(flow: UnrolledFlow) -> PairMaker:
+    """The augmentation of a training step, with its new observations and their weights."""
+    plan, augment = flow.recipe.schedule, augmentation(flow)
+    is_moved = flow.recipe.train.flip or flow.symmetry
+    move = augmentation(dataclasses.replace(flow, bounds=None)) if is_moved else None
 
-    Args:
-        move: The linear part of ``augment``, if it moves examples at all.
-    """
-    plan = flow.recipe.schedule
-
-    def corrupt(key: PRNGKeyArray, real: Restored) -> Restored:
+    def pairs(key: PRNGKeyArray, real: Restored) -> Restored:
         augment_key, simulate_key, mask_key = jax.random.split(key, 3)
         x, rows = augment(augment_key, real.x), real.source
         old = rows.guess.scan.mask  # type: ignore[union-attr]
@@ -89,7 +87,7 @@ def resampling(
         made = made._replace(guess=guess, covariates=rows.covariates)  # type: ignore[union-attr]
         return Restored(x, made, plan.filled_weight + (1 - plan.filled_weight) * old)
 
-    return corrupt
+    return PairMaker(pairs, augment)
 
 
 def weighted_by_frequency(
