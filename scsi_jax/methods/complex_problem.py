@@ -37,7 +37,7 @@ class RealProblem(NamedTuple):
 
 def _is_complex_type(dtype: Any) -> bool:
     try:
-        kind = np.dtype(float if isinstance(dtype, str) and dtype == "real" else dtype).kind
+        kind: str = np.dtype(float if isinstance(dtype, str) and dtype == "real" else dtype).kind
     except TypeError:
         kind = ""
     if kind not in ("f", "c"):
@@ -63,8 +63,9 @@ def as_real_problem(
     letters = read_axes(axes, shape) if axes and has_complex_x else axes
     letters = letters or axes_for(channel, shape)
     y = in_pairs(y, axes=letters)
+    of_known: dict[str, Pairing] = {}
     if channel.structure.error_bars:
-        known, of_known = bars_of_pairs(known, y), {}
+        known = bars_of_pairs(known, y)
     else:
         known, of_known = paired_known(with_scan_facts(channel, y, known))
     x = pairing_of(shape, letters) if has_complex_x else None

@@ -28,7 +28,7 @@ def table_like(pairing: Pairing | None, given: Any, name: str) -> io.Table:
 
 def _complex_rows(given: Any) -> Any:
     """The values of a fact, which stay on disk if they are there, or ``None`` if they are real."""
-    is_list = isinstance(given, list) and np.iscomplexobj(given)
+    is_list = isinstance(given, list) and any(map(is_complex, given))
     if not (is_list or is_complex(given.values if isinstance(given, io.Table) else given)):
         return None
     table = io.as_table(given, "known", takes_complex=True)

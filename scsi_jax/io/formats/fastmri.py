@@ -128,8 +128,8 @@ def read_folder(folder: Path, names: Sequence[str]) -> Table:
     h5py, shapes = import_extra("h5py", "hdf5", "An HDF5 file"), {}
     for name in names:
         with reading(folder / name, "an HDF5 file"), h5py.File(folder / name, "r") as file:
-            node = file.get(_KSPACE, getlink=True)
-            node = file[_KSPACE] if isinstance(node, h5py.HardLink) else None
+            is_own = isinstance(file.get(_KSPACE, getlink=True), h5py.HardLink)
+            node: Any = file[_KSPACE] if is_own else None  # A link could name any other file.
             is_scan = isinstance(node, h5py.Dataset) and node.dtype.kind == "c"
             if is_scan and node.ndim in (3, 4) and not node.external:
                 limits.check_shape(node.shape, folder / name)

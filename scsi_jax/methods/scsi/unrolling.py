@@ -52,7 +52,7 @@ def unrolled_recipe(shape: Shape, count: int) -> Recipe:
         ScheduleRecipe(
             1 / 4, 64, mixing=1.0, shrink=0.3, filled_weight=0.1, solver_steps=1, overlap=0.6
         ),
-        TrainRecipe(steps, _BATCH, optimizer="soap", learning_rate=5e-3, endpoint_share=0.7),
+        TrainRecipe(steps, _BATCH, optimizer="soap", learning_rate=3e-3, endpoint_share=0.7),
         StartRecipe(guess_error=0.2),
     ).override(device_defaults.for_unrolled(count))
 

@@ -124,7 +124,9 @@ def find_encoding(run: Run, real: Batch, shape: Shape, bounds: Bounds | None) ->
         real: Some observations.
     """
     size, rng = _LOUD * float(np.nanmax(abs(real.y))), np.random.default_rng(0)
-    low, high = np.clip([-size, size], *map(np.mean, bounds or (-np.inf, np.inf)))
+    low, high = (
+        (np.maximum(bounds.low, -size), np.minimum(bounds.high, size)) if bounds else (-size, size)
+    )
     made = run(x := rng.uniform(low, high, (_RUNS, *shape)))
     row = next(_rows(made))
     conventions = list(_conventions(row))
