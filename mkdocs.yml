@@ -21,6 +21,7 @@ nav:
       - Wide data: wide.md
       - Many small images: images.md
       - Large frames: frames.md
+      - MRI and complex values: mri.md
       - Catalogues: catalogues.md
       - Batting averages: batting.md
       - Unknown parameters: choosing-parameters.md

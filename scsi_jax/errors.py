@@ -27,6 +27,10 @@ class InputError(ValueError):
     """
 
 
+class ComplexError(InputError):
+    """Complex values stand where only real ones can."""
+
+
 class DiskFullError(OSError):
     """A write found no room. It is no `InputError`, which some callers take as a finding."""
 
@@ -83,7 +87,7 @@ def is_traced(*values: Any) -> bool:
 def require_real(values: Any, name: str) -> None:
     """Refuse an array of a complex type, which may be traced or on disk."""
     if getattr(getattr(values, "dtype", None), "kind", "") == "c":
-        raise InputError(
+        raise ComplexError(
             f"{name}: complex values ({values.dtype}) cannot be used. Give real numbers, such as "
             "the real and imaginary parts along a last axis."
         )

@@ -127,6 +127,7 @@ def fit(
     callback: Callable[[Progress], object] | None = None,
     axes: str | None = None,
     symmetry: Any = None,
+    signal_dtype: Any = None,
 ) -> Model:
     """Learn the law of clean examples, from their observations and the channel alone.
 
@@ -174,6 +175,8 @@ def fit(
         symmetry: What leaves the law of ``x`` unchanged: ``"shift"`` (cyclic), ``"flip"``,
             ``"rotation"``, a NumPy function ``fn(rng, x)`` that moves one example, or a list of
             them. If the simulator draws such a pose and hides it, results keep the observed pose.
+        signal_dtype: ``"real"`` or ``"complex"``, if ``x`` is not of the kind of ``y``. Your
+            simulator gets complex arrays as they are, and results come back so.
 
     Returns:
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
@@ -206,6 +209,7 @@ def fit(
             folder=folder,
             axes=axes,
             symmetry=symmetry,
+            signal_dtype=signal_dtype,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
         name = chosen.name if chosen else None

@@ -18,6 +18,7 @@ from scsi_jax.io.options import listing
 from scsi_jax.observations import gaps
 from scsi_jax.observations.schema import Field, Schema
 from scsi_jax.spaces.axes import from_channels_last, is_channel_first, to_channels_last
+from scsi_jax.spaces.pairing import Pairing, as_pairs_like, spread_of_pairs
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units
@@ -52,7 +53,7 @@ class Pure(Protocol):
         """Refuse levels of noise under which it cannot denoise."""
 
 
-def _as_array(values: Any, name: str) -> Array:
+def _as_array(values: Any, name: str, takes_complex: bool = False) -> Array:
     """Images of ``uint8`` are read as value / 255, as everywhere."""
     if isinstance(values, np.ma.MaskedArray):
         values = (values / (255 if values.dtype == np.uint8 else 1)).filled(np.nan)
@@ -60,14 +61,15 @@ def _as_array(values: Any, name: str) -> Array:
         array = jnp.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is no array of numbers. Give one, not a table.") from error
-    if hasattr(values, "columns") or jnp.iscomplexobj(array):
+    if hasattr(values, "columns") or (jnp.iscomplexobj(array) and not takes_complex):
         raise InputError(f"{name} is a table or is complex. Give a real array.")
     return array
 
 
-def _examples(values: Any, shape: Shape, name: str) -> tuple[Array, Shape]:
-    """With one batch axis, and the axes that stood in its place."""
-    array = _as_array(values, name)
+def _examples(values: Any, shape: Shape, name: str, pairing: Pairing | None) -> tuple[Array, Shape]:
+    """With one batch axis and complex values as pairs, and the axes that stood in its place."""
+    array = _as_array(values, name, bool(pairing))
+    shape = pairing.complex_shape(shape) if pairing else shape
     lead = array.shape[: max(array.ndim - len(shape), 0)]
     if array.shape != (*lead, *shape):
         raise InputError(
@@ -75,12 +77,14 @@ def _examples(values: Any, shape: Shape, name: str) -> tuple[Array, Shape]:
             "of the size that the model was fitted on, or a batch of them."
         )
     array = array / 255 if array.dtype == jnp.uint8 else array
-    return array.astype(float).reshape(math.prod(lead), *shape), lead
+    array = array.reshape(math.prod(lead), *shape)
+    return (pairing.split(array + 0j) if pairing else array).astype(float), lead
 
 
 def _fact(values: Any, field: Field, lead: Shape, role: str) -> Array:
     """One for each example, from one for each or one for all. An axis of one may be left out."""
-    array, n = _as_array(values, role).astype(canonicalize_dtype(field.dtype)), math.prod(lead)
+    array = as_pairs_like(_as_array(values, role, takes_complex=True), field.shape)
+    array, n = array.astype(canonicalize_dtype(field.dtype)), math.prod(lead)
 
     def has_shape(*wanted: int) -> bool:
         return [size for size in array.shape if size != 1] == [size for size in wanted if size != 1]
@@ -142,6 +146,9 @@ class Functional:
         self.scale: Float[np.ndarray, "..."] = from_channels_last(
             np.array(pure.units.scale), space.axes
         )
+        if pairing := schema.pairings.x:
+            parts = np.broadcast_to(self.scale, space.shape)
+            self.scale = np.abs(pairing.join(parts)) / math.sqrt(2)
         self._pure, self._schema, self._space = pure, schema, space
         self._mean, self._restore, self._denoise = (
             jax.jit(in_full_precision(f)) for f in (pure.mean, pure.restore, pure.denoise)
@@ -189,7 +196,8 @@ class Functional:
         if covariates is None and (population := self._pure.population) is not None:
             key, own = jax.random.split(key)
             covariates = jax.random.choice(own, jnp.asarray(population), (n,))
-        return self._result(self._sample(params, key, n, self._covariates(covariates, (n,))))
+        x = self._sample(params, key, n, self._covariates(covariates, (n,)))
+        return self._joined(self._result(x))
 
     def denoise(
         self,
@@ -202,10 +210,13 @@ class Functional:
         """``E[x0 | x0 + std z = x]``, where ``x0`` has the clean law and ``z`` is standard normal.
 
         By Tweedie's formula, ``(denoise(params, x, std) - x) / std**2`` is the score of the law
-        under that noise. ``std`` is above zero, and broadcasts against ``x``.
+        under that noise. ``std`` is above zero, and broadcasts against ``x``. For a complex ``x``
+        it is that of each part.
         """
-        shape, axes = self._space.shape, self._space.axes
-        (x, lead), rank = _examples(x, shape, "x"), len(shape)
+        shape, axes, pairing = self._space.shape, self._space.axes, self._schema.pairings.x
+        (x, lead), rank = _examples(x, shape, "x", pairing), len(shape)
+        if pairing and np.ndim(std):
+            std = spread_of_pairs(_as_array(std, "std"), pairing, shape)
         given, std = std, _as_array(std, "std").astype(float)
         own = shape if math.prod(std.shape[-rank:]) > 1 else (1,) * rank
         try:
@@ -222,7 +233,10 @@ class Functional:
             self._pure.require_levels(to_channels_last(levels, axes))
         x, std = to_channels_last(x, axes), to_channels_last(std, axes)
         found = self._denoise(params, x, std, self._covariates(covariates, lead))
-        return self._result(found).reshape(*lead, *shape)
+        return self._joined(self._result(found).reshape(*lead, *shape))
+
+    def _joined(self, x: Array) -> Array:
+        return pairing.join(x) if (pairing := self._schema.pairings.x) else x
 
     def _result(self, x: Signals) -> Signals:
         """With its axes in the user's order, and inside the bounds."""
@@ -254,7 +268,7 @@ class Functional:
     ) -> Array:
         """Read observations as `Observations.take` does. A row that cannot be read gives NaN."""
         schema = self._schema
-        y, lead = _examples(y, schema.given_shape, "y")
+        y, lead = _examples(y, schema.given_shape, "y", schema.pairings.y)
 
         def moved(values: Any) -> Any:
             has_axes_of_y = np.ndim(values) == len(lead) + len(schema.shape)
@@ -283,4 +297,4 @@ class Functional:
             rows = rows._replace(y=jnp.where(seen, rows.y, jnp.nan), mask=jnp.float32(seen))
         is_lost = is_bad.reshape(len(y), -1).any(axis=1).reshape(-1, *[1] * len(self._space.shape))
         x = jnp.where(is_lost, jnp.nan, self._result(estimate(rows)))
-        return x.reshape(*lead, *self._space.shape)
+        return self._joined(x.reshape(*lead, *self._space.shape))

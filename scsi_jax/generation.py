@@ -1,5 +1,6 @@
 """Generators and posterior samplers of given examples, by supervised training."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.memorisation import Nearness, nearness
 from scsi_jax.errors import InputError, warns_once
+from scsi_jax.methods.complex_problem import for_signals
 from scsi_jax.methods.scsi.generator import GenerativeLaw, train_generator
 from scsi_jax.methods.scsi.law import train_posterior
 from scsi_jax.methods.scsi.preparation import settings
@@ -19,6 +21,7 @@ from scsi_jax.observations.arrays import as_examples, require_count
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.saved import Saved
+from scsi_jax.spaces.axes import from_channels_last
 
 _COMPARED = 1000
 
@@ -55,10 +58,13 @@ class Generator(Saved):
         if self.law.schema.latents:
             raise InputError("nearness needs a generator without latents. Fit one without them.")
         sets = as_examples(training, "training"), as_examples(held_out, "held_out")
-        for examples in sets:
-            require_shape(self, examples.shape[1:], "These examples")
-        scale = self.law.as_given(self.law.network.flow.units.scale)
-        return nearness(self.sample(_COMPARED, seed), *sets, scale=scale)
+        pairing, scale = self.law.schema.pairings.x, self.law.network.flow.units.scale
+        for shape in (examples.shape[1:] for examples in sets):
+            require_shape(
+                self, pairing.complex_shape(shape) if pairing else shape, "These examples"
+            )
+        generated = as_examples(self.sample(_COMPARED, seed), "generated")
+        return nearness(generated, *sets, scale=from_channels_last(scale, self.law.setup.axes))
 
     def __repr__(self) -> str:
         clean = f", clean_examples={self.clean_examples:,}" if self.clean_examples else ""
@@ -135,4 +141,9 @@ def fit_posterior(
     """
     overrides, channel = settings(overrides, steps), as_channel(channel)
     examples = without_outliers(read_examples(restored, "The restored examples"), "the training")[0]
-    return Posterior(train_posterior(examples, channel, overrides, seed, progress))
+    schema = examples.schema
+    channel, _, pairings = for_signals(channel, schema.pairings.x, schema.space)
+    law = train_posterior(examples, channel, overrides, seed, progress)
+    schema = dataclasses.replace(law.schema, pairings=pairings)
+    law.setup = dataclasses.replace(law.setup, schema=schema)
+    return Posterior(law)

@@ -23,12 +23,15 @@ from scsi_jax.errors import (
     warns_once,
 )
 from scsi_jax.functional import Functional
+from scsi_jax.io.complex_tables import unpaired
 from scsi_jax.io.options import listing
 from scsi_jax.methods.calibration import calibrate
+from scsi_jax.methods.complex_problem import for_signals
 from scsi_jax.methods.law import Examples, Law
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS
 from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import require_count
+from scsi_jax.observations.complex_values import table_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
@@ -120,9 +123,11 @@ class Model(Saved):
         """The standard deviation of each value of ``x``, given ``y``: an error bar, or a map.
 
         Unless the model has it in closed form, it comes from draws, as `posterior` gives them.
+        That of a complex value is real: the root of the sum of its two parts' variances.
         """
         observations = self.law.read(y, latents, known, covariates)
-        return _like(self.law, observations, self.law.estimates(observations, "std", 0), as_table)
+        std = self.law.estimates(observations, "std", 0)
+        return _like(self.law, observations, std, as_table, is_spread=True)
 
     def restore_to(
         self,
@@ -139,6 +144,7 @@ class Model(Saved):
         require_choice(("sample", "mean", "std"), estimate=estimate)
         observations = self.law.read(y, latents, known, covariates)
         batches = map(self.law.as_given, self.law.stream(observations, estimate, seed))
+        batches = map(np.abs, batches) if estimate == "std" else batches
         like, shape = self.law.written_like(observations), self.law.given_shape(observations)
         io.write(os.fspath(path), batches, like, shape=shape)
 
@@ -184,17 +190,18 @@ class Model(Saved):
 
     def log_density(self, x: Any, covariates: Any = None) -> Float[np.ndarray, " n"]:
         """The logarithm of the clean law's density at each row, in the units of the data."""
-        table = io.as_table(x, "x")
+        pairing, space = self.law.schema.pairings.x, self._real_space
+        table = table_like(pairing, x, "x") if pairing else io.as_table(x, "x")
         if covariates is None:
             covariates = self.law.schema.source_in(table, "covariates")
         given = read_conditions(self.law.schema, covariates, len(table), table)
         signal = table.without(self.law.schema.source_in(table, "covariates") or [])
         signal = signal.matched(self.columns, self.space.units)
-        require_shape(self, signal.shape[1:], "The rows of x")
-        values = read_examples(signal.values, "The rows of x", axes=self.space.axes).all().y
+        require_shape(self, unpaired(signal).shape[1:], "The rows of x")
+        values = read_examples(signal.values, "The rows of x", axes=space.axes).all().y
         found = np.asarray(self.law.log_density(values, given), float)
         if signal.match is not None:
-            found = found + np.log(np.broadcast_to(signal.match.scale, self.shape)).sum()
+            found = found + np.log(np.broadcast_to(signal.match.scale, space.shape)).sum()
         inside = (self.law.space.clip(values) == values).reshape(len(values), -1).all(axis=1)
         return np.where(inside, found, -np.inf)
 
@@ -213,7 +220,7 @@ class Model(Saved):
         if not callable(statistic):
             raise InputError(f"statistic is {statistic!r}. Give a function such as np.mean.")
         require_between(0, 1, "()", level=level)
-        return self.law.interval(statistic, level)
+        return self.law.interval(lambda x: statistic(self.law.as_given(x)), level)
 
     @warns_once
     def check(
@@ -249,7 +256,7 @@ class Model(Saved):
             generator: A network's ``sample`` and ``denoise`` need its generator, which is trained
                 now unless it has been. With ``False``, nothing is trained and those two raise.
         """
-        return Functional(self.law.pure(generator), self.law.schema, self.space)
+        return Functional(self.law.pure(generator), self.law.schema, self._real_space)
 
     @warns_once
     def with_channel(
@@ -279,13 +286,16 @@ class Model(Saved):
         require_seed(seed)
         if max_simulations is not None:
             require_integer(FEWEST_SIMULATIONS, max_simulations=max_simulations)
-        channel = on_channels_last(as_channel(channel), self.space.axes)
-        request = Request(channel, known, steps, seed, max_simulations, progress, self.space.axes)
+        axes, x = self._real_space.axes, self.law.schema.pairings.x
+        channel, known, pairings = for_signals(as_channel(channel), x, self._real_space, known)
+        channel = on_channels_last(channel, axes)
+        request = Request(channel, known, steps, seed, max_simulations, progress, axes)
         law = self.law.with_channel(request)
         symmetry = self.law.setup.symmetry
         symmetry = symmetry and dataclasses.replace(symmetry, aligns=False)
+        schema = dataclasses.replace(law.schema, pairings=pairings)
         law.setup = dataclasses.replace(
-            law.setup, space=self.law.space, given_axes=self.space.axes, symmetry=symmetry
+            law.setup, space=self.law.space, schema=schema, given_axes=axes, symmetry=symmetry
         )
         return model_of(law)
 
@@ -293,6 +303,7 @@ class Model(Saved):
         schema, verdict, symmetry = self.law.schema, self.verdict, self.law.setup.symmetry
         parts = {
             "shape": self.shape,
+            "values": self.space.is_complex and "complex",
             "columns": self.columns and listing(self.columns),
             "method": ", since ".join(
                 filter(None, (getattr(self.method, k, "") for k in ("name", "reason")))
@@ -343,10 +354,11 @@ class Posterior(Model):
         """
         require_integer(2, n=n)
         require_seed(seed)
+        restored = table_like(self.law.schema.pairings.x, restored, "The restored examples")
         examples = read_examples(restored, "The restored examples")
-        require_shape(self, examples.schema.shape, "The restored examples")
+        require_shape(self, unpaired(restored).shape[1:], "The restored examples")
         outline = self.law.schema.for_signals(self.law.space.shape)
-        outline = dataclasses.replace(outline, axes=self.space.axes)
+        outline = dataclasses.replace(outline, axes=self._real_space.axes)
         rows = read_observations(outline, examples.table, None, known, covariates)
         return calibrate(self.law, rows, n, seed)
 
@@ -364,10 +376,17 @@ def require_shape(model: Saved, found: Shape, name: str) -> None:
         )
 
 
-def _like(law: Law, observations: Observations, x: np.ndarray, as_table: bool = False) -> Any:
+def _like(
+    law: Law,
+    observations: Observations,
+    x: np.ndarray,
+    as_table: bool = False,
+    is_spread: bool = False,
+) -> Any:
     """Results in the order, the units and perhaps the form in which the observations came."""
     table, x = observations.table, law.as_given(x)
     assert table is not None
+    table, x = unpaired(table), np.abs(x) if is_spread else x
     if as_table:
         return table.like(x)
     x = table.unmatched(x)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from scsi_jax import plots
+from scsi_jax.methods import magnitudes
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.law import PatchLaw
 from scsi_jax.observations.observations import Observations
@@ -36,4 +37,6 @@ def of_frame(law: Law, observations: Observations, path: str | os.PathLike[str])
     if isinstance(law, PatchLaw):
         extras["std"] = law.estimates(part, "std", 0)
     given = {name: scale * values for name, values in extras.items() if values is not None}
-    plots.save(plots.frame(scale * part.all().y, scale * x, **given), Path(path).expanduser())  # type: ignore[arg-type]
+    given = {name: magnitudes.of_signals(law, values) for name, values in given.items()}
+    y, x = magnitudes.of_observations(law, part.all()), magnitudes.of_signals(law, x)
+    plots.save(plots.frame(scale * y, scale * x, **given), Path(path).expanduser())  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from scsi_jax import pictures, plots
 from scsi_jax.errors import InputError
+from scsi_jax.methods import magnitudes
 from scsi_jax.methods.calibration import MOST_ROWS, calibrate
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
@@ -33,7 +34,8 @@ def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]
     """The observations, with NaN where unseen, then a sample and the mean for each."""
     names = ("sample", "mean")[: 1 + model.law.has_mean]
     found = {name: model.law.estimates(observations, name, 0) for name in names}
-    return {"observed": observations.all().y, **found}
+    found = {name: magnitudes.of_signals(model.law, x) for name, x in found.items()}
+    return {"observed": magnitudes.of_observations(model.law, observations.all()), **found}
 
 
 def draw(folder: Path, name: str, save: Callable[[Path], Any] | Figure) -> None:
@@ -72,6 +74,7 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
         compared = law.resimulate(checked.spread(most), seed=0)
     if compared is not None:
         panels = {"observed": compared.real.y, "simulated from the model": compared.simulated.y}
+        panels = {name: magnitudes.for_comparison(law, y) for name, y in panels.items()}
         draw(folder, "check", plots.examples(panels, columns=problem.schema.columns))
 
 

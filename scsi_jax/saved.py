@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError, warn
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.setup import from_header
 from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.space import Space, in_given_order
+from scsi_jax.spaces.space import Space, as_complex, in_given_order
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
@@ -27,6 +27,11 @@ class Saved:
     @property
     def space(self) -> Space:
         """What one clean example is: its shape, axes, columns, units and bounds."""
+        return as_complex(self._real_space, self.law.schema.pairings.x)
+
+    @property
+    def _real_space(self) -> Space:
+        """In the user's order, with complex values as their pairs."""
         return in_given_order(self.law.space, self.law.setup.axes)
 
     @property

@@ -1,14 +1,12 @@
-"""Whatever stands for an array gives what that array gives, and complex values are refused."""
+"""Whatever stands for an array gives what that array gives. Complex values must be wanted."""
 
 from fractions import Fraction
 
-import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.io
 import scipy.sparse as sp
 import tifffile
 from astropy.table import Table
@@ -175,13 +173,7 @@ def to_complex(_, x):
 
 
 RAW = scsi.Channel(lambda key, x: scsi.Observation(x * 1j))
-RAW_LATENT = scsi.Channel(lambda key, x: scsi.Observation(x, x * 1j))
 COMPLEX = {
-    "observe": lambda: observed(Z),
-    "observe a list": lambda: observed(Z.tolist()),
-    "observe objects": lambda: observed(Z.astype(object)),
-    "observe traced": lambda: jax.jit(observed)(Z),
-    "observe on the host": lambda: observed(Z, channels.from_numpy(with_latent), known=X),
     "observe known": lambda: observed(X, channels.error_bars(), known={"std": Z}),
     "observe traced known": lambda: jax.jit(lambda z: observed(X, channels.error_bars(), known=z))(
         Z
@@ -190,16 +182,12 @@ COMPLEX = {
         KEY, core.Transport(), lambda p, x, *_: x, None, NOISE, scsi.Observation(jnp.asarray(Z))
     ),
     "simulate": lambda: NOISE.simulate(KEY, Z[0]),
-    "y": lambda: scsi.fit(Z, NOISE),
-    "sparse y": lambda: scsi.fit(sp.csr_array(Z), NOISE),
-    "objects": lambda: scsi.fit(Z.astype(object), NOISE),
     "frame": lambda: scsi.fit(pd.DataFrame({"a": X[:, 0], "b": Z[:, 0]}), NOISE),
     "series": lambda: scsi.fit(pd.Series(Z[:, 0]), NOISE),
     "dict": lambda: scsi.fit({"a": X[:, 0], "b": Z}, NOISE),
     "Astropy": lambda: scsi.fit(Table({"a": X[:, 0], "b": Z[:, 0]}), NOISE),
     "known": lambda: scsi.fit(X, channels.error_bars(), known=Z),
     "error bars": lambda: scsi.fit({"a": X[:, 0], "a_err": Z[:, 0]}, channels.error_bars()),
-    "latents": lambda: scsi.fit(X, channels.random_mask(0.5), Z),
     "covariates": lambda: scsi.fit(X, NOISE, covariates=pd.DataFrame({"a": X[:, 0], "b": Z[:, 0]})),
     "weights": lambda: scsi.fit(X, NOISE, weights=Z[:, 0]),
     "clean": lambda: scsi.fit(X, NOISE, clean=Z),
@@ -214,34 +202,20 @@ COMPLEX = {
     "from_pairs": lambda: channels.from_pairs(X, Z),
     "mse": lambda: metrics.mse(Z, X),
     "wasserstein": lambda: metrics.wasserstein(X, Z),
-    "plot": lambda: scsi.plots.examples({"a": Z}),
-    "like": lambda: scsi.read(X).like(Z),
-    "from_numpy": lambda: observed(X, channels.from_numpy(to_complex)),
     "batched": lambda: scsi.fit(X, channels.from_numpy(to_complex, batched=True)),
-    "from_jax": lambda: observed(X, channels.from_jax(to_complex)),
-    "raw": lambda: observed(X, RAW),
     "raw in fit": lambda: scsi.fit(X, RAW),
     "raw in a chain": lambda: scsi.fit(X, channels.chain(RAW, NOISE)),
-    "raw latent": lambda: scsi.fit(X, RAW_LATENT, X),
 }
 
 
 @pytest.mark.parametrize("name", COMPLEX)
-def test_complex_values_are_refused(name):
+def test_complex_values_are_refused_where_they_cannot_stand(name):
     with pytest.raises(scsi.InputError, match="real"):
         COMPLEX[name]()
 
 
-def save_hdf5(path):
-    with h5py.File(path, "w") as file:
-        file["y"] = Z
-
-
 FILES = {
-    "a.npy": lambda path: np.save(path, Z),
     "a.npz": lambda path: np.savez(path, a=X[:, 0], b=Z[:, 0]),
-    "a.h5": save_hdf5,
-    "a.mat": lambda path: scipy.io.savemat(path, {"y": Z}),
     "a.tif": lambda path: tifffile.imwrite(path, Z),
     "a.fits": lambda path: Table({"a": X[:, 0], "b": Z[:, 0]}).write(path),
     "vectors.fits": lambda path: Table({"a": X[:, 0], "b": Z}).write(path),
@@ -267,7 +241,7 @@ def test_a_complex_column_may_be_left_out():
 def test_complex_results_are_not_written(tmp_path):
     for values, shape in [(Z, None), ([Z], Z.shape), ([X, Z], (24, 2))]:
         with pytest.raises(scsi.InputError, match="complex"):
-            scsi.write(tmp_path / "a.fits", values, shape=shape)
+            scsi.write(tmp_path / "a.csv", values, shape=shape)
     assert not list(tmp_path.iterdir())
 
 

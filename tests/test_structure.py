@@ -33,6 +33,7 @@ io
 networks
 core store.ledger store.hosts
 devices
+spaces.pairing
 compiling internals stencils store.atomic spaces.axes
 arrays spaces.shapes spaces.precision
 errors exports _released

@@ -8,6 +8,7 @@ from scsi_jax.channels.camera import camera_noise
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
+from scsi_jax.channels.fourier import fourier_mask
 from scsi_jax.channels.masks import block_mask, random_mask
 from scsi_jax.channels.measurement_errors import error_bars, limits
 from scsi_jax.channels.noise import additive_poisson_noise, gaussian_noise, poisson_noise
@@ -47,6 +48,7 @@ __all__ = [
     "downsample",
     "error_bars",
     "estimate_camera_noise",
+    "fourier_mask",
     "from_jax",
     "from_numpy",
     "from_pairs",

@@ -92,9 +92,11 @@ def _pair(first: Structure, second: Structure) -> Structure:
     kernels = [s.kernel for s in (first, second) if not s.pointwise]
     if len(kernels) == 2:  # A camera's correlated noise has the kernel [1].
         kernels = [kernel for kernel in kernels if kernel is None or np.size(kernel) > 1]
+    is_zero_filled = first.operator and first.marker
     return Structure(
         pointwise=first.pointwise and second.pointwise,
         masked=second.masked or (first.masked and second.pointwise),
+        marker=first.marker if is_zero_filled and second.pointwise and not second.masked else None,
         gap=max(first.gap, second.gap),
         exact=first.exact and second.exact,
         like_signal=(first.like_signal and second.like_signal) or None,
@@ -107,6 +109,7 @@ def _pair(first: Structure, second: Structure) -> Structure:
         counts=first.counts or second.counts,
         block=math.lcm(first.block, second.block),
         signal_shape=first.signal_shape,
+        operator=first.operator if second.pointwise and second.linear else None,
     )
 
 

@@ -1,5 +1,7 @@
 """Making observations with any channel."""
 
+import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from scsi_jax.arrays import as_real, dense
+from scsi_jax.channels.complex_observing import holds_complex, observe_complex
+from scsi_jax.channels.fourier import reads_k_space
 from scsi_jax.channels.identification.seeding import require_fresh_noise_on
 from scsi_jax.channels.simulators.known import as_rows, require_known
 from scsi_jax.channels.simulators.rows import exceeds_float32, simulate_rows
@@ -15,7 +19,7 @@ from scsi_jax.channels.simulators.user_code import SelectionError
 from scsi_jax.channels.simulators.validation import raise_if_failed
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel, draw_batch, require_channel
-from scsi_jax.errors import InputError, is_traced, require_real
+from scsi_jax.errors import ComplexError, InputError, is_traced, require_real
 
 
 def as_examples(x: Shaped[ArrayLike, "batch *signal"]) -> Float[Array, "batch *signal"]:
@@ -88,7 +92,8 @@ def observe(
     Args:
         key: A JAX random key.
         channel: The corruption.
-        x: Examples along the first axis. ``uint8`` is read as value / 255.
+        x: Examples along the first axis. ``uint8`` is read as value / 255. They may be
+            complex, and so may ``known`` and what the simulator returns.
         known: Facts that the simulator is given: an array, or a dict of arrays, with a row for
             each example.
 
@@ -106,6 +111,13 @@ def observe(
     """
     require_channel(channel)
     require_known(channel, known)
+    if not (reads_k_space(channel) or holds_complex(x, known)):
+        with contextlib.suppress(ComplexError):  # Only calling it shows what a simulator returns.
+            return _observed(key, channel, x, known)
+    return observe_complex(functools.partial(_observed, key), channel, x, known)
+
+
+def _observed(key: PRNGKeyArray, channel: Channel, x: Any, known: Any) -> Observation:
     is_eager = not is_traced(key, x, known, jnp.zeros(()))
     if is_eager and isinstance(x, np.ndarray | jax.Array):
         require_fresh_noise_on(channel, x, known)

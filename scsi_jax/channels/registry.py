@@ -26,7 +26,7 @@ C = TypeVar("C", bound=Channel)
 
 FACTORIES: dict[str, Callable[..., Channel]] = {}
 _USER_CODE = "user_code"
-_INVERSES = "invert", "back_project"
+_INVERSES = "invert", "back_project", "operator"
 
 
 def _plain(value: Any) -> Any:
@@ -105,6 +105,7 @@ def has_user_code(channel: Channel) -> bool:
 def facts_to_json(structure: Structure) -> dict[str, Any]:
     """The plain facts. A model that needs a measured ``response`` saves it itself."""
     facts = {k: v for k, v in structure.facts().items() if k != "response" and not callable(v)}
+    facts.pop("operator", None)
     linear, limits = facts.pop("linear", None), facts.pop("limits", None)
     own = {k: v for k, v in structure.facts().items() if isinstance(v, Inverse)}
     marker = facts.pop("marker", None)

@@ -26,6 +26,7 @@ from scsi_jax.errors import (
 )
 from scsi_jax.io.columns.column import find
 from scsi_jax.io.options import listing, words
+from scsi_jax.observations.k_space import noise_level
 from scsi_jax.spaces.sizes import for_fitting
 
 _LOG = logging.getLogger(__name__)
@@ -182,6 +183,10 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
     if config.noise:
         noise = channels.gaussian_noise((config.noise * unit).tolist())
         stages.append(silent if noiseless else noise)
+    elif config.name == "fourier_mask" and data.observations and not config.simulator:
+        std = noise_level(read_quietly(data.observations, **read_options(data)))
+        _LOG.info("From the k-space: noise of %.3g in each part.", std)
+        stages.append(channels.gaussian_noise(std))
     if config.poisson:
         noise = channels.additive_poisson_noise(config.poisson, unit.tolist())
         stages.append(silent if noiseless else noise)

@@ -37,6 +37,9 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "read_std": float,
     "offset": float,
     "bits": int,
+    "acceleration": float,
+    "centre": float,
+    "pattern": str,
 }
 
 
@@ -64,6 +67,7 @@ def default_config() -> ConfigDict:
         "weights": "",
         "held_out": FieldReference(0.1, object),  # a share, or a file
         "signal_shape": (),
+        "signal_dtype": "",
         "axes": "",
         "clean": "",
         **dataclasses.asdict(ReadOptions()),

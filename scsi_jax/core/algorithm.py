@@ -100,6 +100,17 @@ class Restored(NamedTuple):
     weight: Float[Array, "batch *signal"] | None = None
 
 
+@dataclasses.dataclass(frozen=True)
+class PairMaker:
+    """An ``augment`` that makes the pairs of a step itself, from the pool's examples."""
+
+    pairs: Callable[[PRNGKeyArray, Restored], Restored]
+    augment: Augment
+
+    def __call__(self, key: PRNGKeyArray, x: Float[Array, "batch *signal"]) -> Array:
+        return self.augment(key, x)
+
+
 def _condition(observations: Observations) -> Any:
     """What ``apply`` is told: a whole `Batch`, or the latent of an `Observation`."""
     return observations if isinstance(observations, Batch) else observations.latent
@@ -286,6 +297,8 @@ def _paired(
     key: PRNGKeyArray, real: Restored, channel: Channel, schedule: Schedule, augment: Augment | None
 ) -> Restored:
     corrupt_key, mix_key = jax.random.split(key, 5)[2:4]
+    if isinstance(augment, PairMaker):
+        return augment.pairs(corrupt_key, real)
     simulated = _corrupt(corrupt_key, channel, real, augment, schedule.filled_weight)
     real = _weighted(real, schedule.filled_weight, lambda x: x)
     use_simulated = jax.random.bernoulli(mix_key, schedule.mixing, (len(real.x),))

@@ -84,6 +84,8 @@ class Runner:
         made_with: The ``embed``, ``guess`` and ``structure`` that ``stages`` and ``spec`` give.
         keeping_nan: Gives the same host simulator, for which NaN in ``y`` is no failure.
         rewrap: ``rewrap(adapter)`` runs ``adapter(fn)`` in place of the user's function ``fn``.
+        is_batched: Whether that function takes a batch.
+        is_paired: Whether it is behind an adapter from pairs of real values to complex ones.
         inner: The channel as the user gave it, if `fit` has aligned or identified that.
     """
 
@@ -100,6 +102,8 @@ class Runner:
     keeping_nan: "Callable[[], Runner] | None" = None
     inner: "Channel | None" = None
     rewrap: "Callable[[Adapter], Runner] | None" = None
+    is_batched: bool = False
+    is_paired: bool = False
 
     def __call__(self, key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
         require_real(x, "x")

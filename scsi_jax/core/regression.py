@@ -88,6 +88,8 @@ class Regression:
             feature maps then stay in a CPU's cache. Convolutions are very slow in that loop.
         loss_scaling: Whether the loss is scaled, as a network in float16 needs. A step whose
             gradient overflows is then dropped, but counts as finite.
+        weighting: ``weighting(error, weight)`` gives the values whose squares the ODE's loss
+            averages, where the pairs' weights are of something else than each value.
     """
 
     apply: Apply
@@ -102,6 +104,7 @@ class Regression:
     stateful_apply: Apply | None = None
     by_example: bool = False
     loss_scaling: bool = False
+    weighting: Callable[[Array, Any], Array] | None = None
 
     def __post_init__(self) -> None:
         require_between(0, 1, "[)", ema_decay=self.ema_decay, endpoint_share=self.endpoint_share)
@@ -156,6 +159,9 @@ def _loss(
         output = regression.apply(*inputs)
     if regression.emphasis is not None:
         output, sample = weighted(regression.emphasis, output, sample)
+    if regression.weighting is not None and sample.weight is not None:
+        output = regression.weighting(output - sample.velocity, sample.weight)
+        sample = sample._replace(velocity=jnp.zeros_like(output), weight=None)
     return factor * field_loss(regression.transport, output, sample), statistics
 
 

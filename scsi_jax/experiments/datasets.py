@@ -10,16 +10,19 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 from scsi_jax import io
+from scsi_jax.channels.fourier import reads_k_space
 from scsi_jax.channels.simulators.known import require_known
 from scsi_jax.channels.simulators.validation import probe, raise_if_failed
+from scsi_jax.core.batch import Observation
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.experiments.data.clean import Splits, load_clean
-from scsi_jax.io.lazy import Rows, select
+from scsi_jax.io.lazy import Rows, mapped, select
 from scsi_jax.methods.problem import MOST_HELD_OUT, Problem, read_problem, read_shape
 from scsi_jax.observations.arrays import empty, fingerprint, row_blocks, to_float
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
+from scsi_jax.spaces.pairing import Pairing
 
 _PROBED = 8  # examples, on which a faulty simulator fails before the rest are corrupted
 
@@ -85,7 +88,7 @@ def clean_splits(config: ConfigDict) -> Splits:
     data = config.data
     require_integer(0, **{f"data.{k}": data[k] for k in ("validation", "count", "crop", "size")})
     if is_only_for_scoring(config):
-        values = io.read(data.path).values
+        values = io.as_table(io.read(data.path)).values
         return Splits(values[:0], values)
     keys = ("path", "name", "count", "crop", "size", "tfds_dir")
     train, test = load_clean(seed=config.seed, **{key: data[key] for key in keys})
@@ -125,4 +128,8 @@ def simulated_data(config: ConfigDict, channel: Channel) -> RunData:
         "held_out": held_out.stored.observation(),
         "signal_shape": shape if asked or train.schema.shape != shape else None,
     }
+    if reads_k_space(channel):  # It makes complex k-space of these real images.
+        join, (pairs, masks) = Pairing().join, arguments["held_out"]
+        arguments |= {"y": mapped(y, join), "held_out": Observation(join(pairs), masks)}
+        arguments["signal_dtype"] = "real"
     return RunData(arguments, test, fingerprint(clean.train))

@@ -39,15 +39,19 @@ def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) ->
     return table
 
 
-def as_table(given: Any, name: str = "y", columns: Any = None, **others: Any) -> Table:
-    """`read` for what will be used: without its warnings, and without complex values.
+def as_table(
+    given: Any, name: str = "y", columns: Any = None, *, takes_complex: bool = False, **others: Any
+) -> Table:
+    """`read` for what will be used, without its warnings.
 
     Args:
         name: What messages call an object.
+        takes_complex: Whether the caller can use complex values. Otherwise they are refused.
     """
     if not (isinstance(given, Table) and columns == "*"):
         given = _table(given, name, ReadOptions.from_keywords(columns=columns, **others))
-    fastmri.refuse_kspace(given)
+    if not takes_complex:
+        fastmri.require_real_values(given)
     return given
 
 

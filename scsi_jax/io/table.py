@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Int8
 
-from scsi_jax.arrays import as_real
+from scsi_jax.arrays import as_numeric
 from scsi_jax.errors import InputError
 from scsi_jax.io import stacks
 from scsi_jax.io.annotations import Annotations
@@ -320,7 +320,7 @@ class Table:
 
     def unmatched(self, values: Any) -> np.ndarray:
         """Results for a `matched` table, back in the order and the units that it had before."""
-        values, example = as_real(values, "The results"), self.shape[1:]
+        values, example = as_numeric(values, "The results"), self.shape[1:]
         if not self.match or values.shape[-len(example) :] != example:
             return values
         _, order, scale = self.match
@@ -336,7 +336,7 @@ class Table:
         """
         if self.match:
             return self.match.table.like(self.unmatched(values))
-        values = as_real(values, "The results")
+        values = as_numeric(values, "The results")
         if self.view and values.shape == self.shape:
             return self.view.table.like(next(iter(self.view.undo([values]))))
         values = values[:, None] if values.ndim == 1 else values

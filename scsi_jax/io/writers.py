@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.arrays import as_real, dense, is_sparse
+from scsi_jax.arrays import as_numeric, dense, is_sparse
 from scsi_jax.errors import InputError, UnwritableError
 from scsi_jax.io import escapes, registry, stacks
 from scsi_jax.io.columns.column import Column
+from scsi_jax.io.complex_tables import as_written, unpaired
 from scsi_jax.io.formats import folders, images
 from scsi_jax.io.lazy import blocks
 from scsi_jax.io.readers import as_table, expanded
@@ -40,13 +41,14 @@ def write(path: str | Path, values: Any, like: Any = None, *, shape: Shape | Non
             `Table.full_scale` and stored as ``float32``, unless the input was ``float64``.
         shape: That of all the results, if ``values`` yields them batch by batch.
     """
-    like = _NO_INPUT if like is None else as_table(like, "like")
+    like = _NO_INPUT if like is None else unpaired(as_table(like, "like", takes_complex=True))
     if shape is None:
         table, like = _matched(values, like)
         values, shape = blocks(table.values), table.shape
     path, shape = expanded(path), tuple(map(int, shape))
     found = registry.find(path) or registry.for_writing(path, shape)
-    batches, shape, like, is_frames = _as_stored(_checked(values, shape), shape, like, found.images)
+    values = as_written(path, _checked(values, shape), bool(found.images))
+    batches, shape, like, is_frames = _as_stored(values, shape, like, found.images)
     stack = like.stack if found.images == "stack" and shape == like.shape else None
     inputs = [like.source] if isinstance(like.source, Path) else []
     check_output(path, stack.frames if stack and not like.is_flat else shape, inputs)
@@ -83,7 +85,7 @@ def _matched(values: Any, like: Table) -> tuple[Table, Table]:
     if (like.stack or like.view) and is_array and values.ndim == 2:
         values = dense(values) if is_sparse(values) else values
         values = values[None] if len(like) == 1 and values.shape != like.shape else values
-    table = as_table(values, "The results")
+    table = as_table(values, "The results", takes_complex=True)
     if like is not _NO_INPUT:
         names = like.columns if table.columns else None
         return table.matched(names, like.units) if names or table.units else table, like
@@ -132,7 +134,7 @@ def _checked(batches: Iterable[np.ndarray], shape: Shape) -> Iterator[np.ndarray
     """NumPy arrays of one type that add up to ``shape``, which is written before them."""
     count, dtype = 0, None
     for batch in batches:
-        batch = as_real(batch, "The results")
+        batch = as_numeric(batch, "The results")
         if dtype is not None and not np.can_cast(batch.dtype, dtype, "same_kind"):
             raise InputError(f"A batch of {batch.dtype} follows one of {dtype}. Give one type.")
         batch = np.asarray(batch, dtype)

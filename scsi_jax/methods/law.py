@@ -23,9 +23,12 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.verdict import Verdict, judge, most_rows, noted
 from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.functional import Pure
+from scsi_jax.io.complex_tables import unpaired
+from scsi_jax.io.formats.fastmri import like_images
 from scsi_jax.methods.setup import Setup, to_header
 from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import fingerprint, gather, row_blocks, with_progress
+from scsi_jax.observations.k_space import scan_facts_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import about_extrapolation
 from scsi_jax.observations.reading import read_like
@@ -196,8 +199,17 @@ class Law:
         """That of the results for these observations."""
         return np.float32 if observations.y.dtype == np.float32 else np.float64
 
-    def read(self, y: Any, *facts: Any, restoring: bool = True, **named: Any) -> Observations:
+    def read(
+        self,
+        y: Any,
+        latents: Any = None,
+        known: Any = None,
+        *others: Any,
+        restoring: bool = True,
+        **named: Any,
+    ) -> Observations:
         """A user's observations and facts, checked against those of the fit."""
+        facts = latents, scan_facts_like(self.channel, self.schema, y, known), *others
         observations = read_like(self.schema, y, *facts, any_size=self.takes_any_size, **named)
         observations.warn(self.channel)
         usual = self.setup.usual
@@ -213,17 +225,20 @@ class Law:
         return (len(observations), *space.shape)
 
     def as_given(self, x: np.ndarray) -> np.ndarray:
-        """Results with their axes in the user's order. A law works with the channels last."""
-        return from_channels_last(x, self.setup.axes)
+        """Results in the user's form. A law works with the channels last, and on real values."""
+        x, pairing = from_channels_last(x, self.setup.axes), self.schema.pairings.x
+        return pairing.join(x) if pairing else x
 
     def given_shape(self, observations: Observations) -> Shape:
         """`result_shape` in the user's order."""
         count, *shape = self.result_shape(observations)
-        return (count, *given_order(tuple(shape), self.setup.axes))
+        given, pairing = given_order(tuple(shape), self.setup.axes), self.schema.pairings.x
+        return (count, *(pairing.complex_shape(given) if pairing else given))
 
     def written_like(self, observations: Observations) -> io.Table | None:
         """Large images go back into counts. Small ones of 8 or 16 bits are written from 0 to 1."""
-        table = observations.table
+        table = observations.table and unpaired(observations.table)
+        table = table and like_images(table, self.given_shape(observations))
         is_in_counts = self.is_local or self.channel.structure.counts
         return table if is_in_counts or table is None else table.unscaled()
 

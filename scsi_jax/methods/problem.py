@@ -20,11 +20,14 @@ from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, most_rows
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
+from scsi_jax.methods.complex_problem import as_real_problem
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.setup import Setup, space_of
 from scsi_jax.networks.custom import CustomNetwork
 from scsi_jax.observations.arrays import as_table, fingerprint
+from scsi_jax.observations.complex_values import table_like
 from scsi_jax.observations.facts import column_names
+from scsi_jax.observations.k_space import scan_facts_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import Outliers, without_outliers
 from scsi_jax.observations.reading import (
@@ -207,6 +210,7 @@ class Problem:
             "simulator": getattr(source, "__name__", None),
             "signal_shape": self.signal_shape,
             "axes": self.axes,
+            **({"signal_dtype": "complex"} if self.schema.pairings.x else {}),
             "held_out": 0.0 if isinstance(self.held_out, Observations) else self.held_out,
             "bounds": self.bounds and self.bounds.to_json(),
             "replicas": self.replicas,
@@ -231,7 +235,9 @@ def _axes_of_y(x: Space, shape: Shape, channel: Channel, is_given: bool, crops: 
     return shared_axes(x.axes, x.shape, shape) if is_given or is_line else None
 
 
-def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> float | Observations:
+def _read_held_out(
+    given: Any, schema: Schema, facts: Mapping[str, Any], channel: Channel
+) -> float | Observations:
     if given is None or isinstance(given, Real):
         require_between(0, 1, "[)", held_out=0 if given is None else given)
         return float(given or 0)
@@ -241,7 +247,8 @@ def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> floa
         given = {"y": given}
     try:
         named = {role: value for role, value in facts.items() if column_names(value)}
-        return read_like(schema, **{**named, **given})
+        named["known"] = scan_facts_like(channel, schema, given["y"], (named | given).get("known"))
+        return read_like(schema, **{**named, **given, "known": named["known"]})
     except InputError as error:
         raise InputError(
             f"In held_out: {error} Held-out rows bring their own facts, as in "
@@ -252,7 +259,7 @@ def _read_held_out(given: Any, schema: Schema, facts: Mapping[str, Any]) -> floa
 def _read_clean(clean: Any, schema: Schema, x: Space) -> Observations | None:
     if clean is None:
         return None
-    table = as_table(clean, "The clean examples")
+    table = table_like(schema.pairings.x, clean, "The clean examples")
     if x.shape == schema.shape:
         table = table.matched(schema.columns, schema.units)
     if table.shape[1:] != x.shape:
@@ -293,6 +300,7 @@ def read_problem(
     replicas: int | None = None,
     axes: Any = None,
     symmetry: Any = None,
+    signal_dtype: Any = None,
     **others: Any,
 ) -> Problem:
     """From the keywords of `fit`. Bad input fails here."""
@@ -308,10 +316,13 @@ def read_problem(
             )
     channel, table = as_channel(channel), as_table(y, "The observations")
     axes = None if axes is None else read_axes(axes)
+    table, channel, facts["known"], signal_shape, axes, pairings = as_real_problem(
+        table, channel, facts, read_shape(signal_shape), signal_dtype, axes, bounds
+    )
     table = table if is_channel_first(axes) else for_fitting(table, channel.structure.counts)
     given = in_fractions(channel, table.full_scale)
     channel = on_channels_last(given, axes)
-    outline = outline_of(table, channel, **facts)
+    outline = dataclasses.replace(outline_of(table, channel, **facts), pairings=pairings)
     signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)
     shape = signal_shape or outline.shape
     x = Space(shape, axes, outline.columns if shape == outline.shape else None, bounds=bounds)
@@ -335,7 +346,7 @@ def read_problem(
     observations.warn(channel)
     return Problem(
         observations,
-        _read_held_out(held_out, observations.schema, facts),
+        _read_held_out(held_out, observations.schema, facts, channel),
         channel,
         signal_shape,
         clean=_read_clean(clean, schema, x),

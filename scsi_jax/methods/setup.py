@@ -10,6 +10,7 @@ from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.redeclaring import identified, with_gaps_as_saved
 from scsi_jax.channels.registry import describe, facts_from_json, facts_to_json, rebuild
 from scsi_jax.channels.simulators.channel_first import on_channels_last
+from scsi_jax.channels.simulators.complex_values import on_pairs
 from scsi_jax.core.channel import Channel, as_given
 from scsi_jax.errors import InputError
 from scsi_jax.observations.schema import Schema, require_same_schema, shared_axes
@@ -155,10 +156,12 @@ def from_header(
     fingerprint = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
     facts = facts_from_json(header["identified"]) if "identified" in header else None
     if channel is not None and not is_own:
-        channel = on_channels_last(with_gaps_as_saved(channel, header["channel"]), axes)
+        channel = with_gaps_as_saved(on_pairs(channel, schema.pairings), header["channel"])
+        channel = on_channels_last(channel, axes)
         require_same_schema(identified(channel, facts), schema, space.shape, bounds)
         channel = same_channel(channel, header["channel"], fingerprint)
     usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))
     symmetry = _saved_symmetry(header, space, symmetry)
-    channel = aligned(identified(channel or rebuild(header["channel"]), facts), symmetry)
+    channel = channel or on_pairs(rebuild(header["channel"]), schema.pairings)
+    channel = aligned(identified(channel, facts), symmetry)
     return Setup(space, channel, schema, method, fingerprint, usual, axes, symmetry)

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from scsi_jax import io
 from scsi_jax.core.batch import Observation
 from scsi_jax.errors import InputError, memory, require_disk, require_integer
+from scsi_jax.io.complex_tables import in_pairs
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store.atomic import saving
 
@@ -24,10 +25,10 @@ _MOST_BYTES_IN_MEMORY = 2**28
 
 
 def as_table(given: Any, name: str) -> io.Table:
-    """Examples along the first axis. A bare vector is one column."""
+    """Examples along the first axis. A bare vector is one column, and complex values are pairs."""
     if isinstance(given, Observation):
         raise InputError(f"{name} is an Observation. Pass its y, and its latent as latents=.")
-    return io.as_table(given, name)
+    return in_pairs(io.as_table(given, name, takes_complex=True))
 
 
 def as_examples(given: Any, name: str) -> Any:

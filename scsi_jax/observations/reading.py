@@ -15,14 +15,17 @@ from scsi_jax.channels.simulators.known import require_known
 from scsi_jax.core.batch import MASK, UNNAMED, Batch, named
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError
+from scsi_jax.io.complex_tables import pairing_in, unpaired
 from scsi_jax.io.lazy import mapped
 from scsi_jax.io.options import listing
 from scsi_jax.observations import facts
 from scsi_jax.observations.arrays import as_examples, as_table, row_blocks
+from scsi_jax.observations.complex_values import bars_of_pairs, paired_known, table_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import find_outliers
 from scsi_jax.observations.schema import Field, Schema
 from scsi_jax.spaces.axes import guess_axes, is_channel_first, last_order, to_channels_last
+from scsi_jax.spaces.pairing import Pairings
 from scsi_jax.spaces.sizes import are_frames, for_restoring, is_alike
 from scsi_jax.spaces.space import Space
 
@@ -129,9 +132,11 @@ def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
     if signal.shape[1:] != schema.given_shape:
         wanted = ", ".join(map(str, ("N", *schema.given_shape)))
         channels = "second" if is_channel_first(schema.axes) else "last"
+        if pairing := schema.pairings.y:
+            wanted = ", ".join(map(str, ("N", *pairing.complex_shape(schema.given_shape))))
         raise InputError(
-            f"{_Y} have shape {signal.shape}, but the model needs ({wanted}): examples along the "
-            f"first axis, channels along the {channels}. For one example, give y[None]."
+            f"{_Y} have shape {unpaired(signal).shape}, but the model needs ({wanted}): examples "
+            f"along the first axis, channels along the {channels}. For one example, give y[None]."
         )
     return signal
 
@@ -177,7 +182,11 @@ def read_observations(
     weights: Any = None,
 ) -> Observations:
     """Check everything against the schema. Facts come from the columns that gave them to `fit`."""
-    table = as_table(y, _Y)
+    table = table_like(schema.pairings.y, y, _Y)
+    if schema.error_bars:
+        known = bars_of_pairs(known, table)
+    else:
+        known = paired_known(known, schema.pairings.known)[0]
     latents, known, covariates = (
         schema.source_in(table, role) if value is None else value
         for role, value in (("latents", latents), ("known", known), ("covariates", covariates))
@@ -230,7 +239,7 @@ def read_like(
     schema: Schema, y: Any, *facts: Any, any_size: bool = False, **named: Any
 ) -> Observations:
     """`read_observations` for a fitted model. A file's frames are read as those of the fit were."""
-    table = as_table(y, _Y)
+    table = table_like(schema.pairings.y, y, _Y)
     table = table if is_channel_first(schema.axes) else for_restoring(table, schema.shape)
     if any_size and is_alike(shape := last_order(table.shape[1:], schema.axes), schema.shape):
         schema = schema.resized(shape)
@@ -311,4 +320,5 @@ def read_examples(x: Any, name: str, latents: Any = None, axes: str | None = Non
     schema = Schema(table.shape[1:], fields, columns=table.columns, units=table.units).with_axes(
         axes
     )
+    schema = dataclasses.replace(schema, pairings=Pairings(pairing_in(table), pairing_in(table)))
     return read_observations(schema, table, tuple(arrays.values()))

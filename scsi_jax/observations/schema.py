@@ -21,6 +21,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.spaces.axes import given_order, is_channel_first, last_order
 from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.pairing import Pairings
 from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.sizes import on_grid
 from scsi_jax.spaces.space import Space
@@ -56,6 +57,7 @@ class Schema:
         bars_mark_gaps: Whether only an infinite error bar makes the channel hide a value.
         axes: Those of ``y`` in the user's order, once they were given or guessed.
         marker: What shows the mask of an observation that comes without one.
+        pairings: Which of ``y``, its facts and the signal are complex. The rest is of their pairs.
     """
 
     shape: Shape
@@ -71,6 +73,7 @@ class Schema:
     bars_mark_gaps: bool = False
     axes: str | None = None
     marker: Marker | None = None
+    pairings: Pairings = dataclasses.field(default_factory=Pairings)
 
     @property
     def given_shape(self) -> Shape:
@@ -121,7 +124,8 @@ class Schema:
 
     def for_signals(self, shape: Shape) -> "Schema":
         """That of clean examples, each with the facts of its row."""
-        clean = dataclasses.replace(self, latents=(), mask=None, marker=None)
+        pairings = dataclasses.replace(self.pairings, y=self.pairings.x)
+        clean = dataclasses.replace(self, latents=(), mask=None, marker=None, pairings=pairings)
         if shape == self.shape:
             return clean
         axes = shared_axes(self.axes, self.shape, shape)
@@ -200,6 +204,7 @@ class Schema:
     def from_json(cls, saved: Mapping[str, Any]) -> "Schema":
         values = dict(saved)
         values["marker"] = marker_from_json(saved.get("marker"))
+        values["pairings"] = Pairings.from_json(saved.get("pairings"))
         for key in ("latents", "known", "covariates"):
             values[key] = [Field(name, tuple(shape), *rest) for name, shape, *rest in values[key]]
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})  # type: ignore[arg-type]
@@ -296,6 +301,7 @@ def schema_of(
         given, found = (
             given_order(each, facts.axes) for each in (signal_shape or shape, schema.shape)
         )
+        in_pairs = " These shapes count a complex value as two." * bool(facts.pairings)
         remedy = (
             f"The observations have shape {facts.given_shape}. Correct signal_shape or the channel."
             if signal_shape
@@ -303,6 +309,7 @@ def schema_of(
         )
         raise InputError(
             f"The channel turns an example of shape {given} into one of shape {found}. {remedy}"
+            + in_pairs
         )
     return schema
 

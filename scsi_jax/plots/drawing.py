@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.textpath import TextPath
 
-from scsi_jax.arrays import as_real
+from scsi_jax.arrays import as_magnitudes
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.shapes import Shape, grid_shape, is_image, is_table
 from scsi_jax.store.atomic import replacing
@@ -56,7 +56,7 @@ def save(figure: Figure, path: Path | str) -> None:
 
 def finite(x: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The values in double precision, with NaN for those that cannot be drawn."""
-    values = as_real(x, "The examples to draw", np.float64)
+    values = as_magnitudes(x, "The examples to draw", np.float64)
     return np.where(np.isfinite(values), values, np.nan)
 
 

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from scsi_jax.arrays import as_real
+from scsi_jax.arrays import as_magnitudes
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.plots import drawing
 from scsi_jax.spaces.shapes import Shape, has_channel_axis
@@ -87,7 +87,7 @@ def frame(
 
 
 def _as_frame(given: Any, name: str) -> Frame:
-    x = as_real(given, name)
+    x = as_magnitudes(given, name)
     shape = x.shape
     x = x[0] if x.ndim > 1 and len(x) == 1 else x
     x = x if has_channel_axis(x.shape) else x[..., None]

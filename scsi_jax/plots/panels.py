@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from matplotlib.figure import Figure
 
-from scsi_jax.arrays import as_real
+from scsi_jax.arrays import as_magnitudes
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.plots import drawing
 from scsi_jax.spaces.shapes import Shape, with_channel_axis
@@ -38,7 +38,7 @@ def examples(
             it follows from the examples.
         columns: The names of a table's columns.
     """
-    panels = {label: as_real(x, label) for label, x in panels.items()}
+    panels = {label: as_magnitudes(x, label) for label, x in panels.items()}
     if not panels or not all(np.size(x) for x in panels.values()):
         raise InputError("There is nothing to plot. Give panels of one example or more.")
     first, *_, last = *panels.values(), *list(panels.values())[-1:]

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scsi_jax.arrays import as_real
+from scsi_jax.arrays import as_magnitudes
 from scsi_jax.errors import InputError, require_choice
 from scsi_jax.plots import drawing
 from scsi_jax.plots.drawing import Examples
@@ -42,8 +42,8 @@ def posterior(
         columns: The names of a table's columns.
         truth: The signals behind the observations, if they are known.
     """
-    observed, draws = as_real(observed, "observed"), as_real(draws, "draws")
-    truth = None if truth is None else as_real(truth, "truth")
+    observed, draws = as_magnitudes(observed, "observed"), as_magnitudes(draws, "draws")
+    truth = None if truth is None else as_magnitudes(truth, "truth")
     if draws.ndim < 2 or draws.shape[1:2] != observed.shape[:1] or 0 in (draws.size, observed.size):
         raise InputError(
             f"The observations have shape {observed.shape} and the draws {draws.shape}. "

@@ -69,7 +69,9 @@ def read_fact(text: str, role: str, table: io.Table) -> Any:
     is_file = Path(text).suffix and not {c.name for c in table.fields}.issuperset(names)
     if not (names and (is_file or Path(text).expanduser().is_file())):
         return names[0] if len(names) == 1 else names or None
-    return io.read_latents(text) if role == "latents" else io.as_table(text, role, columns="*")
+    if role == "latents":
+        return io.read_latents(text)
+    return io.as_table(text, role, columns="*", takes_complex=role == "known")
 
 
 def _observed(config: ConfigDict) -> dict[str, Any]:
@@ -86,12 +88,14 @@ def _observed(config: ConfigDict) -> dict[str, Any]:
     used = [name for given in facts.values() for name in column_names(given)]
     if table.columns and len(table.fields) > len(signal := table.without(used).columns or ()):
         _LOG.info("The columns to restore are %s.", listing(signal, 20))
-    shape = data.signal_shape or None
-    return {"y": table, **facts, "held_out": held_out, "signal_shape": shape}
+    shape, kind = data.signal_shape or None, {"signal_dtype": data.signal_dtype or None}
+    return {"y": table, **facts, "held_out": held_out, "signal_shape": shape} | kind
 
 
 def scoring_set(config: ConfigDict, channel: Channel, schema: Schema, shape: Shape) -> TestSet:
     """The config's clean test examples, for a model of that schema and signal shape."""
+    if schema.pairings.x:
+        raise InputError("data.path scores real values only. Leave it out, and score in Python.")
     if len(shape) == 1 and is_only_for_scoring(config):
         return _table_test_set(config, channel, schema, shape)
     truth = clean_splits(config).test

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from scsi_jax import io, plots
+from scsi_jax.arrays import as_magnitudes
 from scsi_jax.errors import require_between, require_integer, require_seed
 from scsi_jax.io.registry import suffix_of
 from scsi_jax.io.writers import move_beside
+from scsi_jax.methods import magnitudes
 from scsi_jax.runs.run import Run
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store import workdir
@@ -42,15 +44,16 @@ def _summary(draws: np.ndarray, statistic: Any) -> Iterator[np.ndarray]:
     for start in range(0, m, step := max(1, width // size)):
         block = flat[:, start : start + step]
         parts = [
-            statistic(np.asarray(block[..., i : i + width], np.float64), axis=0)
+            statistic(np.asarray(block[..., i : i + width], np.result_type(draws, float)), axis=0)
             for i in range(0, size, width)
         ]
-        yield np.concatenate(parts, axis=-1).reshape(-1, *shape).astype(draws.dtype)
+        found = np.concatenate(parts, axis=-1).reshape(-1, *shape)
+        yield found.astype((draws if np.iscomplexobj(found) else draws.real).dtype)
 
 
 def _statistics(levels: Sequence[float], count: int) -> dict[str, Any]:
     def quantile(level: float) -> Any:
-        return lambda x, axis: np.quantile(x, level, axis=axis)
+        return lambda x, axis: np.quantile(as_magnitudes(x, "The draws"), level, axis=axis)
 
     for level in levels:
         require_between(0, 1, "[]", **{"An entry of --quantiles": level})
@@ -118,8 +121,9 @@ def write_draws(
         with ledger.replacing(sides[label]) as draft:
             io.write(draft, _summary(draws, statistic), like, shape=shape[1:])
             move_beside(draft, sides[label])
-    shown = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS))).y
-    some = found[:_PICTURED_DRAWS, : len(shown)]
+    first = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS)))
+    shown = magnitudes.of_observations(model.law, first)
+    some = magnitudes.of_signals(model.law, found[:_PICTURED_DRAWS, : len(shown)])
     with ledger.replacing(picture.expanduser()) as draft:
         plots.save(plots.posterior(shown, some, columns=model.columns), draft)
     return (

@@ -23,6 +23,8 @@ from scsi_jax.errors import (
     require_non_negative,
     require_seed,
 )
+from scsi_jax.io.complex_tables import require_room
+from scsi_jax.io.registry import for_writing
 from scsi_jax.loading import load, load_model
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.law import NetworkLaw
@@ -121,6 +123,8 @@ class Run:
     def check_output(self, path: str | Path, shape: tuple[int, ...]) -> None:
         """Refuse, before any long work, a file that cannot be written or would replace an input."""
         io.check_output(path, shape, self._inputs)
+        if self._result_shapes and self.model.space.is_complex:
+            require_room(Path(path), bool(for_writing(Path(path), shape).images))
         target = Path(path).expanduser().resolve()
         each = 1 if target.suffix.lower() in ("", ".png") else np.dtype(np.float32).itemsize
         require_disk(

@@ -18,6 +18,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.generation import Generator
 from scsi_jax.io.lazy import LazyRows
 from scsi_jax.loading import load
+from scsi_jax.methods import magnitudes
 from scsi_jax.methods.law import Covariates
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import samplers
@@ -127,8 +128,10 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
     is_direct, schema = route == "restored", parent.model.law.schema
     if not is_direct and (schema.known or schema.covariates or parent.model.efficiency < 1):
         raise InputError("This model's rows have facts or are selected. Leave out --route.")
-    if not is_direct and is_channel_first(parent.model.space.axes):
-        raise InputError("This model's examples have their channels first. Leave out --route.")
+    if not is_direct and (schema.pairings or is_channel_first(parent.model.space.axes)):
+        raise InputError(
+            "These examples are complex or have their channels first. Leave out --route."
+        )
 
     def plan(settings: Mapping[str, Any], seed: int) -> Job:
         if is_direct:
@@ -232,9 +235,10 @@ def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any,
     restored, some = parent.restored.y, parent.restored.spread(_COMPARED).all().y
     kind = kind_of(some)
     scale = measure_units(some, per_value=kind == "points").scale
-    panels = {"restored": some, "generated": generated}
+    shown = functools.partial(magnitudes.of_signals, parent.model.law)
+    panels = {"restored": shown(some), "generated": shown(generated)}
     figure = (
-        plots.grid(generated)
+        plots.grid(shown(generated))
         if kind == "images"
         else plots.examples(panels, columns=parent.model.columns)
     )
@@ -242,7 +246,7 @@ def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any,
     if kind != "points":
         neighbours = restored[nearest(generated[:_NEIGHBOURS_SHOWN], restored, scale)[1]]
         panels = {"generated": generated[:_NEIGHBOURS_SHOWN], "nearest in training": neighbours}
-        report.draw(folder, "nearest", plots.examples(panels))
+        report.draw(folder, "nearest", plots.examples({k: shown(x) for k, x in panels.items()}))
     if (held_out := parent.restored_held_out()) is None:
         return None, "No report on memorisation: the run held out no observations."
     try:

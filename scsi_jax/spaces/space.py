@@ -10,6 +10,7 @@ import numpy as np
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.axes import from_channels_last, given_order, guess_axes, read_axes
 from scsi_jax.spaces.bounds import Bounds, read_bounds
+from scsi_jax.spaces.pairing import Pairing
 from scsi_jax.spaces.shapes import Shape
 
 
@@ -24,6 +25,7 @@ class Space:
         columns: The name of each column, if they have names.
         units: The physical unit of each column, such as ``"km/s"``, if they have units.
         bounds: ``(low, high)``, between which every example lies. It is given as to `fit`.
+        is_complex: Whether its values are complex. Any bounds then hold for both of their parts.
 
     Example:
         >>> space = Space((3, 32, 48), "CYX", bounds=(0, 1))
@@ -36,6 +38,7 @@ class Space:
     columns: tuple[str, ...] | None
     units: tuple[str, ...] | None
     bounds: Bounds | None
+    is_complex: bool
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Space:
         columns: Sequence[str] | None = None,
         units: Sequence[str] | None = None,
         bounds: Any = None,
+        is_complex: bool = False,
     ):
         shape = read_shape(shape, "shape")
         vars(self).update(
@@ -52,6 +56,7 @@ class Space:
             columns=None if columns is None else tuple(columns),
             units=None if units is None else tuple(units),
             bounds=read_bounds(bounds, shape, columns),
+            is_complex=is_complex,
         )
 
     @property
@@ -100,6 +105,15 @@ def in_given_order(space: Space, axes: str) -> Space:
     return dataclasses.replace(
         space, shape=given_order(space.shape, axes), axes=axes, bounds=bounds
     )
+
+
+def as_complex(space: Space, pairing: Pairing | None) -> Space:
+    """From the space of the pairs to that of the complex values, if there are such."""
+    if pairing is None:
+        return space
+    shape, axes = pairing.complex_shape(space.shape), pairing.complex_axes(space.axes)
+    bounds = space.bounds and [np.ravel(side)[0] for side in space.bounds]
+    return Space(shape, axes, bounds=bounds, is_complex=True)
 
 
 def read_shape(given: Any, name: str) -> Shape:

@@ -44,7 +44,7 @@ ALL = BUILT_IN | {
 
 def test_every_factory_is_covered():
     for_tables = {"error_bars", "limits"}  # in test_measurement_errors.py, with from_pairs
-    others = {"from_pairs", "estimate_camera_noise", "identify", "register"}
+    others = {"fourier_mask", "from_pairs", "estimate_camera_noise", "identify", "register"}
     assert {*ALL, *for_tables, *others} == {name for name in c.__all__ if name.islower()}
     assert FACTORIES.keys() >= {*BUILT_IN, *for_tables} - {"chain"}
 

@@ -149,7 +149,7 @@ def test_bad_input_is_refused_before_anything_is_written(
 
 @pytest.mark.parametrize("size", ["", ":small", ":colab", ":paper"])
 @pytest.mark.parametrize(
-    "name", sorted(shipped_configs().keys() - {"gaussian", "custom", "camera", "edm"})
+    "name", sorted(shipped_configs().keys() - {"gaussian", "custom", "camera", "edm", "mri"})
 )
 def test_every_experiment_has_every_size(name, size):
     config = load_config(name + size)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scsi_jax.errors import InputError, require_real
+from scsi_jax.errors import InputError
 from scsi_jax.io import assembly, limits
 from scsi_jax.io.arrays import from_numbers
 from scsi_jax.io.columns import roles
@@ -29,8 +29,7 @@ def from_array(
         records = _loaded(array, path)
         columns = [Column(name, records[name], units.get(name, "")) for name in array.dtype.names]
         return assembly.from_columns(columns, path, options)
-    require_real(array, str(path))
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biufc":
         raise InputError(f"{path} holds values of type {array.dtype}. Save real numbers.")
     if not array.dtype.isnative:
         array = LazyRows(array.shape, array.dtype.newbyteorder("="), array.__getitem__)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from scsi_jax.errors import InputError
 from scsi_jax.io.failures import reading
-from scsi_jax.io.formats import fits, images, matrix_market, pillow, sdss, tiff_writer
+from scsi_jax.io.formats import fastmri, fits, images, matrix_market, pillow, sdss, tiff_writer
 from scsi_jax.io.options import ReadOptions, listing
 from scsi_jax.io.results import Results
 from scsi_jax.io.table import Table, with_notes
@@ -38,6 +38,8 @@ def members(folder: Path) -> tuple[list[str], list[str]]:
 
 def read(folder: Path, options: ReadOptions) -> Table:
     files, strays = members(folder)
+    if not files and (scans := [name for name in strays if name.lower().endswith(".h5")]):
+        return fastmri.read_folder(folder, scans)
     if not files:
         remedy = f"Name one of its files: {listing(strays)}" if strays else "Check the path"
         raise InputError(f"{folder} is a folder with no PNG, JPEG, TIFF or FITS file. {remedy}.")

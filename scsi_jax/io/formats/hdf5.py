@@ -162,10 +162,12 @@ def write(path: Path, results: Results) -> None:
     key, beside = archives.contents(results)
     text = library().string_dtype()
     with created(path, results.batches) as (file, batches):
-        fill(file, key, batches, results.shape, results.dtype)
+        stored = fill(file, key, batches, results.shape, results.dtype)
         for name, array in beside.items():
             file[name] = array.astype(text) if array.dtype.kind == "U" else array
         scan = results.like.stack and results.like.stack.metadata
         if isinstance(scan, fastmri.ScanMetadata) and results.shape == results.like.shape:
             file.attrs.update(scan.attributes)
             file[fastmri.HEADER] = scan.header
+            if results.dtype.kind == "c" and len(results.shape) == 3 and not results.like.key:
+                fastmri.add_magnitudes(file, stored, scan)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.arrays import computed, dense, hides_values, is_mapping, is_sparse, is_stored
-from scsi_jax.errors import InputError, require_real
+from scsi_jax.errors import InputError
 from scsi_jax.io import assembly
 from scsi_jax.io.arrays import from_numbers
 from scsi_jax.io.columns.column import Column, as_cells, distinct_names
@@ -113,9 +113,8 @@ def _from_array(given: Any, name: str, options: ReadOptions) -> Table:
     values, unit = _plain(given, name)
     if not values.shape or 0 in values.shape:
         raise InputError(f"{name} has shape {values.shape}: no examples. Give one or more.")
-    require_real(values, name)
     # NumPy files bfloat16 under "V", with its records.
-    if values.dtype.kind not in "biuf" and "float" not in values.dtype.name:
+    if values.dtype.kind not in "biufc" and "float" not in values.dtype.name:
         raise InputError(f"{name} holds {values.dtype} values. Give an array of real numbers.")
     table = from_numbers(values, name, options, unit)
     if np.ma.isMaskedArray(given) and given.dtype == np.uint8 and given.ndim > 2:
@@ -133,7 +132,7 @@ def _plain(given: Any, name: str) -> tuple[Any, str]:
     if hides_values(given):
         return _from_rows(given, name)
     if isinstance(given, np.ndarray):
-        if isinstance(given, np.memmap) or given.dtype.kind not in "biufO":
+        if isinstance(given, np.memmap) or given.dtype.kind not in "biufcO":
             return given, ""
         if given.dtype.kind == "O" and not given.shape:
             kind = type(given.item()).__name__
@@ -142,7 +141,7 @@ def _plain(given: Any, name: str) -> tuple[Any, str]:
             return pandas_tables.from_objects(given, name), ""
         if given.dtype == np.uint8 and given.ndim > 2 and hasattr(given, "mask"):
             given = given / 255  # NaN needs floats, which nothing would know for pixels.
-        return as_cells(given), _unit(given)
+        return dense(given) if given.dtype.kind == "c" else as_cells(given), _unit(given)
     if hasattr(given, "to_numpy"):
         return _plain(given.to_numpy(), name)
     if is_sparse(given):

@@ -30,6 +30,13 @@ def for_unet_restorer(count: int) -> Changes:
     return _on_accelerator({"network.multipliers": (2, 3, 4)} | train | _MUON)
 
 
+def for_unrolled(count: int) -> Changes:
+    """More and larger stages, for ``count`` scans."""
+    layers = {"network.width": 64, "network.depth": 2, "network.stages": 8}
+    train = {"train.steps": min(max(12 * count, 600), 20_000), "train.learning_rate": 2e-3}
+    return _on_accelerator(layers | train)
+
+
 def for_image_sampler(count: int, levels: int) -> Changes:
     """A wide compact network with so many ``levels``, for a generator or a posterior model."""
     widths = tuple(min(level + 1, 4) for level in range(levels))

@@ -29,6 +29,7 @@ from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
 from scsi_jax.methods.scsi.flows.spectrum import Spectrum
+from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
 from scsi_jax.methods.scsi.histograms import Levels
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start.gaussian import Gaussian
@@ -46,6 +47,7 @@ from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
 _FLOWS: dict[str, Any] = {flow.kind: flow for flow in (Flow, LiftedFlow, GenerativeFlow)}
+_UNROLLED = _FLOWS | {UnrolledFlow.kind: UnrolledFlow}
 _OF_FACTORS = {flow.kind: flow for flow in (FactorFlow, FactorPosterior, FactorGenerator)}
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)  # on the way to standard units and back
@@ -201,7 +203,8 @@ class Network:
             fields["guided"] = header.get("start") != "noise"
         elif prototypes := state.inner("prototypes"):
             fields["prototypes"] = Prototypes(**prototypes.arrays)
-        flow = (_OF_FACTORS if gaussian else _FLOWS)[kind](
+        flows = _UNROLLED if header["recipe"].get("network.stages") else _FLOWS
+        flow = (_OF_FACTORS if gaussian else flows)[kind](
             Recipe().override(header["recipe"]),
             UNCORRUPTED if kind == GenerativeFlow.kind else channel,
             schema,

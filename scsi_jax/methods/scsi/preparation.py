@@ -33,6 +33,7 @@ from scsi_jax.methods.scsi.start.moment_matching import (
     match_moments,
     signal_units,
 )
+from scsi_jax.methods.scsi.unrolling import can_unroll, unrolled_flow, unrolled_recipe
 from scsi_jax.observations.latents import require_like_simulated
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, trace_schema
@@ -198,8 +199,12 @@ def prepare(
 ) -> Flow:
     """The flow for self-consistent training."""
     sample, schema = sample_of(observations, seed, "observation"), observations.schema
-    if start.kind != "observed":
-        flow: Flow = _lifted(observations, channel, overrides, sample, start)
+    if can_unroll(channel, overrides):
+        shape = start.shape or schema.shape
+        recipe = unrolled_recipe(shape, len(observations)).override(overrides)
+        flow: Flow = unrolled_flow(channel, schema, shape, recipe, sample, start.bounds)
+    elif start.kind != "observed":
+        flow = _lifted(observations, channel, overrides, sample, start)
     else:
         choices = overrides, _kind_of_mask(channel) if schema.masked else None
         recipe = defaults.default_recipe(
@@ -251,6 +256,9 @@ def prepare_posterior(
     schema = trace_schema(channel, shape, examples.schema)
     if schema.shape != shape:
         schema = dataclasses.replace(schema, columns=None, units=None)
+    if can_unroll(channel, overrides):
+        recipe = unrolled_recipe(shape, len(examples)).override(overrides)
+        return unrolled_flow(channel, schema, shape, recipe, sample, bounds, are_examples=True)
     probe(channel, sample.y[:8], schema.shape, sample.known, bounds)
     units = measure_signal(sample.y, space, recipe)
     require_resolvable(channel, units)

@@ -59,6 +59,7 @@ class NetworkRecipe:
     harmonics: Whole = 0
     prototype_members: Count = 8  # The centre of fewer examples would give them away.
     knots: Whole = 0
+    stages: Whole = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +134,7 @@ class ScheduleRecipe:
     averaged: bool = False
     residual_shrink: Share = 0.0
     interval: Count = 1
+    overlap: Share = 0.0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -183,7 +183,7 @@ IMAGES = np.random.default_rng(0).random((4, 8, 8, 3))
         ({"y": np.zeros((0, 2))}, "no examples"),
         ({"y": ROWS[:1]}, "one observation"),
         ({"y": [[1, 2], [3]]}, "differ in shape"),
-        ({"y": ROWS.astype(complex)}, "real numbers"),
+        ({"signal_dtype": int}, '"real" or "complex"'),
         ({"y": ROWS + np.inf}, "infinite"),
         ({"y": ROWS + np.nan}, "random_mask"),
         ({"y": np.ma.masked_greater(ROWS, 1)}, "random_mask"),

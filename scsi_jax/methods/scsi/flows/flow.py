@@ -65,7 +65,7 @@ def grid_of(space: Space) -> Shape:
     return grid_shape(space.shape)[: len(space.grid) or None]
 
 
-def _network(recipe: Recipe, channels: int, gates: int) -> nn.Module:
+def build_network(recipe: Recipe, channels: int, gates: int) -> nn.Module:
     network, diffusion = recipe.network, recipe.transport.interpolant == "edm"
     size = channels + gates * (network.precondition and not diffusion), network.width, network.depth
     options = jnp.dtype(network.precision), network.remat
@@ -339,7 +339,7 @@ class Flow:
         gates = filter_gates(len(self.grid)) if filters else GATES
         channels = math.prod(self.shape[len(self.grid) :])
         has_colour = filters and self.recipe.network.adaptive and channels > 1
-        return _network(self.recipe, channels, gates + GATES * has_colour)
+        return build_network(self.recipe, channels, gates + GATES * has_colour)
 
     @property
     def _is_gated(self) -> bool:

@@ -11,6 +11,7 @@ from scsi_jax.methods.scsi.factoring import MOST_VALUES
 from scsi_jax.methods.scsi.preparation import sample_of, space_of
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.start.warm import WarmStart
+from scsi_jax.methods.scsi.unrolling import can_unroll
 from scsi_jax.spaces.shapes import is_image
 
 _LOG = logging.getLogger(__name__)
@@ -21,6 +22,8 @@ _FEWEST_ROWS, _MANY_ROWS, _LOW_RANK = 100, 1000, 64
 
 def choose_start(problem: Problem, probing: bool) -> str:
     """A `Flow.start`. Runs of formats 1 and 2 chose it without ``probing`` the channel."""
+    if can_unroll(problem.channel, problem.overrides):
+        return "guess"
     if isinstance(problem.warm_start, WarmStart):
         start = problem.warm_start.flow.start
         return "guess" if problem.signal_shape and start == "observed" else start
@@ -68,6 +71,8 @@ def most_factors(problem: Problem, usual: str) -> float:
     schema, size = problem.schema, math.prod(problem.shape)
     if usual == "factors" or problem.overrides.get("network.name") == "factors":
         return math.inf
+    if can_unroll(problem.channel, problem.overrides):
+        return 0
     is_in_range = size >= _FEWEST_VALUES and max(size, math.prod(schema.shape)) <= MOST_VALUES
     is_other = (
         problem.is_cut or problem.channel.structure.back_project or _asks_for_another(problem)

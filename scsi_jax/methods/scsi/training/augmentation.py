@@ -15,6 +15,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.spectrum import Spectrum
+from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
 from scsi_jax.methods.scsi.training.sharding import AXIS
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bands import Bands
@@ -93,6 +94,8 @@ def with_exchanged_facts(flow: Flow, observations: Observations) -> Channel:
     known fact may hide a part of the signal in that way, so a flow of factors exchanges them all.
     So does one whose simulator marks its gaps.
     """
+    if isinstance(flow, UnrolledFlow):  # Its examples keep their coils, and `resampling` the rest.
+        return flow.standard_channel
     channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
     is_whole = (flow.start == "factors" or flow.schema.marker is not None) and bool(
         flow.schema.known

@@ -31,6 +31,7 @@ from scsi_jax.core.regression import STATISTICS, Params
 from scsi_jax.errors import InputError, require_memory
 from scsi_jax.methods.scsi.flows.factors import FactorFlow
 from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
 from scsi_jax.methods.scsi.training.augmentation import (
     augmentation,
     with_exchanged_facts,
@@ -38,6 +39,7 @@ from scsi_jax.methods.scsi.training.augmentation import (
 )
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer, signature_of, storable
 from scsi_jax.methods.scsi.training.phases import PhasedSteps, Phases
+from scsi_jax.methods.scsi.training.resampling import resampling, weighted_by_frequency
 from scsi_jax.methods.scsi.training.sharding import (
     AXIS,
     compile_steps,
@@ -200,6 +202,7 @@ def _regression(flow: Flow, optimizer: optax.GradientTransformation | None = Non
         microbatches=train.microbatches,
         stateful_apply=flow.stateful_apply if is_stateful else None,
         by_example=flow.runs_by_example,
+        weighting=weighted_by_frequency if isinstance(flow, UnrolledFlow) else None,
         loss_scaling=flow.recipe.network.precision == "float16",
     )
 
@@ -222,11 +225,17 @@ def self_consistent_job(
     schedule = Schedule(draws, **{name: getattr(plan, name) for name in shared})
     regression, channel = _regression(flow, optimizer), with_exchanged_facts(flow, observations)
     algorithm = self_consistent(regression, channel, schedule)
+    is_resampled = isinstance(flow, UnrolledFlow) and not plan.reuse and clean is None
 
     def init(key: PRNGKeyArray, params: Params, batch: Batch) -> State:
-        return algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
+        state = algorithm.init(key, params, flow.lift(batch), warm=weights is not None)
+        if is_resampled and state.pool and weights is None:  # without the start's noise
+            state = state._replace(pool=state.pool._replace(x=state.pool.source.guess.start + 0))
+        return state
 
     def augment_at(step: Any, pool: Any) -> Augment:
+        if is_resampled:
+            return resampling(flow)  # type: ignore[arg-type]
         augment = augmentation(flow, clean, step)
         if flow.spectrum and pool and not flow.is_exact:
             return with_spectrum(augment, flow.spectrum, pool.x, step / max(train.steps, 1))
