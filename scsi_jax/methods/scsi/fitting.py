@@ -82,10 +82,6 @@ def _require_possible(problem: Problem) -> None:
             f"A network needs max_simulations={budget.FEWEST_SIMULATIONS:,} at the least, and "
             "better 100,000. Raise it."
         )
-    if problem.network and problem.overrides.get("network.name") == "factors":
-        raise InputError(
-            "Your own network gets the signal, and no factors. Leave out network.name."
-        )
     if problem.overrides.get("train.flip") and (schema.known or schema.covariates):
         raise InputError("A flip would part examples from their facts. Set train.flip=false.")
     if problem.overrides.get("train.shift") and (schema.known or schema.covariates):
@@ -188,7 +184,7 @@ def plan(
     flow, measuring = _with_spectrum(flow, observations, overrides, most)
     if most:
         left = most - finding - measuring - _besides(problem, flow.recipe)
-        left -= budget.for_start(flow.recipe, most) * (flow.start == "factors")  # its sampler
+        left -= budget.for_start(flow.recipe, most) * flow.ends_with_sampler
         flow = dataclasses.replace(flow, recipe=budget.within(flow.recipe, left, overrides))
     weights = warm and warm.params
     return self_consistent_job(flow, observations, problem.seed, clean, weights, problem.optimizer)
@@ -294,7 +290,7 @@ def fit_network(problem: Problem) -> NetworkLaw:
     law = build(finished(network, job), job.data)
     law.mishaps = (drift.note(),) if drift else ()
     law.simulations = spent + budget.simulations(recipe)
-    if job.flow.start == "factors":
+    if job.flow.ends_with_sampler:
         law.simulations += _add_posterior(law, problem)
     law.origin = folder.path and folder.path.absolute()
     law.stage = Stage(law, law.origin, seed=problem.seed, progress=problem.progress)

@@ -105,7 +105,7 @@ class NetworkLaw(Law):
         method = setup.method and _as_used(setup.method, flow.recipe, self.has_custom_optimizer)
         super().__init__(dataclasses.replace(setup, schema=flow.schema, method=method))
         self.network, self.kind = network, flow.kind
-        self.is_posterior = flow.kind == "posterior" or flow.start == "factors"
+        self.is_posterior = flow.kind == "posterior" or flow.ends_with_sampler
         self.is_local, self.has_mean = flow.recipe.train.crop > 0, flow.recipe.transport.has_mean
         self.steps, self.clean_examples = flow.recipe.train.steps or 0, flow.clean_examples
         self.samplers: dict[str, Any] = {}

@@ -1,5 +1,6 @@
 """The network of factors: exact for its Gaussian start, and a whole model like any other."""
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -113,6 +114,28 @@ def test_a_bias_and_a_surplus_of_spread_in_the_examples_are_found(model, spread)
     fault = factoring.measure_discrepancy(flow, examples, real, Prober(flow.channel))
     assert np.abs(flow.units.scale * fault.shift + bias).mean() < 0.5 * bias.mean()
     assert (fault.excess > 0) == (spread > 0)
+
+
+class Linear(nn.Module):
+    @nn.compact
+    def __call__(self, x, t, condition):
+        assert x.shape[1:] == condition.shape[1:] == (SIZE,)  # the signal, and its error bars
+        return nn.Dense(SIZE)(x)
+
+
+def test_a_network_of_the_user_s_starts_from_the_gaussian_and_gives_the_answers(tmp_path):
+    method = scsi.methods.SCSI(network=Linear())
+    overrides = {"train.optimizer": "adam", "train.learning_rate": 0.03, "transport.steps": 2}
+    own = fit(method=method, overrides=overrides, steps=200)
+    x, y, std = observed(500, seed=1)
+    found = own.posterior_mean(y, known=std)
+    assert np.mean((found - x) ** 2) < 1.3 * np.mean((bayes(y, std)[0] - x) ** 2)
+    assert not own.law.samplers
+    own.save(tmp_path / "model")
+    loaded = scsi.load(tmp_path / "model", network=Linear())
+    np.testing.assert_allclose(loaded.posterior_mean(y, known=std), found, atol=1e-4)
+    draws = own.posterior(y[:50], 20, known=std[:50])
+    np.testing.assert_allclose(draws.std(axis=0).mean(), bayes(y, std)[1].mean(), rtol=0.3)
 
 
 def test_a_saved_model_draws_without_its_simulator(model, workdir):

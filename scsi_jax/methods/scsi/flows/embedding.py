@@ -14,6 +14,7 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
+from scipy.linalg import polar
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi.start.features import Rows, is_per_row
@@ -99,6 +100,11 @@ class Coordinates:
         self._inverse = np.linalg.pinv(start.loadings).astype("f")
         self.spread = np.sqrt(start.variance).astype("f")
         self.typical = float(np.sqrt(start.variance.mean()))
+
+    @functools.cached_property
+    def axes(self) -> Float[np.ndarray, "signal factors"]:
+        """The orthonormal columns that are nearest to the loadings."""
+        return polar(self.loadings)[0]
 
     def split(self, x: Array) -> tuple[Array, Array]:
         factors = x @ self._inverse.T

@@ -81,6 +81,10 @@ class FactorFlow(Flow):
         return self.y_units
 
     @property
+    def ends_with_sampler(self) -> bool:
+        return self.custom is None
+
+    @property
     def has_noisy_mean(self) -> bool:
         return False
 
@@ -141,6 +145,19 @@ class FactorFlow(Flow):
         own = coordinates.typical * coordinates.smooth(own_value) + own_gain * r
         return batch.guess.spread * (value + gain * a), pull, own, knots
 
+    def _learnt_by_user(
+        self, call: Call, x: Signals, t: Array, batch: Batch
+    ) -> tuple[Array, Array, Array, Array]:
+        """`_learnt`, from a user's network. It sees the signal and the facts, as in any flow.
+
+        Along each factor, its output counts in units of what the observation leaves open.
+        """
+        coordinates, told = self._coordinates, Flow._condition(self, batch)
+        output = call("drift", x, t, told).reshape(len(x), -1)
+        drift = batch.guess.spread * (output @ coordinates.axes)
+        own = coordinates.typical * coordinates.split(output)[1]
+        return drift, jnp.zeros_like(drift), own, jnp.zeros((len(x), 0))
+
     def _faint(self, r: Array) -> Array:
         """A whole residual counts as much as one factor."""
         return r / (self._coordinates.typical * math.sqrt(r.shape[1]))
@@ -148,7 +165,11 @@ class FactorFlow(Flow):
     def _fields(self, call: Call, x: Array, t: Float[Array, " batch"], batch: Batch) -> Any:
         coordinates, belief, turn = self._coordinates, batch.guess, 2 * t[:, None] - 1
         a, r = coordinates.split(flat := x.reshape(len(x), -1))
-        drift, pull, own, knots = self._learnt(call, [a, self._faint(r)], t, batch, a, r)
+        drift, pull, own, knots = (
+            self._learnt_by_user(call, x, t, batch)
+            if self.custom
+            else self._learnt(call, [a, self._faint(r)], t, batch, a, r)
+        )
         drift += self._embedding.rooted(belief, turn * a + pull)
         own += turn * (1 - jnp.sqrt(belief.share)) * r
         drift = drift @ coordinates.loadings.T + own

@@ -117,6 +117,11 @@ class Flow:
         """What the transport starts from: what was ``observed``, a ``guess`` or ``noise``."""
         return "observed"
 
+    @property
+    def ends_with_sampler(self) -> bool:
+        """Whether its fit goes on to train a posterior sampler, which then gives all answers."""
+        return False
+
     def bounded(self, x: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
         """Standardised signals, clipped to the bounds."""
         if self.bounds is None:

@@ -59,7 +59,7 @@ def _asks_for_another(problem: Problem) -> bool:
     is_moved = recipe.train.crop or recipe.train.flip or recipe.train.shift
     is_pooled = recipe.transport.is_plain and recipe.schedule.turnover
     is_helped = problem.clean is not None or problem.warm_start is not None
-    return bool(is_built or is_moved or is_helped or problem.network or not is_pooled)
+    return bool(is_built or is_moved or is_helped or not is_pooled)
 
 
 def most_factors(problem: Problem, usual: str) -> float:
@@ -87,4 +87,5 @@ def most_factors(problem: Problem, usual: str) -> float:
         return 0
     if (space.is_table and not is_picture) or usual != "observed" or schema.known:
         return math.inf
-    return min(size / 2, _LOW_RANK) * (len(problem.observations) >= _MANY_ROWS)
+    is_convolved = problem.network or len(problem.observations) < _MANY_ROWS
+    return 0 if is_convolved else min(size / 2, _LOW_RANK)
