@@ -152,7 +152,7 @@ class FactorFlow(Flow):
 
         Along each factor, its output counts in units of what the observation leaves open.
         """
-        coordinates, told = self._coordinates, Flow._condition(self, batch)
+        coordinates, told = self._coordinates, super()._condition(batch)
         output = call("drift", x, t, told).reshape(len(x), -1)
         drift = batch.guess.spread * (output @ coordinates.axes)
         own = coordinates.typical * coordinates.split(output)[1]
