@@ -1,7 +1,8 @@
 """Gaussian and motion blur. XLA's depthwise convolution is slow on a CPU, so neither uses it."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from scsi_jax.channels.checks import require_scalar
+from scsi_jax.channels.compose import chain
 from scsi_jax.channels.deconvolution import correlate, fitted_inverse, fixed_inverse
 from scsi_jax.channels.registry import register
 from scsi_jax.core.batch import Batch, Observation, named
 from scsi_jax.core.channel import Channel, Runner, from_runner
 from scsi_jax.core.structure import LinearGaussian, Structure
-from scsi_jax.errors import InputError, require_integer, require_positive
-from scsi_jax.spaces.shapes import grid_shape, is_image, with_channel_axis
+from scsi_jax.errors import InputError, require_integer, require_non_negative, require_positive
+from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape, grid_shape, is_image, with_channel_axis
 
 # Up to this length, a banded matrix smooths an axis faster than a sum of shifted copies.
 _LONGEST_MATRIX = 128
 _WIDEST = 10**6  # A larger std fits no example, and is refused once one is seen.
+_MOST_TAPS = 2**24
 
 
 def linear_map(**facts: Any) -> Structure:
@@ -45,33 +47,72 @@ def _smooth(
     return jnp.moveaxis(y, 0, axis)
 
 
+def _taps(std: float) -> Float[np.ndarray, " taps"]:
+    reach = math.ceil(3 * min(std, _WIDEST))
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (std or 1)) ** 2)
+    return taps / taps.sum()
+
+
 @register
-def gaussian_blur(std: float) -> Channel:
-    """Blur an image or a 1-D signal with a Gaussian of ``2⌈3 std⌉ + 1`` taps per axis.
+def gaussian_blur(std: float | Sequence[float]) -> Channel:
+    """Blur a line, an image or a volume with a Gaussian of ``2⌈3 std⌉ + 1`` taps per axis.
 
     The border is mirrored without repeating the edge. Colours do not mix.
 
     Args:
-        std: Standard deviation, in pixels.
+        std: Standard deviation, in pixels: one for all axes, or ``(y, x)`` for each plane, or
+            ``(z, y, x)``. With three, an example of three axes is a volume.
     """
-    require_positive(std=std)
-    require_scalar(std=std)
-    reach = math.ceil(3 * min(std, _WIDEST))
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / std) ** 2)
-    taps /= taps.sum()
+    if np.ndim(std) and np.shape(std) not in ((2,), (3,)):
+        raise InputError(
+            f"std is {std!r}. Give one number, or one for each of (y, x) or (z, y, x)."
+        )
+    require_non_negative(std=std)
+    require_positive(std=np.max(std).item() if np.ndim(std) else std)
+    widths = np.ravel(std).tolist()
+    if len(widths) > 1 and math.prod(2 * math.ceil(3 * width) + 1 for width in widths) > _MOST_TAPS:
+        raise InputError(f"std is {std!r}, which is too wide for a kernel. Give it in pixels.")
+    taps = list(map(_taps, widths))
 
     def simulate(key: PRNGKeyArray, x: Float[Array, "*signal"]) -> Observation:
-        grid = grid_shape(x.shape)
-        if std > max(grid, default=0):
+        grid = blurred_grid(x.shape, len(widths))
+        if len(grid) < len(widths):
+            raise InputError(
+                f"gaussian_blur has {len(widths)} widths, but examples of shape {x.shape} have "
+                f'fewer axes. Give fewer widths, or for a stack the axes "ZYX".'
+            )
+        if max(widths) > max(grid, default=0):
             raise InputError(
                 f"gaussian_blur has a std of {std} pixels, wider than examples of shape "
                 f"{x.shape}. Give a smaller std, and put colours on the last axis."
             )
-        for axis in range(len(grid)):
-            x = _smooth(x, taps, axis)
+        each = taps if len(taps) > 1 else taps * len(grid)
+        for axis, own in enumerate(each, len(grid) - len(each)):
+            x = _smooth(x, own, axis)
         return Observation(x)
 
-    return Channel(simulate, structure=linear_map(kernel=taps))
+    kernel = functools.reduce(np.multiply.outer, taps)
+    return Channel(
+        simulate, structure=linear_map(kernel=kernel[..., None] if len(taps) > 2 else kernel)
+    )
+
+
+def blurred_grid(shape: Shape, rank: int) -> Shape:
+    """The grid of an example under a blur of so many axes. A volume may lack its colours' axis."""
+    return shape if rank == len(shape) == 3 and shape[-1] > MOST_COMPONENTS else grid_shape(shape)
+
+
+def within_planes(channel: Channel) -> Channel:
+    """For frames that are read as a volume: a blur of one width still acts on each frame alone."""
+
+    def flat(stage: Channel) -> Channel:
+        spec = stage.runner.spec or {}
+        is_one = spec.get("name") == gaussian_blur.__name__ and not np.ndim(
+            spec["arguments"]["std"]
+        )
+        return gaussian_blur([spec["arguments"]["std"]] * 2) if is_one else stage
+
+    return chain(*map(flat, channel.stages))
 
 
 def _line(size: int, angle: Float[Array, ""]) -> Float[Array, "size size"]:

@@ -38,7 +38,19 @@ PerColour = float | Sequence[float]
 
 # A pixel has two neighbours on each axis, and cannot share more than all of its noise.
 MOST_CORRELATION = 0.5
-_SETTINGS = ("gain", "read_std", "offset", "spread", "correlation", "bits", "step", "saturation")
+_SETTINGS: tuple[str, ...] = (
+    "gain",
+    "read_std",
+    "offset",
+    "spread",
+    "correlation",
+    "bits",
+    "step",
+    "saturation",
+)
+_SETTINGS += ("row_std", "column_std", "unbiased")
+_CURVE = np.linspace(0, 16, 1025) ** 2  # in steps above the offset: where rounding is undone
+_HARMONICS = np.arange(1, 33)[:, None]
 
 
 class Camera(Channel):
@@ -61,6 +73,8 @@ def _is_set(value: Any) -> bool:
 
 
 def _short(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value)
     return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.6g}"
 
 
@@ -105,6 +119,36 @@ def _shared_light(
     return share * jnp.minimum(jnp.sqrt(light) * jnp.sqrt(after), limit)
 
 
+def _mean_of_rounded(gain: float, read_std: float, offset: float, spread: float) -> np.ndarray:
+    """At each light of `_CURVE`, all in steps. It is the Fourier series of the rounding error."""
+    t, excess = 2 * np.pi * _HARMONICS, spread**2 + 1e-6
+    amplitude = max(gain, 1e-6) / (1 + excess)
+    photon = np.exp(-np.log1p(-1j * t * amplitude * excess) / excess)
+    waves = np.exp(1j * t * offset + _CURVE / amplitude * (photon - 1) - (t * read_std) ** 2 / 2)
+    error = np.sum((-1.0) ** _HARMONICS * waves.imag / (np.pi * _HARMONICS), axis=0)
+    return np.maximum.accumulate(_CURVE + error)
+
+
+def _before_rounding(light: Float[Array, "*signal"], step: Any, *sensor: Any) -> Array:
+    """The light whose rounded counts have the mean ``light``, by `_mean_of_rounded`'s arguments."""
+    colours = np.broadcast(step, *sensor)
+    parts = jnp.split(light, colours.size, axis=-1)
+    for i, (unit, gain, read_std, offset, spread) in enumerate(colours):
+        means = unit * _mean_of_rounded(gain / unit, read_std / unit, offset / unit, spread)
+        parts[i] += jnp.interp(parts[i], means, unit * _CURVE - means)
+    return jnp.maximum(jnp.concatenate(parts, axis=-1), 0)
+
+
+def _stripes(
+    key: PRNGKeyArray, x: Float[Array, "*signal"], name: str, std: Any, back: int
+) -> Array:
+    """Offsets that do not vary along the axis which is so many back from the end of the grid."""
+    if (rank := len(grid_shape(x.shape))) < 2:
+        raise InputError(f"{name} is for images, but examples have shape {x.shape}. Leave it out.")
+    shape = [1 if axis == rank - back else n for axis, n in enumerate(x.shape)]
+    return per_colour(x, name, std) * jax.random.normal(key, shape, x.dtype)
+
+
 @register
 def camera_noise(
     gain: PerColour,
@@ -116,6 +160,9 @@ def camera_noise(
     bits: int | None = None,
     step: PerColour | None = None,
     saturation: PerColour | None = None,
+    row_std: PerColour = 0.0,
+    column_std: PerColour = 0.0,
+    unbiased: bool = False,
 ) -> Camera:
     """A camera: ``y = gain * Poisson((x - offset) / gain) + offset + read_std * z``.
 
@@ -136,13 +183,18 @@ def camera_noise(
         step: Round to multiples of this. With ``bits`` it is 1 by default; 8-bit data that were
             divided by 255 have ``bits=8, step=1 / 255``.
         saturation: Clip at this level, for a sensor that fills before its bits run out.
+        row_std: That of an offset which each row of each plane gets as a whole, as in sCMOS sensors
+            and scanning microscopes.
+        column_std: The same for each column.
+        unbiased: Take ``x`` as the mean of the rounded counts, which many exposures would average
+            to, and not as the signal before rounding. They differ under noise of half a step.
 
     Examples:
         >>> import scsi_jax as scsi
         >>> scsi.channels.camera_noise(2.0, 1.5, 100, bits=12)
         camera_noise(gain=2, read_std=1.5, offset=100, bits=12)
     """
-    require_non_negative(gain=gain, read_std=read_std)
+    require_non_negative(gain=gain, read_std=read_std, row_std=row_std, column_std=column_std)
     require_between(-np.inf, np.inf, "()", offset=offset)
     require_between(0, 1, spread=spread)
     _require_correlation(correlation)
@@ -153,6 +205,8 @@ def camera_noise(
         require_positive(step=step)
     if saturation is not None:
         require_between(-np.inf, np.inf, "()", saturation=saturation)
+    stripes = {"row_std": row_std, "column_std": column_std}
+    is_rounded = bits is not None or step is not None
     linked = [i for i in (0, 1) if not is_zero(correlation[i])]
 
     def analogue(key: PRNGKeyArray, light: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
@@ -180,7 +234,7 @@ def camera_noise(
         return lax.dynamic_slice(y, margins, shape)
 
     def digitise(y: Float[Array, "*signal"]) -> Float[Array, "*signal"]:
-        if bits is not None or step is not None:
+        if is_rounded:
             unit = per_colour(y, "step", 1.0 if step is None else step)
             steps = jnp.round(y / unit)
             y = unit * (steps if bits is None else jnp.clip(steps, 0, 2.0**bits - 1))
@@ -190,9 +244,18 @@ def camera_noise(
         dark = per_colour(x, "offset", offset)
         light = jnp.maximum(x - dark, 0)
         fixed = lax.stop_gradient(light)
-        return Batch(digitise(dark + analogue(key, fixed)) + (light - fixed))
+        given = fixed
+        if unbiased and is_rounded:
+            in_the_dark = np.sqrt(sum(np.square(std) for std in (read_std, *stripes.values())))
+            given = _before_rounding(fixed, step or 1.0, gain, in_the_dark, offset, spread)
+        y = dark + analogue(key, given)
+        for back, (name, std) in enumerate(stripes.items(), 1):
+            if not is_zero(std):
+                y += _stripes(jax.random.fold_in(key, 100 + back), x, name, std, back)
+        return Batch(digitise(y) + (light - fixed))
 
-    structure = Structure(pointwise=not linked, like_signal=True, kernel=np.ones(1), counts=True)
+    is_pointwise = not linked and all(map(is_zero, stripes.values()))
+    structure = Structure(pointwise=is_pointwise, like_signal=True, kernel=np.ones(1), counts=True)
     return Camera(Runner(draw), structure=structure)
 
 
@@ -215,7 +278,7 @@ def in_fractions(channel: Channel, full_scale: float) -> Channel:
         if (spec := stage.runner.spec or {}).get("name") != camera_noise.__name__:
             return chain(_rescale(full_scale), stage, _rescale(1 / full_scale))
         own = spec["arguments"] | {"step": spec["arguments"]["step"] or 1}
-        names = "gain", "read_std", "offset", "step", "saturation"
+        names = "gain", "read_std", "offset", "step", "saturation", "row_std", "column_std"
         scaled = {n: np.divide(own[n], full_scale).tolist() for n in names if own[n] is not None}
         return stage if np.min(own["step"]) < 1 else camera_noise(**own | scaled)
 

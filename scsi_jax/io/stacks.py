@@ -36,6 +36,8 @@ class Stack(NamedTuple):
             file's other HDUs go with them.
         is_double: Whether the values are stored as floats of 64 bits.
         voxel_sizes: Along those of ``T``, ``Z``, ``Y`` and ``X`` for which the file states one.
+        std: That of the noise of each value, in the stored shape, if the file has it.
+        flagged: Whether each value is bad, if the file has a mask.
     """
 
     axes: str
@@ -47,6 +49,8 @@ class Stack(NamedTuple):
     is_in_counts: bool = True
     is_double: bool = False
     voxel_sizes: Mapping[str, VoxelSize] = MappingProxyType({})
+    std: Rows | None = None
+    flagged: Rows | None = None
 
     @property
     def places(self) -> Int[np.ndarray, "frames channels"]:

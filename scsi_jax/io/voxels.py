@@ -45,6 +45,17 @@ class VoxelSize(NamedTuple):
         return _UNITS[self.unit][1].split()[0] if self.unit in _UNITS else None
 
 
+def read_length(text: str) -> VoxelSize | None:
+    """A number with or without a unit of length, as in ``0.2 um``. ``None`` if it is no such."""
+    number = text.strip().rstrip("".join({*"".join(_LENGTHS), *"µμ "}))
+    unit = text.strip()[len(number) :].strip()
+    unit = _SYMBOLS.get(unit, unit)
+    try:
+        return VoxelSize(float(number), unit) if unit in ("", *_LENGTHS) else None
+    except ValueError:
+        return None
+
+
 def stated(axes: str, found: Mapping[str, tuple[Any, Any]]) -> dict[str, VoxelSize]:
     """Of the sizes and units in a header, those that are of these axes and are positive numbers."""
     sizes = {}

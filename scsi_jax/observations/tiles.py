@@ -48,10 +48,10 @@ def in_tiles(
     Tiles overlap by half. Random ones are not faded into each other, which would calm them.
     """
     shape, size = frame.y.shape[1:], grid_shape(schema.shape)
-    grid, margin = grid_shape(shape), min(size) // 4
+    grid, margin = grid_shape(shape), np.floor_divide(size if len(size) > 2 else min(size), 4)
     step = ALIGNED if all(side % (2 * ALIGNED) == 0 for side in size) else 1
     covered = tuple(max(side, n + -n % step) for n, side in zip(grid, size, strict=True))
-    places = tiles(covered, size, margin, 0 if is_random else 1.5 * margin)
+    places = tiles(covered, size, margin.tolist(), 0 if is_random else (1.5 * margin).tolist())
     count = block_size(len(places))
 
     def results() -> Iterator[Float[np.ndarray, "channel *size"]]:

@@ -19,6 +19,7 @@ from scsi_jax.spaces.shapes import Shape, has_channel_axis
 
 Frame = Shaped[np.ndarray, "height width channels"]
 Window = tuple[slice, slice]
+Panels = dict[str, Float[np.ndarray, "height width channels"]]
 
 _MOST_PIXELS = 1024  # along a side of the overview
 _MOST_POINTS = 4000
@@ -38,12 +39,17 @@ class _Arrays(NamedTuple):
     predicted: Frame | None
     std: Frame | None
 
-    def panels(self, window: Window) -> dict[str, Float[np.ndarray, "height width channels"]]:
-        observed, restored, predicted, std = (x if x is None else _values(x[window]) for x in self)
-        against, name = (restored, "result") if predicted is None else (predicted, "predicted")
-        found = {"Input": observed, "Result": restored}
-        found[f"Residual (input \N{MINUS SIGN} {name})"] = observed - against  # type: ignore[operator]
-        return found if std is None else found | {"Standard deviation": std}  # type: ignore[return-value]
+    def panels(self, window: Window) -> Panels:
+        return panels_of(*(x if x is None else x[window] for x in self))
+
+
+def panels_of(observed: Any, restored: Any, predicted: Any, std: Any) -> Panels:
+    """What is shown of one frame, by title. The last two may be ``None``."""
+    observed, restored = _values(observed), _values(restored)
+    against, name = (restored, "result") if predicted is None else (_values(predicted), "predicted")
+    found = {"Input": observed, "Result": restored}
+    found[f"Residual (input \N{MINUS SIGN} {name})"] = observed - against
+    return found if std is None else found | {"Standard deviation": _values(std)}
 
 
 def frame(
@@ -145,31 +151,18 @@ def _bulk(x: Float[np.ndarray, "..."], tail: float = 0.002) -> drawing.Range:
 
 
 def _images(figure: Figure, arrays: _Arrays, crops: list[Window]) -> None:
-    height, width, channels = arrays.observed.shape
+    height, width, _ = arrays.observed.shape
     windows = [_whole((height, width), _MOST_PIXELS), *crops]
-    rows = [arrays.panels(window) for window in windows]
-    observed, restored, residual, *std = rows[0].values()
-    both = np.concatenate([observed, restored])
-    ranges = np.array([_bulk(both[..., c]) for c in range(channels)])
-    reach = _bulk(np.abs(residual.mean(axis=-1)), 0.005)[1]
-    scales = [
-        *[_scale("gray", *ranges[0])] * 2,
-        _scale("RdBu_r", -reach, reach),
-        *(_scale("viridis", 0, max(_bulk(x.mean(axis=-1))[1], 1e-30)) for x in std),
+    styles = [
+        {
+            "extent": (across.start - 0.5, across.stop - 0.5, down.stop - 0.5, down.start - 0.5),
+            "interpolation": "auto" if down.step else "nearest",
+        }
+        for down, across in windows
     ]
-
     ratios = [float(np.clip(height / width, 0.2, 2)), *[1.0] * len(crops)]
-    figure.set_size_inches(_PANEL_INCHES * len(scales) + 0.4, _PANEL_INCHES * sum(ratios) + 0.9)
-    grid = figure.subplots(len(rows), len(scales), squeeze=False, height_ratios=ratios)
-    for row, panels, (down, across) in zip(grid, rows, windows, strict=True):
-        extent = (across.start - 0.5, across.stop - 0.5, down.stop - 0.5, down.start - 0.5)
-        for i, (axes, x, scale) in enumerate(zip(row, panels.values(), scales, strict=True)):
-            style = {"extent": extent, "interpolation": "auto" if down.step else "nearest"}
-            if channels > 1 and i < 2:
-                axes.imshow(_blend(x, ranges), **style)
-            else:
-                axes.imshow(x.mean(axis=-1), cmap=scale.cmap, norm=scale.norm, **style)
-            axes.set(xticks=[], yticks=[])
+    grid = draw_panels(figure, list(map(arrays.panels, windows)), ratios, styles)
+    for row, (down, across) in zip(grid, windows, strict=True):
         place = f"x {across.start} to {across.stop - 1}, y {down.start} to {down.stop - 1}"
         whole = f"{width} \N{MULTIPLICATION SIGN} {height} pixels"
         row[0].set_ylabel(whole if down.step else place, size=9)
@@ -179,6 +172,31 @@ def _images(figure: Figure, arrays: _Arrays, crops: list[Window]) -> None:
         for above, axes in zip(grid[0], row, strict=True):
             above.add_patch(Rectangle(corner, *size, fill=False, color=colour, lw=1.2))
             axes.spines[:].set(color=colour, linewidth=2)
+
+
+def draw_panels(
+    figure: Figure, rows: list[Panels], ratios: list[float], styles: list[dict[str, Any]]
+) -> np.ndarray:
+    """The grid of axes, on the first row's scales. Each row has a height and `imshow` keywords."""
+    observed, restored, residual, *std = rows[0].values()
+    both, channels = np.concatenate([observed, restored]), observed.shape[-1]
+    ranges = np.array([_bulk(both[..., c]) for c in range(channels)])
+    reach = _bulk(np.abs(residual.mean(axis=-1)), 0.005)[1]
+    scales = [
+        *[_scale("gray", *ranges[0])] * 2,
+        _scale("RdBu_r", -reach, reach),
+        *(_scale("viridis", 0, max(_bulk(x.mean(axis=-1))[1], 1e-30)) for x in std),
+    ]
+
+    figure.set_size_inches(_PANEL_INCHES * len(scales) + 0.4, _PANEL_INCHES * sum(ratios) + 0.9)
+    grid = figure.subplots(len(rows), len(scales), squeeze=False, height_ratios=ratios)
+    for row, panels, style in zip(grid, rows, styles, strict=True):
+        for i, (axes, x, scale) in enumerate(zip(row, panels.values(), scales, strict=True)):
+            if channels > 1 and i < 2:
+                axes.imshow(_blend(x, ranges), **style)
+            else:
+                axes.imshow(x.mean(axis=-1), cmap=scale.cmap, norm=scale.norm, **style)
+            axes.set(xticks=[], yticks=[])
     for i, (column, title, scale) in enumerate(zip(grid.T, rows[0], scales, strict=True)):
         column[0].set_title(title, fontsize=10)
         if channels == 1 or i >= 2:
@@ -191,6 +209,7 @@ def _images(figure: Figure, arrays: _Arrays, crops: list[Window]) -> None:
         grid[-1, 0].set_xlabel(
             "Channels from " + ",\n".join(shown) + ", ..." * (channels > 4), size=8
         )
+    return grid
 
 
 def _scale(name: str, low: float, high: float) -> ScalarMappable:

@@ -4,7 +4,6 @@
 colours or the columns of a table. Neighbours along any axis but ``C`` are alike.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +23,7 @@ Items = TypeVar("Items", str, Shape)
 
 _GRID = "TZYX"
 _EXAMPLES = '"C" for a row of a table, "X" or "T" for a line, and "YX", "YXC" or "CYX" for an image'
+_EXAMPLES += ', and "ZYX", "TYX" or "TZCYX" for a stack or a movie'
 
 
 def guess_axes(shape: Shape, sample: Float[np.ndarray, "n *shape"] | None = None) -> str:
@@ -45,9 +45,14 @@ def read_axes(axes: Any, shape: Shape | None = None) -> str:
         )
     letters = axes.upper()
     grid = letters.replace("C", "")
-    if grid and (len(set(letters)) < len(letters) or grid not in letters):
+    if grid and (len(set(letters)) < len(letters) or (len(grid) < 3 and grid not in letters)):
         raise InputError(
             f"axes is {axes!r}. Name each axis once, and put C first or last, as in {_EXAMPLES}."
+        )
+    if len(grid) > 2 and grid not in ("ZYX", "TYX", "TZYX"):
+        raise InputError(
+            f"axes is {axes!r}. The axes of a volume come in the order T, Z, Y, X, and end in Y "
+            "and X. C may stand anywhere. Transpose the array, as np.moveaxis does."
         )
     if shape is not None and len(letters) != len(shape):
         raise InputError(
@@ -58,13 +63,12 @@ def read_axes(axes: Any, shape: Shape | None = None) -> str:
 
 
 def require_served(axes: str, shape: Shape) -> None:
-    """Refuse examples that no method can learn yet."""
+    """Refuse examples that no method can learn."""
     grid = [n for n, axis in zip(shape, axes, strict=True) if axis != "C"]
-    if len(grid) > 2:
+    if len(grid) > 2 and min(grid[-2:]) <= MOST_COMPONENTS:
         raise InputError(
-            f'One example has shape {shape} and the axes "{axes}", but only tables, lines and '
-            "images can be learnt. Make each plane an example, as y.reshape(-1, height, width) "
-            'does, or name a short first or last axis as channels, as in axes="CYX".'
+            f'With axes="{axes}", an example of shape {shape} has planes only {min(grid[-2:])} '
+            'pixels across. If that axis lists colours, name it C, as in "YXC" or "ZYXC".'
         )
     if len(grid) == 2 and min(grid) <= MOST_COMPONENTS:
         raise InputError(
@@ -73,34 +77,61 @@ def require_served(axes: str, shape: Shape) -> None:
         )
 
 
+def is_volume(axes: str | None) -> bool:
+    """Whether these are the axes of a stack or a movie."""
+    return len((axes or "").replace("C", "")) > 2
+
+
+def _inner(axes: str | None) -> str:
+    """Methods and built-in channels work with ``C`` last. A volume always has that axis."""
+    axes = axes or ""
+    grid = axes.replace("C", "")
+    return grid + "C" if is_volume(axes) or (grid and axes[0] == "C") else axes
+
+
 def is_channel_first(axes: str | None) -> bool:
-    """Whether the axes need moving. Methods and built-in channels work with ``C`` last."""
+    """Whether ``C`` stands before the axes of a grid."""
     return axes is not None and axes[0] == "C" != axes[-1]
+
+
+def is_rearranged(axes: str | None) -> bool:
+    """Whether a method sees other axes than these: with ``C`` moved to the end, or added there."""
+    return _inner(axes) != (axes or "")
+
+
+def _picked(items: Items, own: str, wanted: str) -> Items:
+    lacking = "C" if isinstance(items, str) else 1
+    found: Any = [items[own.index(axis)] if axis in own else lacking for axis in wanted]
+    return "".join(found) if isinstance(items, str) else tuple(found)
 
 
 def last_order(items: Items, axes: str | None) -> Items:
     """A shape or its letters, from the order ``axes`` to that with the channels last."""
-    return items[1:] + items[:1] if is_channel_first(axes) else items
+    is_moved = axes and is_rearranged(axes) and len(items) == len(axes)
+    return _picked(items, axes or "", _inner(axes)) if is_moved else items
 
 
 def given_order(items: Items, axes: str | None) -> Items:
     """The inverse of `last_order`."""
-    return items[-1:] + items[:-1] if is_channel_first(axes) else items
+    is_moved = is_rearranged(axes) and len(items) == len(_inner(axes))
+    return _picked(items, _inner(axes), axes or "") if is_moved else items
 
 
-def _reordered(values: Any, axes: str | None, order: Callable[..., Shape]) -> Any:
-    if not (axes and is_channel_first(axes) and np.ndim(values)):
+def _reordered(values: Any, own: str, wanted: str) -> Any:
+    if own == wanted or not np.ndim(values):
         return values
-    values = values.reshape((1,) * (len(axes) - values.ndim) + values.shape)
-    places = tuple(range(values.ndim))
-    return values.transpose(places[: -len(axes)] + order(places[-len(axes) :], axes))
+    values = values.reshape((1,) * (len(own) - values.ndim) + values.shape)
+    if len(own) != len(wanted):
+        return values.reshape((*values.shape, 1) if len(own) < len(wanted) else values.shape[:-1])
+    first = values.ndim - len(own)
+    return values.transpose((*range(first), *(first + own.index(axis) for axis in wanted)))
 
 
 def to_channels_last(values: Any, axes: str | None) -> Any:
     """From an array of NumPy or JAX that ends in ``axes``, or that broadcasts to such a one."""
-    return _reordered(values, axes, last_order)
+    return _reordered(values, axes or "", _inner(axes))
 
 
 def from_channels_last(values: Any, axes: str | None) -> Any:
     """The inverse of `to_channels_last`."""
-    return _reordered(values, axes, given_order)
+    return _reordered(values, _inner(axes), axes or "")

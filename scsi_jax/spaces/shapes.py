@@ -5,6 +5,7 @@
 ``(L, C)``     a signal with ``C <= 4`` channels
 ``(H, W)``     a grey image, where ``W > 4``
 ``(H, W, C)``  an image
+more axes      a stack or a movie, ``(..., H, W, C)``
 =============  ==============================================
 """
 
@@ -41,7 +42,7 @@ def is_image(shape: Shape) -> bool:
 def is_small(shape: Shape) -> bool:
     """Whether an example has too few values along its grid to convolve."""
     grid = grid_shape(shape)
-    return min(grid) < (_SMALLEST_IMAGE if len(grid) > 1 else _SHORTEST_SIGNAL)
+    return min(grid[-2:]) < (_SMALLEST_IMAGE if len(grid) > 1 else _SHORTEST_SIGNAL)
 
 
 def is_table(sample: Float[np.ndarray, "n *signal"]) -> bool:

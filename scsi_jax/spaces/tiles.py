@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from jaxtyping import Float, Int
 from scsi_jax.spaces.shapes import Shape
 
 Window = tuple[slice, ...]
+
+Lengths = float | Sequence[float]
+"""One for all axes, or one for each."""
 
 ALIGNED = 16  # Windows begin at multiples of this where they can, as the blocks of a JPEG do.
 
@@ -42,7 +46,7 @@ def _along(length: int, side: int, margin: int, fade: float) -> list[tuple[slice
     ]
 
 
-def tiles(grid: Shape, size: Shape, margin: int = 0, fade: float = 0) -> list[Tile]:
+def tiles(grid: Shape, size: Shape, margin: Lengths = 0, fade: Lengths = 0) -> list[Tile]:
     """Cover a grid. A tile at its border ends there, so that it sees the border as it is.
 
     Args:
@@ -51,8 +55,19 @@ def tiles(grid: Shape, size: Shape, margin: int = 0, fade: float = 0) -> list[Ti
         margin: Half of the least overlap of two tiles.
         fade: The width over which one gives way to the next, at most ``2 * margin``.
     """
-    axes = [_along(length, side, margin, fade) for length, side in zip(grid, size, strict=True)]
+    margins, fades = (np.broadcast_to(each, len(grid)).tolist() for each in (margin, fade))
+    axes = list(map(_along, grid, size, margins, fades))
     return [Tile(*zip(*parts, strict=True)) for parts in itertools.product(*axes)]
+
+
+def even_parts(grid: Shape, largest: Shape) -> list[Window]:
+    """Windows of one size that do not overlap, and leave out as little as they can."""
+    sides = (n // math.ceil(n / most) for n, most in zip(grid, largest, strict=True))
+    along = (
+        [slice(start, start + side) for start in range(0, n - side + 1, side)]
+        for n, side in zip(grid, sides, strict=True)
+    )
+    return list(itertools.product(*along))
 
 
 def blend(
@@ -70,8 +85,10 @@ def tiled(
     function: Callable[[Window], Float[np.ndarray, "outputs *tile"]],
     grid: Shape,
     size: Shape,
-    margin: int,
+    margin: Lengths,
 ) -> Float[np.ndarray, "outputs *grid"]:
     """Apply a function to overlapping `tiles`, and `blend` its results."""
     places = tiles(grid, size, margin, fade=margin)
+    if len(places) == 1:
+        return np.asarray(function(places[0].window))
     return blend(places, (function(place.window) for place in places), grid)

@@ -130,7 +130,6 @@ def test_a_flat_frame_warns_and_has_the_right_variance(rng, photons):
     [
         (lambda rng, y: ndimage.gaussian_filter(y, 0.8), "beyond neighbouring"),
         (lambda rng, y: ndimage.zoom(y, 1.5), "beyond neighbouring"),
-        (lambda rng, y: y + rng.normal(0, 3, (len(y), 1)), "Whole rows"),
         (lambda rng, y: np.tanh((y - 100) / 120), "no straight line"),
     ],
 )

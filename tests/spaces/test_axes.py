@@ -152,9 +152,6 @@ def test_the_axes_choose_the_method(y, axes, method):
 @pytest.mark.parametrize(
     ("y", "channel", "axes", "message"),
     [
-        (X, NOISE, "ZYX", "Make each plane an example"),
-        (X, NOISE, "TYX", "Make each plane an example"),
-        (np.ones((2, 8, 8, 8, 1)), NOISE, None, '"ZYXC".*Make each plane an example'),
         (X, NOISE, "NCYX", "first axis of y"),
         (X, NOISE, "YX", r"one example has shape \(3, 8, 10\)"),
         (last(X), NOISE, "CYX", "only 3 pixels across"),

@@ -16,6 +16,7 @@ from scsi_jax.channels.calibration.noise_level import SIZE, Blocks, Line, Spectr
 Values = Float[np.ndarray, " n"]
 
 _CELLS, _FEWEST_BLOCKS = 512, 50
+_OFTEN = 0.05  # Noise alone puts no such share of the values within half a std of the least.
 _MOST_PIXELS = 20_000  # More would let small faults of the model outweigh the line.
 
 
@@ -149,6 +150,32 @@ def steepened(blocks: Blocks, line: Line) -> Line:
         return line
     intercept = line.intercept + (line.slope - slope) * line.centre
     return line._replace(slope=slope, intercept=intercept, slope_error=slope / 5)
+
+
+def anchored(blocks: Blocks, line: Line) -> Line:
+    """A line that starts far below every value is turned to start at the peak of the dark ones.
+
+    That befalls a photomultiplier with few photons, whose variance bends as it saturates.
+    """
+    values = blocks.pixels[~np.isnan(blocks.pixels)]
+    least, root = values.min(), -line.intercept / line.slope
+    std = np.sqrt(line(least))
+    is_reached = np.mean(values < least + std / 2) > _OFTEN and np.mean(values == least) < 1e-3
+    if not (is_reached and root + line.slope < least < line.centre - std):
+        return line
+    counts, edges = np.histogram(values, 32, (least, least + std))
+    peak = edges[counts.argmax() :][:2].mean()
+    if counts.argmax() >= len(counts) // 2:
+        return line
+    variance = np.mean((values[values < peak] - peak) ** 2)
+    slope = (float(line(line.centre)) - variance) / (line.centre - peak)
+    return line._replace(
+        slope=slope,
+        intercept=variance - slope * peak,
+        floor=variance,
+        centre_error=variance,
+        centre=peak,
+    )
 
 
 def _skew_spread(

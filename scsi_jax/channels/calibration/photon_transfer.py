@@ -10,15 +10,18 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scsi_jax.arrays import as_real, is_stored
-from scsi_jax.channels.calibration import dark_histogram, noise_level
+from scsi_jax.channels.calibration import dark_histogram, few_levels, noise_level, stripes
 from scsi_jax.channels.calibration.dark_histogram import Converter, Sensor
 from scsi_jax.channels.calibration.noise_level import SIZE, Basis, Blocks, Floor, Line
 from scsi_jax.channels.camera import MOST_CORRELATION, Camera, camera_noise
 from scsi_jax.channels.outliers import find_outliers
 from scsi_jax.errors import InputError, require_real
 from scsi_jax.io import Table, as_table
-from scsi_jax.io.lazy import Rows
+from scsi_jax.io.lazy import LazyRows, Rows
+from scsi_jax.io.volumes import as_volume
+from scsi_jax.spaces.axes import is_volume, read_axes, to_channels_last
 from scsi_jax.spaces.shapes import Shape, grid_shape
+from scsi_jax.spaces.sizes import is_frame
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 40_000, 16
 _MOST_READ = 2**23  # Values read from a long stack.
@@ -31,9 +34,30 @@ _MOST_GAIN_ERROR, _MOST_MISFIT = 0.1, 0.04
 _BY_HAND = "or give the numbers to channels.camera_noise"
 
 
-def _stack(images: Any) -> tuple[Rows, float]:
+def _planes(volumes: Any) -> Rows:
+    """Those of volumes whose channels are last, as frames."""
+    *leading, height, width, colours = volumes.shape
+
+    def fetch(rows: np.ndarray) -> np.ndarray:
+        places = zip(*np.unravel_index(rows, leading), strict=True)
+        planes = [volumes[*(slice(i, i + 1) for i in place)] for place in places]
+        return np.reshape(planes, (-1, height, width, colours))
+
+    return LazyRows((math.prod(leading), height, width, colours), volumes.dtype, fetch)
+
+
+def _stack(images: Any, axes: str | None) -> tuple[Rows, float]:
     """Examples along the first axis, and the factor that turns their values into counts."""
     scale = 1.0
+    if axes is not None:
+        table = as_table(images, "images")
+        table = as_volume(table, axes) if is_volume(axes) else table
+        is_one = len(table.shape) == len(axes)
+        values = table.values if hasattr(table.values, "transpose") else table.values[:]
+        read_axes(axes, table.shape[not is_one :])
+        values = to_channels_last(values[:][None] if is_one else values, axes)
+        scale = table.full_scale if values.dtype.kind == "f" else 1.0
+        return (_planes(values) if is_volume(axes) else values), scale
     if isinstance(images, str | os.PathLike | Table):
         table = as_table(images, "images")
         images = table.values
@@ -45,6 +69,10 @@ def _stack(images: Any) -> tuple[Rows, float]:
         images = as_real(images, "images")
     require_real(images, "images")
     shape = images.shape
+    if len(shape) == 4 and shape[3] >= max(16, min(shape[1:3])):  # volumes without their colours
+        return _stack(images, "ZYX")[0], scale
+    if len(shape) == 5 and is_frame(shape[1:]):
+        return _stack(images, "ZYXC")[0], scale
     if images.dtype.kind not in "iuf" or not 1 <= len(shape) <= 4 or 0 in shape:
         raise InputError(
             f"images has shape {shape} and type {images.dtype}. Give numbers of shape (H, W), "
@@ -55,12 +83,32 @@ def _stack(images: Any) -> tuple[Rows, float]:
     return (np.asarray(images[:])[None] if is_one else images), scale
 
 
-def _windows(stack: Rows, block: Shape, margin: int) -> tuple[Float[np.ndarray, "n C ..."], float]:
-    """Blocks from all over the stack with a margin around each, and how much they overlap."""
-    grid = grid_shape(stack.shape[1:])
+def _some_frames(stack: Rows, scale: float) -> Float[np.ndarray, "n *grid C"]:
+    """From all over the stack, in counts."""
     count = min(len(stack), max(_MOST_READ // math.prod(stack.shape[1:]), 2))
     frames = np.asarray(stack[np.linspace(0, len(stack) - 1, count).astype(int)])
-    frames = frames.reshape(count, *grid, -1)
+    frames = frames.reshape(count, *grid_shape(stack.shape[1:]), -1)
+    return frames if scale == 1 else np.rint(frames * scale)
+
+
+def _destriped(frames: Float[np.ndarray, "n *grid C"]) -> tuple[np.ndarray, np.ndarray]:
+    """The frames less the offsets of rows and columns, and for each colour the stds of those."""
+    stds, found = np.zeros((frames.shape[-1], 2)), frames
+    for colour in range(frames.shape[-1] * (frames.ndim == 4)):
+        planes = np.where(np.isfinite(frames[..., colour]), frames[..., colour], np.nan)
+        variances = np.array([stripes.row_variance(p) for p in (planes, planes.swapaxes(1, 2))])
+        if variances.any():
+            stds[colour], found = np.sqrt(variances), found.astype(float, copy=found is frames)
+            complete = np.nan_to_num(planes, nan=np.nanmedian(planes))
+            found[..., colour] += np.stack([stripes.destriped(p, variances) - p for p in complete])
+    return found, stds
+
+
+def _windows(
+    frames: np.ndarray, block: Shape, margin: int
+) -> tuple[Float[np.ndarray, "n C ..."], float]:
+    """Blocks from all over the frames with a margin around each, and how much they overlap."""
+    count, *grid, _ = frames.shape
     stride = block[0] // 2
     places = (count, *((side - block[0]) // stride + 1 for side in grid))
     total = math.prod(places)
@@ -132,7 +180,7 @@ def _spectral_caveats(transform: Basis, floor: Floor, correlation: np.ndarray) -
         constant, wavy = (excess[rapid[axis] & (transform.orders[1 - axis] == i)] for i in (0, 1))
         if constant.mean() > (_MOST_STRIPES + 2 * chance) * max(wavy.mean(), 1):
             caveats.append(
-                f"Whole {name} share noise, which the camera does not model, so stripes will be "
+                f"Whole {name} share noise that could not be measured, so stripes will be "
                 f"kept as signal. Subtract a dark frame, or the {name}' own offsets, first."
             )
     return caveats
@@ -142,6 +190,7 @@ class _Fit(NamedTuple):
     sensor: Sensor
     correlation: Float[np.ndarray, " axes"]
     caveats: list[str]
+    is_coarse: bool = False
 
 
 def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.ndarray]:
@@ -164,6 +213,9 @@ def _fit_floor(blocks: Blocks, converter: Converter) -> tuple[Line, Floor, np.nd
 def _fit_colour(blocks: Blocks, converter: Converter, is_used: Bool[np.ndarray, " n"]) -> _Fit:
     """The line and the correlation come from the blocks that are used, the dark end from all."""
     line, floor, correlation = _fit_floor(blocks.where(is_used), converter)
+    if few_levels.is_coarse(blocks, line, converter):
+        sensor = few_levels.fit_sensor(blocks, line, converter.step)
+        return _Fit(sensor, correlation, _spectral_caveats(blocks.basis, floor, correlation), True)
     line = line if is_used.all() else line._replace(floor=line.floor / 100)
     variance = float(line(np.median(blocks.level)))
     best = dark_histogram.steepened(blocks, line) if line.slope < 5 * line.slope_error else line
@@ -171,6 +223,7 @@ def _fit_colour(blocks: Blocks, converter: Converter, is_used: Bool[np.ndarray, 
         read_std = np.sqrt(max(variance - converter.step**2 / 12, 0))
         sensor = Sensor(0.0, read_std, float(np.nanmin(blocks.pixels)) - 3 * read_std)
     else:
+        best = dark_histogram.anchored(blocks, best)
         sensor = dark_histogram.fit_sensor(
             blocks, best, blocks.basis.spectrum(correlation), converter
         )
@@ -195,7 +248,7 @@ def _fit(blocks: Blocks, converter: Converter) -> _Fit:
     fit = _fit_colour(blocks, converter, np.ones(len(blocks.level), bool))
     gain, read_std, offset, _ = fit.sensor
     is_cut = offset - 2 * read_std < converter.lowest - converter.step / 2
-    if not is_cut or np.mean(blocks.pixels <= converter.lowest) < 1e-3:
+    if fit.is_coarse or not is_cut or np.mean(blocks.pixels <= converter.lowest) < 1e-3:
         return fit
     std = np.sqrt(gain * np.maximum(blocks.level - offset, 0) + read_std**2)
     is_clear = blocks.level - converter.lowest > 2 * std
@@ -220,22 +273,24 @@ def _digital(converter: Converter, values: Float[np.ndarray, " n"], depth: int) 
     return {"bits": depth, "step": None if step == 1 else step, "saturation": saturation}
 
 
-def estimate_camera_noise(images: Any) -> Camera:
+def estimate_camera_noise(images: Any, *, axes: str | None = None) -> Camera:
     """Fit `camera_noise` to noisy frames, each colour on its own. Print the result to see it.
 
     The numbers are in the sensor's counts: integers are taken as they are, also ``uint8``, and so
-    are those of a file. Rounding and saturation are read from the values. Without dark regions the
-    offset cannot be told from the read noise, and a low one is taken that gives the same variance.
+    are those of a file. Rounding, saturation and stripes are read from the values. Without dark
+    regions the offset cannot be told from the read noise, and a low one is taken that gives the
+    same variance.
 
     Args:
         images: Raw frames of shape ``(H, W[, C])`` or ``(N, H, W[, C])``, a table, or a path.
             1-D signals are ``(N, L, 1)``, or ``(N, L[, C])`` if ``N < 8`` or ``L > 16 N``. NaN is
             skipped, and a large stack is sampled.
+        axes: Those of one example, as in `fit`, where its shape leaves them in doubt.
 
     Warns:
         UserWarning: If the noise is not that of such a camera, or the frames cannot determine it.
     """
-    stack, scale = _stack(images)
+    stack, scale = _stack(images, None if axes is None else read_axes(axes))
     grid = grid_shape(stack.shape[1:])
     block, margin = ((SIZE,), 32) if len(grid) == 1 else ((8, 8), 2)
     if len(grid) > 2 or min(grid) < block[0]:
@@ -243,15 +298,19 @@ def estimate_camera_noise(images: Any) -> Camera:
             f"Examples have shape {stack.shape[1:]}, but measuring noise takes images of 8 x 8 "
             f"pixels or signals of {SIZE} values at least. Give larger ones, {_BY_HAND}."
         )
-    windows, overlap = _windows(stack, block, margin)
-    varying: dict[int, Blocks] = {}
-    for colour in range(windows.shape[1]):
-        values = windows[:, colour].astype(float)
-        values = values if scale == 1 else np.rint(values * scale)
-        values = np.where(np.isfinite(values), values, np.nan)
-        if np.fmax.reduce(values, None) > np.fmin.reduce(values, None):
-            values[find_outliers(values)] = np.nan
-            varying[colour] = _blocks(values, margin, overlap)
+
+    def blocks_of(frames: np.ndarray) -> dict[int, Blocks]:
+        """For each colour that varies."""
+        (windows, overlap), found = _windows(frames, block, margin), {}
+        for colour in range(windows.shape[1]):
+            values = windows[:, colour].astype(float)
+            values = np.where(np.isfinite(values), values, np.nan)
+            if np.fmax.reduce(values, None) > np.fmin.reduce(values, None):
+                values[find_outliers(values)] = np.nan
+                found[colour] = _blocks(values, margin, overlap)
+        return found
+
+    varying = blocks_of(frames := _some_frames(stack, scale))
     if not (colours := list(varying.values())):
         raise InputError(
             "The images hold too few pixels that vary: each colour has one value or none. Check "
@@ -261,10 +320,11 @@ def estimate_camera_noise(images: Any) -> Camera:
     first = np.all(colours[0].basis.orders < block[0] // 2, axis=0)
     values = np.concatenate([blocks.pixels[:, first].ravel() for blocks in colours])
     values = values[~np.isnan(values)]
-    converter = _converter(values)
+    converter, (even, striping) = _converter(values), _destriped(frames)
+    varying = blocks_of(even) if striping.any() else varying
     silent = _Fit(Sensor(0.0, 0.0, 0.0), np.zeros(len(grid)), [])  # for a colour of one value
     fits = [
-        _fit(varying[c], converter) if c in varying else silent for c in range(windows.shape[1])
+        _fit(varying[c], converter) if c in varying else silent for c in range(frames.shape[-1])
     ]
     for caveat in dict.fromkeys(caveat for fit in fits for caveat in fit.caveats):
         which = ", ".join(str(i) for i, fit in enumerate(fits) if caveat in fit.caveats)
@@ -276,4 +336,6 @@ def estimate_camera_noise(images: Any) -> Camera:
     gain, read_std, offset, spread = map(per_colour, np.transpose([fit.sensor for fit in fits]))
     correlation = [0.0, *map(per_colour, np.transpose([fit.correlation for fit in fits]))][-2:]
     digital = _digital(converter, values, 8 if stack.dtype == np.uint8 else 16)
+    digital |= dict(zip(("row_std", "column_std"), map(per_colour, striping.T), strict=True))
+    digital["unbiased"] = any(fit.is_coarse for fit in fits)
     return camera_noise(gain, read_std, offset, spread=spread, correlation=correlation, **digital)

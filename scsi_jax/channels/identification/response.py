@@ -11,15 +11,17 @@ estimate is taken back without bias. A frame of random waves gives the blur.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage, signal, stats
 
 from scsi_jax.channels.compose import chain
+from scsi_jax.channels.noise import gaussian_noise
 from scsi_jax.channels.outliers import noise_scale
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.simulators.calls import Simulated
@@ -29,11 +31,14 @@ from scsi_jax.internals import in_float64
 from scsi_jax.spaces.precision import exceeds_float32
 from scsi_jax.spaces.shapes import Shape, grid_shape
 
-Planes = Float[np.ndarray, "n colour height width"]
+Planes = Float[np.ndarray, "n colour *grid"]
+"""Examples with their colours apart. A line is one row, and a volume has three or four axes."""
 
 MOST_FRAMES = 200  # that `measure` simulates
 USUAL_FRAMES = 120  # that it simulates for one stage that never fails
-_PROBE = {1: (1, 2**16), 2: (256, 256)}
+_PROBE = {1: (1, 2**16), 2: (256, 256), 3: (16, 80, 80), 4: (4, 8, 56, 56)}
+_DEEP = {3: (64, 96, 96), 4: (4, 48, 64, 64)}  # where a volume's blur has to be measured
+_VALUES_AT_ONCE = 2**23
 _LEVELS, _HEADROOM = 64, 16  # the brightest level, in ranges of the observations
 _QUIETEST = 3e-4  # the least noise, in ranges of the observations
 _QUIETEST_BESIDE_STARS = 3e-6  # the same, where a few pixels make the range. Float32 bears no less.
@@ -47,6 +52,7 @@ _SURE = 5  # standard errors
 _BRIGHTER = 1, 30, 1000  # factors on the waves' contrast, where noise would hide a blur's wings
 _PRECISE = 1e-4  # the error of a tap, relative to the peak, at which no brighter waves are tried
 _WING = 5  # the side of the window over which faint taps are averaged
+_STRAY = 0.01  # the share of the light under which an island of taps is an error
 _MOST_SHARED = 0.05  # the correlation between the noise of two frames, beyond which it is a pattern
 _WORST_FIT = 1.3  # of the variance that the description leaves, over that of the noise
 
@@ -59,16 +65,26 @@ class UnreachedError(InputError):
     """No flat frame comes out of the simulator with a value like the observations."""
 
 
+def plane_shape(shape: Shape) -> Shape:
+    """The grid of an example in `Planes`."""
+    grid = grid_shape(shape)
+    return (1, *grid) if len(grid) == 1 else grid
+
+
 def as_planes(x: np.ndarray) -> Planes:
     """A view of examples of any shape with a grid."""
-    grid = grid_shape(x.shape[1:])
-    return np.moveaxis(x.reshape(len(x), *(1, *grid)[-2:], -1), -1, 1)
+    return np.moveaxis(x.reshape(len(x), *plane_shape(x.shape[1:]), -1), -1, 1)
 
 
 def from_planes(planes: Planes, like: Shape) -> np.ndarray:
     """Examples with the kinds of axes that one of the shape ``like`` has."""
     rank = len(grid_shape(like))
     return np.moveaxis(planes, 1, -1).reshape(len(planes), *planes.shape[-rank:], *like[rank:])
+
+
+def _grid(planes: np.ndarray, first: int = 2) -> tuple[int, ...]:
+    """The axes from ``first`` on."""
+    return tuple(range(first, planes.ndim))
 
 
 def _through(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -87,6 +103,8 @@ class Response(NamedTuple):
         variances: Its variance, which falls below 1 in the dark and where a sensor is full.
         autocovariance: That of the noise of ``T(y)``.
         kernel: The blur, which sums to 1. It has odd sides, and one value if there is none.
+        stripes: The variances of the offsets that whole rows, and whole columns, of ``y`` share.
+            The tables above are of ``y`` without them.
     """
 
     knots: Float[np.ndarray, " knots"]
@@ -95,8 +113,9 @@ class Response(NamedTuple):
     means: Float[np.ndarray, " levels"]
     expected: Float[np.ndarray, " levels"]
     variances: Float[np.ndarray, " levels"]
-    autocovariance: Float[np.ndarray, "lags_down lags_across"]
-    kernel: Float[np.ndarray, "taps_down taps_across"]
+    autocovariance: Float[np.ndarray, "*lags"]
+    kernel: Float[np.ndarray, "*taps"]
+    stripes: Float[np.ndarray, " 2"] = np.zeros(2)
 
     def stabilise(self, y: np.ndarray) -> np.ndarray:
         return _through(y, self.knots, self.stable)
@@ -117,7 +136,7 @@ class Response(NamedTuple):
         """Whether this is as bright as the instrument can tell."""
         return stable >= self.expected[-1]
 
-    def blur(self, x: Float[np.ndarray, "height width"]) -> Float[np.ndarray, "height width"]:
+    def blur(self, x: Float[np.ndarray, "*grid"]) -> Float[np.ndarray, "*grid"]:
         padded = np.pad(x, [(side // 2,) * 2 for side in self.kernel.shape], "reflect")
         return signal.oaconvolve(padded, self.kernel, "valid") if self.kernel.size > 1 else x
 
@@ -139,6 +158,7 @@ class Probe:
     Attributes:
         failures: How many frames failed, though they were like the observations.
         rounding: The relative error that a run's arithmetic may leave.
+        std: Stands for the error bars of a stage that takes them.
         constants: By their number, the colours that it adds before a run and takes away after it.
     """
 
@@ -150,15 +170,21 @@ class Probe:
         constants: Mapping[int, float] | None = None,
         in_double: bool = False,
         budget: int | None = None,
+        std: float = 0.0,
     ):
-        stages = [s for s in channel.stages if not (s.structure.masked and s.structure.exact)]
+        self.std = std
+        stages = [
+            gaussian_noise(std) if std and s.structure.error_bars else s for s in channel.stages
+        ]
+        stages = [s for s in stages if not (s.structure.masked and s.structure.exact)]
         channel, self._in_double = chain(*stages or channel.stages), in_double
         self.prober = (
             Prober(channel, seed) if budget is None else _Capped(channel, seed, budget=budget)
         )
         self.rounding = 10 * float(np.finfo(float if in_double else np.float32).eps)
         self.like, self.failures, self.constants = shape, 0, constants or {}
-        self.grid = _PROBE[len(grid_shape(shape))]
+        is_known = all(s.structure.pointwise or s.structure.kernel is not None for s in stages)
+        self.grid = (_PROBE if is_known else _PROBE | _DEEP)[len(grid_shape(shape))]
 
     @property
     def frames(self) -> int:
@@ -188,7 +214,12 @@ class Probe:
         return np.delete(as_planes(found.y), list(self.constants), axis=1)
 
     def flat(self, levels: Float[np.ndarray, "n colour"]) -> Planes:
-        return self(np.broadcast_to(levels[..., None, None], (*levels.shape, *self.grid)))
+        """The `_inner` part of what it makes of flat frames."""
+        x = np.broadcast_to(
+            levels.reshape(*levels.shape, *[1] * len(self.grid)), (*levels.shape, *self.grid)
+        )
+        parts = np.array_split(x, min(len(x), 1 + (len(self.grid) > 2) * x.size // _VALUES_AT_ONCE))
+        return np.concatenate([_inner(self(part), 2).copy() for part in parts])
 
 
 def needs_float64(y: Planes) -> bool:
@@ -204,20 +235,19 @@ def _least_noise(y: np.ndarray) -> float:
     return float(np.clip(share, _QUIETEST_BESIDE_STARS, _QUIETEST))
 
 
-def _inner(planes: np.ndarray) -> np.ndarray:
-    """Without the border, where a simulator may pad."""
-    rows, columns = (slice(n // 8, n - n // 8) for n in planes.shape[-2:])
-    return planes[..., rows, columns]
+def _inner(planes: np.ndarray, first: int = 1) -> np.ndarray:
+    """Without the border of the axes from ``first`` on, where a simulator may pad."""
+    return planes[..., *(slice(n // 8, n - n // 8) for n in planes.shape[first:])]
 
 
 def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> list[np.ndarray]:
     """For each colour: the least ``x`` observed, their range, their least noise, and a floor."""
     steps = np.r_[-np.logspace(1, -3, 5), 0, np.logspace(-3, 3, 13)][:, None]
     levels = np.sort(np.vstack([low + steps * (high - low), np.zeros_like(low)]), axis=0)
-    flats = _inner(probe.flat(levels))
-    found = []
+    flats = probe.flat(levels)
+    means, stds, found = flats.mean(_grid(flats)), flats.std(_grid(flats)), []
     for colour, y in enumerate(given.swapaxes(0, 1)):
-        mean, std = flats[:, colour].mean((1, 2)), flats[:, colour].std((1, 2))
+        mean, std = means[:, colour], stds[:, colour]
         x, mean, std = (a[np.isfinite(std)] for a in (levels[:, colour], mean, std))
         if len(x) < 2:
             raise InputError("The simulator fails on flat frames of another size.")
@@ -254,25 +284,54 @@ def _stabiliser(mean: np.ndarray, variance: np.ndarray, y: np.ndarray) -> tuple[
     return knots, np.r_[0, np.cumsum(2 * np.diff(knots) / (std[1:] + std[:-1]))]
 
 
-def _autocovariance(noise: Float[np.ndarray, "n height width"]) -> np.ndarray:
+def _autocovariance(noise: Float[np.ndarray, "n *grid"]) -> np.ndarray:
     """1 at lag 0, and 0 where it is not surely more. Noise under the floor counts as white."""
-    power = np.mean(abs(fft.rfft2(noise)) ** 2, axis=0) / noise[0].size
-    lags = [np.arange(-(r := min(_LONGEST_LAG, n // 2)), r + 1) for n in noise.shape[1:]]
-    found = fft.irfft2(power, noise.shape[1:])[np.ix_(*lags)]
-    found = (found + found[::-1, ::-1]) / 2 / max(found.max(), 1)
+    power = np.mean(abs(fft.rfftn(noise, axes=_grid(noise, 1))) ** 2, axis=0) / noise[0].size
+    lags = [np.arange(-(r := min(_LONGEST_LAG, (n - 1) // 2)), r + 1) for n in noise.shape[1:]]
+    found = fft.irfftn(power, noise.shape[1:])[np.ix_(*lags)]
+    found = (found + np.flip(found)) / 2 / max(found.max(), 1)
     found[abs(found) < _SURE * math.sqrt(np.sum(found**2) / noise.size)] = 0
-    found[len(found) // 2, found.shape[1] // 2] = 1
+    found.flat[found.size // 2] = 1
     return found
 
 
+def _without_stripes(
+    levels: np.ndarray, flats: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, Float[np.ndarray, " 2"]]:
+    """The flats less the offsets of their rows and columns, and their variances near ``y``."""
+    axes, variances = _grid(flats, 1), np.zeros(2)
+    means = flats.mean(axes)
+    usual = np.unique(abs(means - np.quantile(y, np.linspace(0.1, 0.9, 9))[:, None]).argmin(1))
+    for i, along in enumerate((-1, -2) if flats.shape[-2] > 1 else ()):
+        offsets = flats.mean(along, keepdims=True) - flats.mean(axes, keepdims=True)
+        # Noise that only neighbours share is in the means of short stretches too.
+        parts = np.stack([p.mean(along) for p in np.array_split(flats[usual], 4, along)])
+        variance = np.mean(offsets[usual] ** 2) - parts.var(0, ddof=1).mean() / 4
+        if variance > max(
+            0.25 * np.mean(offsets[usual] ** 2), (1e-6 * abs(means[usual]).max()) ** 2
+        ):
+            flats, variances[i] = flats - offsets, variance
+    if variances.any():  # Their means have moved each flat as a whole, off the simulator's line.
+        error = math.sqrt(variances @ (flats.shape[:-3:-1] / np.float64(flats[0].size)))
+        error = np.hypot(error, flats.std(axes) / math.sqrt(flats[0].size))
+        miss = means - np.polyval(stats.siegelslopes(means, levels), levels)
+        if (is_near := abs(miss) < _SURE * error).sum() > 2:
+            line = np.polyfit(levels[is_near], means[is_near], 1, w=1 / error[is_near])
+            miss = np.where(is_near, means - np.polyval(line, levels), 0)
+            flats = flats - np.expand_dims(miss, axes)
+    return flats, variances
+
+
 def _response(levels: np.ndarray, flats: np.ndarray, y: np.ndarray, kernel: np.ndarray) -> Response:
-    is_sound = np.isfinite(flats).all((1, 2))
+    axes = _grid(flats, 1)
+    is_sound = np.isfinite(flats).all(axes)
     levels, flats, y = levels[is_sound], flats[is_sound], y[np.isfinite(y)]
-    means = flats.mean((1, 2))
-    knots, stable = _stabiliser(means, flats.var((1, 2)), y)
+    flats, stripes = _without_stripes(levels, flats, y)
+    means = flats.mean(axes)
+    knots, stable = _stabiliser(means, flats.var(axes), y)
     stable -= np.interp(y.mean(), knots, stable)
     flats = np.interp(flats, knots, stable)
-    expected, variances = np.maximum.accumulate(flats.mean((1, 2))), flats.var((1, 2))
+    expected, variances = np.maximum.accumulate(flats.mean(axes)), flats.var(axes)
     # Below a camera's offset the flats differ by their sampling noise alone, which is no rise.
     rise = max(_FLAT, _SURE * math.sqrt(2 * variances[0] / flats[0].size))
     first = np.searchsorted(expected, expected[0] + rise) - 1
@@ -281,9 +340,9 @@ def _response(levels: np.ndarray, flats: np.ndarray, y: np.ndarray, kernel: np.n
         last = min(last, np.flatnonzero(variances > _SATURATED)[-1] + 1)
     common = np.quantile(np.interp(y, knots, stable), np.linspace(0.5, 0.95, 12))
     rows = np.unique(np.searchsorted(expected, common).clip(first, last))
-    noise = flats[rows] - flats[rows].mean((1, 2), keepdims=True)
+    noise = flats[rows] - flats[rows].mean(axes, keepdims=True)
     tables = (table[first : last + 1] for table in (levels, means, expected, variances))
-    return Response._make([knots, stable, *tables, _autocovariance(noise), kernel])
+    return Response._make([knots, stable, *tables, _autocovariance(noise), kernel, stripes])
 
 
 def _impulse_response(
@@ -291,25 +350,27 @@ def _impulse_response(
 ) -> tuple[Planes, Float[np.ndarray, " colour"]]:
     """Each colour's, on a periodic grid of half the probe's size, and the error of one value."""
     period = tuple(max(n // 2, 1) for n in probe.grid)
-    spectrum = np.exp(1j * np.angle(fft.rfft2(probe.prober.rng.normal(size=(len(low), *period)))))
-    waves = fft.irfft2(spectrum, period)
+    axes, each = tuple(range(-len(period), 0)), (slice(None), *[None] * len(period))
+    white = probe.prober.rng.normal(size=(len(low), *period))
+    spectrum = np.exp(1j * np.angle(fft.rfftn(white, axes=axes)))
+    waves = fft.irfftn(spectrum, period)
     waves = np.tile(waves / abs(waves).max(), (1, *np.floor_divide(probe.grid, period)))
     middle = tuple(slice(n // 2, n // 2 + n) for n in period)
     found = []
     for seed, factor in enumerate(_BRIGHTER):
-        half = factor * width[:, None, None] / 2
+        half = factor * width[each] / 2
         up, down = (
-            probe(np.stack([low[:, None, None] + half * (1 + sign * waves)] * 4), stage, seed)
+            probe(np.stack([low[each] + half * (1 + sign * waves)] * 4), stage, seed)
             for sign in (1, -1)
         )
-        is_sound = np.isfinite(up - down).all((1, 2, 3))
+        is_sound = np.isfinite(up - down).all(_grid(up, 1))
         change = (up - down)[is_sound if is_sound.any() else slice(None)]
-        change = np.roll(change[..., *middle], [n // 2 for n in period], (-2, -1))
-        taps = fft.irfft2(fft.rfft2(change) / spectrum, period)
-        peak = abs(taps.mean(0)).max((1, 2)) + 1e-300
-        taps = taps.mean(0) / peak[:, None, None]
+        change = np.roll(change[..., *middle], [n // 2 for n in period], axes)
+        taps = fft.irfftn(fft.rfftn(change, axes=axes) / spectrum, period)
+        peak = abs(taps.mean(0)).max(axes) + 1e-300
+        taps = taps.mean(0) / peak[each]
         # Far from the peak lies only what noise and non-linearity scatter.
-        error = 1.5 * np.median(abs(taps), axis=(1, 2)) + 1e-6
+        error = 1.5 * np.median(abs(taps), axis=axes) + 1e-6
         found.append((taps, np.nan_to_num(error, nan=np.inf)))
         if error.max() < _PRECISE:
             break
@@ -324,6 +385,10 @@ def _trimmed(taps: np.ndarray, error: float) -> np.ndarray:
     window = np.minimum(taps.shape, _WING)
     is_wing = abs(ndimage.uniform_filter(rest, window)) > _SURE * error / math.sqrt(window.prod())
     taps = np.where(is_sure | is_wing, taps, 0)
+    if taps.ndim > 2:  # Among so many taps, some that stand apart are sure by chance.
+        labels = ndimage.label(taps != 0)[0]
+        light = np.bincount(labels.ravel(), abs(taps).ravel())
+        taps = np.where(light[labels] > _STRAY * light.sum(), taps, 0)
     if not taps.sum() > 0:
         raise InputError("The simulator has no blur that is the same everywhere.")
     middle = np.array(taps.shape) // 2
@@ -338,15 +403,21 @@ def _declared_kernels(probe: Probe, kernel: Any, colours: int) -> list[np.ndarra
     """One for each of the ``colours`` that vary."""
     taps = np.asarray(kernel, float)
     if taps.ndim == 1:
-        taps = np.outer(taps if probe.grid[0] > 1 else 1, taps)
-    taps = np.broadcast_to(np.atleast_3d(taps), (*taps.shape[:2], colours + len(probe.constants)))
-    taps = np.delete(taps / taps.sum((0, 1)), list(probe.constants), axis=2)
-    return list(np.moveaxis(taps, 2, 0))
+        each = (taps if n > 1 else np.ones(1) for n in probe.grid)
+        taps = functools.reduce(np.multiply.outer, each)[..., None]
+    taps = np.atleast_3d(taps)
+    sides = (*[1] * (len(probe.grid) + 1 - taps.ndim), *taps.shape[:-1])
+    taps = np.broadcast_to(taps, (*sides, colours + len(probe.constants)))
+    return [
+        own / own.sum()
+        for c, own in enumerate(np.moveaxis(taps, -1, 0))
+        if c not in probe.constants
+    ]
 
 
 def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
     """A stage that declares none is measured alone, so that a later one's noise hides nothing."""
-    kernels = [np.ones((1, 1))] * len(low)
+    kernels = [np.ones((1,) * len(probe.grid))] * len(low)
     for stage in probe.prober.channel.stages:
         if stage.structure.kernel is not None:
             own = _declared_kernels(probe, stage.structure.kernel, len(low))
@@ -360,22 +431,24 @@ def _kernels(probe: Probe, low: np.ndarray, width: np.ndarray) -> list[np.ndarra
 
 def _require_even(flats: Planes, width: Float[np.ndarray, " colour"]) -> None:
     """Two flat frames must share no pattern, and be as noisy in one part as in another."""
-    flats = flats[np.isfinite(flats).all((1, 2, 3))]
-    noise = flats - flats.mean((2, 3), keepdims=True)
-    stds = noise.std((2, 3), keepdims=True)
+    flats, axes = flats[np.isfinite(flats).all(_grid(flats, 1))], _grid(flats)
+    noise = flats - flats.mean(axes, keepdims=True)
+    stds = noise.std(axes, keepdims=True)
     # Rounding errors are no noise, and may well have a pattern.
-    least = np.minimum(1e-5 * abs(flats).max((2, 3)), _QUIETEST * width)
-    noise = np.where(stds > least[..., None, None], noise, 0)
+    least = np.minimum(1e-5 * abs(flats).max(axes), _QUIETEST * width)
+    noise = np.where(stds > np.expand_dims(least, axes), noise, 0)
     noise /= stds + 1e-300
-    power = np.mean(noise**2, axis=(0, 1))
-    parts = [part.mean() for axis in (0, 1) for part in np.array_split(power, 4, axis) if part.size]
+    # Where a sensor clips nearly all, the few values that are left would decide.
+    power = np.mean(np.minimum(noise**2, _SURE**2), axis=(0, 1))
+    quarters = (part for axis in range(power.ndim) for part in np.array_split(power, 4, axis))
+    parts = [part.mean() for part in quarters if part.size]
     if np.mean(noise[1:] * noise[:-1]) > _MOST_SHARED or max(parts) > _WORST_FIT * min(parts):
         raise UnevenError("The simulator is not the same all over a frame.")
 
 
 def _require_described(probe: Probe, found: list[Response], given: Planes) -> None:
     """On frames with the observations' texture, nothing but noise may be left unexplained."""
-    frames = given[:4, :, : probe.grid[0], : probe.grid[1]]
+    frames = given[:4, :, *map(slice, probe.grid)]
     padding = [
         (0, 0),
         (0, 0),
@@ -386,7 +459,10 @@ def _require_described(probe: Probe, found: list[Response], given: Planes) -> No
     y = probe.complete(x)
     for colour, response in enumerate(found):
         blurred = _inner(np.stack([response.blur(plane) for plane in x[:, colour]]))
-        left = _inner(response.stabilise(y[:, colour]))
+        left, expected = _inner(y[:, colour]), np.interp(blurred, response.levels, response.means)
+        for along in np.array([-1, -2])[response.stripes > 0]:
+            left = left - np.mean(left - expected, along, keepdims=True)
+        left = response.stabilise(left)
         left = left - np.interp(blurred, response.levels, response.expected)
         allowed = np.maximum(np.interp(blurred, response.levels, response.variances), 0.5)
         if not np.mean(left**2) < _WORST_FIT * allowed.mean():
@@ -406,13 +482,13 @@ def measure(probe: Probe, given: Planes) -> list[Response]:
         if len(declared) != given.shape[1] + len(probe.constants):
             raise InputError("The channel's response was measured for another number of colours.")
         return [each for colour, each in enumerate(declared) if colour not in probe.constants]
-    low, high = np.nanmin(given, axis=(0, 2, 3)), np.nanmax(given, axis=(0, 2, 3))
+    low, high = np.nanmin(given, (0, *_grid(given))), np.nanmax(given, (0, *_grid(given)))
     start, width, fine, least = _span(probe, low.astype(float), high.astype(float), given)
     rises = np.expm1(np.linspace(0, 1, _LEVELS)[:, None] * np.log1p(_HEADROOM * width / fine))
     below = start + (least - start) * np.logspace(0, -3, 7)[:, None]
     levels = np.vstack([below, start + fine * rises])
-    flats = _inner(probe.flat(levels))
-    probe.failures += int(np.isnan(flats[len(below) :]).any((1, 2, 3)).sum())
+    flats = probe.flat(levels)
+    probe.failures += int(np.isnan(flats[len(below) :]).any(_grid(flats, 1)).sum())
     _require_even(flats, width)
     kernels = _kernels(probe, start + 2 * fine, width)
     found = [

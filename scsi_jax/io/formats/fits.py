@@ -12,6 +12,7 @@ from scsi_jax.errors import InputError, import_extra
 from scsi_jax.io import assembly, limits, stacks, streams
 from scsi_jax.io.columns.column import Column, as_cells
 from scsi_jax.io.failures import reading
+from scsi_jax.io.formats import fits_planes
 from scsi_jax.io.lazy import LazyRows, Rows, load_if_small, runs
 from scsi_jax.io.options import ReadOptions, choose_part
 from scsi_jax.io.table import Table
@@ -54,7 +55,14 @@ def read(path: Path, options: ReadOptions) -> Table:
         is_double, unit = hdu.header["BITPIX"] == -64, str(hdu.header.get("BUNIT", "")).strip()
         stack = stacks.of_array(hdu.shape)._replace(metadata=about, is_double=is_double)
         limits.check_shape(stack.frames if len(hdu.shape) > 3 else hdu.shape, path)
-        values = load_if_small(_physical(about.header, _stored(hdu, about), hdu.shape))
+
+        def pixels(i: int) -> Rows:
+            own = FitsMetadata(hdus[i].header.copy(), about.path, i)
+            return _physical(own.header, _stored(hdus[i], own), hdu.shape)
+
+        beside = (find(hdus, number, pixels) for find in (fits_planes.std, fits_planes.flagged))
+        stack = stack._replace(**dict(zip(("std", "flagged"), beside, strict=True)))  # type: ignore[arg-type]
+        values = load_if_small(pixels(number))
     notes.append(
         f"{path}: read the image as {len(values)} examples of shape {values.shape[1:]}. "
         f"{stacks.ROWS_NOTE}, use as_frames() or give a folder with one in each file."

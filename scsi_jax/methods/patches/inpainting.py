@@ -18,7 +18,8 @@ from scsi_jax.methods.patches.mixture import Mixture
 from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.spaces.tiles import starts
 
-Plane = Float[np.ndarray, "height width"]
+Plane = Float[np.ndarray, "*grid"]
+"""One colour of an image, of a line as one row, or of a volume."""
 
 _VALUES_AT_ONCE = 2**22
 
@@ -33,10 +34,10 @@ def filled(y: Plane) -> Plane:
     return np.where(is_missing, local[tuple(nearest)], y)
 
 
-def _is_spike(y: Plane, ranges: float, stds: float) -> Bool[np.ndarray, "height width"]:
+def _is_spike(y: Plane, ranges: float, stds: float) -> Bool[np.ndarray, "*grid"]:
     """Pixels far above or below all their seen neighbours, as a hot or a dead one is."""
-    ring = np.ones((3, 3), bool)
-    ring[1, 1] = False
+    ring = np.ones((1,) * (y.ndim - 2) + (3, 3), bool)  # A hot pixel is hot in every plane.
+    ring[..., 1, 1] = False
     high, low = (
         sign
         * ndimage.maximum_filter(
@@ -86,10 +87,12 @@ class Inpainter(NamedTuple):
         shape, stride = self.layout
         if not np.isnan(y).any() or np.any(np.less(y.shape, shape)):
             return filled(y)
-        corners = np.ix_(*map(starts, y.shape, shape, stride))
-        places = sliding_window_view(np.arange(y.size).reshape(y.shape), shape)[corners]
-        places, is_missing = places.reshape(-1, self.layout.pixels), np.isnan(y)
-        places = places[is_missing.ravel()[places].any(1)]
+        firsts, is_missing = list(map(starts, y.shape, shape, stride)), np.isnan(y)
+        has_gap = sliding_window_view(is_missing, shape)[np.ix_(*firsts)]
+        chosen = np.nonzero(has_gap.any(axis=tuple(range(y.ndim, 2 * y.ndim))))
+        corners = tuple(first[i] for first, i in zip(firsts, chosen, strict=True))
+        places = sliding_window_view(np.arange(y.size, dtype=np.int32).reshape(y.shape), shape)
+        places = places[corners].reshape(-1, self.layout.pixels)
         values = np.where(_is_spike(y, *self.settings.spike), np.nan, y).ravel()
         counts = np.isnan(values)[places].sum(1)
         total, weight = np.zeros((2, y.size))

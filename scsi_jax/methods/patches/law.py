@@ -1,7 +1,7 @@
-"""The law of the patches of large images. It restores any height and width."""
+"""The law of the patches of large images. It restores any height, width and depth."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from scsi_jax.channels.identification.response import (
     as_planes,
     from_planes,
     needs_float64,
+    plane_shape,
 )
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
@@ -27,14 +28,22 @@ from scsi_jax.methods.law import (
     independent_seeds,
 )
 from scsi_jax.methods.patches import noise_check
-from scsi_jax.methods.patches.crops import MARK_GAPS, Crops, name_pixel, patches_at, read_crops
-from scsi_jax.methods.patches.inpainting import Plane
+from scsi_jax.methods.patches.crops import (
+    MARK_GAPS,
+    Crops,
+    name_pixel,
+    patches_at,
+    read_crops,
+    std_of,
+)
 from scsi_jax.methods.patches.plane_law import Colour, ConstantLaw, PlaneLaw
 from scsi_jax.methods.setup import Setup
 from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import gather, with_progress
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.volumes import by_blocks, is_huge, samples_of
+from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store.storage import Archive
 
 # The patches of a verdict, for images and for lines. The smaller serve where the others are few.
@@ -89,21 +98,29 @@ class PatchLaw(Law):
         """The laws of the colours that vary, by their number."""
         return {c: law for c, law in enumerate(self.colours) if isinstance(law, PlaneLaw)}
 
-    def _planewise(self, y: Planes, estimate: Callable[[Colour, Plane], Plane]) -> Planes:
+    def _each(self, y: Planes, method: str, *others: Any, bars: Planes | None = None) -> Planes:
+        """That method of each colour's law, on each example."""
         found = np.empty_like(y)
-        for row, colour in np.ndindex(y.shape[:2]):
-            found[row, colour] = estimate(self.colours[colour], y[row, colour])
+        for at in np.ndindex(y.shape[:2]):
+            own = () if bars is None else (bars[at],)
+            found[at] = getattr(self.colours[at[1]], method)(y[at], *others, *own)
         return found
 
-    def _each(self, y: Planes, method: str) -> Planes:
-        return self._planewise(y, lambda law, plane: getattr(law, method)(plane))
+    def _estimated(self, rows: Batch, estimate: str, seed: Seed, factor: float = 1.0) -> Examples:
+        y, bars = factor * as_planes(rows.y), std_of(rows, self.schema)
+        how = ("draw", np.random.default_rng(seed)) if estimate == "sample" else (estimate,)
+        x = self._each(y, *how, bars=None if bars is None else factor * bars)
+        return from_planes(x, rows.y.shape[1:])
 
-    def _warn_of_outliers(self, y: Planes, frame: int, observations: Observations) -> bool:
+    def _warn_of_outliers(
+        self, y: Planes, frame: int, observations: Observations, corner: Shape
+    ) -> bool:
         """Whether this frame has any."""
         is_beyond = self._each(y, "is_beyond")[0] > 0
         if not is_beyond.any():
             return False
-        place = name_pixel(observations, frame, *np.argwhere(is_beyond)[0])
+        colour, *at = np.argwhere(is_beyond)[0]
+        place = name_pixel(observations, frame, colour, *np.add(at, corner or 0))
         warn(
             f"{place}: this value lies far outside the range that the "
             f"model was fitted for. Such values ({is_beyond.sum():,} there, and any in later "
@@ -111,15 +128,15 @@ class PatchLaw(Law):
         )
         return True
 
-    def _drawn(self, y: Planes, seed: Seed) -> Planes:
-        rng = np.random.default_rng(seed)
-        return self._planewise(y, lambda law, plane: law.draw(plane, rng))
-
     def restore(self, rows: Batch, seed: Seed) -> Examples:
-        return from_planes(self._drawn(as_planes(rows.y), seed), rows.y.shape[1:])
+        return self._estimated(rows, "sample", seed)
 
     def posterior_mean(self, rows: Batch, seed: Seed) -> Examples:
-        return from_planes(self._each(as_planes(rows.y), "mean"), rows.y.shape[1:])
+        return self._estimated(rows, "mean", seed)
+
+    @property
+    def margins(self) -> Shape:
+        return tuple(np.max([law.margins for law in self._learnt.values()], axis=0).tolist())
 
     def posterior(self, rows: Batch, n: int, seed: Seed) -> Draws:
         return np.stack([self.restore(rows, each) for each in independent_seeds(seed, n)])
@@ -131,17 +148,21 @@ class PatchLaw(Law):
         factor, count = self._factor(observations), len(observations)
         has_warned = False
 
-        def frame(i: int) -> Examples:
+        def restored(rows: Batch, i: int, own: Seed, corner: Shape = ()) -> Examples:
             nonlocal has_warned
-            y = as_planes(observations.take(np.array([i % count])).y)
-            y *= factor
-            has_warned = has_warned or self._warn_of_outliers(y, i % count, observations)
-            x = self._drawn(y, (seed, i)) if estimate == "sample" else self._each(y, estimate)
-            x = from_planes(x, observations.schema.shape)
+            about = factor * as_planes(rows.y), i, observations, corner
+            has_warned = has_warned or self._warn_of_outliers(*about)
+            x = self._estimated(rows, estimate, own, factor)
             x = x if estimate == "std" else self.space.clip(x)
             return (x / factor).astype(self.dtype(observations))
 
-        return with_progress(map(frame, range(repeats * count)), repeats * count, "Restoring")
+        if is_huge(observations.schema.shape):
+            return by_blocks(restored, observations, self.margins, estimate, seed, repeats)
+        rows = (i % count for i in range(repeats * count))
+        frames = (
+            restored(observations.take(np.array([r])), r, (seed, i)) for i, r in enumerate(rows)
+        )
+        return with_progress(frames, repeats * count, "Restoring")
 
     def draws(self, observations: Observations, n: int, seed: int) -> Draws:
         return self.restorations(observations, n, seed)
@@ -154,7 +175,7 @@ class PatchLaw(Law):
         )
 
     def generate(self, n: int, seed: int, covariates: Covariates) -> Examples:
-        rng, grid = np.random.default_rng(seed), (1, *self.space.grid)[-2:]
+        rng, grid = np.random.default_rng(seed), plane_shape(self.space.shape)
         frames = (np.stack([law.generate(grid, rng) for law in self.colours]) for _ in range(n))
         planes = (x[None] if needs_float64(x[None]) else x[None].astype(np.float32) for x in frames)
         return gather((from_planes(x, self.space.shape) for x in planes), n)
@@ -170,8 +191,7 @@ class PatchLaw(Law):
 
     def _factor(self, observations: Observations, is_quiet: bool = False) -> float:
         """Takes these frames to the units of the fit, where one of the two is in counts."""
-        rows = np.unique(np.arange(_FRAMES_FOR_UNITS) * len(observations) // _FRAMES_FOR_UNITS)
-        each = sorted(filter(None, (brightness(observations.take(row[None]).y) for row in rows)))
+        each = sorted(filter(None, map(brightness, samples_of(observations, _FRAMES_FOR_UNITS))))
         found = each[(len(each) - 1) // 2] if each else 0.0
         own = observations.table.full_scale if observations.table else self._full_scale
         factors = np.array([1, own / self._full_scale])
@@ -188,7 +208,10 @@ class PatchLaw(Law):
         if self.fitted_on and observations is self.fitted_on[0]:
             return self.fitted_on[1]
         crops = read_crops(observations, share=1, most_pixels=self.setup.method.most_pixels)
-        return crops._replace(y=crops.y * self._factor(observations))
+        factor = self._factor(observations)
+        return crops._replace(
+            y=factor * crops.y, std=None if crops.std is None else factor * crops.std
+        )
 
     def _is_own(self, crops: Crops) -> bool:
         return self.fitted_on is not None and crops is self.fitted_on[1]
@@ -211,8 +234,14 @@ class PatchLaw(Law):
                 f"{is_full.mean():.1%} of the pixels are saturated. The result there is only a "
                 "lower limit, and was not checked."
             )
-        probe = Probe(self.channel, self.space.shape, seed, None, needs_float64(some.y), left)
-        again = _tied(probe.complete(self._drawn(some.y, (seed, 0))), some.y, probe.rounding)
+        probe = Probe(
+            self.channel, self.space.shape, seed, None, needs_float64(some.y), left, some.usual_std
+        )
+        x = self._each(some.y, "draw", np.random.default_rng((seed, 0)), bars=some.std)
+        again = _tied(probe.complete(x), some.y, probe.rounding)
+        if some.std is not None:  # The probe has added noise of one size everywhere.
+            calm = self._each(x, "predicted")
+            again = calm + (again - calm) * np.nan_to_num(some.std / probe.std, posinf=0)
         if failures := probe.failures + self.failures * self._is_own(crops):
             notes.append(f"The simulator failed on {failures} of its runs, which were left out.")
         notes += [
@@ -222,7 +251,7 @@ class PatchLaw(Law):
         ]
         is_unseen, corners = np.isnan(some.y) | is_full, some.for_checking(shape)
         seen = (np.where(is_unseen, np.nan, y)[:, list(self._learnt)] for y in (some.y, again))
-        like = (*self.space.grid, len(self._learnt))[: len(self.space.shape)]
+        like = (*self.space.grid[-2:], len(self._learnt))[: len(self.space.shape)]
         real, simulated = (Batch(from_planes(patches_at(y, corners, shape), like)) for y in seen)
         return Comparison(
             real, simulated, Schema(real.y.shape[1:]), tuple(notes), self._about_noise(crops)

@@ -1,4 +1,4 @@
-"""The method for a few large images or long signals, which are learnt from their patches."""
+"""The method for large images, volumes or long signals, which are learnt from their patches."""
 
 import dataclasses
 import functools
@@ -19,12 +19,12 @@ from scsi_jax.channels.identification.response import (
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.crops import Crops
-from scsi_jax.methods.patches.denoising import scales_of
 from scsi_jax.methods.patches.law import PatchLaw, brightness
 from scsi_jax.methods.patches.learning import learn_mixtures
 from scsi_jax.methods.patches.mixture import Mixture
 from scsi_jax.methods.patches.plane_law import Colour, ConstantLaw, PlaneLaw
 from scsi_jax.methods.patches.routing import UnsuitedError, crops_of, why_not_patches
+from scsi_jax.methods.patches.scales import Scale, set_scales
 from scsi_jax.methods.patches.settings import Settings
 from scsi_jax.methods.problem import Problem
 from scsi_jax.observations.observations import Observations
@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Patches(Settings):
-    """Mixtures of Gaussians for the patches of large images or long signals, under blur and noise.
+    """Mixtures of Gaussians for the patches of images, volumes or lines, under blur and noise.
 
     Its settings are the config keys of the group ``patches``. A callback is called after each size
     of patch.
@@ -64,7 +64,8 @@ class Patches(Settings):
             learn_mixtures((problem.seed, c), response, crops.colour(c), self)
             for c, response in responses.items()
         ]
-        steps, learnt = len(scales_of(self, crops.is_image)), []
+        scales = self.volume_scales if crops.y.ndim > 4 else set_scales(self, crops.is_image)
+        steps, learnt = len(scales), []
         is_quiet = not (problem.progress and hosts.leads())
         for scale in tqdm(zip(*learners, strict=True), "Learning patches", steps, disable=is_quiet):
             learnt.append(scale)
@@ -73,13 +74,14 @@ class Patches(Settings):
         return so_far()
 
 
-def _law(problem: Problem, scales: tuple[tuple[Mixture, ...], ...]) -> PatchLaw:
+def _law(problem: Problem, scales: tuple[tuple[tuple[Scale, Mixture], ...], ...]) -> PatchLaw:
     """From the scales that have been learnt, each with a mixture for each colour that varies."""
     (crops, responses, probe), observations = problem.measured, problem.observations
     laws: dict[int, Colour] = {c: ConstantLaw(value) for c, value in crops.constants().items()}
-    for (c, response), *mixtures in zip(responses.items(), *scales, strict=True):
-        law = PlaneLaw(response, mixtures, problem.method)
-        laws[c] = law.tuned(crops.colour(c).y[:, 0], np.random.default_rng([problem.seed, c, 1]))
+    for (c, response), *learnt in zip(responses.items(), *scales, strict=True):
+        law, own = PlaneLaw(response, *zip(*learnt, strict=True), problem.method), crops.colour(c)
+        bars = None if own.std is None else own.std[:, 0]
+        laws[c] = law.tuned(own.y[:, 0], np.random.default_rng([problem.seed, c, 1]), bars)
     full_scale = observations.table.full_scale if observations.table else 1.0
     found = PatchLaw(
         problem.setup, [laws[c] for c in sorted(laws)], full_scale, brightness(crops.y)
@@ -94,9 +96,10 @@ def _law(problem: Problem, scales: tuple[tuple[Mixture, ...], ...]) -> PatchLaw:
 
 def _require_few_gaps(problem: Problem, y: np.ndarray, most: float) -> None:
     """A network learns to fill the gaps that its channel makes, so wide ones count only then."""
-    is_missing = np.isnan(y[~np.isnan(y).all((2, 3))]) & problem.schema.masked
+    y = y.reshape(-1, *y.shape[-2:])
+    is_missing = np.isnan(y[~np.isnan(y).all((1, 2))]) & problem.schema.masked
     if problem.channel.structure.gap <= 1:
-        square = np.ones((1, min(2, y.shape[2]), 2 if y.shape[2] > 1 else 4), bool)
+        square = np.ones((1, min(2, y.shape[1]), 2 if y.shape[1] > 1 else 4), bool)
         is_missing &= ~ndimage.binary_opening(is_missing, square)
     if is_missing.mean() > most:
         raise InputError(f"Over {most:.0%} of the pixels are missing.")
@@ -114,7 +117,7 @@ def measured(problem: Problem) -> Problem:
     varying = [c for c in range(crops.y.shape[1]) if c not in constants]
     y = crops.y[:, varying]
     about = problem.seed, constants, needs_float64(y), problem.max_simulations
-    probe = Probe(problem.channel, problem.shape, *about)
+    probe = Probe(problem.channel, problem.shape, *about, crops.usual_std)
     try:
         _require_few_gaps(problem, y, settings.most_missing)
         responses = dict(zip(varying, measure(probe, y), strict=True))

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from scsi_jax.channels.identification.response import Response
 from scsi_jax.methods.patches.crops import Crops, patches_at
+from scsi_jax.methods.patches.evening import evened_crops
 from scsi_jax.methods.patches.layout import Layout
 from scsi_jax.methods.patches.settings import Settings
 
@@ -20,14 +21,26 @@ _FLATTEST_DETAIL = 1.25  # Detail loses at least this factor of power from middl
 def _powers(response: Response, crops: Crops, floor: float) -> Float[np.ndarray, "patches 3"]:
     """Of the low, middling and high cosines of patches, over that of the simulator's noise."""
     layout = Layout((8, 8) if crops.is_image else (1, 64))
-    corners, basis = crops.for_training(layout.shape), layout.basis(layout.pixels)
-    some = patches_at(crops.y, corners[:: 1 + len(corners) // _MOST_PATCHES], layout.shape)
-    values = response.stabilise(some).reshape(len(some), layout.pixels)
+    is_deep = crops.y.ndim > 4 and crops.y.shape[-3] > 1
+    shape, basis = (2,) * is_deep + layout.shape, layout.basis(layout.pixels)
+    corners = crops.for_training(shape)
+    corners = corners[:: 1 + len(corners) // _MOST_PATCHES]
+    stable, loudness = evened_crops(response, crops)
+    values = patches_at(stable, corners, shape).reshape(len(corners), 1 + is_deep, layout.pixels)
     # In the dark, and where the sensor is full, noise is weaker than elsewhere.
-    variances = np.interp(values.mean(1), response.expected, response.variances)
+    variances = np.interp(values.mean((1, 2)), response.expected, response.variances)
+    louder = np.ones(len(corners))
+    if loudness is not None and crops.std is not None:
+        louder = patches_at(loudness, corners, shape).mean(tuple(range(1, 2 + len(shape))))
+    lags = response.autocovariance.reshape(-1, *response.autocovariance.shape[-2:])
+    in_plane = lags[middle := len(lags) // 2]
+    if is_deep:  # Texture that two planes share is no noise, however fine.
+        values = np.diff(values, axis=1) / np.sqrt(2)
+        in_plane = in_plane - (lags[middle - 1] + lags[middle + 1]) / 2
+    values = values[:, 0]
     is_lit = (variances > _FULL_NOISE) & np.isfinite(values).all(1)
-    noise = np.diag(basis @ layout.covariance(response.autocovariance, floor) @ basis.T)
-    power = (values[is_lit] @ basis.T) ** 2 / (variances[is_lit, None] * noise)
+    noise = np.diag(basis @ layout.covariance(in_plane, floor) @ basis.T)
+    power = (values[is_lit] @ basis.T) ** 2 / ((louder * variances)[is_lit, None] * noise)
     return np.stack([band.mean(1) for band in np.split(power[:, 1:], _BANDS, axis=1)], axis=1)
 
 

@@ -6,12 +6,17 @@ import math
 
 import numpy as np
 
-from scsi_jax.channels.identification.response import USUAL_FRAMES, UnevenError, from_planes
+from scsi_jax.channels.identification.response import (
+    USUAL_FRAMES,
+    UnevenError,
+    from_planes,
+    plane_shape,
+)
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows
-from scsi_jax.methods.patches.crops import Corners, Crops, patches_at, read_crops
+from scsi_jax.methods.patches.crops import Corners, Crops, crop_shape, patches_at, read_crops
 from scsi_jax.methods.patches.inpainting import filled
 from scsi_jax.methods.problem import MOST_HELD_OUT, Problem
 from scsi_jax.observations.observations import Observations
@@ -23,7 +28,7 @@ from scsi_jax.spaces.symmetry import Symmetry
 _LOG = logging.getLogger(__name__)
 _CROP = "train.crop"
 _HELD_OUT = 0.1  # of the area, unless the user gives a share
-_SIDE = {1: 256, 2: 32}  # the default of train.crop, by the number of axes
+_SIDE = {1: 256, 2: 32, 3: 16, 4: 8}  # the default of train.crop, by the number of axes
 # Each pixel then lies in about eight of a network's patches, and no epoch is very short or long.
 _PIXELS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 128, 512, 20_000
 
@@ -32,10 +37,18 @@ class UnsuitedError(InputError):
     """Mixtures of patches cannot follow this channel, though a network may. Its cause says why."""
 
 
-def _can_be_cut(problem: Problem) -> bool:
+def _can_be_cut(problem: Problem, takes_bars: bool = False) -> bool:
     """Whether a patch of an observation is an observation of a patch."""
     schema = problem.schema
-    has_facts = schema.known or schema.covariates or problem.observations.stored.weight is not None
+    is_std = schema.error_bars and [field.name for field in schema.known] in ([""], ["std"])
+    is_std = is_std and not (
+        problem.channel.structure.linear and problem.channel.structure.linear.degrees_of_freedom
+    )
+    is_std = (
+        is_std and schema.known[0].shape in (schema.shape, (), (1,)) and len(problem.space.grid) > 1
+    )
+    has_known = schema.known and not (takes_bars and is_std)
+    has_facts = has_known or schema.covariates or problem.observations.stored.weight is not None
     has_pictures = any(on_grid(field.shape, schema.shape) for field in schema.latents)
     is_plain = not (problem.signal_shape or has_facts or has_pictures) and problem.clean is None
     is_plain = is_plain and not (problem.symmetry and problem.symmetry.functions)
@@ -56,8 +69,8 @@ def why_not_patches(problem: Problem) -> str:
     shape = problem.schema.shape
     if not is_frame(shape):
         return (
-            f"examples of shape {shape}: it takes images of 48 pixels a side or more, or signals "
-            "of 4,096 values or more, along the first axis"
+            f"examples of shape {shape}: it takes images of 48 pixels a side or more, or volumes "
+            "or signals of 4,096 values or more, along the first axis"
         )
     if problem.space.grid != grid_shape(shape):
         return (
@@ -66,8 +79,10 @@ def why_not_patches(problem: Problem) -> str:
         )
     if problem.symmetry and problem.symmetry.identity() != ["shift"]:
         return 'a symmetry other than "shift"'
-    if not _can_be_cut(problem) or problem.replicas or problem.schema.latents:
-        return "latents, known, covariates, weights, replicas or signal_shape"
+    if not _can_be_cut(problem, takes_bars=True) or problem.replicas or problem.schema.latents:
+        return (
+            "latents, known but for each pixel's std, covariates, weights, replicas or signal_shape"
+        )
     if (problem.max_simulations or math.inf) <= USUAL_FRAMES:
         return f"a max_simulations that leaves it no more than {USUAL_FRAMES} frames"
     return ""
@@ -88,11 +103,27 @@ def takes_patches(problem: Problem) -> bool:
 
 def warn_of_a_bare_frame(problem: Problem) -> None:
     """A camera's frame without its first axis would be learnt as rows, slowly and badly."""
+    _warn_of_a_bare_volume(problem)
     count, grid = len(problem.observations), grid_shape(problem.schema.shape)
     if len(grid) == 1 and is_frame((count, *grid)) and problem.channel.structure.counts:
         warn(
             f"The observations are read as {count:,} signals of {grid[0]:,} values. If they are "
             "one image, give y[None]: examples lie along the first axis."
+        )
+
+
+def _warn_of_a_bare_volume(problem: Problem) -> None:
+    """Without its axes, a volume is read as an image of very many colours."""
+    shape = problem.schema.shape
+    if (
+        len(shape) == 3
+        and not problem.axes
+        and is_frame((*shape, 1))
+        and shape[2] >= min(shape[:2])
+    ):
+        warn(
+            f"An example of shape {shape} is read as an image of {shape[2]} colours. If it is a "
+            'stack or a movie, give axes="ZYX" or "TYX".'
         )
 
 
@@ -125,7 +156,7 @@ def crops_of(problem: Problem, most_pixels: int | None = None) -> Crops:
 
 
 def _patches(problem: Problem, crops: Crops, corners: Corners, schema: Schema) -> Observations:
-    shape = (1, *grid_shape(schema.shape))[-2:]
+    shape = plane_shape(schema.shape)
 
     def read(rows: np.ndarray) -> np.ndarray:
         return from_planes(patches_at(crops.y, corners[rows], shape), schema.shape)
@@ -146,25 +177,30 @@ def _on_patches(problem: Problem, side: int) -> Problem:
     """The same problem for a network, with patches as its examples."""
     whole = problem.schema
     grid = grid_shape(whole.shape)
-    if not 8 <= side <= min(grid):
-        remedy = f"Give a side from 8 to the frames' own, {min(grid)}"
-        raise InputError(f"{_CROP} is {side}. {remedy if min(grid) >= 8 else 'Leave it out'}.")
-    outline = whole.resized((*[side] * len(grid), *whole.shape[len(grid) :]))
+    if not 8 <= side <= (most := min(grid[-2:])):
+        remedy = f"Give a side from 8 to the frames' own, {most}"
+        raise InputError(f"{_CROP} is {side}. {remedy if most >= 8 else 'Leave it out'}.")
+    sides = [min(side, n) for n in crop_shape(whole.shape)[:-2]] + [side] * len(grid[-2:])
+    outline = whole.resized((*sides, *whole.shape[len(grid) :]))
     schema = schema_of(problem.channel, outline, None, problem.bounds)
-    cells = len(problem.observations) * math.prod(n // side for n in grid)
+    cells = len(problem.observations) * math.prod(np.floor_divide(grid, sides).tolist())
     # Enough cells for a verdict are held out, unless that takes over a quarter of them.
     share = max(_share(problem) or _HELD_OUT, min(0.25, FEWEST_PAIRS / cells))
     crops = read_crops(problem.observations, share, side)
     if not schema.masked:  # Outliers have left gaps, which this network cannot be told of.
         for plane in crops.y.reshape(-1, *crops.y.shape[2:]):
             plane[:] = filled(plane)
-    shape, rng = (1, *[side] * len(grid))[-2:], np.random.RandomState(0)
+    shape, rng = plane_shape(outline.shape), np.random.RandomState(0)
     corners, held = crops.for_training(shape), crops.for_checking(shape)
     if not len(corners):  # The frames are hardly larger than a patch.
         crops = crops._replace(is_held=np.zeros_like(crops.is_held))
         corners, held = crops.for_training(shape), held[:0]
     corners = corners[~np.any(corners[:, 1:] % problem.channel.structure.block, axis=1)]
-    count = np.clip(crops.is_held.size // _PIXELS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES)
+    count = np.clip(
+        crops.is_held.size // max(_PIXELS_PER_PATCH, math.prod(shape) // 8),
+        _FEWEST_PATCHES,
+        _MOST_PATCHES,
+    )
     return dataclasses.replace(
         problem,
         observations=_patches(

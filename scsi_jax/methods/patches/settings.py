@@ -24,6 +24,8 @@ class Settings:
             it models, and its most components. The first models them all. Larger patches see faint,
             wide structure.
         line_scales: The same for 1-D signals.
+        volume_scales: ``(voxels, cosines, components)`` for each mixture of a stack or a movie. The
+            data decide the sides of a patch of so many voxels, and which cosines are modelled.
         scale_weight: How far each later mixture moves the estimate towards its own. A part of the
             way is better than all, since their errors differ.
         temperature: Divides the log-evidence for a component. Neighbouring patches share their
@@ -89,6 +91,7 @@ class Settings:
     noise_tolerance: float = 1.25
     image_tile: int = 560
     line_tile: int = 2**16 + 512
+    volume_scales: tuple[tuple[int, int, int], ...] = ((64, 64, 48), (256, 64, 48), (2048, 96, 24))
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(Settings):
@@ -99,6 +102,11 @@ class Settings:
         require_between(1, np.inf, "()", noise_tolerance=self.noise_tolerance)
         _require_scales("image_scales", self.image_scales, rank=2)
         _require_scales("line_scales", self.line_scales, rank=1)
+        if self.volume_scales[0][0] != self.volume_scales[0][1]:
+            raise InputError(
+                f"volume_scales has {self.volume_scales[0]}. Give the first scale as many cosines "
+                "as voxels."
+            )
         require_integer(3 * self.margin(is_image=True), image_tile=self.image_tile)
         require_integer(3 * self.margin(is_image=False), line_tile=self.line_tile)
 

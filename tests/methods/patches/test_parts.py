@@ -39,7 +39,7 @@ def test_patches_are_cut_as_numpy_cuts_them_and_join_to_the_plane():
     x, layout = np.random.default_rng(0).random((21, 30), np.float32), Layout((12, 12), (3, 3))
     cut = layout.cut(jnp.asarray(x))
     assert_allclose(cut, sliding_window_view(x, (12, 12))[::3, ::3].reshape(4, 7, -1))
-    assert_allclose(layout.join(cut), x, atol=1e-5)
+    assert_allclose(layout.join(cut, jnp.ones((4, 7))), x, atol=1e-5)
     expected = fft.dctn(x[:12, :12], norm="ortho")[tuple(layout.orders(20))]
     assert_allclose(layout.basis(20) @ cut[0, 0], expected, atol=1e-5)
 

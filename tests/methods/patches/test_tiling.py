@@ -94,7 +94,13 @@ def test_a_simulator_of_one_size_keeps_its_frames_whole(made):
 
 @pytest.mark.parametrize(
     ("shape", "is_suited"),
-    [((1, 6000), True), ((9, 48, 48), True), ((10, 48, 48), False), ((1, 47, 300), False)],
+    [
+        ((1, 6000), True),
+        ((9, 48, 48), True),
+        ((10, 48, 48), True),
+        ((500, 48, 48), False),
+        ((1, 47, 300), False),
+    ],
 )
 def test_few_large_examples_are_learnt_from_their_patches(shape, is_suited):
     y = np.random.default_rng(0).normal(size=shape)
