@@ -170,7 +170,8 @@ def fit(
             after the last step.
         axes: A letter for each axis of one clean example: ``"C"`` for the row of a table, ``"X"``,
             ``"XC"`` or ``"CX"`` for a line (or with ``T`` for time), and ``"YX"``, ``"YXC"`` or
-            ``"CYX"`` for an image. Your simulator, the bounds and all results are in this order.
+            ``"CYX"`` for an image, and ``"ZYX"``, ``"TYX"`` or ``"TZCYX"`` for a stack or a movie.
+            Your simulator, the bounds and all results are in this order.
             By default they are guessed, with any channels last, and ``model.space`` has the guess.
         symmetry: What leaves the law of ``x`` unchanged: ``"shift"`` (cyclic), ``"flip"``,
             ``"rotation"``, a NumPy function ``fn(rng, x)`` that moves one example, or a list of

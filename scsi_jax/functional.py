@@ -17,7 +17,7 @@ from scsi_jax.errors import InputError, is_traced, require_integer, warn
 from scsi_jax.io.options import listing
 from scsi_jax.observations import gaps
 from scsi_jax.observations.schema import Field, Schema
-from scsi_jax.spaces.axes import from_channels_last, is_channel_first, to_channels_last
+from scsi_jax.spaces.axes import from_channels_last, is_rearranged, to_channels_last
 from scsi_jax.spaces.pairing import Pairing, as_pairs_like, spread_of_pairs
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
@@ -274,7 +274,7 @@ class Functional:
             has_axes_of_y = np.ndim(values) == len(lead) + len(schema.shape)
             return to_channels_last(values, schema.axes) if has_axes_of_y else values
 
-        if is_channel_first(schema.axes):
+        if is_rearranged(schema.axes):
             y, latents = to_channels_last(y, schema.axes), jax.tree.map(moved, latents)
             known = jax.tree.map(moved, known) if schema.error_bars else known
         drawn, mask = self._drawn(latents, lead)

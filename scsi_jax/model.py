@@ -25,6 +25,7 @@ from scsi_jax.errors import (
 from scsi_jax.functional import Functional
 from scsi_jax.io.complex_tables import unpaired
 from scsi_jax.io.options import listing
+from scsi_jax.io.volumes import as_stored
 from scsi_jax.methods.calibration import calibrate
 from scsi_jax.methods.complex_problem import for_signals
 from scsi_jax.methods.law import Examples, Law
@@ -146,7 +147,8 @@ class Model(Saved):
         batches = map(self.law.as_given, self.law.stream(observations, estimate, seed))
         batches = map(np.abs, batches) if estimate == "std" else batches
         like, shape = self.law.written_like(observations), self.law.given_shape(observations)
-        io.write(os.fspath(path), batches, like, shape=shape)
+        rows, like, shape = as_stored(batches, like, shape)
+        io.write(os.fspath(path), rows, like, shape=shape)
 
     @warns_once
     def posterior(

@@ -1,7 +1,9 @@
 """The picture of one large frame with its result."""
 
+import functools
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +12,20 @@ from scsi_jax.methods import magnitudes
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.law import PatchLaw
 from scsi_jax.observations.observations import Observations
+from scsi_jax.spaces.axes import is_volume
 from scsi_jax.spaces.shapes import grid_shape
 
-_MOST_PIXELS = {1: 2**16, 2: 1024}  # along an axis, by their number
+# Along each axis, by their number.
+_MOST_PIXELS = {1: (2**16,), 2: (1024, 1024), 3: (32, 256, 256), 4: (8, 16, 128, 128)}
 
 
 def _middle(observations: Observations) -> Observations:
     """The first frame, or the middle of it if it is huge."""
-    shape, first = observations.schema.shape, observations.subset(np.zeros(1, int))
-    grid = grid_shape(shape)
-    sides = [min(n, _MOST_PIXELS[len(grid)]) for n in grid]
+    grid = grid_shape(observations.schema.shape)
+    sides = list(map(min, grid, _MOST_PIXELS[len(grid)]))
     starts = [(n - side) // 32 * 16 for n, side in zip(grid, sides, strict=True)]
     window = tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True))
-    part = first.cropped(window)
+    part = observations.cropped(window, np.zeros(1, int))
     part.table = observations.table
     return part
 
@@ -39,4 +42,7 @@ def of_frame(law: Law, observations: Observations, path: str | os.PathLike[str])
     given = {name: scale * values for name, values in extras.items() if values is not None}
     given = {name: magnitudes.of_signals(law, values) for name, values in given.items()}
     y, x = magnitudes.of_observations(law, part.all()), magnitudes.of_signals(law, x)
-    plots.save(plots.frame(scale * y, scale * x, **given), Path(path).expanduser())  # type: ignore[arg-type]
+    draw: Any = plots.frame
+    if is_volume(axes := law.space.axes):
+        draw = functools.partial(plots.volume, axes=axes, voxel_sizes=like and like.voxel_sizes)
+    plots.save(draw(scale * y, scale * x, **given), Path(path).expanduser())

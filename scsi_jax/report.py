@@ -21,6 +21,7 @@ from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import samplers
 from scsi_jax.model import Model
 from scsi_jax.observations.observations import Observations
+from scsi_jax.plots.volumes import middle_planes
 from scsi_jax.store.workdir import ledger, write_metrics
 
 _LOG = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     most = law.affordable(most)
     if not law.is_local:  # Large images have a picture of their own.
         panels = estimates(model, problem.observations.spread(most))
-        draw(folder, "restored", plots.examples(panels, columns=model.columns))
+        draw(folder, "restored", plots.examples(middle_planes(panels), columns=model.columns))
     if problem.replicas:
         draw(folder, "law", plots.law(model))
     compared = law.last_comparison
@@ -75,7 +76,7 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     if compared is not None:
         panels = {"observed": compared.real.y, "simulated from the model": compared.simulated.y}
         panels = {name: magnitudes.for_comparison(law, y) for name, y in panels.items()}
-        draw(folder, "check", plots.examples(panels, columns=problem.schema.columns))
+        draw(folder, "check", plots.examples(middle_planes(panels), columns=problem.schema.columns))
 
 
 def _own_calibration(folder: Path, law: Law, checked: Observations) -> tuple[Any, str]:

@@ -13,6 +13,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import channels, io
+from scsi_jax.channels import point_spread
 from scsi_jax.channels.registry import FACTORIES, describe
 from scsi_jax.channels.simulators.loading import load_simulator
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS, read_options
@@ -26,7 +27,9 @@ from scsi_jax.errors import (
 )
 from scsi_jax.io.columns.column import find
 from scsi_jax.io.options import listing, words
+from scsi_jax.io.pixel_facts import flagged_share, std_of, without_flagged
 from scsi_jax.observations.k_space import noise_level
+from scsi_jax.spaces.axes import is_volume
 from scsi_jax.spaces.sizes import for_fitting
 
 _LOG = logging.getLogger(__name__)
@@ -47,20 +50,21 @@ def _camera(given: dict[str, Any], data: ConfigDict) -> dict[str, Any]:
             "A camera is measured in your frames. Give them as --config.data.observations=FILE, or "
             "set channel.gain, channel.read_std and channel.offset."
         )
-    frames = read_quietly(data.observations, **read_options(data))
-    found = channels.estimate_camera_noise(for_fitting(frames, True))
+    frames = without_flagged(_observed(data))
+    axes = data.axes if is_volume(data.axes.upper()) else None
+    found = channels.estimate_camera_noise(frames if axes else for_fitting(frames, True), axes=axes)
     arguments = describe(found)[0]["arguments"] | given
     _LOG.info("From the frames: %s.", channels.camera_noise(**arguments))
     return arguments
 
 
-def _point_spread(text: str) -> channels.Channel:
-    try:
-        std = float(text)
-    except ValueError:
-        return channels.psf(text)
-    require_positive(**{"channel.psf": std})
-    return channels.gaussian_blur(std)
+def _observed(data: ConfigDict) -> io.Table:
+    """The observations, for what their file says beside its values. There may be none."""
+    return (
+        read_quietly(data.observations, **read_options(data))
+        if data.observations
+        else io.Table(np.empty(0), "")
+    )
 
 
 def _corruption(config: ConfigDict, data: ConfigDict) -> list[channels.Channel]:
@@ -77,6 +81,9 @@ def _corruption(config: ConfigDict, data: ConfigDict) -> list[channels.Channel]:
                 f"it. Set channel.{key}=None, or change channel.name. The level of added "
                 "Gaussian noise is channel.noise."
             )
+    if config.name == "camera_noise" and not given and std_of(_observed(data)) is not None:
+        _LOG.info("The noise is that of the file's own variance plane.")
+        return [channels.error_bars()]
     given = _camera(given, data) if config.name == "camera_noise" else given
     for key, parameter in wanted.items():
         if parameter.default is parameter.empty and key not in given:
@@ -172,7 +179,7 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
     require_between(0, 1, "[)", **{"channel.missing": config.missing})
     unit, silent = np.squeeze(config.noise_unit), channels.gaussian_noise(0.0)
 
-    stages = [_point_spread(config.psf)] if config.psf else []
+    stages = [point_spread.from_text(config.psf, _observed(data).voxel_sizes)] if config.psf else []
     stages += _corruption(config, data)
     if config.simulator:
         stages.append(_simulator(config))
@@ -193,8 +200,9 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
     if config.low or config.high:
         sides = (np.squeeze(side).tolist() if side else None for side in (config.low, config.high))
         stages.append(channels.limits(*sides))
-    if config.missing:
-        stages.append(channels.random_mask(config.missing))
+    is_camera = config.name == "camera_noise" and stages[-1].structure.counts
+    if missing := config.missing or (is_camera and flagged_share(_observed(data))):
+        stages.append(channels.random_mask(missing))
     if not stages:
         raise InputError(
             "The config has no channel. Name your simulator with "

@@ -40,6 +40,8 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "acceleration": float,
     "centre": float,
     "pattern": str,
+    "row_std": float,
+    "column_std": float,
 }
 
 

@@ -141,8 +141,9 @@ class Structure:
         error_bars: The channel takes ``known`` as `error_bars` does, and adds noise of that size.
         limits: ``(low, high)``, at which ``y`` is cut off at the end. Each is one number or one
             for each column, and infinite for no limit.
-        kernel: The blur, if it is the same everywhere: ``(h, w)`` or ``(h, w, colours)`` with odd
-            sides, or ``(w,)`` for the same taps along every axis. ``[1]`` says that there is none.
+        kernel: The blur, if it is the same everywhere: ``(h, w)``, ``(h, w, colours)`` or
+            ``(depth, h, w, colours)`` with odd sides, or ``(w,)`` for the same taps along every
+            axis. ``[1]`` says that there is none.
         response: For each colour, the mean and the noise of ``y`` at each level of the signal.
             Only `identify` makes these.
         counts: The channel works in a camera's counts, also on integer frames that `fit` reads
@@ -208,10 +209,11 @@ class Structure:
         if self.exact and self.linear is None:
             vars(self)["linear"] = LinearGaussian()
         sides = np.shape(self.kernel)
-        if self.kernel is not None and not (0 < len(sides) <= 3 and np.all(np.mod(sides[:2], 2))):
+        is_odd = np.all(np.mod(sides[: max(2, len(sides) - 1)], 2))
+        if self.kernel is not None and not (0 < len(sides) <= 4 and is_odd):
             raise InputError(
-                f"kernel has shape {sides}. Give (w,), (h, w) or (h, w, colours), with odd sides "
-                "so that it has a centre."
+                f"kernel has shape {sides}. Give (w,), (h, w), (h, w, colours) or "
+                "(depth, h, w, colours), with odd sides so that it has a centre."
             )
 
     def facts(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ observations through that, keeps the results inside the bounds, and makes the ve
 """
 
 import dataclasses
+import functools
 import inspect
 import itertools
 import math
@@ -33,8 +34,10 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import about_extrapolation
 from scsi_jax.observations.reading import read_like
 from scsi_jax.observations.schema import Schema
+from scsi_jax.observations.volumes import by_blocks
 from scsi_jax.spaces.axes import from_channels_last, given_order
 from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.sizes import is_huge
 from scsi_jax.spaces.space import Space
 from scsi_jax.store.identity import as_json
 from scsi_jax.store.storage import Archive
@@ -187,6 +190,11 @@ class Law:
         """Whether it takes examples of another height and width, one at a time."""
         return self.is_local
 
+    @property
+    def margins(self) -> Shape:
+        """Half of the overlap that the blocks of a huge volume need, along each axis."""
+        return tuple(side // 4 for side in self.space.grid)
+
     def block_size(self, count: int) -> int:
         """How many of ``count`` rows it gets at once. A short last block is padded."""
         return min(count, _ROWS_PER_BLOCK)
@@ -249,6 +257,9 @@ class Law:
         require_seed(seed)
         if estimate == "std":
             return self._stds(observations, seed)
+        if is_huge(observations.schema.shape) and self.is_resized(observations):
+            restore = functools.partial(self._of_block, observations, estimate)
+            return by_blocks(restore, observations, self.margins, estimate, seed, repeats)
         name = "posterior_mean" if estimate == "mean" else "restore"
 
         def block(rows: Batch, own: Seed, count: int) -> np.ndarray:
@@ -258,6 +269,14 @@ class Law:
 
         blocks = itertools.starmap(block, self._blocks(observations, seed, repeats))
         return with_progress(blocks, repeats * len(observations), "Restoring")
+
+    def _of_block(
+        self, whole: Observations, estimate: str, rows: Batch, _: int, seed: Seed, *__: Any
+    ) -> Examples:
+        block = Observations.of(rows, whole.schema.resized(rows.y.shape[1:]))
+        return self.estimates(block, estimate, independent_seeds(seed, 1)[0][0]).astype(
+            self.dtype(whole)
+        )
 
     def estimates(self, observations: Observations, estimate: str, seed: int) -> Examples:
         return gather(self.stream(observations, estimate, seed), len(observations))

@@ -38,9 +38,10 @@ from scsi_jax.observations.reading import (
     read_observations,
 )
 from scsi_jax.observations.schema import Schema, schema_of, shared_axes
+from scsi_jax.observations.stacks import to_fit
 from scsi_jax.spaces import space
 from scsi_jax.spaces.axes import (
-    is_channel_first,
+    is_rearranged,
     last_order,
     read_axes,
     require_served,
@@ -48,7 +49,7 @@ from scsi_jax.spaces.axes import (
 )
 from scsi_jax.spaces.bounds import Bounds, implied_shape
 from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape, has_channel_axis
-from scsi_jax.spaces.sizes import for_fitting, is_frame
+from scsi_jax.spaces.sizes import is_frame
 from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.symmetry import Symmetry, read_symmetry
 from scsi_jax.spaces.units import filled
@@ -275,7 +276,7 @@ def _with_gaps(
 ) -> Channel | None:
     """The channel with a mask, if its simulator hides values as the real rows do: by NaN."""
     is_nan = np.isnan(real.y)
-    is_whole = is_nan.ndim > 2 and has_channel_axis(is_nan.shape[1:]) and not is_channel_first(axes)
+    is_whole = is_nan.ndim > 2 and has_channel_axis(is_nan.shape[1:]) and not is_rearranged(axes)
     is_whole = is_whole and np.array_equal(is_nan.all(axis=-1), is_nan.any(axis=-1))
     if not (channel := with_nan_as_gaps(given, is_whole)):
         return None
@@ -319,7 +320,8 @@ def read_problem(
     table, channel, facts["known"], signal_shape, axes, pairings = as_real_problem(
         table, channel, facts, read_shape(signal_shape), signal_dtype, axes, bounds
     )
-    table = table if is_channel_first(axes) else for_fitting(table, channel.structure.counts)
+    extras = *facts.values(), signal_shape, clean, others.get("overrides") or None
+    table, channel, axes = to_fit(table, channel, axes, all(each is None for each in extras))
     given = in_fractions(channel, table.full_scale)
     channel = on_channels_last(given, axes)
     outline = dataclasses.replace(outline_of(table, channel, **facts), pairings=pairings)

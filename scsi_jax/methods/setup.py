@@ -14,7 +14,7 @@ from scsi_jax.channels.simulators.complex_values import on_pairs
 from scsi_jax.core.channel import Channel, as_given
 from scsi_jax.errors import InputError
 from scsi_jax.observations.schema import Schema, require_same_schema, shared_axes
-from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.spaces.axes import is_rearranged
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.space import Space
@@ -139,7 +139,7 @@ def _saved_symmetry(header: Mapping[str, Any], space: Space, given: Any) -> Symm
         return None
     if not isinstance(given, Symmetry | None):
         axes = header["axes"]  # They may have been guessed, so only their order counts.
-        given = read_symmetry(given, space, axes if is_channel_first(axes) else None)
+        given = read_symmetry(given, space, axes if is_rearranged(axes) else None)
     return Symmetry.from_json(header["symmetry"], given)
 
 

@@ -1,6 +1,7 @@
 """Checked observations, which are read a few rows at a time."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,13 +14,14 @@ from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.lazy import LazyRows, select
+from scsi_jax.io.windowed import release
 from scsi_jax.observations import gaps
 from scsi_jax.observations.arrays import fingerprint, row_blocks
 from scsi_jax.observations.order import shuffled_rows, stratified_rows, weighted_rows
 from scsi_jax.observations.schema import Schema
 from scsi_jax.observations.survey import Survey, require_usable
 from scsi_jax.spaces.axes import given_order
-from scsi_jax.spaces.sizes import on_grid
+from scsi_jax.spaces.sizes import is_huge, on_grid, slabs
 from scsi_jax.spaces.tiles import Window
 
 _MOST_ZEROS_WITHOUT_A_MASK = 0.05
@@ -62,9 +64,11 @@ class Observations:
     def survey(self) -> Survey:
         """Read every row once, and refuse any value that cannot be used."""
         found = Survey()
-        for rows in row_blocks(self.y.shape):
-            given = self.schema.shaped(self.stored.rows(rows))
-            batch, first = self._marked(given), functools.partial(self._first, rows)
+        windows = list(slabs(self.schema.shape)) if is_huge(self.schema.shape) else [()]
+        for rows, window in itertools.product(row_blocks(self.y.shape), windows):
+            part, at = (self.cropped(window, rows), rows - rows[0]) if window else (self, rows)
+            given = part.schema.shaped(part.stored.rows(at))
+            batch, first = self._marked(given), functools.partial(self._first, rows, window)
             require_usable(given, batch.y, self.schema.masked, first)
             found.add(rows, batch)
             if np.isnan(batch.y).any():
@@ -132,9 +136,12 @@ class Observations:
             at = int(np.ravel_multi_index(place, self.schema.given_shape))
         return self.table.locate(row, at) if self.table else f"Observation {row}"
 
-    def _first(self, rows: Int[np.ndarray, " n"], is_bad: np.ndarray) -> str:
+    def _first(self, rows: Int[np.ndarray, " n"], window: Window, is_bad: np.ndarray) -> str:
         row, at = np.argwhere(is_bad.reshape(len(rows), -1))[0]
-        return self.locate(int(rows[row]), int(at))
+        corner = [part.start for part in window] + [0] * (len(self.schema.shape) - len(window))
+        return self.locate(
+            int(rows[row]), int(at + np.ravel_multi_index(corner, self.schema.shape))
+        )
 
     def fingerprint(self) -> str:
         return fingerprint(self.y, *self.stored.conditions, *jax.tree.leaves(self.stored.weight))
@@ -197,10 +204,11 @@ class Observations:
 
         return self._map(without_held), self.subset(held)
 
-    def cropped(self, window: Window) -> "Observations":
-        """This part of each observation, and of any fact that it has for each pixel."""
+    def cropped(self, window: Window, rows: Any = slice(None)) -> "Observations":
+        """This part of each observation, or of some, and of any fact that it has for each pixel."""
         shape = self.schema.shape
-        part = self._map(lambda a: a[:, *window] if on_grid(a.shape[1:], shape) else a)
+        part = self._map(lambda a: a[rows, *window] if on_grid(a.shape[1:], shape) else a[rows])
+        jax.tree.map(release, self.stored)
         part.schema = self.schema.resized(part.y.shape[1:])
         return part
 

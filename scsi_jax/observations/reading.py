@@ -18,15 +18,24 @@ from scsi_jax.errors import InputError
 from scsi_jax.io.complex_tables import pairing_in, unpaired
 from scsi_jax.io.lazy import mapped
 from scsi_jax.io.options import listing
+from scsi_jax.io.pixel_facts import std_of
 from scsi_jax.observations import facts
 from scsi_jax.observations.arrays import as_examples, as_table, row_blocks
 from scsi_jax.observations.complex_values import bars_of_pairs, paired_known, table_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import find_outliers
 from scsi_jax.observations.schema import Field, Schema
-from scsi_jax.spaces.axes import guess_axes, is_channel_first, last_order, to_channels_last
+from scsi_jax.observations.stacks import to_restore
+from scsi_jax.spaces.axes import (
+    guess_axes,
+    is_channel_first,
+    is_rearranged,
+    is_volume,
+    last_order,
+    to_channels_last,
+)
 from scsi_jax.spaces.pairing import Pairings
-from scsi_jax.spaces.sizes import are_frames, for_restoring, is_alike
+from scsi_jax.spaces.sizes import are_frames, is_alike
 from scsi_jax.spaces.space import Space
 
 _Y = "The observations"
@@ -61,7 +70,8 @@ def _beside(given: Any, signal: io.Table) -> io.Table | None:
 def _error_bars(given: Any, table: io.Table, signal: io.Table) -> Any:
     """``known`` for a built-in channel: what was given, or else the table's own error bars."""
     if given is None:
-        return signal.errors if any(column.role == "error" for column in table.fields) else None
+        has_bars = any(column.role == "error" for column in table.fields)
+        return signal.errors if has_bars else std_of(table)
     if beside := _beside(given, signal):
         return beside.errors_in(beside.keys()[len(signal.signal) :])
     names = facts.column_names(given)
@@ -211,12 +221,14 @@ def read_observations(
 
 def _channels_last(stored: Batch, schema: Schema) -> Batch:
     """``y``, and each mask, latent and error bar that has as many axes."""
-    if not is_channel_first(schema.axes):
+    if not is_rearranged(schema.axes):
         return stored
 
     def moved(values: Any) -> Any:
         if len(values.shape) != len(stored.y.shape):
             return values
+        if is_volume(schema.axes) and hasattr(values, "transpose"):  # a view, read by windows
+            return to_channels_last(values, schema.axes)
         return mapped(values, lambda block: to_channels_last(block, schema.axes))
 
     y, mask, latents = jax.tree.map(moved, (stored.y, stored.mask, stored.latents))
@@ -239,8 +251,7 @@ def read_like(
     schema: Schema, y: Any, *facts: Any, any_size: bool = False, **named: Any
 ) -> Observations:
     """`read_observations` for a fitted model. A file's frames are read as those of the fit were."""
-    table = table_like(schema.pairings.y, y, _Y)
-    table = table if is_channel_first(schema.axes) else for_restoring(table, schema.shape)
+    table = to_restore(table_like(schema.pairings.y, y, _Y), schema)
     if any_size and is_alike(shape := last_order(table.shape[1:], schema.axes), schema.shape):
         schema = schema.resized(shape)
     return read_observations(schema, table, *facts, **named)

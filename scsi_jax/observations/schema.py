@@ -19,7 +19,7 @@ from scsi_jax.core.channel import Channel, draw_batch
 from scsi_jax.core.structure import Marker, marker_from_json, marker_to_json
 from scsi_jax.errors import InputError
 from scsi_jax.observations.arrays import to_float
-from scsi_jax.spaces.axes import given_order, is_channel_first, last_order
+from scsi_jax.spaces.axes import given_order, is_rearranged, last_order
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.pairing import Pairings
 from scsi_jax.spaces.shapes import Shape, grid_shape
@@ -141,9 +141,13 @@ class Schema:
                 return fact
             return (*grid_shape(shape), *fact[len(grid_shape(shape)) :])
 
-        latents = tuple(field._replace(shape=moved(field.shape)) for field in self.latents)
+        latents, bars = (
+            tuple(field._replace(shape=moved(field.shape)) for field in fields)
+            for fields in (self.latents, self.known)
+        )
         mask = None if self.mask is None else moved(self.mask)
-        return dataclasses.replace(self, shape=shape, latents=latents, mask=mask)
+        known = bars if self.error_bars else self.known
+        return dataclasses.replace(self, shape=shape, latents=latents, mask=mask, known=known)
 
     def source_in(self, table: io.Table, role: str) -> list[str] | None:
         """The columns that gave these facts to `fit`, if this table has them too."""
@@ -224,7 +228,7 @@ def shared_axes(axes: str | None, shape: Shape, other: Shape) -> str | None:
 
     A simulator that takes its channels first also gives them first.
     """
-    is_alike = shape == other or (is_channel_first(axes) and len(shape) == len(other))
+    is_alike = shape == other or (is_rearranged(axes) and len(shape) == len(other))
     return axes if is_alike else None
 
 

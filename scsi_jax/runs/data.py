@@ -33,7 +33,7 @@ from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema
-from scsi_jax.spaces.axes import is_channel_first, read_axes
+from scsi_jax.spaces.axes import is_rearranged, read_axes
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.sizes import for_fitting
 
@@ -186,7 +186,7 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
 
 
 def _is_channel_first(config: ConfigDict) -> bool:
-    return bool(config.data.axes) and is_channel_first(read_axes(config.data.axes))
+    return bool(config.data.axes) and is_rearranged(read_axes(config.data.axes))
 
 
 def require_channels_last(config: ConfigDict) -> None:

@@ -25,6 +25,7 @@ from scsi_jax.errors import (
 )
 from scsi_jax.io.complex_tables import require_room
 from scsi_jax.io.registry import for_writing
+from scsi_jax.io.volumes import as_stored
 from scsi_jax.loading import load, load_model
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.law import NetworkLaw
@@ -34,7 +35,7 @@ from scsi_jax.methods.setup import require_own_channel
 from scsi_jax.model import Model, Posterior
 from scsi_jax.runs import evaluation, intervals, resuming, sampling
 from scsi_jax.runs.data import load_run_data, read_fact, read_file, read_like_training
-from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.spaces.axes import is_channel_first, is_volume
 from scsi_jax.spaces.sizes import for_restoring
 from scsi_jax.store.identity import require_same
 from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE, read_record
@@ -90,7 +91,7 @@ class Run:
         """
         law = self.model.law
         view = functools.partial(for_restoring, shape=law.schema.shape)
-        is_moved = is_channel_first(law.schema.axes)
+        is_moved = is_channel_first(law.schema.axes) or is_volume(law.schema.axes)
         table = read_like_training(path, self._config(), None if is_moved else view, **options)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
@@ -99,7 +100,8 @@ class Run:
         for note in (observations.table or table).notes[len(table.notes) :]:
             logging.getLogger(__name__).info("%s", note)
         self._inputs += [path, *facts.values()]
-        self._result_shapes[table.shape] = law.given_shape(observations)
+        shape = law.given_shape(observations)
+        self._result_shapes[table.shape] = as_stored((), observations.table, shape)[2]
         return {"y": table, **given}
 
     def result_shape(self, given: Mapping[str, Any]) -> tuple[int, ...]:

@@ -31,7 +31,7 @@ from scsi_jax.model import Model, Posterior
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples
 from scsi_jax.plots.drawing import kind_of
-from scsi_jax.spaces.axes import is_channel_first
+from scsi_jax.spaces.axes import is_rearranged
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.symmetry import Symmetry
 from scsi_jax.spaces.units import measure_units
@@ -128,7 +128,7 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
     is_direct, schema = route == "restored", parent.model.law.schema
     if not is_direct and (schema.known or schema.covariates or parent.model.efficiency < 1):
         raise InputError("This model's rows have facts or are selected. Leave out --route.")
-    if not is_direct and (schema.pairings or is_channel_first(parent.model.space.axes)):
+    if not is_direct and (schema.pairings or is_rearranged(parent.model.space.axes)):
         raise InputError(
             "These examples are complex or have their channels first. Leave out --route."
         )

@@ -55,7 +55,8 @@ def _response(prober: Prober, y: np.ndarray) -> dict[str, Any]:
         found = response.measure(probe, planes)
         sides = np.max([each.kernel.shape for each in found], axis=0)
         kernels = [np.pad(r.kernel, (sides - r.kernel.shape)[:, None] // 2) for r in found]
-        return {"response": tuple(found), "kernel": np.dstack(kernels) if found[1:] else kernels[0]}
+        kernel = np.stack(kernels, -1) if found[1:] or len(sides) > 2 else kernels[0]
+        return {"response": tuple(found), "kernel": kernel}
     return {}
 
 

@@ -10,7 +10,13 @@ import numpy as np
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.inpainting import embed_interpolated, interpolate_gaps
 from scsi_jax.core.channel import Channel, Runner, as_observed, from_runner
-from scsi_jax.spaces.axes import from_channels_last, given_order, is_channel_first, to_channels_last
+from scsi_jax.spaces.axes import (
+    from_channels_last,
+    given_order,
+    is_rearranged,
+    last_order,
+    to_channels_last,
+)
 
 _OURS = as_observed, embed_interpolated, interpolate_gaps  # which take their channels last
 
@@ -38,7 +44,7 @@ def _transposed(stage: Channel, axes: str) -> Channel:
 
     def moved(tree: Any, move: Callable[..., Any], batch_axes: int = 0) -> Any:
         """Each array that has as many axes as ``x``."""
-        rank = len(axes) + batch_axes
+        rank = len(axes if move is to_channels_last else last_order(axes, axes)) + batch_axes
         return jax.tree.map(lambda a: move(a, axes) if np.ndim(a) == rank else a, tree)
 
     def around(function: Any) -> Any:
@@ -84,7 +90,7 @@ def on_channels_last(channel: Channel, axes: str | None) -> Channel:
 
     Built-in stages take their channels last as they are.
     """
-    if not (axes and is_channel_first(axes)):
+    if not (axes and is_rearranged(axes)):
         return channel
     stages = (
         stage

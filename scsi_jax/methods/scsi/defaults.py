@@ -11,8 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from scsi_jax.errors import InputError
-from scsi_jax.methods.scsi import device_defaults, factor_defaults
+from scsi_jax.methods.scsi import device_defaults, factor_defaults, volume_defaults
 from scsi_jax.methods.scsi.flows.flow import grid_of
 from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
@@ -117,13 +116,11 @@ def _without_savings(recipe: Recipe, given: Mapping[str, Any]) -> Recipe:
 
 def _form(space: Space, network: str | None) -> str:
     """A ``network`` that the user named decides whether examples are treated as a table."""
-    if len(space.shape) > 3 or len(space.grid) > 2:
-        raise InputError(
-            f"One example has shape {space.shape}. Give tables (N, d), signals (N, L, C) or images "
-            "(N, H, W, C), with examples along the first axis and channels along the last."
-        )
     if network == "mlp" if network else space.is_table:
         return "table"
+    if len(grid_of(space)) > 2:
+        volume_defaults.require_fitting(network)
+        return "volume"
     return "signal" if len(grid_of(space)) == 1 else "image"
 
 
@@ -144,6 +141,8 @@ def default_recipe(
         return recipe if is_ode else sde
     if form == "signal":
         return _without_savings(_for_signal(count), given)
+    if form == "volume":
+        return _without_savings(volume_defaults.transport_recipe(space, count), given)
     if network in ("compact", "unet"):
         return _without_savings(_for_unet(count), given)
     is_pooled = given.get("schedule.turnover") != 0
@@ -160,6 +159,8 @@ def sampler_recipe(space: Space, count: int, network: str | None) -> Recipe:
     form, side = _form(space, network), max(grid_of(space))
     if network == "factors":
         return factor_defaults.sampler_recipe(count)
+    if form == "volume":
+        return volume_defaults.sampler_recipe(space, count, _levels(side))
     if form == "table":
         layers = _for_table(math.prod(space.shape), count).network
         train = _muon(min(max(count, 2_000), 8_000), 512, 4e-3)

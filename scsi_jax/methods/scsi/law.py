@@ -143,7 +143,7 @@ class NetworkLaw(Law):
         schema, recipe = self.schema, self.network.flow.recipe
         is_alike = self.space.shape == schema.shape and not self.channel.structure.back_project
         is_convolutional = not recipe.is_dense and is_alike and not schema.known
-        return is_convolutional and (len(self.network.flow.grid) == 2 or self.is_local)
+        return is_convolutional and (len(self.network.flow.grid) >= 2 or self.is_local)
 
     def resimulate(self, observations: Observations, seed: int) -> Comparison:
         if self.is_resized(observations):
