@@ -32,6 +32,13 @@ class Gap(NamedTuple):
 UNKNOWN = Gap(0.0, 2.0)  # where the rows are too few to say
 
 
+def of_absent_rows(count: int, rows: int) -> Gap:
+    """The effect size of a mark that ``count`` of so many rows carry in one sample alone."""
+    share = count / rows
+    size = share / np.sqrt(share / 2 * (1 - share / 2))
+    return Gap(float(size), float(size / (2 * np.sqrt(count))))
+
+
 def block_means(contrast: Contrast, sizes: Sequence[int]) -> Means:
     """The means of the whitened features in each sample. Pairs of rows share their block.
 

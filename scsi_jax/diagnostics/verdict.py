@@ -2,20 +2,25 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics.differences import Difference
+from scsi_jax.diagnostics.gaps import Gap
 from scsi_jax.diagnostics.two_sample import FEWEST_PAIRS, LEVEL, Sample, most_pairs, two_sample_test
 from scsi_jax.errors import InputError, require_integer
 from scsi_jax.observations.schema import Field, Schema
 from scsi_jax.spaces.shapes import Shape
 
 __all__ = ["Verdict"]
+
+UNDECIDED = "The data cannot decide"
 
 # A fit is close if its gap is within the first, and with two standard errors within the second.
 _CLOSE, _SURELY_CLOSE = 0.12, 0.2
@@ -122,9 +127,37 @@ class Verdict:
         save(differences.of_verdict(self), path)
 
 
+def graded(verdict: Verdict, gap: Gap) -> Verdict:
+    """The verdict with this gap, and with the grade that follows from it."""
+    is_close = gap.size <= _CLOSE and gap.size + 2 * gap.error <= _SURELY_CLOSE
+    return replace(
+        verdict, grade="close" if is_close else "wrong", gap=gap.size, gap_error=gap.error
+    )
+
+
 def noted(verdict: Verdict, *notes: str) -> Verdict:
     """The verdict with more notes. Empty ones are left out."""
     return replace(verdict, notes=(*verdict.notes, *filter(None, notes)))
+
+
+class Undecided(NamedTuple):
+    """A feature of the law that the data cannot decide, and the reason with its remedy."""
+
+    feature: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{UNDECIDED} {self.feature}: {self.reason}"
+
+
+def with_undecided(verdict: Verdict, found: Sequence[Undecided]) -> Verdict:
+    """The verdict with these features, and a note for each reason."""
+    by_reason: dict[str, list[str]] = {}
+    for feature, reason in found:
+        by_reason.setdefault(reason, []).append(feature)
+    notes = (str(Undecided(", nor ".join(each), reason)) for reason, each in by_reason.items())
+    features = tuple(each.feature for each in found)
+    return replace(noted(verdict, *notes), undecided=verdict.undecided + features)
 
 
 def unchecked(cause: Exception) -> Verdict:
@@ -157,14 +190,8 @@ def judge(real: Batch, simulated: Batch, schema: Schema, *, paired: bool, seed: 
         *_samples(real, simulated, schema, paired), paired=paired, seed=seed, space=schema.space
     )
     advice = _about_fact(fact, real, schema) if fact else ""
-    is_close = gap.size <= _CLOSE and gap.size + 2 * gap.error <= _SURELY_CLOSE
-    verdict = replace(
-        Verdict(p_value > LEVEL, score, floor, p_value, finding, fact, advice),
-        grade="close" if is_close else "wrong",
-        gap=gap.size,
-        gap_error=gap.error,
-        differences=differences if p_value <= LEVEL else (),
-    )
+    verdict = Verdict(p_value > LEVEL, score, floor, p_value, finding, fact, advice)
+    verdict = graded(replace(verdict, differences=differences * (p_value <= LEVEL)), gap)
     if not paired and real.weight is not None and used < min(_FEW_KEPT * len(real.y), _PLENTY):
         note = f"The weights are so uneven that the check could use only {used:,} of the rows."
         return noted(verdict, note)
@@ -184,7 +211,12 @@ def _samples(real: Batch, simulated: Batch, schema: Schema, paired: bool) -> tup
             f"The observations have the latents {list(real.latents)} and their simulations "
             f"{list(simulated.latents)}. The check needs the same in both."
         )
-    return Sample(a, _facts(real, schema), real.weight), Sample(b, _facts(simulated, schema))
+    return sample_of(real, schema), sample_of(simulated._replace(weight=None), schema)
+
+
+def sample_of(batch: Batch, schema: Schema) -> Sample:
+    """The observations with their small facts by name, as the test takes them."""
+    return Sample(np.asarray(batch.y), _facts(batch, schema), batch.weight)
 
 
 def _about_fact(fact: str, real: Batch, schema: Schema) -> str:

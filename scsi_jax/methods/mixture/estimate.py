@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from scsi_jax.diagnostics.verdict import Undecided
 from scsi_jax.errors import InputError
-from scsi_jax.methods.mixture import identifiability, mixture, particles, search
+from scsi_jax.methods.mixture import identifiability, mixture, particles, resolution, search
 from scsi_jax.methods.mixture.additive import Additive, hidden_directions, of_structure, recognise
 from scsi_jax.methods.mixture.arcsinh import try_arcsinh
 from scsi_jax.methods.mixture.cross_validation import Trainer
@@ -185,7 +186,7 @@ class _Estimator:
         """Call the user's callback."""
         self.problem.report(step, steps, math.nan, lambda: self.law(fit, instrument))
 
-    def correct_for_selection(self, law: MixtureLaw) -> list[str]:
+    def correct_for_selection(self, law: MixtureLaw) -> list[Undecided]:
         """Set the efficiency, and give each row's covariates an inverse-probability weight."""
         rows, c, _ = take(self.sample, self.typical)
         selection = particles.selection(self.rng, law.fitted.target(rows, c))
@@ -204,7 +205,7 @@ def stage_count(law: MixtureLaw) -> int:
 
 def estimate(
     simulations: Simulations, problem: Problem, report: Callable[[str], None]
-) -> tuple[MixtureLaw, list[str]]:
+) -> tuple[MixtureLaw, list[Undecided]]:
     """The law without its verdict, and what the data leave open. ``report`` is told each stage."""
     estimator, rng, notes = _Estimator(simulations, problem, report), simulations.rng, []
     instrument: Additive | Emulator | None
@@ -224,9 +225,11 @@ def estimate(
         law.replicas = _reflected(replicas, fit.scaling, signs) if signs else replicas
     if isinstance(instrument, Emulator) and instrument.selects:
         notes += estimator.correct_for_selection(law)
+    blind = []
     if estimator.is_blind or isinstance(instrument, Emulator):
-        draws = fit.trainer.draws
-        notes += identifiability.about_directions(fit.choice.law, draws, signs, law.names)
+        blind = identifiability.about_directions(law.fitted, fit.trainer.draws, signs, law.names)
+    unresolved, law.tilts = resolution.undecided(law.fitted, estimator.sample, law.names)
+    notes += blind or unresolved
     if stored := simulations.stored:
         notes += identifiability.about_cover(law.fitted.sample(rng, POOL), stored.x, law.names)
     return law, notes

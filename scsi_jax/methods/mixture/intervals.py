@@ -12,6 +12,7 @@ import scipy
 from scsi_jax.arrays import as_real
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.mixture import Mixture, members
+from scsi_jax.methods.mixture.resolution import Tilts
 from scsi_jax.methods.mixture.rows import Signals, generator
 
 _DRAWS = 2**15  # Sobol points, whose error is far below that of any table of as many rows
@@ -37,17 +38,26 @@ def _extreme_samples(samples: list[Signals]) -> Iterator[Signals]:
 
 
 def interval(
-    law: FittedMixture, replicas: Mixture, statistic: Callable[[Signals], Any], level: float
+    law: FittedMixture,
+    replicas: Mixture,
+    tilts: Tilts | None,
+    statistic: Callable[[Signals], Any],
+    level: float,
 ) -> tuple[Any, Any]:
     """The law's own value, give or take Student's multiple of the replicas' RMS gap from it.
+
+    What each tilt does to the statistic is added in quadrature.
 
     An end stands if the statistic reaches it on some sample, and is otherwise the nearest value
     that it does reach. So the interval of a share stays in [0, 1], and that of a width above 0.
     """
     samples = list(_samples(law, replicas))
+    count = len(samples)
+    samples += tilts.applied(samples[0]) if tilts else ()
     values = np.array([as_real(statistic(x), "The result of statistic", float) for x in samples])
-    middle, gaps = values[0], values[1:] - values[0]
-    reach = scipy.stats.t.ppf((1 + level) / 2, len(gaps)) * np.sqrt((gaps**2).mean(axis=0))
+    middle, squares = values[0], (values - values[0]) ** 2
+    variance = squares[1:count].mean(axis=0) + squares[count:].sum(axis=0)
+    reach = scipy.stats.t.ppf((1 + level) / 2, count - 1) * np.sqrt(variance)
     low, high, least, most = middle - reach, middle + reach, values.min(0), values.max(0)
     for x in _extreme_samples(samples):
         if not np.any((low < least) | (high > most)):

@@ -11,8 +11,10 @@ from jaxtyping import Float
 from scsi_jax.channels.registry import has_user_code
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
+from scsi_jax.diagnostics.blind_directions import column_names
 from scsi_jax.errors import require_memory
 from scsi_jax.functional import Pure
+from scsi_jax.io.options import listing
 from scsi_jax.methods.law import Comparison, Covariates, Examples, Law, Seed
 from scsi_jax.methods.mixture import intervals, storing
 from scsi_jax.methods.mixture.additive import Additive
@@ -21,7 +23,9 @@ from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.pure import PureLaw
 from scsi_jax.methods.mixture.resimulation import MOST_ROWS, resimulate
+from scsi_jax.methods.mixture.resolution import Tilts
 from scsi_jax.methods.mixture.rows import generator, measured
+from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Simulations
 from scsi_jax.methods.mixture.transfer import behind
 from scsi_jax.methods.setup import Setup
@@ -33,7 +37,7 @@ from scsi_jax.store.storage import Archive
 _TRANSPORTED, _DRAWN = "mixture", "mixture_posterior"  # the kinds of saved model
 _WORKING_COPIES = 4  # of its result, that drawing holds at once at the least
 _SURE = 10  # error bars in the usual range, above which no noise can have made an outlier
-_NEAR_A_BOUND, _PILED_UP = 0.1, 0.1  # in standard units, and as a share of the law
+_EFFORTS = "components", "adam_steps", "em_rounds", "emulator_steps"
 
 
 class MixtureLaw(Law):
@@ -43,10 +47,12 @@ class MixtureLaw(Law):
         fitted: The mixture, with the likelihood of the channel.
         form: Its number and kind of components, in words.
         replicas: The mixtures of bootstrap samples, side by side.
+        tilts: The changes that the rows leave open, if they do not decide its shape.
         is_posterior: Whether each row is restored by a posterior draw instead.
     """
 
     is_paired = False
+    tilts: Tilts | None = None
 
     def __init__(
         self,
@@ -63,9 +69,7 @@ class MixtureLaw(Law):
     @property
     def names(self) -> list[str]:
         """Those of the columns of ``x``, for a message."""
-        (d,) = self.space.shape
-        numbered = [f"column {j + 1} of x" for j in range(d)] if d > 1 else ["x"]
-        return list(self.space.columns or numbered)
+        return column_names(self.space)
 
     def restore(self, batch: Batch, seed: Seed) -> Examples:
         one = functools.partial(self.fitted.posterior, count=1, transports=not self.is_posterior)
@@ -115,7 +119,7 @@ class MixtureLaw(Law):
     def interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
         if self.replicas is None:
             return super().interval(statistic, level)
-        return intervals.interval(self.fitted, self.replicas, statistic, level)
+        return intervals.interval(self.fitted, self.replicas, self.tilts, statistic, level)
 
     def pure(self, generator: bool) -> Pure:
         return PureLaw(self.fitted, self.schema, transports=not self.is_posterior)
@@ -125,33 +129,48 @@ class MixtureLaw(Law):
         setup = Setup(self.space, request.channel, trial.schema, self.setup.method, trial.simulator)
         law = MixtureLaw(setup, fitted, self.form, self.replicas, not fitted.can_transport)
         law.efficiency, law.simulations = trial.efficiency, trial.calls
+        law.tilts = self.tilts
         return law
 
     def simulator(self, real: Batch, seed: int) -> Simulations:
         """Simulates under the facts of these rows."""
         return Simulations(generator(seed, 1), self.channel, real)
 
-    def resimulate(self, observations: Observations, seed: int) -> Comparison:
-        real = observations.spread(MOST_ROWS).all()
-        return self.compare(real, self.simulator(real, seed))
-
-    def compare(self, real: Batch, simulations: Simulations) -> Comparison:
+    def resimulate(
+        self,
+        observations: Observations,
+        seed: int,
+        simulator: Callable[[Batch], Simulations] | None = None,
+    ) -> Comparison:
         """Real rows, and simulations of independent draws of the law under their facts."""
-        real, simulated, note = resimulate(simulations, self.fitted, real, self.efficiency)
-        return Comparison(real, self.schema.labelled(simulated), self.schema, (note,))
+        some = observations.spread(MOST_ROWS)
+        real = some.all()
+        simulations = simulator(real) if simulator else self.simulator(real, seed)
+        real, simulated, x, note = resimulate(simulations, self.fitted, real, self.efficiency)
+        simulated = self.schema.labelled(simulated)
+        return Comparison(real, simulated, self.schema, (note,), signals=x, rows=some.numbers[:])
+
+    @property
+    def _cut_settings(self) -> list[str]:
+        """Those that bound the effort of the fit, and that were set far below their defaults."""
+        own, usual = self.fitted.settings, Settings()
+        return [
+            key for key in _EFFORTS if 2 * np.max(getattr(own, key)) < np.max(getattr(usual, key))
+        ]
+
+    @property
+    def may_lack_training(self) -> bool:
+        return bool(self._cut_settings)
 
     def advice(self, comparison: Comparison) -> str:
-        scaling = self.fitted.scaling
-        x = scaling.standard(self.fitted.sample(generator(0), 4000))
-        is_piled = np.mean(abs(x[:, None] - scaling.box) < _NEAR_A_BOUND, axis=0) > _PILED_UP
-        if is_piled.any():
-            side, j = np.argwhere(is_piled)[0]
-            name = self.space.columns[j] if self.space.columns else f"column {j + 1}"
-            bound = (scaling.low, scaling.high)[side][j]
-            return f"The law of {name} piles up at the bound {bound:g}. Try wider bounds."
+        if self._cut_settings:
+            return f"The fit was cut short by its settings. Raise {listing(self._cut_settings)}."
         causes = "the size and the tails of its noise, and any limits, rounding or selection"
         if self.fitted.is_exact:
-            return f"No smooth law gives these rows through this channel. Check {causes}."
+            return (
+                f"No smooth law gives these rows through this channel. Check {causes}. If those "
+                "are right, the law has finer detail than a mixture: give steps= for a network."
+            )
         return (
             f"Check that the simulator matches the instrument: {causes}. If it does, give "
             "bounds that hold all of x and little more, or a larger max_simulations."
@@ -165,12 +184,16 @@ class MixtureLaw(Law):
         }
 
     def state(self) -> Archive:
-        return Archive({"form": self.form}, storing.to_arrays(self.fitted, self.replicas))
+        return Archive(
+            {"form": self.form}, storing.to_arrays(self.fitted, self.replicas, self.tilts)
+        )
 
     @classmethod
     def from_state(cls, state: Archive, setup: Setup) -> Self:
-        fitted, replicas = storing.from_arrays(state.arrays, setup.method)
-        return cls(setup, fitted, state.header["form"], replicas, state.header["kind"] == _DRAWN)
+        fitted, replicas, tilts = storing.from_arrays(state.arrays, setup.method)
+        law = cls(setup, fitted, state.header["form"], replicas, state.header["kind"] == _DRAWN)
+        law.tilts = tilts
+        return law
 
     def loaded(self, folder: Path, channel: Channel | None) -> None:
         if channel and not self.setup.fingerprint and has_user_code(channel):

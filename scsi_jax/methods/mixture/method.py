@@ -11,13 +11,13 @@ from tqdm.auto import tqdm
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.registry import has_user_code
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
-from scsi_jax.errors import InputError, VerdictWarning, require_memory, warn
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, with_undecided
+from scsi_jax.errors import InputError, require_memory
+from scsi_jax.methods.judging import full_verdict, guarded
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.mixture.additive import of_structure, recognise
 from scsi_jax.methods.mixture.estimate import estimate, stage_count
 from scsi_jax.methods.mixture.law import MixtureLaw
-from scsi_jax.methods.mixture.resimulation import MOST_ROWS
 from scsi_jax.methods.mixture.rows import generator, measured, unit_scaling
 from scsi_jax.methods.mixture.search import search
 from scsi_jax.methods.mixture.settings import Settings
@@ -172,22 +172,23 @@ def fit_mixture(problem: Problem) -> MixtureLaw:
 
         law, caveats = estimate(simulations, problem, report)
         report("Checking")
-        judged = problem.held_out
-        judged = judged if isinstance(judged, Observations) else problem.observations
-        real = judged.spread(MOST_ROWS).all()
-        checks = Simulations(rng, problem.channel, real, folder=kept)
-        checks.budget = simulations.left
-        verdict = _judge(law, real, checks)
-    law.verdict = noted(verdict, *caveats)
-    law.simulations = simulations.tally.calls + checks.tally.calls
-    if caveats and verdict.consistent:
-        warn(" ".join(caveats), VerdictWarning)
+        verdict = _checked(law, problem, simulations)
+    law.verdict = with_undecided(verdict, caveats)
     problem.report(stage_count(law), stage_count(law), math.nan, lambda: law)
     return law
 
 
-def _judge(law: MixtureLaw, real: Batch, simulations: Simulations) -> Verdict:
-    try:
-        return law.judge(law.compare(real, simulations), seed=0)
-    except InputError as error:  # the model is worth more than its check
-        return unchecked(error)
+def _checked(law: MixtureLaw, problem: Problem, spent: Simulations) -> Verdict:
+    """The verdict, from the simulations that the fit has left. It counts them all in the law."""
+    rows = problem.held_out if isinstance(problem.held_out, Observations) else problem.observations
+    tallies, is_free = [spent.tally], problem.max_simulations is None
+
+    def simulator(real: Batch) -> Simulations:
+        checks = Simulations(spent.rng, problem.channel, real, folder=spent.folder)
+        checks.budget = spent.left
+        tallies.append(checks.tally)
+        return checks
+
+    verdict = guarded(lambda: full_verdict(law, law.resimulate(rows, 0, simulator), 0, is_free))
+    law.simulations = sum(tally.calls for tally in tallies)
+    return verdict

@@ -8,7 +8,7 @@ from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError, VerdictWarning, warn
 from scsi_jax.methods.mixture.additive import Additive
 from scsi_jax.methods.mixture.fitted import FittedMixture
-from scsi_jax.methods.mixture.rows import concatenate, take
+from scsi_jax.methods.mixture.rows import Signals, concatenate, take
 from scsi_jax.methods.mixture.simulations import Simulations
 
 MOST_ROWS = 10_000
@@ -19,8 +19,8 @@ _SAFE = 0.8  # of the detections that the budget should buy, since the efficienc
 
 def resimulate(
     simulations: Simulations, law: FittedMixture, real: Batch, efficiency: float
-) -> tuple[Batch, Batch, str]:
-    """The real rows without limits, simulations under their facts, and a note on any failures.
+) -> tuple[Batch, Batch, Signals, str]:
+    """The real rows without limits, simulations under their facts, their signals, and any note.
 
     ``simulations`` must hold the rows of ``real``. A row that goes undetected is tried again, so
     that the facts of both sides keep one law.
@@ -45,15 +45,15 @@ def resimulate(
         waiting = waiting[: len(pairs.x)]
         y = np.where(np.isnan(real.y[waiting]) & has_bars, np.nan, pairs.rows.y)
         made = pairs.rows._replace(y=y, covariates=take(real.covariates, waiting))
-        parts.append(take(made, pairs.detected))
+        parts.append(take((made, pairs.x), pairs.detected))
         failed, tried = failed + pairs.failed.sum(), tried + len(waiting)
         if not len(waiting := waiting[~pairs.detected]):
             break
-    simulated, error = concatenate(parts), simulations.tally.error
+    (simulated, signals), error = concatenate(parts), simulations.tally.error
     if len(simulated.y) < FEWEST_PAIRS:
         raise error or InputError(
             "Too few simulations were detected for a check. Raise max_simulations."
         )
     if note := about_failures(int(failed), tried, "draws of the law", error) if failed else "":
         warn(note, VerdictWarning)
-    return real, simulated, note
+    return real, simulated, signals, note

@@ -11,6 +11,7 @@ from scsi_jax.methods.mixture.emulator import Emulator, initial_offsets
 from scsi_jax.methods.mixture.encoding import CovariateEncoder, Johnson, OutputEncoder
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.mixture import Mixture
+from scsi_jax.methods.mixture.resolution import Tilts
 from scsi_jax.methods.mixture.rows import Scaling
 from scsi_jax.methods.mixture.settings import Settings
 
@@ -18,12 +19,14 @@ from scsi_jax.methods.mixture.settings import Settings
 _ON_DISK = {"scaling": "frame", "instrument": "sensor", "covariate_rows": "population"}
 _ON_DISK |= {"arcsinh": "bend"}
 _IN_MEMORY = {stored: field for field, stored in _ON_DISK.items()}
-_RECORDS = {"frame": Scaling, "code": OutputEncoder, "covariates": CovariateEncoder}
+_RECORDS = {"frame": Scaling, "code": OutputEncoder, "covariates": CovariateEncoder, "tilts": Tilts}
 _RECORDS |= dict.fromkeys(["mixture", "replicas"], Mixture)
 _RECORDS |= dict.fromkeys(["warp", "x_warp", "fact_warp"], Johnson)
 
 
-def to_arrays(law: FittedMixture, replicas: Mixture | None) -> dict[str, np.ndarray]:
+def to_arrays(
+    law: FittedMixture, replicas: Mixture | None, tilts: Tilts | None
+) -> dict[str, np.ndarray]:
     """All but the settings, which the model's header holds."""
 
     def nested(part: Any) -> Any:
@@ -33,12 +36,12 @@ def to_arrays(law: FittedMixture, replicas: Mixture | None) -> dict[str, np.ndar
         kept = (name for name in part if part[name] is not None and name != "settings")
         return {_ON_DISK.get(name, name): nested(part[name]) for name in kept}
 
-    return flatten_dict(nested({"law": law, "replicas": replicas}), sep="/")
+    return flatten_dict(nested({"law": law, "replicas": replicas, "tilts": tilts}), sep="/")
 
 
 def from_arrays(
     arrays: Mapping[str, np.ndarray], settings: Settings
-) -> tuple[FittedMixture, Mixture | None]:
+) -> tuple[FittedMixture, Mixture | None, Tilts | None]:
     """The inverse of `to_arrays`. It raises `KeyError` if an array is missing."""
 
     def built(name: str, part: Any) -> Any:
@@ -58,6 +61,10 @@ def from_arrays(
 
     try:
         parts = built("", unflatten_dict(dict(arrays), sep="/"))
-        return FittedMixture(**parts["law"], settings=settings), parts.get("replicas")
+        return (
+            FittedMixture(**parts["law"], settings=settings),
+            parts.get("replicas"),
+            parts.get("tilts"),
+        )
     except TypeError as error:
         raise KeyError("law") from error

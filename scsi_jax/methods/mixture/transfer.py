@@ -68,5 +68,5 @@ def behind(
         real = measured(trial.rows.rows(trial.detected))
         law = law.behind(emulate(rng, law.settings, real, pairs, law.scaling, pool))
     for note in about_cover(pool, simulations.stored.x, names) if simulations.stored else ():
-        warn(note, VerdictWarning)
+        warn(str(note), VerdictWarning)
     return law, trial._replace(calls=trial.calls + simulations.tally.calls)
