@@ -28,6 +28,8 @@ class Atoms(Law):
     def state(self):
         return Archive({}, {})
 
+    generate = from_state = None  # A verdict needs neither.
+
 
 class EM:
     """So many steps of EM, from a flat law over the bounds."""
