@@ -13,10 +13,11 @@ from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.channels.simulators.user_code import about_failures
 from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, noted, unchecked
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, UNDECIDED, Verdict, noted
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
+from scsi_jax.methods.judging import full_verdict, guarded
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.routing import takes_patches, warn_of_a_bare_frame
 from scsi_jax.methods.pose import with_pose_settled
@@ -183,7 +184,8 @@ def fit(
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
 
     Warns:
-        VerdictWarning: If the verdict is a rejection. It names the likely cause and the remedy.
+        VerdictWarning: If the verdict's grade is "wrong", with the likely cause and the remedy,
+            or if the data cannot decide some feature of the law.
     """
     started = time.monotonic()
     with hosts.together():
@@ -297,14 +299,17 @@ def _judge(law: Law, problem: Problem) -> Verdict | None:
         wanted = min(len(rows), problem.most_checked)
         if (count := law.affordable(wanted)) < wanted:
             rows = rows.spread(count)
-    try:
-        verdict = law.judge(law.resimulate(rows, seed=0), seed=0)
-    except InputError as error:  # the model is worth more than its check
-        return unchecked(error)
+    is_free = problem.max_simulations is None
+    verdict = guarded(lambda: full_verdict(law, law.resimulate(rows, seed=0), 0, is_free))
     return noted(verdict, _IN_SAMPLE * in_sample)
 
 
 def _warn(verdict: Verdict | None) -> None:
-    if hosts.leads() and not (verdict and verdict.consistent):
+    """A fit that is close gets no warning, lest users learn to ignore them."""
+    if not hosts.leads():
+        return
+    if verdict is None or verdict.grade == "wrong":
         few = f"The fit was not checked: that takes {FEWEST_PAIRS} observations. Give hundreds."
         warn(str(verdict or few), VerdictWarning)
+    elif verdict.undecided:
+        warn(" ".join(note for note in verdict.notes if UNDECIDED in note), VerdictWarning)

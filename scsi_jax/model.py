@@ -28,6 +28,7 @@ from scsi_jax.io.options import listing
 from scsi_jax.io.volumes import as_stored
 from scsi_jax.methods.calibration import calibrate
 from scsi_jax.methods.complex_problem import for_signals
+from scsi_jax.methods.judging import full_verdict
 from scsi_jax.methods.law import Examples, Law
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS
 from scsi_jax.methods.transfer import Request
@@ -249,7 +250,7 @@ class Model(Saved):
         if not law.is_local:
             observations, outliers = without_outliers(observations, "the check")
             note = outliers.note
-        return noted(law.judge(law.resimulate(observations, seed), seed), note)
+        return noted(full_verdict(law, law.resimulate(observations, seed), seed), note)
 
     def functional(self, generator: bool = True) -> Functional:
         """The model as pure functions in the units of the data, for `jax.jit`, `vmap` and `grad`.

@@ -65,6 +65,8 @@ class Comparison(NamedTuple):
         schema: What one row of either consists of.
         notes: What the verdict should add about how they were made.
         finding: A difference that was found on the way, and that decides the verdict.
+        signals: The ``x`` behind each simulation.
+        rows: The number of each real row among the user's.
     """
 
     real: Batch
@@ -72,6 +74,8 @@ class Comparison(NamedTuple):
     schema: Schema
     notes: tuple[str, ...] = ()
     finding: str = ""
+    signals: Examples | None = None
+    rows: np.ndarray | None = None
 
 
 class Law:
@@ -360,21 +364,25 @@ class Law:
         """As many observations as a verdict uses, and ``F(restore(y))`` for each."""
         some = observations.thinned(seed).spread(most_rows(self.schema.shape))
         real, x = some.all(), self.estimates(some, "sample", seed)
-        return Comparison(real, self.simulate(x, real, (seed, SIMULATING)), self.schema)
+        simulated = self.simulate(x, real, (seed, SIMULATING))
+        return Comparison(real, simulated, self.schema, signals=x, rows=some.numbers[:])
 
     def judge(self, comparison: Comparison, seed: int) -> Verdict:
-        """The two-sample test, with the likely cause of a rejection."""
+        """The two-sample test. `judging.full_verdict` adds the causes of a rejection."""
         self.last_comparison = comparison
-        real, simulated, schema, notes, finding = comparison
+        real, simulated, schema, notes, finding, *_ = comparison
         verdict = noted(judge(real, simulated, schema, paired=self.is_paired, seed=seed), *notes)
         if finding:
             verdict = dataclasses.replace(verdict, consistent=False, grade="wrong", finding=finding)
-        if verdict.consistent or verdict.advice:
-            return verdict
-        return dataclasses.replace(verdict, advice=self.advice(comparison))
+        return verdict
+
+    @property
+    def may_lack_training(self) -> bool:
+        """Whether more training may mend a rejection. If so, `advice` says how."""
+        return self.steps > 0
 
     def advice(self, comparison: Comparison) -> str:
-        """The likely cause of a rejection, and the remedy."""
+        """What to try after a rejection for which no other cause is found."""
         return "Check that the simulator matches the instrument."
 
     # Saving.

@@ -44,10 +44,12 @@ class Observations:
         stored: The arrays, in memory or not, with any channels last. ``known`` is a dict here.
         schema: What one observation consists of.
         table: Where ``y`` came from, to name a bad value and to give results in its form.
+        numbers: That of each row among those that were first given.
     """
 
     def __init__(self, stored: Batch, schema: Schema, table: io.Table | None = None):
         self.stored, self.schema, self.table = stored, schema, table
+        self.numbers: Any = LazyRows((len(stored.y),), np.dtype(int), np.asarray)
         survey, is_unmarked = self.survey, schema.masked and stored.mask is None
         # A simulator writes 0 where it hides a value, and only its mask says so.
         has_no_gaps = (
@@ -218,4 +220,5 @@ class Observations:
         vars(result).update(
             stored=jax.tree.map(function, self.stored), schema=self.schema, table=None
         )
+        result.numbers = function(self.numbers)
         return result

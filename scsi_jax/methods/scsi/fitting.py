@@ -13,8 +13,9 @@ import numpy as np
 
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.regression import Params
-from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict, unchecked
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Verdict
 from scsi_jax.errors import InputError
+from scsi_jax.methods.judging import plain_verdict
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import budget, defaults, factor_defaults, factoring, samplers
@@ -233,19 +234,12 @@ def _can_stop_early(problem: Problem, recipe: Recipe, held_out: int) -> bool:
     return bool(recipe.train.min_gain and is_possible and not problem.max_simulations)
 
 
-def _judge(blank: Network, problem: Problem) -> Callable[[Params], Verdict]:
+def _watcher(blank: Network, problem: Problem) -> Callable[[Params], Verdict]:
     """On held-out rows, or else on those that are trained on, where a drift shows too."""
     trained, held_out = problem.split()
     rows = held_out if held_out and len(held_out) >= FEWEST_PAIRS else trained
-
-    def judge(params: Params) -> Verdict:
-        law = NetworkLaw(blank.with_params(params), problem.setup)
-        try:
-            return law.judge(law.resimulate(rows.spread(_WATCHED), seed=0), seed=0)
-        except InputError as error:
-            return unchecked(error)
-
-    return judge
+    some = rows.spread(_WATCHED)
+    return lambda params: plain_verdict(NetworkLaw(blank.with_params(params), problem.setup), some)
 
 
 def fit_network(problem: Problem) -> NetworkLaw:
@@ -281,7 +275,7 @@ def fit_network(problem: Problem) -> NetworkLaw:
         job = dataclasses.replace(job, report=report)
     run = functools.partial(train_or_resume, folder, job, write, problem.progress)
     params, drift = (
-        without_drift(run, looks, _judge(blank, problem)) if is_watched else (run(), None)
+        without_drift(run, looks, _watcher(blank, problem)) if is_watched else (run(), None)
     )
     recipe = job.flow.recipe.override({"train.steps": stopping.stopped_at})
     network = blank.with_params(params)
