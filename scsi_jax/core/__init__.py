@@ -9,6 +9,7 @@ from scsi_jax.exports import on_first_use
 
 if TYPE_CHECKING:
     from scsi_jax.core.algorithm import Algorithm, Schedule, restore, self_consistent, supervised
+    from scsi_jax.core.discrete import Conditionals, Unmasking
     from scsi_jax.core.interpolants import (
         Interpolant,
         linear_interpolant,
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Algorithm",
+    "Conditionals",
     "Info",
     "Interpolant",
     "Regression",
     "Schedule",
     "State",
     "Transport",
+    "Unmasking",
     "linear_interpolant",
     "noisy_interpolant",
     "posterior_mean",
@@ -40,6 +43,7 @@ __getattr__ = on_first_use(
     __name__,
     {
         "core.algorithm": "Algorithm Schedule restore self_consistent supervised",
+        "core.discrete": "Conditionals Unmasking",
         "core.interpolants": (
             "Interpolant linear_interpolant noisy_interpolant square_root_interpolant"
         ),

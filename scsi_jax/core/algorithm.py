@@ -20,6 +20,7 @@ from scsi_jax.core import pool as pools
 from scsi_jax.core import regression as regress
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel, draw_batch, embed_batch, simulate_batch
+from scsi_jax.core.discrete import Unmasking
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
 from scsi_jax.core.transport import Field, Transport, posterior_mean, solve
 from scsi_jax.errors import is_traced, require_between, require_integer, require_non_negative
@@ -138,7 +139,7 @@ def _typical(move: Float[Array, "batch *signal"]) -> Float[Array, "batch *signal
 def _transported(
     embed_key: PRNGKeyArray,
     solve_key: PRNGKeyArray,
-    model: tuple[Transport, Apply, Params, Channel],
+    model: tuple[Transport | Unmasking, Apply, Params, Channel],
     observations: Observations,
 ) -> tuple[Field, Float[Array, "batch *signal"], Float[Array, "batch *signal"]]:
     """The field for these observations, where they start at ``t = 1``, and where they end."""
@@ -153,7 +154,7 @@ def _transported(
 
 def restore(
     key: PRNGKeyArray,
-    transport: Transport,
+    transport: Transport | Unmasking,
     apply: Apply,
     params: Params,
     channel: Channel,
@@ -182,7 +183,7 @@ def restore(
 
 def _restored_for_training(
     key: PRNGKeyArray,
-    model: tuple[Transport, Apply, Params, Channel],
+    model: tuple[Transport | Unmasking, Apply, Params, Channel],
     observations: Observations,
     schedule: Schedule,
     regularise: Regularise | None,
@@ -247,7 +248,7 @@ def init(
     if schedule.pool_draws:
         x = embed_batch(key, channel, observations)
         x = jnp.where(jnp.isfinite(x), x, 0)
-        if warm:
+        if warm or isinstance(regression.transport, Unmasking):  # which embeds to nothing
             model = regression.transport, regression.apply, params, channel
             restored = restore(key, *model, observations)
             x = pools.select(pools.is_finite(restored), restored, x)

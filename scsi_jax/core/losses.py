@@ -43,6 +43,12 @@ class Emphasis(NamedTuple):
     weight: Coefficient
 
 
+def uniform_times(key: PRNGKeyArray, n: int, endpoint_share: float) -> Float[Array, " n"]:
+    """Stratified times. A share ``endpoint_share`` is exactly 1, where the posterior is read."""
+    u = (jax.random.uniform(key) + jnp.arange(n) / n) % 1
+    return jnp.clip(u / (1 - endpoint_share), EDGE, 1)
+
+
 def draw(
     key: PRNGKeyArray,
     interpolant: Interpolant,
@@ -51,13 +57,9 @@ def draw(
     endpoint_share: float = 0.0,
     emphasis: Emphasis | None = None,
 ) -> Draw:
-    """Draw a point between each pair, at stratified uniform times or those of ``emphasis``.
-
-    A share ``endpoint_share`` of the times is exactly 1, where the posterior mean is read.
-    """
+    """Draw a point between each pair, at `uniform_times` or at those of ``emphasis``."""
     time_key, noise_key = jax.random.split(key)
-    u = (jax.random.uniform(time_key) + jnp.arange(len(x0)) / len(x0)) % 1
-    t = jnp.clip(u / (1 - endpoint_share), EDGE, 1)
+    t = uniform_times(time_key, len(x0), endpoint_share)
     t = t if emphasis is None else emphasis.times(time_key, len(x0))
     z = jax.random.normal(noise_key, x0.shape)
     return Draw(t, *interpolate(interpolant, t, x0, x1, z), z)

@@ -18,13 +18,14 @@ import lineax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from scsi_jax.core.discrete import Unmasking, cross_entropy, moments, unmask
 from scsi_jax.core.interpolants import (
     Interpolant,
     derivative,
     epsilon_over_gamma,
     linear_interpolant,
 )
-from scsi_jax.core.losses import Draw, combined_drift_loss, denoiser_loss, drift_loss
+from scsi_jax.core.losses import combined_drift_loss, denoiser_loss, drift_loss
 from scsi_jax.errors import InputError, require_choice, require_integer
 
 SOLVERS: dict[str, Any] = {  # A bounded loop over the stages can be differentiated in both modes.
@@ -68,8 +69,10 @@ class Transport:
             raise InputError(f"times is {self.times}. Give {self.steps + 1}, falling from 1 to 0.")
 
 
-def field_loss(transport: Transport, output: Any, sample: Draw) -> Scalar:
-    """The loss whose minimiser is the field that this transport needs."""
+def field_loss(transport: Transport | Unmasking, output: Any, sample: Any) -> Scalar:
+    """The loss whose minimiser is the field that this transport needs, at its kind of points."""
+    if isinstance(transport, Unmasking):
+        return cross_entropy(output, sample)
     if transport.dynamics == "ode":
         return drift_loss(output, sample, transport.interpolant)
     if transport.dynamics == "sde":
@@ -79,12 +82,18 @@ def field_loss(transport: Transport, output: Any, sample: Draw) -> Scalar:
 
 
 def solve(
-    key: PRNGKeyArray, transport: Transport, field: Field, x1: Float[Array, "batch *signal"]
+    key: PRNGKeyArray,
+    transport: Transport | Unmasking,
+    field: Field,
+    x1: Float[Array, "batch *signal"],
 ) -> Float[Array, "batch *signal"]:
     """Carry a batch from ``t = 1`` to ``t = 0``. The ODE ignores ``key``.
 
-    It can be differentiated in both modes, in ``x1`` and in whatever ``field`` closes over.
+    An ODE or an SDE can be differentiated in both modes, in ``x1`` and in whatever ``field`` closes
+    over.
     """
+    if isinstance(transport, Unmasking):
+        return unmask(key, transport, field, x1)
 
     def drift(s: Any, x: Float[Array, " flat"], _: Any) -> Float[Array, " flat"]:
         v = field(x.reshape(x1.shape), jnp.full(len(x1), 1 - s, x1.dtype))
@@ -122,7 +131,7 @@ def _ends(transport: Transport, dtype: Any) -> Float[np.ndarray, " ends"]:
 
 
 def posterior_mean(
-    transport: Transport, field: Field, x1: Float[Array, "batch *signal"]
+    transport: Transport | Unmasking, field: Field, x1: Float[Array, "batch *signal"]
 ) -> Float[Array, "batch *signal"]:
     """``E[x_0 | x_1]`` in one call, from ``b(1, x_1) = α'_1 E[x_0 | x_1] + β'_1 x_1``.
 
@@ -130,6 +139,8 @@ def posterior_mean(
     """
     one = jnp.ones((), x1.dtype)
     b = field(x1, jnp.full(len(x1), one))
+    if isinstance(transport, Unmasking):
+        return moments(b)[0]
     b = b[0] if transport.dynamics == "sde_separate" else b
     alpha, beta, _, _ = transport.interpolant
     return (b - derivative(beta, one) * x1) / derivative(alpha, one)

@@ -18,6 +18,9 @@ from scsi_jax.io.options import listing, setting
 
 Role = Literal["signal", "error", "limit", "id", "fact", "other"]
 
+Labels = tuple[Any, ...]
+"""What the whole numbers from 0 stand for: words, numbers, or false and true."""
+
 LARGEST_EXACT_INTEGER = 2**53
 
 
@@ -33,6 +36,8 @@ class Column:
         is_flagged: Another column holds the signs of its limits.
         is_whole: The source held integers, whatever the type of the cells is now.
         at: Its position in the object that it was taken from.
+        order: Its categories, if its source declares them, as a categorical of pandas does.
+        labels: What its cells stand for, if they have been numbered.
     """
 
     name: str
@@ -44,6 +49,8 @@ class Column:
     is_flagged: bool = False
     is_whole: bool = False
     at: int | None = None
+    order: Labels | None = None
+    labels: Labels | None = None
 
     @property
     def is_text(self) -> bool:

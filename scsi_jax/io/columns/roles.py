@@ -93,7 +93,8 @@ def choose_signal(
     if not chosen:
         raise InputError(
             f"{where} has no column of measurements: {listing(names)} hold text or IDs. "
-            f"Name the values in {setting('columns')}."
+            f"Name the values in {setting('columns')}. If they are categories, set "
+            f"{setting('labels')} to yes."
         )
     return chosen
 

@@ -16,10 +16,11 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import assembly
 from scsi_jax.io.arrays import from_numbers
 from scsi_jax.io.columns.column import Column, as_cells, distinct_names
+from scsi_jax.io.columns.labels import decoded_examples, numbered
 from scsi_jax.io.columns.units import factor
 from scsi_jax.io.lazy import LazyRows, densified
 from scsi_jax.io.memory import annotated, arrow_tables, astropy_tables, pandas_tables
-from scsi_jax.io.options import ReadOptions
+from scsi_jax.io.options import DETECT, ReadOptions
 from scsi_jax.io.table import Table
 
 
@@ -110,12 +111,31 @@ def _records(given: Any, result: Table) -> np.ndarray:
 
 
 def _from_array(given: Any, name: str, options: ReadOptions) -> Table:
+    is_mixed = (
+        isinstance(given, np.ndarray) and given.dtype.kind == "O" and given.ndim == 2 and given.size
+    )
+    if (
+        options.reads_labels
+        and is_mixed
+        and any(all(isinstance(c, float) for c in a) for a in given.T)
+    ):
+        columns = [Column(str(j + 1), _plain(cells, name)[0]) for j, cells in enumerate(given.T)]
+        return assembly.from_columns(columns, name, options, has_header=False)
     values, unit = _plain(given, name)
     if not values.shape or 0 in values.shape:
         raise InputError(f"{name} has shape {values.shape}: no examples. Give one or more.")
+    if options.reads_labels and values.dtype.kind in "SUT":
+        codes, labels = numbered(as_cells(values), options.markers().get("", ()))
+        table = from_numbers(codes, name, DETECT)
+        return dataclasses.replace(
+            table, labels=(labels,), rebuild=functools.partial(_array, False)
+        )
     # NumPy files bfloat16 under "V", with its records.
     if values.dtype.kind not in "biufc" and "float" not in values.dtype.name:
-        raise InputError(f"{name} holds {values.dtype} values. Give an array of real numbers.")
+        raise InputError(
+            f"{name} holds {values.dtype} values. Give an array of real numbers, or fit "
+            "with categories=."
+        )
     table = from_numbers(values, name, options, unit)
     if np.ma.isMaskedArray(given) and given.dtype == np.uint8 and given.ndim > 2:
         table = dataclasses.replace(table, divisor=255)
@@ -123,7 +143,8 @@ def _from_array(given: Any, name: str, options: ReadOptions) -> Table:
 
 
 def _array(has_unit: bool, result: Table) -> Any:
-    values = result.values[:, 0] if result.is_flat else result.values[:]
+    values = decoded_examples(result.values[:], result.labels or (None,))
+    values = values[:, 0] if result.is_flat else values
     return astropy_tables.quantity(values, result.units[0]) if has_unit and result.units else values
 
 

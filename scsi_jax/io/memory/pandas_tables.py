@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from scsi_jax.io import assembly
-from scsi_jax.io.columns.column import Column, as_cells
+from scsi_jax.io.columns.column import Column, Labels, as_cells
+from scsi_jax.io.columns.labels import numbered
 from scsi_jax.io.options import ReadOptions
 from scsi_jax.io.table import Table
 
@@ -21,7 +22,10 @@ def from_pandas(given: Any, name: str, options: ReadOptions) -> Table:
     has_header = list(frame.columns) != list(range(frame.shape[1]))
     columns = [
         Column(
-            _name(label) if has_header else str(at + 1), cells_of(frame.iloc[:, at], name), at=at
+            _name(label) if has_header else str(at + 1),
+            cells_of(frame.iloc[:, at], name),
+            at=at,
+            order=_order(frame.dtypes.iloc[at], name),
         )
         for at, label in enumerate(frame.columns)
     ]
@@ -38,6 +42,29 @@ def from_pandas(given: Any, name: str, options: ReadOptions) -> Table:
 
 def _name(label: Any) -> str:
     return "_".join(filter(None, map(str, label))) if isinstance(label, tuple) else str(label)
+
+
+def _order(dtype: Any, name: str) -> Labels | None:
+    """The labels of a categorical as its cells have them, or of truths that may be missing."""
+    if hasattr(dtype, "categories"):
+        found = cells_of(dtype.categories.to_series(), name).tolist()
+        return tuple(item.strip() if isinstance(item, str) else item for item in found)
+    return (False, True) if dtype.kind == "b" else None
+
+
+def _as_given(column: Column, dtype: Any) -> Any:
+    """Labels in the type that they came in. A categorical gains any that it lacked."""
+    import pandas as pd
+
+    if column.order is None or not (hasattr(dtype, "categories") or column.is_text):
+        return column.cells[:]
+    if not hasattr(dtype, "categories"):
+        return pd.Series(column.cells[:], dtype=object if dtype.kind in "biuf" else dtype).array
+    own = _order(dtype, column.name) or ()
+    lacking = tuple(label for label in column.order if label not in own)
+    codes = np.nan_to_num(numbered(column.cells[:], order=own + lacking)[0], nan=-1).astype(int)
+    dtype = pd.CategoricalDtype([*dtype.categories, *lacking], dtype.ordered) if lacking else dtype
+    return pd.Categorical.from_codes(codes, dtype=dtype)
 
 
 def cells_of(series: Any, name: str) -> np.ndarray:
@@ -84,7 +111,10 @@ def _rebuilt(given: Any, result: Table) -> Any:
         if column.at is not None and column.role != "signal":
             parts.append((frame.columns[column.at], frame.iloc[result.rows, column.at].array))
         elif column.at is not None:
-            parts.append((frame.columns[column.at], cells if column.is_flat else list(cells)))
+            cells = (
+                _as_given(column, frame.dtypes.iloc[column.at]) if column.is_flat else list(cells)
+            )
+            parts.append((frame.columns[column.at], cells))
         elif column.role == "signal":
             places = enumerate(cells.reshape(len(cells), -1).T)
             parts += [(f"{column.name}_{j}", place) for j, place in places]

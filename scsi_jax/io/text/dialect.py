@@ -154,6 +154,10 @@ def _delimiter(lines: list[str], path: Path, options: ReadOptions, notes: list[s
     plain = [line for line in lines if line.strip() and not re.match(r"#(?!\d|N/A)|% ", line)]
     lines = plain if any(re.search(r"\d", line) for line in plain) else lines
     tried = {mark: _attempt(lines, mark) for mark in "\t;|, "}
+    if options.reads_labels:  # Numbers may be rare, but the rows of a table are equally long.
+        best = max("\t;|,", key=lambda mark: _evenness(tried[mark]))
+        if _evenness(tried[best])[0] > 0.5 and has_labels(tried[best]):
+            return best
     digits = {mark: _digits_in_numbers(rows) for mark, rows in tried.items()}
     best = max("\t;|,", key=digits.__getitem__)
     if digits[" "] > digits[best] and (not digits[best] or _is_spaced(tried[" "], tried[best])):
@@ -181,6 +185,20 @@ def _attempt(lines: Sequence[str], delimiter: str) -> list[Row]:
         return list(_split(lines, delimiter))
     except csv.Error:  # Under a wrong delimiter, a long line is one cell that is too long.
         return []
+
+
+def _evenness(rows: Sequence[Row]) -> tuple[float, int]:
+    """The share of the rows that have the commonest number of cells above one, and that number."""
+    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    return max(((count / len(rows), width) for width, count in widths.items()), default=(0, 0))
+
+
+def has_labels(rows: Sequence[Row]) -> bool:
+    """Whether words stand in the later half of the rows, which is past any header."""
+    later = (cell for row in rows[len(rows) // 2 :] if row.text[:1] != "#" for cell in row.cells)
+    return any(
+        not (is_number(cell) or is_missing(cell)) and re.search(r"[^\W\d]", cell) for cell in later
+    )
 
 
 def _digits_in_numbers(rows: Sequence[Row]) -> int:

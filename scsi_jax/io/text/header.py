@@ -5,6 +5,7 @@ level of names, until one is none of these. That row starts the data.
 """
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +15,7 @@ from scsi_jax.io.columns import units
 from scsi_jax.io.columns.parsing import is_missing, is_number, is_numeric
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.text import comments, numeric_names
-from scsi_jax.io.text.dialect import Row, is_comment, is_rule
+from scsi_jax.io.text.dialect import Row, has_labels, is_comment, is_rule
 from scsi_jax.io.text.sample import Sample, is_types, unmerged
 
 _SETTING = re.compile(
@@ -53,6 +54,8 @@ def find_header(rows: Sequence[Row], decimal: str, path: Path, options: ReadOpti
     at = next((i for i, row in enumerate(rows) if row.line == line), None)
     if line and at is None:
         raise InputError(f"{path} has no names on line {line}. Change {setting('header')}.")
+    if options.reads_labels and has_labels(rows):
+        return _above_labels(rows, at, answer, path)
     words = {m for markers in options.markers().values() for m in markers if not is_number(m)}
     sample = Sample(rows, line, words, path)
     if not line and answer != "no":
@@ -78,6 +81,26 @@ def find_header(rows: Sequence[Row], decimal: str, path: Path, options: ReadOpti
             f'set {setting("header")} to "line {skipped[-1]}" or the like.'
         )
     return header
+
+
+def _above_labels(rows: Sequence[Row], at: int | None, answer: str, path: Path) -> Header:
+    """Where the data are words too, the first full row names them, unless its cells recur below."""
+    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    full = (
+        i for i, row in enumerate(rows) if len(row.cells) == width and not is_comment(row, width)
+    )
+    at = next(full, 0) if at is None else at
+    first, below = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
+    recurs = [
+        any(row.cells[j : j + 1] == [cell] for row in below)
+        for j, cell in enumerate(first.cells)
+        if cell
+    ]
+    if answer == "yes" or (not answer and 2 * sum(recurs) < len(recurs)):
+        return Header(first.cells, at + 1, [first.cells], ids=set() if first.cells[0] else {0})
+    note = f"{path}: line {first.line} was read as data. If it holds names, set "
+    note += f"{setting('header')} to yes."
+    return Header([str(j + 1) for j in range(width)], at, notes=[] if answer else [note])
 
 
 def _is_data(sample: Sample, row: Row) -> bool:

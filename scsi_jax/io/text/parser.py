@@ -12,6 +12,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import assembly, escapes, limits
 from scsi_jax.io.columns import error_bars, parsing, roles
 from scsi_jax.io.columns.column import Column, as_text, parsed
+from scsi_jax.io.columns.labels import with_labels_numbered
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table
 from scsi_jax.io.text import dialect, numeric_names
@@ -70,7 +71,8 @@ def parse(
         seen[i] = _present(parts[i], markers[i], 10 * SAMPLE_ROWS)
     words, labels = _kinds(seen, header, decimal)
     roles.refuse_complex(names, {i: seen[i] for i in words}, path, options)
-    _refuse_quantities({names[i]: seen[i] for i in words - header.ids}, path, options)
+    if not options.reads_labels:
+        _refuse_quantities({names[i]: seen[i] for i in words - header.ids}, path, options)
 
     columns, ids = [], ids | words | labels
     for i, name in enumerate(names):
@@ -85,6 +87,8 @@ def parse(
         columns.pop()
     if (gaps := lines[:-1][np.diff(lines) > 1]).size:
         notes.append(f"{path}: no example starts on line {listing(gaps + 1, 3)}.")
+    columns = with_labels_numbered(columns, words - header.ids, path, options)
+    words -= {i for i, column in enumerate(columns) if column.labels}
     chosen = roles.choose_signal(names[: len(columns)], words, labels, path, options)
     if options.columns in ("", "*"):
         chosen = [i for i in chosen if seen[i]] or chosen

@@ -44,7 +44,8 @@ class Sample:
         if not counted:
             raise InputError(
                 f"{path} has no rows of numbers. Give one example per row, or set "
-                f"{setting('delimiter')} if the cells were not told apart."
+                f"{setting('delimiter')} if the cells were not told apart. If they are "
+                f"categories, set {setting('labels')} to yes."
             )
         full = {i: row for i, row in body.items() if len(row.cells) == width and i >= counted[0]}
         # The first row with a number may still be a header, so it has no say unless it is alone.

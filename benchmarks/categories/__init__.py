@@ -1,0 +1,1 @@
+"""Discrete signals, beside the method that each field has for them."""

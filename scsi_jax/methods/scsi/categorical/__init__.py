@@ -1,0 +1,1 @@
+"""SCSI for values in categories: its preparation, its answers, and when it stops."""
