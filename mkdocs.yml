@@ -19,6 +19,7 @@ nav:
       - Choosing: choosing.md
       - Your data: your-data.md
       - Wide data: wide.md
+      - Categories: categories.md
       - Many small images: images.md
       - Large frames: frames.md
       - MRI and complex values: mri.md

@@ -39,6 +39,8 @@ _IN_SAMPLE = "No rows were held out, so this was judged on rows that the model w
 
 def settle_method(problem: Problem, method: Method | None) -> tuple[Method, Problem]:
     """This method or the one that suits, and the problem as that learns from it."""
+    if problem.space.categories:
+        return _for_categories(method), problem
     warn_of_a_bare_frame(problem)
     if method is not None:
         _require_symmetry_followed(method, problem)
@@ -68,6 +70,15 @@ def _learn(problem: Problem, method: Method | None) -> tuple[Law, Problem]:
         used = with_reason(law.setup.method, f'the method "{method.name}" used it')
         law.setup = dataclasses.replace(law.setup, method=used)
     return law, problem
+
+
+def _for_categories(method: Method | None) -> Method:
+    if not isinstance(method, SCSI | None):
+        raise InputError(
+            f'The method "{method.name}" learns real values. Leave out categories=, or give '
+            'method="scsi".'
+        )
+    return method or SCSI(reason="the values are in categories")
 
 
 def _require_symmetry_followed(method: Method, problem: Problem) -> None:
@@ -129,6 +140,7 @@ def fit(
     axes: str | None = None,
     symmetry: Any = None,
     signal_dtype: Any = None,
+    categories: Any = None,
 ) -> Model:
     """Learn the law of clean examples, from their observations and the channel alone.
 
@@ -179,6 +191,10 @@ def fit(
             them. If the simulator draws such a pose and hides it, results keep the observed pose.
         signal_dtype: ``"real"`` or ``"complex"``, if ``x`` is not of the kind of ``y``. Your
             simulator gets complex arrays as they are, and results come back so.
+        categories: Says that each value of ``x`` is one of so many, from 0. It may also be their
+            labels, as ``["no", "yes"]`` or ``range(1, 6)``; one of these for each column, in a list
+            or a dict, with ``None`` for a real one; or ``"auto"``, for the labels that ``y`` holds.
+            The simulator gets each label's place among them, and NaN in ``y`` is no answer.
 
     Returns:
         A `Model` with its ``verdict``. It is a `Posterior` if each sample is a posterior draw.
@@ -213,6 +229,7 @@ def fit(
             axes=axes,
             symmetry=symmetry,
             signal_dtype=signal_dtype,
+            categories=categories,
         )
         shortcut = Patches if is_frame(problem.schema.shape) else GaussianMixture
         name = chosen.name if chosen else None

@@ -66,7 +66,9 @@ def _as_array(values: Any, name: str, takes_complex: bool = False) -> Array:
     return array
 
 
-def _examples(values: Any, shape: Shape, name: str, pairing: Pairing | None) -> tuple[Array, Shape]:
+def _examples(
+    values: Any, shape: Shape, name: str, pairing: Pairing | None, are_codes: bool = False
+) -> tuple[Array, Shape]:
     """With one batch axis and complex values as pairs, and the axes that stood in its place."""
     array = _as_array(values, name, bool(pairing))
     shape = pairing.complex_shape(shape) if pairing else shape
@@ -76,7 +78,7 @@ def _examples(values: Any, shape: Shape, name: str, pairing: Pairing | None) -> 
             f"{name} has shape {array.shape}, but its last axes must be {shape}. Give one example "
             "of the size that the model was fitted on, or a batch of them."
         )
-    array = array / 255 if array.dtype == jnp.uint8 else array
+    array = array / 255 if array.dtype == jnp.uint8 and not are_codes else array
     array = array.reshape(math.prod(lead), *shape)
     return (pairing.split(array + 0j) if pairing else array).astype(float), lead
 
@@ -134,7 +136,7 @@ class Functional:
     Each works under `jax.jit`, `jax.vmap` and `jax.grad`. It takes arrays with any batch axes or
     none, and returns a JAX array with the same ones. NaN in ``y`` means "not seen".
     ``latents``, ``known`` and ``covariates`` are arrays or dicts of them, for each example or for
-    all.
+    all. Categories go in and come out as their codes, from 0.
 
     Attributes:
         params: The first argument of each function: a pytree of the weights, or of the mixture.
@@ -184,7 +186,36 @@ class Functional:
     ) -> Float[Array, "*batch_and_signal"]:
         """One clean-looking example for each observation, as `Model.restore` gives them."""
         facts = latents, known, covariates
-        return self._given(lambda rows: self._restore(params, key, rows), y, *facts)
+        return self._whole(self._given(lambda rows: self._restore(params, key, rows), y, *facts))
+
+    def probabilities(
+        self,
+        params: PyTree[Array],
+        y: Float[ArrayLike, "*batch_and_observed"],
+        latents: Any = None,
+        *,
+        known: Any = None,
+        covariates: Any = None,
+    ) -> Float[Array, "*batch_and_signal categories"]:
+        """The chance of each category for each value, as `Model.probabilities` gives it."""
+        if not (categories := self._space.categories):
+            raise InputError(
+                "This model's values are real. For probabilities, fit with categories=."
+            )
+        pure: Any = self._pure
+
+        def of(k: Array) -> Array:  # The network does not depend on k, so it runs once.
+            chances = in_full_precision(lambda rows: pure.probabilities(params, rows)[..., k])
+            return self._given(chances, y, latents, known, covariates)
+
+        return jax.vmap(of, out_axes=-1)(jnp.arange(categories.most))
+
+    def _whole(self, x: Array) -> Array:
+        """As integers, if all values are in categories. A row that cannot be read gives -1."""
+        categories = self._space.categories
+        return (
+            jnp.nan_to_num(x, nan=-1).astype(int) if categories and not categories.is_mixed else x
+        )
 
     def sample(
         self, params: PyTree[Array], key: PRNGKeyArray, n: int, *, covariates: Any = None
@@ -197,7 +228,7 @@ class Functional:
             key, own = jax.random.split(key)
             covariates = jax.random.choice(own, jnp.asarray(population), (n,))
         x = self._sample(params, key, n, self._covariates(covariates, (n,)))
-        return self._joined(self._result(x))
+        return self._whole(self._joined(self._result(x)))
 
     def denoise(
         self,
@@ -268,7 +299,7 @@ class Functional:
     ) -> Array:
         """Read observations as `Observations.take` does. A row that cannot be read gives NaN."""
         schema = self._schema
-        y, lead = _examples(y, schema.given_shape, "y", schema.pairings.y)
+        y, lead = _examples(y, schema.given_shape, "y", schema.pairings.y, bool(schema.categories))
 
         def moved(values: Any) -> Any:
             has_axes_of_y = np.ndim(values) == len(lead) + len(schema.shape)

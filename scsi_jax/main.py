@@ -69,6 +69,7 @@ _READ_OPTIONS = {
     "delimiter": "comma, semicolon, tab, space or one character",
     "decimal": "point or comma",
     "encoding": "such as cp1251",
+    "labels": "yes, to take words for categories",
 }
 _FACTS = {
     "latents": "what the channel drew for each row",
@@ -155,9 +156,10 @@ def _parser() -> argparse.ArgumentParser:
         verb.add_argument("--seed", type=int, default=0, help="the seed of the samples")
     restore.add_argument(
         "--estimate",
-        choices=("sample", "mean"),
+        choices=("sample", "mean", "mode", "probabilities"),
         default="sample",
-        help="a clean-looking sample (default), or the mean, which has the least squared error",
+        help="a clean-looking sample (default), or the mean, which has the least squared error; "
+        "for categories also the mode, which has the fewest errors, or the probabilities",
     )
     restore.add_argument("--std", default="", help="a file for each value's standard deviation")
     restore.add_argument(

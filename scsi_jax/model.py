@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from scsi_jax.errors import (
     warns_once,
 )
 from scsi_jax.functional import Functional
+from scsi_jax.io.columns.labels import decoded_examples
 from scsi_jax.io.complex_tables import unpaired
 from scsi_jax.io.options import listing
 from scsi_jax.io.volumes import as_stored
@@ -32,12 +33,20 @@ from scsi_jax.methods.judging import full_verdict
 from scsi_jax.methods.law import Examples, Law
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS
 from scsi_jax.methods.transfer import Request
-from scsi_jax.observations.arrays import require_count
+from scsi_jax.observations.arrays import gather, require_count
 from scsi_jax.observations.complex_values import table_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.saved import Saved
+from scsi_jax.spaces.axes import is_rearranged, to_channels_last
+from scsi_jax.spaces.labels import (
+    as_written,
+    in_codes,
+    in_order_given,
+    labelled,
+    probability_table,
+)
 from scsi_jax.spaces.shapes import Shape
 
 
@@ -95,9 +104,21 @@ class Model(Saved):
         With ``as_table``, the result is a table of the kind of ``y``, with its other columns.
         """
         observations = self.law.read(y, latents, known, covariates)
-        return _like(
+        return _draws_like(
             self.law, observations, self.law.estimates(observations, "sample", seed), as_table
         )
+
+    def probabilities(
+        self, y: Any, latents: Any = None, *, known: Any = None, covariates: Any = None
+    ) -> Float[np.ndarray, "observations *signal categories"]:
+        """The chance of each category for each value of ``x``, given its observation.
+
+        The last axis follows ``model.space.categories.labels``. A column with fewer than the most
+        is padded with 0, and a real one is NaN. ``argmax(-1)`` makes the fewest errors.
+        """
+        observations = self.law.read(y, latents, known, covariates)
+        found = gather(self.law.probabilities(observations), len(observations))
+        return np.stack([_like(self.law, observations, p) for p in np.moveaxis(found, -1, 0)], -1)
 
     def posterior_mean(
         self,
@@ -142,12 +163,30 @@ class Model(Saved):
         covariates: Any = None,
         estimate: str = "sample",
     ) -> None:
-        """Write a ``"sample"``, ``"mean"`` or ``"std"`` to a file like ``y``, in flat memory."""
-        require_choice(("sample", "mean", "std"), estimate=estimate)
+        """Write a ``"sample"``, ``"mean"`` or ``"std"`` to a file like ``y``, in flat memory.
+
+        A model of categories also writes the ``"mode"`` of each value, or its ``"probabilities"``.
+        """
+        more = ("mode", "probabilities") if self.space.categories else ()
+        require_choice(("sample", "mean", "std", *more), estimate=estimate)
         observations = self.law.read(y, latents, known, covariates)
-        batches = map(self.law.as_given, self.law.stream(observations, estimate, seed))
+        if estimate == "probabilities":
+            found, table = (
+                self.probabilities(y, latents, known=known, covariates=covariates),
+                observations.table,
+            )
+            assert table is not None
+            is_named = table.fields and len(self.shape) == 1
+            return io.write(
+                os.fspath(path), probability_table(found, table, self.space) if is_named else found
+            )
+        batches: Iterator[np.ndarray] = map(
+            self.law.as_given, self.law.stream(observations, estimate, seed)
+        )
         batches = map(np.abs, batches) if estimate == "std" else batches
         like, shape = self.law.written_like(observations), self.law.given_shape(observations)
+        if estimate in ("sample", "mode"):
+            batches, like = as_written(batches, like, self.space)
         rows, like, shape = as_stored(batches, like, shape)
         io.write(os.fspath(path), rows, like, shape=shape)
 
@@ -169,7 +208,7 @@ class Model(Saved):
         require_seed(seed)
         observations = self.law.read(y, latents, known, covariates)
         require_count(1, self.law.result_shape(observations), n=n)
-        return _like(self.law, observations, self.law.draws(observations, n, seed))
+        return _draws_like(self.law, observations, self.law.draws(observations, n, seed))
 
     def generate(
         self, n: int, seed: int = 0, covariates: Any = None, *, as_table: bool = False
@@ -188,19 +227,28 @@ class Model(Saved):
         require_count(1, self.shape, n=n)
         require_seed(seed)
         x = self.law.new_examples(n, seed, read_conditions(self.law.schema, covariates, n))
+        if categories := self.space.categories:
+            x = self.law.as_given(x if as_table else decoded_examples(x, categories.labels))
+            named = as_table and labelled(io.named(x, self.columns, self.space.units), categories)
+            return named.like(x) if named else x
         x = self.law.as_given(x)
         return io.named(x, self.columns, self.space.units) if as_table else x  # type: ignore[return-value]
 
     def log_density(self, x: Any, covariates: Any = None) -> Float[np.ndarray, " n"]:
         """The logarithm of the clean law's density at each row, in the units of the data."""
         pairing, space = self.law.schema.pairings.x, self._real_space
-        table = table_like(pairing, x, "x") if pairing else io.as_table(x, "x")
+        table = (
+            table_like(pairing, x, "x")
+            if pairing
+            else io.as_table(x, "x", labels=space.categories and True)
+        )
         if covariates is None:
             covariates = self.law.schema.source_in(table, "covariates")
         given = read_conditions(self.law.schema, covariates, len(table), table)
         signal = table.without(self.law.schema.source_in(table, "covariates") or [])
         signal = signal.matched(self.columns, self.space.units)
         require_shape(self, unpaired(signal).shape[1:], "The rows of x")
+        signal = in_codes(signal, space.categories) if space.categories else signal
         values = read_examples(signal.values, "The rows of x", axes=space.axes).all().y
         found = np.asarray(self.law.log_density(values, given), float)
         if signal.match is not None:
@@ -357,11 +405,13 @@ class Posterior(Model):
         """
         require_integer(2, n=n)
         require_seed(seed)
+        if categories := self.space.categories:
+            restored = in_codes(io.as_table(restored, labels=True), categories).values
         restored = table_like(self.law.schema.pairings.x, restored, "The restored examples")
         examples = read_examples(restored, "The restored examples")
         require_shape(self, unpaired(restored).shape[1:], "The restored examples")
         outline = self.law.schema.for_signals(self.law.space.shape)
-        outline = dataclasses.replace(outline, axes=self._real_space.axes)
+        outline = dataclasses.replace(outline, axes=self._real_space.axes, categories=None)
         rows = read_observations(outline, examples.table, None, known, covariates)
         return calibrate(self.law, rows, n, seed)
 
@@ -377,6 +427,21 @@ def require_shape(model: Saved, found: Shape, name: str) -> None:
             f"{name} have shape {tuple(found)}, but this model's signals have {model.shape}. "
             "Give examples like those that it returns, along the first axis."
         )
+
+
+def _draws_like(law: Law, observations: Observations, x: np.ndarray, as_table: bool = False) -> Any:
+    """`_like`, with any categories as their labels."""
+    table, categories = observations.table, law.space.categories
+    if not (table and categories):
+        return _like(law, observations, x, as_table)
+    if as_table:
+        return labelled(table, categories).like(law.as_given(x))
+    x = _like(law, observations, x)
+    if is_rearranged(law.setup.axes):
+        return law.as_given(
+            decoded_examples(to_channels_last(x, law.setup.axes), categories.labels)
+        )
+    return decoded_examples(x, in_order_given(table, categories).labels)
 
 
 def _like(

@@ -61,13 +61,23 @@ def calibration(folder: Path, law: Law, examples: Observations) -> tuple[Any, st
     return dataclasses.asdict(found), str(found)
 
 
+def picture_of(model: Model, panels: dict[str, np.ndarray], columns: Any) -> Figure:
+    """Of examples side by side. Rows of categories show their shares, and so no mean."""
+    categories = model.space.categories
+    if not categories or model.space.is_image:
+        return plots.examples(panels, columns=columns)
+    labels = categories.labels[0] if len(categories.labels) == 1 else None
+    panels = {name: x for name, x in panels.items() if name != "mean"}
+    return plots.categories(panels, columns=columns, labels=labels)
+
+
 def _pictures(folder: Path, model: Model, problem: Problem, checked: Observations) -> None:
     most = int(np.clip(_PICTURED_VALUES // math.prod(model.shape), 10, _MOST_PICTURED))
     law = model.law
     most = law.affordable(most)
     if not law.is_local:  # Large images have a picture of their own.
         panels = estimates(model, problem.observations.spread(most))
-        draw(folder, "restored", plots.examples(middle_planes(panels), columns=model.columns))
+        draw(folder, "restored", picture_of(model, middle_planes(panels), model.columns))
     if problem.replicas:
         draw(folder, "law", plots.law(model))
     compared = law.last_comparison
@@ -76,7 +86,7 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     if compared is not None:
         panels = {"observed": compared.real.y, "simulated from the model": compared.simulated.y}
         panels = {name: magnitudes.for_comparison(law, y) for name, y in panels.items()}
-        draw(folder, "check", plots.examples(middle_planes(panels), columns=problem.schema.columns))
+        draw(folder, "check", picture_of(model, middle_planes(panels), problem.schema.columns))
 
 
 def _own_calibration(folder: Path, law: Law, checked: Observations) -> tuple[Any, str]:

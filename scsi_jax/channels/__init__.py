@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from scsi_jax.channels.blur import gaussian_blur, motion_blur
 from scsi_jax.channels.camera import camera_noise
+from scsi_jax.channels.categorical import confusion, erasure, randomised_response
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.compression import jpeg
 from scsi_jax.channels.downsampling import downsample
@@ -26,11 +27,13 @@ from scsi_jax.core.structure import LinearGaussian, Marker, Structure
 
 if TYPE_CHECKING:
     from scsi_jax.channels.calibration.photon_transfer import estimate_camera_noise
+    from scsi_jax.channels.crowd import estimate_confusion
     from scsi_jax.channels.identification.identify import identify
 
 # These need much of SciPy, which each worker process of a simulator would otherwise import.
 _LAZY = {
     "estimate_camera_noise": "calibration.photon_transfer",
+    "estimate_confusion": "crowd",
     "identify": "identification.identify",
 }
 
@@ -45,9 +48,12 @@ __all__ = [
     "block_mask",
     "camera_noise",
     "chain",
+    "confusion",
     "downsample",
+    "erasure",
     "error_bars",
     "estimate_camera_noise",
+    "estimate_confusion",
     "fourier_mask",
     "from_jax",
     "from_numpy",
@@ -62,6 +68,7 @@ __all__ = [
     "psf",
     "random_mask",
     "random_projection",
+    "randomised_response",
     "register",
     "spectrograph",
     "tomography",

@@ -110,6 +110,7 @@ def _pair(first: Structure, second: Structure) -> Structure:
         block=math.lcm(first.block, second.block),
         signal_shape=first.signal_shape,
         operator=first.operator if second.pointwise and second.linear else None,
+        confusion=first.confusion if second.exact else None,
     )
 
 

@@ -16,6 +16,7 @@ from scsi_jax import channels, io
 from scsi_jax.channels import point_spread
 from scsi_jax.channels.registry import FACTORIES, describe
 from scsi_jax.channels.simulators.loading import load_simulator
+from scsi_jax.config.categories import parse_categories
 from scsi_jax.config.schema import CHANNEL_ARGUMENTS, read_options
 from scsi_jax.errors import (
     InputError,
@@ -67,7 +68,7 @@ def _observed(data: ConfigDict) -> io.Table:
     )
 
 
-def _corruption(config: ConfigDict, data: ConfigDict) -> list[channels.Channel]:
+def _corruption(config: ConfigDict, data: ConfigDict, categories: Any) -> list[channels.Channel]:
     given = {key: config[key] for key in CHANNEL_ARGUMENTS if config[key] is not None}
     if config.name == "psf":
         raise InputError("A point-spread function has a key of its own. Set channel.psf=FILE.")
@@ -85,6 +86,12 @@ def _corruption(config: ConfigDict, data: ConfigDict) -> list[channels.Channel]:
         _LOG.info("The noise is that of the file's own variance plane.")
         return [channels.error_bars()]
     given = _camera(given, data) if config.name == "camera_noise" else given
+    if config.name == "confusion" and not given and data.observations:  # They are workers' labels.
+        labels = read_quietly(data.observations, **read_options(data) | {"labels": "yes"})
+        labels = labels.without(
+            [name for role in ("covariates", "weights") for name in words(data[role])]
+        )
+        return [channels.estimate_confusion(labels, categories or "auto")]
     for key, parameter in wanted.items():
         if parameter.default is parameter.empty and key not in given:
             raise InputError(f"The channel {config.name} needs channel.{key}. Set it.")
@@ -173,14 +180,14 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
         config: The whole config.
         noiseless: Keep the noise's stages, at level zero, so that a key draws the same latent.
     """
-    data, config = config.data, config.channel
+    data, categories, config = config.data, parse_categories(config.categories), config.channel
     require_non_negative(**{"channel.noise": config.noise, "channel.poisson": config.poisson})
     require_positive(**{"channel.noise_unit": config.noise_unit})
     require_between(0, 1, "[)", **{"channel.missing": config.missing})
     unit, silent = np.squeeze(config.noise_unit), channels.gaussian_noise(0.0)
 
     stages = [point_spread.from_text(config.psf, _observed(data).voxel_sizes)] if config.psf else []
-    stages += _corruption(config, data)
+    stages += _corruption(config, data, categories)
     if config.simulator:
         stages.append(_simulator(config))
     elif config.executor:

@@ -42,6 +42,7 @@ CHANNEL_ARGUMENTS: dict[str, type] = {
     "pattern": str,
     "row_std": float,
     "column_std": float,
+    "matrix": tuple,
 }
 
 
@@ -114,6 +115,7 @@ def default_config() -> ConfigDict:
     run = {"seed": 0, "warm_start": "", "checkpoint_minutes": 2.0, "cpu_devices": 1}
     run |= {"method": "auto", "bounds": (), "replicas": 0, "max_simulations": placeholder(int)}
     run["symmetry"] = FieldReference("", object)  # text with commas, or a tuple of texts
+    run["categories"] = FieldReference("", object)
     return ConfigDict(run | groups).lock()
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
+from scsi_jax.core import discrete
 from scsi_jax.core.loss_scale import LossScale
 from scsi_jax.core.losses import Draw, Emphasis, draw, mirrored, weighted
 from scsi_jax.core.transport import Transport, field_loss
@@ -94,7 +95,7 @@ class Regression:
 
     apply: Apply
     optimizer: optax.GradientTransformation
-    transport: Transport = dataclasses.field(default_factory=Transport)
+    transport: Transport | discrete.Unmasking = dataclasses.field(default_factory=Transport)
     ema_decay: float = 0.999
     endpoint_share: float = 0.1
     train_apply: Apply | None = None
@@ -196,19 +197,26 @@ def _loss_and_gradient(
     return *total, jax.tree.map(lambda a: a.mean(axis=0) if _is_float(a) else a[0], each)
 
 
-def update(
-    key: PRNGKeyArray, regression: Regression, state: State, pairs: Pairs
-) -> tuple[State, Info]:
-    """Take one optimiser step. It is dropped if the loss, gradient or result is not finite."""
-    draw_key, dropout_key = jax.random.split(key)
-    transport, emphasis = regression.transport, regression.emphasis
-    ends = pairs.x0, pairs.x1
-    sample = draw(draw_key, transport.interpolant, *ends, regression.endpoint_share, emphasis)
+def _points(key: PRNGKeyArray, regression: Regression, pairs: Pairs) -> tuple[Any, Any]:
+    """Points on the interpolant between the pairs, and what the network is told about each."""
+    transport, share = regression.transport, regression.endpoint_share
+    if isinstance(transport, discrete.Unmasking):
+        return discrete.draw(key, pairs.x0, share), pairs.condition
+    sample = draw(key, transport.interpolant, pairs.x0, pairs.x1, share, regression.emphasis)
     sample = sample._replace(weight=pairs.weight)
     batch = sample, pairs.condition
     if transport.dynamics != "ode":  # z swamps the rest of an SDE's target, and cancels with −z
         mirror = mirrored(transport.interpolant, sample), pairs.condition
         batch = jax.tree.map(lambda *halves: jnp.concatenate(halves), batch, mirror)
+    return batch
+
+
+def update(
+    key: PRNGKeyArray, regression: Regression, state: State, pairs: Pairs
+) -> tuple[State, Info]:
+    """Take one optimiser step. It is dropped if the loss, gradient or result is not finite."""
+    draw_key, dropout_key = jax.random.split(key)
+    batch = _points(draw_key, regression, pairs)
     factor = scale.factor if (scale := state.loss_scale) else 1.0
     *scaled, statistics = _loss_and_gradient(state.params, regression, factor, dropout_key, *batch)
     loss, gradient = optax.tree.scale(1 / factor, scaled) if scale else scaled

@@ -151,6 +151,8 @@ class Structure:
         block: The channel treats an image alike only after shifts by multiples of this, as JPEG's
             blocks do.
         signal_shape: The shape of ``x``, if the channel takes no other.
+        confusion: The chance of each report of each category, as ``(column, true, reported)``, if
+            each value of ``y`` is one on its own. A column of zeros is no report of a category.
         back_project: ``back_project(observation, shape)`` is a cheap, deterministic first estimate
             of a signal of that shape, where ``y`` has another. Both are in the units of the data.
         invert: ``invert(observation, variance)`` is a regularised inverse, in the units of the
@@ -182,6 +184,7 @@ class Structure:
     counts: bool = False
     block: int = 1
     signal_shape: tuple[int, ...] | None = None
+    confusion: Any = None
     back_project: BackProject | None = None
     invert: Invert | None = None
     operator: Any = None

@@ -13,6 +13,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import limits
 from scsi_jax.io.columns import censoring, error_bars, parsing, roles
 from scsi_jax.io.columns.column import Column, as_cells, as_numbers, stack, without
+from scsi_jax.io.columns.labels import with_labels_numbered
 from scsi_jax.io.columns.units import split_name
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table, units_of
@@ -44,8 +45,11 @@ def from_columns(
     markers = roles.markers_by_column(names, source, options)
     words = {i for i, column in enumerate(columns) if column.role == "id"}
     words |= {i for i in texts if not _spells_numbers(columns[i], markers[i], in_memory)}
+    columns = with_labels_numbered(columns, words & texts.keys(), source, options)
+    coded = {i for i, column in enumerate(columns) if column.labels is not None}
+    words -= coded
     truths = {i for i, column in enumerate(columns) if column.cells.dtype == bool}
-    typed = {i: columns[i].cells[:SAMPLE_ROWS] for i in flat - words - texts.keys()}
+    typed = {i: columns[i].cells[:SAMPLE_ROWS] for i in flat - words - coded - texts.keys()}
     labels = truths | {i for i in typed if roles.is_label(names[i], typed[i], in_memory)}
     if not in_memory:
         labels |= {i for i in typed if _is_empty(columns[i])}
@@ -130,7 +134,9 @@ def assemble(
             with suppress(InputError):  # It is raised again if the numbers are ever asked for.
                 column = as_numbers(column, draft.locate, markers[i], decimal)
         is_whole = column.is_whole or column.cells.dtype.kind in "iu"
-        fields[i] = column.replace(cells=without(column.cells, markers[i]), is_whole=is_whole)
+        fields[i] = column.replace(
+            cells=without(column.cells, () if column.labels else markers[i]), is_whole=is_whole
+        )
     doubts = censoring.apply(fields, chosen, source)
 
     values = stack([fields[i] for i in signal], source)

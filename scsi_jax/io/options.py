@@ -24,6 +24,7 @@ class ReadOptions:
         delimiter: One character, or ``comma``, ``semicolon``, ``tab`` or ``space``.
         decimal: The decimal mark: ``.`` or ``,``, also spelt ``point`` or ``comma``.
         encoding: The name of a text encoding, such as ``cp1251``.
+        labels: ``yes`` takes words, truths and categoricals for values, and numbers their labels.
     """
 
     key: str = ""
@@ -34,6 +35,7 @@ class ReadOptions:
     delimiter: str = ""
     decimal: str = ""
     encoding: str = ""
+    labels: str = ""
 
     @classmethod
     def from_keywords(cls, **given: Any) -> "ReadOptions":
@@ -48,6 +50,13 @@ class ReadOptions:
             is_list = name.endswith("columns") and _is_several(options[name])
             options[name] = tuple(map(str, options[name])) if is_list else str(options[name])
         return cls(**options)
+
+    @property
+    def reads_labels(self) -> bool:
+        answer = _ANSWERS.get(self.labels.lower(), self.labels.lower())
+        if answer not in ("", "yes", "no"):
+            raise InputError(f"{setting('labels')} is {answer!r}. Give yes or no.")
+        return answer == "yes"
 
     def header_choice(self) -> tuple[str, int]:
         """``yes``, ``no`` or nothing, and the line that holds the names, or 0 if none was given."""

@@ -26,8 +26,8 @@ def read(path: Any, columns: Any = None, missing: Any = None, **options: Any) ->
             numbers but IDs and error bars.
         missing: What stands for "no value", beside empty cells, masks and words such as ``NA``:
             a number or a word, a list of them, or a dict of them by column.
-        **options: ``key``, ``id_columns``, ``header``, ``delimiter``, ``decimal`` and
-            ``encoding``, which the manual's page on files explains.
+        **options: ``key``, ``id_columns``, ``header``, ``delimiter``, ``decimal``,
+            ``encoding`` and ``labels``, which the manual's page on files explains.
 
     Raises:
         InputError: If the file is missing, empty, damaged, ambiguous or past a limit.
@@ -55,12 +55,17 @@ def as_table(
     return given
 
 
+def _is_settled(table: Table) -> bool:
+    """Whether reading labels would add none to its signal, which is chosen already."""
+    return not any(table.fields[i].order for i in table.signal if not table.fields[i].labels)
+
+
 def _table(given: Any, name: str, options: ReadOptions) -> Table:
     if isinstance(given, str | os.PathLike):
         return _from_path(existing(os.fspath(given)), options)
     if not isinstance(given, Table):
         return objects.from_object(given, name, options)
-    if options == DETECT:
+    if options == DETECT or (options == ReadOptions(labels=options.labels) and _is_settled(given)):
         return given
     table = given.match.table if given.match else given
     if variables_of(table):

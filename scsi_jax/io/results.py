@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scsi_jax.io.columns.column import Column, as_cells
+from scsi_jax.io.columns.labels import as_results
 from scsi_jax.io.columns.units import is_unit
 from scsi_jax.io.stacks import Stack, plain
 from scsi_jax.io.table import Table, variables_of
@@ -70,6 +71,7 @@ class Results(NamedTuple):
             for i, column in enumerate(fields):
                 if i in place:
                     cells = batch[:, place[i]] if is_split else batch
+                    cells = as_results(column, cells, self.like.labels, place[i]).cells[:]
                 else:
                     cells = _with_signs(column, rows)
                 if spread and cells.ndim > 1:

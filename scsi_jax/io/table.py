@@ -14,7 +14,8 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import stacks
 from scsi_jax.io.annotations import Annotations
 from scsi_jax.io.columns import error_bars
-from scsi_jax.io.columns.column import Column, as_numbers, find, find_each, stack, taken
+from scsi_jax.io.columns.column import Column, Labels, as_numbers, find, find_each, stack, taken
+from scsi_jax.io.columns.labels import as_results, decoded
 from scsi_jax.io.columns.units import factor
 from scsi_jax.io.lazy import Rows, column_of, mapped, select
 from scsi_jax.io.options import listing, setting
@@ -84,6 +85,7 @@ class Table:
     by_page: Callable[[], "Table"] | None = None  # reads a TIFF again, without its axes
     is_white_zero: bool = False  # the TIFF images are shown darker where their values are higher
     annotations: Annotations | None = None  # of a matrix, whose columns are the fields with an `at`
+    labels: tuple[Labels | None, ...] | None = None  # that all values, or each column's, stand for
 
     @property
     def shape(self) -> Shape:
@@ -263,7 +265,7 @@ class Table:
     def _cells_of(self, position: int) -> np.ndarray:
         """One of `fields`. Integers come back as such, unless one is missing."""
         column = self.fields[position]
-        cells = np.asarray(column.cells[:])
+        cells = decoded(np.asarray(column.cells[:]), column.labels)
         is_whole = column.is_whole and cells.dtype.kind == "f" and np.all(np.abs(cells) < 2**53)
         return cells.astype(np.int64) if is_whole and not np.any(cells % 1) else cells
 
@@ -343,9 +345,7 @@ class Table:
         fields, signal = self.layout(values.shape)
         is_split = values.shape[1:] == (len(signal),)
         for j, i in enumerate(signal):
-            fields[i] = fields[i].replace(
-                cells=values[:, j] if is_split else values, is_whole=False
-            )
+            fields[i] = as_results(fields[i], values[:, j] if is_split else values, self.labels, j)
         result = Table(
             values,
             self.source,
@@ -361,6 +361,7 @@ class Table:
             stack=self.stack if values.shape == self.shape else None,
             is_flat=self.is_flat and values.shape[1:] == (1,),
             annotations=self.annotations,
+            labels=self.labels,
         )
         if len(values) == len(self):
             rows = np.arange(len(self)) if self.rows is None else self.rows
@@ -389,8 +390,8 @@ class Table:
     def _as_copied(self, position: int) -> Column:
         """Whole numbers that were read as a possible signal are whole again."""
         column = self.fields[position]
-        is_whole = column.is_whole and column.role != "signal"
-        return column.replace(cells=self._cells_of(position)) if is_whole else column
+        is_whole = (column.is_whole or column.labels) and column.role != "signal"
+        return column.replace(cells=self._cells_of(position), labels=None) if is_whole else column
 
     @property
     def _measured(self) -> list[Column]:

@@ -155,6 +155,10 @@ class Law:
     def interval(self, statistic: Callable[[Examples], Any], level: float) -> tuple[Any, Any]:
         raise InputError("This model has no replicas. Fit a table with replicas=20.")
 
+    def probabilities(self, observations: Observations) -> Iterator[np.ndarray]:
+        """The posterior of each value's categories, in blocks."""
+        raise InputError("This model's values are real. For probabilities, fit with categories=.")
+
     def pure(self, generator: bool) -> Pure:
         raise InputError(
             "This model's law works in NumPy, so it has no pure functions. For a network that has "

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from scsi_jax.channels.camera import in_fractions
+from scsi_jax.channels.categorical import on_categories
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.redeclaring import with_nan_as_gaps
@@ -48,6 +49,7 @@ from scsi_jax.spaces.axes import (
     to_channels_last,
 )
 from scsi_jax.spaces.bounds import Bounds, implied_shape
+from scsi_jax.spaces.labels import categories_of, held_out_share, in_codes, real_bounds
 from scsi_jax.spaces.shapes import MOST_COMPONENTS, Shape, has_channel_axis
 from scsi_jax.spaces.sizes import is_frame
 from scsi_jax.spaces.space import Space
@@ -216,6 +218,7 @@ class Problem:
             "bounds": self.bounds and self.bounds.to_json(),
             "replicas": self.replicas,
             "symmetry": self.symmetry and self.symmetry.identity(),
+            "categories": self.schema.categories and self.schema.categories.labels,
         }
 
 
@@ -260,6 +263,7 @@ def _read_held_out(
 def _read_clean(clean: Any, schema: Schema, x: Space) -> Observations | None:
     if clean is None:
         return None
+    clean = as_table(clean, "The clean examples", True) if schema.categories else clean
     table = table_like(schema.pairings.x, clean, "The clean examples")
     if x.shape == schema.shape:
         table = table.matched(schema.columns, schema.units)
@@ -268,6 +272,7 @@ def _read_clean(clean: Any, schema: Schema, x: Space) -> Observations | None:
             f"The clean examples have shape {table.shape[1:]}, but signals have {x.shape}. "
             "Give examples of that shape along the first axis."
         )
+    table = in_codes(table, schema.categories) if schema.categories else table
     return read_examples(table.values, "The clean examples", axes=x.axes)
 
 
@@ -302,6 +307,7 @@ def read_problem(
     axes: Any = None,
     symmetry: Any = None,
     signal_dtype: Any = None,
+    categories: Any = None,
     **others: Any,
 ) -> Problem:
     """From the keywords of `fit`. Bad input fails here."""
@@ -315,16 +321,20 @@ def read_problem(
                 "max_simulations is too small even to try the simulator. Give 200 or more for "
                 f"large frames, {FEWEST_SIMULATIONS:,} or more for a table, and more for a network."
             )
-    channel, table = as_channel(channel), as_table(y, "The observations")
+    channel, table = as_channel(channel), as_table(y, "The observations", categories is not None)
     axes = None if axes is None else read_axes(axes)
+    if categories is not None and signal_dtype not in (None, "real"):
+        raise InputError("Categories are whole numbers, whatever y is. Leave out signal_dtype.")
+    signal_dtype = signal_dtype if categories is None else "real"
     table, channel, facts["known"], signal_shape, axes, pairings = as_real_problem(
         table, channel, facts, read_shape(signal_shape), signal_dtype, axes, bounds
     )
-    extras = *facts.values(), signal_shape, clean, others.get("overrides") or None
+    extras = *facts.values(), signal_shape, clean, categories, others.get("overrides") or None
     table, channel, axes = to_fit(table, channel, axes, all(each is None for each in extras))
     given = in_fractions(channel, table.full_scale)
     channel = on_channels_last(given, axes)
     outline = dataclasses.replace(outline_of(table, channel, **facts), pairings=pairings)
+    signal_shape = signal_shape or channel.stages[0].structure.signal_shape
     signal_shape = read_shape(signal_shape) or implied_shape(bounds, outline.shape)
     shape = signal_shape or outline.shape
     x = Space(shape, axes, outline.columns if shape == outline.shape else None, bounds=bounds)
@@ -332,6 +342,13 @@ def read_problem(
     outline = outline.with_axes(_axes_of_y(x, outline.shape, channel, bool(axes), crops))
     signal_shape = signal_shape and last_order(signal_shape, axes)
     bounds = x.bounds and Bounds(*(to_channels_last(side, axes) for side in x.bounds))
+    if categories is not None:
+        signal = table.without([name for fact in facts.values() for name in column_names(fact)])
+        found = categories_of(categories, signal, shape, axes)
+        outline, bounds = dataclasses.replace(outline, categories=found), real_bounds(bounds, found)
+        channel = on_channels_last(given := on_categories(given, found), axes)
+        if held_out is None:
+            held_out = held_out_share(space_of(outline, signal_shape or outline.shape), len(table))
     symmetry = read_symmetry(
         symmetry, space_of(outline, signal_shape or outline.shape, bounds, axes), axes
     )

@@ -11,12 +11,13 @@ from scsi_jax.methods.patches.method import Patches, measured
 from scsi_jax.methods.patches.routing import UnsuitedError, cut_into_patches, suits_patches
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.protocol import Method
+from scsi_jax.methods.scsi.categorical.law import CategoricalLaw
 from scsi_jax.methods.scsi.method import SCSI
 from scsi_jax.methods.setup import settings_of, with_reason, with_settings
 
 _BY_NAME: dict[str, Any] = {method.name: method for method in (SCSI, GaussianMixture, Patches)}
 _BY_KIND: dict[str, Any] = {
-    **dict.fromkeys(("restorer", "posterior", "generator"), SCSI),
+    **dict.fromkeys(("restorer", "posterior", "generator", "categorical"), SCSI),
     **dict.fromkeys(("mixture", "mixture_posterior"), GaussianMixture),
     "frames": Patches,
 }
@@ -107,7 +108,8 @@ def saved_method(
         method = SCSI(network=getattr(given, "network", None) if network is None else network)
     else:
         method = _BY_KIND[kind]()
+    law = CategoricalLaw if kind == "categorical" else method.law
     if about is None:
-        return None, method.law
+        return None, law
     method = with_settings(method, about.get("settings", {}))
-    return with_reason(method, about.get("reason", "")), method.law
+    return with_reason(method, about.get("reason", "")), law

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from scsi_jax.channels.alignment import aligned
+from scsi_jax.channels.categorical import on_categories
 from scsi_jax.channels.identification.compatibility import other_channel, same_channel
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.redeclaring import identified, with_gaps_as_saved
@@ -62,7 +63,9 @@ def space_of(
     """With any channels last. Signals of the shape of ``y`` have its axes, names and units."""
     clean = schema.for_signals(tuple(shape))
     return dataclasses.replace(
-        dataclasses.replace(clean, axes=axes or clean.axes).space, bounds=bounds
+        dataclasses.replace(clean, axes=axes or clean.axes).space,
+        bounds=bounds,
+        categories=schema.categories,
     )
 
 
@@ -156,6 +159,7 @@ def from_header(
     fingerprint = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
     facts = facts_from_json(header["identified"]) if "identified" in header else None
     if channel is not None and not is_own:
+        channel = on_categories(channel, schema.categories)
         channel = with_gaps_as_saved(on_pairs(channel, schema.pairings), header["channel"])
         channel = on_channels_last(channel, axes)
         require_same_schema(identified(channel, facts), schema, space.shape, bounds)

@@ -24,11 +24,11 @@ _VALUES_PER_READ = 2**20
 _MOST_BYTES_IN_MEMORY = 2**28
 
 
-def as_table(given: Any, name: str) -> io.Table:
+def as_table(given: Any, name: str, labels: bool = False) -> io.Table:
     """Examples along the first axis. A bare vector is one column, and complex values are pairs."""
     if isinstance(given, Observation):
         raise InputError(f"{name} is an Observation. Pass its y, and its latent as latents=.")
-    return in_pairs(io.as_table(given, name, takes_complex=True))
+    return in_pairs(io.as_table(given, name, takes_complex=True, labels=labels or None))
 
 
 def as_examples(given: Any, name: str) -> Any:

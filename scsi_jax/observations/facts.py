@@ -28,6 +28,14 @@ def column_names(given: Any) -> list[str]:
 def _fact(table: io.Table) -> Fact:
     is_column = table.is_flat or (table.columns and table.shape[1:] == (1,))
     unit = table.units[0] if table.units and len(set(table.units)) == 1 else ""
+    if (
+        is_column
+        and table.fields
+        and np.asarray(table.fields[table.signal[0]].labels).dtype.kind == "U"
+    ):
+        raise InputError(
+            f"{table.locate(0, 0)}: facts are numbers. Give a column of 0 and 1 for each label."
+        )
     if is_column and table.fields:  # which keeps whole numbers whole
         return Fact(table[table.fields[table.signal[0]].name], unit)
     return Fact(table.values[:][:, 0] if is_column else table.values, unit)

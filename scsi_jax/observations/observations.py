@@ -55,7 +55,7 @@ class Observations:
         has_no_gaps = (
             is_unmarked and not (schema.known or schema.marker) and survey.first_gap is None
         )
-        if has_no_gaps and survey.zeros > _MOST_ZEROS_WITHOUT_A_MASK:
+        if has_no_gaps and not schema.categories and survey.zeros > _MOST_ZEROS_WITHOUT_A_MASK:
             raise InputError(
                 f"{survey.zeros:.0%} of the values are 0 and none is NaN, so the mask seems to be "
                 "missing. Write NaN where nothing was seen, or give the mask as the latents "

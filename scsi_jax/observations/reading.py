@@ -34,6 +34,7 @@ from scsi_jax.spaces.axes import (
     last_order,
     to_channels_last,
 )
+from scsi_jax.spaces.labels import in_codes
 from scsi_jax.spaces.pairing import Pairings
 from scsi_jax.spaces.sizes import are_frames, is_alike
 from scsi_jax.spaces.space import Space
@@ -136,6 +137,10 @@ def outline_of(table: io.Table, channel: Channel, **given: Any) -> Schema:
     )
 
 
+def _table(schema: Schema, y: Any) -> io.Table:
+    return table_like(schema.pairings.y, as_table(y, _Y, True) if schema.categories else y, _Y)
+
+
 def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
     used = [name for value in given for name in facts.column_names(value)]
     signal = table.without(used).matched(schema.columns, schema.units)
@@ -148,7 +153,7 @@ def _signal(schema: Schema, table: io.Table, *given: Any) -> io.Table:
             f"{_Y} have shape {unpaired(signal).shape}, but the model needs ({wanted}): examples "
             f"along the first axis, channels along the {channels}. For one example, give y[None]."
         )
-    return signal
+    return in_codes(signal, schema.categories) if schema.categories else signal
 
 
 def _read_known(schema: Schema, known: Any, table: io.Table, signal: io.Table) -> dict[str, Any]:
@@ -192,7 +197,7 @@ def read_observations(
     weights: Any = None,
 ) -> Observations:
     """Check everything against the schema. Facts come from the columns that gave them to `fit`."""
-    table = table_like(schema.pairings.y, y, _Y)
+    table = _table(schema, y)
     if schema.error_bars:
         known = bars_of_pairs(known, table)
     else:
@@ -251,7 +256,7 @@ def read_like(
     schema: Schema, y: Any, *facts: Any, any_size: bool = False, **named: Any
 ) -> Observations:
     """`read_observations` for a fitted model. A file's frames are read as those of the fit were."""
-    table = to_restore(table_like(schema.pairings.y, y, _Y), schema)
+    table = to_restore(_table(schema, y), schema)
     if any_size and is_alike(shape := last_order(table.shape[1:], schema.axes), schema.shape):
         schema = schema.resized(shape)
     return read_observations(schema, table, *facts, **named)

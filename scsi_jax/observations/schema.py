@@ -21,6 +21,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.spaces.axes import given_order, is_rearranged, last_order
 from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.categories import Categories, from_json
 from scsi_jax.spaces.pairing import Pairings
 from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.sizes import on_grid
@@ -58,6 +59,8 @@ class Schema:
         axes: Those of ``y`` in the user's order, once they were given or guessed.
         marker: What shows the mask of an observation that comes without one.
         pairings: Which of ``y``, its facts and the signal are complex. The rest is of their pairs.
+        categories: Those of ``x``, if it has any. Labels in ``y`` are read by them, and any value
+            of ``y`` may be missing.
     """
 
     shape: Shape
@@ -74,6 +77,7 @@ class Schema:
     axes: str | None = None
     marker: Marker | None = None
     pairings: Pairings = dataclasses.field(default_factory=Pairings)
+    categories: Categories | None = None
 
     @property
     def given_shape(self) -> Shape:
@@ -209,6 +213,7 @@ class Schema:
         values = dict(saved)
         values["marker"] = marker_from_json(saved.get("marker"))
         values["pairings"] = Pairings.from_json(saved.get("pairings"))
+        values["categories"] = from_json(saved.get("categories"))
         for key in ("latents", "known", "covariates"):
             values[key] = [Field(name, tuple(shape), *rest) for name, shape, *rest in values[key]]
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})  # type: ignore[arg-type]
@@ -246,8 +251,8 @@ def trace_schema(channel: Channel, signal_shape: Shape, facts: Schema | None = N
     if not all(isinstance(a, jax.ShapeDtypeStruct) for a in batch.drawn):
         raise InputError("A channel's latent must be None, an array, or a tuple or dict of them.")
     latents = tuple(Field(name, a.shape[1:], a.dtype.name) for name, a in batch.latents.items())
-    mask = None if batch.mask is None else batch.mask.shape[1:]
     shape = batch.y.shape[1:]
+    mask = (facts.categories and shape) if batch.mask is None else batch.mask.shape[1:]
     axes = shared_axes(facts.axes, facts.shape, shape)
     drawn = {"latents": latents, "mask": mask, "marker": channel.structure.marker}
     return dataclasses.replace(facts, shape=shape, axes=axes, **drawn)  # type: ignore[arg-type]

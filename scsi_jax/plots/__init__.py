@@ -5,6 +5,7 @@ from scsi_jax.plots.frames import frame
 from scsi_jax.plots.laws import law
 from scsi_jax.plots.panels import examples, grid
 from scsi_jax.plots.posteriors import posterior
+from scsi_jax.plots.shares import categories
 from scsi_jax.plots.volumes import volume
 
-__all__ = ["examples", "frame", "grid", "law", "posterior", "save", "volume"]
+__all__ = ["categories", "examples", "frame", "grid", "law", "posterior", "save", "volume"]

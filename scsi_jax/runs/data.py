@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from scsi_jax import io
 from scsi_jax.channels.simulators.rows import simulate_rows
+from scsi_jax.config.categories import parse_categories
 from scsi_jax.config.channels import read_quietly
 from scsi_jax.config.loading import read_bounds, read_symmetries
 from scsi_jax.config.schema import read_options
@@ -34,6 +35,7 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import read_conditions, read_examples, read_observations
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.axes import is_rearranged, read_axes
+from scsi_jax.spaces.labels import in_codes
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.sizes import for_fitting
 
@@ -54,13 +56,17 @@ def read_file(path: str, view: View | None = None, **options: Any) -> io.Table:
     return table
 
 
+def _labels(config: ConfigDict) -> dict[str, Any]:
+    return {"labels": "yes"} if config.categories else {}
+
+
 def read_like_training(
     path: str, config: ConfigDict, view: View | None = None, **typed: str
 ) -> io.Table:
     """With the options of the observations. Of a file in another format, only ``missing`` holds."""
     same_kind = Path(config.data.observations).suffix.lower() == Path(path).suffix.lower()
     usual = read_options(config.data) if same_kind else {"missing": config.data.missing}
-    return read_file(path, view, **usual | typed)
+    return read_file(path, view, **usual | _labels(config) | typed)
 
 
 def read_fact(text: str, role: str, table: io.Table) -> Any:
@@ -79,7 +85,7 @@ def _observed(config: ConfigDict) -> dict[str, Any]:
     data = config.data
     is_camera, held_out = config.channel.name == "camera_noise", data.held_out
     view = None if _is_channel_first(config) else lambda table: for_fitting(table, is_camera)
-    table = read_file(data.observations, view, **read_options(data))
+    table = read_file(data.observations, view, **read_options(data) | _labels(config))
     if isinstance(held_out, str):
         held_out = read_like_training(held_out, config)
     else:
@@ -109,7 +115,7 @@ def _table_test_set(config: ConfigDict, channel: Channel, schema: Schema, shape:
     Rows that the simulator does not detect are left out.
     """
     require_integer(1, **{"evaluate.count": config.evaluate.count})
-    table = read_file(config.data.path)[: config.evaluate.count]
+    table = read_file(config.data.path, **_labels(config))[: config.evaluate.count]
     names = schema.source_in(table, "covariates")
     if schema.covariates and not names:
         raise InputError(
@@ -120,6 +126,7 @@ def _table_test_set(config: ConfigDict, channel: Channel, schema: Schema, shape:
     like = schema.for_signals(shape)
     signal = table.without(names or []).matched(like.columns, like.units)
     _require_shape(signal.shape[1:], shape)
+    signal = in_codes(signal, schema.categories) if schema.categories else signal
     io.warn(signal, known=True)
     truth = read_examples(signal.values, "The clean examples in data.path").all().y
     rng = np.random.default_rng([config.seed, 1])
@@ -162,7 +169,7 @@ def _require_shape(found: Shape, shape: Shape) -> None:
 def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
     """The keywords of `fit` that a config describes, and any truth to score against."""
     require_channels_last(config)
-    clean = read_file(config.data.clean) if config.data.clean else None
+    clean = read_file(config.data.clean, **_labels(config)) if config.data.clean else None
     if config.data.observations:
         data = RunData({"channel": channel, "seed": config.seed, **_observed(config)})
     else:
@@ -175,6 +182,7 @@ def load_run_data(config: ConfigDict, channel: Channel) -> RunData:
         clean=clean,
         bounds=read_bounds(config.bounds),
         replicas=config.replicas,
+        categories=parse_categories(config.categories),
         symmetry=read_symmetries(config.symmetry),
         max_simulations=config.max_simulations,
     )

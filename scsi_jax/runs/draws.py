@@ -16,6 +16,7 @@ from scsi_jax.io.registry import suffix_of
 from scsi_jax.io.writers import move_beside
 from scsi_jax.methods import magnitudes
 from scsi_jax.runs.run import Run
+from scsi_jax.spaces.labels import as_written
 from scsi_jax.spaces.shapes import Shape
 from scsi_jax.store import workdir
 
@@ -48,7 +49,9 @@ def _summary(draws: np.ndarray, statistic: Any) -> Iterator[np.ndarray]:
             for i in range(0, size, width)
         ]
         found = np.concatenate(parts, axis=-1).reshape(-1, *shape)
-        yield found.astype((draws if np.iscomplexobj(found) else draws.real).dtype)
+        yield found.astype(
+            np.result_type(draws if np.iscomplexobj(found) else draws.real, np.float32)
+        )
 
 
 def _statistics(levels: Sequence[float], count: int) -> dict[str, Any]:
@@ -111,15 +114,16 @@ def write_draws(
     assert like is not None
     with _scratch_beside(output):
         found = model.law.draws(observations, count, seed)
-    draws = model.law.as_given(found)
+    (draws,), as_drawn = as_written([model.law.as_given(found)], like, model.space, stored != shape)
     if stored == shape:
         io.write(output, (like.unmatched(draw[None]) for draw in draws), shape=shape)
     else:
-        long = like[np.tile(np.arange(len(like)), count)] if with_ids else like
+        long = as_drawn[np.tile(np.arange(len(like)), count)] if with_ids else as_drawn
         io.write(output, iter(draws), long, shape=stored)
+    (scores,), _ = as_written([model.law.as_given(found)], like, model.space, False)
     for label, statistic in statistics.items():
         with ledger.replacing(sides[label]) as draft:
-            io.write(draft, _summary(draws, statistic), like, shape=shape[1:])
+            io.write(draft, _summary(scores, statistic), like, shape=shape[1:])
             move_beside(draft, sides[label])
     first = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS)))
     shown = magnitudes.of_observations(model.law, first)

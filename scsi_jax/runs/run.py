@@ -36,6 +36,7 @@ from scsi_jax.model import Model, Posterior
 from scsi_jax.runs import evaluation, intervals, resuming, sampling
 from scsi_jax.runs.data import load_run_data, read_fact, read_file, read_like_training
 from scsi_jax.spaces.axes import is_channel_first, is_volume
+from scsi_jax.spaces.labels import as_written
 from scsi_jax.spaces.sizes import for_restoring
 from scsi_jax.store.identity import require_same
 from scsi_jax.store.workdir import CONFIG_FILE, MODEL_FILE, read_record
@@ -92,6 +93,7 @@ class Run:
         law = self.model.law
         view = functools.partial(for_restoring, shape=law.schema.shape)
         is_moved = is_channel_first(law.schema.axes) or is_volume(law.schema.axes)
+        options = {"labels": "yes", **options} if law.space.categories else options
         table = read_like_training(path, self._config(), None if is_moved else view, **options)
         given = {role: read_fact(text, role, table) for role, text in facts.items()}
         with warnings.catch_warnings(action="ignore"):
@@ -158,7 +160,8 @@ class Run:
             draw, summary = functools.partial(sampling.draw_from, source), ""
         given = sampling.read_covariates(covariates, source, count)
         names = io.named(np.empty((0, *source.shape)), source.columns, source.space.units)
-        return sampling.in_rounds(draw, count, seed, source.shape, given), names, summary
+        batches = sampling.in_rounds(draw, count, seed, source.shape, given)
+        return *as_written(batches, names, source.space), summary
 
     def posterior(self, config: str = "") -> tuple[Model, str]:
         """A model that draws from the posterior, and a report on it if it is not the run's own."""
@@ -184,6 +187,7 @@ class Run:
             covariates: As for `generate`. By default they are in the columns that training used.
             options: Those of `read` that were typed.
         """
+        options = {"labels": "yes", **options} if self.model.space.categories else options
         table = read_file(path, None, **options)
         self._inputs += [path, covariates]
         given = sampling.read_covariates(covariates, self.model, len(table))
@@ -213,8 +217,12 @@ class Run:
                 )
             return None
         parent, model = self._parent(config), self.model
+        if model.space.categories and (is_asked or config or parent.stage.typed):
+            raise InputError(
+                f"A model of categories is its own {kind}. Leave out --config and --route."
+            )
         is_own = kind == "posterior" and isinstance(model, Posterior)
-        is_needed = isinstance(model.law, NetworkLaw) and not is_own
+        is_needed = isinstance(model.law, NetworkLaw) and not (is_own or model.space.categories)
         return parent if is_needed or is_asked or config or parent.stage.typed else None
 
     def _parent(self, name: str) -> sampling.Parent:

@@ -158,6 +158,8 @@ def generator(parent: Parent, route: str) -> tuple[Draw, str]:
 def draw_from(
     source: Model | Generator, count: int, seed: int, covariates: Covariates
 ) -> np.ndarray:
+    if source.space.categories:  # in codes
+        return source.law.as_given(source.law.new_examples(count, seed, covariates))
     if isinstance(source, Model):
         return source.generate(count, seed, covariates)
     if covariates is None:

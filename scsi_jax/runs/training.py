@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from scsi_jax import io, plots
+from scsi_jax import io
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, canonical_name, from_values, load_config
 from scsi_jax.config.schema import flatten, recipe_overrides
@@ -20,7 +20,7 @@ from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.methods.selection import read_method
 from scsi_jax.model import Model
-from scsi_jax.report import draw, estimates
+from scsi_jax.report import draw, estimates, picture_of
 from scsi_jax.runs import dry_run, intervals, resuming
 from scsi_jax.runs.data import load_run_data
 from scsi_jax.store import hosts, workdir
@@ -182,7 +182,7 @@ class Training:
                 lines.append(f"Scores on {count:,} of {total:,} examples. scsi evaluate takes all.")
             found = estimates(model, test.observations)
             panels = {**found, "truth": test.truth}
-            draw(self._folder, "restored", plots.examples(panels, columns=model.columns))
+            draw(self._folder, "restored", picture_of(model, panels, model.columns))
             figures["scores"] = scores.score(found, test, scores.basic(self._config, model.shape))
             lines.append(scores.format_table(figures["scores"]))
         if self._config.replicas:

@@ -10,6 +10,7 @@ import numpy as np
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.axes import from_channels_last, given_order, guess_axes, read_axes
 from scsi_jax.spaces.bounds import Bounds, read_bounds
+from scsi_jax.spaces.categories import Categories, from_json
 from scsi_jax.spaces.pairing import Pairing
 from scsi_jax.spaces.shapes import Shape
 
@@ -26,6 +27,7 @@ class Space:
         units: The physical unit of each column, such as ``"km/s"``, if they have units.
         bounds: ``(low, high)``, between which every example lies. It is given as to `fit`.
         is_complex: Whether its values are complex. Any bounds then hold for both of their parts.
+        categories: What each value may be, if any is in categories.
 
     Example:
         >>> space = Space((3, 32, 48), "CYX", bounds=(0, 1))
@@ -39,6 +41,7 @@ class Space:
     units: tuple[str, ...] | None
     bounds: Bounds | None
     is_complex: bool
+    categories: Categories | None
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class Space:
         units: Sequence[str] | None = None,
         bounds: Any = None,
         is_complex: bool = False,
+        categories: Categories | None = None,
     ):
         shape = read_shape(shape, "shape")
         vars(self).update(
@@ -57,6 +61,7 @@ class Space:
             units=None if units is None else tuple(units),
             bounds=read_bounds(bounds, shape, columns),
             is_complex=is_complex,
+            categories=categories,
         )
 
     @property
@@ -85,12 +90,20 @@ class Space:
 
     def to_json(self) -> dict[str, Any]:
         """Plain values, for `from_json`."""
-        return vars(self) | {"bounds": self.bounds and self.bounds.to_json()}
+        categories = self.categories and vars(self.categories)
+        return vars(self) | {
+            "bounds": self.bounds and self.bounds.to_json(),
+            "categories": categories,
+        }
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         """The inverse of `to_json`."""
-        return cls(**{**saved, "bounds": Bounds.from_json(saved.get("bounds"))})
+        bounds, categories = (
+            Bounds.from_json(saved.get("bounds")),
+            from_json(saved.get("categories")),
+        )
+        return cls(**{**saved, "bounds": bounds, "categories": categories})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and self.to_json() == other.to_json()

@@ -174,7 +174,7 @@ class Folder:
         require_same(path, settings, dict.fromkeys(settings) | (new.settings or {}))
         if old_call:
             require_same(path, {"blur": _blurs(old_call)}, {"blur": _blurs(call)})
-            require_same(path, old_call, {"symmetry": call.get("symmetry")})
+            require_same(path, old_call, {key: call.get(key) for key in ("symmetry", "categories")})
         require_same(path, {"fingerprint": earlier.fingerprint}, {"fingerprint": new.fingerprint})
 
     def agree(self) -> None:

@@ -44,7 +44,15 @@ ALL = BUILT_IN | {
 
 def test_every_factory_is_covered():
     for_tables = {"error_bars", "limits"}  # in test_measurement_errors.py, with from_pairs
-    others = {"fourier_mask", "from_pairs", "estimate_camera_noise", "identify", "register"}
+    for_tables |= {"confusion", "randomised_response", "erasure"}  # in test_categorical.py
+    others = {
+        "estimate_confusion",
+        "fourier_mask",
+        "from_pairs",
+        "estimate_camera_noise",
+        "identify",
+        "register",
+    }
     assert {*ALL, *for_tables, *others} == {name for name in c.__all__ if name.islower()}
     assert FACTORIES.keys() >= {*BUILT_IN, *for_tables} - {"chain"}
 

@@ -19,6 +19,9 @@ from scsi_jax.methods.judging import plain_verdict
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import budget, defaults, factor_defaults, factoring, samplers
+from scsi_jax.methods.scsi.categorical import preparation as categorical
+from scsi_jax.methods.scsi.categorical.law import CategoricalLaw
+from scsi_jax.methods.scsi.categorical.stopping import best_of_looks
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import ONLY_FOR_TABLES, NetworkLaw
 from scsi_jax.methods.scsi.network import Network
@@ -110,6 +113,8 @@ def _flow(
 ) -> tuple[Flow, int]:
     """The flow, and the most simulations that finding its start can have taken."""
     share, spent = budget.for_start(Recipe().override(overrides), problem.max_simulations or 0), 0
+    if problem.space.categories:
+        return categorical.flow_of(problem, overrides, share)
     usual = start or choose_start(problem, probing=not resumed)
     if most := (usual == "factors" or not resumed) and most_factors(problem, usual):
         prober = Prober(problem.channel, problem.seed, budget=share or 2**62)
@@ -254,14 +259,18 @@ def fit_network(problem: Problem) -> NetworkLaw:
 
     blank, held_out = Network(job.flow, None), problem.split()[1]
     can_stop = _can_stop_early(problem, job.flow.recipe, len(held_out or ()))
-    is_watched = job.flow.recipe.train.keep_best and not problem.max_simulations
+    is_watched = job.flow.recipe.train.keep_best and not (
+        problem.max_simulations or problem.space.categories
+    )
     looks = Looks(job.flow, folder.path)
     stopping = EarlyStopping(blank, held_out if can_stop else None, looks)
-    if can_stop or is_watched:
+    if best := best_of_looks(blank, held_out, looks):
+        job, stopping = dataclasses.replace(job, is_enough=best), best  # type: ignore[assignment]
+    elif can_stop or is_watched:
         job = dataclasses.replace(job, is_enough=stopping)
 
     def build(network: Network, observations: Observations | None = None) -> NetworkLaw:
-        law = NetworkLaw(network, problem.setup)
+        law = (CategoricalLaw if problem.space.categories else NetworkLaw)(network, problem.setup)
         law.budget, law.observations = problem.max_simulations, observations
         return law
 
@@ -278,8 +287,9 @@ def fit_network(problem: Problem) -> NetworkLaw:
         without_drift(run, looks, _watcher(blank, problem)) if is_watched else (run(), None)
     )
     recipe = job.flow.recipe.override({"train.steps": stopping.stopped_at})
+    step, params = best.best(params) if best else (drift and drift.step, params)
     network = blank.with_params(params)
-    kept = recipe.override({"train.steps": drift and drift.step})
+    kept = recipe.override({"train.steps": step})
     network.flow = dataclasses.replace(job.flow, recipe=kept)
     law = build(finished(network, job), job.data)
     law.mishaps = (drift.note(),) if drift else ()

@@ -24,6 +24,7 @@ from scsi_jax.core.transport import Shortcut
 from scsi_jax.errors import InputError
 from scsi_jax.methods.scsi import device_defaults
 from scsi_jax.methods.scsi.flows import inference
+from scsi_jax.methods.scsi.flows.categorical import CategoricalFlow
 from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, FactorPosterior
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
@@ -32,6 +33,7 @@ from scsi_jax.methods.scsi.flows.spectrum import Spectrum
 from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
 from scsi_jax.methods.scsi.histograms import Levels
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.start.evidence import Evidence
 from scsi_jax.methods.scsi.start.gaussian import Gaussian
 from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.methods.scsi.training.sharding import make_mesh, place_batch
@@ -46,7 +48,9 @@ from scsi_jax.spaces.units import Units, in_jax_types, standard_batch
 from scsi_jax.store import storage
 from scsi_jax.store.storage import Archive
 
-_FLOWS: dict[str, Any] = {flow.kind: flow for flow in (Flow, LiftedFlow, GenerativeFlow)}
+_FLOWS: dict[str, Any] = {
+    flow.kind: flow for flow in (Flow, LiftedFlow, GenerativeFlow, CategoricalFlow)
+}
 _UNROLLED = _FLOWS | {UnrolledFlow.kind: UnrolledFlow}
 _OF_FACTORS = {flow.kind: flow for flow in (FactorFlow, FactorPosterior, FactorGenerator)}
 _SCALES = "drift_scale", "residual_scale", "clean_examples"
@@ -95,7 +99,7 @@ class Network:
             mean, turn, slope = self.two_calls(batch, seed, self.shortcut.stride)
             x = mean + self.shortcut.turn * turn + self.shortcut.slope * slope
         else:
-            x = self._run(inference.sample, batch, seed)
+            x = self.run(inference.sample, batch, seed)
         if self.damping is not None:
             x = Bands(self.flow.shape).scaled(x, self.damping)
         x = self.flow.units.unstandardise(x)
@@ -111,7 +115,7 @@ class Network:
 
     def two_calls(self, batch: Batch, seed: Any, stride: float) -> Any:
         """The standardised terms of a `Shortcut`, from the start that `sample` would take."""
-        return self._run(inference.two_calls, batch, seed, stride)
+        return self.run(inference.two_calls, batch, seed, stride)
 
     def mean(self, batch: Batch, seed: Any) -> Float[np.ndarray, "n *signal"]:
         """The posterior mean of each row."""
@@ -120,7 +124,7 @@ class Network:
                 "A combined drift with a constant transport.epsilon does not hold the posterior "
                 "mean. Use restore, or train with transport.epsilon=0 or the sde_separate dynamics."
             )
-        x = self.flow.units.unstandardise(self._run(inference.mean, batch, seed))
+        x = self.flow.units.unstandardise(self.run(inference.mean, batch, seed))
         return _with_exact(self.flow.channel, batch, x)
 
     def simulate(self, x: np.ndarray, real: Batch, seed: tuple[int, int]) -> Batch:
@@ -139,7 +143,7 @@ class Network:
     def log_density(self, batch: Batch) -> Float[np.ndarray, " n"]:
         """That of a generator's law at the examples ``batch.y``."""
         stretch = np.log(np.broadcast_to(self.flow.units.scale, self.flow.shape)).sum()
-        return np.asarray(self._run(inference.log_density, batch, (0, 0)), float) - stretch
+        return np.asarray(self.run(inference.log_density, batch, (0, 0)), float) - stretch
 
     def summary(self) -> dict[str, Any]:
         recipe, weights = self.flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(self.params))
@@ -171,6 +175,7 @@ class Network:
         for name, part in (
             ("levels", self.levels),
             ("spectrum", flow.spectrum),
+            ("evidence", getattr(flow, "evidence", None)),
             ("prototypes", getattr(flow, "prototypes", None)),
         ):
             state = state.holding(name, Archive({}, part._asdict())) if part else state
@@ -194,9 +199,11 @@ class Network:
             fields["spectrum"] = Spectrum(**spectrum.arrays)
         if gaussian := state.inner("gaussian"):
             fields["gaussian"] = Gaussian.from_state(gaussian)
-        if kind != GenerativeFlow.kind and gaussian:
+        if evidence := state.inner("evidence"):
+            fields["evidence"] = Evidence(**evidence.arrays)
+        if evidence or (kind != GenerativeFlow.kind and gaussian):
             fields["y_units"] = Units(*map(np.array, header["observed_units"]))
-            fields["signal"] = Space(shape, header["signal_axes"])
+            fields["signal"] = Space(shape, header["signal_axes"], categories=schema.categories)
         elif kind == LiftedFlow.kind:
             fields["y_units"] = Units(*map(np.array, header["observed_units"]))
             fields |= {"lifted_shape": shape, "lifted_axes": header.get("signal_axes")}
@@ -233,7 +240,7 @@ class Network:
             self.compiled[function] = jit_precise(bound, quick=self.flow.is_brief)
         return self.compiled[function]
 
-    def _run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
+    def run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
         """One of `inference`, with the rows split over the devices."""
         mesh = make_mesh(len(batch.y))
         if mesh.size not in self._placed:
@@ -250,7 +257,7 @@ class TracedNetwork(Network):
     def of(cls, network: Network, params: Params) -> "TracedNetwork":
         return cls(network.flow, params, network.shortcut, network.levels, network.damping)
 
-    def _run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
+    def run(self, function: Callable[..., Any], batch: Batch, seed: Any, *more: Any) -> Any:
         y = jnp.nan_to_num(self.flow.observed_units.standardise(batch.y))
         found = function(self.flow, seed, self.params, batch._replace(y=y), *more)
         return jax.tree.map(lambda values: values.astype(float), found)

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 
 from scsi_jax.core import (
     Transport,
+    Unmasking,
     edm,
     linear_interpolant,
     noisy_interpolant,
@@ -67,7 +68,7 @@ class TransportRecipe:
     """The interpolant, its solver, and what is fitted to them after training."""
 
     dynamics: Annotated[str, _one_of(DYNAMICS)] = "ode"
-    interpolant: Annotated[str, _one_of(("linear", "square_root", "edm"))] = "linear"
+    interpolant: Annotated[str, _one_of(("linear", "square_root", "edm", "masking"))] = "linear"
     gamma: Positive = 0.05
     epsilon: NonNegative = 0.0
     solver: Annotated[str, _one_of(SOLVERS)] = "midpoint"
@@ -82,6 +83,7 @@ class TransportRecipe:
     shortcut_texture: Positive = 0.025
     level_share: Chance = 0.05  # Rounding to 256 grey values alone makes smaller piles.
     mean_draws: Count = 4  # If the mean depends on the start's noise, these halve that error.
+    generator_steps: Count = 128  # Categories that nothing was seen of depend on each other most.
 
     @property
     def has_mean(self) -> bool:
@@ -98,8 +100,10 @@ class TransportRecipe:
         """How often a solve calls the network."""
         return self.steps * (1 if self.solver == "euler" else 2)
 
-    def build(self) -> Transport:
-        """The core's transport with these settings."""
+    def build(self) -> Any:
+        """The core's `Transport` with these settings, or its `Unmasking`."""
+        if self.interpolant == "masking":
+            return Unmasking(self.steps)
         if self.interpolant == "edm":
             return edm.transport(self.solver, self.steps)
         if self.dynamics != "ode":
@@ -135,6 +139,7 @@ class ScheduleRecipe:
     residual_shrink: Share = 0.0
     interval: Count = 1
     overlap: Share = 0.0
+    untold: Share = 0.0  # of the pairs of categories are told nothing of y, and as many a part.
 
 
 @dataclasses.dataclass(frozen=True)

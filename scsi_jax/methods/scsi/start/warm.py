@@ -18,6 +18,7 @@ _KINDS = {
     "restorer": "a model without a signal_shape",
     "posterior": "a model with a signal_shape",
     "generator": "a generator",
+    "categorical": "a model of categories",
 }
 
 
