@@ -23,6 +23,8 @@ _STUDIES = {name: study for module in _MODULES for name, study in module.STUDIES
 _REAL = {
     "batting": "the Lahman database's Batting table, as CSV or Parquet",
     "photometry": "a folder with the .als tables of M37",
+    "planets": "an .npz with the radius and the error of Kepler's planets",
+    "jets": "an .npz with the particle and the detector momentum of jets",
 }
 
 
@@ -69,7 +71,9 @@ def main() -> None:
     for name in _REAL:
         if path := getattr(args, name):  # Their readers need pandas and Astropy.
             module = importlib.import_module(f"benchmarks.catalogues.{name}")
-            studies[name] = Study(partial(module.measure, path), means())
+            studies[name] = Study(
+                partial(module.measure, path), getattr(module, "figures", means())
+            )
     done = {key: record for key, record in _read(args.reuse).items() if key[1] == "rival"}
     done |= _read(args.output)
     args.output.parent.mkdir(parents=True, exist_ok=True)

@@ -20,6 +20,7 @@ from scsi_jax.methods.mixture.settings import Settings
 
 _PASSES = 6  # Batches grow with the table, so that each row is read at least so often.
 _NARROWEST = 3e-3  # in standard units: float32 cannot resolve a thinner component
+_IDLE_TREND = 0.2  # in a component's widths, for one standard deviation of a covariate
 _VOLUME_SCATTER = 0.06  # the standard deviation of the logarithms of tied volumes
 
 
@@ -88,6 +89,16 @@ def _log_prior_of_widths(
     return jnp.where(is_tied, tied, settings.width_prior * each.sum())
 
 
+def _log_prior_of_trends(move: _Move) -> Float[Array, ""]:
+    """Normal for the gates, and Cauchy's for what moves or widens a component.
+
+    Gates only reweight the components, so the law of all rows together keeps their sharpness.
+    Slopes that fit noise smear it. So they stay near zero, unless the rows plainly ask for them.
+    """
+    smears = (jnp.log1p((part / _IDLE_TREND) ** 2).sum() for part in (move.slope, move.growth))
+    return -(move.gate**2).sum() / 2 - sum(smears)
+
+
 def ascend(
     objective: Callable[[Any, Array], Array], start: Any, batches: Int[Array, "t b"], peak: float
 ) -> Any:
@@ -130,9 +141,10 @@ def _maximise(
         law = _moved(start, root, move)
         fit = (weights[rows][:, group] * evidence.log_likelihood(law, rows)).mean(axis=0).sum()
         even = log_weights(law, jnp.zeros((1, 0))).sum()
-        tilt = sum((part**2).sum() for part in (move.gate, move.slope, move.growth))
         prior = _log_prior_of_widths(settings, law, spread, is_tied)
-        prior += settings.weight_prior * even - settings.covariate_prior * tilt / 2
+        prior += settings.weight_prior * even + settings.covariate_prior * _log_prior_of_trends(
+            move
+        )
         return len(weights) * fit + prior + evidence.log_prior(law, rows, settings)
 
     shapes = start.logit, start.mean, root, start.logit, start.gate, start.slope, start.growth

@@ -13,6 +13,7 @@ _MOST_LEVELS, _ATOMS = 512, 2  # of a discrete column, and of a continuous one: 
 _COMMON = 0.003  # the share of a continuous column that makes a value an atom
 _DISCRETE = 0.8  # the share of a column's other values that must repeat
 _SKEWED = 0.97  # the correlation with its transform, under which a covariate is given as both
+_REACH = 4.0
 STATES = 3 + _ATOMS  # an ordinary value, an unseen one, a copy of a fact, or one of the atoms
 
 
@@ -143,16 +144,25 @@ def fit_output_encoder(
 
 
 class CovariateEncoder(NamedTuple):
-    """Each covariate in standard units, and a skewed one once more after a `Johnson`."""
+    """Each covariate in standard units, and a skewed one once more after a `Johnson`.
+
+    Attributes:
+        reach: The standard deviations at which a skewed one is cut off before that. A few far rows
+            would otherwise decide its slopes, and drown the others in the held-out score.
+    """
 
     warp: Johnson
     is_skewed: Bool[np.ndarray, " k"]
     moments: Float[np.ndarray, "2 k"]
+    reach: float = np.inf
 
     def __call__(self, values: Float[Any, "n k"] | None, count: int) -> np.ndarray:
         if values is None:
             return np.zeros((count, 0), np.float32)
         linear = (values - self.moments[0]) / self.moments[1]
+        linear = namespace(values).where(
+            self.is_skewed, linear.clip(-self.reach, self.reach), linear
+        )
         parts = [linear, self.warp(values)[:, self.is_skewed]]
         return namespace(values).concatenate(parts, 1, dtype=np.float32)
 
@@ -162,4 +172,4 @@ def fit_covariate_encoder(values: Float[np.ndarray, "n k"] | None) -> CovariateE
     warp, std = fit_johnson(values), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
     linear, bent = (values - values.mean(axis=0)) / std, warp(values)
     is_skewed = (linear * bent).mean(axis=0) < _SKEWED * bent.std(axis=0)
-    return CovariateEncoder(warp, is_skewed, np.stack([values.mean(axis=0), std]))
+    return CovariateEncoder(warp, is_skewed, np.stack([values.mean(axis=0), std]), _REACH)

@@ -37,6 +37,15 @@ class Draws(NamedTuple):
         return covariance + 1e-5 * np.diag(np.diag(covariance) + 1)
 
 
+def _explained(x: Signals, c: Float[np.ndarray, "n f"]) -> float:
+    """The largest share of a combination's variance that a regression on ``c`` explains."""
+    if not c.any():
+        return 0.0
+    x, c = x - x.mean(axis=0), c - c.mean(axis=0)
+    fitted = c @ np.linalg.lstsq(c, x)[0]
+    return float(min(np.linalg.norm(fitted, 2) ** 2 / len(x), 1))
+
+
 def starts(
     rng: np.random.Generator,
     x: Signals,
@@ -44,9 +53,15 @@ def starts(
     spread: Float[np.ndarray, "d d"],
     sizes: Sequence[int],
 ) -> Mixture:
-    """A member of each size, from k-means++ on the whitened signals and covariates. Size 0 pads."""
+    """A member of each size, from k-means++ on the whitened signals and covariates. Size 0 pads.
+
+    Covariates count by how much of ``x`` they explain. Clusters of ones that say little would spend
+    the components on them, and leave too few for the shape of the law.
+    """
     (n, d), f, parts = x.shape, c.shape[1], []
-    points = np.hstack([np.linalg.solve(np.linalg.cholesky(spread), x.T).T, c / np.sqrt(f or 1)])
+    white = np.linalg.solve(np.linalg.cholesky(spread), x.T).T
+    c = c * _explained(white, c)
+    points = np.hstack([white, c / np.sqrt(f or 1)])
     points += 1e-6 * rng.normal(size=points.shape)  # There may be fewer values than clusters.
     for k in filter(None, sizes):
         with warnings.catch_warnings(action="ignore"):  # An empty cluster takes a random row.
