@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument("--ssdu", type=float, default=1.4, help="its steps over ours, or 0")
     parser.add_argument("--shares", type=float, nargs="+", default=[0.4], help="SSDU's")
     parser.add_argument("--overrides", nargs="*", default=[], help="as in train.steps=600")
-    parser.add_argument("--save", type=Path, help="an .npz file for the test slices' results")
+    parser.add_argument("--save", type=Path, help="a folder for the model and all the slices")
     args = parser.parse_args()
     warnings.simplefilter("ignore", scsi.VerdictWarning)
 
@@ -113,14 +113,13 @@ def main() -> None:
         scsi.observe(jax.random.key(0), channel, x, known=maps if args.coils > 1 else None).y
     )
     training, validation, test = splits(len(x))
-    others, found = np.r_[validation, test], {}
+    others = np.r_[validation, test]
 
     def scores(estimate: np.ndarray) -> list[float]:
         parts = zip(np.split(estimate, [len(validation)]), (validation, test), strict=True)
         return [psnr(part, x[rows], abs(x).max()) for part, rows in parts]
 
     def report(name: str, estimate: np.ndarray, note: str = "") -> None:
-        found[name] = estimate[len(validation) :]
         print(
             "{}: validation {:.2f} dB, test {:.2f} dB. {}".format(name, *scores(estimate), note),
             flush=True,
@@ -139,8 +138,14 @@ def main() -> None:
     seconds = (
         f"{clock[-1] - clock[0]:.0f} s to the last, {time.process_time() - clock[0]:.0f} s in all"
     )
-    report("mean", model.posterior_mean(y[others]), f"{model.law.steps} steps, {seconds}.")
-    report("sample", model.restore(y[others]), str(model.verdict))
+    mean, sample = model.posterior_mean(y[others]), model.restore(y[others])
+    spread = np.linalg.norm(sample - mean) / np.linalg.norm(mean - x[others])
+    report("mean", mean, f"{model.law.steps} steps, {seconds}.")
+    report("sample", sample, f"Its spread is {spread:.2f} of the mean's error. {model.verdict}")
+    if args.save:
+        model.save(args.save)
+        linear = by_total_variation(model, y, 0)
+        np.savez(args.save / "volumes", linear=linear, mean=model.posterior_mean(y), truth=x)
     report("linear", by_total_variation(model, y[others], 0))
     if args.weights:
         tried = {
@@ -159,8 +164,6 @@ def main() -> None:
         note = f"{steps} steps, {time.process_time() - start:.0f} s."
         estimate = model.law.as_given(network.mean(model.law.read(y[others]).all(), (0, 0)))
         report(f"SSDU {share}", estimate, note)
-    if args.save:
-        np.savez(args.save, truth=x[test], **found)  # type: ignore[arg-type]
 
 
 if __name__ == "__main__":

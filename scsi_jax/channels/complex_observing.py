@@ -39,13 +39,13 @@ def _concrete(values: Any) -> np.ndarray:
     return np.ones(values.shape, values.dtype) if is_traced(values) else np.asarray(values)
 
 
-def observe_complex(
-    observe: Callable[[Channel, Any, Any], Observation], channel: Channel, x: Any, known: Any
-) -> Observation:
-    """By ``observe(channel, x, known)`` on their pairs."""
+def as_pairs(
+    channel: Channel, x: Any, known: Any
+) -> tuple[Channel, Any, Any, list[Pairing | None]]:
+    """The three for pairs, and the pairings of ``y`` and of the latents that will come back."""
     x = x if isinstance(x, jax.Array) else as_numeric(x, "x")
     if x.ndim < 2 or channel.structure.error_bars:
-        return observe(channel, x, known)  # which says what is wrong
+        return channel, x, known, [None]  # Whatever takes them says what is wrong.
     axes, (x, of_x) = _letters(x.shape[1:]), _split(x, "x", has_grid=True)
     known = named_facts(known) if reads_k_space(channel) else known
     facts = {
@@ -57,7 +57,15 @@ def observe_complex(
     trial = _concrete(x), jax.tree.map(_concrete, known) if is_traced(known) else known
     of_y, *of_latents = output_pairings(channel, given, *trial)
     given = dataclasses.replace(given, y=of_y, has_latents=any(of_latents))
-    y, latent = observe(on_pairs(channel, given), x, known)
+    return on_pairs(channel, given), x, known, [of_y, *of_latents]
+
+
+def observe_complex(
+    observe: Callable[[Channel, Any, Any], Observation], channel: Channel, x: Any, known: Any
+) -> Observation:
+    """By ``observe(channel, x, known)`` on their pairs."""
+    channel, x, known, (of_y, *of_latents) = as_pairs(channel, x, known)
+    y, latent = observe(channel, x, known)
     latents = jax.tree.leaves(latent)
     for i, pairing in enumerate(of_latents):
         latents[i] = pairing.join(latents[i]) if pairing else latents[i]

@@ -66,14 +66,15 @@ def _drawn(
     return jnp.broadcast_to(mask.reshape(is_central.shape), grid)
 
 
-def _on_grid(mask: Any, grid: Shape, name: str) -> Bool[Array, "H W"]:
+def mask_on_grid(mask: Any, grid: Shape, name: str) -> Bool[Any, "H W"]:
+    """From a mask of columns, of rows with shape ``(H, 1)``, or of pixels."""
     sides = tuple(n for n in mask.shape if n != 1)
     if sides != grid and not (len(sides) == 1 and sides[0] == grid[mask.shape[1:] != (1,)]):
         raise InputError(
             f"{name} has shape {mask.shape}, and the images have {grid}. Give one value for each "
             "column, or for each pixel."
         )
-    return as_mask(jnp.asarray(mask), grid, int(mask.shape[1:] != (1,)))
+    return as_mask(mask, grid, int(mask.shape[1:] != (1,)))
 
 
 def _maps(known: Any, grid: Shape, dtype: Any) -> Array:
@@ -137,9 +138,9 @@ def fourier_mask(
 
     def mask_of(key: PRNGKeyArray, grid: Shape, known: Any) -> Bool[Array, "H W"]:
         if MASK in known:
-            return _on_grid(known[MASK], grid, "The known mask")
+            return mask_on_grid(known[MASK], grid, "The known mask")
         if fixed is not None:
-            return _on_grid(fixed, grid, "mask")
+            return mask_on_grid(fixed, grid, "mask")
         if acceleration is None:
             raise InputError(
                 "fourier_mask() takes its masks from the observations. To simulate, give it an "
@@ -154,7 +155,7 @@ def fourier_mask(
                 "example, along the first axis."
             )
         known, grid = known or {}, x.shape[:2]
-        seen = mask_of(key, grid, known)[..., None].astype(x.dtype)
+        seen = jnp.asarray(mask_of(key, grid, known), x.dtype)[..., None]
         k_space = Scan(seen, seen, _maps(known, grid, x.dtype)).transform(as_image(x))
         return Batch(seen * Encoding().observed(k_space).astype(x.dtype), seen)
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 import scipy.fft
-from jaxtyping import Bool, Complex
+from jaxtyping import ArrayLike, Bool, Complex
 
+from scsi_jax.arrays import as_numeric
 from scsi_jax.errors import InputError
+from scsi_jax.spaces.pairing import is_complex, pairing_of
 
 KSpace = Complex[np.ndarray, "H W coil"]
 """With the zero frequency in the middle, and 0 where it was not sampled."""
@@ -32,11 +34,34 @@ def _central_window(is_seen: Bool[np.ndarray, " size"]) -> np.ndarray:
     return np.cos(np.pi / 2 * np.minimum(distance / reach, 1)) ** 2
 
 
-def coil_maps(k_space: KSpace) -> Complex[np.ndarray, "H W coil"]:
-    """Each coil's image from the centre of k-space, over their root sum of squares.
+def estimate_coil_maps(
+    k_space: Complex[ArrayLike, "slices ..."],
+) -> Complex[np.ndarray, "slices ..."]:
+    """The maps that `fourier_mask` takes by default, in the shape of ``k_space``.
 
-    The magnitude of the image that goes with these maps is the root sum of squares of the coils'.
+    They are the coils' images from the centre of k-space, over their root sum of squares. The image
+    that goes with them has the magnitude of the root sum of squares of the coils' full images.
+
+    Args:
+        k_space: Centred, of shape ``(slices, H, W, coils)`` or ``(slices, coils, H, W)``, and with
+            0 or NaN where it was not sampled.
     """
+    values = np.nan_to_num(as_numeric(k_space, "k_space"))
+    if values.ndim != 4 or not is_complex(values):
+        raise InputError(
+            f"k_space is {values.dtype} of shape {values.shape}. Give complex values of shape "
+            "(slices, height, width, coils) or (slices, coils, height, width)."
+        )
+    axis = pairing_of(values.shape[1:]).channels
+    return np.moveaxis(estimate_maps(np.moveaxis(values, axis, -1)), -1, axis)
+
+
+def estimate_maps(slices: Complex[np.ndarray, "n H W coil"]) -> Complex[np.ndarray, "n H W coil"]:
+    """`estimate_coil_maps`, with the coils last."""
+    return np.array([_maps(each) for each in slices], slices.dtype).reshape(slices.shape)
+
+
+def _maps(k_space: KSpace) -> Complex[np.ndarray, "H W coil"]:
     is_seen = np.any(k_space != 0, axis=-1)
     if not is_seen.any():
         return np.zeros_like(k_space)

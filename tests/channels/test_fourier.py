@@ -11,7 +11,7 @@ import scsi_jax as scsi
 from scsi_jax import channels
 from scsi_jax.channels.encoding import as_image
 from scsi_jax.channels.registry import facts_from_json, facts_to_json
-from scsi_jax.channels.scanner import coil_maps
+from scsi_jax.fitting import settle_method
 from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.identifying import with_structure
 from scsi_jax.observations.k_space import noise_level
@@ -73,6 +73,8 @@ def test_coils_and_masks_may_be_known_and_noise_strikes_only_what_is_sampled():
         (lambda: scsi.fit(X, channels.fourier_mask(), known={"maps": MAPS}), 'no fact "maps"'),
         (lambda: scsi.fit(abs(X), channels.fourier_mask()), "gives complex k-space"),
         (lambda: scsi.fit(MAPS * (np.arange(24) % 2), channels.fourier_mask()), "fftshift"),
+        (lambda: scsi.fit(fft2(X + 9), channels.fourier_mask()), "power in the corners"),
+        (lambda: scsi.fit(X, channels.fourier_mask(), known=LINES), "Multiply it by the mask"),
     ],
 )
 def test_bad_input_is_refused(call, message):
@@ -84,7 +86,7 @@ def test_maps_and_noise_are_estimated_from_k_space():
     disc = np.hypot(*np.mgrid[-32:32, -32:32]) < 22
     maps, lines = smooth_maps(4, 64, 64), (abs(np.arange(64) - 32) < 7) | (np.arange(64) % 3 == 0)
     y = lines * (centred(maps * disc) + 0.02 * normal(RNG, 8, 4, 64, 64))
-    found = np.moveaxis(coil_maps(np.moveaxis(y[0], 0, -1)), -1, 0)
+    found = channels.estimate_coil_maps(y[:1])[0]
     assert abs(np.sum(found * maps.conj(), axis=0))[disc].min() > 0.97
     assert noise_level(y) == pytest.approx(0.02, rel=0.1)
 
@@ -145,6 +147,17 @@ def test_a_black_box_is_found_to_sample_k_space(fn, x):
     misfit = scan.data - scan.mask * scan.transform(as_image(np.dstack([x[-1].real, x[-1].imag])))
     assert np.linalg.norm(misfit) < 0.03 * np.linalg.norm(scan.data)
     assert 0.1 < scan.mask.mean() < 0.6
+
+
+def test_a_few_large_scans_are_not_cut_into_patches():
+    def scanner(rng, x):
+        return (rng.random(64) < 0.4) * centred(x)
+
+    x = normal(RNG, 3, 64, 64)
+    method, problem = settle_method(read_problem([scanner(RNG, each) for each in x], scanner), None)
+    assert (method.name, problem.is_cut) == ("scsi", False)
+    assert problem.channel.structure.operator
+    assert channels.identify(scanner, x, max_simulations=100).operator
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,14 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Callable
 
-from scsi_jax.channels.identification.images.measure import measure
+from scsi_jax.channels.identification.images.measure import measure, measure_operator
 from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.redeclaring import identified, is_bare
 from scsi_jax.channels.registry import facts_from_json, facts_to_json, has_user_code
+from scsi_jax.core.structure import Structure
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.start.choice import MOST_PIXELS
 from scsi_jax.methods.scsi.start.warm import WarmStart
@@ -44,16 +46,30 @@ def with_structure(problem: Problem) -> Problem:
     """With the measured structure declared. The simulations are taken from the budget."""
     if not _is_wanted(problem):
         return problem
+    problem = dataclasses.replace(problem, overrides={**problem.overrides, _KEY: True})
+    return _declared(problem, measure)
+
+
+def with_operator(problem: Problem) -> Problem:
+    """The same for complex k-space alone, which is to be known before any method cuts it up."""
+    if not (problem.schema.pairings.y and _is_wanted(problem)):
+        return problem
+    if not (problem := _declared(problem, measure_operator)).channel.structure.operator:
+        return problem
+    overrides = {**problem.overrides, _KEY: True}
+    return dataclasses.replace(problem, overrides=overrides, signal_shape=problem.shape)
+
+
+def _declared(problem: Problem, measured: Callable[..., Structure]) -> Problem:
     channel, most, shape = problem.channel, problem.max_simulations, problem.shape
     count = min(_MOST_ROWS, _VALUES // math.prod(problem.schema.shape) + 1)
     real = problem.observations.spread(count).all()
     prober = Prober(channel, 0, real.known, most // _SHARE_OF_A_BUDGET if most else 2**62)
-    found = measure(prober, real, shape, problem.bounds)
+    found = measured(prober, real, shape, problem.bounds)
     if math.prod(shape) <= MOST_PIXELS:  # A network of factors finds its own.
         found = dataclasses.replace(found, back_project=None)
     plain, calls = hosts.exchange((facts_to_json(found), prober.tally.calls))[0]
     problem = problem if problem.folder.resumed else problem.charged(calls)
-    problem = dataclasses.replace(problem, overrides={**problem.overrides, _KEY: True})
     if plain == facts_to_json(channel.structure):
         return problem
     for name in plain.keys() & _FOUND.keys() - channel.structure.facts().keys():

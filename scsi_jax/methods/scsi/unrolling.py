@@ -32,6 +32,7 @@ from scsi_jax.spaces.units import Units, in_jax_types, measure_units
 _ROWS = 16  # which give the units, and the noise to a few percent
 _AS_IT_IS = Units(np.zeros(()), np.ones(()))
 _BATCH = 4
+_POOL_VALUES = 2**26  # of k-space. With its maps and their copies, that is a gigabyte.
 _CPU_PIXELS = 2**26  # that a default training passes through its network: a few minutes
 
 
@@ -43,15 +44,14 @@ def can_unroll(channel: Channel, overrides: Mapping[str, Any]) -> bool:
     return bool(channel.structure.operator and overrides.get("network.stages", 1) and not is_dense)
 
 
-def unrolled_recipe(shape: Shape, count: int) -> Recipe:
-    """For ``count`` images of this shape. It was tuned on slices of a head, as docs/mri.md says."""
-    steps = max(600, min(12 * count, _CPU_PIXELS // (_BATCH * math.prod(shape[:2]))))
+def unrolled_recipe(observed: Shape, count: int) -> Recipe:
+    """For ``count`` scans of this shape. It was tuned on slices of a head, as docs/mri.md says."""
+    steps = max(600, min(12 * count, _CPU_PIXELS // (_BATCH * math.prod(observed[:2]))))
+    turnover = int(np.clip(_POOL_VALUES // math.prod(observed), 8, 64))
     return Recipe(
         NetworkRecipe("gated", 32, 1, patch=2, stages=5),
         TransportRecipe(steps=4),
-        ScheduleRecipe(
-            1 / 4, 64, mixing=1.0, shrink=0.3, filled_weight=0.1, solver_steps=1, overlap=0.6
-        ),
+        ScheduleRecipe(1 / 4, turnover, mixing=1.0, filled_weight=0.1, solver_steps=2, overlap=0.6),
         TrainRecipe(steps, _BATCH, optimizer="soap", learning_rate=3e-3, endpoint_share=0.7),
         StartRecipe(guess_error=0.2),
     ).override(device_defaults.for_unrolled(count))

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import flax.linen as nn
 import h5py
 import jax
 import jax.numpy as jnp
@@ -128,5 +129,72 @@ def test_a_scan_of_several_coils_goes_through_the_command_line(tmp_path, tiny_bu
     with h5py.File("x.h5") as file:
         assert np.std(abs(file["restored"][:]) - abs(x)) < 0.2 * np.std(abs(x))
         assert_array_equal(file["reconstruction"], abs(file["restored"][:, 6:18, 2:22]))
+        f, y = scsi.load("run").functional(generator=False), np.moveaxis(y, 1, -1)
+        found = f.posterior_mean(f.params, y, known=channels.estimate_coil_maps(y))
+        assert_allclose(found, file["restored"], atol=1e-8)
     assert nibabel.load("x.nii").header.get_zooms()[:2] == (2, 0.5)
     assert (tmp_path / "run/pictures/restored.png").is_file()
+
+
+class Smoother(nn.Module):
+    @nn.compact
+    def __call__(self, x, t, condition):
+        return nn.Conv(2, (3, 3), kernel_init=nn.initializers.zeros)(x + condition)
+
+
+@pytest.mark.slow
+@pytest.mark.brief
+@pytest.mark.filterwarnings("ignore")
+def test_a_black_box_with_known_coils_trains_the_users_network(tmp_path, tiny_budget):
+    def scanner(rng, x, known):
+        lines = (rng.random(SIDE) < 0.8) | (abs(np.arange(SIDE) - SIDE // 2) < 4)
+        return lines * transform(known * x), lines
+
+    x, ramp = boxes(12), np.linspace(0.2, 1.4, SIDE)
+    maps = np.stack([np.cos(ramp), 1j * np.sin(ramp)])[:, None] * np.ones((12, 1, SIDE, 1))
+    y, lines = scsi.observe(KEY, channels.from_numpy(scanner), x, known=maps)
+    method = scsi.methods.SCSI(network=Smoother(), overrides={"network.stages": 2})
+    model = scsi.fit(y, scanner, lines, known=maps, signal_shape=x.shape[1:], method=method)
+    mean = model.posterior_mean(y, lines, known=maps)
+    assert np.std(mean - x) < 0.2 * np.std(x)
+    model.save(tmp_path)
+    for channel in (None, scanner):
+        twin = scsi.load(tmp_path, channel, network=Smoother())
+        assert_array_equal(twin.posterior_mean(y, lines, known=maps), mean)
+    f = twin.functional(generator=False)
+    assert_allclose(f.posterior_mean(f.params, y[0], lines[0], known=maps[0]), mean[0], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.brief
+@pytest.mark.filterwarnings("ignore")
+def test_a_law_of_complex_images_generates_and_goes_behind_k_space(
+    tmp_path, tiny_budget, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    x = boxes(24)
+    np.save("y.npy", scsi.observe(KEY, channels.gaussian_noise(0.02), x).y)
+    for command in (
+        "train --config=custom --config.data.observations=y.npy --config.channel.noise=0.02",
+        "generate --count=3 --output=new.npy",
+        "posterior --input=y.npy --count=2 --output=draws.npy",
+    ):
+        assert not main([*command.split(), "--workdir=run"])
+    found = [np.load(f"{name}.npy") for name in ("new", "draws", "draws-mean", "draws-std")]
+    assert [(a.dtype.kind, len(a)) for a in found] == [("c", 3), ("c", 2), ("c", 24), ("f", 24)]
+    lines = np.tile(abs(np.arange(SIDE) - SIDE // 2) < 9, (24, 1))
+    model = scsi.load("run").with_channel(channels.fourier_mask(mask=lines[0]))
+    assert np.std(model.posterior_mean(lines[:, None] * transform(x)) - x) < 0.3 * np.std(x)
+
+
+@pytest.mark.slow
+@pytest.mark.brief
+@pytest.mark.filterwarnings("ignore")
+def test_real_images_make_an_experiment(tmp_path, tiny_budget, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", abs(boxes(40)))
+    train = "train --config=mri --config.data.path=x.npy --config.channel.acceleration=2"
+    for command in (train + " --config.network.stages=1", "evaluate"):
+        assert not main([*command.split(), "--workdir=run"])
+        assert "psnr" in capsys.readouterr().out
+    assert not scsi.load("run").space.is_complex

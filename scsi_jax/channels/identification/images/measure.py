@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scsi_jax.channels.identification.images import k_space, kernels, linearity, masking, operators
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.structure import Structure, marked_mask
+from scsi_jax.core.structure import LinearGaussian, Structure, marked_mask
 from scsi_jax.errors import warn
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
@@ -121,6 +121,18 @@ def _of_any_operator(trials: _Trials, made: Batch, real: Batch) -> dict[str, Any
     return {"back_project": found} if found else {}
 
 
+def measure_operator(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) -> Structure:
+    """`measure`, but only of whether it samples k-space."""
+    declared = prober.channel.structure
+    with contextlib.suppress(_FailedError):
+        is_possible = k_space.may_be_k_space(shape, real.y.shape[1:]) and not declared.pointwise
+        run = functools.partial(_run, prober)
+        if operator := is_possible and k_space.find_encoding(run, real, shape, bounds):
+            linear = declared.linear or LinearGaussian(matrix=None)
+            return dataclasses.replace(declared, operator=operator, linear=linear)
+    return declared
+
+
 def measure(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) -> Structure:
     """The channel's structure, with what its action on images of this shape adds to that.
 
@@ -131,11 +143,9 @@ def measure(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) ->
     declared, facts = prober.channel.structure, dict[str, Any]()
     if declared.kernel is not None:
         return declared
+    if (found := measure_operator(prober, real, shape, bounds)).operator:
+        return found
     with contextlib.suppress(_FailedError):
-        if k_space.may_be_k_space(shape, real.y.shape[1:]):
-            run = functools.partial(_run, prober)
-            if operator := k_space.find_encoding(run, real, shape, bounds):
-                return dataclasses.replace(declared, operator=operator)
         trials = _Trials(prober, shape, *_range(real.y, shape, bounds))
         made = trials.run(x := trials.white(trials.count))
         is_alike = made.y.shape == x.shape
