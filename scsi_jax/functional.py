@@ -16,6 +16,7 @@ from scsi_jax.core.batch import MASK, Batch, named
 from scsi_jax.errors import InputError, is_traced, require_integer, warn
 from scsi_jax.io.options import listing
 from scsi_jax.observations import gaps
+from scsi_jax.observations.k_space import with_masks_of_zeros
 from scsi_jax.observations.schema import Field, Schema
 from scsi_jax.spaces.axes import from_channels_last, is_rearranged, to_channels_last
 from scsi_jax.spaces.pairing import Pairing, as_pairs_like, spread_of_pairs
@@ -308,6 +309,7 @@ class Functional:
         if is_rearranged(schema.axes):
             y, latents = to_channels_last(y, schema.axes), jax.tree.map(moved, latents)
             known = jax.tree.map(moved, known) if schema.error_bars else known
+        known = with_masks_of_zeros(schema, known, y.reshape(*lead, *schema.shape))
         drawn, mask = self._drawn(latents, lead)
         facts = _facts(known, schema.known, lead, "known")
         rows = Batch(y, mask, drawn, known=schema.as_known(facts))

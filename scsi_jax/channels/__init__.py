@@ -29,11 +29,13 @@ if TYPE_CHECKING:
     from scsi_jax.channels.calibration.photon_transfer import estimate_camera_noise
     from scsi_jax.channels.crowd import estimate_confusion
     from scsi_jax.channels.identification.identify import identify
+    from scsi_jax.channels.scanner import estimate_coil_maps
 
 # These need much of SciPy, which each worker process of a simulator would otherwise import.
 _LAZY = {
     "estimate_camera_noise": "calibration.photon_transfer",
     "estimate_confusion": "crowd",
+    "estimate_coil_maps": "scanner",
     "identify": "identification.identify",
 }
 
@@ -53,6 +55,7 @@ __all__ = [
     "erasure",
     "error_bars",
     "estimate_camera_noise",
+    "estimate_coil_maps",
     "estimate_confusion",
     "fourier_mask",
     "from_jax",

@@ -46,6 +46,7 @@ def test_every_factory_is_covered():
     for_tables = {"error_bars", "limits"}  # in test_measurement_errors.py, with from_pairs
     for_tables |= {"confusion", "randomised_response", "erasure"}  # in test_categorical.py
     others = {
+        "estimate_coil_maps",
         "estimate_confusion",
         "fourier_mask",
         "from_pairs",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from scsi_jax.channels.complex_observing import as_pairs, holds_complex
 from scsi_jax.channels.identification import linear, response, sensitivity
 from scsi_jax.channels.identification.images.measure import measure
 from scsi_jax.channels.observing import as_host_examples
@@ -74,7 +75,8 @@ def identify(
     It measures ``linear`` and ``exact`` on rows of up to 64 columns, ``response`` on frames of 48
     pixels a side or more, and ``like_signal`` and ``discrete`` wherever ``y`` has the shape of
     ``x``. On images it finds a mask's ``marker``, ``exact``, ``pointwise`` and ``kernel``, and
-    gives a linear instrument an ``invert`` or a ``back_project``.
+    gives a linear instrument an ``invert``, a ``back_project`` or an ``operator``. For complex
+    examples the facts are those of their real and imaginary parts.
 
     A fact is left at its default if the simulations speak against it, or if there are too few. It
     was tested only near ``x``. `fit` makes the same measurements as it needs them.
@@ -95,7 +97,10 @@ def identify(
         >>> found.linear.matrix.round(1).tolist(), found.linear.std.round(1).tolist()
         ([[1.0, 1.0], [0.0, 3.0]], [0.5, 0.5])
     """
-    channel, x = as_channel(channel), np.asarray(as_host_examples(x), float)
+    channel = as_channel(channel)
+    if holds_complex(x, known):
+        channel, x, known, _ = as_pairs(channel, x, known)
+    x = np.asarray(as_host_examples(x), float)
     require_seed(seed)
     require_integer(1, max_simulations=max_simulations)
     require_known(channel, known)

@@ -65,7 +65,8 @@ _OF_THE_OPTIMIZER |= {"beta1", "beta2", "basis_steps"}
 def replaced_by(key: str, has_network: bool, has_optimizer: bool) -> str | None:
     """The part of the user's that takes the place of this setting, if one does."""
     group, _, field = key.partition(".")
-    if has_network and group == "network" and field != "name":  # which picks the other defaults
+    # The name picks the other defaults, and the stages say how often any network is called.
+    if has_network and group == "network" and field not in ("name", "stages"):
         return "network"
     return (
         "optimizer" if has_optimizer and group == "train" and field in _OF_THE_OPTIMIZER else None

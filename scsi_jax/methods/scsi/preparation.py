@@ -201,7 +201,7 @@ def prepare(
     sample, schema = sample_of(observations, seed, "observation"), observations.schema
     if can_unroll(channel, overrides):
         shape = start.shape or schema.shape
-        recipe = unrolled_recipe(shape, len(observations)).override(overrides)
+        recipe = unrolled_recipe(schema.shape, len(observations)).override(overrides)
         flow: Flow = unrolled_flow(channel, schema, shape, recipe, sample, start.bounds)
     elif start.kind != "observed":
         flow = _lifted(observations, channel, overrides, sample, start)
@@ -257,7 +257,7 @@ def prepare_posterior(
     if schema.shape != shape:
         schema = dataclasses.replace(schema, columns=None, units=None)
     if can_unroll(channel, overrides):
-        recipe = unrolled_recipe(shape, len(examples)).override(overrides)
+        recipe = unrolled_recipe(schema.shape, len(examples)).override(overrides)
         return unrolled_flow(channel, schema, shape, recipe, sample, bounds, are_examples=True)
     probe(channel, sample.y[:8], schema.shape, sample.known, bounds)
     units = measure_signal(sample.y, space, recipe)
