@@ -135,7 +135,10 @@ def _sentinels(cells: Float[np.ndarray, " n"], is_signal: bool) -> list[float]:
             )
     # Zero and a detector's ceiling repeat in honest data. A table may use two sentinels at one end.
     repeats = (counts > 2) & (values != 0)
-    for end in (np.s_[:1], np.s_[:2], np.s_[-1:], np.s_[-2:]) if is_signal else ():
+    is_sparse = 2 * counts[values == 0].sum() > len(cells)  # Sparse counts have such a tail too.
+    for end in (
+        (np.s_[:1], np.s_[:2], np.s_[-1:], np.s_[-2:]) if is_signal and not is_sparse else ()
+    ):
         if repeats[end].all():
             others = np.delete(values, end)[~np.delete(is_nines, end)]
             found[end] |= _are_far(values[end], others, _FAR).all()

@@ -155,3 +155,9 @@ def test_flags_are_carried_along_and_can_be_asked_for(read_text):
     table = read_text("x,FLAGS,treated\n1.5,0,TRUE\n2.5,16,FALSE\n")
     assert table.columns == ("x",)
     assert_array_equal(table[["FLAGS", "treated"]].values, [[0, 1], [16, 0]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_tail_of_sparse_counts_is_no_marker():
+    counts = np.repeat([0.0, 1, 2, 10], [900, 80, 17, 3])
+    assert io.read(counts).values.max() == 10
