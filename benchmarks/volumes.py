@@ -28,7 +28,7 @@ from benchmarks.richardson_lucy import richardson_lucy
 from scsi_jax import channels
 
 PHOTONS = channels.camera_noise(1, 0, 0)
-QUARTER = np.s_[:, 64:192, :128]
+PART = np.s_[:, 64:160, :96]
 PLANE = 1024  # the side of the planes of `growth`
 
 
@@ -51,7 +51,7 @@ def stack(folder: Path) -> None:
     """Photon noise. The stack's own noise is in the truth, and its share bounds every method."""
     scene = pollen(folder)
     own = channels.estimate_camera_noise(folder / "pollen.tif").gain / 65535
-    for peak in (2, 5, 30):
+    for peak in (30, 5):
         x = peak * scene
         y = np.random.default_rng(0).poisson(x).astype(float)
         bound = -10 * np.log10(scene.mean() * own / (1 + own * peak))
@@ -73,7 +73,7 @@ def movie(folder: Path) -> None:
     y = np.where(is_hidden, np.nan, whole)
     channel = channels.chain(channels.estimate_camera_noise(y), channels.random_mask(0.04))
     found, how = restored(y, channel, axes="TYX")
-    widths = itertools.product((0.7, 1, 1.4, 2, 4, 8, 20), (0.5, 0.7, 1, 1.4, 2), repeat=1)
+    widths = itertools.product((0.7, 1, 1.4, 2, 4, 8, 20), (0.5, 0.7, 1, 1.4, 2))
     rivals = [
         np.divide(
             *(ndimage.gaussian_filter(a, (t, s, s)) for a in (np.nan_to_num(y), 1.0 * ~is_hidden))
@@ -108,8 +108,8 @@ def deblurring(folder: Path) -> None:
         "Gaussian": channels.gaussian_blur((1.5, 1.5, 1.5)),
         "measured": channels.psf(folder / "widefield-bead.tif"),
     }
-    for (name, blur), peak in itertools.product(blurs.items(), (20, 200)):
-        x, channel = peak * pollen(folder)[QUARTER], channels.chain(blur, PHOTONS)
+    for (name, blur), peak in itertools.product(blurs.items(), (5, 100)):
+        x, channel = peak * pollen(folder)[PART], channels.chain(blur, PHOTONS)
         y = observed(channel, x[..., None])
         scores = (psnr(r[..., 0], x, peak) for r in richardson_lucy(y[0], blur.structure.kernel))
         rival = next(a for a, b in itertools.pairwise(scores) if b < a)
@@ -122,16 +122,16 @@ def deblurring(folder: Path) -> None:
 
 
 def stripes(folder: Path) -> None:
-    """Half of the noise's power is in the rows' offsets. Both cameras are estimated."""
-    scenes = {"YX": data.camera()[None, 128:384, 128:384], "ZYX": 255 * pollen(folder)[QUARTER]}
-    for (axes, x), std in itertools.product(scenes.items(), (8, 24)):
+    """Noise of std 16 in 255, half of whose power is in the rows' offsets. It is estimated."""
+    scenes = {"YX": data.camera()[None, 128:384, 128:384], "ZYX": 255 * pollen(folder)[PART]}
+    for axes, x in scenes.items():
         rng, scores = np.random.default_rng(0), []
         white = rng.normal(size=x.shape)
         for noise in white, (white + rng.normal(size=(*x.shape[:-1], 1))) / np.sqrt(2):
-            y = x + std * noise
+            y = x + 16 * noise
             found, how = restored(y, channels.estimate_camera_noise(y), axes=axes)
             scores.append(f"{psnr(found, x):.2f} dB ({how.partition(',')[0]})")
-        print(f"{axes:3} std {std:2}: white {scores[0]}, rows {scores[1]}", flush=True)
+        print(f"{axes:3}: white {scores[0]}, rows {scores[1]}", flush=True)
 
 
 def _command(*words: str) -> tuple[float, float]:
@@ -153,7 +153,10 @@ def growth(depths: list[int], overrides: list[str]) -> None:
         y, x, run = (Path(folder, name) for name in ("y.tif", "x.tif", "run"))
         for depth in depths:
             lights = (np.tile(400 * cell[z % side] + 5, (PLANE // side,) * 2) for z in range(depth))
-            planes = (light + np.sqrt(light) * rng.standard_normal(light.shape) for light in lights)
+            planes = (
+                light + np.sqrt(light) * rng.standard_normal(light.shape, np.float32)
+                for light in lights
+            )
             shape = depth, PLANE, PLANE
             tifffile.imwrite(
                 y,
@@ -180,7 +183,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=[*studies, "growth"])
     parser.add_argument("--volumes", type=Path)
-    parser.add_argument("--depths", type=int, nargs="+", default=[120, 480], help="for growth")
+    parser.add_argument("--depths", type=int, nargs="+", default=[60, 480], help="for growth")
     args, overrides = parser.parse_known_args()
     if not args.volumes and studies.keys() & set(args.studies):
         parser.error("all but growth need --volumes")

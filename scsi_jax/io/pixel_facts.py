@@ -1,6 +1,7 @@
 """What a file says about each pixel beside its value: its std, and whether it is bad."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,10 @@ def without_flagged(table: Table) -> Table:
         frames.shape, dtype, lambda rows: np.where(marks[rows], np.nan, frames.values[rows] / scale)
     )
     note = f"{table.source}: the pixels that its mask marks are taken as missing."
-    changes = {"stack": table.stack._replace(flagged=None), "notes": (*frames.notes, note)}
+    changes: dict[str, Any] = {
+        "stack": table.stack._replace(flagged=None),
+        "notes": (*frames.notes, note),
+    }
     return dataclasses.replace(
         frames, values=load_if_small(values), divisor=frames.full_scale, **changes
     )

@@ -33,9 +33,9 @@ class Volume(Table):
     def of(cls, origin: Table, stored: str, leading: Shape, axes: str) -> Self:
         values = windowed(origin.values, (1, *leading))
         values = _arranged(values, stored, axes)
-        about = {"origin": origin, "axes": axes, "stored": stored, "leading": leading}
-        same = {name: getattr(origin, name) for name in ("notes", "units", "doubts", "stack")}
-        return cls(values, origin.source, divisor=origin.full_scale, **same, **about)
+        about: dict[str, Any] = {"axes": axes, "stored": stored, "leading": leading}
+        about |= {name: getattr(origin, name) for name in ("notes", "units", "doubts", "stack")}
+        return cls(values, origin.source, divisor=origin.full_scale, origin=origin, **about)
 
     def unscaled(self) -> "Volume":
         return dataclasses.replace(self, divisor=1, origin=self.origin.unscaled())

@@ -1,7 +1,8 @@
 """Whether the frames of a file are separate examples, or the planes of one stack or movie."""
 
-import dataclasses
+import logging
 import math
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +12,7 @@ from scsi_jax.channels.blur import within_planes
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.io.pixel_facts import std_of, without_flagged
-from scsi_jax.io.volumes import Volume, as_volume, stated_axes
+from scsi_jax.io.volumes import as_volume, stated_axes
 from scsi_jax.observations.order import stratified_rows
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.axes import given_order, is_channel_first, is_volume, last_order
@@ -19,6 +20,7 @@ from scsi_jax.spaces.shapes import Shape, grid_shape
 from scsi_jax.spaces.sizes import for_fitting, for_restoring, is_frame
 from scsi_jax.spaces.tiles import even_parts
 
+_LOG = logging.getLogger(__name__)
 _PAIRS = 8  # of neighbouring frames that are compared
 _SMOOTHING = 2.0, 8.0  # in pixels. Between these lies the detail, without noise or shading.
 _RELATED = 0.3  # the correlation of that detail. Separate scenes of 48 pixels reach 0.2 by chance.
@@ -82,41 +84,20 @@ def _in_blocks(table: io.Table, axes: str) -> io.Table:
     chosen = np.column_stack(
         np.divmod(stratified_rows(rng, len(table) * len(places), count), len(places))
     )
-    windows = ((row, *given_order((*places[i], slice(None)), axes)) for row, i in chosen.tolist())
-    values = np.stack([table.values[window] for window in windows])
-    note = f"{table.source}: the fit reads {len(values)} blocks of shape {values.shape[1:]}."
-    about = {"units": table.units, "doubts": table.doubts, "divisor": table.full_scale}
-    return io.Table(values, table.source, (*table.notes, note), **about)
+    windows = [given_order(cast(Shape, (*place, slice(None))), axes) for place in places]
+    values = np.stack([table.values[row, *windows[i]] for row, i in chosen.tolist()])
+    _LOG.info("%s: the fit reads %d blocks of shape %s.", table.source, len(values), block[:-1])
+    return io.Table(
+        values,
+        table.source,
+        table.notes,
+        table.units,
+        doubts=table.doubts,
+        divisor=table.full_scale,
+    )
 
 
-def to_fit(
-    table: io.Table, channel: Channel, axes: str | None, is_plain: bool
-) -> tuple[io.Table, Channel, str | None]:
-    """The examples of a fit, the channel for those, and their axes if they are known.
-
-    Args:
-        is_plain: Whether the fit has no facts or settings that are meant for each frame.
-    """
-    facts = channel.structure
-    table = without_flagged(table) if facts.masked else table
-    is_of_camera = facts.counts or (facts.error_bars and std_of(table) is not None)
-    if (
-        axes is None
-        and (is_plain or _blurs_depth(channel))
-        and (axes := _found_axes(table, channel))
-    ):
-        channel = within_planes(channel)
-        table = as_volume(table, axes)
-        note = f'{table.source}: read as one volume. For separate frames, give the axes "YXC".'
-        table = (
-            dataclasses.replace(table, notes=(*table.notes, note))
-            if isinstance(table, Volume)
-            else table
-        )
-    if not (axes and is_volume(axes)):
-        table = table if is_channel_first(axes) else for_fitting(table, is_of_camera)
-        return table, channel, axes
-    table = as_volume(table, axes)
+def _check_blur(channel: Channel, axes: str) -> None:
     if "Z" not in axes and _blurs_depth(channel):
         raise InputError(
             f'The blur has three axes, but the examples have "{axes}", with no depth. Give the '
@@ -125,21 +106,36 @@ def to_fit(
     kernels = (stage.structure.kernel for stage in channel.stages)
     if "T" in axes and any(np.ndim(kernel) == 1 and np.size(kernel) > 1 for kernel in kernels):
         warn("A blur of one width acts along time too. Give a width for each axis of space.")
-    is_cut = len(table.shape) == 1 + len(axes) and math.prod(table.shape[1:]) > _MOST_LEARNT
-    return (
-        _in_blocks(table, axes) if is_cut and is_plain and not facts.error_bars else table,
-        channel,
-        axes,
-    )
+
+
+def to_fit(
+    table: io.Table, channel: Channel, axes: str | None, has_facts: bool, is_for_a_network: bool
+) -> tuple[io.Table, Channel, str | None]:
+    """The examples of a fit, the channel for those, and their axes if they are known.
+
+    A file's frames stay apart under facts or a network's settings, which are meant for frames.
+    """
+    facts = channel.structure
+    table = without_flagged(table) if facts.masked else table
+    may_join = axes is None and (_blurs_depth(channel) or not (has_facts or is_for_a_network))
+    if may_join and (axes := _found_axes(table, channel)):
+        channel = within_planes(channel)
+        _LOG.info('%s is read as "%s". The axes "YXC" keep its frames apart.', table.source, axes)
+    if not (axes and is_volume(axes)):
+        is_of_camera = facts.counts or (facts.error_bars and std_of(table) is not None)
+        return table if is_channel_first(axes) else for_fitting(table, is_of_camera), channel, axes
+    _check_blur(channel, axes)
+    table = as_volume(table, axes)
+    size = math.prod(table.shape[1:])
+    is_large = size > _MOST_LEARNT or (8 * size > _MOST_LEARNT and len(table) > 8)
+    if is_large and len(table.shape) == 1 + len(axes) and not (has_facts or facts.error_bars):
+        table = _in_blocks(table, axes)
+    return table, channel, axes
 
 
 def to_restore(table: io.Table, schema: Schema) -> io.Table:
     """The reading of a table whose examples are like those of a model."""
-    table, shape, axes = (
-        without_flagged(table) if schema.masked else table,
-        schema.shape,
-        schema.axes,
-    )
-    if axes and is_volume(axes):
-        return as_volume(table, axes, is_bare=shape[-1] == 1 < table.shape[-1])
-    return table if is_channel_first(axes) else for_restoring(table, shape)
+    table = without_flagged(table) if schema.masked else table
+    if schema.axes and is_volume(schema.axes):
+        return as_volume(table, schema.axes, is_bare=schema.shape[-1] == 1 < table.shape[-1])
+    return table if is_channel_first(schema.axes) else for_restoring(table, schema.shape)

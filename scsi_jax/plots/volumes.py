@@ -43,7 +43,9 @@ def volume(
     if not is_volume(axes := read_axes(axes)):
         raise InputError(f'axes is "{axes}". Give those of a volume, as "ZYX", or use plots.frame.')
     given = {"observed": observed, "restored": restored, "predicted": predicted, "std": std}
-    arrays = {name: x if x is None else _as_volume(x, name, axes) for name, x in given.items()}
+    arrays: dict[str, Any] = {
+        name: x if x is None else _as_volume(x, name, axes) for name, x in given.items()
+    }
     if len({x.shape for x in arrays.values() if x is not None}) > 1:
         raise InputError("The arrays differ in shape. Give the same volume for all of them.")
     letters, result = last_order(axes, axes)[:-1], drawing.finite(arrays["restored"])

@@ -237,7 +237,8 @@ def _least_noise(y: np.ndarray) -> float:
 
 def _inner(planes: np.ndarray, first: int = 1) -> np.ndarray:
     """Without the border of the axes from ``first`` on, where a simulator may pad."""
-    return planes[..., *(slice(n // 8, n - n // 8) for n in planes.shape[first:])]
+    inner = [slice(n // 8, n - n // 8) for n in planes.shape[first:]]
+    return planes[tuple([slice(None)] * first + inner)]
 
 
 def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> list[np.ndarray]:
@@ -312,7 +313,7 @@ def _without_stripes(
         ):
             flats, variances[i] = flats - offsets, variance
     if variances.any():  # Their means have moved each flat as a whole, off the simulator's line.
-        error = math.sqrt(variances @ (flats.shape[:-3:-1] / np.float64(flats[0].size)))
+        error = math.sqrt(variances @ np.divide(flats.shape[:-3:-1], flats[0].size))
         error = np.hypot(error, flats.std(axes) / math.sqrt(flats[0].size))
         miss = means - np.polyval(stats.siegelslopes(means, levels), levels)
         if (is_near := abs(miss) < _SURE * error).sum() > 2:

@@ -149,10 +149,10 @@ def read_crops(
     crops, stds = [], []
     for frame in np.unique(frames):
         windows = [places[i] for i in parts[frames == frame]]
-        for rows, at in read_windows(observations, int(frame), windows):
-            crops.append(as_planes(rows.y)[0, :, *at].copy())
+        for rows, window in read_windows(observations, int(frame), windows):
+            crops.append(np.array(as_planes(rows.y)[0][(slice(None), *window)]))
             if (std := std_of(rows, observations.schema)) is not None:
-                stds.append(std[0, :, *at].copy())
+                stds.append(np.array(std[0][(slice(None), *window)]))
     y = np.stack(crops)
     _hide_blanks(y, frames)
     is_outlier = np.stack([find_outliers(colour) for colour in y.swapaxes(0, 1)], axis=1)

@@ -10,17 +10,21 @@ from scsi_jax.methods.patches.inpainting import Plane, filled
 
 _LOUDEST = 16  # A pixel with so many times its neighbours' variance is better filled from them.
 _AROUND, _DARKEST = 5, 0.6  # the voxels along each axis that give the level; the least variance
+_EVEN = 0.1  # A variance so near 1 is not worth the time that following it takes.
 _QUIETEST = 1e-3  # A zero would make a patch's covariance singular.
 
 
-def _in_the_dark(response: Response, stable: Plane) -> Plane:
+def _in_the_dark(response: Response, stable: Plane) -> Plane | None:
     """Where counts are few, or clipped, no transform lifts the noise's variance to 1."""
     level = ndimage.uniform_filter(filled(stable), _AROUND)
+    first, last = np.searchsorted(response.expected, [level.min(), level.max()])
+    if np.allclose(response.variances[max(first - 1, 0) : last + 1], 1, atol=_EVEN):
+        return None
     return np.interp(level, response.expected, response.variances).clip(_DARKEST).astype(np.float32)
 
 
 def evened(response: Response, y: Plane, std: Plane | None = None) -> tuple[Plane, Plane | None]:
-    """``T(y)`` and the variance of its noise. In a plane with no ``std``, that is taken as 1."""
+    """``T(y)`` and the variance of its noise. ``None`` stands for 1 everywhere."""
     if response.stripes.any():
         y = np.where(np.isnan(y), np.nan, destriped(filled(y), response.stripes))
     stable = response.stabilise(y)
@@ -38,5 +42,7 @@ def evened_crops(response: Response, crops: Crops) -> tuple[Planes, Planes | Non
     """`evened` for the crops of one colour."""
     stds = [None] * len(crops.y) if crops.std is None else crops.std[:, 0]
     each = [evened(response, y, std) for y, std in zip(crops.y[:, 0], stds, strict=True)]
-    stable, loudness = (np.array(part)[:, None] for part in zip(*each, strict=True))
-    return stable, None if each[0][1] is None else loudness
+    stable = np.stack([y for y, _ in each])[:, None]
+    if all(loudness is None for _, loudness in each):
+        return stable, None
+    return stable, np.stack([np.ones_like(y) if own is None else own for y, own in each])[:, None]

@@ -79,7 +79,8 @@ def _law(problem: Problem, scales: tuple[tuple[tuple[Scale, Mixture], ...], ...]
     (crops, responses, probe), observations = problem.measured, problem.observations
     laws: dict[int, Colour] = {c: ConstantLaw(value) for c, value in crops.constants().items()}
     for (c, response), *learnt in zip(responses.items(), *scales, strict=True):
-        law, own = PlaneLaw(response, *zip(*learnt, strict=True), problem.method), crops.colour(c)
+        sizes, mixtures = zip(*learnt, strict=True)
+        law, own = PlaneLaw(response, sizes, mixtures, problem.method), crops.colour(c)
         bars = None if own.std is None else own.std[:, 0]
         laws[c] = law.tuned(own.y[:, 0], np.random.default_rng([problem.seed, c, 1]), bars)
     full_scale = observations.table.full_scale if observations.table else 1.0

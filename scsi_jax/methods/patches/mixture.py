@@ -164,7 +164,7 @@ def _likeliest(
         worth = None if loudness is None else 1 / np.maximum(loudness[rows, 0], 1)
         means.append(np.average(group, 0, worth) if loudness is not None else group.mean(0, float))
         centred = group - means[-1]
-        if loudness is not None:
+        if loudness is not None and worth is not None:
             levels[k] = np.average(loudness[rows, 0], weights=worth)
             centred *= np.sqrt(worth / worth.mean() / levels[k])[:, None]
         covariances.append(centred.T @ centred / len(centred))

@@ -169,7 +169,7 @@ class PlaneLaw:
         stable, loudness = evened(self.response, np.where(self.is_beyond(y), np.nan, y), bars)
 
         def tile(at: Window) -> np.ndarray:
-            return self._denoiser(*(a if a is None else a[at] for a in (stable, z, loudness)))
+            return self._denoiser(stable[at], *(a if a is None else a[at] for a in (z, loudness)))
 
         found = tiled(tile, y.shape, self._denoiser.tile, self._denoiser.margins)
         found[1] *= self.narrowing

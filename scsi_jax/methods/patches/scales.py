@@ -127,7 +127,8 @@ def fitted_scales(
     corners = rng.integers(
         [len(stable), *np.subtract(grid, longest) + 1], size=(count, 1 + len(grid))
     )
-    boxes, shape, scales = patches_at(stable, corners, longest)[:, 0], (1,) * len(grid), []
+    boxes, shape = patches_at(stable, corners, longest)[:, 0], (1,) * len(grid)
+    scales: list[Scale] = []
 
     @functools.cache
     def measured(shape: tuple[int, ...]) -> tuple[float, np.ndarray]:
