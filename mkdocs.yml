@@ -22,6 +22,7 @@ nav:
       - Categories: categories.md
       - Many small images: images.md
       - Large frames: frames.md
+      - Stacks and movies: volumes.md
       - MRI and complex values: mri.md
       - Catalogues: catalogues.md
       - Batting averages: batting.md

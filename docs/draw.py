@@ -60,6 +60,7 @@ LINKS = {
     "Batting.csv": "Batting.csv",
     "cells.tif": "confocal/noisy/fish.tif",
     "average.tif": "confocal/averaged/fish.tif",
+    **{f"{name}.tif": f"volumes/{name}.tif" for name in ("grid", "grid-beads", "two-photon")},
 }
 
 
@@ -188,6 +189,11 @@ def galaxies() -> Figure:
     model = gallery("sky")
     frames = {"Blurred and noisy": frame, "Restored": tifffile.imread("sharp.tif"), "Truth": truth}
     return side_by_side(model, frames, 0.985)
+
+
+def slices(run: str) -> Figure:
+    gallery(run)
+    return shown(f"runs/{run}/pictures/restored.png")
 
 
 def rows_of_images(model: scsi.Model, rows: dict[str, np.ndarray]) -> Figure:
@@ -320,6 +326,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "answers.png": answers,
     "confocal.jpg": confocal,
     "galaxies.jpg": galaxies,
+    **{f"{run}.jpg": functools.partial(slices, run) for run in ("stack", "movie")},
     "moons.png": moons,
     "spectra.png": spectra,
     "digits.png": digits,

@@ -44,5 +44,7 @@ def of_frame(law: Law, observations: Observations, path: str | os.PathLike[str])
     y, x = magnitudes.of_observations(law, part.all()), magnitudes.of_signals(law, x)
     draw: Any = plots.frame
     if is_volume(axes := law.space.axes):
-        draw = functools.partial(plots.volume, axes=axes, voxel_sizes=like and like.voxel_sizes)
+        draw = functools.partial(
+            plots.volume, axes=axes, voxel_sizes=like.voxel_sizes if like else {}
+        )
     plots.save(draw(scale * y, scale * x, **given), Path(path).expanduser())

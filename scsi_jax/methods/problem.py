@@ -329,8 +329,8 @@ def read_problem(
     table, channel, facts["known"], signal_shape, axes, pairings = as_real_problem(
         table, channel, facts, read_shape(signal_shape), signal_dtype, axes, bounds
     )
-    extras = *facts.values(), signal_shape, clean, categories, others.get("overrides") or None
-    table, channel, axes = to_fit(table, channel, axes, all(each is None for each in extras))
+    has_facts = any(each is not None for each in (*facts.values(), signal_shape, clean, categories))
+    table, channel, axes = to_fit(table, channel, axes, has_facts, bool(others.get("overrides")))
     given = in_fractions(channel, table.full_scale)
     channel = on_channels_last(given, axes)
     outline = dataclasses.replace(outline_of(table, channel, **facts), pairings=pairings)
