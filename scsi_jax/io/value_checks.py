@@ -13,7 +13,8 @@ from scsi_jax.io.table import Table
 _MOST_VALUES, _MOST_ROWS = 2**22, 100_000  # in the sample that is searched for sentinels
 _MOST_WARNINGS = 5
 _FILLS = (-(2**15), -(2**31), -(2**63))  # the least integers of each width
-_NINES = np.sort([(10**n - 1) / 10**places for n in range(2, 10) for places in range(n)])
+# Single precision cannot tell a fraction of over six nines from a power of ten.
+_NINES = np.sort([(10**n - 1) / 10**k for n in range(2, 10) for k in range(n if n <= 6 else 1)])
 _FAR = 3.0  # the gap before a sentinel, over the range of the other values
 _FAR_NINES = 0.5  # the same for 99 and its like, which are suspect already
 _SPIKE = 5  # times as frequent as any of as many values on either side

@@ -157,7 +157,6 @@ def test_flags_are_carried_along_and_can_be_asked_for(read_text):
     assert_array_equal(table[["FLAGS", "treated"]].values, [[0, 1], [16, 0]])
 
 
-@pytest.mark.filterwarnings("error")
-def test_the_tail_of_sparse_counts_is_no_marker():
-    counts = np.repeat([0.0, 1, 2, 10], [900, 80, 17, 3])
-    assert io.read(counts).values.max() == 10
+@pytest.mark.parametrize("largest", [10, 12, 100, 1000])
+def test_the_tail_of_sparse_counts_is_no_marker(largest):
+    assert not doubts(np.repeat([0.0, 1, 2, largest], [900, 80, 17, 3]))
