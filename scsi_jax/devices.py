@@ -19,8 +19,7 @@ from scsi_jax.errors import InputError, warn
 from scsi_jax.internals import tpu_chips
 
 GB = 1e9
-# NVIDIA's compute capabilities from which tensor cores multiply in each type.
-_FLOAT16_CORES, _BFLOAT16_CORES = 7.0, 8.0
+_TENSOR_CORES = 7.0  # NVIDIA's compute capability from which a GPU has them
 _NVIDIA_FILES = "/dev/nvidia0", "/dev/nvidiactl"
 _SECONDS_FOR_DRIVER = 10
 _LOG = logging.getLogger(__name__)
@@ -71,10 +70,10 @@ class Device:
 
     @property
     def fastest_precision(self) -> str:
-        """The type in which it multiplies fastest."""
-        if not self.is_accelerator or (self.capability or math.inf) < _FLOAT16_CORES:
-            return "float32"
-        return "float16" if (self.capability or math.inf) < _BFLOAT16_CORES else "bfloat16"
+        """The type in which it multiplies fastest. Where two are as fast, that with more digits."""
+        if self.platform == "gpu" and (self.capability or math.inf) >= _TENSOR_CORES:
+            return "float16"
+        return "bfloat16" if self.platform == "tpu" else "float32"
 
     def __str__(self) -> str:
         each = " each" * (self.count > 1)

@@ -30,9 +30,9 @@ def reported(kind, statistics=None, **more):
     ("platform", "device", "precision"),
     [
         ("gpu", reported("Tesla T4", compute_capability="7.5"), "float16"),
-        ("gpu", reported("NVIDIA A100", compute_capability="8.0"), "bfloat16"),
+        ("gpu", reported("NVIDIA A100", compute_capability="8.0"), "float16"),
         ("gpu", reported("GeForce GTX 1080", compute_capability="6.1"), "float32"),
-        ("gpu", reported("AMD Instinct MI250", compute_capability="gfx90a"), "bfloat16"),
+        ("gpu", reported("AMD Instinct MI250", compute_capability="gfx90a"), "float16"),
         ("tpu", reported("TPU v5 lite"), "bfloat16"),
         ("cpu", reported("cpu"), "float32"),
     ],
@@ -52,7 +52,7 @@ def test_the_fullest_device_sets_the_limit():
 
 @pytest.mark.parametrize(
     ("device", "precision"),
-    [(CPU, "float32"), (T4, "float16"), (A100, "bfloat16"), (TPU, "bfloat16")],
+    [(CPU, "float32"), (T4, "float16"), (A100, "float16"), (TPU, "float32")],
 )
 def test_the_defaults_on_each_device(device, precision):
     def of_config(name):
@@ -115,8 +115,9 @@ def test_an_idle_tpu_names_its_extra_and_a_broken_driver_is_no_gpu(monkeypatch):
             assert devices.unused_accelerator().rpartition(" ")[2] == words
 
 
-def test_on_a_tpu_float64_runs_on_the_cpu():
-    with described(TPU), internals.in_float64():
+def test_on_a_tpu_float64_runs_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with internals.in_float64():
         assert jax.config.values["jax_default_device"].platform == "cpu"
         assert jnp.zeros(1).dtype == np.float64
     assert jax.config.values["jax_default_device"] is None
@@ -127,3 +128,9 @@ def test_a_coordinator_keeps_jax_from_giving_each_process_one_device():
     arguments = hosts._arguments(hosts.Cluster("127.0.0.1:7777", 2, 1))
     assert arguments["cluster_detection_method"] == "deactivate"
     assert "local_device_ids" not in arguments
+
+
+@pytest.mark.parametrize(("size", "effort"), [("paper", (32, 256)), ("small", (2, 16))])
+def test_em_posterior_has_its_own_papers_effort_at_full_size(size, effort):
+    rival = load_config(f"cifar_mask:{size}").evaluate
+    assert (rival.em_rounds, rival.em_steps) == effort

@@ -54,13 +54,19 @@ def lifted_batch_size(network: str, sampler_batch_size: int) -> int:
 
 
 def precision(network: str | None) -> Changes:
-    """The paper's U-Net is bound by its arithmetic, and its normalisations keep it in range."""
-    return {"network.precision": devices.current().fastest_precision} if network == "unet" else {}
+    """The paper's U-Net is bound by its arithmetic, and its normalisations keep it in range.
+
+    Feature maps in bfloat16 cost it accuracy, and a TPU's products use that type anyway.
+    """
+    is_half = network == "unet" and devices.current().fastest_precision == "float16"
+    return {"network.precision": "float16"} if is_half else {}
 
 
 def for_pooled(network: str | None) -> Changes:
-    """With the `precision`. On a step's 8 images, the U-Net's kernels take longer to launch than
-    to run, so those of eight steps are restored at once."""
+    """The `precision`, and how many steps' observations are restored at once.
+
+    On one step's 8 images, the U-Net's kernels take longer to launch than to run.
+    """
     interval = _on_accelerator({"schedule.interval": 8}) if network == "unet" else {}
     return precision(network) | interval
 

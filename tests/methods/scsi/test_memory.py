@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scsi_jax as scsi
 from benchmarks.described import T4, described
 from scsi_jax.devices import DeviceMemoryError
+from scsi_jax.experiments.comparisons.blocks import Blockwise
 from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.training import loop, memory
@@ -228,3 +229,14 @@ def test_a_failed_simulation_ahead_stops_the_run_and_keeps_a_sound_state():
             loop.train(job, Recorder(), progress=False)
     assert saved == [50]
     assert np.median(waits) == 3  # A step's report is read two steps on, with a third simulated.
+
+
+def test_a_rivals_block_shrinks_until_it_fits():
+    def sampler():
+        return Blockwise(lambda key, scale, x: scale * x, X.shape[1:])
+
+    with with_room(20 * X[0].nbytes):
+        assert_array_equal((small := sampler())((0,), np.float32(2), X), 2 * X)
+        assert 1 < small.size <= 16 < sampler().size
+    with with_room(X[0].nbytes), pytest.raises(DeviceMemoryError, match=r"evaluate\.dps_width"):
+        sampler()((0,), np.float32(2), X)
