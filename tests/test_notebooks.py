@@ -6,6 +6,7 @@ import re
 import subprocess
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 from scsi_jax.methods.mixture import cross_validation, settings
+from scsi_jax.methods.scsi.training.job import Job
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # This one uses Flax, Optax and Diffrax most directly.
@@ -129,3 +131,25 @@ def test_it_installs_from_a_url_a_checkout_or_a_wheel_and_keeps_jax(install, tmp
 def test_a_failed_install_names_the_line_to_edit(install, source, status):
     with pytest.raises(RuntimeError, match="Edit the line SOURCE ="):
         install(source, status)
+
+
+@pytest.mark.brief
+@pytest.mark.slow
+def test_the_images_ask_for_a_gpu_and_train_nothing_twice(tiny_budget, no_report, image_folder):
+    notebook = NOTEBOOKS[2]
+    assert json.loads(notebook.read_text("utf-8"))["metadata"]["accelerator"] == "GPU"
+    sources = [
+        "".join(cell["source"]).replace("size=32", "size=16") for cell in code_cells(notebook)
+    ]
+
+    def run():
+        names = {"DATA": str(image_folder), "WORKDIR": str(image_folder.parent / "work")}
+        for source in sources[1:]:
+            exec(source, names)
+        plt.close("all")
+        return names["draws"]
+
+    plt.switch_backend("agg")
+    first = run()
+    with mock.patch.object(Job, "advance", side_effect=AssertionError):
+        np.testing.assert_array_equal(run(), first)
