@@ -62,8 +62,8 @@ def from_json(saved: Mapping[str, Any] | None) -> Categories | None:
 def nearest_codes(x: Any, counts: Int[np.ndarray, " #column"]) -> Any:
     """Any NumPy or JAX values as the nearest categories: integers, unless some columns are real."""
     xp = x.__array_namespace__()
-    whole = xp.clip(xp.round(x), 0, np.maximum(counts - 1, 0))
-    return whole.astype(int) if counts.all() else xp.where(counts > 0, whole, x)
+    whole = xp.maximum(xp.minimum(x.round(), counts - 1), 0)  # clip takes as long as a simulator
+    return whole.astype(int) if 0 not in counts.tolist() else xp.where(counts > 0, whole, x)
 
 
 def as_scores(categories: Categories) -> np.ndarray:

@@ -12,7 +12,7 @@ from scsi_jax.io.columns.column import Labels
 from scsi_jax.io.columns.labels import decoded_examples
 from scsi_jax.io.lazy import blocks, mapped
 from scsi_jax.io.options import listing, setting
-from scsi_jax.spaces.axes import from_channels_last, last_order, to_channels_last
+from scsi_jax.spaces.axes import from_channels_last, is_rearranged, last_order, to_channels_last
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.categories import Categories, read_categories
 from scsi_jax.spaces.shapes import Shape
@@ -51,7 +51,10 @@ def categories_of(given: Any, signal: io.Table, shape: Shape, axes: str | None) 
         return own[j] or _levels(signal, j if len(own) > 1 else None)
 
     columns = signal.columns if has_columns else None
-    return read_categories(given, last_order(shape, axes), columns, own, levels)
+    found = read_categories(given, last_order(shape, axes), columns, own, levels)
+    if len(found.labels) > 1 and is_rearranged(axes):
+        raise InputError("Channels with categories of their own must come last. Move that axis.")
+    return found
 
 
 def real_bounds(bounds: Bounds | None, categories: Categories) -> Bounds | None:

@@ -83,6 +83,43 @@ def test_it_is_saved_pickled_and_made_pure(fitted, tmp_path):
         model.restore(np.array([[0, -1]]))
 
 
+@pytest.mark.slow
+def test_the_law_holds_behind_another_channel(fitted):
+    model = fitted[0].with_channel(scsi.channels.erasure(0.5), steps=300, progress=False)
+    found = model.probabilities(np.array([[0, np.nan]]))[0]
+    np.testing.assert_allclose(found, [[1, 0, 0], LAW[0] / LAW[0].sum()], atol=0.08)
+
+
+@pytest.mark.slow
+def test_counts_of_reads_with_known_depths_and_a_covariate():
+    rng, rates = np.random.default_rng(0), np.array([0.02, 0.5, 0.98])
+
+    def sequence(rng, x, depth):
+        reads = rng.binomial(depth, rates[x])
+        return np.stack([reads, depth - reads], axis=-1)
+
+    group, depth = rng.integers(2, size=(3000, 1)), rng.poisson(3, (3000, 2))
+    y = sequence(rng, rng.binomial(2, 0.1 + 0.6 * group, depth.shape), depth)
+    channel, facts = (
+        scsi.channels.from_numpy(sequence, batched=True),
+        {"known": depth, "covariates": group},
+    )
+    model = scsi.fit(
+        y,
+        channel,
+        steps=800,
+        categories=3,
+        signal_shape=2,
+        overrides=QUICK,
+        progress=False,
+        **facts,
+    )
+    prior = stats.binom.pmf(np.arange(3), 2, 0.1 + 0.6 * group[..., None])
+    exact = prior * stats.binom.pmf(y[..., :1], depth[..., None], rates)
+    assert abs(model.probabilities(y, **facts) - exact / exact.sum(-1, keepdims=True)).mean() < 0.02
+    assert model.generate(2000, covariates=1).mean() == pytest.approx(1.4, abs=0.1)
+
+
 def test_a_frame_of_words_and_numbers_with_gaps():
     rng = np.random.default_rng(0)
     pet = rng.choice(2, 2000, p=[0.7, 0.3])
@@ -137,6 +174,9 @@ def test_the_evidence_is_the_likelihood_and_the_start_has_the_shares():
     np.testing.assert_allclose(np.exp(evidence.table[0, :3]), ratios, atol=0.02)
     np.testing.assert_allclose(np.exp(evidence.log_shares), [[0.7, 0.2, 0.1]] * 2, atol=0.02)
     assert evidence.is_complete
+    assert not evidence.is_blind.any()
+    merged = flow_of(y % 2, lambda rng, x: np.minimum(x, [2, 1]), 3).evidence
+    assert merged.is_blind.tolist() == [False, True]
 
 
 def test_values_that_are_mixed_are_found_to_be():

@@ -70,7 +70,8 @@ def is_sequence(
 def _for_table(space: Space, count: int, features: int) -> tuple[NetworkRecipe, TrainRecipe]:
     """Plenty of rows are fitted closely. For few, Adam and a decay learn strong patterns first."""
     layers = NetworkRecipe("mlp", 128 if features > 64 else 64, 2)
-    steps = 1000 if math.prod(space.shape) == 1 else min(max(count // 2, 4000), 6000)
+    steps = min(max(count // 2, 4000), 6000) // (2 if features > 256 else 1)
+    steps = 1000 if math.prod(space.shape) == 1 else steps
     decay = (
         0.0 if is_countable(space, count) else min(6 * features / count, 1.0)
     )  # as a prior fades
@@ -86,15 +87,19 @@ def _for_grid(space: Space) -> tuple[NetworkRecipe, TrainRecipe]:
     more = 1 if jax.default_backend() == "cpu" else 2
     if space.is_image:
         layers = NetworkRecipe("gated", 32 * more, 4, (1, 1.5, 2), patch=2)
-        return layers, TrainRecipe(6000, 16 * more**2, 1, "soap", 6e-3)
+        return layers, TrainRecipe(4000 * more**2, 16 * more**2, 1, "soap", 6e-3)
     batch = 2 ** int(np.clip(math.log2(2048 / math.prod(space.shape)), 3, 6))
     return NetworkRecipe("gated", 24 * more, 4), TrainRecipe(3000, batch * more, 1, "soap", 6e-3)
 
 
 def default_recipe(
-    space: Space, count: int, k: int, is_line: bool, given: Mapping[str, Any]
+    space: Space, count: int, k: int, is_line: bool, is_dear: bool, given: Mapping[str, Any]
 ) -> Recipe:
-    """For ``count`` observations of values in up to ``k`` categories, with the given settings."""
+    """For ``count`` observations of values in up to ``k`` categories, with the given settings.
+
+    Args:
+        is_dear: Whether the simulator runs in Python, so that a large batch reuses its pairs.
+    """
     name, features = given.get("network.name"), k * math.prod(space.shape)
     is_grid = name == "gated" if name else is_line or space.is_image
     layers, train = _for_grid(space) if is_grid else _for_table(space, count, features)
@@ -103,6 +108,11 @@ def default_recipe(
     )
     # EM takes hundreds of rounds, so the pool is small and has momentum.
     plan = ScheduleRecipe(1 / 4, 8, mixing=1.0, momentum=0.5, solver_steps=8, untold=0.2)
+    is_pooled = given.get("schedule.turnover") != 0
+    plan = dataclasses.replace(
+        plan,
+        reuse=is_dear and is_pooled and (given.get("train.batch_size") or train.batch_size) > 256,
+    )
     transport = TransportRecipe(interpolant="masking", solver="euler", steps=32, mean_draws=1)
     return _checked(Recipe(layers, transport, plan, train).override(given))
 

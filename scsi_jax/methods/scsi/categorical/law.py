@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import softmax
 
-from scsi_jax.channels.categorical import on_categories
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.batch import Batch, namespace
 from scsi_jax.core.discrete import moments
+from scsi_jax.diagnostics.blind_directions import column_names
 from scsi_jax.errors import InputError
 from scsi_jax.functional import Pure, Signals
+from scsi_jax.io.options import listing
 from scsi_jax.methods.law import Comparison, Covariates, Examples, Law, Seed
 from scsi_jax.methods.scsi import budget
 from scsi_jax.methods.scsi.categorical import inference
@@ -170,7 +171,6 @@ class CategoricalLaw(NetworkLaw):
         return _Pure(self.network, self.population)
 
     def with_channel(self, request: Request) -> Law:
-        request = request._replace(channel=on_categories(request.channel, self._flow.categories))
         count = min(
             _MOST_GENERATED, max(_TRIED, _MOST_GENERATED_VALUES // math.prod(self.space.shape))
         )
@@ -181,6 +181,7 @@ class CategoricalLaw(NetworkLaw):
         examples = with_known(
             Observations(Batch(x, known={}, covariates=covariates), schema), request
         )
+        examples.schema = dataclasses.replace(examples.schema, categories=self._flow.categories)
         most, recipe = request.max_simulations, self.network.flow.recipe
         trial = try_out(
             examples.spread(min(_TRIED, (most or 2**62) // 10)), request, self.space.bounds
@@ -200,6 +201,17 @@ class CategoricalLaw(NetworkLaw):
         law = CategoricalLaw(Network(flow, weights), setup)
         law.population = self.population
         return law
+
+    def blind_features(self) -> list[str] | None:
+        """A rare category is seldom restored to its own row, yet the data do decide its share."""
+        if not self._flow.evidence.is_complete:
+            return None
+        names = column_names(self.space)
+        found = [
+            names[i]
+            for i in np.flatnonzero(self._flow.evidence.is_blind & ~self._flow.is_real.ravel())
+        ]
+        return [f"the law of {listing(found)}"] if found else []
 
     def advice(self, comparison: Comparison) -> str:
         return "Check that the simulator matches the instrument, or train for longer with steps=."

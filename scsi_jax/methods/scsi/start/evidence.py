@@ -20,6 +20,7 @@ _BINS, _MOST_LEVELS = 24, 128  # Of real values, and of whole ones. So many bins
 _FEWEST_ROWS = 256
 _UNSEEN = 1e-2  # the count of what no simulation gave, which keeps the evidence finite
 _LEAST_RATIO = 1e-12  # which stands for what cannot be
+_ALIKE = 0.1  # Likelihoods that differ by a smaller share may do so by the chance of the trials.
 _TESTED_CELLS, _TESTED_VALUES, _FEWEST_CASES = 64, 2**20, 30
 _SIGNIFICANT = 6.0  # standard errors, which none of millions of independent pairs exceeds
 _SHARPEST = 1e-3  # the least noise of a real value, in its spreads
@@ -64,6 +65,16 @@ class Evidence(NamedTuple):
         if y.shape[-1] != len(slope):
             return jnp.zeros((*y.shape[:-1], len(slope), 2))
         return jnp.stack([slope * seen, (y - offset) * seen], -1) * (slope / noise**2)[:, None]
+
+    @property
+    def is_blind(self) -> Bool[np.ndarray, " value"]:
+        """The values that have two categories which no observation tells apart."""
+        count, k = self.log_shares.shape
+        chances, exists = np.exp(self.table).reshape(count, -1, k), np.exp(self.log_shares) > 0
+        are_alike = (
+            np.stack([abs(chances - chances[..., [i]]).max(axis=1) for i in range(k)], 1) < _ALIKE
+        )
+        return np.triu(are_alike & exists[:, None] & exists[..., None], 1).any(axis=(1, 2))
 
     @property
     def is_exact(self) -> Bool[np.ndarray, " value"]:
