@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax import io
+from scsi_jax.channels.categorical import on_categories
 from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.channel import Channel
@@ -339,7 +340,7 @@ class Model(Saved):
             require_integer(FEWEST_SIMULATIONS, max_simulations=max_simulations)
         axes, x = self._real_space.axes, self.law.schema.pairings.x
         channel, known, pairings = for_signals(as_channel(channel), x, self._real_space, known)
-        channel = on_channels_last(channel, axes)
+        channel = on_channels_last(on_categories(channel, self.space.categories), axes)
         request = Request(channel, known, steps, seed, max_simulations, progress, axes)
         law = self.law.with_channel(request)
         symmetry = self.law.setup.symmetry

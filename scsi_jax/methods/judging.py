@@ -65,6 +65,8 @@ def _evidence(law: Law, comparison: Comparison, seed: int, can_simulate: bool) -
 
 def _blind(law: Law, comparison: Comparison, seed: int) -> list[str]:
     """For rows and lines. The finest detail of images is nearly always open."""
+    if (known := law.blind_features()) is not None:
+        return known
     x = comparison.signals
     if x is None or not law.is_paired or len(law.space.grid) > 1 or law.clean_examples:
         return []

@@ -175,6 +175,10 @@ class Law:
         """What the channel makes of results without its noise, if the law knows that."""
         return None
 
+    def blind_features(self) -> list[str] | None:
+        """What the channel hides of the law, if that is known without trying."""
+        return None
+
     def summary(self) -> dict[str, Any]:
         """More lines for the model's `repr`."""
         return {}
