@@ -10,23 +10,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import rankdata
 
 import scsi_jax as scsi
 from benchmarks.catalogues.study import Figure, Measures, fit, means
 from benchmarks.laws.sources import Rows
 
 _BINS, _MOST_ITERATIONS = 30, 50
-_SIMULATIONS = {"the true spectrum": 0.0, "a softer spectrum": 0.75}  # the hardest jets' loss
+_SIMULATIONS = {"the true spectrum": 0.0, "a softer spectrum": 1.0}  # slopes of the thinning
 
 
-def _halves(path: Path, seed: int, loss: float) -> tuple[Rows, Rows, Rows, Rows]:
+def _halves(path: Path, seed: int, slope: float) -> tuple[Rows, Rows, Rows, Rows]:
     """The truth and its observations, and the simulated ``x`` and ``y``."""
     rng = np.random.default_rng(seed)
     with np.load(path) as file:
         pairs = rng.permutation(np.column_stack([file["particle"], file["detector"]]))
     real, made = np.array_split(pairs.astype(float), 2)
-    made = made[rng.random(len(made)) > loss * rankdata(made[:, 0]) / len(made)]
+    made = made[rng.random(len(made)) < np.exp(-slope * made[:, 0] / (2 * made[:, 0].std()))]
     return real[:, :1], real[:, 1:], made[:, :1], made[:, 1:]
 
 
@@ -54,8 +53,8 @@ def _iterates(truth: Rows, observed: Rows, x: Rows, y: Rows) -> Iterator[np.ndar
 
 def measure(path: Path, seed: int) -> Measures:
     found = {}
-    for name, loss in _SIMULATIONS.items():
-        truth, observed, x, y = _halves(path, seed, loss)
+    for name, slope in _SIMULATIONS.items():
+        truth, observed, x, y = _halves(path, seed, slope)
         model = fit(observed, scsi.channels.from_pairs(x, y), seed)
         ours = _shares(truth, model.generate(400_000))
         found[f"Total variation, from {name}"] = _distance(truth, ours)

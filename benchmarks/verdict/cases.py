@@ -18,11 +18,10 @@ import scsi_jax as scsi
 from benchmarks.images.__main__ import observed
 from benchmarks.images.twins import CASES as TWINS
 from benchmarks.laws.problems import PROBLEMS
-from benchmarks.wide import cells, hidden_bins, molecules, supernovae
+from benchmarks.wide import cells, molecules
 from benchmarks.wide.problems import HELD_OUT
+from scsi_jax.diagnostics.causes import BOUNDS, LOUD, QUIET, TRAINING, WILD
 
-TRAINING, LOUD, QUIET = "too little training", "too much noise", "too little noise"
-BOUNDS, WILD = "bounds that cut", "wild rows"
 WILD_SHARE = 0.03
 
 Keywords = dict[str, Any]
@@ -89,6 +88,14 @@ def _table(name: str, fault: str, times: int, rng: Generator, _: Path) -> Inputs
     return Inputs(fit | rows, {"10 times" if times > 1 else "usual": rows}, problem.law)
 
 
+def _noisier(name: str, std: float, rng: Generator, _: Path) -> Inputs:
+    """Under noise of so many of the law's standard deviations, which hides much of it."""
+    law = PROBLEMS[name].law
+    x = law(rng, 5000)
+    rows, channel = {"y": rng.normal(x, std * x.std())}, scsi.channels.gaussian_noise(std * x.std())
+    return Inputs(rows | {"channel": channel}, {"usual": rows}, law)
+
+
 def _untrained_table(name: str, rng: Generator, folder: Path) -> Inputs:
     inputs = _table(name, "", 1, rng, folder)
     return inputs._replace(fit=inputs.fit | {"steps": 20})
@@ -148,13 +155,6 @@ def _cells(_: Generator, folder: Path) -> Inputs:
     return Inputs(rows | {"channel": channel, "bounds": cells.BOUNDS}, checks)
 
 
-def _supernovae(_: Generator, folder: Path) -> Inputs:
-    y, known = supernovae.observed(hidden_bins.split(hidden_bins.load(folder / "supernovae")).train)
-    rows = {"y": y, "known": known}
-    checks = {"usual": {key: a[::10] for key, a in rows.items()}, "10 times": rows}
-    return Inputs(rows | {"channel": scsi.channels.error_bars()}, checks)
-
-
 def _images(name: str, fault: str, _: Generator, folder: Path) -> Inputs:
     """Crops of CIFAR-10, after the 600 steps that a CPU affords."""
     x = np.load(folder / "cifar10/train.npy")[:, 4:28, 4:28] / 255
@@ -182,7 +182,9 @@ def _frame(name: str, blur: float, factor: float, side: int, rng: Generator, _: 
     x = np.pad(x if x.ndim == 2 else x.mean(axis=-1), (0, side), "symmetric")[:side, :side]
     key = jax.random.key(rng.integers(2**31))
     rows = {"y": np.asarray(scsi.observe(key, camera(60.0), 0.05 + x[None]).y, float)}
-    return Inputs(rows | {"channel": camera(60 / factor**2)}, {"usual": rows})
+    return Inputs(
+        rows | {"channel": camera(60 / factor**2)}, {"usual" if side < 512 else "10 times": rows}
+    )
 
 
 _GOOD_TABLES = {
@@ -193,6 +195,12 @@ _GOOD_TABLES = {
 _LARGER_TABLES = {
     "tune": "lognormal spike curve ring",
     "report": "exponential triangle funnel_3d stream_4d skewed_8d",
+}
+_NOISY = {
+    "tune": dict.fromkeys(("spike", "adc", "counts"), (1.2, 2)),
+    "report": dict.fromkeys(
+        ("exponential", "inclination", "one_sided_noise", "faint_counts"), (1, 2.5)
+    ),
 }
 _SPOILT_TABLES = {
     "tune": {LOUD: "gaussian ring lognormal", BOUNDS: "gaussian lognormal",
@@ -218,6 +226,9 @@ def _tables(split: str, first: str, second: str) -> Iterator[Case]:
     for fault, factor in (("", 1), (LOUD, 1.6), (QUIET, 0.5)):
         yield case(f"{first} with error bars", _error_bars, first, factor, fault=fault)
         yield case(f"{second} measured twice", _repeats, second, factor, fault=fault)
+    for name, stds in _NOISY[split].items():
+        for std in stds:
+            yield case(f"{name} under noise of {std}", _noisier, name, std)
     yield case(f"{second} by a network", _untrained_table, second, fault=TRAINING)
 
 
@@ -250,5 +261,4 @@ CASES = [
     _large("image", "report", _images, "noise", BOUNDS),
     _large("wide", "report", _wide, "microbiome"),
     _large("wide", "report", _wide, "chromatograms", LOUD),
-    Case("supernovae", "wide", "report", _supernovae, needs_data=True),
 ]

@@ -1,7 +1,7 @@
 """How often the verdict rejects a table of 2,000 rows, where the re-simulation has a known fault.
 
-Run it as ``python -m benchmarks.verdict``. The two sides are drawn independently, and nothing is
-fitted, so this measures the tests alone.
+Run it as ``python -m benchmarks.verdict.power``. The two sides are drawn independently, and nothing
+is fitted, so this measures the tests alone.
 """
 
 import argparse

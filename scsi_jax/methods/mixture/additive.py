@@ -245,7 +245,7 @@ def recognise(pairs: Pairs) -> Additive | None:
     """The additive instrument that made these pairs, if no test tells them apart."""
     if not are_usable(pairs.detected, pairs.failed):
         return None
-    x, rows, *_ = pairs.observed()
+    x, rows, *_ = pairs.unweighted().observed()
     return of_structure(Structure(linear=fit_linear(x, rows)), rows)
 
 

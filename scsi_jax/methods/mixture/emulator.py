@@ -245,7 +245,7 @@ def emulate(
 
     order = rng.permutation(len(outcome))
     held, kept = np.split(order, [min(len(order) // 10, _HELD_OUT)])
-    held = np.resize(held, _HELD_OUT)
+    held = np.resize(held, _HELD_OUT) if pairs.weight is None else pairs.drawn(rng, held, _HELD_OUT)
     check = rows.take(held), *take(data[2:], held)
     size, steps = settings.emulator_batch_size, min(_STEPS_IN_A_CALL, settings.emulator_steps)
     most = max(effort * settings.emulator_steps / steps, 1)
@@ -255,7 +255,7 @@ def emulate(
     carry, best = _start(network, rng.integers(2**31), *check[:2]), (np.inf, None)
     for rates in settings.emulator_learning_rate * np.minimum(20 * time, 1 - time):
         carry = _train(
-            carry, offsets, rows.warp, take(data, rng.choice(kept, (steps, size))), rates
+            carry, offsets, rows.warp, take(data, pairs.drawn(rng, kept, (steps, size))), rates
         )
         loss = -float(np.asarray(_fits(carry[0], *check)).mean())
         best = (loss, carry[0]) if not loss > best[0] + 0.01 else best  # A tie goes to the later.

@@ -16,9 +16,18 @@ from scsi_jax.methods.mixture.emulator import Emulator, emulate
 from scsi_jax.methods.mixture.encoding import fit_covariate_encoder
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.initialisation import Draws, initial_draws, initial_mixture
+from scsi_jax.methods.mixture.intervals import Population
 from scsi_jax.methods.mixture.law import MixtureLaw
 from scsi_jax.methods.mixture.mixture import Mixture
-from scsi_jax.methods.mixture.rows import Scaling, TrainingRows, take, unit_scaling, width
+from scsi_jax.methods.mixture.reweighting import reweighted_law
+from scsi_jax.methods.mixture.rows import (
+    Scaling,
+    TrainingRows,
+    generator,
+    take,
+    unit_scaling,
+    width,
+)
 from scsi_jax.methods.mixture.sampling import Target
 from scsi_jax.methods.mixture.search import FOR_RECOGNITION, GIVE_BOUNDS, POOL
 from scsi_jax.methods.mixture.simulations import Simulations
@@ -26,6 +35,7 @@ from scsi_jax.methods.problem import Problem
 
 # These two only bound the memory: the rows' noise matrices, and the covariates in a saved model.
 _MOST_NOISE_VALUES, _MOST_COVARIATE_ROWS = 3 * 10**7, 20_000
+_FOR_EFFICIENCIES = 512  # rows, where each has its own
 # A pilot emulator only has to find the law's range: its shares of what the last one gets.
 _PILOT_PAIRS, _PILOT_STEPS, _PILOT_ROUNDS = 1 / 4, 0.4, 1 / 3
 _SETTLED = 2.5  # the factor on its width within which a pilot has found that range
@@ -55,6 +65,7 @@ class _Estimator:
         batch = problem.observations.all()
         n, self.covariates = len(batch.y), batch.covariates
         weight = np.ones(n) if batch.weight is None else batch.weight / batch.weight.max()
+        self.total = n if batch.weight is None else batch.weight.sum()
         self.encoder = fit_covariate_encoder(batch.covariates)
         self.sample = TrainingRows(simulations.real, self.encoder(batch.covariates, n), weight)
         self.typical = (  # rows, each as often as the population holds it
@@ -108,6 +119,17 @@ class _Estimator:
         form = fit.choice.form + ", on a scale like a logarithm" * (fit.scaling.arcsinh is not None)
         is_posterior = not fitted.can_transport or bool(self.problem.signal_shape)
         return MixtureLaw(self.problem.setup, fitted, form, None, is_posterior)
+
+    def simplest(self, fit: Fit, instrument: Additive | Emulator) -> MixtureLaw:
+        """The law of the fit, or that of stored pairs, reweighted, if the rows allow it."""
+        if stored := self.simulations.stored:
+            prior = self.problem.channel.runner.source.weight
+            parts = stored, prior, self.sample, fit.scaling, fit.choice.law
+            if (found := reweighted_law(self.rng, *parts)) is not None:
+                law = self.law(fit._replace(choice=fit.choice._replace(law=found)), instrument)
+                law.form = "that of the simulated pairs, smoothly reweighted"
+                return law
+        return self.law(fit, instrument)
 
     def fit_additive(self, instrument: Additive) -> Fit:
         """In closed form if the rows and the bounds allow it, and otherwise by Monte Carlo EM."""
@@ -197,6 +219,20 @@ class _Estimator:
             law.fitted = law.fitted._replace(covariate_rows=self.covariates[rows])
         return identifiability.about_selection(selection)
 
+    def population(self, law: MixtureLaw, replicas: Mixture) -> Population:
+        """From the rows' weights, and the efficiency of the law and of each replica."""
+        weight, factors = self.sample.weight, np.ones(len(replicas.share))
+        if law.efficiency < 1:
+            target = law.fitted.target(*take(self.sample, self.typical[:_FOR_EFFICIENCIES])[:2])
+            laws = (mixture.members(replicas, share) for share in np.eye(len(factors)))
+            own, *others = (
+                np.mean(1 / particles.selection(generator(0), target._replace(law=each)).chance)
+                for each in (target.law, *laws)
+            )
+            factors = np.array(others) / own
+        error = np.sqrt(np.sum(weight**2)) / weight.sum()
+        return Population(float(self.total / law.efficiency), float(error), factors)
+
 
 def stage_count(law: MixtureLaw) -> int:
     """The most stages that its fit takes, of which the verdict is the last."""
@@ -216,7 +252,7 @@ def estimate(
         fit = estimator.fit_additive(instrument)
     else:
         fit, instrument = estimator.fit_black_box()
-    law, signs = estimator.law(fit, instrument), estimator.signs
+    law, signs = estimator.simplest(fit, instrument), estimator.signs
     estimator.tell(stage_count(law) - 1, stage_count(law), fit, instrument)
 
     if problem.replicas:
@@ -225,6 +261,8 @@ def estimate(
         law.replicas = _reflected(replicas, fit.scaling, signs) if signs else replicas
     if isinstance(instrument, Emulator) and instrument.selects:
         notes += estimator.correct_for_selection(law)
+    if law.replicas:
+        law.population = estimator.population(law, law.replicas)
     blind = []
     if estimator.is_blind or isinstance(instrument, Emulator):
         blind = identifiability.about_directions(law.fitted, fit.trainer.draws, signs, law.names)

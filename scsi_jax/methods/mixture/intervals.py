@@ -1,15 +1,17 @@
-"""Bootstrap intervals for any statistic of a law, from its replicas."""
+"""Bootstrap intervals for any statistic of a law, and its histogram, from its replicas."""
 
 import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Float
 
 from scsi_jax.arrays import as_real
+from scsi_jax.methods.histogram import Histogram, Quantity
 from scsi_jax.methods.mixture.fitted import FittedMixture
 from scsi_jax.methods.mixture.mixture import Mixture, members
 from scsi_jax.methods.mixture.resolution import Tilts
@@ -17,6 +19,20 @@ from scsi_jax.methods.mixture.rows import Signals, generator
 
 _DRAWS = 2**15  # Sobol points, whose error is far below that of any table of as many rows
 _PARTS = np.geomspace(1, _DRAWS // 8, 48).astype(int)  # the rows in each of `_extreme_samples`
+
+
+class Population(NamedTuple):
+    """How many objects the rows stand for, with those that were missed.
+
+    Attributes:
+        size: Their number under the law, in the unit of the rows' weights.
+        error: Its relative standard error, from the luck of how many were detected.
+        factors: The number under each replica, over ``size``.
+    """
+
+    size: float
+    error: float
+    factors: Float[np.ndarray, " replica"]
 
 
 def _samples(law: FittedMixture, replicas: Mixture) -> Iterator[Signals]:
@@ -67,3 +83,31 @@ def interval(
             value = np.asarray(statistic(x), float).reshape(middle.shape)
             least, most = np.fmin(least, value), np.fmax(most, value)
     return np.maximum(low, least)[()], np.minimum(high, most)[()]
+
+
+def histogram(
+    law: FittedMixture,
+    replicas: Mixture,
+    tilts: Tilts | None,
+    population: Population,
+    quantity: Quantity,
+    edges: np.ndarray,
+) -> Histogram:
+    """The covariance is that of the replicas about the law, with what each tilt does added."""
+
+    def shares_of(x: Signals) -> np.ndarray:
+        return np.histogram(quantity(x), edges)[0] / len(x)
+
+    samples = _samples(law, replicas)
+    shares = shares_of(own := next(samples))
+    others = np.array([shares_of(x) for x in samples])
+    tilted = np.reshape(
+        [shares_of(x) - shares for x in tilts.applied(own)] if tilts else [], (-1, len(shares))
+    )
+
+    def covariance(found: np.ndarray) -> np.ndarray:
+        return (found - shares).T @ (found - shares) / len(found) + tilted.T @ tilted
+
+    size, error, factors = population
+    of_counts = covariance(factors[:, None] * others) + error**2 * np.outer(shares, shares)
+    return Histogram(edges, size * shares, size**2 * of_counts, shares, covariance(others))

@@ -12,9 +12,10 @@ from scsi_jax.channels.registry import has_user_code
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.blind_directions import column_names
-from scsi_jax.errors import require_memory
+from scsi_jax.errors import InputError, require_memory
 from scsi_jax.functional import Pure
 from scsi_jax.io.options import listing
+from scsi_jax.methods.histogram import Histogram, Quantity
 from scsi_jax.methods.law import Comparison, Covariates, Examples, Law, Seed
 from scsi_jax.methods.mixture import intervals, storing
 from scsi_jax.methods.mixture.additive import Additive
@@ -48,11 +49,13 @@ class MixtureLaw(Law):
         form: Its number and kind of components, in words.
         replicas: The mixtures of bootstrap samples, side by side.
         tilts: The changes that the rows leave open, if they do not decide its shape.
+        population: How many objects the rows stand for, if there are replicas.
         is_posterior: Whether each row is restored by a posterior draw instead.
     """
 
     is_paired = False
     tilts: Tilts | None = None
+    population: intervals.Population | None = None
 
     def __init__(
         self,
@@ -121,6 +124,17 @@ class MixtureLaw(Law):
             return super().interval(statistic, level)
         return intervals.interval(self.fitted, self.replicas, self.tilts, statistic, level)
 
+    def histogram(self, quantity: Quantity, edges: np.ndarray) -> Histogram:
+        if self.replicas is None:
+            return super().histogram(quantity, edges)
+        if self.population is None:
+            raise InputError(
+                "This model was saved without its number of rows, which a histogram needs. Fit it "
+                "again, or use interval."
+            )
+        parts = self.fitted, self.replicas, self.tilts, self.population
+        return intervals.histogram(*parts, quantity, edges)
+
     def pure(self, generator: bool) -> Pure:
         return PureLaw(self.fitted, self.schema, transports=not self.is_posterior)
 
@@ -129,7 +143,7 @@ class MixtureLaw(Law):
         setup = Setup(self.space, request.channel, trial.schema, self.setup.method, trial.simulator)
         law = MixtureLaw(setup, fitted, self.form, self.replicas, not fitted.can_transport)
         law.efficiency, law.simulations = trial.efficiency, trial.calls
-        law.tilts = self.tilts
+        law.tilts, law.population = self.tilts, self.population
         return law
 
     def simulator(self, real: Batch, seed: int) -> Simulations:
@@ -184,15 +198,18 @@ class MixtureLaw(Law):
         }
 
     def state(self) -> Archive:
-        return Archive(
-            {"form": self.form}, storing.to_arrays(self.fitted, self.replicas, self.tilts)
-        )
+        others = {
+            "replicas": self.replicas,
+            "tilts": self.tilts,
+            "population_size": self.population,
+        }
+        return Archive({"form": self.form}, storing.to_arrays(self.fitted, **others))
 
     @classmethod
     def from_state(cls, state: Archive, setup: Setup) -> Self:
-        fitted, replicas, tilts = storing.from_arrays(state.arrays, setup.method)
-        law = cls(setup, fitted, state.header["form"], replicas, state.header["kind"] == _DRAWN)
-        law.tilts = tilts
+        (fitted, others), header = storing.from_arrays(state.arrays, setup.method), state.header
+        law = cls(setup, fitted, header["form"], others.get("replicas"), header["kind"] == _DRAWN)
+        law.tilts, law.population = others.get("tilts"), others.get("population_size")
         return law
 
     def loaded(self, folder: Path, channel: Channel | None) -> None:

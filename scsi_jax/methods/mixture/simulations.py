@@ -3,7 +3,7 @@
 import hashlib
 from collections import OrderedDict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,22 +13,28 @@ from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.simulators.calls import MOST_CALLS_TO_ISOLATE, Simulated
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.methods.mixture.rows import concatenate, measured, take
+from scsi_jax.methods.mixture.rows import concatenate, generator, measured, take
 from scsi_jax.store.atomic import read_arrays
 from scsi_jax.store.ledger import Ledger
 
 USUAL_BUDGET = 200_000
 _LARGEST_BUDGET = 10**7  # All are kept in memory, so a larger one is left unspent.
+_FULL = 0.99  # the quantile of the weights above which a pair is always kept
 _AT_ONCE = 4096  # so an interrupt loses no more
 
 
 class Pairs(NamedTuple):
-    """Signals, and what the simulator made of them. A row that failed is not detected."""
+    """Signals, and what the simulator made of them. A row that failed is not detected.
+
+    Attributes:
+        weight: How much each counts among those of a like signal, if not equally.
+    """
 
     x: Float[np.ndarray, "n d"]
     rows: Batch
     detected: Bool[np.ndarray, " n"]
     failed: Bool[np.ndarray, " n"]
+    weight: Float[np.ndarray, " n"] | None = None
 
     @property
     def selects(self) -> bool:
@@ -36,6 +42,18 @@ class Pairs(NamedTuple):
 
     def observed(self) -> "Pairs":
         return take(self, self.detected)
+
+    def drawn(self, rng: np.random.Generator, rows: np.ndarray, shape: Any) -> np.ndarray:
+        """Some of these rows at random, each with a chance by its weight."""
+        chances = None if self.weight is None else self.weight[rows] / self.weight[rows].sum()
+        return rng.choice(rows, shape, p=chances)
+
+    def unweighted(self) -> "Pairs":
+        """Those that rejection sampling by their weights leaves."""
+        if self.weight is None:
+            return self
+        is_kept = generator(0).random(len(self.x)) * np.quantile(self.weight, _FULL) < self.weight
+        return take(self._replace(weight=None), is_kept)
 
 
 def _kept_in(file: Path) -> list[np.ndarray]:
@@ -70,7 +88,8 @@ class Simulations(Prober):
         self.stored: Pairs | None = None
         if isinstance(source := channel.runner.source, StoredPairs):
             rows = Batch(source.y, latents=OrderedDict())
-            self.stored = Pairs(source.x, rows, source.detected, np.zeros_like(source.detected))
+            failed = np.zeros_like(source.detected)
+            self.stored = Pairs(source.x, rows, source.detected, failed, source.relative_weight)
 
     def run(
         self,

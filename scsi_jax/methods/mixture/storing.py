@@ -10,6 +10,7 @@ from scsi_jax.methods.mixture.additive import Additive
 from scsi_jax.methods.mixture.emulator import Emulator, initial_offsets
 from scsi_jax.methods.mixture.encoding import CovariateEncoder, Johnson, OutputEncoder
 from scsi_jax.methods.mixture.fitted import FittedMixture
+from scsi_jax.methods.mixture.intervals import Population
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.resolution import Tilts
 from scsi_jax.methods.mixture.rows import Scaling
@@ -20,14 +21,13 @@ _ON_DISK = {"scaling": "frame", "instrument": "sensor", "covariate_rows": "popul
 _ON_DISK |= {"arcsinh": "bend"}
 _IN_MEMORY = {stored: field for field, stored in _ON_DISK.items()}
 _RECORDS = {"frame": Scaling, "code": OutputEncoder, "covariates": CovariateEncoder, "tilts": Tilts}
+_RECORDS |= {"population_size": Population}
 _RECORDS |= dict.fromkeys(["mixture", "replicas"], Mixture)
 _RECORDS |= dict.fromkeys(["warp", "x_warp", "fact_warp"], Johnson)
 
 
-def to_arrays(
-    law: FittedMixture, replicas: Mixture | None, tilts: Tilts | None
-) -> dict[str, np.ndarray]:
-    """All but the settings, which the model's header holds."""
+def to_arrays(law: FittedMixture, **others: Any) -> dict[str, np.ndarray]:
+    """The law and other records by name: all but the settings, which the model's header holds."""
 
     def nested(part: Any) -> Any:
         part = part._asdict() if isinstance(part, tuple) else part  # type: ignore[attr-defined]
@@ -36,12 +36,12 @@ def to_arrays(
         kept = (name for name in part if part[name] is not None and name != "settings")
         return {_ON_DISK.get(name, name): nested(part[name]) for name in kept}
 
-    return flatten_dict(nested({"law": law, "replicas": replicas, "tilts": tilts}), sep="/")
+    return flatten_dict(nested({"law": law, **others}), sep="/")
 
 
 def from_arrays(
     arrays: Mapping[str, np.ndarray], settings: Settings
-) -> tuple[FittedMixture, Mixture | None, Tilts | None]:
+) -> tuple[FittedMixture, dict[str, Any]]:
     """The inverse of `to_arrays`. It raises `KeyError` if an array is missing."""
 
     def built(name: str, part: Any) -> Any:
@@ -61,10 +61,6 @@ def from_arrays(
 
     try:
         parts = built("", unflatten_dict(dict(arrays), sep="/"))
-        return (
-            FittedMixture(**parts["law"], settings=settings),
-            parts.get("replicas"),
-            parts.get("tilts"),
-        )
+        return FittedMixture(**parts.pop("law"), settings=settings), parts
     except TypeError as error:
         raise KeyError("law") from error
