@@ -123,8 +123,7 @@ class _Estimator:
     def simplest(self, fit: Fit, instrument: Additive | Emulator) -> MixtureLaw:
         """The law of the fit, or that of stored pairs, reweighted, if the rows allow it."""
         if stored := self.simulations.stored:
-            prior = self.problem.channel.runner.source.weight
-            parts = stored, prior, self.sample, fit.scaling, fit.choice.law
+            parts = stored, self.simulations.stored_weight, self.sample, fit.scaling, fit.choice.law
             if (found := reweighted_law(self.rng, *parts)) is not None:
                 law = self.law(fit._replace(choice=fit.choice._replace(law=found)), instrument)
                 law.form = "that of the simulated pairs, smoothly reweighted"

@@ -118,7 +118,8 @@ def undecided(
     """The features of a law of up to three columns that its rows leave open, with their tilts."""
     if len(names) > len(_POOL):
         return [], None
-    (x, scores), found, tilts = _posteriors(law, sample), [], []
+    found: list[Undecided] = []
+    (x, scores), tilts = _posteriors(law, sample), []
     for direction, needed in _directions(x, scores):
         order = np.argsort(z := x @ direction).reshape(_BINS, -1)
         binned, name = scores[:, order].sum(axis=2), along(direction * x.std(axis=0), names)

@@ -71,6 +71,7 @@ class Simulations(Prober):
     Attributes:
         real: The real rows, as `rows.measured` gives them.
         stored: The pairs of a channel from `from_pairs`.
+        stored_weight: Their weights as they were given, if any.
         folder: Where results are kept, so that the same fit need not simulate them again.
     """
 
@@ -86,8 +87,10 @@ class Simulations(Prober):
         super().__init__(channel, rng, self.real.known, min(most or USUAL_BUDGET, _LARGEST_BUDGET))
         self._kept: list[Pairs] = []
         self.stored: Pairs | None = None
+        self.stored_weight: np.ndarray | None = None
         if isinstance(source := channel.runner.source, StoredPairs):
             rows = Batch(source.y, latents=OrderedDict())
+            self.stored_weight = source.weight
             failed = np.zeros_like(source.detected)
             self.stored = Pairs(source.x, rows, source.detected, failed, source.relative_weight)
 
