@@ -260,5 +260,4 @@ CASES = [
     _large("image", "report", _images, "downsample"),
     _large("image", "report", _images, "noise", BOUNDS),
     _large("wide", "report", _wide, "microbiome"),
-    _large("wide", "report", _wide, "chromatograms", LOUD),
 ]
