@@ -163,7 +163,7 @@ def fit(
             dict gives such pairs by column. They may be infinite. No result falls outside them.
         known: Facts about each row that the simulator is given: an array, a dict or a table.
         covariates: Facts about each row on which the law of ``x`` may depend.
-        weights: How much each row counts.
+        weights: How much each row counts. Negative ones subtract a background.
         replicas: How many bootstrap replicas to fit, for `Model.interval`.
         max_simulations: The most examples to pass through the simulator.
         held_out: What to make the verdict on: a share of the rows, of which up to 2,000 are kept

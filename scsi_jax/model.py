@@ -30,11 +30,13 @@ from scsi_jax.io.options import listing
 from scsi_jax.io.volumes import as_stored
 from scsi_jax.methods.calibration import calibrate
 from scsi_jax.methods.complex_problem import for_signals
+from scsi_jax.methods.histogram import Histogram, read_edges, read_quantity
 from scsi_jax.methods.judging import full_verdict
 from scsi_jax.methods.law import Examples, Law
 from scsi_jax.methods.problem import FEWEST_SIMULATIONS
 from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import gather, require_count
+from scsi_jax.observations.background import without_background
 from scsi_jax.observations.complex_values import table_like
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.outliers import without_outliers
@@ -274,6 +276,23 @@ class Model(Saved):
         require_between(0, 1, "()", level=level)
         return self.law.interval(lambda x: statistic(self.law.as_given(x)), level)
 
+    def histogram(self, edges: ArrayLike, of: Any = None) -> Histogram:
+        """The unfolded counts in each bin, with their covariance matrix.
+
+        It needs a model that was fitted with ``replicas``. For a matrix that can be inverted, give
+        several times as many as there are bins.
+
+        Args:
+            edges: Those of the bins, in rising order. The outermost may be infinite.
+            of: The name or the number of a column, if there are several. Or a function that gives
+                a number for each example of a sample.
+
+        Returns:
+            Its ``edges``, ``counts``, ``errors`` and ``covariance``, and for the normalised law
+            its ``shares`` and ``share_covariance``.
+        """
+        return self.law.histogram(read_quantity(of, self.space), read_edges(edges))
+
     @warns_once
     def check(
         self,
@@ -296,6 +315,7 @@ class Model(Saved):
         require_seed(seed)
         law, note = self.law, ""
         observations = law.read(y_held_out, latents, known, covariates, weights, restoring=False)
+        observations = without_background(observations, law.channel)
         if not law.is_local:
             observations, outliers = without_outliers(observations, "the check")
             note = outliers.note

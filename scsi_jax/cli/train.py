@@ -19,5 +19,5 @@ def run(args: Namespace, overrides: Mapping[str, str]) -> None:
         warnings.simplefilter("ignore", scsi.VerdictWarning)  # the report holds the verdict
         model = scsi.fit(**training.arguments())
     print(report := training.report(model), end="")
-    if report and not (model.verdict and model.verdict.consistent):
+    if report and not (model.verdict and model.verdict.grade != "wrong"):
         warnings.warn("The model did not pass its check. See above.", scsi.VerdictWarning, 1)

@@ -129,8 +129,12 @@ def _pairs(config: ConfigDict, observed: Sequence[str]) -> list[io.Table]:
 
 def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
     """Columns that the observations also have are put in their order and their units."""
+    weights = config.pairs_weights or None
+    if weights and config.pairs:
+        weights = io.as_table(io.as_table(config.pairs), columns=weights)
     if not data.observations:
-        return channels.from_pairs(*_pairs(config, ()))
+        x, y = _pairs(config, ())
+        return channels.from_pairs(x, y, weights)
     observed = read_quietly(data.observations, **read_options(data))
     facts = [name for role in ("covariates", "weights") for name in words(data[role])]
     names = [name for name in observed.columns or () if name not in facts]
@@ -139,7 +143,7 @@ def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
         shared = [name for name in names if find(name, table.columns or ())]
         if len(shared) == table.shape[1]:
             tables[i] = table.matched(shared, observed[shared].units)
-    return channels.from_pairs(*tables)
+    return channels.from_pairs(tables[0], tables[1], weights)
 
 
 def _executor(config: ConfigDict) -> Any:
@@ -192,7 +196,7 @@ def build_channel(config: ConfigDict, noiseless: bool = False) -> channels.Chann
         stages.append(_simulator(config))
     elif config.executor:
         raise InputError("channel.executor runs channel.simulator, which is not set. Set both.")
-    if config.pairs or config.pairs_x or config.pairs_y:
+    if config.pairs or config.pairs_x or config.pairs_y or config.pairs_weights:
         stages.append(_from_pairs(config, data))
     if config.noise:
         noise = channels.gaussian_noise((config.noise * unit).tolist())

@@ -86,6 +86,7 @@ def default_config() -> ConfigDict:
         "pairs": "",
         "pairs_x": "",
         "pairs_y": "",
+        "pairs_weights": "",
         "noise": 0.0,
         "poisson": 0.0,
         "noise_unit": (1.0,),

@@ -26,6 +26,7 @@ from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.functional import Pure
 from scsi_jax.io.complex_tables import unpaired
 from scsi_jax.io.formats.fastmri import like_images
+from scsi_jax.methods.histogram import Histogram, Quantity
 from scsi_jax.methods.setup import Setup, to_header
 from scsi_jax.methods.transfer import Request
 from scsi_jax.observations.arrays import fingerprint, gather, row_blocks, with_progress
@@ -158,6 +159,9 @@ class Law:
     def probabilities(self, observations: Observations) -> Iterator[np.ndarray]:
         """The posterior of each value's categories, in blocks."""
         raise InputError("This model's values are real. For probabilities, fit with categories=.")
+
+    def histogram(self, quantity: Quantity, edges: np.ndarray) -> Histogram:
+        raise InputError("This model has no replicas. Fit a table with replicas=100.")
 
     def pure(self, generator: bool) -> Pure:
         raise InputError(

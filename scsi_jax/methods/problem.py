@@ -26,6 +26,7 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.setup import Setup, space_of
 from scsi_jax.networks.custom import CustomNetwork
 from scsi_jax.observations.arrays import as_table, fingerprint
+from scsi_jax.observations.background import without_background
 from scsi_jax.observations.complex_values import table_like
 from scsi_jax.observations.facts import column_names
 from scsi_jax.observations.k_space import scan_facts_like
@@ -252,7 +253,8 @@ def _read_held_out(
     try:
         named = {role: value for role, value in facts.items() if column_names(value)}
         named["known"] = scan_facts_like(channel, schema, given["y"], (named | given).get("known"))
-        return read_like(schema, **{**named, **given, "known": named["known"]})
+        found = read_like(schema, **{**named, **given, "known": named["known"]})
+        return without_background(found, channel)
     except InputError as error:
         raise InputError(
             f"In held_out: {error} Held-out rows bring their own facts, as in "
@@ -364,7 +366,7 @@ def read_problem(
     observations = read_observations(schema, table, **facts)
     observations.warn(channel)
     return Problem(
-        observations,
+        without_background(observations, channel),
         _read_held_out(held_out, observations.schema, facts, channel),
         channel,
         signal_shape,

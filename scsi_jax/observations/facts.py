@@ -170,10 +170,8 @@ def read_weights(facts: Mapping[str, Fact]) -> Float[np.ndarray, " n"] | None:
     if len(columns) > 1:
         raise InputError(f"weights has {len(columns)} numbers for each row. Give one.")
     weights = columns[0].values.astype(float)
-    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
-        raise InputError(
-            f"The weight of row {bad[0]} is {weights[bad[0]]}. Give finite weights, zero or more."
-        )
+    if len(bad := np.flatnonzero(~np.isfinite(weights))):
+        raise InputError(f"The weight of row {bad[0]} is {weights[bad[0]]}. Give finite weights.")
     if not weights.any():
         raise InputError("Every weight is zero. Give some rows a weight above zero.")
     return weights

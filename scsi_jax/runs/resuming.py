@@ -14,7 +14,13 @@ _LOG = logging.getLogger(__name__)
 _DATA = ("data.path", "data.observations", "data.tfds_dir", "data.clean")
 _FACTS = ("data.latents", "data.known", "data.covariates", "data.weights")
 _FILES = (*_DATA, "warm_start", "channel.pairs")
-_FILES_OR_COLUMNS = (*_FACTS, "channel.pairs_x", "channel.pairs_y", "channel.psf")
+_FILES_OR_COLUMNS = (
+    *_FACTS,
+    "channel.pairs_x",
+    "channel.pairs_y",
+    "channel.pairs_weights",
+    "channel.psf",
+)
 _HELD_OUT = "data.held_out"
 _SIMULATOR, _SYMMETRY = "channel.simulator", "symmetry"
 # These may change between starts of one run. Its fingerprint stands for the data.
