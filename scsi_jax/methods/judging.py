@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics import blind_directions
-from scsi_jax.diagnostics.causes import Evidence, explained
+from scsi_jax.diagnostics.causes import LOUD, QUIET, Evidence, explained
 from scsi_jax.diagnostics.verdict import Undecided, Verdict, unchecked, with_undecided
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import SIMULATING, Comparison, Examples, Law
@@ -39,7 +39,9 @@ def full_verdict(law: Law, comparison: Comparison, seed: int, can_simulate: bool
         real, simulated, schema = comparison[:3]
         evidence = _evidence(law, comparison, seed, can_simulate)
         verdict = explained(verdict, real, simulated, schema, evidence, seed)
-        verdict = dataclasses.replace(verdict, advice=verdict.advice or law.advice(comparison))
+        if set(verdict.causes) <= {LOUD, QUIET}:  # The law knows more of what its simulator needs.
+            advice = f"{verdict.advice} {law.advice(comparison)}".lstrip()
+            verdict = dataclasses.replace(verdict, advice=advice)
     blind = [Undecided(feature, _BLIND) for feature in _blind(law, comparison, seed)]
     return with_undecided(verdict, blind)
 

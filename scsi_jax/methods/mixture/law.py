@@ -198,12 +198,8 @@ class MixtureLaw(Law):
         }
 
     def state(self) -> Archive:
-        others = {
-            "replicas": self.replicas,
-            "tilts": self.tilts,
-            "population_size": self.population,
-        }
-        return Archive({"form": self.form}, storing.to_arrays(self.fitted, **others))
+        others = {"tilts": self.tilts, "population_size": self.population}
+        return Archive({"form": self.form}, storing.to_arrays(self.fitted, self.replicas, **others))
 
     @classmethod
     def from_state(cls, state: Archive, setup: Setup) -> Self:

@@ -172,13 +172,13 @@ def fit_mixture(problem: Problem) -> MixtureLaw:
 
         law, caveats = estimate(simulations, problem, report)
         report("Checking")
-        verdict = _checked(law, problem, simulations)
+        verdict = _judge(law, problem, simulations)
     law.verdict = with_undecided(verdict, caveats)
     problem.report(stage_count(law), stage_count(law), math.nan, lambda: law)
     return law
 
 
-def _checked(law: MixtureLaw, problem: Problem, spent: Simulations) -> Verdict:
+def _judge(law: MixtureLaw, problem: Problem, spent: Simulations) -> Verdict:
     """The verdict, from the simulations that the fit has left. It counts them all in the law."""
     rows = problem.held_out if isinstance(problem.held_out, Observations) else problem.observations
     tallies, is_free = [spent.tally], problem.max_simulations is None

@@ -26,7 +26,7 @@ _RECORDS |= dict.fromkeys(["mixture", "replicas"], Mixture)
 _RECORDS |= dict.fromkeys(["warp", "x_warp", "fact_warp"], Johnson)
 
 
-def to_arrays(law: FittedMixture, **others: Any) -> dict[str, np.ndarray]:
+def to_arrays(law: FittedMixture, replicas: Mixture | None, **others: Any) -> dict[str, np.ndarray]:
     """The law and other records by name: all but the settings, which the model's header holds."""
 
     def nested(part: Any) -> Any:
@@ -36,7 +36,7 @@ def to_arrays(law: FittedMixture, **others: Any) -> dict[str, np.ndarray]:
         kept = (name for name in part if part[name] is not None and name != "settings")
         return {_ON_DISK.get(name, name): nested(part[name]) for name in kept}
 
-    return flatten_dict(nested({"law": law, **others}), sep="/")
+    return flatten_dict(nested({"law": law, "replicas": replicas, **others}), sep="/")
 
 
 def from_arrays(
