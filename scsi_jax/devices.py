@@ -151,7 +151,8 @@ def summary() -> str:
 
 def announce() -> None:
     """Log the devices, and warn of an accelerator that JAX leaves idle without being told to."""
-    _LOG.info("%s", summary())
+    if jax.process_index() == 0:
+        _LOG.info("%s", summary())
     if (unused := unused_accelerator()) and _is_cpu_chosen():
         _LOG.info("%s", unused)
     elif unused:
