@@ -79,7 +79,7 @@ def shorten(monkeypatch):
 
     monkeypatch.setattr(mixture_route, "estimate", estimate)
     monkeypatch.setattr(mixture_route, "_judge", lambda *_: ready.verdict)
-    monkeypatch.setattr(report, "estimates", lambda *_: None)
+    monkeypatch.setattr(report, "estimates", lambda *_: {})
     monkeypatch.setattr(scsi.plots, "examples", lambda *_, **__: Figure((0.1, 0.1)))
     return made
 
