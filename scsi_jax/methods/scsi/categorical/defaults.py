@@ -93,13 +93,9 @@ def _for_grid(space: Space) -> tuple[NetworkRecipe, TrainRecipe]:
 
 
 def default_recipe(
-    space: Space, count: int, k: int, is_line: bool, is_dear: bool, given: Mapping[str, Any]
+    space: Space, count: int, k: int, is_line: bool, given: Mapping[str, Any]
 ) -> Recipe:
-    """For ``count`` observations of values in up to ``k`` categories, with the given settings.
-
-    Args:
-        is_dear: Whether the simulator runs in Python, so that a large batch reuses its pairs.
-    """
+    """For ``count`` observations of values in up to ``k`` categories, with the given settings."""
     name, features = given.get("network.name"), k * math.prod(space.shape)
     is_grid = name == "gated" if name else is_line or space.is_image
     layers, train = _for_grid(space) if is_grid else _for_table(space, count, features)
@@ -107,12 +103,8 @@ def default_recipe(
         train, ema_decay=0.99, first_check=50, check_growth=0.25, keep_best=True
     )
     # EM takes hundreds of rounds, so the pool is small and has momentum.
-    plan = ScheduleRecipe(1 / 4, 8, mixing=1.0, momentum=0.5, solver_steps=8, untold=0.2)
-    is_pooled = given.get("schedule.turnover") != 0
-    plan = dataclasses.replace(
-        plan,
-        reuse=is_dear and is_pooled and (given.get("train.batch_size") or train.batch_size) > 256,
-    )
+    turnover = 4 if train.batch_size > 512 else 8
+    plan = ScheduleRecipe(1 / 4, turnover, mixing=1.0, momentum=0.5, solver_steps=8, untold=0.2)
     transport = TransportRecipe(interpolant="masking", solver="euler", steps=32, mean_draws=1)
     return _checked(Recipe(layers, transport, plan, train).override(given))
 

@@ -135,9 +135,7 @@ def prepare(
 
     if is_line is None:
         is_line = defaults.is_sequence(evidence, real, counts, channel.structure.masked)
-    recipe = defaults.default_recipe(
-        space, len(observations), k, is_line, bool(channel.runner.hosts), overrides
-    )
+    recipe = defaults.default_recipe(space, len(observations), k, is_line, overrides)
     gaps = ~np.isnan(real[: max(64, _VALUES_FOR_GAPS // math.prod(schema.shape))])
     flow = CategoricalFlow(
         *(recipe, channel, schema, units, measure_facts(sample._replace(mask=None), space.shape)),
