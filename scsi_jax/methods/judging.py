@@ -40,7 +40,9 @@ def full_verdict(law: Law, comparison: Comparison, seed: int, can_simulate: bool
         evidence = _evidence(law, comparison, seed, can_simulate)
         verdict = explained(verdict, real, simulated, schema, evidence, seed)
         if set(verdict.causes) <= {LOUD, QUIET}:  # The law knows more of what its simulator needs.
-            advice = f"{verdict.advice} {law.advice(comparison)}".lstrip()
+            # A law that is a little too smooth looks like a little too much noise.
+            own = verdict.advice if verdict.grade == "wrong" else ""
+            advice = f"{own} {law.advice(comparison)}".lstrip()
             verdict = dataclasses.replace(verdict, advice=advice)
     blind = [Undecided(feature, _BLIND) for feature in _blind(law, comparison, seed)]
     return with_undecided(verdict, blind)

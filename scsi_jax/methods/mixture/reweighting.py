@@ -3,7 +3,7 @@
 A generator's spectrum usually has the right fine structure, and is off by a smooth factor
 ``exp(h(x))``. A few numbers then do the work of a whole mixture, and the pairs themselves give the
 likelihood, so no emulator's error enters. The rows are counted in cells of ``y``, and ``h`` is a
-polynomial of the ranks of ``x`` whose degree Akaike's criterion chooses.
+polynomial of ``x`` or of its ranks, whose degree Akaike's criterion weighs.
 """
 
 import itertools
@@ -22,9 +22,11 @@ from scsi_jax.methods.mixture.rows import Scaling, Signals, TrainingRows, take
 from scsi_jax.methods.mixture.simulations import Pairs
 
 _LOG = logging.getLogger(__name__)
-_DEGREES = 4, 3, 2  # the highest of ``h``, by the number of columns
+_DEGREES = 6, 3, 2  # the highest of ``h``, by the number of columns
+_FARTHEST = 8  # standard units, beyond which ``h`` levels off
 _MOST_PAIRS, _FOR_A_CELL, _MOST_CELLS = 60_000, 100, 256
-_FEWEST_EFFECTIVE = 0.5  # reweighted pairs for each row, under which their luck would lead
+# The reweighted pairs must count as so many, and as this share of the rows, or their luck leads.
+_FEWEST_EFFECTIVE, _LEAST_SHARE = 1000, 0.1
 _COMPONENTS, _EM_STEPS, _FOR_A_COMPONENT = 24, 40, 100  # the last in pairs, for each column
 # The nats that the free law may gain, since it was fitted to these very rows with more numbers.
 _LEEWAY = 6.0
@@ -68,14 +70,13 @@ def _effective(weight: np.ndarray) -> float:
 
 
 def _reweighted(cells: _Cells, x: Signals, prior: Weights) -> Weights:
-    """The likeliest weights of the best degree, in uniform or in normal ranks."""
+    """The likeliest weights for each degree and scale of ``x``, averaged by Akaike's weights."""
     order = np.argsort(x, axis=0)
     levels = (np.cumsum(prior[order], axis=0) - prior[order] / 2) / prior.sum()
     np.put_along_axis(u := np.empty_like(x), order, levels, axis=0)
     found = [(cells.log_likelihood(prior)[0], prior)]
-    for z, degree in itertools.product(
-        (2 * u - 1, ndtri(u).clip(-4, 4) / 2), range(1, _DEGREES[x.shape[1] - 1] + 1)
-    ):
+    scales = 2 * u - 1, ndtri(u).clip(-4, 4) / 2, np.tanh(x / _FARTHEST) * _FARTHEST / 3
+    for z, degree in itertools.product(scales, range(1, _DEGREES[x.shape[1] - 1] + 1)):
         terms = (
             c for k in range(degree) for c in itertools.combinations_with_replacement(z.T, k + 1)
         )
@@ -89,7 +90,8 @@ def _reweighted(cells: _Cells, x: Signals, prior: Weights) -> Weights:
             loss, np.zeros(len(features)), jac=True, method="BFGS", tol=0.01
         )
         found.append((-best.fun - len(features), prior * softmax(best.x @ features)))
-    return max(found, key=lambda each: each[0])[1]
+    scores, weights = map(np.array, zip(*found, strict=True))
+    return softmax(scores) @ (weights / weights.sum(axis=1, keepdims=True))
 
 
 def _log_terms(law: Mixture, x: Signals) -> Float[np.ndarray, "k pair"]:
@@ -133,11 +135,11 @@ def reweighted_law(
         return None
     kept = np.sort(rng.permutation(np.flatnonzero(scaling.holds(pairs.x)))[:_MOST_PAIRS])
     pairs, prior = take(pairs, kept), np.ones(len(kept)) if prior is None else prior[kept]
-    if pairs.detected.sum() < 8 * _FOR_A_CELL:
+    if pairs.detected.sum() < _FEWEST_EFFECTIVE:
         return None
     x, cells = scaling.standard(pairs.x), _cells(pairs, sample)
     weight = _reweighted(cells, x, prior)
-    if _effective(weight) < _FEWEST_EFFECTIVE * min(_effective(sample.weight), _MOST_PAIRS / 2):
+    if _effective(weight) < max(_FEWEST_EFFECTIVE, _LEAST_SHARE * _effective(sample.weight)):
         return None
     law = _density(rng, x, weight)
     log_free = mixture.log_densities(free, x[:, None].astype(np.float32), np.zeros((len(x), 0)))[
