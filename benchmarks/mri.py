@@ -141,7 +141,9 @@ def main() -> None:
     mean, sample = model.posterior_mean(y[others]), model.restore(y[others])
     spread = np.linalg.norm(sample - mean) / np.linalg.norm(mean - x[others])
     report("mean", mean, f"{model.law.steps} steps, {seconds}.")
-    report("sample", sample, f"Its spread is {spread:.2f} of the mean's error. {model.verdict}")
+    # Estimated maps take in the image's phase, which then cannot be set against the truth's.
+    note = f"Its spread is {spread:.2f} of the mean's error. " * (args.coils == 1)
+    report("sample", sample, f"{note}{model.verdict}")
     if args.save:
         model.save(args.save)
         linear = by_total_variation(model, y, 0)
