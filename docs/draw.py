@@ -138,7 +138,7 @@ def first_of_test_split(run: str, count: int) -> tuple[scsi.Model, dict[str, np.
 
 
 def verdict(model: scsi.Model) -> str:
-    return f"Verdict: {'consistent' if model.verdict.consistent else 'rejected'}"
+    return f"Verdict: {model.verdict.grade}"
 
 
 def sheet(width: float, height: float, model: scsi.Model | None = None) -> Figure:
@@ -306,13 +306,37 @@ def of_the_paper(item: str, panel: str = "") -> Figure:
     return shown(f"runs/paper-small/{item}{panel}.png")
 
 
+def run_benchmark(page: str, module: str, *more: str) -> None:
+    """The first command of a page that runs this module."""
+    text = (DOCS / f"{page}.md").read_text("utf-8")
+    words = shlex.split(re.findall(rf"python (-m benchmarks.{module} .*)", text)[0])
+    variables = os.environ | {"PYTHONPATH": str(DOCS.parent)}
+    subprocess.run([sys.executable, *words, *more], check=True, env=variables)
+
+
 def of_a_study(name: str, picture: str) -> Figure:
     """What the command for that study on the page of wide data draws."""
-    text = (DOCS / "wide.md").read_text("utf-8")
-    words = shlex.split(re.findall(rf"python (-m benchmarks.wide.{name} .*)", text)[0])
-    variables = os.environ | {"PYTHONPATH": str(DOCS.parent)}
-    subprocess.run([sys.executable, *words, "--output", "wide"], check=True, env=variables)
+    run_benchmark("wide", f"wide.{name}", "--output", "wide")
     return shown(f"wide/{picture}.png")
+
+
+def head() -> Figure:
+    """The volume that the gallery's command for MRI restores, cut along each axis."""
+    if not Path("runs/mri/volumes.npz").exists():
+        run_benchmark("gallery", "mri")
+    volumes = {name: abs(x) for name, x in np.load("runs/mri/volumes.npz").items()}
+    count, height, width = volumes["truth"].shape
+    cuts = np.s_[92], np.s_[::-1, height // 2], np.s_[::-1, :, 2 * width // 5]  # a test slice first
+    figure, top = sheet(9, 10, scsi.load("runs/mri")), np.quantile(volumes["truth"], 0.998)
+    grid = figure.subplots(3, 3, width_ratios=[width / height, width / count, height / count])
+    labels = {"linear": "Zero-filled", "mean": "Restored", "truth": "Truth"}
+    for row, (name, label) in zip(grid, labels.items(), strict=True):
+        for axes, cut in zip(row, cuts, strict=True):
+            show(axes, volumes[name][cut], 0, top)
+        row[0].set_ylabel(label, size=13)
+    for axes, title in zip(grid[0], ("Axial, as scanned", "Coronal", "Sagittal"), strict=True):
+        axes.set_title(title)
+    return figure
 
 
 def shown(path: str) -> Figure:
@@ -332,6 +356,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "digits.png": digits,
     "tomography.png": projections,
     **{f"{run}.jpg": functools.partial(photographs, run) for run in ("mask", "blur", "jpeg")},
+    "mri.jpg": head,
     "overview.jpg": overview,
     "beside-dps.jpg": functools.partial(of_the_paper, "figure-5", "c"),
     "generated.jpg": functools.partial(of_the_paper, "table-2"),
