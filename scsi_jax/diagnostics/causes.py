@@ -6,6 +6,7 @@ Each experiment changes the simulations in one way, and sees where they move alo
 - More noise moves them away if the simulator has too much of it, and nearer if it has too little.
 - Restoring and simulating them once more moves them on if the training has not converged, since a
   self-consistent model leaves the law of its own simulations as it is.
+- Noise that alone scatters more than the real rows is too much, whatever the training.
 - Leaving out the few real rows that no simulation comes near closes the gap if those are wild.
 """
 
@@ -48,6 +49,7 @@ _REACH, _FAR = (
     0.002,
     1.25,
 )  # A wild row lies so many times as far out as all but this share of the simulations.
+_OUTWEIGHS, _SURE, _FOR_AXES = 1.1, 3, 400  # a ratio of variances, standard errors, and rows
 _FEWEST_WILD, _MOST_WILD, _MOST_LISTED = 3, 0.15, 100
 _NEAR_A_BOUND, _PILED_UP, _PLAINLY = (
     0.1,
@@ -84,9 +86,11 @@ def explained(
 ) -> Verdict:
     """A rejection with its likely causes, and the remedies of the first two as its advice."""
     is_wild = _wild(real.y, simulated.y, schema.space)
-    places = _experiments(real, simulated, is_wild, schema, evidence, seed)
+    places, outweighs = _experiments(real, simulated, is_wild, schema, evidence, seed)
     rows = () if evidence.rows is None else tuple(evidence.rows[is_wild][:_MOST_LISTED].tolist())
     remedies: dict[str, str] = {}
+    if outweighs:
+        remedies[LOUD] = _REMEDIES[LOUD]
     for cause, remedy in _causes(verdict, real, simulated, is_wild, rows, places, evidence):
         remedies.setdefault(cause, remedy)
     advice = " Or else: ".join(list(remedies.values())[:2])
@@ -142,8 +146,8 @@ def _experiments(
     schema: Schema,
     evidence: Evidence,
     seed: int,
-) -> dict[str, float]:
-    """Where each changed sample lies along the witness."""
+) -> tuple[dict[str, float], bool]:
+    """Where each changed sample lies along the witness, and whether the noise `_outweighs`."""
     most, rng = most_rows(schema.shape), np.random.default_rng(seed)
     some, own = (
         np.arange(min(n, most)) * n // min(n, most) for n in (len(real.y), len(simulated.y))
@@ -154,18 +158,38 @@ def _experiments(
     real, simulated, is_wild = real.rows(some), simulated.rows(own), is_wild[some]
     changed, twin = {}, None
     try:
-        if evidence.simulate and evidence.signals is not None and not simulated.latents:
+        if evidence.simulate and evidence.signals is not None:
             twin = evidence.simulate(evidence.signals[own], simulated, 1).y
         if evidence.simulate and evidence.restore and evidence.training and not evidence.has_passed:
             changed["again"] = evidence.simulate(evidence.restore(simulated), simulated, 2)
     except InputError:  # The simulations of a model that has diverged cannot be restored.
         pass
-    changed["louder"] = simulated._replace(y=_louder(rng, simulated.y, twin))
+    changed["louder"] = simulated._replace(
+        y=_louder(rng, simulated.y, None if simulated.latents else twin)
+    )
     if is_wild.any() and np.sum(~is_wild) >= FEWEST_PAIRS:
         changed["tamed"] = real.rows(~is_wild)
     samples = [sample_of(batch, schema) for batch in (real, simulated, *changed.values())]
     found = compared(samples, seed, schema.space)
-    return dict(zip(changed, found.places()[2:].tolist(), strict=True)) if found else {}
+    places = dict(zip(changed, found.places()[2:].tolist(), strict=True)) if found else {}
+    return places, twin is not None and _outweighs(simulated.y, twin, real.y)
+
+
+def _outweighs(y: Examples, twin: Examples, real: Examples) -> bool:
+    """Whether the noise alone scatters more than the real rows do, off their main components.
+
+    Then no law can give those rows. The components are found on half of them.
+    """
+    y, twin, real = (np.reshape(a, (len(a), -1)).astype(float) for a in (y, twin, real))
+    if not all(np.all(abs(a) < 1e30) for a in (y, twin, real)):
+        return False
+    scale = np.where(real.std(axis=0) > 0, real.std(axis=0), np.inf)
+    noise, real = (y - twin) / scale / 2**0.5, (real - real.mean(axis=0)) / scale
+    main = np.linalg.svd(real[::2][:_FOR_AXES], full_matrices=False)[2]
+    main = main[: len(main) // 2]
+    own, seen = (np.sum((a - a @ main.T @ main) ** 2, axis=1) for a in (noise, real[1::2]))
+    error = np.sqrt(own.var() / len(own) + seen.var() / len(seen))
+    return bool(own.mean() - _SURE * error > _OUTWEIGHS * seen.mean())
 
 
 def _louder(rng: np.random.Generator, y: Examples, twin: Examples | None) -> Examples:

@@ -32,6 +32,7 @@ _FOR_A_COLUMN, _FOR_A_COMBINATION, _FOR_ANYTHING = 3.3, 2.7, 1.0
 # A peak: half of the law within so many stds, which for a Gaussian would be 1.35. Its width is open
 # if narrowing it fivefold costs under so many nats.
 _PEAK, _NARROWING, _AFFORDABLE = 0.7, 5, 4.0
+_SLIGHT = 0.025  # A law that would move by fewer stds is as good as decided.
 _REMEDY = (
     "Other laws fit as well, and this one rests on its start and its smoothing there. See the "
     "range with replicas=20, or settle it with bounds, better measurements or clean examples."
@@ -108,7 +109,9 @@ def _open_peak(
     core = peak[np.argsort(abs(places[peak] - places[peak].mean()))[: half // _NARROWING]]
     weight = np.ones(_BINS)
     weight[peak], weight[core] = 0, half / len(core)
-    is_open = widths[first] < _PEAK * z.std() and np.sum((scores @ weight) ** 2) / 2 < _AFFORDABLE
+    moved = abs(places[peak] - places[core].mean()).sum() / _BINS / z.std()
+    is_peak = widths[first] < _PEAK * z.std() and moved > _SLIGHT
+    is_open = is_peak and np.sum((scores @ weight) ** 2) / 2 < _AFFORDABLE
     return (float(places[core].mean()), weight) if is_open else None
 
 
