@@ -42,19 +42,26 @@ class BestOfLooks:
             return False
         self._looks.keep(step, params := jax.device_get(state.ema))
         best, steps = self._best(step, params), self._steps
-        losses = self._scores[best] - self._scores[step]
-        is_worse = losses.mean() > _ERRORS * losses.std() / math.sqrt(len(losses))
+        is_worse = self._is_worse(step, best, _ERRORS)
         if hosts.exchange(is_worse and steps.index(step) - steps.index(best) >= _PATIENCE)[0]:
             self.stopped_at = step
         return self.stopped_at is not None
 
     def best(self, params: Params) -> tuple[int, Params]:
-        """The step and the weights that score highest, of the looks and of these last ones."""
+        """The latest step that is within a standard error of the best, and its weights.
+
+        A few dozen rows often favour a step at which EM has hardly begun, by chance.
+        """
         last = self.stopped_at or self._network.flow.recipe.train.steps
-        if (step := self._best(last, params)) < last:
-            _LOG.info("Held-out observations were likeliest at step %d, which is kept.", step)
+        best = self._best(last, params)
+        if (step := max(each for each in self._scores if not self._is_worse(each, best, 1))) < last:
+            _LOG.info("Held-out observations grew less likely after step %d, which is kept.", step)
             params = self._looks.at(step, params) or params
         return hosts.exchange((step, jax.device_get(params)))[0]
+
+    def _is_worse(self, step: int, other: int, errors: float) -> bool:
+        losses = self._scores[other] - self._scores[step]
+        return bool(losses.mean() > errors * losses.std() / math.sqrt(len(losses)))
 
     def _best(self, last: int, params: Params) -> int:
         """A resumed run scores its earlier looks again, so it decides as an unbroken one would."""
