@@ -146,7 +146,7 @@ def _command(*words: str) -> tuple[float, float]:
 
 
 def growth(depths: list[int], overrides: list[str]) -> None:
-    """The two commands on TIFF stacks of 32-bit floats, of which 480 planes are 2 GB."""
+    """The two commands on TIFF stacks of doubles, of which 240 planes are 2 GB."""
     rng, side = np.random.default_rng(0), 64
     cell = ndimage.gaussian_filter(rng.normal(size=(side,) * 3), 2, mode="wrap").clip(0)
     with tempfile.TemporaryDirectory() as folder:
@@ -160,9 +160,9 @@ def growth(depths: list[int], overrides: list[str]) -> None:
             shape = depth, PLANE, PLANE
             tifffile.imwrite(
                 y,
-                map(np.float32, planes),
+                planes,
                 shape=shape,
-                dtype="f4",
+                dtype="f8",
                 metadata={"axes": "ZYX"},
                 bigtiff=True,
             )
@@ -183,7 +183,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=[*studies, "growth"])
     parser.add_argument("--volumes", type=Path)
-    parser.add_argument("--depths", type=int, nargs="+", default=[60, 480], help="for growth")
+    parser.add_argument("--depths", type=int, nargs="+", default=[30, 240], help="for growth")
     args, overrides = parser.parse_known_args()
     if not args.volumes and studies.keys() & set(args.studies):
         parser.error("all but growth need --volumes")

@@ -22,6 +22,7 @@ from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.tiles import Window, tiled
 
 _STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128  # of deblurring, at which it may stop
+_AROUND = 9  # voxels along each axis, over which the noise's variance is taken
 _REACH = 4  # in mean distances of a blur's light from its centre
 
 
@@ -220,17 +221,10 @@ class PlaneLaw:
         response, floor = self.response, self._floor(mean)
         stable, loudness = evened(response, y, bars)
         y = np.interp(filled(stable), response.stable, response.knots)
-        low, high = (
-            np.interp(mean + side, response.stable, response.knots) for side in (-0.5, 0.5)
-        )
-        variance = (
-            np.interp(mean, response.expected, response.variances) if bars is None else loudness
-        )
-        noise = (
-            (high - low)
-            * np.sqrt(1 if variance is None else variance)
-            * self._denoiser.like_noise(rng, y.shape)
-        )
+        # Among few photons the transform's slope would tell too small a noise. The data tell it.
+        squares = (y - np.interp(mean, response.expected, response.means)) ** 2
+        std = np.sqrt(ndimage.uniform_filter(squares, _AROUND).clip(0))
+        noise = std * self._denoiser.like_noise(rng, y.shape)
         both = [
             self._denoiser(response.stabilise(y + k * noise), None, loudness) for k in (0, PROBE)
         ]

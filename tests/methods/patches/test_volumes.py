@@ -140,6 +140,17 @@ def test_a_users_own_simulator_is_measured_and_undone():
     assert rms(model.posterior_mean(y[None])[0] - x) < rival
 
 
+def test_deconvolution_stops_in_time_under_few_photons():
+    channel = channels.chain(channels.gaussian_blur((2, 2, 2)), channels.poisson_noise(1.0))
+    x = 0.6 * blobs(width=3)
+    y = np.random.default_rng(0).poisson(ndimage.gaussian_filter(x, 2, mode="mirror")) * 1.0
+    law = scsi.fit(y, channel, axes="ZYX", **QUICK).law.colours[0]
+    errors = []
+    for law.steps in law.steps, 4, 8, 16, 32:
+        errors.append(rms(law.mean(y) - x))
+    assert errors[0] < 1.05 * min(errors) < errors[-1]
+
+
 def test_the_two_commands_keep_a_hyperstack_as_it_was(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     scenes = [blobs((4, 6, 48, 48), (4, 2, 2, 2), seed) for seed in (0, 1)]
