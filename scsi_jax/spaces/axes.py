@@ -65,6 +65,11 @@ def read_axes(axes: Any, shape: Shape | None = None) -> str:
 def require_served(axes: str, shape: Shape) -> None:
     """Refuse examples that no method can learn."""
     grid = [n for n, axis in zip(shape, axes, strict=True) if axis != "C"]
+    if not grid and len(shape) > 3:
+        raise InputError(
+            f"One example has shape {shape}, which is too small for a volume. Give tables (N, d), "
+            "signals (N, L, C), images (N, H, W, C), or volumes with planes of 8 x 8 or more."
+        )
     if len(grid) > 2 and min(grid[-2:]) <= MOST_COMPONENTS:
         raise InputError(
             f'With axes="{axes}", an example of shape {shape} has planes only {min(grid[-2:])} '

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.brief
         (c.block_mask, [2.5], "whole number"),
         (c.block_mask, [2, 0], "count is 0"),
         (c.gaussian_blur, [np.inf], "std is inf"),
-        (c.gaussian_blur, [[1, 2]], "one number"),
+        (c.gaussian_blur, [[1, 2, 3, 4]], "one number"),
         (c.motion_blur, [4], "odd"),
         (c.random_projection, [0], "rank is 0"),
         (c.jpeg, [0.1, 1], "whole number"),

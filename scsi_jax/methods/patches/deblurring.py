@@ -16,7 +16,7 @@ from scipy import fft
 
 Grid = Float[Array, "*grid"]
 
-_FAINTEST = 0.03  # Of waves that a blur passes less than this, the data can say nothing.
+_FAINTEST = 0.02  # Of waves that a blur passes less than this, the data can say nothing.
 
 
 def _blur(x: Grid, kernel: Float[Array, "*taps"]) -> Grid:

@@ -23,6 +23,8 @@ from scsi_jax.spaces.tiles import Window, tiled
 
 _STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128  # of deblurring, at which it may stop
 _AROUND = 9  # voxels along each axis, over which the noise's variance is taken
+# A factor on that variance. Stein's estimate never stops if it is a little too small.
+_CAUTION = 1.4
 _REACH = 4  # in mean distances of a blur's light from its centre
 
 
@@ -59,10 +61,10 @@ class PlaneLaw:
             self.narrowing = self._denoiser.tune(*evened(self.response, richest, bars), rng)
         mean, variance, deviation = self._denoised(richest, bars, rng)
         self.widening = math.sqrt((variance.mean() + 1e-9) / (np.mean(deviation**2) + 1e-9))
-        if self.response.kernel.size > 1 and richest.ndim > 2:
-            self.steps = self._best_steps(richest, bars, mean, rng)
-        elif self.response.kernel.size > 1:
+        if self.response.kernel.size > 1:
             self.steps = self._enough_steps(mean, float(variance.mean()))
+        if self.steps and richest.ndim > 2:
+            self.steps = self._best_steps(richest, bars, mean, float(variance.mean()), rng)
         return self
 
     @property
@@ -212,19 +214,20 @@ class PlaneLaw:
         return floor + unit * tiled(sharp, z.shape, tile, margins.tolist())[0].astype(float)
 
     def _best_steps(
-        self, y: Plane, bars: Plane | None, mean: Plane, rng: np.random.Generator
+        self, y: Plane, bars: Plane | None, mean: Plane, variance: float, rng: np.random.Generator
     ) -> int:
-        """Those with the least error, by Stein's estimate for deconvolution (Eldar, 2009).
+        """Of up to `steps`, those with the least error by Stein's estimate (Eldar, 2009).
 
         The error that counts is that of the blurred result, sharpened again by a linear inverse.
         """
         response, floor = self.response, self._floor(mean)
         stable, loudness = evened(response, y, bars)
         y = np.interp(filled(stable), response.stable, response.knots)
-        # Among few photons the transform's slope would tell too small a noise. The data tell it.
+        # Among few photons the transform's slope would tell too small a noise. The residual tells
+        # it, but for the share that the mean has followed, which is the posterior variance.
         squares = (y - np.interp(mean, response.expected, response.means)) ** 2
-        std = np.sqrt(ndimage.uniform_filter(squares, _AROUND).clip(0))
-        noise = std * self._denoiser.like_noise(rng, y.shape)
+        std = np.sqrt(ndimage.uniform_filter(squares, _AROUND).clip(0) / (1 - min(variance, 0.5)))
+        noise = np.sqrt(_CAUTION) * std * self._denoiser.like_noise(rng, y.shape)
         both = [
             self._denoiser(response.stabilise(y + k * noise), None, loudness) for k in (0, PROBE)
         ]
@@ -239,9 +242,8 @@ class PlaneLaw:
                 np.mean(sharp(found - y) ** 2 + 2 * sharp(noise) * sharp(moved - found) / PROBE)
             )
 
-        return next(
-            (few for few, more in itertools.pairwise(_STEPS) if risk(more) > risk(few)), _STEPS[-1]
-        )
+        pairs = itertools.pairwise(steps for steps in _STEPS if steps <= self.steps)
+        return next((few for few, more in pairs if risk(more) > risk(few)), self.steps)
 
     def _enough_steps(self, mean: Plane, variance: float) -> int:
         """A discrepancy rule: later steps would fit only the error of the denoised frame."""

@@ -386,7 +386,7 @@ def test_the_commands_go_from_one_format_to_another(tmp_path, monkeypatch, no_re
     save(tmp_path / "y.ome.zarr", y)
     save(tmp_path / "y.nii.gz", y)
     settings = ["data.observations=y.ome.zarr", "channel.gain=1", "channel.read_std=0.1"]
-    settings += ["channel.offset=0", "patches.image_scales=[[8,2,64,4]]", "patches.group_weight=0"]
+    settings += ["channel.offset=0", "patches.volume_scales=[[64,64,4]]"]
     train = ["train", "--config=camera", "--workdir=run", *(f"--config.{s}" for s in settings)]
     assert main(train) == 0
     given = ["--workdir=run", "--input=y.nii.gz"]

@@ -146,7 +146,8 @@ def test_deconvolution_stops_in_time_under_few_photons():
     y = np.random.default_rng(0).poisson(ndimage.gaussian_filter(x, 2, mode="mirror")) * 1.0
     law = scsi.fit(y, channel, axes="ZYX", **QUICK).law.colours[0]
     errors = []
-    for law.steps in law.steps, 4, 8, 16, 32:
+    for steps in [law.steps, 4, 8, 16, 32]:
+        law.steps = steps
         errors.append(rms(law.mean(y) - x))
     assert errors[0] < 1.05 * min(errors) < errors[-1]
 
