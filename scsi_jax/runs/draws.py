@@ -13,6 +13,7 @@ from scsi_jax import io, plots
 from scsi_jax.arrays import as_magnitudes
 from scsi_jax.errors import require_between, require_integer, require_seed
 from scsi_jax.io.registry import suffix_of
+from scsi_jax.io.volumes import Volume
 from scsi_jax.io.writers import move_beside
 from scsi_jax.methods import magnitudes
 from scsi_jax.runs.run import Run
@@ -114,13 +115,16 @@ def write_draws(
     assert like is not None
     with _scratch_beside(output):
         found = model.law.draws(observations, count, seed)
-    (draws,), as_drawn = as_written([model.law.as_given(found)], like, model.space, stored != shape)
+    x = model.law.as_given(found)
+    if isinstance(like, Volume):  # Its draws are written as the frames of its file.
+        x, like = like.unmatched(x), like.origin
+    (draws,), as_drawn = as_written([x], like, model.space, stored != shape)
     if stored == shape:
         io.write(output, (like.unmatched(draw[None]) for draw in draws), shape=shape)
     else:
         long = as_drawn[np.tile(np.arange(len(like)), count)] if with_ids else as_drawn
         io.write(output, iter(draws), long, shape=stored)
-    (scores,), _ = as_written([model.law.as_given(found)], like, model.space, False)
+    (scores,), _ = as_written([x], like, model.space, False)
     for label, statistic in statistics.items():
         with ledger.replacing(sides[label]) as draft:
             io.write(draft, _summary(scores, statistic), like, shape=shape[1:])
@@ -128,6 +132,8 @@ def write_draws(
     first = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS)))
     shown = magnitudes.of_observations(model.law, first)
     some = magnitudes.of_signals(model.law, found[:_PICTURED_DRAWS, : len(shown)])
+    shown = shown[:, *(n // 2 for n in shown.shape[1:-3])]  # of a volume, the middle plane
+    some = some[:, :, *(n // 2 for n in some.shape[2:-3])]
     with ledger.replacing(picture.expanduser()) as draft:
         plots.save(plots.posterior(shown, some, columns=model.columns), draft)
     return (
