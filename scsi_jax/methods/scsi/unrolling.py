@@ -32,6 +32,7 @@ from scsi_jax.spaces.units import Units, in_jax_types, measure_units
 _ROWS = 16  # which give the units, and the noise to a few percent
 _AS_IT_IS = Units(np.zeros(()), np.ones(()))
 _BATCH = 4
+_SAME_MASKS = 0.05  # the share of their samples in which they may differ, since a value may be 0
 _POOL_VALUES = 2**26  # of k-space. With its maps and their copies, that is a gigabyte.
 _CPU_PIXELS = 2**26  # that a default training passes through its network: a few minutes
 
@@ -55,6 +56,17 @@ def unrolled_recipe(observed: Shape, count: int) -> Recipe:
         TrainRecipe(steps, _BATCH, optimizer="soap", learning_rate=3e-3, endpoint_share=0.7),
         StartRecipe(guess_error=0.2),
     ).override(device_defaults.for_unrolled(count))
+
+
+def for_masks(channel: Channel, sample: Batch) -> dict[str, Any]:
+    """Under one mask, always the same frequencies are filled in, and their first guess is 0.
+
+    The loss would teach the network to keep them so, unless they count for next to nothing.
+    """
+    rows, operator = _without_gaps(sample.rows(slice(_ROWS))), channel.structure.operator
+    masks = np.array([operator.scan(rows.rows(i)).mask for i in range(len(rows.y))])
+    is_one = np.mean(masks != masks[0]) < _SAME_MASKS * masks.mean()
+    return {"schedule.filled_weight": 0.01} if is_one else {}
 
 
 def _without_gaps(rows: Batch) -> Batch:

@@ -19,7 +19,9 @@ from scsi_jax.core.transport import solve
 from scsi_jax.experiments.baselines.ssdu import parted, train_ssdu
 from scsi_jax.experiments.baselines.total_variation import total_variation
 from scsi_jax.main import main
+from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.training.resampling import coupled, jittered
+from scsi_jax.methods.scsi.unrolling import for_masks
 from scsi_jax.networks.unrolled import unrolled
 
 KEY, SIDE = jax.random.key(0), 24
@@ -75,6 +77,13 @@ def test_total_variation_recovers_a_box_and_ssdu_parts_the_samples():
     given, scored = parted(KEY, scan, 0.4)
     assert_allclose(given.data + scored.data, scan.data)
     assert scored.mask.sum() / mask.sum() == pytest.approx(0.4, abs=0.1)
+
+
+@pytest.mark.brief
+def test_filled_frequencies_count_for_less_if_they_are_always_the_same():
+    y = np.asarray(scsi.observe(KEY, CHANNEL, boxes(8)).y)
+    for scans, is_less in ((y, False), ((y[0] != 0) * transform(boxes(8) + 1e-3 * y), True)):
+        assert bool(for_masks(CHANNEL, read_problem(scans, CHANNEL).rows())) == is_less
 
 
 @pytest.fixture(scope="module")
