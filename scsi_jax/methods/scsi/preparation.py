@@ -33,7 +33,7 @@ from scsi_jax.methods.scsi.start.moment_matching import (
     match_moments,
     signal_units,
 )
-from scsi_jax.methods.scsi.unrolling import can_unroll, unrolled_flow, unrolled_recipe
+from scsi_jax.methods.scsi.unrolling import can_unroll, for_masks, unrolled_flow, unrolled_recipe
 from scsi_jax.observations.latents import require_like_simulated
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import Schema, trace_schema
@@ -201,7 +201,8 @@ def prepare(
     sample, schema = sample_of(observations, seed, "observation"), observations.schema
     if can_unroll(channel, overrides):
         shape = start.shape or schema.shape
-        recipe = unrolled_recipe(schema.shape, len(observations)).override(overrides)
+        recipe = unrolled_recipe(schema.shape, len(observations))
+        recipe = recipe.override({**for_masks(channel, sample), **overrides})
         flow: Flow = unrolled_flow(channel, schema, shape, recipe, sample, start.bounds)
     elif start.kind != "observed":
         flow = _lifted(observations, channel, overrides, sample, start)
