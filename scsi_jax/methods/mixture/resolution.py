@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy.linalg import eigh
 from scipy.special import softmax
@@ -32,6 +33,8 @@ _FOR_A_COLUMN, _FOR_A_COMBINATION, _FOR_ANYTHING = 3.3, 2.7, 1.0
 # A peak: half of the law within so many stds, which for a Gaussian would be 1.35. Its width is open
 # if narrowing it fivefold costs under so many nats.
 _PEAK, _NARROWING, _AFFORDABLE = 0.7, 5, 4.0
+# A mode: over this share of the law, beside a valley so many times as sparse over so many bins.
+_LEAST_MODE, _VALLEY, _SMOOTHING = 0.2, 1.5, 7
 _SLIGHT = 0.025  # A law that would move by fewer stds is as good as decided.
 _REMEDY = (
     "Other laws fit as well, and this one rests on its start and its smoothing there. See the "
@@ -99,20 +102,31 @@ def _open_modes(scores: Float[np.ndarray, "n bin"]) -> tuple[float, Float[np.nda
     return float(np.trace(covariance @ information)), np.maximum(1 + tilts, 0)
 
 
+def _peaks(places: Float[np.ndarray, " bin"], std: float) -> Iterator[np.ndarray]:
+    """The bins of a narrow half of the law, and the middle of each mode between deep valleys."""
+    half = _BINS // 2
+    if (widths := places[half:] - places[:-half]).min() < _PEAK * std:
+        yield widths.argmin() + np.arange(half)
+    sparseness = np.log(scipy.ndimage.uniform_filter1d(np.gradient(places), _SMOOTHING) + 1e-300)
+    if len(valleys := scipy.signal.find_peaks(sparseness, prominence=np.log(_VALLEY))[0]):
+        for mode in np.split(np.arange(_BINS), valleys):
+            if len(mode) > _LEAST_MODE * _BINS:
+                yield mode[len(mode) // 10 : -(len(mode) // 10)]
+
+
 def _open_peak(
     z: Float[np.ndarray, "bin draw"], scores: Float[np.ndarray, "n bin"]
 ) -> tuple[float, Float[np.ndarray, " bin"]] | None:
     """The place of a peak that could be far narrower, and the tilt that makes it so."""
-    half, places = _BINS // 2, z.mean(axis=1)
-    first = int(np.argmin(widths := places[half:] - places[:-half]))
-    peak = np.arange(first, first + half)
-    core = peak[np.argsort(abs(places[peak] - places[peak].mean()))[: half // _NARROWING]]
-    weight = np.ones(_BINS)
-    weight[peak], weight[core] = 0, half / len(core)
-    moved = abs(places[peak] - places[core].mean()).sum() / _BINS / z.std()
-    is_peak = widths[first] < _PEAK * z.std() and moved > _SLIGHT
-    is_open = is_peak and np.sum((scores @ weight) ** 2) / 2 < _AFFORDABLE
-    return (float(places[core].mean()), weight) if is_open else None
+    places = z.mean(axis=1)
+    for peak in _peaks(places, z.std()):
+        offsets, weight = abs(places[peak] - places[peak].mean()), np.ones(_BINS)
+        core = peak[np.argsort(offsets)[: len(peak) // _NARROWING]]
+        weight[peak], weight[core] = 0, len(peak) / len(core)
+        is_noticeable = offsets.sum() / _BINS > _SLIGHT * z.std()
+        if is_noticeable and np.sum((scores @ weight) ** 2) / 2 < _AFFORDABLE:
+            return float(places[core].mean()), weight
+    return None
 
 
 def undecided(
