@@ -53,6 +53,15 @@ def test_a_file_of_words_is_read_and_written(tmp_path):
     assert (tmp_path / "x.csv").read_text() == "pet,smokes\ndog,no\ncat,yes\ncat,no\ncat,no\n"
 
 
+@pytest.mark.parametrize("head", ["Survey,\npet,smokes", "pet,smokes\nWhich pet?,Do you smoke?"])
+def test_a_title_or_the_questions_are_no_answers(tmp_path, head):
+    (tmp_path / "y.csv").write_text(head + "\ndog,no\ncat,yes" * 3)
+    with pytest.warns(UserWarning, match="skipped line"):
+        table = scsi.read(tmp_path / "y.csv", labels=True)
+    assert table.columns == ("pet", "smokes")
+    assert table["pet"].tolist() == ["dog", "cat"] * 3
+
+
 @pytest.mark.parametrize(
     ("y", "categories", "labels", "codes"),
     [

@@ -83,24 +83,41 @@ def find_header(rows: Sequence[Row], decimal: str, path: Path, options: ReadOpti
     return header
 
 
-def _above_labels(rows: Sequence[Row], at: int | None, answer: str, path: Path) -> Header:
-    """Where the data are words too, the first full row names them, unless its cells recur below."""
+def _recurs(rows: Sequence[Row], at: int) -> list[bool]:
+    """For each filled cell of this row, whether it stands below in its column too."""
+    below = [row.cells for row in rows[at + 1 :]]
+    if below.count(rows[at].cells) == 1:  # The names of a second file may have been joined on.
+        below.remove(rows[at].cells)
+    cells = ((j, cell) for j, cell in enumerate(rows[at].cells) if cell)
+    return [any(row[j : j + 1] == [cell] for row in below) for j, cell in cells]
+
+
+def _above_labels(rows: Sequence[Row], given: int | None, answer: str, path: Path) -> Header:
+    """Where the data are words too, they begin with the first row whose cells recur below.
+
+    Of the rows above them, such as a title, names and units, the fullest has the names.
+    """
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    full = (
-        i for i, row in enumerate(rows) if len(row.cells) == width and not is_comment(row, width)
-    )
-    at = next(full, 0) if at is None else at
-    first, below = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
-    recurs = [
-        any(row.cells[j : j + 1] == [cell] for row in below)
-        for j, cell in enumerate(first.cells)
-        if cell
-    ]
-    if answer == "yes" or (not answer and 2 * sum(recurs) < len(recurs)):
-        return Header(first.cells, at + 1, [first.cells], ids=set() if first.cells[0] else {0})
-    note = f"{path}: line {first.line} was read as data. If it holds names, set "
-    note += f"{setting('header')} to yes."
-    return Header([str(j + 1) for j in range(width)], at, notes=[] if answer else [note])
+    full = (i for i, r in enumerate(rows) if len(r.cells) == width and not is_comment(r, width))
+    at = next(full, 0) if given is None else given
+    recurs = _recurs(rows, at)
+    if answer == "no" or (not answer and 2 * sum(recurs) >= len(recurs)):
+        note = f"{path}: line {rows[at].line} was read as data. If it holds names, set "
+        notes = [] if answer else [f"{note}{setting('header')} to yes."]
+        return Header([str(j + 1) for j in range(width)], at, notes=notes)
+    start = at + 1
+    while given is None and width > 1 and start < len(rows) // 2:
+        if rows[start].has_number or not any(rows[start].cells) or any(_recurs(rows, start)):
+            break
+        start += 1
+    names = max(rows[at:start], key=lambda row: len(set(row.cells) - {""}))
+    header = Header(names.cells, start, [names.cells], ids=set() if names.cells[0] else {0})
+    if skipped := listing(row.line for row in rows[at:start] if row is not names):
+        header.doubts.append(
+            f"{path}: took line {names.line} for the names, and skipped line {skipped}. If that is "
+            f'wrong, set {setting("header")} to "line {rows[at].line}" or the like.'
+        )
+    return header
 
 
 def _is_data(sample: Sample, row: Row) -> bool:
