@@ -241,6 +241,14 @@ def _inner(planes: np.ndarray, first: int = 1) -> np.ndarray:
     return planes[tuple([slice(None)] * first + inner)]
 
 
+def _jitter(flats: Float[np.ndarray, "n *grid"]) -> float:
+    """The std of the difference of two dark flats' means that stripes cause, or 0 without any."""
+    flat = next(flat for flat in flats if np.isfinite(flat).all())
+    lines = [flat.mean(along) for along in (-1, -2) if flat.shape[-2] > 1]
+    variance = sum(means.var() / means.size for means in lines)
+    return math.sqrt(2 * variance) if variance > 10 * flat.var() / flat.size else 0.0
+
+
 def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> list[np.ndarray]:
     """For each colour: the least ``x`` observed, their range, their least noise, and a floor."""
     steps = np.r_[-np.logspace(1, -3, 5), 0, np.logspace(-3, 3, 13)][:, None]
@@ -256,7 +264,8 @@ def _span(probe: Probe, low: np.ndarray, high: np.ndarray, given: Planes) -> lis
             raise InputError("The simulator's output does not rise with its input.")
         mean = np.maximum.accumulate(mean)
         # Where the mean is flat, the darkest level is the last such, and the brightest the first.
-        darkest = np.interp(max(np.nanmin(y), mean[0] + _FLAT * std[0]), mean, x)
+        least = max(_FLAT * std[0], _SURE * _jitter(flats[:, colour]))
+        darkest = np.interp(max(np.nanmin(y), mean[0] + least), mean, x)
         # Short of saturation. The rise counts from near the data, however far away zero is.
         rise = mean[-1] - max(mean[0], np.nanmin(y) - _HEADROOM * (high - low)[colour])
         width = np.interp(min(np.nanmax(y), mean[-1] - 0.1 * rise), mean, x) - darkest
@@ -319,6 +328,10 @@ def _without_stripes(
         if (is_near := abs(miss) < _SURE * error).sum() > 2:
             line = np.polyfit(levels[is_near], means[is_near], 1, w=1 / error[is_near])
             miss = np.where(is_near, means - np.polyval(line, levels), 0)
+            # Below a camera's offset they lie on a floor, where a rise would pass for a response.
+            is_floor = ~is_near & (levels < np.median(levels[is_near]))
+            is_floor &= abs(means - means[0]) < 2 * _SURE * error
+            miss[is_floor] = means[is_floor] - means[is_floor].sum() / max(is_floor.sum(), 1)
             flats = flats - np.expand_dims(miss, axes)
     return flats, variances
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import scsi_jax as scsi
 from scsi_jax import channels
+from scsi_jax.channels.identification.response import Probe, as_planes, measure
 from scsi_jax.io.pixel_facts import flagged_share, std_of
 from scsi_jax.main import main
 
@@ -42,6 +43,17 @@ def test_a_simulators_stripes_cost_no_more_than_white_noise(made, quick, shape):
         y = simulator(rng, x)[None]
         errors.append(rms(scsi.fit(y, simulator, **quick).posterior_mean(y)[0] - x))
     assert errors[0] < 1.12 * errors[1]
+
+
+@pytest.mark.parametrize("shape", [(1, 96, 96, 1), (1, 8, 48, 48, 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_stripes_do_not_lift_the_floor_of_a_cameras_response(shape, seed):
+    camera, rng = channels.camera_noise(0.5, 10.0, 0.0, row_std=10.0), np.random.default_rng(0)
+    y = rng.normal(200 * (rng.random(shape) > 0.8), 14)
+    (response,) = measure(Probe(camera, shape[1:], seed), as_planes(y))
+    assert_allclose(response.stripes, [100, 0], rtol=0.2)
+    assert -10 < response.levels[0] < 2
+    assert_allclose(response.means, response.levels.clip(0), atol=2, rtol=0.01)
 
 
 @pytest.mark.parametrize("spread", [0, 0.5])
