@@ -62,8 +62,8 @@ def calibration(folder: Path, law: Law, examples: Observations) -> tuple[Any, st
 
 
 def picture_of(model: Model, panels: dict[str, np.ndarray], columns: Any) -> Figure:
-    """Of examples side by side. Rows of categories show their shares, and so no mean."""
-    categories = model.space.categories
+    """Of examples side by side. Volumes show a plane, and rows of categories their shares."""
+    categories, panels = model.space.categories, middle_planes(panels)
     if not categories or model.space.is_image:
         return plots.examples(panels, columns=columns)
     labels = categories.labels[0] if len(categories.labels) == 1 else None
@@ -77,7 +77,7 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     most = law.affordable(most)
     if not law.is_local:  # Large images have a picture of their own.
         panels = estimates(model, problem.observations.spread(most))
-        draw(folder, "restored", picture_of(model, middle_planes(panels), model.columns))
+        draw(folder, "restored", picture_of(model, panels, model.columns))
     if problem.replicas:
         draw(folder, "law", plots.law(model))
     compared = law.last_comparison
@@ -86,7 +86,7 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
     if compared is not None:
         panels = {"observed": compared.real.y, "simulated from the model": compared.simulated.y}
         panels = {name: magnitudes.for_comparison(law, y) for name, y in panels.items()}
-        draw(folder, "check", picture_of(model, middle_planes(panels), problem.schema.columns))
+        draw(folder, "check", picture_of(model, panels, problem.schema.columns))
 
 
 def _own_calibration(folder: Path, law: Law, checked: Observations) -> tuple[Any, str]:

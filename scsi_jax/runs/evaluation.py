@@ -22,7 +22,7 @@ from scsi_jax.loading import load_model
 from scsi_jax.methods.scsi.training.sharding import split_cpu
 from scsi_jax.observations.arrays import to_float
 from scsi_jax.observations.schema import require_same_schema
-from scsi_jax.report import estimates
+from scsi_jax.report import estimates, picture_of
 from scsi_jax.runs.data import require_channels_last, scoring_set
 from scsi_jax.spaces.shapes import Shape, is_image
 from scsi_jax.store.names import portable
@@ -108,7 +108,7 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
 
     split = "validation" if config.data.validation else "test"
     table = f"{scoring.format_table(scores)}\n\n{count:,} {split} examples. * Saw clean data.\n"
-    picture = plots.examples({**found, "truth": test.truth}, columns=model.columns)
+    picture = picture_of(model, {**found, "truth": test.truth}, model.columns)
     with record.replacing(output / _PICTURE) as draft:
         plots.save(picture, draft)
     rows = {

@@ -238,17 +238,18 @@ def _nearness(parent: Parent, generated: np.ndarray, folder: Path) -> tuple[Any,
     kind = kind_of(some)
     scale = measure_units(some, per_value=kind == "points").scale
     shown = functools.partial(magnitudes.of_signals, parent.model.law)
-    panels = {"restored": shown(some), "generated": shown(generated)}
+    model, panels = parent.model, {"restored": shown(some), "generated": shown(generated)}
     figure = (
         plots.grid(shown(generated))
-        if kind == "images"
-        else plots.examples(panels, columns=parent.model.columns)
+        if kind == "images" and some.ndim <= 4
+        else report.picture_of(model, panels, model.columns)
     )
     report.draw(folder, "generated", figure)
     if kind != "points":
         neighbours = restored[nearest(generated[:_NEIGHBOURS_SHOWN], restored, scale)[1]]
         panels = {"generated": generated[:_NEIGHBOURS_SHOWN], "nearest in training": neighbours}
-        report.draw(folder, "nearest", plots.examples({k: shown(x) for k, x in panels.items()}))
+        panels = {label: shown(x) for label, x in panels.items()}
+        report.draw(folder, "nearest", report.picture_of(model, panels, None))
     if (held_out := parent.restored_held_out()) is None:
         return None, "No report on memorisation: the run held out no observations."
     try:
