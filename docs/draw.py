@@ -44,7 +44,7 @@ from scsi_jax.report import estimates
 from scsi_jax.store.workdir import METRICS_FILE, read_record
 
 DOCS = Path(__file__).resolve().parent
-PAGES = "tutorial-table", "tutorial-image", "tutorial-simulator", "batting"
+PAGES = "tutorial-table", "tutorial-image", "tutorial-simulator", "batting", "categories"
 # Code, and what it prints if the page shows that right below.
 STEP = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 WIDEST = 1100  # pixels
@@ -339,6 +339,18 @@ def head() -> Figure:
     return figure
 
 
+def flipped() -> Figure:
+    """The first test digits, under the model that the benchmark of categories leaves."""
+    if not (folder := Path("runs/categories/digits")).exists():
+        words = "-m", "benchmarks.categories", "--data", "DATA", "--cases", "digits"
+        variables = os.environ | {"PYTHONPATH": str(DOCS.parent)}
+        subprocess.run([sys.executable, *words], check=True, env=variables)
+    model, truth = scsi.load(folder), np.load("MNIST/test.npy")[:10] > 127
+    y = truth ^ (np.random.default_rng(0).random(truth.shape) < 0.15)
+    rows = {"observed": y, "sample": model.restore(y), "chance": model.posterior_mean(y)}
+    return rows_of_images(model, {k: 1.0 * v for k, v in (rows | {"truth": truth}).items()})
+
+
 def shown(path: str) -> Figure:
     image = np.asarray(Image.open(path).convert("RGB"))
     figure = Figure(figsize=(10, 10 * image.shape[0] / image.shape[1]))
@@ -354,6 +366,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "moons.png": moons,
     "spectra.png": spectra,
     "digits.png": digits,
+    "flipped.png": flipped,
     "tomography.png": projections,
     **{f"{run}.jpg": functools.partial(photographs, run) for run in ("mask", "blur", "jpeg")},
     "mri.jpg": head,

@@ -95,6 +95,13 @@ def batting_page(names):
     assert Path("batting.png").is_file()
 
 
+def categories_page(names):
+    """The start alone has the shares, which the answers do not."""
+    shares = [np.mean(np.equal(rows, 0)) for rows in names["panels"].values()]
+    assert abs(shares[1] - shares[2]) < 0.02 < 0.1 < abs(shares[0] - shares[2])
+    assert set(names["new"].ravel()) == set(names["words"])
+
+
 def catalogues_page(names):
     """The law is N(0, 1)."""
     assert_allclose(names["best"], names["y"] / (1 + names["std"] ** 2), atol=0.15)

@@ -25,10 +25,11 @@ def _arguments() -> tuple[argparse.Namespace, dict[str, Problem]]:
     flags.add_argument("--limit", action="store_true", help="measure the limits, in place of ours")
     flags.add_argument("--limits", metavar="PROBLEM=ERROR", help="in place of measured", **pairs)
     flags.add_argument("--symmetry", metavar="PROBLEM=SYMMETRY", help="is given to fit", **pairs)
+    flags.add_argument("--categories", metavar="PROBLEM=K", help="is given to fit", **pairs)
     flags.add_argument("--draws", type=int, default=DRAWS, help="for the coverage; 0 skips it")
     args = flags.parse_args()
     problems = read_problems(args.source) if args.source else HELD_OUT
-    named = {*args.problems, *args.skip, *dict(args.limits), *dict(args.symmetry)}
+    named = {*args.problems, *args.skip, *dict(args.limits), *dict(args.symmetry + args.categories)}
     if unknown := sorted(named - set(problems)):
         flags.error(f"no problem is named {', '.join(unknown)}. Choose from {', '.join(problems)}.")
     if not all(isinstance(limit, int | float) and limit > 0 for _, limit in args.limits):
@@ -47,7 +48,7 @@ def main() -> None:
         for name, problem in problems.items():
             if name in (args.problems or problems) and not (args.limit and problem.visible):
                 symmetry = dict(args.symmetry).get(name)
-                record = trial(problem, run, symmetry, args.draws)
+                record = trial(problem, run, symmetry, args.draws, dict(args.categories).get(name))
                 runs.append(path, name, run, record | {"symmetry": symmetry})
     print(report(path, list(problems)))
 

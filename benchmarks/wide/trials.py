@@ -29,12 +29,17 @@ def draw(problem: Problem, seed: int) -> Data:
 
 
 def fit(
-    problem: Problem, data: Data, run: runs.Run, symmetry: str | None = None
+    problem: Problem,
+    data: Data,
+    run: runs.Run,
+    symmetry: str | None = None,
+    categories: int | None = None,
 ) -> tuple[Any, runs.Record]:
     (y, latents, known), shape = data.train, data.x.shape[1:]
     facts = {"latents": latents, "known": known, "bounds": problem.bounds}
     facts |= {"signal_shape": shape} if shape != y.shape[1:] else {}
     facts |= {"symmetry": symmetry} if symmetry else {}
+    facts |= {"categories": categories} if categories else {}
     return runs.fit(run, y, runs.black_box(problem.simulate), **facts)
 
 
@@ -54,7 +59,11 @@ def measure(model: Any, problem: Problem, data: Data, draws: int = DRAWS) -> run
 
 
 def trial(
-    problem: Problem, run: runs.Run, symmetry: str | None = None, draws: int = DRAWS
+    problem: Problem,
+    run: runs.Run,
+    symmetry: str | None = None,
+    draws: int = DRAWS,
+    categories: int | None = None,
 ) -> runs.Record:
     """A refusal scores infinity, so that it cannot improve a summary by its absence."""
     data, record = draw(problem, run.seed), {}
@@ -66,7 +75,7 @@ def trial(
     import scsi_jax as scsi
 
     try:
-        model, record = fit(problem, data, run, symmetry)
+        model, record = fit(problem, data, run, symmetry, categories)
     except scsi.InputError as refusal:
         record = {"refusal": str(refusal), "distance": np.inf}
         return record if problem.visible else record | {"error": np.inf}
