@@ -139,6 +139,7 @@ class ScheduleRecipe:
     residual_shrink: Share = 0.0
     interval: Count = 1
     overlap: Share = 0.0
+    overlap_by_point: bool = False
     untold: Share = 0.0  # of the pairs of categories are told nothing of y, and as many a part.
 
 

@@ -61,12 +61,13 @@ def unrolled_recipe(observed: Shape, count: int) -> Recipe:
 def for_masks(channel: Channel, sample: Batch) -> dict[str, Any]:
     """Under one mask, always the same frequencies are filled in, and their first guess is 0.
 
-    The loss would teach the network to keep them so, unless they count for next to nothing.
+    The loss would teach the network to keep them so, unless they count for next to nothing. And
+    whole lines would give it only the same few gaps to learn from, so single points are hidden.
     """
     rows, operator = _without_gaps(sample.rows(slice(_ROWS))), channel.structure.operator
     masks = np.array([operator.scan(rows.rows(i)).mask for i in range(len(rows.y))])
     is_one = np.mean(masks != masks[0]) < _SAME_MASKS * masks.mean()
-    return {"schedule.filled_weight": 0.01} if is_one else {}
+    return {"schedule.filled_weight": 0.01, "schedule.overlap_by_point": True} if is_one else {}
 
 
 def _without_gaps(rows: Batch) -> Batch:

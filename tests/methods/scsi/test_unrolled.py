@@ -20,6 +20,7 @@ from scsi_jax.experiments.baselines.ssdu import parted, train_ssdu
 from scsi_jax.experiments.baselines.total_variation import total_variation
 from scsi_jax.main import main
 from scsi_jax.methods.problem import read_problem
+from scsi_jax.methods.scsi.recipe import ScheduleRecipe
 from scsi_jax.methods.scsi.training.resampling import coupled, jittered
 from scsi_jax.methods.scsi.unrolling import for_masks
 from scsi_jax.networks.unrolled import unrolled
@@ -56,7 +57,11 @@ def test_a_new_mask_keeps_the_centre_and_the_density_and_shares_lines_with_the_o
     _, masks = scsi.observe(KEY, channels.fourier_mask(4), np.ones((400, 8, 64)))
     old, keys = jnp.fft.ifftshift(masks, (1, 2)), jax.random.split(KEY, (2, 400))
     moved = jax.vmap(jittered)(keys[0], old)
-    new = np.asarray(jax.vmap(coupled, (0, 0, 0, None))(keys[1], old, moved[::-1], 0.6))
+    plans = (ScheduleRecipe(overlap=0.6, overlap_by_point=each) for each in (False, True))
+    couple = jax.vmap(coupled, (0, 0, 0, None))
+    new, points = (np.asarray(couple(keys[1], old, moved[::-1], plan)) for plan in plans)
+    assert np.ptp(points, axis=1).any()
+    assert points.mean() == pytest.approx(0.25, abs=0.01)
     assert_array_equal(moved.sum(axis=(1, 2)), old.sum(axis=(1, 2)))
     assert new[..., [-2, -1, 0, 1, 2]].all()
     assert not np.ptp(new, axis=1).any()

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scsi_jax.channels.encoding import Scan, as_image, as_signal
 from scsi_jax.core.algorithm import PairMaker, Restored
 from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
+from scsi_jax.methods.scsi.recipe import ScheduleRecipe
 from scsi_jax.methods.scsi.training.augmentation import augmentation
 
 Mask = Float[Array, "H W"]
@@ -41,18 +42,21 @@ def _varies(mask: Mask) -> Bool[Array, " 2"]:
     return jnp.stack([jnp.any(mask.min(axis) < mask.max(axis)) for axis in (0, 1)])
 
 
-def coupled(key: PRNGKeyArray, old: Mask, new: Mask, overlap: float) -> Mask:
-    """Each line or point as in the old mask by that chance, unless their lines cross."""
+def coupled(key: PRNGKeyArray, old: Mask, new: Mask, plan: ScheduleRecipe) -> Mask:
+    """Each line or point as in the old mask by the chance ``overlap``, unless their lines cross."""
     varies = _varies(new)
-    down, across = (jnp.arange(n) * each for n, each in zip(new.shape, varies, strict=True))
-    is_old = jax.random.bernoulli(key, overlap, new.shape)[down][:, across]
+    apart = varies | plan.overlap_by_point
+    down, across = (jnp.arange(n) * each for n, each in zip(new.shape, apart, strict=True))
+    is_old = jax.random.bernoulli(key, plan.overlap, new.shape)[down][:, across]
     return jnp.where(is_old & jnp.all(_varies(old) == varies), old, new)
 
 
-def _resampled(key: PRNGKeyArray, x: Array, old: Mask, simulated: Scan, overlap: float) -> Scan:
+def _resampled(
+    key: PRNGKeyArray, x: Array, old: Mask, simulated: Scan, plan: ScheduleRecipe
+) -> Scan:
     """What the simulator measured stays. Elsewhere, each coil has Gaussian noise of its size."""
     jitter_key, overlap_key, noise_key = jax.random.split(key, 3)
-    mask = coupled(overlap_key, old, jittered(jitter_key, simulated.mask), overlap)
+    mask = coupled(overlap_key, old, jittered(jitter_key, simulated.mask), plan)
     clean = simulated.transform(as_image(x))
     power = jnp.sum(abs(simulated.data - simulated.mask * clean) ** 2, (1, 2), keepdims=True)
     std = jnp.sqrt(power / jnp.maximum(simulated.mask.sum(), 1))
@@ -81,7 +85,7 @@ def resampling(flow: UnrolledFlow) -> PairMaker:
         made = flow.simulate(simulate_key, x, rows.known)  # type: ignore[union-attr]
 
         def prepared(key: PRNGKeyArray, x: Array, old: Mask, scan: Scan) -> object:
-            return flow.prepared(_resampled(key, x, old, scan, plan.overlap))
+            return flow.prepared(_resampled(key, x, old, scan, plan))
 
         guess = jax.vmap(prepared)(jax.random.split(mask_key, len(x)), x, old, made.guess.scan)
         made = made._replace(guess=guess, covariates=rows.covariates)  # type: ignore[union-attr]
