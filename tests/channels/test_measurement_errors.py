@@ -87,7 +87,7 @@ def test_pairs_stand_in_for_their_simulator_and_its_misses():
         (np.arange(300.0), np.arange(301.0), "one row for each pair"),
         (np.arange(30.0), np.arange(30.0), "too few"),
         (np.ones(300), np.arange(300.0), "constant"),
-        (np.r_[np.nan, np.arange(299.0)], np.arange(300.0), "Pair 0"),
+        (np.r_[np.inf, np.arange(299.0)], np.arange(300.0), "Pair 0"),
     ],
 )
 def test_bad_pairs_are_refused(x, y, message):

@@ -103,7 +103,7 @@ def default_recipe(
         train, ema_decay=0.99, first_check=50, check_growth=0.25, keep_best=True
     )
     # EM takes hundreds of rounds, so the pool is small and has momentum.
-    turnover = 4 if train.batch_size > 512 else 8
+    turnover = 4 if (given.get("train.batch_size") or train.batch_size) > 512 else 8
     calls = 16 if is_grid and space.is_image else 8  # Pixels that are drawn at once leave specks.
     plan = ScheduleRecipe(1 / 4, turnover, mixing=1.0, momentum=0.5, solver_steps=calls, untold=0.2)
     transport = TransportRecipe(interpolant="masking", solver="euler", steps=32, mean_draws=1)
