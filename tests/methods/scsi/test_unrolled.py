@@ -119,7 +119,7 @@ def test_it_learns_from_undersampled_scans_alone_and_keeps_to_the_data(trained, 
 def test_ssdu_learns_with_the_same_network(trained):
     model, training, x, y = trained
     flow = dataclasses.replace(model.law.network.flow, symmetry=None)
-    network = train_ssdu(flow, model.law.read(training), 300)
+    network = train_ssdu(flow, model.law.read(training), 600)
     mean = model.law.as_given(network.mean(model.law.read(y).all(), (0, 0)))
     assert np.std(mean - x) < 0.7 * np.std(transform(y, np.fft.ifft2) - x)
 
