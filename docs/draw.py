@@ -342,9 +342,7 @@ def head() -> Figure:
 def flipped() -> Figure:
     """The first test digits, under the model that the benchmark of categories leaves."""
     if not (folder := Path("runs/categories/digits")).exists():
-        words = "-m", "benchmarks.categories", "--data", "DATA", "--cases", "digits"
-        variables = os.environ | {"PYTHONPATH": str(DOCS.parent)}
-        subprocess.run([sys.executable, *words], check=True, env=variables)
+        run_benchmark("gallery", "categories")
     model, truth = scsi.load(folder), np.load("MNIST/test.npy")[:10] > 127
     y = truth ^ (np.random.default_rng(0).random(truth.shape) < 0.15)
     rows = {"observed": y, "sample": model.restore(y), "chance": model.posterior_mean(y)}

@@ -63,7 +63,8 @@ def calibration(folder: Path, law: Law, examples: Observations) -> tuple[Any, st
 
 def picture_of(model: Model, panels: dict[str, np.ndarray], columns: Any) -> Figure:
     """Of examples side by side. Volumes show a plane, and rows of categories their shares."""
-    categories, panels = model.space.categories, middle_planes(panels)
+    categories = model.space.categories
+    panels = {name: middle_planes(x) for name, x in panels.items()}
     if not categories or model.space.is_image:
         return plots.examples(panels, columns=columns)
     labels = categories.labels[0] if len(categories.labels) == 1 else None

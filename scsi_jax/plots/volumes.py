@@ -77,9 +77,9 @@ def volume(
     return figure
 
 
-def middle_planes(panels: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Examples by their labels, with each volume replaced by its middle plane."""
-    return {label: x[:, *(n // 2 for n in x.shape[1:-3])] for label, x in panels.items()}
+def middle_planes(x: np.ndarray, batch_axes: int = 1) -> np.ndarray:
+    """Examples along the first ``batch_axes``, with each volume replaced by its middle plane."""
+    return x[*[slice(None)] * batch_axes, *(n // 2 for n in x.shape[batch_axes:-3])]
 
 
 def _as_volume(given: Any, name: str, axes: str) -> np.ndarray:

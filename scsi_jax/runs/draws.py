@@ -16,6 +16,7 @@ from scsi_jax.io.registry import suffix_of
 from scsi_jax.io.volumes import Volume
 from scsi_jax.io.writers import move_beside
 from scsi_jax.methods import magnitudes
+from scsi_jax.plots.volumes import middle_planes
 from scsi_jax.runs.run import Run
 from scsi_jax.spaces.labels import as_written
 from scsi_jax.spaces.shapes import Shape
@@ -132,8 +133,7 @@ def write_draws(
     first = observations.take(np.arange(min(len(observations), _PICTURED_OBSERVATIONS)))
     shown = magnitudes.of_observations(model.law, first)
     some = magnitudes.of_signals(model.law, found[:_PICTURED_DRAWS, : len(shown)])
-    shown = shown[:, *(n // 2 for n in shown.shape[1:-3])]  # of a volume, the middle plane
-    some = some[:, :, *(n // 2 for n in some.shape[2:-3])]
+    shown, some = middle_planes(shown), middle_planes(some, batch_axes=2)
     with ledger.replacing(picture.expanduser()) as draft:
         plots.save(plots.posterior(shown, some, columns=model.columns), draft)
     return (

@@ -22,15 +22,13 @@ from scipy.special import ndtri, softmax
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.discrete import Conditionals
-from scsi_jax.methods.scsi.flows.flow import Call, Flow
+from scsi_jax.methods.scsi.flows.flow import Call, SignalFlow
 from scsi_jax.methods.scsi.start.evidence import Evidence, levels
 from scsi_jax.networks.conditioning import Condition
 from scsi_jax.networks.dependence import DependenceNet
 from scsi_jax.networks.gated import GatedNet
 from scsi_jax.spaces.categories import Categories
-from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.space import Space
-from scsi_jax.spaces.units import Units, standardised
+from scsi_jax.spaces.units import standardised
 
 _MOST_INDICATORS = 12  # levels of a cell that the network is told one by one
 _FAR = 1e3  # spreads, which stand for an infinite fact
@@ -53,37 +51,21 @@ class Told(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class CategoricalFlow(Flow):
+class CategoricalFlow(SignalFlow):
     """Categories keep their codes as their standard units.
 
     Attributes:
-        signal: What one ``x`` is.
-        y_units: The standardisation of the observations.
         evidence: What each value's own observations say of it, and the start.
         gaps: The masks of some real rows, for training, if the channel makes none of its own.
     """
 
     kind: ClassVar[str] = "categorical"
-    signal: Space
-    y_units: Units
     evidence: Evidence
     gaps: Bool[np.ndarray, "row cell"] | None = None
 
     @property
     def start(self) -> str:
         return "shares"
-
-    @property
-    def shape(self) -> Shape:
-        return self.signal.shape
-
-    @property
-    def space(self) -> Space:
-        return self.signal
-
-    @property
-    def observed_units(self) -> Units:
-        return self.y_units
 
     @property
     def categories(self) -> Categories:

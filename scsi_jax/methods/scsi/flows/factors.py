@@ -19,14 +19,11 @@ from scsi_jax.core.algorithm import less_linear_part
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi.flows import curve
 from scsi_jax.methods.scsi.flows.embedding import Belief, Coordinates, Embedding
-from scsi_jax.methods.scsi.flows.flow import Call, Flow
+from scsi_jax.methods.scsi.flows.flow import Call, Flow, SignalFlow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
 from scsi_jax.methods.scsi.start.gaussian import Gaussian
 from scsi_jax.networks.conditioning import Condition
 from scsi_jax.networks.residual import ResidualMLP
-from scsi_jax.spaces.shapes import Shape
-from scsi_jax.spaces.space import Space
-from scsi_jax.spaces.units import Units
 
 Signals = Float[Array, "batch *signal"]
 _JITTERED = 0.85  # of the training. The jitter fades, so that the last rounds undo its blur.
@@ -47,7 +44,7 @@ def _parts(output: Array, gaussian: Gaussian) -> list[Array]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class FactorFlow(Flow):
+class FactorFlow(SignalFlow):
     """The paper's transport, from an observation that the start has embedded:
 
         a_1 = G (2 η + z),    G = (1 + 2 Λ)⁻¹
@@ -56,29 +53,13 @@ class FactorFlow(Flow):
 
     Attributes:
         gaussian: The start.
-        signal: What one signal is.
-        y_units: The standardisation of the observations.
     """
 
     gaussian: Gaussian
-    signal: Space
-    y_units: Units
 
     @property
     def start(self) -> str:
         return "factors"
-
-    @property
-    def shape(self) -> Shape:
-        return self.signal.shape
-
-    @property
-    def space(self) -> Space:
-        return self.signal
-
-    @property
-    def observed_units(self) -> Units:
-        return self.y_units
 
     @property
     def ends_with_sampler(self) -> bool:

@@ -434,6 +434,31 @@ class Flow:
         return b.reshape(x.shape)
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class SignalFlow(Flow):
+    """A flow whose signals have a space and units apart from those of the observations.
+
+    Attributes:
+        signal: What one signal is.
+        y_units: The standardisation of the observations.
+    """
+
+    signal: Space
+    y_units: Units
+
+    @property
+    def shape(self) -> Shape:
+        return self.signal.shape
+
+    @property
+    def space(self) -> Space:
+        return self.signal
+
+    @property
+    def observed_units(self) -> Units:
+        return self.y_units
+
+
 def measure_signal(sample: Float[np.ndarray, "n *signal"], space: Space, recipe: Recipe) -> Units:
     """The units of each column for a perceptron, and of each channel for any other network."""
     if recipe.is_per_value(space.shape):
