@@ -34,7 +34,7 @@ def psnr(x: np.ndarray, truth: np.ndarray, peak: float = 255) -> float:
 
 
 def word(model: scsi.Model) -> str:
-    return "consistent" if model.verdict and model.verdict.consistent else "rejected"
+    return f"{model.verdict.grade} (gap {model.verdict.gap:.2f})"
 
 
 def pairs(folder: Path | None) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

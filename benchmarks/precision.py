@@ -45,7 +45,7 @@ def main() -> None:
         truth = np.load(f"{args.data}/train.npy")[-750:, 12:20, 12:20] / 255
         y, mask = arguments["held_out"]
         scores = (psnr(f(y, mask), truth) for f in (model.restore, model.posterior_mean))
-        verdict = "Consistent" if model.verdict and model.verdict.consistent else "Rejected"
+        verdict = model.verdict.grade
         print(f"| {case} | {' | '.join(f'{s:.2f}' for s in scores)} | {verdict} |", flush=True)
 
 

@@ -15,7 +15,7 @@ from scipy.special import expit
 from scipy.stats import betabinom
 
 import scsi_jax as scsi
-from benchmarks.catalogues.study import Measures, fit
+from benchmarks.catalogues.study import Measures, fit, graded
 
 Column = Float[np.ndarray, " batter"]
 
@@ -74,5 +74,5 @@ def measure(path: Path, seed: int) -> Measures:
             y, scsi.channels.from_numpy(_simulate, batched=True), seed, bounds=(0, 1), **facts
         )
         rates[f"ours with `{way}`"] = model.posterior_mean(y, **facts)[:, 0]
-        measures[f"Share of verdicts that pass, with `{way}`"] = float(model.verdict.consistent)
+        measures |= graded(model, f"with `{way}`")
     return {f"Error of {name}": error(rate, *later) for name, rate in rates.items()} | measures

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 import scsi_jax as scsi
-from benchmarks.catalogues.study import Measures, fit
+from benchmarks.catalogues.study import Measures, fit, graded
 from benchmarks.laws.sources import Rows
 from benchmarks.laws.xd import Mixture, Noise, extreme_deconvolution
 
@@ -82,7 +82,6 @@ def measure(folder: Path, seed: int) -> Measures:
         for stars, rows in (("all stars", scored), ("the noisiest quarter", faint))
         for name, estimate in estimates.items()
     }
-    return measures | {
-        f"Share of verdicts that pass, with `{way}`": float(model.verdict.consistent)
-        for way, model in models.items()
-    }
+    for way, model in models.items():
+        measures |= graded(model, f"with `{way}`")
+    return measures

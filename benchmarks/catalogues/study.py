@@ -48,6 +48,15 @@ def means(**targets: tuple[float, float]) -> Callable[[list[Measures]], Iterator
     return figures
 
 
+def graded(model: scsi.Model, case: str) -> Measures:
+    """The verdict, as measures that can be averaged over seeds."""
+    return {
+        f"Gap, {case}": model.verdict.gap,
+        f"Share consistent, {case}": float(model.verdict.consistent),
+        f"Share graded wrong, {case}": float(model.verdict.grade == "wrong"),
+    }
+
+
 def at_most(limit: float) -> tuple[float, float]:
     return -np.inf, limit
 

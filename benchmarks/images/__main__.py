@@ -81,7 +81,7 @@ def run(name: str, route: str, x: np.ndarray, test: np.ndarray, **settings: Any)
     verdict = model.verdict or model.check(*new.values())
     power = ", ".join(f"{ratio:.2f}" for ratio in metrics.power_by_octave(sample, test)[:3])
     psnrs = " | ".join(f"{metrics.psnr(each, test):.2f}" for each in (mean, sample))
-    word = f"{'consistent' if verdict.consistent else 'rejected'} ({verdict.score:.1f})"
+    word = f"{verdict.grade} (gap {verdict.gap:.2f})"
     return f"| {name} | {route} | {psnrs} | {power} | {word} | {seconds:.0f} |"
 
 

@@ -42,8 +42,9 @@ def _cell(records: list[Record], key: str) -> str:
     mean = _mean(records, key)
     notes = {
         "refused": sum("refusal" in record for record in records),
-        "rejected": len(_select(records, consistent=False)),
-        "warned": sum(map(_spoke_up, _select(records, consistent=True))),
+        "wrong": len(_select(records, grade="wrong")),
+        "close": len(_select(records, grade="close")),
+        "warned": sum(map(_spoke_up, _select(records, grade="consistent"))),
     }
     figure = [] if np.isnan(mean) else [f"{mean:.3f}"]
     return ", ".join(figure + [f"{count} {note}" for note, count in notes.items() if count])
@@ -98,7 +99,7 @@ def _share(names: list[str], total: int) -> str:
 
 
 def _is_good(record: Record, records: list[Record]) -> bool:
-    """Whether a fit meets its own target, so that a rejection is a false alarm."""
+    """Whether a fit meets its own target, so that "wrong" is a false alarm."""
     problem = PROBLEMS[record["problem"]]
     if problem.best_accuracy:
         return record["accuracy"] <= problem.best_accuracy + 0.02
@@ -122,14 +123,14 @@ def _growth(fits: list[Record]) -> Iterator[list[str]]:
 def _summary(problems: dict[str, Problem], records: list[Record]) -> Iterator[list[str]]:
     yield from _against_xd(problems, records)
     yield from _black_boxes(problems, records)
-    fits = [record for record in records if "consistent" in record]
+    fits = [record for record in records if "grade" in record]
     for name, problem in problems.items():
         if problem.best_accuracy and (runs := _select(fits, problem=name, mode="bounds")):
             target = problem.best_accuracy + 0.02
             yield [f"Accuracy, {name}", f"{_mean(runs, 'accuracy'):.3f}", f"{target:.2f}"]
     if good := [fit for fit in fits if _is_good(fit, records)]:
-        alarms = [fit["problem"] for fit in good if not fit["consistent"]]
-        yield ["False alarms on good fits", _share(alarms, len(good)), "1 in 10"]
+        alarms = [fit["problem"] for fit in good if fit["grade"] == "wrong"]
+        yield ["False alarms on good fits", _share(alarms, len(good)), "1 in 20"]
     if seconds := [fit["seconds"] for fit in fits if problems[fit["problem"]].rows <= 10_000]:
         yield ["Median seconds, up to 10,000 rows", f"{np.median(seconds):.0f}", "20"]
     yield from _growth(fits)

@@ -64,7 +64,7 @@ def _scsi(
             return None, {"refusal": str(error)}
         record = {
             "seconds": time.perf_counter() - start,
-            "consistent": bool(model.verdict.consistent),
+            "grade": model.verdict.grade,
             "verdict": str(model.verdict),
             "simulations": int(model.simulations),
         }

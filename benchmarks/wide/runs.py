@@ -18,7 +18,7 @@ Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 OURS = ("scsi", "auto", "mixture")
-COSTS = ("Rejected", "Simulations", "CPU s", "Wall s")
+COSTS = ("Verdicts", "Simulations", "CPU s", "Wall s")
 
 
 class Run(NamedTuple):
@@ -97,7 +97,7 @@ def fit(run: Run, y: Any, channel: Any, **facts: Any) -> tuple[Any, Record]:
         model = scsi.fit(y, channel, progress=False, **run._asdict(), **facts)
     return model, record | {
         "used": model.method.name,
-        "consistent": bool(model.verdict and model.verdict.consistent),
+        "grade": model.verdict.grade,
         "verdict": str(model.verdict),
         "simulations": int(model.simulations or 0),
         "warnings": [str(w.message) for w in caught if issubclass(w.category, UserWarning)],
@@ -153,7 +153,6 @@ def cell(value: float | None, form: str = ".3f") -> str:
 
 def costs(records: Sequence[Record]) -> list[str]:
     """The cells under `COSTS`."""
-    verdicts = [record["consistent"] for record in records if "consistent" in record]
-    rejected = f"{verdicts.count(False)} of {len(verdicts)}" if verdicts else ""
+    grades = ", ".join(record["grade"] for record in records if "grade" in record)
     keys = "simulations", "cpu_seconds", "wall_seconds"
-    return [rejected, *(cell(mean(records, key), ",.0f") for key in keys)]
+    return [grades, *(cell(mean(records, key), ",.0f") for key in keys)]

@@ -9,6 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from scsi_jax import plots
+from scsi_jax.diagnostics.verdict import Verdict
 from scsi_jax.experiments.scores import markdown
 from scsi_jax.store.workdir import ledger, write_json
 
@@ -34,8 +35,8 @@ class Report:
 
 def _text(value: Any) -> str:
     if isinstance(value, Mapping):
-        word = "passes" if value["consistent"] else "rejected"
-        return f"{word} ({value['score']:.1f}, floor {value['floor']:.1f})"
+        verdict = Verdict(**value)
+        return verdict.grade if verdict.gap is None else f"{verdict.grade} (gap {verdict.gap:.2f})"
     if isinstance(value, float):
         return f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
     return f"{value:,}" if isinstance(value, int) else value or ""

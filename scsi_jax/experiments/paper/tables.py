@@ -162,7 +162,7 @@ def inner_steps(study: Study) -> Report:
         row: Row = {"inner_steps": hold, "wasserstein": float(np.mean(distances))}
         row |= {"std": float(np.std(distances, ddof=1)), "steps": steps, "runs": runs}
         row["arm_width"] = float(np.mean([run["arm_width"] for run in runs]))
-        rows.append(row | {"verdicts": f"{passed} of {_SEEDS} pass"})
+        rows.append(row | {"verdicts": f"{passed} of {_SEEDS} consistent"})
     floor = {"wasserstein": float(np.mean(floors)), "std": float(np.std(floors, ddof=1))}
     rows.append({"inner_steps": "Floor: clean points", **floor})
     note = f"W2² over {_SEEDS} seeds, each on {scored_on(study, base, runs[0]['count'])}"
