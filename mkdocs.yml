@@ -15,39 +15,34 @@ nav:
       - A table with error bars: tutorial-table.md
       - A large image: tutorial-image.md
       - A simulator of your own: tutorial-simulator.md
-  - Guides:
+      - Real batting averages: batting.md
+  - Tasks:
       - Choosing: choosing.md
       - Your data: your-data.md
       - Wide data: wide.md
       - Categories: categories.md
-      - Many small images: images.md
-      - Large frames: frames.md
-      - Stacks and movies: volumes.md
-      - MRI and complex values: mri.md
+      - Small images and MRI: images.md
+      - Frames and stacks: frames.md
       - Catalogues: catalogues.md
-      - Batting averages: batting.md
-      - Unknown parameters: choosing-parameters.md
+      - Reading the verdict: verdict.md
       - Generation and posteriors: generation.md
-      - Methods and your own network: extending.md
-      - The law in your own code: functional.md
+      - Unknown parameters: choosing-parameters.md
+      - Extending: extending.md
+      - Accelerators and clusters: scaling.md
       - Troubleshooting: troubleshooting.md
+  - Explanation:
+      - How SCSI works: method.md
+      - How the mixtures work: mixtures.md
+      - Results: results.md
+      - The paper's comparisons: paper.md
+      - Performance: performance.md
   - Reference:
       - Terms: terms.md
       - Channels: channels.md
-      - Tables: tables.md
-      - Files: files.md
+      - Files and tables: files.md
       - Configs: configs.md
-      - Metrics: metrics.md
-      - Scaling: scaling.md
-      - API reference: api.md
-  - Method and results:
-      - Method: method.md
-      - The law of a table: laws.md
-      - Results: results.md
-      - The paper's comparisons: paper.md
-      - Results on tables: table-results.md
-      - Performance: performance.md
-  - Contributing: contributing.md
+      - API: api.md
+      - Contributing: contributing.md
 
 validation:
   omitted_files: warn

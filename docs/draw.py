@@ -6,8 +6,7 @@ python docs/draw.py --data FOLDER
 It runs the code and the commands that the pages show. Fitted models stay in ``--work``, so drawing
 again trains nothing. Give an empty folder there to see what a first run prints.
 
-FOLDER holds the real data, as docs/contributing.md lists it, ``Batting.csv``, and as ``magic`` an
-environment that has magic-impute.
+FOLDER holds the real data, as docs/results.md lists it.
 """
 
 import argparse
@@ -47,16 +46,15 @@ DOCS = Path(__file__).resolve().parent
 PAGES = "tutorial-table", "tutorial-image", "tutorial-simulator", "batting", "categories"
 # Code, and what it prints if the page shows that right below.
 STEP = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
+METHODS = {"scsi": "SCSI", "mixture": "Gaussian mixture", "patches": "Mixture of patches"}
 WIDEST = 1100  # pixels
+TEST_SLICE = 92  # of the head
 # What the gallery's commands call the real data, and where it lies in --data.
 LINKS = {
     "DATA": ".",
     "CIFAR": "cifar10",
     "MNIST": "mnist",
     "SDSS": "quasars",
-    "CELLS": "cells",
-    "SUPERNOVAE": "supernovae",
-    "ENV": "magic",
     "Batting.csv": "Batting.csv",
     "cells.tif": "confocal/noisy/fish.tif",
     "average.tif": "confocal/averaged/fish.tif",
@@ -137,15 +135,15 @@ def first_of_test_split(run: str, count: int) -> tuple[scsi.Model, dict[str, np.
     return model, {**estimates(model, test.observations), "truth": test.truth}
 
 
-def verdict(model: scsi.Model) -> str:
-    return f"Verdict: {model.verdict.grade}"
+def caption(model: scsi.Model) -> str:
+    return f"{METHODS[model.method.name]}. Verdict: {model.verdict.grade}"
 
 
 def sheet(width: float, height: float, model: scsi.Model | None = None) -> Figure:
-    """A figure that carries its model's verdict."""
+    """A figure that names its model's method and verdict."""
     figure = Figure(figsize=(width, height), layout="constrained")
     if model:
-        figure.supxlabel(verdict(model), x=0.995, ha="right", size=9, color=GREY)
+        figure.supxlabel(caption(model), x=0.995, ha="right", size=9, color=GREY)
     return figure
 
 
@@ -192,8 +190,10 @@ def galaxies() -> Figure:
 
 
 def slices(run: str) -> Figure:
-    gallery(run)
-    return shown(f"runs/{run}/pictures/restored.png")
+    model = gallery(run)
+    figure = shown(f"runs/{run}/pictures/restored.png")
+    figure.text(0.995, 0.005, caption(model), ha="right", size=9, color=GREY)
+    return figure
 
 
 def rows_of_images(model: scsi.Model, rows: dict[str, np.ndarray]) -> Figure:
@@ -270,33 +270,27 @@ def answers() -> Figure:
 
 def overview() -> Figure:
     """The README's picture: three kinds of real data, before and after."""
-    batting, cells = page("batting"), gallery("cells")
-    odd, (masks, photos) = batting["odd"], first_of_test_split("mask", 9)
-    figure = sheet(10, 6.9)
-    grid = figure.subplots(2, 3, width_ratios=[1, 1.08, 1])
-    *frames, average = confocal_frames()
-    for row, frame, rate, images, label in zip(
+    (masks, photos), (mri, volumes) = first_of_test_split("mask", 9), scans()
+    cells, (*frames, average) = gallery("cells"), confocal_frames()
+    height, width = volumes["truth"][TEST_SLICE].shape
+    figure = sheet(10, 7.6)
+    grid = figure.subplots(2, 3, width_ratios=[1, width / height, 1])
+    for row, images, scan, frame, label in zip(
         grid,
-        frames,
-        (odd.H / odd.AB, odd.rate),
         (photos["observed"], photos["mean"]),
+        (volumes["linear"], volumes["mean"]),
+        frames,
         ("Observed", "Restored"),
         strict=True,
     ):
-        show(row[0], frame, *np.quantile(average, [0.01, 0.995]))
+        show(row[0], tiled(images, 3))
+        show(row[1], scan[TEST_SLICE], 0, np.quantile(volumes["truth"], 0.998))
+        show(row[2], frame, *np.quantile(average, [0.01, 0.995]))
         row[0].set_ylabel(label, size=15)
-        colour = GREY if label == "Observed" else COLOURS[0]
-        row[1].scatter(odd.AB, rate, s=4, color=colour, alpha=0.4, linewidths=0)
-        tidy(row[1])
-        row[1].set(xscale="log", ylim=(-0.02, 0.52), ylabel="Hits per at-bat")
-        row[1].set_xticks([1, 10, 100, 1000], ["1", "10", "100", "1,000 at-bats"])
-        show(row[2], tiled(images, 3))
-    titles = "One microscope frame", "A catalogue of batters", "Half-masked photographs"
-    models = cells, batting["model"], masks
-    for (top, bottom), title, model in zip(grid.T, titles, models, strict=True):
+    titles = "Half-masked photographs", "A quarter of k-space", "One microscope frame"
+    for (top, bottom), title, model in zip(grid.T, titles, (masks, mri, cells), strict=True):
         top.set_title(title, size=13)
-        bottom.set_xlabel(verdict(model), size=9, color=GREY)
-    figure.align_xlabels()
+        bottom.set_xlabel(caption(model), size=10, color=GREY)
     return figure
 
 
@@ -315,19 +309,25 @@ def run_benchmark(page: str, module: str, *more: str) -> None:
 
 
 def of_a_study(name: str, picture: str) -> Figure:
-    """What the command for that study on the page of wide data draws."""
-    run_benchmark("wide", f"wide.{name}", "--output", "wide")
+    """What the command for that study on the page of results draws."""
+    if not Path(f"wide/{picture}.png").exists():
+        run_benchmark("results", f"wide.{name}", "--output", "wide")
     return shown(f"wide/{picture}.png")
 
 
-def head() -> Figure:
-    """The volume that the gallery's command for MRI restores, cut along each axis."""
+def scans() -> tuple[scsi.Model, dict[str, np.ndarray]]:
+    """The model that the gallery's command for MRI leaves, and the magnitudes of its volumes."""
     if not Path("runs/mri/volumes.npz").exists():
         run_benchmark("gallery", "mri")
-    volumes = {name: abs(x) for name, x in np.load("runs/mri/volumes.npz").items()}
+    return scsi.load("runs/mri"), {k: abs(x) for k, x in np.load("runs/mri/volumes.npz").items()}
+
+
+def head() -> Figure:
+    """Those volumes, cut along each axis."""
+    model, volumes = scans()
     count, height, width = volumes["truth"].shape
-    cuts = np.s_[92], np.s_[::-1, height // 2], np.s_[::-1, :, 2 * width // 5]  # a test slice first
-    figure, top = sheet(9, 10, scsi.load("runs/mri")), np.quantile(volumes["truth"], 0.998)
+    cuts = TEST_SLICE, np.s_[::-1, height // 2], np.s_[::-1, :, 2 * width // 5]
+    figure, top = sheet(9, 10, model), np.quantile(volumes["truth"], 0.998)
     grid = figure.subplots(3, 3, width_ratios=[width / height, width / count, height / count])
     labels = {"linear": "Zero-filled", "mean": "Restored", "truth": "Truth"}
     for row, (name, label) in zip(grid, labels.items(), strict=True):

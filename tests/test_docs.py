@@ -4,6 +4,7 @@ import doctest
 import importlib
 import re
 import tomllib
+from inspect import getdoc
 from pathlib import Path
 
 import jax
@@ -20,7 +21,7 @@ from scsi_jax.channels import registry
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, load_config
 from scsi_jax.config.schema import default_config, flatten, recipe_overrides
-from scsi_jax.diagnostics import perceptual
+from scsi_jax.methods import GaussianMixture, Patches
 from scsi_jax.methods.scsi.recipe import Recipe
 
 ROOT = Path(__file__).parents[1]
@@ -63,8 +64,16 @@ def asserts(page):
 
 def test_the_readme(tiny_budget):
     y = np.random.default_rng(0).normal(size=(1200, 2))
-    names = run(ROOT / "README.md", {"y": y, "simulate": lambda rng, x: rng.normal(x, 0.5)})
+    given = {"y": y, "simulate": lambda rng, x: rng.normal(x, 0.5)}
+    given |= {"apply": lambda params, x, t, condition: params * x, "params": np.float32(0)}
+    names = run(ROOT / "README.md", given)
     assert names["restored"].shape == y.shape
+    # Under the prior N(0, 0.75), the score is linear.
+    assert_allclose(
+        np.polyfit(names["best"][:, 0], names["score"][:, 0], 1), [-4 / 3, 0], atol=0.15
+    )
+    assert names["state"].step == 1
+    assert np.isfinite(names["info"].loss)
     assert Path("runs/two_moons-small/pictures/restored.png").is_file()
 
 
@@ -128,11 +137,8 @@ def tutorial_simulator_page(names):
     assert stats.wasserstein_distance(names["learnt"][:, 0], names["truth"][:, 0]) < 0.15
     weak, strong = names["draws"].mean(axis=0)
     assert weak > strong + 0.5
+    assert names["mistaken"].verdict.grade == "wrong"
     assert "bound 3" in names["mistaken"].verdict.advice
-
-
-def channels_page(names):
-    assert_allclose(names["y"], np.minimum(names["images"], 0.9))
 
 
 def configs_page(names):
@@ -142,28 +148,6 @@ def configs_page(names):
     y = np.asarray(scsi.observe(jax.random.key(0), channel, impulse).y)
     assert_allclose(y.mean(axis=0).sum(axis=(1, 2)) @ np.arange(-10, 11) ** 2 / 1000, 4, rtol=0.03)
     assert_allclose(y.std(axis=0).mean(), 0.05, rtol=0.02)
-
-
-def contributing_page(names):
-    channel = registry.rebuild(registry.describe(names["speckle"](0.1)))
-    y = scsi.observe(jax.random.key(0), channel, np.full((10_000, 1), 3.0)).y
-    assert_allclose([y.mean(), y.std()], [3, 0.3], atol=0.012)
-
-
-def functional_page(names):
-    """Bayes' rule for the true law, on a grid."""
-    grid, x = np.linspace(-5, 5, 1001), names["x"]
-    law = stats.norm.pdf(abs(grid), 2, 0.4)
-    weight = law * stats.norm.pdf(names["y"], grid, 1.2)
-    bayes = np.mean((weight @ grid / weight.sum(axis=1) - x[:, 0]) ** 2)
-    assert np.mean((names["best"] - x) ** 2) < 1.05 * bayes
-    weight = law * stats.norm.pdf(12, grid**3, 3)
-    mean = np.average(grid, weights=weight)
-    spread = np.sqrt(np.average((grid - mean) ** 2, weights=weight))
-    assert_allclose([names["draws"].mean(), names["draws"].std()], [mean, spread], atol=0.035)
-    f, y = names["f"], np.array([[-1.0], [2.5]])
-    assert_allclose(f.restore(f.params, jax.random.key(0), y), names["model"].restore(y), atol=1e-4)
-    assert_array_equal(names["twin"].generate(3), names["model"].generate(3))
 
 
 def generation_page(names):
@@ -181,28 +165,11 @@ def wide_page(names):
     assert np.mean((low < names["x"][:5]) & (names["x"][:5] < high)) > 0.85
 
 
-def method_page(names):
-    """The parameter is the logarithm of the clean variance, which is 0."""
-    step, state = jax.jit(names["algorithm"].step), names["state"]
-    for i, key in enumerate(jax.random.split(jax.random.key(2), 1500)):
-        rows = np.arange(8 * i, 8 * i + 8) % 512
-        state, _ = step(key, state, scsi.Observation(np.asarray(names["observations"].y)[rows]))
-    assert abs(state.ema) < 0.3
-
-
-def metrics_page(names):
-    assert_allclose(names["distance"], 6**-0.5, rtol=0.02)  # by the stand-in for LPIPS
-
-
 def scaling_page(names):
     assert_array_equal(scsi.load("model").restore(names["y"]), names["model"].restore(names["y"]))
 
 
-def tables_page(names):
-    assert scsi.read("stars.ecsv").limits[1, 0] == names["flux"].errors["limit"][1] < 0
-
-
-MARKS = dict.fromkeys(("channels", "extending", "generation", "method"), pytest.mark.brief)
+MARKS = dict.fromkeys(("channels", "extending", "generation"), pytest.mark.brief)
 MARKS |= dict.fromkeys(("batting", "tutorial-simulator", "your-data"), pytest.mark.slow)
 
 
@@ -220,7 +187,6 @@ def test_a_page_runs_from_top_to_bottom_and_is_right(page, request, monkeypatch)
     if page.name in ("batting.md", "your-data.md"):  # The tutorials draw those of the same routes.
         request.getfixturevalue("no_pictures")
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
-    monkeypatch.setattr(perceptual, "load_metric", lambda name: lambda a, b: np.std(a - b))
     y = np.random.default_rng(0).normal(size=(100, 2))
     given = {"jax": jax, "scsi": scsi, "y": y, "channel": scsi.channels.gaussian_noise(0.5)}
     if page.name == "batting.md":
@@ -255,13 +221,6 @@ def test_drawing_a_page_renews_its_outputs_and_its_picture(tmp_path, monkeypatch
     assert Image.open(tmp_path / "pictures" / "wide.jpg").size == (draw.WIDEST, 20)
 
 
-def test_quoted_code_stands_on_a_page_that_runs():
-    running = "".join(code for page in PAGES for _, code in blocks(page, "python"))
-    quotes = [code for _, code in blocks(DOCS / "gallery.md", "py")]
-    assert quotes
-    assert all(code in running for code in quotes)
-
-
 def test_the_sign_that_no_data_can_tell_is_explained_on_one_page():
     pages = [page.name for page in PAGES if "`y = |x|`" in page.read_text("utf-8")]
     assert pages == ["troubleshooting.md"]
@@ -269,7 +228,10 @@ def test_the_sign_that_no_data_can_tell_is_explained_on_one_page():
 
 def test_commands_too_long_to_run_are_valid():
     texts = [code for page in PAGES for _, code in blocks(page, "console")]
-    found = draw.commands("\n".join([*texts, *(example for _, example in main.VERBS.values())]))
+    text = "\n".join([*texts, *(example for _, example in main.VERBS.values())])
+    found = draw.commands(
+        text.replace("python -m scsi_jax.main --config=", f"scsi train --config={ROOT}/")
+    )
     assert found
     for words in found:
         others, overrides = main._split_overrides(words)
@@ -297,15 +259,31 @@ def test_the_examples_in_docstrings():
         assert not doctest.testmod(module, extraglobs={"__name__": "__main__"}).failed
 
 
-def test_the_table_of_keys_has_each_key_once_and_no_other():
+def test_the_manual_has_each_key_once_and_no_other():
+    """The settings of the mixtures are explained in the API reference."""
     section = (
         (DOCS / "configs.md").read_text("utf-8").partition("\n## Keys")[2].partition("\n## ")[0]
     )
     cells = re.findall(r"^\| (`.*?) \| \S", section, re.MULTILINE)
-    assert sorted(re.findall(r"`(.*?)`", " ".join(cells))) == sorted(flatten(default_config()))
+    listed = re.findall(r"`(.*?)`", " ".join(cells))
+    for group, method in {"mixture": GaussianMixture, "patches": Patches}.items():
+        settings = next(base for base in method.__mro__ if base.__name__ == "Settings")
+        listed += [f"{group}.{key}" for key in re.findall(r"(?m)^    (\w+): ", getdoc(settings))]
+    assert sorted(listed) == sorted(flatten(default_config()))
 
 
 def test_the_files_that_the_manual_names_exist():
     for page in PAGES:
         for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text("utf-8")):
             assert (ROOT / name).is_file() or (ROOT / "scsi_jax" / name).is_file(), (page, name)
+
+
+def test_the_links_of_the_readme_lead_somewhere():
+    """The manual's build checks its own."""
+    links = re.findall(r"\]\((?!http)([^#)]+)#?(.*?)\)", PAGES[0].read_text("utf-8"))
+    assert links
+    for name, anchor in links:
+        assert (ROOT / name).exists(), name
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", (ROOT / name).read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

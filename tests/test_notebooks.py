@@ -19,6 +19,7 @@ from scsi_jax.methods.scsi.training.job import Job
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # This one uses Flax, Optax and Diffrax most directly.
 MARKS = {"1": "slow", "3": "brief slow", "4": "brief slow", "5": "brief versions", "6": "slow"}
+MARKS |= {"8": "brief slow"}
 each_notebook = pytest.mark.parametrize(
     "notebook",
     [
@@ -61,7 +62,7 @@ def test_it_runs_and_draws(notebook, tiny_budget, tiny_laws, image_folder, monke
 
     monkeypatch.setattr(plt, "show", show)
     smaller = {"2": {"COUNT": 500}, "3": {"DATA": str(image_folder)}, "5": {"STEPS": 20}}
-    smaller |= {"6": {"COUNT": 500}, "7": {"SIDE": 96}}
+    smaller |= {"6": {"COUNT": 500}, "7": {"SIDE": 96}, "8": {"COUNT": 300}}
     settings = smaller.get(notebook.name[0], {})
     names, cells = {}, code_cells(notebook)
     sources = ["".join(cell["source"]) for cell in cells]

@@ -55,7 +55,7 @@ def load_metric(name: str, weights: str = "") -> Metric:
         raise InputError(
             f"The weights for {name} did not load from {weights or 'their usual place'} "
             f"({type(error).__name__}: {cause}). Download them on a machine with a network and "
-            "name their folder as the weights; docs/metrics.md lists the files."
+            "name their folder as the weights; docs/configs.md lists the files."
         ) from error
     return _mean_over_pairs(network) if name == "lpips" else _between_sets(network)
 

@@ -156,6 +156,6 @@ def _find(source: str, filename: str, extra: str) -> str:
     if not path.is_file():
         raise InputError(
             f"{path} does not exist. As the weights, give a folder that holds {filename}, "
-            f"or {_HUB}owner/name for a repository on the Hugging Face hub; see docs/metrics.md."
+            f"or {_HUB}owner/name for a repository on the Hugging Face hub; see docs/configs.md."
         )
     return str(path)

@@ -1,4 +1,13 @@
-"""The table of file formats. A new one is a module in `formats`, and a row in `FORMATS`."""
+"""The table of file formats. A new one is a module in `formats`, and a row in `FORMATS`.
+
+``read(path, options)`` returns a `Table`: by `arrays.from_numbers` for an array,
+`archives.from_archive` for named arrays, `matrices.from_matrix` for an annotated matrix,
+`assembly.from_columns` for columns, or `images.from_stack` for images. A `LazyRows` leaves the
+values on disk. Check sizes with `limits` first, and import a library with `errors.import_extra`.
+
+``write(path, results)`` stores the `Results`: their ``batches``, ``columns()`` or ``as_stack()``.
+Paths, messages about damaged files and outputs that appear whole are handled for both.
+"""
 
 import math
 import re

@@ -3,6 +3,11 @@
 Outputs that ignore the seed prove nothing, since a simulator may have no noise. And frozen noise
 that is added to one example at a time acts exactly as a constant offset does. So the outputs are
 read together with the code: whether it seeds a generator at all.
+
+- Accepted: no noise at all, fresh noise, or a matrix or a flat field from a constant seed.
+- Refused: noise that repeats over a batch or follows a hash of ``x``, a frozen latent, or code
+  that seeds a generator and whose added noise or counts never vary.
+- Warned of: other code that seeds a generator, whose fixed pattern may belong to the instrument.
 """
 
 import contextlib

@@ -1,1 +1,1 @@
-"""The law of a large frame's patches, as mixtures. docs/frames.md gives the method."""
+"""The law of a large frame's patches, as mixtures. docs/mixtures.md gives the method."""

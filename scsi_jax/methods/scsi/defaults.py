@@ -1,7 +1,7 @@
 """The default recipes: the network and the training that suit a space and a number of examples.
 
-They were tuned on the manual's problems, and docs/method.md lists them. A model saves those it got.
-These are for a CPU, and `device_defaults` has what an accelerator changes.
+They were tuned on the manual's problems, and a model saves those that it got. These are for a CPU,
+and `device_defaults` has what an accelerator changes.
 """
 
 import dataclasses

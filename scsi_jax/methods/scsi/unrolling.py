@@ -46,7 +46,7 @@ def can_unroll(channel: Channel, overrides: Mapping[str, Any]) -> bool:
 
 
 def unrolled_recipe(observed: Shape, count: int) -> Recipe:
-    """For ``count`` scans of this shape. It was tuned on slices of a head, as docs/mri.md says."""
+    """For ``count`` scans of this shape. It was tuned on slices of a head."""
     steps = max(600, min(12 * count, _CPU_PIXELS // (_BATCH * math.prod(observed[:2]))))
     turnover = int(np.clip(_POOL_VALUES // math.prod(observed), 8, 64))
     return Recipe(
