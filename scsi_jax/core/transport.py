@@ -94,6 +94,7 @@ def solve(
     """
     if isinstance(transport, Unmasking):
         return unmask(key, transport, field, x1)
+    x1 = jnp.asarray(x1)  # NumPy's float64 becomes JAX's own type.
 
     def drift(s: Any, x: Float[Array, " flat"], _: Any) -> Float[Array, " flat"]:
         v = field(x.reshape(x1.shape), jnp.full(len(x1), 1 - s, x1.dtype))
@@ -137,6 +138,7 @@ def posterior_mean(
 
     The combined drift equals ``b`` at ``t = 1`` only if ``ε_1 = 0``.
     """
+    x1 = jnp.asarray(x1)
     one = jnp.ones((), x1.dtype)
     b = field(x1, jnp.full(len(x1), one))
     if isinstance(transport, Unmasking):

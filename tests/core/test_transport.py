@@ -130,3 +130,10 @@ def test_the_fixed_point_amplifies_a_solvers_bias(solver, steps, width):
 
     variance = jax.lax.fori_loop(0, 1000, outer_update, 1.0)
     assert np.sqrt(variance) / 0.4 == pytest.approx(width, abs=0.005)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_batch_of_numpy_is_taken_without_a_warning():
+    x1, transport = np.ones((3, 2)), core.Transport()
+    assert_allclose(core.solve(jax.random.key(0), transport, lambda x, t: 0 * x + 0.25, x1), 0.75)
+    assert_allclose(core.posterior_mean(transport, lambda x, t: t[:, None] * x / 4, x1), 0.75)
