@@ -15,6 +15,8 @@ from scsi_jax.config.loading import load_config
 from scsi_jax.config.schema import recipe_overrides
 from scsi_jax.devices import Device
 from scsi_jax.methods.scsi import defaults, device_defaults
+from scsi_jax.methods.scsi.categorical import defaults as categorical
+from scsi_jax.spaces.categories import Categories
 from scsi_jax.spaces.space import Space
 from scsi_jax.store import hosts
 
@@ -77,6 +79,21 @@ def test_the_defaults_on_each_device(device, precision):
     assert (compact.train.batch_size == 128) == (generator.network.name == "compact") == is_large
     assert (lifted.train.batch_size == sampler.train.batch_size) == is_large
     assert (min(blocks) > 2**17) == is_large
+
+
+@pytest.mark.parametrize("device", [CPU, T4, A100, TPU], ids=lambda device: device.kind)
+def test_the_defaults_for_categories_on_each_device(device):
+    def sizes(shape, axes, is_line=False, given=None):
+        space = Space(shape, axes, categories=Categories(((0, 1),)))
+        recipe = categorical.default_recipe(space, 8000, 2, is_line, given or {})
+        return recipe.network.width, recipe.train.batch_size, recipe.train.steps
+
+    with described(device):
+        image, line, table = sizes((28, 28), "YX"), sizes((128,), "X", True), sizes((8,), "C")
+        assert sizes((28, 28), "YX", given={"network.width": 8})[0] == 8
+    assert image == ((32, 16, 4000) if device is CPU else (64, 64, 16_000))
+    assert line == ((24, 16, 3000) if device is CPU else (48, 32, 3000))
+    assert table == (64, 1024, 4000)
 
 
 @pytest.fixture

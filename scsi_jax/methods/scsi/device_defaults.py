@@ -7,6 +7,7 @@ of them, by config key, and nothing on a CPU. A run saves what it got, so it res
 from typing import Any
 
 from scsi_jax import devices
+from scsi_jax.methods.scsi.recipe import Recipe
 
 Changes = dict[str, Any]
 
@@ -45,6 +46,15 @@ def for_image_sampler(count: int, levels: int) -> Changes:
     return _on_accelerator(
         layers | {"network.multipliers": widths, "train.learning_rate": 2e-3} | train
     )
+
+
+def for_grid_of_categories(recipe: Recipe, is_image: bool) -> Changes:
+    """Twice the width of a CPU's ``recipe`` and larger batches. An image also gets more steps."""
+    train, wider = recipe.train, {"network.width": 2 * recipe.network.width}
+    if is_image:
+        longer = {"train.steps": 4 * train.steps, "train.batch_size": 4 * train.batch_size}
+        return _on_accelerator(wider | longer)
+    return _on_accelerator(wider | {"train.batch_size": 2 * train.batch_size})
 
 
 def lifted_batch_size(network: str, sampler_batch_size: int) -> int:

@@ -5,12 +5,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from scsi_jax.errors import InputError
+from scsi_jax.methods.scsi import device_defaults
 from scsi_jax.methods.scsi.recipe import (
     NetworkRecipe,
     Recipe,
@@ -84,12 +84,11 @@ def _for_table(space: Space, count: int, features: int) -> tuple[NetworkRecipe, 
 
 
 def _for_grid(space: Space) -> tuple[NetworkRecipe, TrainRecipe]:
-    more = 1 if jax.default_backend() == "cpu" else 2
     if space.is_image:
-        layers = NetworkRecipe("gated", 32 * more, 4, (1, 1.5, 2), patch=2)
-        return layers, TrainRecipe(4000 * more**2, 16 * more**2, 1, "soap", 6e-3)
+        layers = NetworkRecipe("gated", 32, 4, (1, 1.5, 2), patch=2)
+        return layers, TrainRecipe(4000, 16, 1, "soap", 6e-3)
     batch = 2 ** int(np.clip(math.log2(2048 / math.prod(space.shape)), 3, 6))
-    return NetworkRecipe("gated", 24 * more, 4), TrainRecipe(3000, batch * more, 1, "soap", 6e-3)
+    return NetworkRecipe("gated", 24, 4), TrainRecipe(3000, batch, 1, "soap", 6e-3)
 
 
 def default_recipe(
@@ -107,7 +106,9 @@ def default_recipe(
     calls = 16 if is_grid and space.is_image else 8  # Pixels that are drawn at once leave specks.
     plan = ScheduleRecipe(1 / 4, turnover, mixing=1.0, momentum=0.5, solver_steps=calls, untold=0.2)
     transport = TransportRecipe(interpolant="masking", solver="euler", steps=32, mean_draws=1)
-    return _checked(Recipe(layers, transport, plan, train).override(given))
+    recipe = Recipe(layers, transport, plan, train)
+    larger = device_defaults.for_grid_of_categories(recipe, space.is_image) if is_grid else {}
+    return _checked(recipe.override(larger).override(given))
 
 
 def _checked(recipe: Recipe) -> Recipe:
