@@ -26,20 +26,11 @@ class Rows(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class LazyRows:
-    """An array whose examples are fetched when they are indexed.
-
-    Attributes:
-        fetch: Gives the examples at positions that are increasing and distinct.
-        reshaped: Gives the same values in another shape, if the source has a direct way.
-        sparse: Does what ``fetch`` does, but as a CSR array, if the source is a sparse matrix.
-    """
+class LazyArray:
+    """An array that is read when it is indexed. A subclass says how."""
 
     shape: Shape
     dtype: np.dtype
-    fetch: Callable[[Int[np.ndarray, " k"]], Shaped[np.ndarray, "k ..."]]
-    reshaped: Callable[[Shape], "LazyRows"] | None = None
-    sparse: Callable[[Int[np.ndarray, " k"]], Any] | None = None
 
     @property
     def ndim(self) -> int:
@@ -50,6 +41,24 @@ class LazyRows:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class LazyRows(LazyArray):
+    """An array whose examples are fetched when they are indexed.
+
+    Attributes:
+        fetch: Gives the examples at positions that are increasing and distinct.
+        reshaped: Gives the same values in another shape, if the source has a direct way.
+        sparse: Does what ``fetch`` does, but as a CSR array, if the source is a sparse matrix.
+    """
+
+    fetch: Callable[[Int[np.ndarray, " k"]], Shaped[np.ndarray, "k ..."]]
+    reshaped: Callable[[Shape], "LazyRows"] | None = None
+    sparse: Callable[[Int[np.ndarray, " k"]], Any] | None = None
 
     def __getitem__(self, index: Any) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) else (index,)

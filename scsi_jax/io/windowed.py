@@ -8,31 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from scsi_jax.io.lazy import Rows
+from scsi_jax.io.lazy import LazyArray, Rows
 from scsi_jax.spaces.shapes import Shape
 
 
 @dataclass(frozen=True, eq=False)
-class Windowed:
+class Windowed(LazyArray):
     """An array that is read when it is indexed: by examples, and then by slices.
 
     Attributes:
         read: Gives the values in a slice along each axis.
     """
 
-    shape: Shape
-    dtype: np.dtype
     read: Callable[[tuple[slice, ...]], np.ndarray]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) else (index,)
