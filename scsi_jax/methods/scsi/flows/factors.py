@@ -19,7 +19,7 @@ from scsi_jax.core.algorithm import less_linear_part
 from scsi_jax.core.batch import Batch
 from scsi_jax.methods.scsi.flows import curve
 from scsi_jax.methods.scsi.flows.embedding import Belief, Coordinates, Embedding
-from scsi_jax.methods.scsi.flows.flow import Call, Flow, SignalFlow
+from scsi_jax.methods.scsi.flows.flow import Call, Exchange, Flow, SignalFlow
 from scsi_jax.methods.scsi.flows.generative import GenerativeFlow
 from scsi_jax.methods.scsi.start.gaussian import Gaussian
 from scsi_jax.networks.conditioning import Condition
@@ -68,6 +68,12 @@ class FactorFlow(SignalFlow):
     @property
     def has_noisy_mean(self) -> bool:
         return False
+
+    @property
+    def exchanges_facts(self) -> Exchange:
+        """Any known fact may hide a part of a wide signal, as a gap does."""
+        usual = super().exchanges_facts
+        return "in training" if self.schema.known and usual != "always" else usual
 
     def as_target(self, x: Signals) -> Signals:
         """Only the simulator's input is clipped, as it was for the start.

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -55,6 +55,9 @@ _WIDEST_LATENT = 1.8  # in standard deviations: just beyond the ends of a unifor
 # Up to these, what slower code loses in a training is less than what it saves in compiling. No
 # default training is so short. The size of a user's network is not known, so it gets fewer steps.
 _BRIEF_STEPS, _BRIEF_CUSTOM_STEPS, _BRIEF_ACTIVATIONS = 500, 50, 2**26
+
+Exchange = Literal["always", "in training", "at gaps"] | None
+"""When a simulated example gets the known facts of another row than its own."""
 
 Call = Callable[..., Any]
 """``call(name, *inputs)`` runs the network of that name."""
@@ -206,12 +209,21 @@ class Flow:
         """A standardised batch through `standard_channel`."""
         return draw_batch(key, self.standard_channel.simulate, x, known)  # type: ignore[arg-type]
 
-    def facts_to_simulate(self, known: Any) -> Any:
-        """Those of real rows, moved on by a row if they may hold the mask.
+    @property
+    def exchanges_facts(self) -> Exchange:
+        """Under its own mask a restored example would only give its observation back.
 
-        Under its own mask a restored example would only give its observation back.
+        So facts that hold the mask are exchanged ``"always"``, and error bars that mark gaps are
+        exchanged ``"at gaps"``, in training.
         """
-        return jax.tree.map(lambda a: np.roll(a, 1, axis=0), known) if self.schema.marker else known
+        if self.schema.marker is not None and self.schema.known:
+            return "always"
+        return "at gaps" if self.schema.bars_mark_gaps else None
+
+    def facts_to_simulate(self, known: Any) -> Any:
+        """Outside training: those of real rows, moved on by a row if it `exchanges_facts`."""
+        is_moved = self.exchanges_facts == "always"
+        return jax.tree.map(lambda a: np.roll(a, 1, axis=0), known) if is_moved else known
 
     def lift(self, batch: Batch) -> Batch:
         """Real observations, as `standard_channel` would have given them."""

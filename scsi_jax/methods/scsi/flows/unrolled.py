@@ -76,6 +76,11 @@ class UnrolledFlow(LiftedFlow):
     def _embed(self, key: PRNGKeyArray, row: Batch) -> Float[Array, "*signal"]:
         return row.guess.start + self.residual_scale * jax.random.normal(key, self.shape)
 
+    @property
+    def exchanges_facts(self) -> None:
+        """Its examples keep their coils. In training, `resampling` gives them new masks."""
+        return None
+
     def facts_to_simulate(self, known: Any) -> Any:
         """Each example keeps its coils, and gets the next row's mask."""
         maps = self.channel.structure.operator.known_maps(self.schema.zeros()._replace(known=known))

@@ -15,7 +15,6 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.flows.spectrum import Spectrum
-from scsi_jax.methods.scsi.flows.unrolled import UnrolledFlow
 from scsi_jax.methods.scsi.training.sharding import AXIS
 from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.bands import Bands
@@ -88,20 +87,14 @@ def with_spectrum(augment: Augment, spectrum: Spectrum, pool: Signals, progress:
 
 
 def with_exchanged_facts(flow: Flow, observations: Observations) -> Channel:
-    """The channel, which gives each example the gaps of a random row in place of its own.
+    """The channel for training, which gives each example facts of a random row if the flow asks.
 
-    Under its own gaps an example would only teach the network what that had filled them with. Any
-    known fact may hide a part of the signal in that way, so a flow of factors exchanges them all.
-    So does one whose simulator marks its gaps.
+    Under its own gaps an example would only teach the network what that had filled them with.
     """
-    if isinstance(flow, UnrolledFlow):  # Its examples keep their coils, and `resampling` the rest.
-        return flow.standard_channel
     channel, count = flow.standard_channel, max(64, _VALUES_FOR_GAPS // math.prod(flow.shape))
-    is_whole = (flow.start == "factors" or flow.schema.marker is not None) and bool(
-        flow.schema.known
-    )
-    if not (is_whole or flow.schema.bars_mark_gaps):
+    if not flow.exchanges_facts:
         return channel
+    is_whole = flow.exchanges_facts != "at gaps"
     bars = in_jax_types(observations.spread(count * (4 if is_whole else 1)).all().known)
     if not (is_whole or any(np.isinf(part).any() for part in jax.tree.leaves(bars))):
         return channel

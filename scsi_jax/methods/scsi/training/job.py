@@ -276,8 +276,7 @@ def self_consistent_job(
 def supervised_job(flow: Flow, examples: Observations, seed: int) -> Job:
     """Train on given examples and their corruptions: a posterior sampler, or an oracle."""
     recipe, size = flow.recipe, flow.recipe.train.batch_size * flow.recipe.schedule.corruptions
-    is_exchanged = isinstance(flow, FactorFlow) or flow.schema.marker is not None
-    channel = with_exchanged_facts(flow, examples) if is_exchanged else flow.standard_channel
+    channel = with_exchanged_facts(flow, examples)
     is_pooled = isinstance(flow, FactorFlow) and recipe.schedule.reuse
     rows, pool_size = (recipe.renewed, recipe.pool_size) if is_pooled else (size, 1)
     mesh = training_mesh(size, rows)
