@@ -48,7 +48,7 @@ from scsi_jax.spaces.labels import (
     in_codes,
     in_order_given,
     labelled,
-    probability_table,
+    probability_columns,
 )
 from scsi_jax.spaces.shapes import Shape
 
@@ -120,8 +120,8 @@ class Model(Saved):
         is padded with 0, and a real one is NaN. ``argmax(-1)`` makes the fewest errors.
         """
         observations = self.law.read(y, latents, known, covariates)
-        found = gather(self.law.probabilities(observations), len(observations))
-        return np.stack([_like(self.law, observations, p) for p in np.moveaxis(found, -1, 0)], -1)
+        found = gather(_probabilities(self.law, observations), len(observations))
+        return found[:, 0] if _is_vector(observations, found.shape[:-1]) else found
 
     def posterior_mean(
         self,
@@ -174,15 +174,7 @@ class Model(Saved):
         require_choice(("sample", "mean", "std", *more), estimate=estimate)
         observations = self.law.read(y, latents, known, covariates)
         if estimate == "probabilities":
-            found, table = (
-                self.probabilities(y, latents, known=known, covariates=covariates),
-                observations.table,
-            )
-            assert table is not None
-            is_named = table.fields and len(self.shape) == 1
-            return io.write(
-                os.fspath(path), probability_table(found, table, self.space) if is_named else found
-            )
+            return _write_probabilities(os.fspath(path), self.law, observations)
         batches: Iterator[np.ndarray] = map(
             self.law.as_given, self.law.stream(observations, estimate, seed)
         )
@@ -479,5 +471,32 @@ def _like(
     if as_table:
         return table.like(x)
     x = table.unmatched(x)
-    is_vector = table.is_flat and table.rebuild and x.shape[-2:] == table.shape
-    return x[..., 0] if is_vector else x
+    return x[..., 0] if _is_vector(observations, x.shape) else x
+
+
+def _is_vector(observations: Observations, shape: Shape) -> bool:
+    """Whether results of this shape have a column where the observations came with none."""
+    table = observations.table and unpaired(observations.table)
+    return bool(table and table.is_flat and table.rebuild and shape[-2:] == table.shape)
+
+
+def _probabilities(law: Law, observations: Observations) -> Iterator[np.ndarray]:
+    """Blocks of them, with the values of each example in the order in which they came."""
+    table = observations.table
+    assert table is not None
+    return (
+        np.stack([table.unmatched(law.as_given(p)) for p in np.moveaxis(block, -1, 0)], axis=-1)
+        for block in law.probabilities(observations)
+    )
+
+
+def _write_probabilities(path: str, law: Law, observations: Observations) -> None:
+    table, space, shape = observations.table, law.space, law.given_shape(observations)
+    assert table is not None and space.categories is not None
+    blocks = _probabilities(law, observations)
+    if table.fields and len(shape) == 2:
+        blocks, like = probability_columns(blocks, table, space)
+        return io.write(path, blocks, like, shape=like.shape)
+    if _is_vector(observations, shape):
+        blocks, shape = (block[:, 0] for block in blocks), shape[:1]
+    io.write(path, blocks, shape=(*shape, space.categories.most))

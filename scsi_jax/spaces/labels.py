@@ -153,10 +153,13 @@ def as_written(
     return (from_channels_last(decoded_examples(x, numbers), space.axes) for x in last), like
 
 
-def probability_table(chances: np.ndarray, table: io.Table, space: Space) -> io.Table:
-    """A column for each label of each column of ``x``, after the table's columns of no signal.
+def probability_columns(
+    chances: Iterable[np.ndarray], table: io.Table, space: Space
+) -> tuple[Iterator[np.ndarray], io.Table]:
+    """Blocks with a column for each label of each column of ``x``, and a table to write them like.
 
-    The ``chances`` are in the order that the table was given in.
+    That also has the columns of no signal. The ``chances`` are in the order that the table was
+    given in.
     """
     assert space.categories is not None
     every, given = (
@@ -164,15 +167,15 @@ def probability_table(chances: np.ndarray, table: io.Table, space: Space) -> io.
         table.match.table if table.match else table,
     )
     each, names = np.resize(np.arange(len(every)), space.shape), space.columns and given.columns
-    cells = {
-        f"{names[j] if names else j + 1}={label}"
-        if len(each) > 1 or names
-        else str(label): chances[:, j, k]
+    places = {
+        f"{names[j] if names else j + 1}={label}" if len(each) > 1 or names else str(label): (j, k)
         for j, entry in enumerate(each)
         for k, label in enumerate(every[entry] or ())
     }
+    columns, labels = np.transpose(list(places.values()))
     others = [c for c in table.layout(table.shape)[0] if c.role != "signal" and c.is_flat]
-    return io.named(np.stack(list(cells.values()), axis=1), list(cells), others=others)
+    like = io.named(np.broadcast_to(0.0, (len(table), len(places))), list(places), others=others)
+    return (block[:, columns, labels] for block in chances), like
 
 
 def is_countable(space: Space, rows: int) -> bool:

@@ -83,6 +83,25 @@ def test_it_is_saved_pickled_and_made_pure(fitted, tmp_path):
         model.restore(np.array([[0, -1]]))
 
 
+@pytest.mark.parametrize("name", ["chances.npy", "chances.csv"])
+def test_probabilities_are_written_a_block_at_a_time(fitted, tmp_path, monkeypatch, name):
+    model, y = fitted[0], fitted[1][:10]
+    expected, reads, read = model.probabilities(y), [], model.law.read
+    monkeypatch.setattr(model.law, "read", lambda *given: reads.append(1) or read(*given))
+    monkeypatch.setattr(model.law, "block_size", lambda count: 4)
+    monkeypatch.setattr("scsi_jax.model.gather", None)
+    if name.endswith(".npy"):
+        model.restore_to(tmp_path / name, y, estimate="probabilities")
+        found = np.load(tmp_path / name)
+    else:
+        model.restore_to(
+            tmp_path / name, pd.DataFrame(y, columns=["a", "b"]), estimate="probabilities"
+        )
+        found = pd.read_csv(tmp_path / name).to_numpy().reshape(10, 2, 3)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert len(reads) == 1
+
+
 @pytest.mark.slow
 def test_the_law_holds_behind_another_channel(fitted):
     model = fitted[0].with_channel(scsi.channels.erasure(0.5), steps=300, progress=False)
