@@ -11,7 +11,7 @@ from scsi_jax.methods.patches.method import Patches, measured
 from scsi_jax.methods.patches.routing import UnsuitedError, cut_into_patches, suits_patches
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.protocol import Method
-from scsi_jax.methods.scsi.categorical.law import CategoricalLaw
+from scsi_jax.methods.scsi.laws import law_for
 from scsi_jax.methods.scsi.method import SCSI
 from scsi_jax.methods.setup import settings_of, with_reason, with_settings
 
@@ -108,7 +108,7 @@ def saved_method(
         method = SCSI(network=getattr(given, "network", None) if network is None else network)
     else:
         method = _BY_KIND[kind]()
-    law = CategoricalLaw if kind == "categorical" else method.law
+    law = law_for(kind) if _BY_KIND.get(kind) is SCSI else method.law
     if about is None:
         return None, law
     method = with_settings(method, about.get("settings", {}))

@@ -20,10 +20,10 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi import budget, defaults, factor_defaults, factoring, samplers
 from scsi_jax.methods.scsi.categorical import preparation as categorical
-from scsi_jax.methods.scsi.categorical.law import CategoricalLaw
 from scsi_jax.methods.scsi.categorical.stopping import best_of_looks
 from scsi_jax.methods.scsi.flows.flow import Flow
 from scsi_jax.methods.scsi.law import ONLY_FOR_TABLES, NetworkLaw
+from scsi_jax.methods.scsi.laws import law_for
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.preparation import Start, prepare, sample_of
@@ -34,11 +34,11 @@ from scsi_jax.methods.scsi.start import gaussian
 from scsi_jax.methods.scsi.start.choice import choose_start, most_factors
 from scsi_jax.methods.scsi.start.spectrum import measure_spectrum
 from scsi_jax.methods.scsi.start.warm import WarmStart
-from scsi_jax.methods.scsi.training.drift import without_drift
 from scsi_jax.methods.scsi.training.early_stopping import EarlyStopping
 from scsi_jax.methods.scsi.training.job import Job, self_consistent_job, supervised_job
 from scsi_jax.methods.scsi.training.looks import Looks
 from scsi_jax.methods.scsi.training.loop import train
+from scsi_jax.methods.scsi.training.stopping import Stopping
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts, storage
 
@@ -247,6 +247,17 @@ def _watcher(blank: Network, problem: Problem) -> Callable[[Params], Verdict]:
     return lambda params: plain_verdict(NetworkLaw(blank.with_params(params), problem.setup), some)
 
 
+def _stopping(blank: Network, problem: Problem) -> Stopping:
+    """By the likelihood of held-out rows if the flow has one, and else by errors and verdicts."""
+    flow, held_out = blank.flow, problem.split()[1]
+    if by_likelihood := best_of_looks(blank, held_out, looks := Looks(flow, problem.folder.path)):
+        return by_likelihood
+    can_stop = _can_stop_early(problem, flow.recipe, len(held_out or ()))
+    is_watched = flow.recipe.train.keep_best and flow.can_drift and not problem.max_simulations
+    judge = _watcher(blank, problem) if is_watched else None
+    return EarlyStopping(blank, held_out if can_stop else None, looks, judge)
+
+
 def fit_network(problem: Problem) -> NetworkLaw:
     """Plan the self-consistent training, run or resume it, and measure what the recipe asks for."""
     folder = problem.folder
@@ -257,20 +268,11 @@ def fit_network(problem: Problem) -> NetworkLaw:
     if isinstance(problem.warm_start, Law) and not folder.resumed:
         job, spent = _pretrained(job, problem.warm_start, problem)
 
-    blank, held_out = Network(job.flow, None), problem.split()[1]
-    can_stop = _can_stop_early(problem, job.flow.recipe, len(held_out or ()))
-    is_watched = job.flow.recipe.train.keep_best and not (
-        problem.max_simulations or problem.space.categories
-    )
-    looks = Looks(job.flow, folder.path)
-    stopping = EarlyStopping(blank, held_out if can_stop else None, looks)
-    if best := best_of_looks(blank, held_out, looks):
-        job, stopping = dataclasses.replace(job, is_enough=best), best  # type: ignore[assignment]
-    elif can_stop or is_watched:
-        job = dataclasses.replace(job, is_enough=stopping)
+    blank = Network(job.flow, None)
+    job = dataclasses.replace(job, is_enough=(stopping := _stopping(blank, problem)))
 
     def build(network: Network, observations: Observations | None = None) -> NetworkLaw:
-        law = (CategoricalLaw if problem.space.categories else NetworkLaw)(network, problem.setup)
+        law = law_for(network.flow.kind)(network, problem.setup)
         law.budget, law.observations = problem.max_simulations, observations
         return law
 
@@ -282,17 +284,12 @@ def fit_network(problem: Problem) -> NetworkLaw:
 
     if problem.callback:
         job = dataclasses.replace(job, report=report)
-    run = functools.partial(train_or_resume, folder, job, write, problem.progress)
-    params, drift = (
-        without_drift(run, looks, _watcher(blank, problem)) if is_watched else (run(), None)
-    )
+    kept = stopping.kept(functools.partial(train_or_resume, folder, job, write, problem.progress))
     recipe = job.flow.recipe.override({"train.steps": stopping.stopped_at})
-    step, params = best.best(params) if best else (drift and drift.step, params)
-    network = blank.with_params(params)
-    kept = recipe.override({"train.steps": step})
-    network.flow = dataclasses.replace(job.flow, recipe=kept)
+    network = blank.with_params(kept.params)
+    network.flow = dataclasses.replace(job.flow, recipe=recipe.override({"train.steps": kept.step}))
     law = build(finished(network, job), job.data)
-    law.mishaps = (drift.note(),) if drift else ()
+    law.mishaps = kept.mishaps
     law.simulations = spent + budget.simulations(recipe)
     if job.flow.ends_with_sampler:
         law.simulations += _add_posterior(law, problem)

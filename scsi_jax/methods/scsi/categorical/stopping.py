@@ -5,6 +5,7 @@ The loop is EM, and like any maximum likelihood it ends by learning a few hundre
 
 import logging
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from scsi_jax.methods.scsi.categorical import inference
 from scsi_jax.methods.scsi.flows.categorical import CategoricalFlow
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.training.looks import Looks
+from scsi_jax.methods.scsi.training.stopping import Kept
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts
 
@@ -25,11 +27,7 @@ _ERRORS, _PATIENCE = 3, 2  # It stops once the best lies so many standard errors
 
 
 class BestOfLooks:
-    """A job's ``is_enough``, which ends it once held-out rows have surely become less likely.
-
-    Attributes:
-        stopped_at: The step at which it did so, if it did.
-    """
+    """A `Stopping` that ends a training once held-out rows have surely become less likely."""
 
     def __init__(self, network: Network, held_out: Observations, looks: Looks):
         self._network, self._looks, self._scores = network, looks, dict[int, np.ndarray]()
@@ -47,17 +45,18 @@ class BestOfLooks:
             self.stopped_at = step
         return self.stopped_at is not None
 
-    def best(self, params: Params) -> tuple[int, Params]:
+    def kept(self, train: Callable[[], Params]) -> Kept:
         """The latest step that is within a standard error of the best, and its weights.
 
         A few dozen rows often favour a step at which EM has hardly begun, by chance.
         """
+        params = train()
         last = self.stopped_at or self._network.flow.recipe.train.steps
         best = self._best(last, params)
         if (step := max(each for each in self._scores if not self._is_worse(each, best, 1))) < last:
             _LOG.info("Held-out observations grew less likely after step %d, which is kept.", step)
             params = self._looks.at(step, params) or params
-        return hosts.exchange((step, jax.device_get(params)))[0]
+        return Kept(hosts.from_leader(jax.device_get(params)), hosts.exchange(step)[0])
 
     def _is_worse(self, step: int, other: int, errors: float) -> bool:
         losses = self._scores[other] - self._scores[step]

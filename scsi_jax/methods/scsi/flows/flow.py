@@ -101,7 +101,8 @@ class Flow:
         spectrum: That of clean images, if it was measured.
     """
 
-    kind: ClassVar[str] = "restorer"
+    kind: ClassVar[str] = "restorer"  # It also names the law, in `laws.law_for`.
+    can_drift: ClassVar[bool] = True  # whether the verdict has to watch its rounds
     recipe: Recipe
     channel: Channel
     schema: Schema

@@ -13,6 +13,7 @@ from scsi_jax.core.regression import Params
 from scsi_jax.diagnostics.verdict import Verdict
 from scsi_jax.methods.scsi.training.looks import Looks
 from scsi_jax.methods.scsi.training.loop import DivergedError
+from scsi_jax.methods.scsi.training.stopping import Kept
 from scsi_jax.store import hosts
 
 _FAR_BETTER, _AS_GOOD = 1.5, 1.2  # ratios of scores, each of which counts as no less than its floor
@@ -63,9 +64,7 @@ def find_drift(looks: Looks, last: Params | None, judge: Judge) -> Drift | None:
     return Drift(step, verdicts[step].score, final.score if final and final.floor else math.inf)
 
 
-def without_drift(
-    train: Callable[[], Params], looks: Looks, judge: Judge
-) -> tuple[Params, Drift | None]:
+def without_drift(train: Callable[[], Params], looks: Looks, judge: Judge) -> Kept:
     """The weights of a training, or earlier ones with the reason. The leading process decides."""
     try:
         last = train()
@@ -73,10 +72,11 @@ def without_drift(
         drift = None if hosts.several() else find_drift(looks, None, judge)
         if drift is None:
             raise
-        return looks.at(drift.step), drift
+        return Kept(looks.at(drift.step), drift.step, (drift.note(),))
     with hosts.together():
         found = find_drift(looks, last, judge) if hosts.leads() else None
     if not (found := hosts.exchange(found)[0]):
-        return last, None
+        return Kept(last)
     drift = Drift(*found)
-    return hosts.from_leader(looks.at(drift.step, last) if hosts.leads() else last), drift
+    params = hosts.from_leader(looks.at(drift.step, last) if hosts.leads() else last)
+    return Kept(params, drift.step, (drift.note(),))

@@ -6,6 +6,7 @@ the old weights keep up only if neither law nor network has advanced.
 """
 
 import logging
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from scsi_jax.core import State
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.network import Network
+from scsi_jax.methods.scsi.training.drift import Judge, without_drift
 from scsi_jax.methods.scsi.training.looks import Looks
+from scsi_jax.methods.scsi.training.stopping import Kept
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store import hosts
 
@@ -29,13 +32,16 @@ def has_stalled(before: np.ndarray, now: np.ndarray, min_gain: float) -> bool:
 
 
 class EarlyStopping:
-    """A job's ``is_enough``, which also keeps the looks. Without held-out rows it never stops.
+    """A `Stopping`. It needs held-out rows to stop, and a ``judge`` to go back after a drift."""
 
-    Attributes:
-        stopped_at: The step at which it ended the training, if it did.
-    """
-
-    def __init__(self, network: Network, held_out: Observations | None, looks: Looks):
+    def __init__(
+        self,
+        network: Network,
+        held_out: Observations | None,
+        looks: Looks,
+        judge: Judge | None = None,
+    ):
+        self._judge = judge
         self._network, self._train, self._looks = network, network.flow.recipe.train, looks
         self._rows = held_out and held_out.spread(
             _ROWS_OF_A_TABLE if network.flow.is_table else _ROWS
@@ -43,7 +49,7 @@ class EarlyStopping:
         self.stopped_at: int | None = None
 
     def __call__(self, step: int, state: State) -> bool:
-        if step not in (steps := self._looks.steps):
+        if step not in (steps := self._looks.steps) or not (self._rows or self._judge):
             return False
         params, index = jax.device_get(state.ema), steps.index(step)
         if rows := self._rows:
@@ -56,6 +62,9 @@ class EarlyStopping:
                 return True
         self._looks.keep(step, params)
         return False
+
+    def kept(self, train: Callable[[], Params]) -> Kept:
+        return without_drift(train, self._looks, self._judge) if self._judge else Kept(train())
 
     def _compare(self, held_out: Observations, earlier: Params, params: Params) -> bool:
         old, new = self._network.with_params(earlier), self._network.with_params(params)
