@@ -42,5 +42,4 @@ class DependenceNet(nn.Module):
             h += nn.Dense(self.width, kernel_init=start)(inner)
         h = nn.Dense(x.shape[1] * self.outputs, kernel_init=nn.initializers.zeros)(h)
         own = self.param("own", nn.initializers.zeros, (*x.shape[1:], self.outputs))
-        # XLA's CPU kernel for a product and a sum reads past the end of weights that are constant.
         return h.reshape(len(x), -1, self.outputs) + jnp.einsum("nvf,vfo->nvo", x, own)

@@ -118,11 +118,17 @@ class Job:
         return standard_batch(units, self.data.take(rows))
 
     def initial_state(self) -> State:
-        return jit_once(self._init)(self.weights, self._initial_batch())
+        """The weights are drawn in a program of their own, so that no other has them as constants.
+
+        On a CPU, XLA's kernel for a product and a sum has read past the end of constant zeros.
+        """
+        weights = jit_once(self._first_weights)() if self.weights is None else self.weights
+        return jit_once(self._init)(weights, self._initial_batch())
 
     def blank_state(self) -> State:
         """Zeros in the shapes of the state, found without compiling."""
-        shapes = jax.eval_shape(self._init, self.weights, self._initial_batch())
+        weights = jax.eval_shape(self._first_weights) if self.weights is None else self.weights
+        shapes = jax.eval_shape(self._init, weights, self._initial_batch())
         return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
     def batches(self, step: int, stack: int | None = None) -> Any:
@@ -169,10 +175,11 @@ class Job:
     def compiled(self) -> jax.stages.Wrapped:
         return compile_steps(self.algorithm, self.mesh, self.seed, self.flow.is_brief)
 
+    def _first_weights(self) -> Params:
+        return self.flow.init(training_keys(self.seed)[0])
+
     def _init(self, weights: Params, batch: Any) -> State:
-        network_key, pool_key, _ = training_keys(self.seed)
-        params = self.flow.init(network_key) if weights is None else weights
-        return self.algorithm.init(pool_key, params, batch)
+        return self.algorithm.init(training_keys(self.seed)[1], weights, batch)
 
     def _initial_batch(self) -> Any:
         return self.read(self.data.order(self.seed + 1, 0, self.initial_rows))
