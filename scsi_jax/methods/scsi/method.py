@@ -23,7 +23,9 @@ class SCSI:
     Attributes:
         network: A Flax Linen or NNX module. ``net(x, t, condition)`` returns an array like ``x``,
             which is ``(batch, *shape)`` in standard units. ``t`` is ``(batch,)``, and ``condition``
-            an array or ``None``. The module is never changed.
+            an array or ``None``. The module is never changed. With ``k`` categories, ``x`` is
+            ``(batch, *shape, k)`` and holds each value's present probabilities, and the result is
+            added to their logits.
         optimizer: An Optax transformation, with any schedule and clipping. It is not saved.
         steps: The number of training steps.
         overrides: Other settings by their config keys, as in ``{"train.batch_size": 64}``. In

@@ -1,8 +1,11 @@
 """Fits of values in categories, against posteriors that are known exactly."""
 
+import dataclasses
 import pickle
 
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +15,8 @@ from scipy.special import softmax
 import scsi_jax as scsi
 from scsi_jax.methods.problem import read_problem
 from scsi_jax.methods.scsi.categorical import preparation
+from scsi_jax.methods.scsi.fitting import plan
+from scsi_jax.networks.custom import custom_network
 
 MATRIX = np.array([[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.1, 0.1, 0.8]])
 LAW = np.array([[0.4, 0.02, 0.02], [0.02, 0.2, 0.02], [0.02, 0.05, 0.25]])
@@ -139,6 +144,46 @@ def test_counts_of_reads_with_known_depths_and_a_covariate():
     assert model.generate(2000, covariates=1).mean() == pytest.approx(1.4, abs=0.1)
 
 
+class Pairwise(nn.Module):
+    """A Potts model, whose weights start at zero and are applied as a product and a sum."""
+
+    @nn.compact
+    def __call__(self, x, t, condition):
+        flat = x.reshape(len(x), -1)
+        weights = self.param("weights", nn.initializers.zeros, (flat.shape[1],) * 2)
+        hidden = nn.gelu(nn.Dense(32)(jnp.concatenate([flat, condition], axis=1)))
+        rest = nn.Dense(flat.shape[1], kernel_init=nn.initializers.zeros)(hidden)
+        return ((flat[..., None] * weights).sum(axis=1) + rest).reshape(x.shape)
+
+
+@pytest.mark.brief
+def test_your_own_network_learns_the_law_of_categories(fitted, tmp_path):
+    y, channel = fitted[1], scsi.channels.confusion(MATRIX)
+    method = scsi.methods.SCSI(network=Pairwise(), steps=800, overrides={"train.batch_size": 256})
+    model = scsi.fit(y, channel, categories=3, method=method, progress=False)
+    shares = np.bincount(model.generate(20_000) @ [3, 1]) / 20_000
+    assert abs(np.outer(LAW.sum(axis=1), LAW.sum(axis=0)) - LAW).max() > 0.15
+    np.testing.assert_allclose(shares, LAW.ravel(), atol=0.04)
+    model.save(tmp_path)
+    found = scsi.load(tmp_path, network=Pairwise()).probabilities(y[:4])
+    np.testing.assert_array_equal(found, model.probabilities(y[:4]))
+
+
+@pytest.mark.brief
+@pytest.mark.parametrize(("shape", "axes"), [((8, 8), "YX"), ((8, 8, 2), "YXC")])
+def test_your_own_network_gets_images_of_beliefs_and_what_is_hidden(shape, axes):
+    class Local(nn.Module):
+        @nn.compact
+        def __call__(self, x, t, condition):
+            assert (x.shape[1:], condition.shape[1:]) == ((*shape, 3), (8, 8, x[0].size // 192))
+            return nn.Dense(3)(x)
+
+    y = np.random.default_rng(0).integers(3, size=(32, *shape))
+    problem = read_problem(y, scsi.channels.confusion(MATRIX), categories=3, axes=axes)
+    job = plan(dataclasses.replace(problem, network=custom_network(Local())))
+    assert job.custom["network"].name == "Local"
+
+
 def test_a_frame_of_words_and_numbers_with_gaps():
     rng = np.random.default_rng(0)
     pet = rng.choice(2, 2000, p=[0.7, 0.3])
@@ -157,6 +202,8 @@ def test_a_frame_of_words_and_numbers_with_gaps():
     y = np.array(scsi.observe(jax.random.key(0), scsi.channels.from_jax(instrument), x).y, float)
     words = np.where(rng.random(2000) < 0.2, None, np.array(["cat", "dog"])[np.int64(y[:, 0])])
     frame = pd.DataFrame({"pet": pd.Categorical(words), "weight": y[:, 1], "year": year})
+    with pytest.raises(scsi.InputError, match="some columns are real"):
+        scsi.fit(frame, instrument, categories="auto", method=scsi.methods.SCSI(network=Pairwise()))
     model = scsi.fit(
         frame, instrument, categories="auto", steps=700, overrides=QUICK, progress=False
     )

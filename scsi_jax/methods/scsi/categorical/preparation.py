@@ -151,8 +151,11 @@ def flow_of(
     problem: Problem, overrides: Mapping[str, Any], most: int
 ) -> tuple[CategoricalFlow, int]:
     """That of a problem, and the simulations that it took. Those are ``most``, unless that is 0."""
-    if problem.network:
-        raise InputError("Your own network cannot give the laws of categories. Leave out network=.")
+    if problem.network and (categories := problem.space.categories) and categories.is_mixed:
+        raise InputError(
+            "Your own network gives a logit for each category, and some columns are real. Leave "
+            "out network=, or those columns."
+        )
     if len(problem.space.grid) > 2:
         raise InputError(
             "Categories are learnt in tables, lines and images. Make each plane an example."

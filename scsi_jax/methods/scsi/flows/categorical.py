@@ -148,6 +148,10 @@ class CategoricalFlow(SignalFlow):
         channels = math.prod(self.shape[len(self.grid) :])
         return GatedNet(outputs * channels, *sizes, jnp.dtype(network.precision), network.remat)
 
+    def _as_input(self, x: Array) -> Array:
+        """The beliefs, with the categories along a last axis. It returns logits like them."""
+        return x.reshape(len(x), *self.shape, -1)
+
     def _inputs_beside(self, batch: Batch) -> tuple[list[Array], Array | None]:
         """The features that go with each value, and all others as one vector."""
         told, n, count = batch.guess, len(batch.y), self.is_real.size
@@ -178,7 +182,10 @@ class CategoricalFlow(SignalFlow):
             moments = jnp.pad(moments, [(0, 0), (0, 0), (0, k - 2)]) + 1 / k
             beliefs = jnp.where(is_real, moments, beliefs)
         local, vector = self._inputs_beside(batch)
-        if self.recipe.is_dense:
+        if self.custom:
+            beside = self._on_grid(jnp.concatenate([is_hidden, *local], -1, jnp.float32))
+            found = call("logits", beliefs, t, Condition(beside, vector)).reshape(beliefs.shape)
+        elif self.recipe.is_dense:
             features = jnp.concatenate([2 * (beliefs - softmax(log_shares, axis=-1)), *local], -1)
             found = call("dense", features, t, Condition(None, vector))
         else:

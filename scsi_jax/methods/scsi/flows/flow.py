@@ -340,11 +340,11 @@ class Flow:
             everywhere = vector.reshape(len(x), *[1] * (image.ndim - 2), -1)
             vector = jnp.broadcast_to(everywhere, (*image.shape[:-1], vector.shape[-1]))
         conditions = [part for part in (image, vector) if part is not None]
-        return Inputs(
-            x.reshape(len(x), *self.shape),
-            t,
-            jnp.concatenate(conditions, -1) if conditions else None,
-        )
+        return Inputs(self._as_input(x), t, jnp.concatenate(conditions, -1) if conditions else None)
+
+    def _as_input(self, x: Features) -> Array:
+        """What a user's network gets as its ``x``."""
+        return x.reshape(len(x), *self.shape)
 
     def guess(self, x: Float[Array, "batch *signal"], batch: Batch) -> Features:
         """A cheap estimate of the signal, to which a preconditioned network gives a correction."""
