@@ -492,7 +492,8 @@ def _probabilities(law: Law, observations: Observations) -> Iterator[np.ndarray]
 
 def _write_probabilities(path: str, law: Law, observations: Observations) -> None:
     table, space, shape = observations.table, law.space, law.given_shape(observations)
-    assert table is not None and space.categories is not None
+    assert table is not None
+    assert space.categories is not None
     blocks = _probabilities(law, observations)
     if table.fields and len(shape) == 2:
         blocks, like = probability_columns(blocks, table, space)
