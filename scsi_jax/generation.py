@@ -1,27 +1,38 @@
 """Generators and posterior samplers of given examples, by supervised training."""
 
 import dataclasses
+import functools
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from scsi_jax.channels.identification.compatibility import examine
+from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.plain import as_channel
+from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.batch import Batch, named
 from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.memorisation import Nearness, nearness
 from scsi_jax.errors import InputError, warns_once
 from scsi_jax.methods.complex_problem import for_signals
-from scsi_jax.methods.scsi.generator import GenerativeLaw, train_generator
-from scsi_jax.methods.scsi.law import train_posterior
+from scsi_jax.methods.scsi.generator import GenerativeLaw, setup_of
+from scsi_jax.methods.scsi.given import Given
+from scsi_jax.methods.scsi.law import NetworkLaw
+from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import settings
+from scsi_jax.methods.scsi.samplers import plan_generator, plan_posterior
+from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.model import Posterior, require_shape
 from scsi_jax.observations.arrays import as_examples, require_count
 from scsi_jax.observations.outliers import without_outliers
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.saved import Saved
 from scsi_jax.spaces.axes import from_channels_last
+from scsi_jax.store.folder import read_workdir
+from scsi_jax.store.workdir import Workdir
 
 _COMPARED = 1000
 
@@ -87,6 +98,14 @@ class Generator(Saved):
         return named(tuple(np.asarray(values[:], np.float32) for values in given))
 
 
+def _stage(
+    given: Given, overrides: Mapping[str, Any], seed: int, progress: bool, workdir: Any
+) -> Stage:
+    about, folder = read_workdir(workdir)
+    return Stage(given, folder, overrides, seed, True, "", about.checkpoint_minutes, progress)
+
+
+@precise_on_accelerators
 def fit_generator(
     restored: Any,
     steps: int | None = None,
@@ -95,6 +114,7 @@ def fit_generator(
     latents: Any = None,
     overrides: Mapping[str, Any] | None = None,
     progress: bool = True,
+    workdir: str | os.PathLike[str] | Workdir | None = None,
 ) -> Generator:
     """Learn to generate new examples like the given ones, by an interpolant from noise.
 
@@ -109,14 +129,17 @@ def fit_generator(
             then conditional on them, as a model of the observations themselves must be.
         overrides: Other settings by their config keys, as in ``{"network.width": 64}``.
         progress: Whether to show a progress bar.
+        workdir: A folder for checkpoints and the result. The same call resumes from it.
     """
     overrides = settings(overrides, steps)
     examples = read_examples(restored, "The restored examples", latents)
     examples = without_outliers(examples, "the training")[0]
-    return Generator(train_generator(examples, overrides, seed, progress))
+    stage = _stage(Given(examples), overrides, seed, progress, workdir)
+    return Generator(stage.train(functools.partial(plan_generator, examples), GenerativeLaw))
 
 
 @warns_once
+@precise_on_accelerators
 def fit_posterior(
     restored: Any,
     channel: Channel,
@@ -125,6 +148,7 @@ def fit_posterior(
     *,
     overrides: Mapping[str, Any] | None = None,
     progress: bool = True,
+    workdir: str | os.PathLike[str] | Workdir | None = None,
 ) -> Posterior:
     """Learn the posterior of a channel, with the law of the given examples as the prior.
 
@@ -138,12 +162,23 @@ def fit_posterior(
         seed: The same seed gives the same model.
         overrides: Other settings by their config keys, as in ``{"network.width": 64}``.
         progress: Whether to show a progress bar.
+        workdir: A folder for checkpoints and the result. The same call resumes from it.
     """
     overrides, channel = settings(overrides, steps), as_channel(channel)
     examples = without_outliers(read_examples(restored, "The restored examples"), "the training")[0]
     schema = examples.schema
     channel, _, pairings = for_signals(channel, schema.pairings.x, schema.space)
-    law = train_posterior(examples, channel, overrides, seed, progress)
-    schema = dataclasses.replace(law.schema, pairings=pairings)
-    law.setup = dataclasses.replace(law.setup, schema=schema)
-    return Posterior(law)
+    simulator = examine(channel, examples, examples.schema.shape, None, None)
+    given = Given(examples, channel, describe(channel), simulator)
+
+    def build(network: Network) -> NetworkLaw:
+        setup = setup_of(network)
+        law = NetworkLaw(network, dataclasses.replace(setup, fingerprint=simulator))
+        law.setup = dataclasses.replace(
+            law.setup, schema=dataclasses.replace(law.schema, pairings=pairings)
+        )
+        law.keep(examples)
+        return law
+
+    plan = functools.partial(plan_posterior, examples, channel, None, None)
+    return Posterior(_stage(given, overrides, seed, progress, workdir).train(plan, build))

@@ -72,6 +72,15 @@ def _set_aside(path: Path, name: str) -> Path:
     return kept
 
 
+def read_workdir(given: str | os.PathLike[str] | Workdir | None) -> tuple[Workdir, Path | None]:
+    """The argument ``workdir``, checked, and the folder if this process has one."""
+    if not isinstance(given, str | os.PathLike | Workdir | None) or given == "":
+        raise InputError(f"workdir is {given!r}. Give the path of a folder.")
+    found = given if isinstance(given, Workdir) else Workdir(given or "")
+    require_non_negative(checkpoint_minutes=found.checkpoint_minutes)
+    return found, Path(found.path).expanduser() if given and hosts.leads() else None
+
+
 class Folder:
     """`fit` calls `require_method`, `compare` and `agree`. Inside ``with``, a method may `begin`.
 
@@ -83,11 +92,7 @@ class Folder:
     """
 
     def __init__(self, given: str | os.PathLike[str] | Workdir | None):
-        if not isinstance(given, str | os.PathLike | Workdir | None) or given == "":
-            raise InputError(f"workdir is {given!r}. Give the path of a folder.")
-        self._given = given if isinstance(given, Workdir) else Workdir(given or "")
-        require_non_negative(checkpoint_minutes=self._given.checkpoint_minutes)
-        self.path = Path(self._given.path).expanduser() if given and hosts.leads() else None
+        self._given, self.path = read_workdir(given)
         self._found = self.path and workdir.earlier_record(self.path)
         self._earlier = self._found  # unless it is to be set aside
         if self.path:

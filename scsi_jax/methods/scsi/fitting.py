@@ -294,5 +294,6 @@ def fit_network(problem: Problem) -> NetworkLaw:
     if job.flow.ends_with_sampler:
         law.simulations += _add_posterior(law, problem)
     law.origin = folder.path and folder.path.absolute()
-    law.stage = Stage(law, law.origin, seed=problem.seed, progress=problem.progress)
+    how: dict[str, Any] = {"seed": problem.seed, "progress": problem.progress}
+    law.stage = Stage(law, law.origin, checkpoint_minutes=folder.checkpoint_minutes, **how)
     return law

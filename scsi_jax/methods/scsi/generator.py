@@ -1,21 +1,15 @@
 """The law of a generator: a network that carries noise to examples, with no channel."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.errors import require_seed
 from scsi_jax.methods.law import Covariates, Examples, Law
-from scsi_jax.methods.scsi.factoring import generator_flow
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.post_training import finished
-from scsi_jax.methods.scsi.training.job import generator_job
-from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.methods.setup import Setup, space_of
 from scsi_jax.observations.arrays import gather, row_blocks, with_progress
-from scsi_jax.observations.observations import Observations
 from scsi_jax.store.storage import Archive
 
 
@@ -58,10 +52,3 @@ class GenerativeLaw(Law):
     def from_state(cls, state: Archive, setup: Setup) -> "GenerativeLaw":
         network = Network.from_state(state, setup.schema, setup.channel, setup.space.shape)
         return cls(network, Setup(setup.space, network.flow.channel, setup.schema))
-
-
-def train_generator(
-    examples: Observations, settings: Mapping[str, Any], seed: int, progress: bool
-) -> GenerativeLaw:
-    job = generator_job(generator_flow(examples, settings, seed), examples, seed)
-    return GenerativeLaw(finished(Network(job.flow, train(job, progress=progress).ema), job))

@@ -4,13 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed
 from scsi_jax.diagnostics.verdict import most_rows
@@ -28,13 +27,11 @@ from scsi_jax.methods.law import (
 from scsi_jax.methods.scsi import samplers
 from scsi_jax.methods.scsi.generator import GenerativeLaw, setup_of
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.pure import Prior, PureNetwork
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.methods.scsi.training.forecast import restorable
-from scsi_jax.methods.scsi.training.loop import train
 from scsi_jax.methods.setup import Setup, from_header, require_own_channel
 from scsi_jax.methods.transfer import Request, try_out, with_known
 from scsi_jax.observations.arrays import row_blocks
@@ -290,6 +287,10 @@ class NetworkLaw(Law):
         same = recipe.network_and_training()
         return {k: v for k, v in same.items() if not (k == "train.steps" and self.budget)}
 
+    def keep(self, examples: Observations) -> None:
+        """Hold some of those that it was trained on, if they are rows of a table."""
+        self.kept = examples.spread(_MOST_KEPT_ROWS) if self.network.flow.is_table else None
+
     def _sampler(self, name: str) -> Any:
         if self._find(name) is None:
             examples = self._restored(f"train a {name} on")
@@ -385,15 +386,3 @@ class NetworkLaw(Law):
 def _sampler_in(archive: Archive) -> Law:
     """It only draws, so it needs no simulator."""
     return NetworkLaw.from_archive(archive, from_header(archive.header, None, None))
-
-
-def train_posterior(
-    examples: Observations, channel: Channel, settings: Mapping[str, Any], seed: int, progress: bool
-) -> NetworkLaw:
-    """A lifted network, trained on the examples and fresh corruptions of them."""
-    job = samplers.plan_posterior(examples, channel, None, None, settings, seed)
-    fingerprint = examine(channel, examples, examples.schema.shape, None, None)
-    network = finished(Network(job.flow, train(job, progress=progress).ema), job)
-    law = NetworkLaw(network, dataclasses.replace(setup_of(network), fingerprint=fingerprint))
-    law.kept = examples.spread(_MOST_KEPT_ROWS) if job.flow.is_table else None
-    return law

@@ -19,7 +19,8 @@ from scsi_jax.store.folder import Folder
 from scsi_jax.store.identity import another_run
 
 _LOG = logging.getLogger(__name__)
-_SCALES = "units", "y_units", "fact_units", "drift_scale", "residual_scale", "gaussian"
+_SCALES = {"units", "y_units", "fact_units", "drift_scale", "residual_scale"}
+_SCALES |= {"gaussian", "prototypes"}
 
 
 def resumed_settings(folder: Folder, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,14 +34,17 @@ def resumed_settings(folder: Folder, overrides: Mapping[str, Any]) -> dict[str, 
     return {key: value for key, value in recorded.items() if value is not None} | dict(overrides)
 
 
+def saved_scales(path: Path) -> dict[str, Any]:
+    """What the flow in a work directory measured. Another release or device may measure others."""
+    with contextlib.suppress(InputError):  # The checkpoints then write the model again.
+        if earlier := read_weights(path):
+            return {key: value for key, value in vars(earlier.flow).items() if key in _SCALES}
+    return {}
+
+
 def earlier_scales(folder: Folder) -> dict[str, Any]:
-    """The units and scales of a resumed run. A later release may measure others."""
-    found: dict[str, Any] = {}
-    if folder.path and folder.resumed:
-        with contextlib.suppress(InputError):  # The checkpoints then write the model again.
-            if earlier := read_weights(folder.path):
-                found = {key: value for key, value in vars(earlier.flow).items() if key in _SCALES}
-    return hosts.exchange(found)[0]
+    """The `saved_scales` of a resumed run, in all processes."""
+    return hosts.exchange(saved_scales(folder.path) if folder.path and folder.resumed else {})[0]
 
 
 def _require_same_code(path: Path, recorded: Mapping[str, Any], job: Job) -> None:

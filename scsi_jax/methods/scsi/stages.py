@@ -1,4 +1,4 @@
-"""A sampler that is trained on what a model restores, in a folder of its work directory or not."""
+"""A sampler that is trained on what a model restores or on given examples, in a folder or not."""
 
 import contextlib
 import dataclasses
@@ -10,14 +10,16 @@ from typing import Any, TypeVar
 
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.law import Law
+from scsi_jax.methods.scsi.given import Given
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.recipe import Recipe
+from scsi_jax.methods.scsi.resuming import saved_scales
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.loop import train_in
 from scsi_jax.store import storage, workdir
-from scsi_jax.store.identity import read_earlier, require_same
+from scsi_jax.store.identity import another_run, read_earlier, require_same
 from scsi_jax.store.workdir import METRICS_FILE, MODEL_FILE, STEPS
 
 STAGE_FILE = "stage.json"
@@ -33,7 +35,7 @@ class Stage:
     """One sampler of a model.
 
     Attributes:
-        parent: The model's law.
+        parent: The model's law, or the examples that a user gave.
         folder: Where its checkpoints are kept, if anywhere.
         typed: The settings that the user gave.
         seed: That of its training.
@@ -41,7 +43,7 @@ class Stage:
         name: Its config, if it has one.
     """
 
-    parent: Law
+    parent: Law | Given
     folder: Path | None = None
     typed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = 0
@@ -66,14 +68,20 @@ class Stage:
     ) -> Sampler:
         """Train it, or resume that. ``plan(settings, seed)`` gives the job."""
         folder, started, parent = self.folder, time.monotonic(), self.parent
-        _LOG.info("The model has no finished %s yet.", folder.name if folder else "sampler")
-        job = plan(*(self._earlier() or ({**parent.sampler_settings(), **self.typed}, self.seed)))
+        if isinstance(parent, Law):
+            _LOG.info("The model has no finished %s yet.", folder.name if folder else "sampler")
+        earlier = self._earlier()
+        job = plan(*(earlier or ({**parent.sampler_settings(), **self.typed}, self.seed)))
+        if folder and earlier and job.rebuilt:
+            job = job.rebuilt(dataclasses.replace(job.flow, **saved_scales(folder)))
         flow = dataclasses.replace(job.flow, clean_examples=parent.clean_examples)
         job = dataclasses.replace(job, flow=flow)
         warn_of_cpu(job, self.name)
 
         def sampler(network: Network) -> Sampler:
             made = build(network)
+            if not isinstance(parent, Law):
+                return made
             is_alike = made.space.shape == parent.space.shape  # unless it generates observations
             made.setup = dataclasses.replace(
                 made.setup,
@@ -91,7 +99,7 @@ class Stage:
                 self._earlier()  # in case one began meanwhile
                 workdir.require_no_later_checkpoint(folder, job.steps)
                 workdir.ledger(folder).require_free(folder / METRICS_FILE)
-                run = {"model": parent.digest(), "seed": job.seed, "recipe": flow.recipe.flatten()}
+                run = {"model": self._source(), "seed": job.seed, "recipe": flow.recipe.flatten()}
                 workdir.describe_run(folder / STAGE_FILE, run)
             params = train_in(folder, job, write, self.checkpoint_minutes, self.progress)
             made = sampler(finished(Network(flow, params), job))
@@ -100,6 +108,10 @@ class Stage:
                 figures = {"steps": job.steps, "seconds": round(time.monotonic() - started, 1)}
                 workdir.write_metrics(folder, figures)
         return made
+
+    def _source(self) -> Any:
+        """What the folder records of the examples."""
+        return self.parent.digest() if isinstance(self.parent, Law) else self.parent.record()
 
     def _earlier(self) -> tuple[dict[str, Any], int] | None:
         """The settings and the seed of an earlier start, which those typed may only extend."""
@@ -113,7 +125,14 @@ class Stage:
         old = Recipe().override(earlier["recipe"])
         new = old.override(self.typed).flatten()
         fixed = {k: v for k, v in new.items() if k not in (STEPS, *workdir.MEMORY_KEYS)}
-        asked = {"model": self.parent.digest(), **fixed}
+        if isinstance(self.parent, Law):
+            asked = {"model": self.parent.digest(), **fixed}
+        elif not isinstance(earlier["model"], dict):
+            raise another_run(folder, "a sampler of a model", remedy)
+        elif difference := self.parent.difference(earlier["model"]):
+            raise another_run(folder, difference, remedy)
+        else:
+            asked = fixed
         if self.is_seed_typed:
             asked["seed"] = self.seed
         require_same(folder, earlier | old.flatten(), asked, remedy)
