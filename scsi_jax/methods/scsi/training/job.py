@@ -44,6 +44,7 @@ from scsi_jax.methods.scsi.training.sharding import (
     AXIS,
     compile_steps,
     join_batches,
+    own_rows,
     training_keys,
     training_mesh,
 )
@@ -75,7 +76,9 @@ class Job:
         report: ``report(step, loss, weights)`` is called now and then, with a copy of the model's.
         custom: What tells the user's ``network`` and ``optimizer``, if any, from others.
         rebuilt: ``rebuilt(flow)`` is the same job for a flow that saves memory in other ways.
-        phases: The parts of ``algorithm.step``, if they can run apart.
+        phases: The parts of ``algorithm.step``, if they can run apart. Without a pool they cannot:
+            a step simulates what it has just restored. Nor would it pay for a dense network, whose
+            step is far shorter than a call to the host, and shares one program with 49 others.
         phased: What runs them apart, if `memory.plan` chose that.
     """
 
@@ -138,10 +141,8 @@ class Job:
         """
         stack, n = stack or self.steps_per_call, self.rows_per_step
         rows = self.data.order(self.seed, step * n, stack * n).reshape(stack, n)
-        share = n // self.mesh.size * len(self.mesh.local_devices)
-        start = self.mesh.devices.tolist().index(self.mesh.local_devices[0]) * n // self.mesh.size
-        batch = self.read(rows[:, start : start + share].ravel())
-        own = jax.tree.map(lambda a: a.reshape(stack, share, *a.shape[1:]), batch)
+        rows = rows[:, own_rows(self.mesh, n)]
+        own = jax.tree.map(lambda a: a.reshape(*rows.shape, *a.shape[1:]), self.read(rows.ravel()))
         return join_batches(own, self.mesh)
 
     def advance(self, state: State, step: int, count: int) -> tuple[State, Info]:

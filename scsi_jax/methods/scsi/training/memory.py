@@ -102,7 +102,7 @@ def _bytes(arrays: Any) -> int:
 
 
 def _can_use_host(job: Job) -> bool:
-    return bool(job.phases) and not hosts.several() and devices.host() is not None
+    return bool(job.phases) and devices.host() is not None
 
 
 def _can_move_pool(job: Job) -> bool:
@@ -121,7 +121,7 @@ def initial_state(job: Job) -> State:
 
 
 def _simulates_ahead(job: Job) -> bool:
-    """A CPU has no idle device to keep busy. Several processes call the simulator in their step."""
+    """A CPU has no idle device to keep busy, and only a job with `Phases` can run ahead."""
     if not (devices.current().is_accelerator and _can_use_host(job)):
         return False
     x, batch = job.flow.example()
@@ -207,7 +207,7 @@ def plan(job: Job, state: State) -> Plan:
         min(hosts.exchange(room())),
         _simulates_ahead(job),
     )
-    is_on_host = (is_ahead and job.restores) or _has_large_pool(job)
+    is_on_host = (is_ahead and job.restores) or any(hosts.exchange(_has_large_pool(job)))
     layout = Layout(recipe.train.microbatches, recipe.network.remat, is_on_host)
     while True:
         laid_out = _laid_out(job, layout, is_ahead)

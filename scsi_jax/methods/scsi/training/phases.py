@@ -25,6 +25,9 @@ from scsi_jax.methods.scsi.training.sharding import (
     SPLIT,
     STACKED,
     WHOLE,
+    join_parts,
+    own_part,
+    own_rows,
     place_batch,
     place_state,
     shapes_on,
@@ -63,7 +66,8 @@ class PhasedSteps:
 
     Args:
         interval: One step in so many restores, and takes the batches of them all.
-        host: The CPU on which the pool lies and the simulator runs, if not on the mesh.
+        host: The CPU on which the pool lies and the simulator runs, if not on the mesh. Of several
+            processes, each then holds and feeds the part of its own devices.
         ahead_until: Up to this step, pairs are made during the step before. They are then drawn
             before their own step's restorations have entered the pool.
     """
@@ -80,6 +84,7 @@ class PhasedSteps:
     ):
         self._phases, self._mesh, self._seed = phases, mesh, seed
         self._interval, self._host, self._ahead_until = interval, host, ahead_until
+        self._pool_parts = 1 if host is None else mesh.size // len(mesh.local_devices)
         self._made_ahead: dict[int, Any] = {}
         self._is_sound: Any = None  # whether the last restorations were finite
         options = training_options(mesh, quick)
@@ -94,32 +99,34 @@ class PhasedSteps:
         self._made_ahead, self._is_sound = {}, None
         if self._host is None:
             return place_state(state, self._mesh)
-        pool = jax.device_put(state.pool, self._host)
+        pool = jax.device_put(self._held(state.pool), self._host)
         return place_state(state._replace(pool=None), self._mesh)._replace(pool=pool)
 
     def lowered(self, state: State, batches: Batches) -> Iterator[Any]:
         """The programs that need much of a device's memory, for a state of these shapes."""
-        pool, rest = shapes_on(state.pool), shapes_on(state._replace(pool=None), self._mesh, WHOLE)
-        source = pool if self._phases.restore else self._unstacked(batches(0, 1))
+        pool, rest = self._held(state.pool), shapes_on(state._replace(pool=None), self._mesh, WHOLE)
+        source = shapes_on(pool) if self._phases.restore else self._unstacked(batches(0, 1))
         with self._where_the_pool_is():
             pairs = jax.eval_shape(lambda a: self._feeding(a, None, np.int32(0), True)[1], source)
-        pairs, flag = shapes_on(pairs, self._mesh, SPLIT), self._all_sound()
-        yield self._learn.lower(rest, pairs, flag)
+        pairs = jax.tree.map(
+            lambda a: a.update(shape=(self._pool_parts * len(a), *a.shape[1:])), pairs
+        )
+        yield self._learn.lower(rest, shapes_on(pairs, self._mesh, SPLIT), self._all_sound())
         if self._phases.restore:
-            yield self._restore.lower(rest, batches(0, self._interval), count(pool))
+            yield self._restore.lower(rest, batches(0, self._interval), count(state.pool))
 
     def __call__(self, state: State, step: int, batches: Batches) -> tuple[State, Info]:
         """Start the step. It waits for the restorations if the host needs them, and no longer."""
         pool, state, fresh = state.pool, state._replace(pool=None), None
         if self._phases.restore and step % self._interval == 0:
-            given = batches(step, self._interval)
-            frozen, fresh, self._is_sound = self._restore(state, given, count(pool))
+            given, size = batches(step, self._interval), self._pool_parts * count(pool)
+            frozen, fresh, self._is_sound = self._restore(state, given, size)
             state = state._replace(frozen=frozen)
 
         def pairs_for(step: int, pool: Any, fresh: Any = None) -> tuple[Any, Any]:
             source = pool if self._phases.restore else self._unstacked(batches(step, 1))
             source, pairs = self._fed(source, fresh, step, draws=True)
-            return source if self._phases.restore else None, place_batch(pairs, self._mesh)
+            return source if self._phases.restore else None, pairs
 
         if (pairs := self._made_ahead.pop(step, None)) is None:
             pool, pairs = pairs_for(step, pool, None if self._ahead_until else fresh)
@@ -137,17 +144,25 @@ class PhasedSteps:
         )
 
     def _unstacked(self, batches: Any) -> Any:
-        return jax.tree.map(lambda a: a[0], batches)
+        return jax.tree.map(lambda a: a[0], batches if self._host is None else own_part(batches, 1))
+
+    def _held(self, pool: Any) -> Any:
+        """Of a whole pool, what the feeding of this process takes."""
+        if self._host is None:
+            return pool
+        return jax.tree.map(lambda a: a[own_rows(self._mesh, len(a))], pool)
 
     def _where_the_pool_is(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext() if self._host is None else jax.default_device(self._host)
 
     def _fed(self, pool: Any, fresh: Any, step: int, draws: bool) -> tuple[Any, Any]:
         if self._host is not None:
-            pool, fresh = jax.device_put((pool, jax.device_get(fresh)), self._host)
+            pool, fresh = jax.device_put((pool, own_part(fresh)), self._host)
         with self._where_the_pool_is():
             pool, pairs = self._feed(pool, fresh, np.int32(step), draws)
-        return pool, pairs if self._host is None else jax.device_get(pairs)
+        if self._host is None or not draws:
+            return pool, place_batch(pairs, self._mesh)
+        return pool, join_parts(jax.device_get(pairs), self._mesh)
 
     def _on_mesh(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
         return jax.shard_map(
@@ -167,8 +182,11 @@ class PhasedSteps:
         return self._on_mesh(restore, (WHOLE, STACKED), (WHOLE, SPLIT, WHOLE))(state, batches)
 
     def _feeding(self, pool: Any, fresh: Any, step: Any, draws: bool) -> tuple[Any, Any]:
+        own = own_rows(self._mesh, self._mesh.size)  # devices
+
         def feed(pool: Any, fresh: Any, step: Any) -> tuple[Any, Any]:
-            key, augment = step_key(self._seed, step), self._phases.augmentation(step, pool)
+            key = step_key(self._seed, step, 0 if self._host is None else own.start)
+            augment = self._phases.augmentation(step, pool)
             if fresh is not None and self._phases.store:
                 pool = self._phases.store(key, pool, fresh, step // self._interval, augment)
             return pool, self._phases.draw(key, pool, augment) if draws else None
@@ -176,7 +194,7 @@ class PhasedSteps:
         if self._host is None:
             return self._on_mesh(feed, (SPLIT, SPLIT, WHOLE), SPLIT)(pool, fresh, step)
         # The host does what each device would have done with its own part.
-        size = self._mesh.size
+        size = own.stop - own.start
         parts = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), (pool, fresh))
         found = jax.vmap(feed, (0, 0, None), axis_name=AXIS)(parts[0], parts[1], step)
         return jax.tree.map(_joined, found)

@@ -96,6 +96,29 @@ def join_batches(own: Any, mesh: Mesh) -> Any:
     return jax.make_array_from_process_local_data(NamedSharding(mesh, STACKED), own)
 
 
+def own_rows(mesh: Mesh, count: int) -> slice:
+    """Of so many rows that are split over the mesh, those on this process's devices."""
+    first, each = mesh.devices.tolist().index(mesh.local_devices[0]), count // mesh.size
+    return slice(first * each, (first + len(mesh.local_devices)) * each)
+
+
+def own_part(arrays: Any, axis: int = 0) -> Any:
+    """This process's part of arrays that are split along that axis, in NumPy."""
+
+    def part(array: Any) -> np.ndarray:
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[axis].start or 0)
+        return np.concatenate([shard.data for shard in shards], axis)
+
+    return jax.tree.map(part, arrays) if hosts.several() else jax.device_get(arrays)
+
+
+def join_parts(own: Any, mesh: Mesh) -> Any:
+    """A batch on the mesh, from each process's own rows of it."""
+    if not hosts.several():
+        return place_batch(own, mesh)
+    return jax.make_array_from_process_local_data(NamedSharding(mesh, SPLIT), own)
+
+
 def place_batch(batch: Any, mesh: Mesh) -> Any:
     return jax.device_put(batch, NamedSharding(mesh, SPLIT))
 
@@ -105,10 +128,13 @@ def training_keys(seed: int) -> PRNGKeyArray:
     return jax.random.split(jax.random.key(seed), 3)
 
 
-def step_key(seed: int, step: Int[Array, ""]) -> PRNGKeyArray:
-    """A step's randomness depends only on the seed, the step count and the device."""
+def step_key(seed: int, step: Int[Array, ""], first: int = 0) -> PRNGKeyArray:
+    """A step's randomness depends only on the seed, the step count and the device.
+
+    ``first`` is the device at which the axis starts, if that runs over a part of the mesh.
+    """
     key = jax.random.fold_in(training_keys(seed)[2], step)
-    return jax.random.fold_in(key, jax.lax.axis_index(AXIS))
+    return jax.random.fold_in(key, first + jax.lax.axis_index(AXIS))
 
 
 def training_options(mesh: Mesh, quick: bool) -> dict[str, Any]:

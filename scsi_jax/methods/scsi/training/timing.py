@@ -15,17 +15,21 @@ from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.training.loop import placed
 from scsi_jax.methods.scsi.training.memory import Plan
 from scsi_jax.methods.scsi.training.optimizers import quiet_threads
+from scsi_jax.store import hosts
 
 _SECONDS = 2.0  # of calls, which is long beside the clock's grain and the wait for the last
 
 
 def _seconds_for(function: Callable[[], Any], calls: int) -> float:
-    """The host runs ahead of the device, as it does in training."""
+    """The host runs ahead of the device, as it does in training.
+
+    All processes get the same time, so that they go on to take the same number of steps.
+    """
     started = time.perf_counter()
     for _ in range(calls):
         result = function()
     jax.block_until_ready(result)
-    return time.perf_counter() - started
+    return max(hosts.exchange(time.perf_counter() - started))
 
 
 def _seconds_per_call(function: Callable[[], Any], period: int = 1) -> float:
