@@ -1,4 +1,4 @@
-"""On an accelerator only a network's training multiplies in less than full precision."""
+"""On an accelerator only the training of a convolutional network multiplies in less than full precision."""
 
 import re
 
@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 
 import scsi_jax as scsi
-from benchmarks.described import A100, described
+from benchmarks.described import A100, TPU, config_job, described
 from scsi_jax.compiling import precise_on_accelerators, usual_precision
+from scsi_jax.methods.scsi.flows.spectrum import Spectrum
 from scsi_jax.methods.scsi.recipe import TrainRecipe
 from scsi_jax.methods.scsi.training import loop
+from scsi_jax.methods.scsi.training.augmentation import with_spectrum
 from scsi_jax.methods.scsi.training.optimizers import make_optimizer
+from scsi_jax.methods.scsi.training.sharding import AXIS, state_shapes
+from scsi_jax.spaces.bands import Bands
 
 pytestmark = [pytest.mark.brief, pytest.mark.versions]
 
@@ -71,6 +75,33 @@ def test_a_networks_training_is_not(monkeypatch, tiny_budget):
     y = np.random.default_rng(0).normal(size=(64, 1))
     with described(A100), pytest.raises(Seen, match="None"):
         scsi.fit(y, scsi.channels.gaussian_noise(0.1), method="scsi")
+
+
+def products_in_a_step(job):
+    text = job.compiled.lower(
+        state_shapes(job.blank_state(), job.mesh), job.batches(0), 1
+    ).as_text()
+    return re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+
+
+def test_but_a_dense_networks_step_is():
+    with described(TPU):
+        products = products_in_a_step(config_job("two_moons:small"))
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_and_so_is_the_filter_that_holds_a_spectrum():
+    def filtered(x):
+        powers = np.ones(Bands(x.shape[1:]).power(np.zeros((1, *x.shape[1:]))).shape[1:])
+        augment = with_spectrum(lambda key, x: x, Spectrum(*[powers] * 4), x, 0.5)
+        return augment(jax.random.key(0), x)
+
+    with described(TPU):
+        text = jax.jit(jax.vmap(filtered, axis_name=AXIS)).lower(np.ones((1, 2, 8, 8, 3))).as_text()
+    products = re.findall(r"dot_general.*", text)
+    assert products
+    assert all("HIGHEST" in product for product in products)
 
 
 def test_a_generator_is_precise_only_while_it_runs_and_a_users_choice_holds():

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from scsi_jax.channels.simulators.host import call_on_host
+from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.algorithm import Augment
 from scsi_jax.core.channel import Channel
 from scsi_jax.core.pool import select
@@ -79,11 +80,13 @@ def augmentation(
 
 
 def with_spectrum(augment: Augment, spectrum: Spectrum, pool: Signals, progress: Scalar) -> Augment:
-    """First filter the examples, by as much as their pool is off the measured spectrum."""
-    present = jax.lax.pmean(Bands(pool.shape[1:]).power(pool).mean(axis=0), AXIS)
-    return lambda key, x: augment(
-        key, spectrum.held(jax.random.fold_in(key, 3), x, present, progress)
-    )
+    """First filter the examples, by as much as their pool is off the measured spectrum.
+
+    In a TPU's usual precision, the transform's rounding would add grain to the faintest bands.
+    """
+    powers = precise_on_accelerators(Bands(pool.shape[1:]).power)(pool)
+    present, held = jax.lax.pmean(powers.mean(axis=0), AXIS), precise_on_accelerators(spectrum.held)
+    return lambda key, x: augment(key, held(jax.random.fold_in(key, 3), x, present, progress))
 
 
 def with_exchanged_facts(flow: Flow, observations: Observations) -> Channel:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
 from scsi_jax.channels.registry import describe
-from scsi_jax.compiling import jit_once
+from scsi_jax.compiling import jit_once, precise_on_accelerators
 from scsi_jax.core import Algorithm, Info, Regression, Schedule, State, edm
 from scsi_jax.core.algorithm import (
     Augment,
@@ -174,7 +174,14 @@ class Job:
 
     @functools.cached_property
     def compiled(self) -> jax.stages.Wrapped:
-        return compile_steps(self.algorithm, self.mesh, self.seed, self.flow.is_brief)
+        """A dense network's step has full precision, which costs it little.
+
+        A flow of factors needs that: its faint residual is what a product leaves of the signal.
+        """
+        algorithm = self.algorithm
+        if self.flow.recipe.is_dense:
+            algorithm = algorithm._replace(step=precise_on_accelerators(algorithm.step))
+        return compile_steps(algorithm, self.mesh, self.seed, self.flow.is_brief)
 
     def _first_weights(self) -> Params:
         return self.flow.init(training_keys(self.seed)[0])
