@@ -4,6 +4,7 @@ All that chooses by the device asks `current`, so a test can describe one that i
 """
 
 import dataclasses
+import importlib.util
 import logging
 import math
 import os
@@ -22,6 +23,7 @@ GB = 1e9
 _TENSOR_CORES = 7.0  # NVIDIA's compute capability from which a GPU has them
 _NVIDIA_FILES = "/dev/nvidia0", "/dev/nvidiactl"
 _SECONDS_FOR_DRIVER = 10
+_PLUGINS = {"cuda": ("jax_cuda12_plugin", "jax_cuda13_plugin"), "tpu": ("libtpu",)}
 _LOG = logging.getLogger(__name__)
 
 
@@ -119,6 +121,10 @@ def _nvidia_gpu() -> str | None:
     return "NVIDIA" if any(Path(file).exists() for file in _NVIDIA_FILES) else None
 
 
+def _is_installed(modules: tuple[str, ...]) -> bool:
+    return any(map(importlib.util.find_spec, modules))
+
+
 def _is_cpu_chosen() -> bool:
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     return hidden or jax.config.values["jax_platforms"] == "cpu"
@@ -138,6 +144,11 @@ def unused_accelerator() -> str:
         remedy = "To use it, unset JAX_PLATFORMS and CUDA_VISIBLE_DEVICES."
     elif os.name == "nt":
         remedy = f'JAX has no GPU build for Windows. In WSL 2, run: pip install ".[{extra}]"'
+    elif _is_installed(_PLUGINS[extra]):
+        remedy = (
+            f"JAX's plugin for it is installed, and did not start. JAX_PLATFORMS={extra} shows "
+            "why: often an old driver, another version of jaxlib, or a program that holds it."
+        )
     else:
         remedy = f'In a checkout of scsi-jax, run: pip install ".[{extra}]"'
     return f"This machine has {found}, but JAX runs on the CPU. {remedy}"

@@ -3,8 +3,6 @@
 import functools
 import importlib
 import inspect
-import math
-import os
 import shutil
 import sys
 import tempfile
@@ -137,12 +135,12 @@ def require_choice(choices: Collection[str], /, **values: Any) -> None:
             raise InputError(f"{name} is {value!r}. Choose from: {', '.join(choices)}.")
 
 
+@functools.cache
 def memory() -> float:
-    """The machine's, in bytes. It is infinite where the system does not say."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+    """The machine's, in bytes."""
+    import psutil
+
+    return psutil.virtual_memory().total
 
 
 def _require_bytes(what: str, needed: int, room: float, place: str, remedy: str) -> None:

@@ -98,6 +98,7 @@ def test_the_defaults_for_categories_on_each_device(device):
 
 @pytest.fixture
 def idle_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "_is_installed", lambda modules: False)
     monkeypatch.setattr(devices.shutil, "which", lambda name: name)
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: SimpleNamespace(stdout="Tesla T4\n"))
 
@@ -119,6 +120,16 @@ def test_an_idle_gpu_is_a_warning_unless_the_cpu_was_chosen(monkeypatch, caplog,
         assert not devices.unused_accelerator()
 
 
+def test_a_plugin_that_did_not_start_is_not_to_be_installed_again(monkeypatch, tmp_path):
+    (tmp_path / "jax_cuda12_plugin").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(devices, "_nvidia_gpu", lambda: "Tesla T4")
+    monkeypatch.setattr(devices, "_is_cpu_chosen", lambda: False)
+    with described(CPU):
+        assert "JAX_PLATFORMS=cuda shows why" in devices.unused_accelerator()
+
+
+@pytest.mark.usefixtures("idle_gpu")
 def test_an_idle_tpu_names_its_extra_and_a_broken_driver_is_no_gpu(monkeypatch):
     def broken(command, **_):
         raise subprocess.CalledProcessError(9, command)

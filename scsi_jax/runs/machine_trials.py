@@ -143,7 +143,8 @@ def job_of(name: str, side: int = 32) -> Job:
     """That of a shipped config, on random images of that side."""
     config = load_config(name)
     with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "images.npy"), (255 * _images(_IMAGES, side)).astype(np.uint8))
+        path = Path(folder, "images.npz")  # A .npy file stays mapped, so Windows cannot remove it.
+        np.savez(path, (255 * _images(_IMAGES, side)).astype(np.uint8))
         config.data.update(path=str(path), crop=0, size=0)
         method, problem = settled(config, load_run_data(config, build_channel(config)), "scsi")
     return plan(dataclasses.replace(problem, method=method))

@@ -10,10 +10,11 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 from PIL import Image
 
@@ -28,10 +29,11 @@ _REMEDY = (
     "Set data.path to a folder with train.npy and test.npy, with MNIST's original files, or with "
     "images, such as CelebA's img_align_celeba."
 )
+_CURL = "curl.exe" if os.name == "nt" else "curl"  # In PowerShell, curl is another command.
 _FOR_CIFAR = (
     "If you hold any of its original archives, set data.path to that. If not, run this in the "
     "present folder, or on another machine and copy its file here, and then try again:\n"
-    f"    curl -fLO {originals.CIFAR_URL}"
+    f"    {_CURL} -fLO {originals.CIFAR_URL}"
 )
 _LOG = logging.getLogger(__name__)
 
@@ -50,9 +52,20 @@ def prepare(name: str, tfds_dir: str | Path = "", crop: int = 0, size: int = 0) 
         if copy := originals.held(name, root / "downloads" / "manual"):
             _LOG.info("Reading %s from %s.", name, copy)
             return copy
-        with _quiet(), _explained(name), atomic.replacing(folder) as draft:
-            _convert(name, root.resolve(), draft, crop, size)
+        with _quiet(), _explained(name), _in_turn(root / "scsi_jax.lock"):
+            if not folder.exists():
+                with atomic.replacing(folder) as draft:
+                    _convert(name, root.resolve(), draft, crop, size)
     return folder
+
+
+@contextmanager
+def _in_turn(file: Path) -> Iterator[None]:
+    """The processes of one run may share a disk, and all find the set missing at once."""
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):  # A disk may have no locks.
+            stack.enter_context(filelock.FileLock(file))
+        yield
 
 
 def _convert(name: str, root: Path, folder: Path, crop: int, size: int) -> None:

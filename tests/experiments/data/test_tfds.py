@@ -1,8 +1,10 @@
+import contextlib
 import gzip
 import io
 import struct
 import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from scsi_jax.errors import InputError
+from scsi_jax.experiments.data import tfds as source
 from scsi_jax.experiments.data.clean import load_clean
 
 pytestmark = [pytest.mark.brief, pytest.mark.versions]
@@ -24,6 +27,22 @@ def test_cifar_is_downloaded_once_and_quietly(served_cifar, capfd, caplog, recwa
     assert capfd.readouterr() == ("", "")
     assert not caplog.records
     assert not recwarn
+
+
+def test_processes_that_share_a_disk_prepare_a_set_once(tfds_dir, monkeypatch):
+    made = []
+
+    def convert(name, root, folder, *_):
+        time.sleep(0.3)
+        folder.mkdir()
+        made.append((folder / "train.npy").touch())
+
+    monkeypatch.setattr(source, "_convert", convert)
+    monkeypatch.setattr(source, "_quiet", contextlib.nullcontext)
+    with ThreadPoolExecutor(3) as tasks:
+        (folder,) = set(tasks.map(source.prepare, ["mnist"] * 3))
+    assert len(made) == 1
+    assert (folder / "train.npy").exists()
 
 
 def test_mnist(tfds_dir, server, monkeypatch):
