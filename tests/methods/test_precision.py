@@ -1,4 +1,4 @@
-"""On an accelerator only the training of a convolutional network multiplies in less than full precision."""
+"""On an accelerator only a convolutional network is trained in less than full precision."""
 
 import re
 
