@@ -181,7 +181,9 @@ def _entries(path: Path) -> Any:
     """SciPy is given a plain copy, which has been checked."""
     import scipy.io
 
-    with tempfile.TemporaryDirectory() as folder, streams.opened(path) as file:
+    # After an error SciPy still holds the copy, which Windows then refuses to remove.
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    with scratch as folder, streams.opened(path) as file:
         with (copy := Path(folder, "matrix.mtx")).open("wb") as plain:
             for block in _checked_text(file, path):
                 plain.write(block)
