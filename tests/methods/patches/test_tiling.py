@@ -64,14 +64,19 @@ def test_many_missing_pixels_take_a_network_that_is_checked_on_other_patches():
 @pytest.mark.slow
 def test_a_model_of_thumbnails_restores_a_large_image_and_one_of_spectra_does_not(tiny_budget):
     rng, channel = np.random.default_rng(0), channels.gaussian_noise(0.1)
-    images = scsi.fit(rng.random((32, 12, 12, 3)), channel, progress=False)
-    y = rng.random((2, 30, 41, 3))
-    assert_allclose(images.posterior_mean(y), y, atol=0.1)  # It has hardly been trained.
+    thumbnails, y = rng.random((32, 12, 12, 3)), rng.random((2, 30, 41, 3))
+    images = scsi.fit(thumbnails, channel, progress=False)
+    # On white noise even four steps learn most of Wiener's shrinkage, by the noise's share.
+    wiener = y - 0.1**2 / y.var() * (y - 0.5)
+    assert_allclose(mean := images.posterior_mean(y), wiener, atol=0.1)
+    assert np.std(mean - wiener) < 0.5 * np.std(y - wiener)
     assert images.check(y).floor > 0
     assert images.posterior(y, 2).shape == (2, 2, 30, 41, 3)
     with pytest.raises(scsi.InputError, match="needs"):
         images.restore(y[..., :1])
     tiny_budget["train.steps"] = 0
+    untrained = scsi.fit(thumbnails, channel, progress=False)
+    assert_allclose(untrained.posterior_mean(y), y, atol=1e-6)
     spectra = scsi.fit(rng.normal(size=(8, 64)).cumsum(1), channel, progress=False)
     with pytest.raises(scsi.InputError, match="needs"):
         spectra.restore(np.ones((2, 100)))
