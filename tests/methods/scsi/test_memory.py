@@ -174,6 +174,16 @@ def test_jpeg_is_in_no_program_of_the_device_and_runs_a_step_ahead(jpeg, monkeyp
     )
 
 
+@pytest.mark.versions
+def test_the_phases_that_were_planned_are_not_compiled_again(jpeg, caplog):
+    """On a GPU, each compilation of a U-Net takes minutes."""
+    with described(T4):
+        job = memory.plan(dataclasses.replace(jpeg[0], phased=None), first := jpeg[1]).job
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            run(job, fresh(first))
+    assert set(re.findall(r"compilation of jit\((_\w+ing)\)", caplog.text)) == {"_feeding"}
+
+
 @pytest.mark.parametrize("stop", [1, 2])
 def test_a_run_that_simulates_ahead_resumes_exactly(jpeg, stop):
     job, first = jpeg
