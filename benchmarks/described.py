@@ -28,16 +28,18 @@ SHAPES = {
     **{f"cifar_{name}": (32, 32, 3) for name in ("mask", "blur", "motion", "downsample")},
     **dict.fromkeys(("mnist_mask", "mnist_tomography"), (28, 28, 1)),
     **{"celeba_jpeg": (64, 64, 3), "edm": (32, 32, 3), "quasars": (1024,), "two_moons": (2,)},
+    "mri": (320, 320, 1),  # a knee of fastMRI, behind one coil
 }
-"""That of an example, for each shipped config that names its data and trains a network."""
+"""That of an example, for each shipped config that is meant for certain data and has a network."""
 
 
 def config_job(name: str, overrides: Mapping[str, str] | None = None, side: int = 0) -> Job:
     """A config's training on random examples of its data's shape, or on images of that side."""
-    apply_overrides(config := load_config(name), overrides or {})
+    undersampled = {"channel.acceleration": "4"} if name == "mri" else {}
+    apply_overrides(config := load_config(name), {**undersampled, **(overrides or {})})
     shape, settings = SHAPES[name.partition(":")[0]], recipe_overrides(config)
     shape = (side, side, shape[-1]) if (side := side or config.data.size) else shape
-    x = np.random.default_rng(0).random((256, *shape), np.float32)
+    x = np.random.default_rng(0).random((32 if undersampled else 256, *shape), np.float32)
     if config.transport.interpolant == "edm":
         return plan_generator(read_examples(x, "The examples"), settings, 0)
     y, latents = scsi.observe(jax.random.key(0), channel := build_channel(config), x)

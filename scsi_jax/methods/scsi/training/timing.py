@@ -32,7 +32,7 @@ def _seconds_for(function: Callable[[], Any], calls: int) -> float:
     return max(hosts.exchange(time.perf_counter() - started))
 
 
-def _seconds_per_call(function: Callable[[], Any], period: int = 1) -> float:
+def seconds_per_call(function: Callable[[], Any], period: int = 1) -> float:
     """Over whole periods of calls, after one that may compile."""
     _seconds_for(function, period)
     first = _seconds_for(function, period)
@@ -55,7 +55,7 @@ def seconds_per_step(plan: Plan, state: State) -> float:
         if job.steps_per_call > 1:  # A whole call may take minutes with a slow simulator.
             _seconds_for(advance, 1)
             count = int(np.clip(_SECONDS / 4 / _seconds_for(advance, 1), 1, job.steps_per_call))
-        return _seconds_per_call(advance, job.flow.recipe.restoring_interval) / count
+        return seconds_per_call(advance, job.flow.recipe.restoring_interval) / count
 
 
 def seconds_per_gradient(plan: Plan, params: Params) -> float:
@@ -74,4 +74,4 @@ def seconds_per_gradient(plan: Plan, params: Params) -> float:
 
     gradient = jax.jit(jax.grad(loss), compiler_options=cpu_options() | convolution_options())
     inputs = jax.device_put((params, x, np.linspace(0, 1, rows, dtype=np.float32), batch))
-    return parts * _seconds_per_call(lambda: gradient(*inputs))
+    return parts * seconds_per_call(lambda: gradient(*inputs))
