@@ -17,7 +17,7 @@ from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, UNDECIDED, Verdict, noted
 from scsi_jax.errors import InputError, VerdictWarning, warn, warns_once
 from scsi_jax.loading import load_model, read_warm_start
 from scsi_jax.methods import SCSI, GaussianMixture, Method, Patches, Progress
-from scsi_jax.methods.judging import full_verdict, guarded
+from scsi_jax.methods.judging import first_verdict
 from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.routing import takes_patches, warn_of_a_bare_frame
 from scsi_jax.methods.pose import with_pose_settled
@@ -319,7 +319,7 @@ def _judge(law: Law, problem: Problem) -> Verdict | None:
         if (count := law.affordable(wanted)) < wanted:
             rows = rows.spread(count)
     is_free = problem.max_simulations is None
-    verdict = guarded(lambda: full_verdict(law, law.resimulate(rows, seed=0), 0, is_free))
+    verdict = first_verdict(law, rows, problem.observations, is_free)
     return noted(verdict, _IN_SAMPLE * in_sample)
 
 

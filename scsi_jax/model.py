@@ -203,7 +203,7 @@ class Model(Saved):
         require_seed(seed)
         observations = self.law.read(y, latents, known, covariates)
         require_count(1, self.law.result_shape(observations), n=n)
-        return _draws_like(self.law, observations, self.law.draws(observations, n, seed))
+        return _draws_like(self.law, observations, self.law.widened_draws(observations, n, seed))
 
     def generate(
         self, n: int, seed: int = 0, covariates: Any = None, *, as_table: bool = False

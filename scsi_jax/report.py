@@ -81,6 +81,10 @@ def _pictures(folder: Path, model: Model, problem: Problem, checked: Observation
         draw(folder, "restored", picture_of(model, panels, model.columns))
     if problem.replicas:
         draw(folder, "law", plots.law(model))
+    if model.verdict and model.verdict.gap is not None and not model.verdict.consistent:
+        draw(folder, "differences", model.verdict.plot)
+    elif ledger(folder).owns(outdated := folder / "pictures" / "differences.png"):
+        outdated.unlink()  # A longer training has closed the gap.
     compared = law.last_comparison
     if compared is None and problem.max_simulations is None:
         compared = law.resimulate(checked.spread(most), seed=0)

@@ -37,25 +37,19 @@ _REMEDIES = {
     QUIET: "The simulator seems to add too little noise. Raise its noise or the error bars, or "
     "look for a source of scatter that it lacks.",
 }
-_OF_SPECTRA = {"the noise is too strong": LOUD, "the noise is too weak": QUIET}
 
-_LOUDER = (
-    0.3  # of the difference between two simulations, which makes the variance 1.8 times as large
-)
+# Of the difference between two simulations, which makes the variance 1.8 times as large.
+_LOUDER = 0.3
 _WHITE = 0.2  # in spreads of the values, where there is no second simulation
-# Moves along the witness that count: away and nearer under more noise, and on in another round.
+# Moves along the witness that count: away and nearer under more noise, on in another round, and
+# back without the wild rows.
 _AWAY, _NEARER, _UNSETTLED, _MENDED = 0.15, 0.08, 0.15, 0.5
-_REACH, _FAR = (
-    0.002,
-    1.25,
-)  # A wild row lies so many times as far out as all but this share of the simulations.
+# A wild row lies so many times as far out as all but this share of the simulations.
+_FAR, _REACH = 1.25, 0.002
 _OUTWEIGHS, _SURE, _FOR_AXES = 1.1, 3, 400  # a ratio of variances, standard errors, and rows
-_FEWEST_WILD, _MOST_WILD, _MOST_LISTED = 3, 0.15, 100
-_NEAR_A_BOUND, _PILED_UP, _PLAINLY = (
-    0.1,
-    0.04,
-    0.15,
-)  # in spreads of x, and two shares of its values
+_FEWEST_WILD, _MOST_WILD, _MOST_LISTED = 3, 0.15, 100  # rows, a share of them, and rows
+_NEAR_A_BOUND = 0.1  # in spreads of x
+_PILED_UP, _PLAINLY = 0.04, 0.15  # shares of the values that lie there
 _TAIL, _OVERSHOOT = 0.005, 2  # Real values overshoot if so many times this share lie beyond it.
 
 
@@ -111,9 +105,8 @@ def _causes(
     evidence: Evidence,
 ) -> Iterator[tuple[str, str]]:
     """Each cause with its remedy, with those that have the more direct evidence first."""
-    for start, cause in _OF_SPECTRA.items():
-        if verdict.finding.startswith(start):
-            yield cause, _REMEDIES[cause]
+    for cause in verdict.causes:  # The method has measured these.
+        yield cause, _REMEDIES[cause]
     share, bound = _pile(evidence.signals, evidence.space)
     cuts = share > _PILED_UP and _overshoots(real.y, simulated.y)
     if cuts and share > _PLAINLY:
@@ -128,7 +121,9 @@ def _causes(
     if cuts:
         yield BOUNDS, bound
     is_unsettled = abs(places.get("again", np.inf) - 1) > _UNSETTLED
-    if evidence.training and is_unsettled and not evidence.has_passed:
+    # What a training has left undone is nearly always there, and looks like a little wrong noise.
+    is_slight = verdict.grade == "close" and not verdict.fact
+    if evidence.training and (is_unsettled or is_slight) and not evidence.has_passed:
         yield TRAINING, evidence.training
     louder = places.get("louder", 1)
     if louder > 1 + _AWAY or louder < 1 - _NEARER:
@@ -203,9 +198,8 @@ def _louder(rng: np.random.Generator, y: Examples, twin: Examples | None) -> Exa
         noise, seen = np.nan_to_num(noise, posinf=0, neginf=0), y[np.isfinite(y)]
         if not seen.size or np.any(abs(seen - seen.round()) > 1e-3):
             return y + noise
-        return np.maximum(
-            y + np.floor(noise + rng.random(y.shape)), seen.min()
-        )  # Counts stay counts.
+        counts = y + np.floor(noise + rng.random(y.shape))  # They stay counts.
+        return np.maximum(counts, seen.min())
 
 
 def _wild(real: Examples, simulated: Examples, space: Space) -> Bool[np.ndarray, " n"]:
@@ -235,9 +229,8 @@ def _pile(x: Examples | None, space: Space) -> tuple[float, str]:
     side, j = np.unravel_index(shares.argmax(), shares.shape)
     bound = np.broadcast_to(space.bounds[side], x.shape[1:]).reshape(-1, shares.shape[1])[0, j]
     name = "x" if space.grid else space.columns[j] if space.columns else f"column {j + 1}"
-    return float(
-        shares[side, j]
-    ), f"The law of {name} piles up at the bound {bound:g}. Try wider bounds."
+    remedy = f"The law of {name} piles up at the bound {bound:g}. Try wider bounds."
+    return float(shares[side, j]), remedy
 
 
 def _overshoots(real: Examples, simulated: Examples) -> bool:

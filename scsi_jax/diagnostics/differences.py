@@ -12,9 +12,8 @@ from scsi_jax.diagnostics.contrasts import Contrast, View
 _MOST_PLACES = 6
 _BINS = {1: 30, 2: 10}  # along each axis, by the number of axes
 _TAIL = 0.002  # the share of either sample that may lie beyond each end, in the outermost bin
-_PLAINER = (
-    1.3  # A finding with a direction is preferred to a vague one up to so many times its size.
-)
+# A finding with a direction is preferred to a vague one up to so many times its size.
+_PLAINER = 1.3
 _DIGITS = 5
 
 
@@ -39,6 +38,19 @@ class Difference:
     edges: tuple[tuple[float, ...], ...] = field(repr=False)
     real: tuple[float, ...] = field(repr=False)
     simulated: tuple[float, ...] = field(repr=False)
+
+    @classmethod
+    def between(
+        cls,
+        real: Float[np.ndarray, " n"],
+        simulated: Float[np.ndarray, " m"],
+        place: str,
+        finding: str,
+        gap: float,
+    ) -> Self:
+        """From two samples of the quantity ``place``."""
+        view = View(place, {place: np.r_[real, simulated]})
+        return cls(place, finding, round(gap, _DIGITS), *_histograms(view, len(real)))
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:

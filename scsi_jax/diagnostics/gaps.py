@@ -39,6 +39,12 @@ def of_absent_rows(count: int, rows: int) -> Gap:
     return Gap(float(size), float(size / (2 * np.sqrt(count))))
 
 
+def of_variance_ratio(ratio: float, count: int) -> Gap:
+    """The effect size of ``z²``, for ``count`` Gaussian values of this variance in place of 1."""
+    spread = np.sqrt(ratio**2 + 1 + (ratio - 1) ** 2 / 4)
+    return Gap(float(abs(ratio - 1) / spread), float(ratio * np.sqrt(2 / count) / spread))
+
+
 def block_means(contrast: Contrast, sizes: Sequence[int]) -> Means:
     """The means of the whitened features in each sample. Pairs of rows share their block.
 

@@ -88,9 +88,8 @@ def _halved(x: Examples) -> Examples:
 def _contrast(features: list[Values], seen: Values, words: Words, view: View) -> Iterator[Contrast]:
     """Whitened over the values that were seen. A constant feature gives nothing."""
     phi = np.stack(features, dtype=np.float32) * seen
-    phi = (
-        phi - phi.sum(axis=(1, 2), keepdims=True, dtype=float).astype(np.float32) / int(seen.sum())
-    ) * seen
+    mean = phi.sum(axis=(1, 2), keepdims=True, dtype=float).astype(np.float32) / int(seen.sum())
+    phi = (phi - mean) * seen
     flat = phi.reshape(len(phi), -1)
     variances, axes = np.linalg.eigh(flat @ flat.T / seen.sum())
     if (is_real := variances > 1e-6).any():

@@ -91,8 +91,9 @@ class Verdict:
     def __str__(self) -> str:
         if not (self.consistent or self.p_value):  # A test that was made never gives zero.
             return " ".join(filter(None, [self.advice, *self.notes]))
-        size = "" if self.gap is None else f"gap {self.gap:.2f} ± {self.gap_error or 0:.2f}, "
-        figures = f"{size}score {self.score:.2f}, floor {self.floor:.2f}, p = {self.p_value:.3f}"
+        gap = "" if self.gap is None else f"gap {self.gap:.2f} ± {self.gap_error or 0:.2f}"
+        test = f"score {self.score:.2f}, floor {self.floor:.2f}, p = {self.p_value:.3f}"
+        figures = f"{gap}, {test}" if gap else test
         finding = self.finding and f"In the re-simulation, {self.finding}."
         if self.consistent:
             sentences = [
@@ -107,12 +108,12 @@ class Verdict:
                 self.advice and f"If that matters: {self.advice}",
             ]
         else:
-            # A finding may come from another test than the one whose figures these are.
-            figures = f" ({figures})" * (self.p_value <= LEVEL)
+            if self.p_value > LEVEL:  # It was a `Fault` that decided, and not the test's score.
+                figures = gap
             others = [each.place for each in self.differences if each.finding != self.finding]
             sentences = [
-                f"Not consistent{figures}: the fit is wrong, since re-simulated observations "
-                "differ from real ones.",
+                f"Not consistent{figures and f' ({figures})'}: the fit is wrong, since "
+                "re-simulated observations differ from real ones.",
                 finding,
                 f"They also differ in: {'; '.join(others[:_NAMED])}." * bool(others),
                 self.advice
@@ -132,6 +133,28 @@ def graded(verdict: Verdict, gap: Gap) -> Verdict:
     is_close = gap.size <= _CLOSE and gap.size + 2 * gap.error <= _SURELY_CLOSE
     return replace(
         verdict, grade="close" if is_close else "wrong", gap=gap.size, gap_error=gap.error
+    )
+
+
+class Fault(NamedTuple):
+    """A fault of the simulator that a method has measured itself, since the law takes it in."""
+
+    difference: Difference
+    gap: Gap
+    cause: str
+
+
+def with_fault(verdict: Verdict, fault: Fault) -> Verdict:
+    """A verdict of "wrong" with this finding first, and with the larger of the two gaps."""
+    if fault.gap.size > (verdict.gap or 0):
+        verdict = graded(verdict, fault.gap)
+    return replace(
+        verdict,
+        consistent=False,
+        grade="wrong",
+        finding=fault.difference.finding,
+        differences=(fault.difference, *verdict.differences),
+        causes=(fault.cause,),
     )
 
 

@@ -63,13 +63,8 @@ def read_quantity(of: Any, space: Space) -> Quantity:
 
     if callable(of):
         return checked
-    j = (
-        0
-        if of is None and width == 1
-        else names.index(of)
-        if isinstance(of, str) and of in names
-        else of
-    )
+    j = 0 if of is None and width == 1 else of
+    j = names.index(of) if isinstance(of, str) and of in names else j
     if not isinstance(j, int | np.integer) or not 0 <= j < width:
         named = f" or its name ({listing(names)})" * bool(names)
         raise InputError(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from scsi_jax.core.batch import Batch
 from scsi_jax.diagnostics import blind_directions
 from scsi_jax.diagnostics.causes import LOUD, QUIET, Evidence, explained
+from scsi_jax.diagnostics.null_space import Instrument, null_space
 from scsi_jax.diagnostics.verdict import Undecided, Verdict, unchecked, with_undecided
 from scsi_jax.errors import InputError
 from scsi_jax.methods.law import SIMULATING, Comparison, Examples, Law
@@ -32,6 +33,24 @@ def plain_verdict(law: Law, observations: Observations) -> Verdict:
     return guarded(lambda: law.judge(law.resimulate(observations, seed=0), seed=0))
 
 
+def first_verdict(
+    law: Law, rows: Observations, trained: Observations, can_simulate: bool
+) -> Verdict:
+    """That of a fit, on these ``rows``. The law is told what none of the ``trained`` ones shows."""
+
+    def make() -> Verdict:
+        comparison = law.resimulate(rows, seed=0)
+        if not (law.clean_examples or law.space.categories):
+            is_symmetric = bool(law.is_local or law.setup.symmetry)
+            known = Instrument(
+                law.channel, law.space, law.blur(), law.linear_response, is_symmetric
+            )
+            law.null_space = null_space(known, trained, comparison.signals)
+        return full_verdict(law, comparison, 0, can_simulate)
+
+    return guarded(make)
+
+
 def full_verdict(law: Law, comparison: Comparison, seed: int, can_simulate: bool = True) -> Verdict:
     """With its causes and remedies. Unless it ``can_simulate`` more, those are less sure."""
     verdict = law.judge(comparison, seed)
@@ -44,6 +63,8 @@ def full_verdict(law: Law, comparison: Comparison, seed: int, can_simulate: bool
             own = verdict.advice if verdict.grade == "wrong" else ""
             advice = f"{own} {law.advice(comparison)}".lstrip()
             verdict = dataclasses.replace(verdict, advice=advice)
+    if law.null_space:
+        return with_undecided(verdict, [law.null_space.undecided])
     blind = [Undecided(feature, _BLIND) for feature in _blind(law, comparison, seed)]
     return with_undecided(verdict, blind)
 
@@ -68,7 +89,7 @@ def _evidence(law: Law, comparison: Comparison, seed: int, can_simulate: bool) -
 
 
 def _blind(law: Law, comparison: Comparison, seed: int) -> list[str]:
-    """For rows and lines. The finest detail of images is nearly always open."""
+    """By trying, for rows and lines. In images that would always find the finest detail."""
     if (known := law.blind_features()) is not None:
         return known
     x = comparison.signals

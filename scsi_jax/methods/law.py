@@ -21,7 +21,8 @@ from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
-from scsi_jax.diagnostics.verdict import Verdict, judge, most_rows, noted
+from scsi_jax.diagnostics.null_space import Linear, NullSpace
+from scsi_jax.diagnostics.verdict import Fault, Verdict, judge, most_rows, noted, with_fault
 from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.functional import Pure
 from scsi_jax.io.complex_tables import unpaired
@@ -65,7 +66,7 @@ class Comparison(NamedTuple):
     Attributes:
         schema: What one row of either consists of.
         notes: What the verdict should add about how they were made.
-        finding: A difference that was found on the way, and that decides the verdict.
+        fault: A difference that was found on the way, and that decides the verdict.
         signals: The ``x`` behind each simulation.
         rows: The number of each real row among the user's.
     """
@@ -74,7 +75,7 @@ class Comparison(NamedTuple):
     simulated: Batch
     schema: Schema
     notes: tuple[str, ...] = ()
-    finding: str = ""
+    fault: Fault | None = None
     signals: Examples | None = None
     rows: np.ndarray | None = None
 
@@ -115,6 +116,7 @@ class Law:
         self.verdict: Verdict | None = None  # `fit` makes it, unless the method has
         self.simulations: int | None = None  # `fit` counts them, and takes the larger count
         self.last_comparison: Comparison | None = None
+        self.null_space: NullSpace | None = None  # `fit` finds it
 
     def posterior(self, rows: Batch, n: int, seed: Seed) -> Draws:
         """``n`` independent draws of ``x`` for each row, of shape ``(n, len(rows.y), *shape)``.
@@ -182,6 +184,21 @@ class Law:
     def blind_features(self) -> list[str] | None:
         """What the channel hides of the law, if that is known without trying."""
         return None
+
+    def blur(self) -> Any:
+        """The kernel with which the channel begins, as in `Structure`, if one is known."""
+        kernel = self.channel.structure.kernel
+        return self.channel.stages[0].structure.kernel if kernel is None else kernel
+
+    def linear_response(self) -> Linear | None:
+        """That of the channel, if it is known and the same for all rows."""
+        linear = self.channel.structure.linear
+        is_given = linear is not None and np.ndim(linear.matrix) == 2
+        return (
+            Linear(np.asarray(linear.matrix), np.ones(self.space.shape))
+            if linear and is_given
+            else None
+        )
 
     def summary(self) -> dict[str, Any]:
         """More lines for the model's `repr`."""
@@ -306,6 +323,17 @@ class Law:
         blocks = (block(*each).swapaxes(0, 1) for each in self._blocks(observations, seed))
         return gather(blocks, len(observations)).swapaxes(0, 1)
 
+    def widened_draws(self, observations: Observations, n: int, seed: int) -> Draws:
+        """`draws` as users get them, which also vary in what no observation of the fit showed."""
+        draws = self.draws(observations, n, seed)
+        if widening := self.null_space and self.null_space.widening:
+            rng = np.random.default_rng([seed, SIMULATING, 2])
+            is_local = np.ndim(widening.scale) > 0  # and so is only for examples of the fit's size
+            for x in () if is_local and self.is_resized(observations) else draws:
+                for rows in row_blocks(x.shape):
+                    x[rows] = self.space.clip(x[rows] + widening.noise(rng, x[rows].shape))
+        return draws
+
     def restorations(self, observations: Observations, n: int, seed: int) -> Draws:
         """`restore` in ``n`` passes over the observations: `draws`, if the law `is_posterior`."""
         passes = self.stream(observations, "sample", seed, repeats=n)
@@ -361,7 +389,8 @@ class Law:
         values = _DRAWS_FOR_THE_STD * math.prod(observations.y.shape[1:])
         blocks = row_blocks(observations.y.shape, max(1, _MOST_DRAWN_VALUES // values))
         for i, rows in enumerate(blocks):
-            draws = self.draws(observations.subset(rows), _DRAWS_FOR_THE_STD, (seed + i) % 2**31)
+            some = observations.subset(rows)
+            draws = self.widened_draws(some, _DRAWS_FOR_THE_STD, (seed + i) % 2**31)
             yield draws.std(axis=0, ddof=1)
 
     # The verdict.
@@ -382,11 +411,9 @@ class Law:
     def judge(self, comparison: Comparison, seed: int) -> Verdict:
         """The two-sample test. `judging.full_verdict` adds the causes of a rejection."""
         self.last_comparison = comparison
-        real, simulated, schema, notes, finding, *_ = comparison
+        real, simulated, schema, notes, fault, *_ = comparison
         verdict = noted(judge(real, simulated, schema, paired=self.is_paired, seed=seed), *notes)
-        if finding:
-            verdict = dataclasses.replace(verdict, consistent=False, grade="wrong", finding=finding)
-        return verdict
+        return with_fault(verdict, fault) if fault else verdict
 
     @property
     def may_lack_training(self) -> bool:
@@ -408,7 +435,8 @@ class Law:
             "simulations": self.simulations,
             "efficiency": self.efficiency,
         }
-        return Archive(header | found | to_header(self.setup), arrays)
+        whole = Archive(header | found | to_header(self.setup), arrays)
+        return whole.holding("null_space", self.null_space.state()) if self.null_space else whole
 
     @classmethod
     def from_archive(cls, archive: Archive, setup: Setup) -> "Law":
@@ -417,6 +445,8 @@ class Law:
         law.simulations, law.efficiency = header.get("simulations"), header.get("efficiency", 1.0)
         if verdict := header.get("verdict"):
             law.verdict = Verdict(**verdict)
+        if state := archive.inner("null_space"):
+            law.null_space = NullSpace.from_state(state)
         return law
 
     def fetch_parts(self) -> None:

@@ -16,11 +16,9 @@ _ACROSS, _LINE = 3, 44  # panels in a row, and letters in a line of a title
 def of_verdict(verdict: Any) -> Figure:
     """A panel for each of a `Verdict`'s differences, under its grade and its gap."""
     figure, places = drawing.figure(), verdict.differences
-    size = (
-        ""
-        if verdict.gap is None
-        else f", with a gap of {verdict.gap:.2f} ± {verdict.gap_error:.2f}"
-    )
+    size = ""
+    if verdict.gap is not None:
+        size = f", with a gap of {verdict.gap:.2f} ± {verdict.gap_error:.2f}"
     cause = f". Likeliest cause: {verdict.causes[0]}" if verdict.causes else ""
     figure.suptitle(f"{verdict.grade.capitalize()}{size}{cause}")
     across = max(1, min(len(places), _ACROSS))

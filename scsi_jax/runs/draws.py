@@ -115,7 +115,7 @@ def write_draws(
     like = model.law.written_like(observations)
     assert like is not None
     with _scratch_beside(output):
-        found = model.law.draws(observations, count, seed)
+        found = model.law.widened_draws(observations, count, seed)
     x = model.law.as_given(found)
     if isinstance(like, Volume):  # Its draws are written as the frames of its file.
         x, like = like.unmatched(x), like.origin

@@ -120,6 +120,7 @@ def posterior(parent: Parent) -> tuple[Posterior, str]:
     sampler, summary, pictures = _finished(parent, ("posterior", ""), plan, NetworkLaw, judge)
     # The run's schema has the names that the sampler's own may lack.
     sampler.setup = dataclasses.replace(sampler.setup, schema=parent.model.law.schema)
+    sampler.null_space = parent.model.law.null_space
     return Posterior(sampler), f"{summary}\nIts plot: {pictures / 'calibration.png'}\n"
 
 

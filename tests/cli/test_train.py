@@ -52,7 +52,8 @@ def test_a_run_leaves_its_config_metrics_logs_and_pictures(masked_run):
     assert metrics["scores"]["mean"]["psnr"] > metrics["scores"]["observed"]["psnr"] + 15
     assert 0 < metrics["check"]["p_value"] <= 1
     assert b"train/loss" in next((folder / "logs").iterdir()).read_bytes()
-    assert {p.name for p in (folder / "pictures").iterdir()} == {"restored.png", "check.png"}
+    pictures = ["restored", "check"] + ["differences"] * (not metrics["check"]["consistent"])
+    assert {p.stem for p in (folder / "pictures").iterdir()} == set(pictures)
     warnings = [line for line in masked_run.result.err.splitlines() if "Warning" in line]
     rejection = "Warning: The model did not pass its check. See above."
     assert warnings == [rejection] * (not metrics["check"]["consistent"])

@@ -16,7 +16,7 @@ from scsi_jax.channels.identification.response import (
     plane_shape,
 )
 from scsi_jax.core.batch import Batch
-from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
+from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, Fault
 from scsi_jax.errors import InputError, require_seed, warn
 from scsi_jax.methods.law import (
     Comparison,
@@ -48,7 +48,9 @@ from scsi_jax.store.storage import Archive
 
 # The patches of a verdict, for images and for lines. The smaller serve where the others are few.
 _CHECKED = {True: ((16, 16), (8, 8)), False: ((1, 128), (1, 64))}
-_ENOUGH_PATCHES, _MOST_CHECKED = 40, 2**20  # the latter in pixels
+_ENOUGH_PATCHES = 40
+# The pixels that are restored for the verdict of a fit, which is to be cheap, and for a `check`.
+_FOR_THE_FIT, _FOR_A_CHECK = 2**18, 2**20
 _FIRST_TRIES = 0.75  # of a budget, which leaves some to try frames that fail again
 _FEW_SATURATED = 0.002  # a share of the pixels that needs no note
 _FRAMES_FOR_UNITS = 5  # Their median is not misled by a blank frame or a wild one.
@@ -216,13 +218,22 @@ class PatchLaw(Law):
     def _is_own(self, crops: Crops) -> bool:
         return self.fitted_on is not None and crops is self.fitted_on[1]
 
+    def _to_check(self, crops: Crops, simulations: int | None) -> Crops:
+        """Evenly spaced ones. Of the fit's own, the first is the one that tuning has restored."""
+        pixels = _FOR_THE_FIT if self._is_own(crops) else _FOR_A_CHECK
+        count = min(len(crops.y), pixels // crops.is_held[0].size)
+        count = max(
+            1, count if simulations is None else min(count, int(_FIRST_TRIES * simulations))
+        )
+        colour, law = next(iter(self._learnt.items()))
+        first = self._is_own(crops) * np.argmax([law.is_tuned_on(y) for y in crops.y[:, colour]])
+        return crops.where((first + np.arange(count) * len(crops.y) // count) % len(crops.y))
+
     def resimulate(self, observations: Observations, seed: int) -> Comparison:
         """The held-out patches, and the same of ``F(restore(y))``."""
         crops = self._crops_of(observations)
-        count = min(len(crops.y), max(1, _MOST_CHECKED // crops.is_held[0].size))
         left = self.budget[1] if self.budget and observations is self.budget[0] else None
-        count = count if left is None else min(count, max(1, int(_FIRST_TRIES * left)))
-        some = crops.where(np.arange(count) * len(crops.y) // count)
+        some = self._to_check(crops, left)
         shape, smaller = _CHECKED[some.is_image]
         shape, notes = shape if len(some.for_checking(shape)) >= _ENOUGH_PATCHES else smaller, []
         if len(some.for_checking(shape)) < FEWEST_PAIRS:
@@ -237,7 +248,8 @@ class PatchLaw(Law):
         probe = Probe(
             self.channel, self.space.shape, seed, None, needs_float64(some.y), left, some.usual_std
         )
-        x = self._each(some.y, "draw", np.random.default_rng((seed, 0)), bars=some.std)
+        draw = "first_draw" if self._is_own(crops) else "draw"
+        x = self._each(some.y, draw, np.random.default_rng((seed, 0)), bars=some.std)
         again = _tied(probe.complete(x), some.y, probe.rounding)
         if some.std is not None:  # The probe has added noise of one size everywhere.
             calm = self._each(x, "predicted")
@@ -257,16 +269,21 @@ class PatchLaw(Law):
             real, simulated, Schema(real.y.shape[1:]), tuple(notes), self._about_noise(crops)
         )
 
-    def _about_noise(self, crops: Crops) -> str:
+    def _about_noise(self, crops: Crops) -> Fault | None:
         """How the noise of a colour differs from the simulator's, if it does."""
         if not self._is_own(crops):  # All of their noise counts.
             crops = crops._replace(is_held=np.zeros_like(crops.is_held))
         for colour, law in self._learnt.items():
-            if finding := noise_check.finding(
-                law.response, crops.colour(colour), self.setup.method
-            ):
-                return finding + f" (colour {colour})" * (len(self.colours) > 1)
-        return ""
+            which = f" (colour {colour})" * (len(self.colours) > 1)
+            parts = law.response, crops.colour(colour), self.setup.method
+            if found := noise_check.fault(*parts, which):
+                return found
+        return None
+
+    def blur(self) -> np.ndarray:
+        """The measured one of the sharpest colour."""
+        kernel = min((law.response.kernel for law in self._learnt.values()), key=np.size)
+        return kernel[..., None]
 
     def advice(self, comparison: Comparison) -> str:
         return (

@@ -28,6 +28,14 @@ _CAUTION = 1.4
 _REACH = 4  # in mean distances of a blur's light from its centre
 
 
+class _Denoised(NamedTuple):
+    """A plane, its mean in stabilised units, and a draw's distance from that mean."""
+
+    y: Plane
+    mean: Plane
+    deviation: Plane
+
+
 class PlaneLaw:
     """Its methods take a plane or a volume in the units of the data, with NaN where unseen.
 
@@ -38,6 +46,7 @@ class PlaneLaw:
         widening: Gives draws the variance that they lose where patches are averaged.
         narrowing: Gives the smallest patches' variance what the larger ones take from it.
         steps: Of deblurring.
+        tuned_on: The plane on which these were set, until the law is saved.
     """
 
     def __init__(
@@ -49,6 +58,7 @@ class PlaneLaw:
     ):
         self.response, self.widening, self.narrowing, self.steps = response, 1.0, 1.0, 0
         self._settings = settings
+        self.tuned_on: _Denoised | None = None
         self._denoiser = Denoiser(scales, mixtures, response.autocovariance, settings)
 
     def tuned(
@@ -60,6 +70,7 @@ class PlaneLaw:
         if richest.ndim > 2:
             self.narrowing = self._denoiser.tune(*evened(self.response, richest, bars), rng)
         mean, variance, deviation = self._denoised(richest, bars, rng)
+        self.tuned_on = _Denoised(richest, mean, deviation)
         self.widening = math.sqrt((variance.mean() + 1e-9) / (np.mean(deviation**2) + 1e-9))
         if self.response.kernel.size > 1:
             self.steps = self._enough_steps(mean, float(variance.mean()))
@@ -83,8 +94,20 @@ class PlaneLaw:
 
     def draw(self, y: Plane, rng: np.random.Generator, bars: Plane | None = None) -> Plane:
         mean, _, deviation = self._denoised(y, bars, rng)
-        x = self._clean(mean + self.widening * deviation, self._floor(mean))
-        return self._with_beyond(y, x)
+        return self._drawn(_Denoised(y, mean, deviation))
+
+    def is_tuned_on(self, y: Plane) -> bool:
+        return self.tuned_on is not None and np.array_equal(y, self.tuned_on.y, equal_nan=True)
+
+    def first_draw(self, y: Plane, rng: np.random.Generator, bars: Plane | None = None) -> Plane:
+        """A `draw` for the verdict of the fit, which need not denoise the same plane twice."""
+        if self.tuned_on and self.is_tuned_on(y):
+            return self._drawn(self.tuned_on)
+        return self.draw(y, rng, bars)
+
+    def _drawn(self, plane: _Denoised) -> Plane:
+        x = self._clean(plane.mean + self.widening * plane.deviation, self._floor(plane.mean))
+        return self._with_beyond(plane.y, x)
 
     def std(self, y: Plane, bars: Plane | None = None) -> Plane:
         """NaN where nothing was seen, or the sensor is full. Under a blur it comes from draws."""
@@ -272,6 +295,9 @@ class ConstantLaw(NamedTuple):
         return np.where(np.isnan(y), self.value, y)
 
     def draw(self, y: Plane, rng: np.random.Generator, bars: Plane | None = None) -> Plane:
+        return self.mean(y)
+
+    def first_draw(self, y: Plane, rng: np.random.Generator, bars: Plane | None = None) -> Plane:
         return self.mean(y)
 
     def std(self, y: Plane, bars: Plane | None = None) -> Plane:

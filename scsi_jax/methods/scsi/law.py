@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed
+from scsi_jax.diagnostics.null_space import Linear
 from scsi_jax.diagnostics.verdict import most_rows
 from scsi_jax.errors import InputError
 from scsi_jax.functional import Pure
@@ -25,6 +27,7 @@ from scsi_jax.methods.law import (
     independent_seeds,
 )
 from scsi_jax.methods.scsi import samplers
+from scsi_jax.methods.scsi.flows.factors import FactorFlow
 from scsi_jax.methods.scsi.generator import GenerativeLaw, setup_of
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import settings
@@ -254,6 +257,14 @@ class NetworkLaw(Law):
         law.budget, law.examples = budget, examples
         law.samplers = {name: found for name in _OF_THE_LAW if (found := self._find(name))}
         return law
+
+    def linear_response(self) -> Linear | None:
+        """A Gaussian start has measured that of a black box."""
+        flow, declared = self.network.flow, super().linear_response()
+        if declared or not isinstance(flow, FactorFlow) or flow.gaussian.linear is None:
+            return declared
+        slopes = sparse.csr_array(flow.gaussian.linear.slopes[0]).toarray()
+        return Linear(slopes, np.broadcast_to(flow.units.scale, self.space.shape))
 
     def advice(self, comparison: Comparison) -> str:
         real, simulated = comparison.real.y, comparison.simulated.y

@@ -127,7 +127,12 @@ def test_a_saved_model_takes_counts_and_files_alike(fitted, tmp_path):
 def test_a_wrong_noise_is_rejected(made, quick, std, words):
     y = np.random.default_rng(0).normal(made[0](), 0.1)[None]
     with pytest.warns(scsi.VerdictWarning, match=words):
-        scsi.fit(y, channels.gaussian_noise(std), **quick)
+        verdict = scsi.fit(y, channels.gaussian_noise(std), **quick).verdict
+    # Cohen's d of the squares of the two noises, in their pooled sample.
+    squares = np.random.default_rng(0).normal(0, [[0.1], [std]], (2, 10**5)) ** 2
+    expected = abs(np.diff(squares.mean(axis=1))).item() / squares.std()
+    assert verdict.differences[0].gap == pytest.approx(expected, abs=0.06)
+    assert verdict.gap >= verdict.differences[0].gap - 1e-4
 
 
 def test_other_frames_are_checked_whole(fitted, made, camera):
