@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict
 
 from scsi_jax.config import image_config
+from scsi_jax.config.sizes import restore_less
 
 
 def get_config(size: str = "") -> ConfigDict:
@@ -10,4 +11,6 @@ def get_config(size: str = "") -> ConfigDict:
     config.data.name = "mnist"
     config.channel.update(name="tomography", count=8)
     config.evaluate.baselines = ("fbp", "oracle")
+    if size == "colab":
+        restore_less(config)
     return config

@@ -63,6 +63,14 @@ def image_config(size: str, steps: int, small_steps: int | None = None) -> Confi
     return config
 
 
+def restore_less(config: ConfigDict) -> None:
+    """For a lifted network at ``:colab``, whose restoring would add a third to each step.
+
+    The pool keeps its size, and so long a training still has hundreds of rounds.
+    """
+    config.schedule.update(renewal=1 / 16, turnover=64)
+
+
 def cifar_config(size: str, steps: int, small_steps: int | None = None) -> ConfigDict:
     """`image_config` on CIFAR-10, with flips, and with noise in the paper's units."""
     config = image_config(size, steps, small_steps)
