@@ -91,3 +91,17 @@ def test_a_network_fills_gaps_from_the_rest_of_the_row():
     error = model.posterior_mean(y, known=std) - x
     assert error[~gaps].std() < error[gaps].std() < 0.3
     assert model.verdict.consistent
+
+
+@pytest.mark.slow
+def test_draws_in_a_gap_are_as_wide_as_their_error():
+    """A sampler that saw each restored row under its own gaps made them three times too narrow."""
+    rng = np.random.default_rng(0)
+    x = 50 + rng.normal(size=(2000, 1)) + 0.5 * rng.normal(size=(2000, 6))
+    gaps, std = rng.random(x.shape) < 0.25, np.full(x.shape, 0.3)
+    y = np.where(gaps, np.nan, x + std * rng.normal(size=x.shape))
+    sizes = {"network.width": 32, "network.depth": 2, "train.batch_size": 128}
+    model = scsi.fit(y[500:], BARS, known=std[500:], steps=1500, overrides=sizes, progress=False)
+    draws, hidden = model.posterior(y[:500], 64, known=std[:500]), gaps[:500]
+    error = (draws.mean(axis=0) - x[:500])[hidden].std()
+    assert draws.std(axis=0)[hidden].mean() == pytest.approx(error, rel=0.35)
