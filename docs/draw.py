@@ -90,7 +90,8 @@ def run(text: str, names: dict[str, Any]) -> Iterator[tuple[re.Match[str], str]]
 
 
 def wrapped(printed: str) -> str:
-    """Long lines are broken between words, as a terminal would show them."""
+    """As a terminal would show it, but without the line about this machine's devices."""
+    printed = re.sub(r"(?m)^Devices: .*\n", "", printed)
     fill = textwrap.TextWrapper(100, break_on_hyphens=False).fill
     return re.sub(r"(?m)^.{101,}$", lambda line: fill(line[0]), printed)
 
