@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
+from scipy.stats import norm
 from sklearn.neural_network import MLPClassifier
 
 import scsi_jax as scsi
@@ -21,6 +22,7 @@ from benchmarks.laws.sources import Law, Rows
 Weights = Float[np.ndarray, " pair"]
 
 _ROWS, _PAIRS, _ROUNDS = 10_000, 50_000, 5
+_FEW_PAIRS, _EDGES = 800, [-np.inf, -1.2, -0.4, 0.4, 1.2, np.inf]
 
 
 def _odds(seed: int, target: Rows, aim: Weights, source: Rows, start: Weights) -> Weights:
@@ -81,7 +83,28 @@ def _detector(rng: np.random.Generator, x: Rows) -> Rows:
     return rng.normal(x + 0.3 * np.tanh(x[:, ::-1]) - 0.2, 0.4 + 0.1 * abs(x))
 
 
+def _histogram(loses: bool, seed: int) -> Measures:
+    """One experiment with fewer pairs than rows, so that their luck is most of the error."""
+
+    def recorded(count: int, mean: float) -> tuple[Rows, Rows]:
+        y = rng.normal(x := rng.normal(mean, 1, (count, 1)), 0.6)
+        return x, np.where(loses & (rng.random(x.shape) > norm.cdf(0.5 + x / 3)), np.nan, y)
+
+    rng = np.random.default_rng(seed)
+    y, channel = recorded(_ROWS, 0)[1], scsi.channels.from_pairs(*recorded(_FEW_PAIRS, 0.2))
+    found = fit(y[~np.isnan(y[:, 0])], channel, seed, replicas=20).histogram(_EDGES)
+    return {"pulls": (found.counts - _ROWS * np.diff(norm.cdf(_EDGES))) / found.errors}
+
+
+def _pulls(runs: list[Measures]) -> Iterator[Figure]:
+    pulls = np.array([run["pulls"] for run in runs])
+    yield Figure("RMS of a count's error over its error bar", np.sqrt(np.mean(pulls**2)), most=1.25)
+    yield Figure("Share of the counts within 1.645 error bars", np.mean(abs(pulls) < 1.645), 0.85)
+
+
 STUDIES = {
+    "pairs_histogram": Study(partial(_histogram, False), _pulls, repeats=30),
+    "pairs_histogram_with_misses": Study(partial(_histogram, True), _pulls, repeats=12),
     "pairs_normal": _study(sources.independent("normal"), instruments.gaussian(0.5)),
     "pairs_clusters": _study(sources.clusters([0.6, 0.4], 2, 1.5, 0.8), _detector),
 }

@@ -1,9 +1,9 @@
 """A smooth selection that loses half of the rows, with pygmmis beside us if it is installed."""
 
 import importlib.util
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing.pool import ThreadPool
+from unittest import mock
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -37,7 +37,6 @@ def _simulate(rng: np.random.Generator, x: np.ndarray) -> np.ndarray | None:
 
 
 def _pygmmis(y: Rows, components: int, seed: int) -> Mixture:
-    """It forks, so it runs in a process that has not started JAX's threads."""
     import pygmmis
 
     def completeness(rows: Rows) -> Float[np.ndarray, " n"]:
@@ -47,7 +46,6 @@ def _pygmmis(y: Rows, components: int, seed: int) -> Mixture:
         """
         return np.ones(len(y)) if np.array_equal(rows, y) else _chance(rows)
 
-    multiprocessing.set_start_method("fork", force=True)
     noise = _NOISE**2 * np.eye(2)
     mixture = pygmmis.GMM(K=components, D=2)
     shared = {"covar": noise, "w": 0.05, "tol": 1e-4, "rng": np.random.RandomState(seed)}
@@ -76,8 +74,8 @@ def rival(law: Law, components: int, seed: int) -> Measures:
     """pygmmis is told the selection function, the noise and a fitting number of components."""
     rng = np.random.default_rng(seed)
     y, truth = _data(law, rng)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        mixture = process.submit(_pygmmis, y, components, seed).result()
+    with mock.patch("multiprocessing.Pool", ThreadPool):  # Its own workers would have to fork.
+        mixture = _pygmmis(y, components, seed)
     return {"pygmmis's distance": distance(mixture.sample(rng, DRAWS), truth)}
 
 

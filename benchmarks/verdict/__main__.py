@@ -9,7 +9,6 @@ over 0.06 of a standard deviation from the true one, and twice as far as that ma
 
 import argparse
 import json
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,10 +32,9 @@ _POOR, _GOOD = 0.06, 0.04  # distances from the true law
 def _judged(model: scsi.Model, rows: dict[str, Any]) -> Record:
     """As `fit` judges it, without knowing of an earlier verdict."""
     facts, model.verdict = {key: a for key, a in rows.items() if key != "y"}, None
-    start = time.process_time()
     verdict = model.check(rows["y"], **facts)
-    found = {key: getattr(verdict, key) for key in ("grade", "gap", "gap_error", "causes")}
-    return found | {"checking": time.process_time() - start, "undecided": verdict.undecided}
+    keys = "grade", "gap", "gap_error", "causes", "undecided"
+    return {key: getattr(verdict, key) for key in keys}
 
 
 def _about_the_law(model: scsi.Model, inputs: Inputs) -> Record:
@@ -52,8 +50,9 @@ def _about_the_law(model: scsi.Model, inputs: Inputs) -> Record:
 def run(case: Case, data: Path, models: Path) -> Iterator[Record]:
     """A record for each check of the case."""
     inputs = case.inputs(data)
-    model, seconds, cut_short = fitted(case, inputs, models)
-    about = {"case": case.name, "kind": case.kind, "fault": case.fault, "fitting": seconds}
+    model, seconds, judging, cut_short = fitted(case, inputs, models)
+    about = {"case": case.name, "kind": case.kind, "fault": case.fault, "hides": case.hides}
+    about |= {"fitting": seconds, "judging": judging}
     law = _about_the_law(model, inputs) if case.kind == "table" and not case.fault else {}
     for label, rows in inputs.checks.items():
         if label == "usual" or not case.fault:
@@ -66,6 +65,8 @@ def run(case: Case, data: Path, models: Path) -> Iterator[Record]:
 def summary(records: list[Record]) -> str:
     good, spoilt = ([r for r in records if bool(r["fault"]) == each] for each in (False, True))
     laws = [r for r in good if "distance" in r]
+    usual = [r for r in good if r["rows"] == "usual"]
+    large = [r for r in usual if r["kind"] != "table"]
     poor = [r for r in laws if r["distance"] > max(_POOR, 2 * r["clean"])]
     outcomes = {
         **{
@@ -80,12 +81,18 @@ def summary(records: list[Record]) -> str:
         "Good laws reported as undecided": [
             bool(r["undecided"]) for r in laws if r["distance"] < _GOOD
         ],
+        "Larger examples of which a part is never seen, reported as undecided": [
+            bool(r["undecided"]) for r in large if r["hides"]
+        ],
+        "Other larger examples reported as undecided": [
+            bool(r["undecided"]) for r in large if not r["hides"]
+        ],
     }
     rows = [[name, f"{sum(found)} of {len(found)}"] for name, found in outcomes.items()]
     for kind in dict.fromkeys(r["kind"] for r in good):
-        usual = [r for r in good if r["kind"] == kind and r["rows"] == "usual"]
-        share = sum(r["checking"] for r in usual) / sum(r["fitting"] for r in usual)
-        rows.append([f"Time of a check over that of the fit: {kind}", f"{share:.1%}"])
+        fits = {r["case"]: r for r in good if r["kind"] == kind}.values()
+        share = sum(r["judging"] for r in fits) / sum(r["fitting"] for r in fits)
+        rows.append([f"The verdict's share of the time of a fit: {kind}", f"{share:.1%}"])
     return markdown(["Outcome", "Found"], rows)
 
 

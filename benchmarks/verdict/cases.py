@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 from skimage import data as pictures
 
 import scsi_jax as scsi
@@ -45,6 +46,7 @@ class Case(NamedTuple):
     Attributes:
         fault: How it is spoilt. Empty for a good fit.
         is_cut_short: Whether the model at a network's first report is kept too, as a spoilt fit.
+        hides: Whether a network or patches are behind an instrument that never shows part of ``x``.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Case(NamedTuple):
     fault: str = ""
     is_cut_short: bool = False
     needs_data: bool = False
+    hides: bool = False
 
     def inputs(self, folder: Path) -> Inputs:
         return self.make(np.random.default_rng(zlib.crc32(self.name.encode())), folder)
@@ -124,8 +127,10 @@ def _repeats(name: str, factor: float, rng: Generator, _: Path) -> Inputs:
     return Inputs(rows | fit | {"signal_shape": x.shape[1:]}, {"usual": rows}, problem.law)
 
 
-def _louder(simulate: Callable[..., Any], std: float, rng: Generator, x: np.ndarray) -> Any:
-    result = simulate(rng, x)
+def _louder(
+    simulate: Callable[..., Any], std: float, rng: Generator, x: np.ndarray, known: Any = None
+) -> Any:
+    result = simulate(rng, x) if known is None else simulate(rng, x, known)
     y, *latents = result if isinstance(result, tuple) else (result,)
     return (rng.normal(y, std), *latents) if latents else rng.normal(y, std)
 
@@ -145,6 +150,32 @@ def _wide(name: str, fault: str, rng: Generator, _: Path) -> Inputs:
         label: each[1]._asdict() for label, each in zip(("usual", "10 times"), fresh, strict=True)
     }
     return Inputs(fit | rows._asdict() | {"method": "scsi"}, checks, problem.law)
+
+
+def _binned(name: str, rng: Generator, _: Path) -> Inputs:
+    """A black box that records only the mean of each four neighbours."""
+
+    def simulate(rng: Generator, x: np.ndarray) -> np.ndarray:
+        return rng.normal(x.reshape(len(x), -1, 4).mean(axis=2), 0.1)
+
+    problem = HELD_OUT[name]
+    x = problem.law(rng, problem.count + 300)
+    fresh, y = np.split(simulate(rng, x), [300])
+    fit = {"y": y, "channel": scsi.channels.from_numpy(simulate, batched=True), "method": "scsi"}
+    fit |= {"bounds": problem.bounds, "signal_shape": x.shape[1:]}
+    return Inputs(fit, {"usual": {"y": fresh}})
+
+
+def _defocused(rng: Generator, folder: Path) -> Inputs:
+    """Crops of CIFAR-10 behind a black box that blurs them by two pixels."""
+
+    def simulate(rng: Generator, x: np.ndarray) -> np.ndarray:
+        return rng.normal(ndimage.gaussian_filter(x, (0, 2, 2, 0), mode="mirror"), 0.02)
+
+    x = np.load(folder / "cifar10/train.npy")[:, 4:28, 4:28] / 255
+    fresh, y = np.split(simulate(rng, x), [230])
+    channel = scsi.channels.from_numpy(simulate, batched=True)
+    return Inputs({"y": y, "channel": channel, "steps": 600}, {"usual": {"y": fresh}})
 
 
 def _cells(_: Generator, folder: Path) -> Inputs:
@@ -237,10 +268,14 @@ def _large(kind: str, split: str, make: Callable[..., Inputs], name: str, fault:
     return Case(label, kind, split, bound, fault, not fault, needs_data=kind == "image")
 
 
-def _frames(split: str, name: str, other: str) -> Iterator[Case]:
+def _noisy_frames(split: str, name: str) -> Iterator[Case]:
     for fault, factor in (("", 1), (LOUD, 1.4), (QUIET, 0.7)):
         label = f"{name}, {fault}" if fault else name
         yield Case(label, "frame", split, functools.partial(_frame, name, 0, factor, 256), fault)
+
+
+def _frames(split: str, name: str, other: str) -> Iterator[Case]:
+    yield from _noisy_frames(split, name)
     yield Case(f"{other}, blurred", "frame", split, functools.partial(_frame, other, 1.5, 1, 256))
     larger = functools.partial(_frame, name, 0, 1, 800)
     yield Case(f"{name} at ten times the area", "frame", split, larger)
@@ -260,4 +295,18 @@ CASES = [
     _large("image", "report", _images, "downsample"),
     _large("image", "report", _images, "noise", BOUNDS),
     _large("wide", "report", _wide, "microbiome"),
+    *_noisy_frames("report", "brick"),
+    Case(
+        "grass, much blurred",
+        "frame",
+        "report",
+        functools.partial(_frame, "grass", 2.5, 1, 256),
+        hides=True,
+    ),
+    _large("image", "report", _images, "photons"),
+    _large("image", "report", _images, "noisy_mask", LOUD),
+    Case("defocused", "image", "report", _defocused, needs_data=True, hides=True),
+    _large("wide", "report", _wide, "chromatograms"),
+    _large("wide", "report", _wide, "transits", LOUD),
+    Case("binned strata", "wide", "report", functools.partial(_binned, "boreholes"), hides=True),
 ]

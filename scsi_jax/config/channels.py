@@ -101,6 +101,14 @@ def _corruption(config: ConfigDict, data: ConfigDict, categories: Any) -> list[c
         raise InputError(f"In the config's channel: {error}") from error
 
 
+def _columns(table: io.Table, key: str, names: Any) -> io.Table:
+    """Those of a file of pairs that this key names."""
+    try:
+        return io.as_table(table, columns=names)
+    except InputError as error:
+        raise InputError(f"In the columns that channel.{key} names: {error}") from error
+
+
 def _pairs(config: ConfigDict, observed: Sequence[str]) -> list[io.Table]:
     """The simulated ``x`` and ``y``, from two files or from the columns of one."""
     if not config.pairs:
@@ -116,7 +124,7 @@ def _pairs(config: ConfigDict, observed: Sequence[str]) -> list[io.Table]:
             f"Name the simulator's inputs in channel.pairs_x. {config.pairs} has the columns "
             f"{listing((column.name for column in table.fields), 20)}."
         )
-    x = io.as_table(table, columns=config.pairs_x)
+    x = _columns(table, "pairs_x", config.pairs_x)
     others = [name for name in table.columns or () if name not in (x.columns or ())]
     outputs = words(config.pairs_y) or [name for name in observed if find(name, others)]
     if not outputs:
@@ -124,14 +132,14 @@ def _pairs(config: ConfigDict, observed: Sequence[str]) -> list[io.Table]:
             f"No other column of {config.pairs} has the name of an observed one. Name the "
             "simulator's outputs in channel.pairs_y."
         )
-    return [x, io.as_table(table, columns=outputs)]
+    return [x, _columns(table, "pairs_y", outputs)]
 
 
 def _from_pairs(config: ConfigDict, data: ConfigDict) -> channels.Channel:
     """Columns that the observations also have are put in their order and their units."""
     weights = config.pairs_weights or None
     if weights and config.pairs:
-        weights = io.as_table(io.as_table(config.pairs), columns=weights)
+        weights = _columns(io.as_table(config.pairs), "pairs_weights", weights)
     if not data.observations:
         x, y = _pairs(config, ())
         return channels.from_pairs(x, y, weights)

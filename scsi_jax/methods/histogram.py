@@ -22,7 +22,8 @@ class Histogram:
     Attributes:
         edges: Those of the bins.
         counts: In the unit of the rows' weights, without background, and with the missed ones.
-        covariance: That of the counts. It includes the luck of their total.
+        covariance: That of the counts. It includes the luck of their total, and that of any
+            stored pairs.
         shares: The share of the whole law in each bin.
         share_covariance: That of the shares.
     """

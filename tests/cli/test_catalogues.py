@@ -185,6 +185,20 @@ def test_pairs_come_from_the_columns_of_one_file(problem_of, refused):
     assert "event, t [ms], E, a, b" in refused("--config=custom", *words)
 
 
+def test_the_weights_of_pairs_come_from_a_column_or_a_file(problem_of):
+    x, weight = np.random.default_rng(0).uniform(1, 2, (2, 300))
+    pd.DataFrame({"true": x, "E": x + 0.5, "w": weight}).to_csv("pairs.csv", index=False)
+    for name, values in {"x": x, "made": x + 0.5, "w": weight}.items():
+        np.save(name, values)
+    one = {"pairs": "pairs.csv", "pairs_x": "true", "pairs_weights": "w"}
+    three = {"pairs_x": "x.npy", "pairs_y": "made.npy", "pairs_weights": "w.npy"}
+    for given in (one, three):
+        problem, _ = problem_of(
+            "E\n" + "2\n" * 30, **{f"channel__{k}": v for k, v in given.items()}
+        )
+        assert_allclose(problem.channel.runner.source.weight, weight / weight.mean())
+
+
 def test_an_executor_runs_the_simulator_elsewhere_with_the_same_result(refused, tmp_path):
     distributed = pytest.importorskip("distributed")
     code = "import os\ndef observe(rng, x):\n    return rng.normal(x), os.getpid()\n"

@@ -5,7 +5,7 @@ trains and judges. The law is the mean of the fits that the scores cannot fault.
 """
 
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -233,14 +233,17 @@ class Trainer(NamedTuple):
         shares = np.r_[(1 - share) * choice.law.share, share]
         return choice._replace(law=members(join([choice.law, law]), shares), warped=share)
 
-    def bootstrap(self, rng: np.random.Generator, choice: Choice, count: int) -> Mixture:
+    def bootstrap(
+        self, rng: np.random.Generator, choice: Choice, count: int, factors: Any = 1.0
+    ) -> Mixture:
         """Replicas under the Poisson bootstrap, as the members of one law.
 
         Some are larger than any chosen size, so that their scatter shows the bias of smoothing.
         Each starts from draws that lean another way, as far as the observations let them. Where
         the law is a warped Gaussian, so are up to half of them, and the rest show what it may miss.
+        ``factors`` multiply the weight of each row in each replica.
         """
-        repeats = rng.poisson(size=(len(self.weight), count))
+        repeats = factors * rng.poisson(size=(len(self.weight), count))
         weights = (self.weight[:, None] * repeats).astype(np.float32)
         settings, draws, folds, laws = self.settings, self.draws.some(rng), self.settings.folds, []
         for _ in range(int(choice.warped * count / 2) // folds):  # As many as were compiled for.

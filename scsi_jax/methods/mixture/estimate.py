@@ -31,6 +31,7 @@ from scsi_jax.methods.mixture.rows import (
 from scsi_jax.methods.mixture.sampling import Target
 from scsi_jax.methods.mixture.search import FOR_RECOGNITION, GIVE_BOUNDS, POOL
 from scsi_jax.methods.mixture.simulations import Simulations
+from scsi_jax.methods.mixture.stored_pairs import luck_of_pairs
 from scsi_jax.methods.problem import Problem
 
 # These two only bound the memory: the rows' noise matrices, and the covariates in a saved model.
@@ -57,6 +58,7 @@ class _Estimator:
         pool: Signals that could explain the rows, once the simulator has been probed.
         is_blind: Whether a linear simulator ignores some direction of ``x``.
         signs: The changes of sign that the simulator ignores.
+        trained: The rows that the law is fitted to, which may be fewer than all.
     """
 
     def __init__(self, simulations: Simulations, problem: Problem, report: Callable[[str], None]):
@@ -77,6 +79,7 @@ class _Estimator:
         self.pool: np.ndarray = np.zeros((0, *problem.shape))
         self.is_blind = False
         self.signs: list[np.ndarray] = []
+        self.trained = self.sample
 
     @property
     def spendable(self) -> int:
@@ -139,7 +142,7 @@ class _Estimator:
         if instrument.is_gaussian(rows).all():
             is_shared = len(instrument.errors(take(rows, slice(2))).std) == 1
             most = len(rows.y) if is_shared else _MOST_NOISE_VALUES // len(instrument.std) ** 2
-            rows, c, weight = self.sample.thinned(rng, most)
+            rows, c, weight = self.trained = self.sample.thinned(rng, most)
             trainer = Trainer(settings, instrument.linear(rows, scaling, c), draws, weight)
             choice = trainer.with_tied_volumes(rng, trainer.cross_validate(rng))
             fit = Fit(scaling, trainer.with_warped(rng, choice), trainer)
@@ -148,7 +151,7 @@ class _Estimator:
             law = fit.choice.sketch
         else:
             law = initial_mixture(rng, draws.x[:, 0], c.shape[1])
-        rows, c, weight = self.sample.thinned(rng, settings.em_rows)
+        rows, c, weight = self.trained = self.sample.thinned(rng, settings.em_rows)
         target = Target(instrument.likelihood(rows, scaling), law, scaling.box, c)
         return Fit(scaling, *monte_carlo_em(rng, settings, target, weight, settings.em_rounds))
 
@@ -170,7 +173,8 @@ class _Estimator:
         for sign in self.signs:
             flips = rng.random((len(self.pool), 1)) < 0.5
             self.pool = np.where(flips, scaling.reflected(sign * self.pool), self.pool)
-        real, fit, is_last = self.sample.thinned(rng, settings.em_rows), None, False
+        real = self.trained = self.sample.thinned(rng, settings.em_rows)
+        fit, is_last = None, False
         for step in range(1, settings.emulator_rounds + 1):
             scaling = scaling.around(self.pool)
             is_last = is_last or step == settings.emulator_rounds
@@ -218,8 +222,14 @@ class _Estimator:
             law.fitted = law.fitted._replace(covariate_rows=self.covariates[rows])
         return identifiability.about_selection(selection)
 
-    def population(self, law: MixtureLaw, replicas: Mixture) -> Population:
-        """From the rows' weights, and the efficiency of the law and of each replica."""
+    def luck(self, law: MixtureLaw) -> np.ndarray:
+        """For each replica, factors on the trained rows that stand for other stored pairs."""
+        if stored := self.simulations.stored:
+            return luck_of_pairs(self.rng, stored, law.fitted, self.trained, self.problem.replicas)
+        return np.ones((1, self.problem.replicas))
+
+    def population(self, law: MixtureLaw, replicas: Mixture, luck: np.ndarray) -> Population:
+        """From the rows' weights, and the efficiency and the `luck` of each replica."""
         weight, factors = self.sample.weight, np.ones(len(replicas.share))
         if law.efficiency < 1:
             target = law.fitted.target(*take(self.sample, self.typical[:_FOR_EFFICIENCIES])[:2])
@@ -229,6 +239,11 @@ class _Estimator:
                 for each in (target.law, *laws)
             )
             factors = np.array(others) / own
+        factors = (
+            factors
+            * np.mean(self.trained.weight[:, None] * luck, axis=0)
+            / self.trained.weight.mean()
+        )
         error = np.sqrt(np.sum(weight**2)) / weight.sum()
         return Population(float(self.total / law.efficiency), float(error), factors)
 
@@ -256,12 +271,13 @@ def estimate(
 
     if problem.replicas:
         report("Fitting the replicas")
-        replicas = fit.trainer.bootstrap(rng, fit.choice, problem.replicas)
+        luck = estimator.luck(law)
+        replicas = fit.trainer.bootstrap(rng, fit.choice, problem.replicas, luck)
         law.replicas = _reflected(replicas, fit.scaling, signs) if signs else replicas
     if isinstance(instrument, Emulator) and instrument.selects:
         notes += estimator.correct_for_selection(law)
     if law.replicas:
-        law.population = estimator.population(law, law.replicas)
+        law.population = estimator.population(law, law.replicas, luck)
     blind = []
     if estimator.is_blind or isinstance(instrument, Emulator):
         blind = identifiability.about_directions(law.fitted, fit.trainer.draws, signs, law.names)

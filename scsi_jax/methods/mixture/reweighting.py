@@ -20,11 +20,12 @@ from scsi_jax.methods.mixture.initialisation import Draws, starts
 from scsi_jax.methods.mixture.mixture import Mixture
 from scsi_jax.methods.mixture.rows import Scaling, Signals, TrainingRows, take
 from scsi_jax.methods.mixture.simulations import Pairs
+from scsi_jax.methods.mixture.stored_pairs import effective, in_cells
 
 _LOG = logging.getLogger(__name__)
 _DEGREES = 6, 3, 2  # the highest of ``h``, by the number of columns
 _FARTHEST = 8  # standard units, beyond which ``h`` levels off
-_MOST_PAIRS, _FOR_A_CELL, _MOST_CELLS = 60_000, 100, 256
+_MOST_PAIRS, _FOR_A_CELL = 60_000, 100
 # The reweighted pairs must count as so many, and as this share of the rows, or their luck leads.
 _FEWEST_EFFECTIVE, _LEAST_SHARE = 1000, 0.1
 _COMPONENTS, _EM_STEPS, _FOR_A_COMPONENT = 24, 40, 100  # the last in pairs, for each column
@@ -51,22 +52,12 @@ class _Cells(NamedTuple):
 
 
 def _cells(pairs: Pairs, sample: TrainingRows) -> _Cells:
-    """Those of the nearest of some pairs, in ranks. In one column they hold equally many."""
-    simulated = pairs.rows.y[pairs.detected]
-    ranks = scipy.stats.rankdata(np.vstack([simulated, sample.rows.y]), axis=0)
-    count = int(np.clip(min(len(simulated), len(sample.weight)) // _FOR_A_CELL, 8, _MOST_CELLS))
-    order = np.argsort(ranks[: len(simulated), 0])
-    anchors = ranks[order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]]
-    own, real = np.split(scipy.spatial.KDTree(anchors).query(ranks)[1], [len(simulated)])
-    of_pairs = np.full(len(pairs.x), -1)
-    of_pairs[pairs.detected] = own
-    rows = _effective(sample.weight)
-    counts = np.bincount(real, sample.weight / sample.weight.sum(), count)
-    return _Cells(of_pairs, counts * rows / (1 + rows / len(simulated)))
-
-
-def _effective(weight: np.ndarray) -> float:
-    return float(weight.sum() ** 2 / np.sum(weight**2))
+    detected = int(pairs.detected.sum())
+    wanted = min(detected, len(sample.weight)) // _FOR_A_CELL
+    of_pairs, of_rows, count = in_cells(pairs, sample.rows.y, wanted)
+    rows = effective(sample.weight)
+    counts = np.bincount(of_rows, sample.weight / sample.weight.sum(), count)
+    return _Cells(of_pairs, counts * rows / (1 + rows / detected))
 
 
 def _reweighted(cells: _Cells, x: Signals, prior: Weights) -> Weights:
@@ -103,7 +94,7 @@ def _log_terms(law: Mixture, x: Signals) -> Float[np.ndarray, "k pair"]:
 
 def _density(rng: np.random.Generator, x: Signals, weight: Weights) -> Mixture:
     """A mixture for weighted points, by EM from k-means."""
-    weight, count = weight / weight.sum(), _effective(weight)
+    weight, count = weight / weight.sum(), effective(weight)
     size = int(np.clip(count // (_FOR_A_COMPONENT * x.shape[1]), 1, _COMPONENTS))
     some = Draws(rng.choice(x, 3000, p=weight)[:, None], np.zeros((3000, 0)))
     law, spread = starts(rng, some.x[:, 0], some.c, some.spread, [size]), some.spread
@@ -139,13 +130,11 @@ def reweighted_law(
         return None
     x, cells = scaling.standard(pairs.x), _cells(pairs, sample)
     weight = _reweighted(cells, x, prior)
-    if _effective(weight) < max(_FEWEST_EFFECTIVE, _LEAST_SHARE * _effective(sample.weight)):
+    if effective(weight) < max(_FEWEST_EFFECTIVE, _LEAST_SHARE * effective(sample.weight)):
         return None
     law = _density(rng, x, weight)
-    log_free = mixture.log_densities(free, x[:, None].astype(np.float32), np.zeros((len(x), 0)))[
-        :, 0
-    ]
-    log_ratio = (log_free - logsumexp(_log_terms(law, x), axis=0)).clip(-5, 5)
+    log_free = mixture.log_densities(free, x[:, None].astype(np.float32), np.zeros((len(x), 0)))
+    log_ratio = (log_free[:, 0] - logsumexp(_log_terms(law, x), axis=0)).clip(-5, 5)
     gains = [cells.log_likelihood(weight * np.exp(t * log_ratio))[0] for t in (0, 0.5, 1)]
     _LOG.debug(
         "The free law gains %s nats on the reweighted simulation.", np.subtract(gains, gains[0])

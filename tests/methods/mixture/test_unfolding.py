@@ -1,6 +1,7 @@
 """Unfolding as physicists do it: weights, backgrounds, fakes, misses and a covariance matrix."""
 
 import copy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,10 @@ from scipy.stats import norm
 
 import scsi_jax as scsi
 from scsi_jax.channels import from_pairs
+from scsi_jax.core.batch import Batch
+from scsi_jax.methods.mixture.rows import TrainingRows
+from scsi_jax.methods.mixture.simulations import Pairs
+from scsi_jax.methods.mixture.stored_pairs import luck_of_pairs
 
 ROWS, EDGES = 6000, np.array([-np.inf, -1, 0, 1, np.inf])
 
@@ -108,6 +113,23 @@ def test_the_histogram_has_the_counts_and_the_covariance_of_the_weights(precise)
 def test_a_histogram_refuses_what_it_cannot_count(precise, arguments, message):
     with pytest.raises(scsi.InputError, match=message):
         precise.histogram(*arguments)
+
+
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_the_luck_of_pairs_moves_the_rows_as_other_pairs_would_move_their_prediction(is_linear):
+    """Over new simulations of the same ``x``, the mean of ``y`` has the variance 0.5² / pairs."""
+    rng, count = np.random.default_rng(5), 2000
+    (x, made), y = smeared(rng, count), smeared(rng, 20_000)[1]
+    pairs = Pairs(x, Batch(made), np.ones(count, bool), np.zeros(count, bool))
+    law = SimpleNamespace(sample=lambda rng, n, even: rng.normal(size=(n, 1)), is_exact=is_linear)
+    rows = TrainingRows(Batch(y), y[:, :0], np.ones(len(y)))
+    factors = luck_of_pairs(rng, pairs, law, rows, 400)
+    assert np.mean(factors * y, axis=0).std() == pytest.approx(0.5 / count**0.5, rel=0.15)
+    assert factors.mean(axis=0).std() < 0.005
+    # If half are missed, the efficiency has the relative error of a binomial share.
+    halved = pairs._replace(detected=rng.random(count) < 0.5)
+    totals = luck_of_pairs(rng, halved, law, rows, 400).mean(axis=0)
+    assert totals.std() == pytest.approx(count**-0.5, rel=0.15)
 
 
 @pytest.mark.slow
