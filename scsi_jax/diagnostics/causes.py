@@ -79,6 +79,10 @@ def explained(
     verdict: Verdict, real: Batch, simulated: Batch, schema: Schema, evidence: Evidence, seed: int
 ) -> Verdict:
     """A rejection with its likely causes, and the remedies of the first two as its advice."""
+    if verdict.grade == "close" and not verdict.fact:
+        # Some training is nearly always left undone, and that looks like a little wrong noise.
+        # So it is taken to be unsettled, without the cost of restoring again.
+        evidence = evidence._replace(restore=None)
     is_wild = _wild(real.y, simulated.y, schema.space)
     places, outweighs = _experiments(real, simulated, is_wild, schema, evidence, seed)
     rows = () if evidence.rows is None else tuple(evidence.rows[is_wild][:_MOST_LISTED].tolist())
@@ -121,9 +125,7 @@ def _causes(
     if cuts:
         yield BOUNDS, bound
     is_unsettled = abs(places.get("again", np.inf) - 1) > _UNSETTLED
-    # What a training has left undone is nearly always there, and looks like a little wrong noise.
-    is_slight = verdict.grade == "close" and not verdict.fact
-    if evidence.training and (is_unsettled or is_slight) and not evidence.has_passed:
+    if evidence.training and is_unsettled and not evidence.has_passed:
         yield TRAINING, evidence.training
     louder = places.get("louder", 1)
     if louder > 1 + _AWAY or louder < 1 - _NEARER:
