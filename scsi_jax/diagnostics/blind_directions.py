@@ -44,9 +44,12 @@ def blind_directions(first: Examples, second: Examples, space: Space) -> list[st
         return []
     varies = (a.std(axis=0) > 0) & (b.std(axis=0) > 0)
     names = [name for name, kept in zip(column_names(space), varies, strict=True) if kept]
+    variance = a.var(axis=0)[varies]
     a, b = (_standard(x[:, varies]) for x in (a, b))
     ranks = (_standard(rankdata(x, axis=0)) for x in (a, b))
-    if (is_blind := np.mean(next(ranks) * next(ranks), axis=0) < _LEAST_CORRELATION).any():
+    is_blind = np.mean(next(ranks) * next(ranks), axis=0) < _LEAST_CORRELATION
+    # Each column of a table counts. The flat stretches of a line, which only noise moves, do not.
+    if variance[is_blind].sum() > _LEAST_SHARE * variance.sum() * (not space.is_table):
         return [f"the law of {listing([names[j] for j in np.flatnonzero(is_blind)])}"]
     if len(names) < 2:
         return []

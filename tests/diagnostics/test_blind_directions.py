@@ -23,3 +23,11 @@ def test_only_the_null_space_of_the_channel_is_blind(matrix, words):
         [0] * 3, covariance, 2000
     )
     assert blind_directions(x, again, Space((3,), columns="abc")) == words
+
+
+def test_a_flat_stretch_of_a_line_is_not_blind_but_such_columns_of_a_table_are():
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(500, 80)) * (np.arange(80) > 1)
+    x, again = signal + 0.01 * rng.normal(size=(2, 500, 80))
+    assert blind_directions(x, again, Space((80,), "X")) == []
+    assert "column 2 of x" in blind_directions(x, again, Space((80,), "C"))[0]
