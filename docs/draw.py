@@ -192,9 +192,7 @@ def galaxies() -> Figure:
 
 def slices(run: str) -> Figure:
     model = gallery(run)
-    figure = shown(f"runs/{run}/pictures/restored.png")
-    figure.text(0.995, 0.005, caption(model), ha="right", size=9, color=GREY)
-    return figure
+    return shown(f"runs/{run}/pictures/restored.png", model)
 
 
 def rows_of_images(model: scsi.Model, rows: dict[str, np.ndarray]) -> Figure:
@@ -350,10 +348,10 @@ def flipped() -> Figure:
     return rows_of_images(model, {k: 1.0 * v for k, v in (rows | {"truth": truth}).items()})
 
 
-def shown(path: str) -> Figure:
+def shown(path: str, model: scsi.Model | None = None) -> Figure:
     image = np.asarray(Image.open(path).convert("RGB"))
-    figure = Figure(figsize=(10, 10 * image.shape[0] / image.shape[1]))
-    figure.add_axes((0, 0, 1, 1), frame_on=False, xticks=[], yticks=[]).imshow(image)
+    figure = sheet(10, 10 * image.shape[0] / image.shape[1] + 0.25 * bool(model), model)
+    figure.add_subplot(frame_on=False, xticks=[], yticks=[]).imshow(image)
     return figure
 
 
