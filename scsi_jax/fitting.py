@@ -289,7 +289,7 @@ def _conclude(
 
 
 def _about_failures(problem: Problem, law: Law) -> list[str]:
-    """Warn of simulations that a training repeated, of moves that it skipped, and of a drift."""
+    """Warn of simulations that a training repeated, of moves that it skipped, and of divergence."""
     notes = [
         about_failures(host.tally.failed, host.tally.calls, "examples", host.tally.error)
         for host in problem.channel.runner.hosts

@@ -1,4 +1,4 @@
-"""The default recipes of a network of factors, which docs/method.md explains.
+"""The default recipes of a factor network, which docs/method.md explains.
 
 What the factors leave starts wider than it was measured, since the loop narrows a law far faster
 than it widens one. It is shrunk towards its posterior mean, and without a jitter it would collapse.

@@ -47,12 +47,12 @@ def _rows(data: Observations, size: int, most: int = _MOST_ROWS) -> Batch:
 def _require_factors(recipe: Recipe, size: int) -> None:
     if not recipe.transport.is_plain:
         raise InputError(
-            "A network of factors follows the ODE of the linear interpolant. Leave out "
+            "A factor network follows the ODE of the linear interpolant. Leave out "
             "transport.dynamics and transport.interpolant, or set network.name=mlp."
         )
     if size > MOST_VALUES:
         raise InputError(
-            f"A network of factors takes up to {MOST_VALUES:,} values, and an example has "
+            f"A factor network takes up to {MOST_VALUES:,} values, and an example has "
             f"{size:,}. Leave out network.name, or keep fewer values."
         )
 

@@ -48,7 +48,7 @@ _MOST_RESTORED_VALUES = 2**25  # for a sampler to train on
 _FOR_CHECKING = 5  # One in so many of the sampler's simulations may go into checking its examples.
 # The most simulations that reading the problem takes, and that the trials before training take.
 _READING, _PREPARING = 400, 1600
-_WATCHED = 128  # observations, which show a drift that matters at the cost of some 20 steps
+_WATCHED = 128  # observations, which show a divergence that matters at the cost of some 20 steps
 # A user's network gets x and its condition as they are.
 _PLAIN_INPUTS = {"network.precondition": False, "network.harmonics": 0}
 
@@ -240,7 +240,7 @@ def _can_stop_early(problem: Problem, recipe: Recipe, held_out: int) -> bool:
 
 
 def _watcher(blank: Network, problem: Problem) -> Callable[[Params], Verdict]:
-    """On held-out rows, or else on those that are trained on, where a drift shows too."""
+    """On held-out rows, or else on those that are trained on, where a divergence shows too."""
     trained, held_out = problem.split()
     rows = held_out if held_out and len(held_out) >= FEWEST_PAIRS else trained
     some = rows.spread(_WATCHED)
@@ -253,7 +253,7 @@ def _stopping(blank: Network, problem: Problem) -> Stopping:
     if by_likelihood := best_of_looks(blank, held_out, looks := Looks(flow, problem.folder.path)):
         return by_likelihood
     can_stop = _can_stop_early(problem, flow.recipe, len(held_out or ()))
-    is_watched = flow.recipe.train.keep_best and flow.can_drift and not problem.max_simulations
+    is_watched = flow.recipe.train.keep_best and flow.can_diverge and not problem.max_simulations
     judge = _watcher(blank, problem) if is_watched else None
     return EarlyStopping(blank, held_out if can_stop else None, looks, judge)
 

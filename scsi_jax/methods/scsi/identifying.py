@@ -66,7 +66,7 @@ def _declared(problem: Problem, measured: Callable[..., Structure]) -> Problem:
     real = problem.observations.spread(count).all()
     prober = Prober(channel, 0, real.known, most // _SHARE_OF_A_BUDGET if most else 2**62)
     found = measured(prober, real, shape, problem.bounds)
-    if math.prod(shape) <= MOST_PIXELS:  # A network of factors finds its own.
+    if math.prod(shape) <= MOST_PIXELS:  # A factor network finds its own.
         found = dataclasses.replace(found, back_project=None)
     plain, calls = hosts.exchange((facts_to_json(found), prober.tally.calls))[0]
     problem = problem if problem.folder.resumed else problem.charged(calls)

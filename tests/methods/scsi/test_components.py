@@ -1,4 +1,4 @@
-"""What the sampler of a network of factors learns from, and the curve that all values share."""
+"""What the sampler of a factor network learns from, and the curve that all values share."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The network of factors: exact for its Gaussian start, and a whole model like any other."""
+"""The factor network: exact for its Gaussian start, and a whole model like any other."""
 
 import flax.linen as nn
 import jax

@@ -1,4 +1,4 @@
-"""Images through a black box, the spectrum that holds their texture, and a training's drift."""
+"""Images through a black box, the spectrum that holds their texture, and divergence."""
 
 import pickle
 from types import SimpleNamespace
@@ -21,7 +21,7 @@ from scsi_jax.methods.scsi.fitting import plan
 from scsi_jax.methods.scsi.identifying import with_structure
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import _damping
-from scsi_jax.methods.scsi.training.drift import find_drift
+from scsi_jax.methods.scsi.training.divergence import find_divergence
 from scsi_jax.spaces.bands import Bands
 
 pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")]
@@ -220,11 +220,11 @@ def test_the_latest_good_weights_are_kept_if_the_last_are_far_worse(scores, step
     def judge(index):
         return Verdict(scores[index - 1] <= 3.5, scores[index - 1], 3.5, 0.5)
 
-    drift = find_drift(SimpleNamespace(steps=[1, 2, 3], at=lambda step, _: step), 4, judge)
-    assert (drift and drift.step) == step
+    found = find_divergence(SimpleNamespace(steps=[1, 2, 3], at=lambda step, _: step), 4, judge)
+    assert (found and found.step) == step
 
 
-@pytest.mark.parametrize(("late", "words"), [(-0.3, "at the end"), (np.inf, "diverged")])
+@pytest.mark.parametrize(("late", "words"), [(-0.3, "at the end"), (np.inf, "met NaN")])
 def test_a_training_that_goes_astray_gives_its_earlier_weights_and_says_so(late, words):
     y = np.random.default_rng(0).normal(0, 2**0.5, (1000, 2))
     ruinous = optax.chain(
@@ -233,7 +233,7 @@ def test_a_training_that_goes_astray_gives_its_earlier_weights_and_says_so(late,
     settings = {"network.width": 16, "network.depth": 1, "train.batch_size": 64}
     settings |= {"train.keep_best": True, "train.first_check": 250}
     method = scsi.methods.SCSI(optimizer=ruinous, steps=350, overrides=settings)
-    with pytest.warns(scsi.VerdictWarning, match=f"drifted.* at step 250, .*{words}"):
+    with pytest.warns(scsi.VerdictWarning, match=f"diverged.* at step 250, .*{words}"):
         model = scsi.fit(y, c.gaussian_noise(1.0), method=method, progress=False)
     assert model.restore(y).std() == pytest.approx(1, abs=0.15)
     assert " 250 steps" in repr(model)

@@ -60,7 +60,7 @@ class CategoricalFlow(SignalFlow):
     """
 
     kind: ClassVar[str] = "categorical"
-    can_drift: ClassVar[bool] = False  # Its rounds are those of EM.
+    can_diverge: ClassVar[bool] = False  # Its rounds are those of EM.
     evidence: Evidence
     gaps: Bool[np.ndarray, "row cell"] | None = None
 

@@ -102,7 +102,7 @@ class Flow:
     """
 
     kind: ClassVar[str] = "restorer"  # It also names the law, in `laws.law_for`.
-    can_drift: ClassVar[bool] = True  # whether the verdict has to watch its rounds
+    can_diverge: ClassVar[bool] = True  # whether the verdict has to watch its rounds
     recipe: Recipe
     channel: Channel
     schema: Schema

@@ -53,7 +53,7 @@ def choose_start(problem: Problem, probing: bool) -> str:
 
 
 def _asks_for_another(problem: Problem) -> bool:
-    """Whether something was given that a network of factors does not follow."""
+    """Whether something was given that a factor network does not follow."""
     recipe, given = Recipe().override(problem.overrides), problem.overrides
     is_built = any(key.startswith("network.") and key not in _OF_FACTORS for key in given)
     is_moved = recipe.train.crop or recipe.train.flip or recipe.train.shift

@@ -44,7 +44,7 @@ class WarmStart(NamedTuple):
         return kept | given
 
     def start_for(self, schema: Schema, shape: Shape) -> dict[str, Any]:
-        """The weights of a network of factors mean nothing without its start and its units."""
+        """The weights of a factor network mean nothing without its start and its units."""
         old = self.flow
         if old.start != "factors":
             return {}

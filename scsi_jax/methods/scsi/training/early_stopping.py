@@ -14,7 +14,7 @@ import numpy as np
 from scsi_jax.core import State
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.scsi.network import Network
-from scsi_jax.methods.scsi.training.drift import Judge, without_drift
+from scsi_jax.methods.scsi.training.divergence import Judge, without_divergence
 from scsi_jax.methods.scsi.training.looks import Looks
 from scsi_jax.methods.scsi.training.stopping import Kept
 from scsi_jax.observations.observations import Observations
@@ -32,7 +32,7 @@ def has_stalled(before: np.ndarray, now: np.ndarray, min_gain: float) -> bool:
 
 
 class EarlyStopping:
-    """A `Stopping`. It needs held-out rows to stop, and a ``judge`` to go back after a drift."""
+    """A `Stopping`. It needs held-out rows to stop, and a ``judge`` to go back if it diverges."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class EarlyStopping:
         return False
 
     def kept(self, train: Callable[[], Params]) -> Kept:
-        return without_drift(train, self._looks, self._judge) if self._judge else Kept(train())
+        return without_divergence(train, self._looks, self._judge) if self._judge else Kept(train())
 
     def _compare(self, held_out: Observations, earlier: Params, params: Params) -> bool:
         old, new = self._network.with_params(earlier), self._network.with_params(params)

@@ -1,4 +1,4 @@
-"""The weights at a few steps of a training, for stopping early and for going back after a drift."""
+"""The weights at a few steps of a training, to stop early and to go back if it diverges."""
 
 import contextlib
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Going back to earlier weights, if the loop has drifted away from the observations.
+"""Going back to earlier weights, if the loop has diverged from the observations.
 
 Each round trains on the last one's restorations, so an error can grow. The verdict's score sees
 that without clean data. It says little about which of two consistent states restores better, and
@@ -22,7 +22,7 @@ _FAR_BETTER, _AS_GOOD = 1.5, 1.2  # ratios of scores, each of which counts as no
 Judge = Callable[[Params], Verdict]
 
 
-class Drift(NamedTuple):
+class Divergence(NamedTuple):
     """The step to go back to, its score, and that of the last weights."""
 
     step: int
@@ -33,10 +33,10 @@ class Drift(NamedTuple):
         end = (
             f"was {self.last_score:.1f} at the end"
             if self.last_score < math.inf
-            else "then it diverged"
+            else "then it met NaN"
         )
         return (
-            f"The training drifted: the score was {self.score:.1f} at step {self.step:,}, and "
+            f"The training diverged: the score was {self.score:.1f} at step {self.step:,}, and "
             f"{end}. So the model has the weights of that step. More observations, or a lower "
             "train.learning_rate, may let it train for longer."
         )
@@ -46,7 +46,7 @@ def _excess(verdict: Verdict | None) -> float:
     return max(1, verdict.score / verdict.floor) if verdict and verdict.floor else math.inf
 
 
-def find_drift(looks: Looks, last: Params | None, judge: Judge) -> Drift | None:
+def find_divergence(looks: Looks, last: Params | None, judge: Judge) -> Divergence | None:
     """Earlier weights are judged only if the last are rejected, or if there are none."""
     final = judge(last) if looks.steps and last is not None else None
     if _excess(final) <= _FAR_BETTER:
@@ -61,22 +61,23 @@ def find_drift(looks: Looks, last: Params | None, judge: Judge) -> Drift | None:
     if _excess(final) <= _FAR_BETTER * best:
         return None
     step = max(step for step, verdict in verdicts.items() if _excess(verdict) <= _AS_GOOD * best)
-    return Drift(step, verdicts[step].score, final.score if final and final.floor else math.inf)
+    last_score = final.score if final and final.floor else math.inf
+    return Divergence(step, verdicts[step].score, last_score)
 
 
-def without_drift(train: Callable[[], Params], looks: Looks, judge: Judge) -> Kept:
+def without_divergence(train: Callable[[], Params], looks: Looks, judge: Judge) -> Kept:
     """The weights of a training, or earlier ones with the reason. The leading process decides."""
     try:
         last = train()
     except DivergedError:
-        drift = None if hosts.several() else find_drift(looks, None, judge)
-        if drift is None:
+        found = None if hosts.several() else find_divergence(looks, None, judge)
+        if found is None:
             raise
-        return Kept(looks.at(drift.step), drift.step, (drift.note(),))
+        return Kept(looks.at(found.step), found.step, (found.note(),))
     with hosts.together():
-        found = find_drift(looks, last, judge) if hosts.leads() else None
-    if not (found := hosts.exchange(found)[0]):
+        found = find_divergence(looks, last, judge) if hosts.leads() else None
+    if not (sent := hosts.exchange(found)[0]):
         return Kept(last)
-    drift = Drift(*found)
-    params = hosts.from_leader(looks.at(drift.step, last) if hosts.leads() else last)
-    return Kept(params, drift.step, (drift.note(),))
+    found = Divergence(*sent)
+    params = hosts.from_leader(looks.at(found.step, last) if hosts.leads() else last)
+    return Kept(params, found.step, (found.note(),))
