@@ -67,7 +67,7 @@ def picture_of(model: Model, panels: dict[str, np.ndarray], columns: Any) -> Fig
     panels = {name: middle_planes(x) for name, x in panels.items()}
     if not categories or model.space.is_image:
         return plots.examples(panels, columns=columns)
-    labels = categories.labels[0] if len(categories.labels) == 1 else None
+    labels = categories.labels[0] if len(set(categories.labels)) == 1 else None
     panels = {name: x for name, x in panels.items() if name != "mean"}
     return plots.categories(panels, columns=columns, labels=labels)
 

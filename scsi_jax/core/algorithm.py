@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.core import pool as pools
 from scsi_jax.core import regression as regress
 from scsi_jax.core.batch import Batch, Observation
-from scsi_jax.core.channel import Channel, draw_batch, embed_batch, simulate_batch
+from scsi_jax.core.channel import Channel, batch_size, draw_batch, embed_batch, simulate_batch
 from scsi_jax.core.discrete import Unmasking
 from scsi_jax.core.regression import Apply, Info, Pairs, Params, Regression, State
 from scsi_jax.core.transport import Field, Transport, posterior_mean, solve
@@ -318,7 +318,7 @@ def restore_phase(
 ) -> tuple[State, Restored]:
     """The first of a `step`'s four phases, each of which takes its own part of the same key."""
     key = jax.random.split(key, 5)[0]
-    state, params = _restoring_weights(state, regression, schedule, len(observations.y))
+    state, params = _restoring_weights(state, regression, schedule, batch_size(observations))
     apply = _restoring_apply(jax.random.fold_in(key, 3), regression, schedule)
     model = regression.transport, apply, params, channel
     x = _restored_for_training(key, model, observations, schedule, regularise)

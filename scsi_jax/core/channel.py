@@ -301,9 +301,23 @@ def draw_batch(
         return jax.vmap(draw)(jax.random.split(key, len(x)), x, *([] if known is None else [known]))
 
 
+def batch_size(observations: Any) -> int:
+    """How many a batch holds. A bare array is refused, since it has no place for latents."""
+    if not hasattr(observations, "y"):
+        raise InputError(
+            f"The observations are of the type {type(observations).__name__}. Give "
+            "scsi.Observation(y), or scsi.Observation(y, latent)."
+        )
+    return len(observations.y)
+
+
 def embed_batch(
     key: PRNGKeyArray, channel: Channel, observations: Any
 ) -> Float[Array, "batch *signal"]:
-    x = jax.vmap(channel.embed)(jax.random.split(key, len(observations.y)), observations)
+    if not hasattr(channel, "embed"):
+        raise InputError(
+            "The core takes a Channel. Wrap a function in channels.from_numpy or channels.from_jax."
+        )
+    x = jax.vmap(channel.embed)(jax.random.split(key, batch_size(observations)), observations)
     require_real(x, "The embedded observations")
     return x

@@ -118,7 +118,8 @@ def assemble(
     names, source, chosen = [column.name for column in columns], draft.source, set(signal)
     markers = roles.markers_by_column(names, source, options)
     fields = _with_units_from_names(columns)
-    for i in roles.positions(options.id_columns, names, source, "id_columns"):
+    ids = roles.positions(options.id_columns, names, source, "id_columns")
+    for i in ids:
         fields[i] = fields[i].replace(role="id")
     numeric = [i for i, column in enumerate(fields) if i in chosen or column.role != "id"]
     owners, repeats = error_bars.owners(names, numeric), Counter(names)
@@ -146,7 +147,8 @@ def assemble(
     # A file's column of arrays that was not chosen is no part of the results.
     kept = [c for c in fields if c.is_flat or c.role in ("signal", "error") or c.at is not None]
     place = {column: j for j, column in enumerate(kept)}
-    others = listing(column.name for column in kept if column.role in ("id", "other"))
+    named = {fields[i] for i in ids}
+    others = listing(c.name for c in kept if c.role in ("id", "other") and c not in named)
     note = (
         f"{source}: some columns seem to hold no measurements. Only copied to the output: "
         f"{others}. To change that, set {setting('columns')}."

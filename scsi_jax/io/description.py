@@ -6,6 +6,7 @@ import numpy as np
 
 from scsi_jax.io import value_checks
 from scsi_jax.io.columns.column import Column
+from scsi_jax.io.columns.labels import legend
 from scsi_jax.io.options import listing, setting
 from scsi_jax.io.table import Table, variables_of
 
@@ -75,6 +76,8 @@ def _row(column: Column) -> tuple[str, ...]:
         values = "none"
     elif is_complex:
         values = f"complex, of magnitude up to {float(np.abs(present).max()):.6g}"
+    elif column.labels:
+        values = legend(column.labels)
     elif column.is_text or column.role == "id":
         values = ", ".join(repr(cell)[:30] for cell in present[:2].tolist())
         values += ", ..." * (present.size > 2)

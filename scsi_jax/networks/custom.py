@@ -130,8 +130,12 @@ class CustomNetwork:
             )
         return _single(output), jax.tree.map(_single, statistics)
 
-    def signature(self, shapes: Inputs) -> Signature:
-        """Try the module in both modes on inputs of these shapes. A faulty one fails here."""
+    def signature(self, shapes: Inputs, holds: str = "") -> Signature:
+        """Try the module in both modes on inputs of these shapes. A faulty one fails here.
+
+        Args:
+            holds: What is in the condition, for the error.
+        """
         if shapes not in self._signatures:
             try:
                 self._signatures[shapes] = self._probe(shapes)
@@ -140,7 +144,7 @@ class CustomNetwork:
             except Exception as error:  # The user's code may raise anything.
                 conditions = (
                     "None" if shapes.condition is None else f"of shape {shapes.condition.shape}"
-                )
+                ) + f" (from {holds})" * bool(holds)
                 raise InputError(
                     f"The network {self.name} fails as net(x, t, condition), with x of shape "
                     f"{shapes.x.shape}, t of shape {shapes.t.shape} and a condition {conditions}: "

@@ -61,12 +61,14 @@ def _about_training(job: Job, done: int) -> list[str]:
     ]
 
 
-def describe(method: Method, problem: Problem, done: int) -> str:
-    """The text. ``done`` counts the steps of an earlier start."""
+def describe(method: Method, problem: Problem, done: int, config: str) -> str:
+    """The text. ``done`` counts the steps of an earlier start of the config with this name."""
     lines = [devices.summary(), devices.unused_accelerator(), _about_data(problem)]
     lines.append(f"Method: {method.name}, since {getattr(method, 'reason', 'it was asked for')}.")
     if isinstance(method, SCSI):
-        lines += _about_training(plan(dataclasses.replace(problem, method=method)), done)
+        job = plan(dataclasses.replace(problem, method=method))
+        forecast.warn_of_cpu(job, config)  # before the minutes that compiling may take
+        lines += _about_training(job, done)
     else:
         lines.append("Memory: that of the data. This method has no training step to measure.")
         lines.append("Expected time: seconds to minutes. It stops once it has converged.")

@@ -149,7 +149,9 @@ class Training:
         method = self.arguments()["method"]
         assert self._data is not None
         done = hosts.exchange(workdir.last_checkpoint(self._folder) or 0)[0]
-        text = dry_run.describe(*dry_run.settled(self._config, self._data, method), done)
+        text = dry_run.describe(
+            *dry_run.settled(self._config, self._data, method), done, self._name
+        )
         return text if hosts.leads() else ""
 
     def report(self, model: Model) -> str:

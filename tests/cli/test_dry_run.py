@@ -44,3 +44,10 @@ def test_a_mixture_and_a_study_have_no_step_to_measure(dry, tmp_path):
         text = dry("--config=custom", f"--config.data.observations={y}", "--config.channel.noise=1")
     assert re.search(r"Tesla T4, with 12.1 GB.*Method: mixture", text, re.DOTALL)
     assert "closed form" in dry("--config=gaussian")
+
+
+def test_a_size_for_an_accelerator_names_the_one_for_a_cpu(dry, tiny_budget, monkeypatch):
+    warnings = []
+    monkeypatch.setattr(forecast._LOG, "warning", lambda text, *args: warnings.append(text % args))
+    dry("--config=two_moons:paper", "--config.data.count=300", "--config.train.steps=4")
+    assert "--config=two_moons:small" in warnings[0]

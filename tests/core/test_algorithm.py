@@ -192,3 +192,13 @@ def test_filled_values_count_less_wherever_a_flip_takes_them():
     batch = Batch(jnp.zeros((4, 3)), mask=mask)
     _, info = first_step(algorithm, constant, batch)
     assert info.loss == pytest.approx((0.1 * 1 + 0.1 * 4 + 9) / 3)
+
+
+def test_a_plain_function_and_a_bare_array_are_refused_with_the_remedy():
+    regression, batch = core.Regression(gaussian_drift, optax.sgd(0.1)), observations(KEY, 8)
+    plain = core.self_consistent(regression, lambda rng, x: x, core.Schedule(pool_draws=8))
+    with pytest.raises(scsi.InputError, match="from_numpy"):
+        plain.init(KEY, PARAMS, batch)
+    algorithm = core.self_consistent(regression, CHANNEL, core.Schedule())
+    with pytest.raises(scsi.InputError, match=r"scsi.Observation\(y\)"):
+        algorithm.step(KEY, algorithm.init(KEY, PARAMS, batch), batch.y)

@@ -94,7 +94,7 @@ def test_forms(y, categories, labels, codes):
         (FRAME, {"pet": 2}, "pet has 3 labels"),
         (FRAME, {"colour": 2}, "names colour"),
         (FRAME, [2, 3], "2 entries, but x has 5"),
-        ({"town": [f"t{i}" for i in range(200)]}, "auto", "200 categories in .*town"),
+        ({"town": [f"t{i}" for i in range(200)] * 3}, "auto", "200 categories in .*town"),
         (np.zeros((3, 2)), 1000, "1,000 categories"),
         (np.zeros((3, 2)), 2.5, "Give their number"),
         (np.zeros((3, 2)), True, "Give their number"),
@@ -120,3 +120,13 @@ def test_the_key_of_a_config():
         {"a": ["x", "y"], "b": 4},
     )
     assert tuple(map(parse_categories, texts)) == wanted
+
+
+def test_distinct_words_are_ids_and_the_codes_of_the_others_are_shown(tmp_path):
+    rows = "".join(f"R{i},{['some', 'None', 'lots'][i % 3]}\n" for i in range(150))
+    (path := tmp_path / "y.csv").write_text(f"respondent,exercise\n{rows}")
+    table = scsi.read(path, labels=True)
+    assert list(table.columns) == ["exercise"]
+    assert "0=None, 1=lots, 2=some" in scsi.describe(table)
+    assert "respondent" in " ".join(table.notes)
+    assert "respondent" not in " ".join(scsi.read(path, labels=True, id_columns="respondent").notes)

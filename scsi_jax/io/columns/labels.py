@@ -9,7 +9,7 @@ from jaxtyping import Float, Shaped
 from scsi_jax.errors import InputError
 from scsi_jax.io.columns import parsing, roles
 from scsi_jax.io.columns.column import Column, Labels
-from scsi_jax.io.options import ReadOptions, setting
+from scsi_jax.io.options import ReadOptions, listing, setting
 
 MOST_CATEGORIES = 100  # Every value of an example is given as many as its largest column has.
 
@@ -37,6 +37,16 @@ def numbered(
     labels = tuple(item for item in known if item != "" and str(item) not in missing)
     codes = {label: code for code, label in enumerate(labels)}
     return np.array([codes.get(item, np.nan) for item in items], float)[places], labels
+
+
+def legend(labels: Labels) -> str:
+    """Each code with its label.
+
+    Examples:
+        >>> legend(("lots", "none", "some"))
+        '0=lots, 1=none, 2=some'
+    """
+    return listing(f"{code}={label}" for code, label in enumerate(labels))
 
 
 def decoded(codes: np.ndarray, labels: Labels | None) -> np.ndarray:
@@ -91,6 +101,7 @@ def with_labels_numbered(
                 c for c in np.unique(cells) if parsing.is_missing(c) and c.lower() != "none"
             }
         codes, labels = numbered(cells, missing, column.order)
-        if not (roles.is_id_name(column.name) and 2 * len(labels) > len(cells)):
+        is_suspect = roles.is_id_name(column.name) or len(labels) > MOST_CATEGORIES
+        if not (is_suspect and 2 * len(labels) > len(cells)):
             found[i] = found[i].replace(cells=codes, labels=labels, role="other")
     return found

@@ -278,6 +278,10 @@ class NetworkLaw(Law):
                 "train.learning_rate."
             )
         advice = "Train for longer with steps=, or check that the simulator matches the instrument."
+        if self.network.flow.custom or self.has_custom_optimizer:
+            return (
+                f"{advice} If a fit without your network and optimiser passes, they are at fault."
+            )
         if self.network.flow.start == "observed" and self.network.flow.is_table:
             return f"{advice} If y loses some of x, lift it with signal_shape={self.space.shape}."
         return advice + " Check that the bounds hold all of x." * (self.space.bounds is not None)

@@ -148,7 +148,8 @@ class Network:
     def summary(self) -> dict[str, Any]:
         recipe, weights = self.flow.recipe, sum(leaf.size for leaf in jax.tree.leaves(self.params))
         name = self.flow.custom.name if self.flow.custom else recipe.network.name
-        return {"network": f"{name}, {weights:,} weights, {recipe.train.steps:,} steps"}
+        lifted = ", lifted" * isinstance(self.flow, LiftedFlow)
+        return {"network": f"{name}, {weights:,} weights, {recipe.train.steps:,} steps{lifted}"}
 
     def fingerprint(self) -> str:
         return fingerprint(*(leaf.reshape(1, -1) for leaf in jax.tree.leaves(self.params)))

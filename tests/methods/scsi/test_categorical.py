@@ -184,7 +184,8 @@ def test_your_own_network_gets_images_of_beliefs_and_what_is_hidden(shape, axes)
     assert job.custom["network"].name == "Local"
 
 
-def test_a_frame_of_words_and_numbers_with_gaps():
+def test_a_frame_of_words_and_numbers_with_gaps(caplog):
+    caplog.set_level("INFO", "scsi_jax")
     rng = np.random.default_rng(0)
     pet = rng.choice(2, 2000, p=[0.7, 0.3])
     weight, year = 10.0 * pet + rng.normal(size=2000), rng.uniform(1950, 2000, 2000)
@@ -207,6 +208,7 @@ def test_a_frame_of_words_and_numbers_with_gaps():
     model = scsi.fit(
         frame, instrument, categories="auto", steps=700, overrides=QUICK, progress=False
     )
+    assert "The codes of pet: 0=cat, 1=dog." in caplog.text
     found = model.restore(frame, as_table=True)
     assert found.dtypes.pet == frame.dtypes.pet
     assert np.mean(found.pet.cat.codes != pet) < 0.05

@@ -274,3 +274,8 @@ def test_bad_input(keywords, message, tmp_path):
     with pytest.raises(scsi.InputError, match=message):
         scsi.fit(Y, NOISE, method=SCSI(**keywords), workdir=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_the_error_of_a_network_says_what_its_condition_holds():
+    with pytest.raises(scsi.InputError, match=r"\(3, 1\) \(from y, since the training is lifted\)"):
+        scsi.fit(Y, NOISE, method=SCSI(network=nn.Dense(1)), signal_shape=(1,))

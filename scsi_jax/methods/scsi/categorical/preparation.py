@@ -1,6 +1,7 @@
 """From observations of categories to a flow: the evidence, the start and the recipe."""
 
 import dataclasses
+import logging
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,7 @@ from jaxtyping import Float, Int
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.simulators.user_code import cannot_select, source_of
 from scsi_jax.errors import InputError
+from scsi_jax.io.columns.labels import legend
 from scsi_jax.io.options import setting
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.categorical import defaults
@@ -27,6 +29,8 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units, measure_facts, measure_units
 
+_LOG = logging.getLogger(__name__)
+_MOST_LOGGED = 20  # columns
 _TRIALS, _TRIED_VALUES, _FEWEST_TRIALS = 20_000, 2**21, 256  # A common chance is then known to 1%.
 _COMPONENTS = 6  # of a real value's mixture, at the least
 _VALUES_FOR_GAPS = 2**18  # which the compiled step holds as a constant
@@ -147,6 +151,15 @@ def prepare(
     return flow if gaps.all() else dataclasses.replace(flow, gaps=gaps)
 
 
+def _log_codes(space: Space) -> None:
+    """A simulator gets the codes, so its author has to know in which order the words came."""
+    labels = space.categories.labels if space.categories else ()
+    names = space.columns if space.columns and len(set(labels)) > 1 else ["each value"]
+    for name, own in list(zip(names, labels, strict=False))[:_MOST_LOGGED]:
+        if own and isinstance(own[0], str):
+            _LOG.info("The codes of %s: %s.", name, legend(own))
+
+
 def flow_of(
     problem: Problem, overrides: Mapping[str, Any], most: int
 ) -> tuple[CategoricalFlow, int]:
@@ -161,6 +174,7 @@ def flow_of(
             "Categories are learnt in tables, lines and images. Make each plane an example."
         )
     prober, space = Prober(problem.channel, problem.seed, budget=most or 2**62), problem.space
+    _log_codes(space)
     is_line = None if problem.axes is None else not space.is_table
     flow = prepare(problem.split()[0], space, prober, overrides, is_line, problem.observations)
     return flow, prober.tally.calls

@@ -285,7 +285,10 @@ class Flow:
             self._fields(note, x, jnp.zeros(_PROBED_ROWS), batch)
 
         jax.eval_shape(trace)
-        return self.custom.signature(found[0])
+        parts = [name for name in ("latents", "known", "covariates") if getattr(self.schema, name)]
+        parts = ["the mask"] * self.schema.masked + parts
+        parts += ["y, since the training is lifted"] * (self.kind == "posterior")
+        return self.custom.signature(found[0], " and ".join(parts))
 
     def takes(self, params: Params) -> bool:
         """Whether these weights have the shapes that this network needs."""

@@ -181,14 +181,15 @@ def _save(state: State, recorder: Recorder | None) -> None:
             recorder.save(whole)
 
 
-def _progress_bar(step: int, steps: int, shown: bool) -> tqdm:
+def _progress_bar(job: Job, step: int, shown: bool) -> tqdm:
+    sampler = {"posterior": "a posterior sampler", "generator": "a generator"}.get(job.flow.kind)
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
-        desc="Training",
-        total=steps,
+        desc=f"Training {sampler}" if sampler and not job.restores else "Training",
+        total=job.steps,
         initial=step,
         unit="step",
-        disable=not shown or step >= steps,
+        disable=not shown or step >= job.steps,
         mininterval=0.2 if interactive else 20,
         maxinterval=60,
         smoothing=0.05,
@@ -222,7 +223,7 @@ def train(job: Job, recorder: Recorder | None = None, progress: bool = True) -> 
 
 def _run(job: Job, state: State, recorder: Recorder | None, progress: bool) -> State:
     step, saved_at = int(state.step), time.monotonic()
-    bar = _progress_bar(step, job.steps, progress and hosts.leads())
+    bar = _progress_bar(job, step, progress and hosts.leads())
     monitor = _Monitor(job, recorder, bar)
     # Steps on a failed simulator are dropped but counted, so the state before them is kept.
     fallible = any(hosts.exchange(bool(recorder and job.flow.channel.runner.hosts)))
