@@ -191,6 +191,7 @@ def test_a_line_gets_factors_only_if_its_rank_is_low():
     spikes = rng.exponential(size=(1000, 64)) ** 2
     starts = [start_for(noise(rng, x), noise, axes="X") for x in (bump, spikes)]
     assert starts == ["factors", "observed"]
+    assert start_for(noise(rng, bump.repeat(4, axis=1)), noise, axes="X") == "observed"  # few rows
 
 
 def test_a_simulator_without_slopes_is_lifted_or_refused():

@@ -18,6 +18,8 @@ _LOG = logging.getLogger(__name__)
 _FEWEST_VALUES, MOST_PIXELS = 8, 256
 _OF_FACTORS = [f"network.{name}" for name in ("width", "depth", "precision", "remat", "knots")]
 _FEWEST_ROWS, _MANY_ROWS, _LOW_RANK = 100, 1000, 64
+# With fewer rows for each value, sampling noise hides the weak factors, and any rank seems low.
+_ROWS_PER_VALUE = 8
 
 
 def choose_start(problem: Problem, probing: bool) -> str:
@@ -87,5 +89,6 @@ def most_factors(problem: Problem, usual: str) -> float:
         return 0
     if (space.is_table and not is_picture) or usual != "observed" or schema.known:
         return math.inf
-    is_convolved = problem.network or len(problem.observations) < _MANY_ROWS
+    enough = max(_MANY_ROWS, _ROWS_PER_VALUE * size)
+    is_convolved = problem.network or len(problem.observations) < enough
     return 0 if is_convolved else min(size / 2, _LOW_RANK)
