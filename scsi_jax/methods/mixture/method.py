@@ -89,7 +89,7 @@ def suits(problem: Problem) -> tuple[bool, str]:
     """
     schema, sizes = problem.schema, (*problem.shape, *problem.schema.shape)
     if problem.asks_for_a_network:
-        return False, "the call or the config has a setting that only a network takes"
+        return False, "a setting of a network, such as steps, is in the call or the config"
     if problem.symmetry:
         return False, "a symmetry was given"
     if len(sizes) > 2:
