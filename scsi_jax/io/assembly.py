@@ -13,7 +13,7 @@ from scsi_jax.errors import InputError
 from scsi_jax.io import limits
 from scsi_jax.io.columns import censoring, error_bars, parsing, roles
 from scsi_jax.io.columns.column import Column, as_cells, as_numbers, stack, without
-from scsi_jax.io.columns.labels import with_labels_numbered
+from scsi_jax.io.columns.labels import about_spellings, with_labels_numbered
 from scsi_jax.io.columns.units import split_name
 from scsi_jax.io.options import ReadOptions, listing, setting
 from scsi_jax.io.table import Table, units_of
@@ -139,6 +139,7 @@ def assemble(
             cells=without(column.cells, () if column.labels else markers[i]), is_whole=is_whole
         )
     doubts = censoring.apply(fields, chosen, source)
+    doubts += [text for i in signal for text in about_spellings(fields[i], source)]
 
     values = stack([fields[i] for i in signal], source)
     if type(values) is np.ndarray and values.shape[1:] == (len(signal),):

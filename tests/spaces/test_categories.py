@@ -130,3 +130,11 @@ def test_distinct_words_are_ids_and_the_codes_of_the_others_are_shown(tmp_path):
     assert "0=None, 1=lots, 2=some" in scsi.describe(table)
     assert "respondent" in " ".join(table.notes)
     assert "respondent" not in " ".join(scsi.read(path, labels=True, id_columns="respondent").notes)
+
+
+@pytest.mark.parametrize("other", ["Café", "café.", "cafe\u0301"])
+def test_another_spelling_of_a_label_gets_a_warning(tmp_path, other):
+    rows = "".join(f"{drink},no\n" for drink in ["café", "tea"] * 5 + [other])
+    (path := tmp_path / "y.csv").write_text(f"drink,smokes\n{rows}", encoding="utf-8")
+    with pytest.warns(UserWarning, match="column drink: .* separate categories"):
+        assert np.asarray(scsi.read(path, labels=True))[:, 0].max() == 2

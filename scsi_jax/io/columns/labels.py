@@ -1,5 +1,6 @@
 """Columns of labels, such as answers in words, as whole numbers and back."""
 
+import unicodedata
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -47,6 +48,21 @@ def legend(labels: Labels) -> str:
         '0=lots, 1=none, 2=some'
     """
     return listing(f"{code}={label}" for code, label in enumerate(labels))
+
+
+def about_spellings(column: Column, source: Path | str) -> list[str]:
+    """A warning for labels that differ only in case, in Unicode's form or by a final stop."""
+    spellings: dict[str, list[str]] = {}
+    for label in column.labels or ():
+        if isinstance(label, str):
+            plain = unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+            spellings.setdefault(plain, []).append(ascii(label))
+    return [
+        f"{source}, column {column.name}: {listing(alike)} are taken as separate categories. If "
+        "they mean the same, spell them alike."
+        for alike in spellings.values()
+        if len(alike) > 1
+    ][:1]
 
 
 def decoded(codes: np.ndarray, labels: Labels | None) -> np.ndarray:
