@@ -18,7 +18,7 @@ from scsi_jax.core.channel import Channel
 from scsi_jax.diagnostics.memorisation import Nearness, nearness
 from scsi_jax.errors import InputError, warns_once
 from scsi_jax.methods.complex_problem import for_signals
-from scsi_jax.methods.scsi.generator import GenerativeLaw, setup_of
+from scsi_jax.methods.scsi.generator import GenerativeLaw
 from scsi_jax.methods.scsi.given import Given
 from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
@@ -172,11 +172,9 @@ def fit_posterior(
     given = Given(examples, channel, describe(channel), simulator)
 
     def build(network: Network) -> NetworkLaw:
-        setup = setup_of(network)
-        law = NetworkLaw(network, dataclasses.replace(setup, fingerprint=simulator))
-        law.setup = dataclasses.replace(
-            law.setup, schema=dataclasses.replace(law.schema, pairings=pairings)
-        )
+        law = NetworkLaw(network)
+        schema = dataclasses.replace(law.schema, pairings=pairings)
+        law.setup = dataclasses.replace(law.setup, schema=schema, fingerprint=simulator)
         law.keep(examples)
         return law
 

@@ -193,12 +193,9 @@ class Law:
     def linear_response(self) -> Linear | None:
         """That of the channel, if it is known and the same for all rows."""
         linear = self.channel.structure.linear
-        is_given = linear is not None and np.ndim(linear.matrix) == 2
-        return (
-            Linear(np.asarray(linear.matrix), np.ones(self.space.shape))
-            if linear and is_given
-            else None
-        )
+        if linear is None or np.ndim(linear.matrix) != 2:
+            return None
+        return Linear(np.asarray(linear.matrix), np.ones(self.space.shape))
 
     def summary(self) -> dict[str, Any]:
         """More lines for the model's `repr`."""

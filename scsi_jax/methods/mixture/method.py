@@ -18,7 +18,7 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.mixture.additive import of_structure, recognise
 from scsi_jax.methods.mixture.estimate import estimate, stage_count
 from scsi_jax.methods.mixture.law import MixtureLaw
-from scsi_jax.methods.mixture.rows import generator, measured, unit_scaling
+from scsi_jax.methods.mixture.rows import effective, generator, measured, unit_scaling
 from scsi_jax.methods.mixture.search import search
 from scsi_jax.methods.mixture.settings import Settings
 from scsi_jax.methods.mixture.simulations import Simulations
@@ -126,7 +126,7 @@ def _require_fit(problem: Problem) -> None:
             )
     batch, columns = problem.observations.all(), problem.schema.columns
     weight = np.ones(len(batch.y)) if batch.weight is None else batch.weight
-    if (count := weight.sum() ** 2 / (weight**2).sum()) < FEWEST_PAIRS:
+    if (count := effective(weight)) < FEWEST_PAIRS:
         uneven = " With these weights, that is their effective number." * (batch.weight is not None)
         raise InputError(
             f"{count:.0f} rows are too few to learn a law from.{uneven} Give hundreds."

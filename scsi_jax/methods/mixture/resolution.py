@@ -22,7 +22,7 @@ from scsi_jax.diagnostics.blind_directions import along
 from scsi_jax.diagnostics.verdict import Undecided
 from scsi_jax.methods.mixture import mixture
 from scsi_jax.methods.mixture.fitted import FittedMixture
-from scsi_jax.methods.mixture.rows import Signals, TrainingRows, generator, in_blocks
+from scsi_jax.methods.mixture.rows import Signals, TrainingRows, effective, generator, in_blocks
 
 _POOL = 512, 2048, 2048  # draws of the law, by its columns. With more, they would be too sparse.
 _ROWS, _BINS, _MODES = 512, 128, 4  # the last are those of ``C P C`` that widen an interval
@@ -69,7 +69,7 @@ def _posteriors(law: FittedMixture, sample: TrainingRows) -> tuple[Signals, np.n
 
     The scores are scaled so that their outer products add up to the information of all the rows.
     """
-    rng, count = generator(0, 5), sample.weight.sum() ** 2 / (sample.weight**2).sum()
+    rng, count = generator(0, 5), effective(sample.weight)
     x = law.sample(rng, _POOL[len(law.scaling.shift) - 1], even=True)
     rows, c, weight = sample._replace(weight=abs(sample.weight)).thinned(rng, _ROWS)
     pool, target = law.scaling.standard(x).astype(np.float32)[None], law.target(rows, c)

@@ -18,9 +18,9 @@ from scipy.special import logsumexp, ndtri, softmax
 from scsi_jax.methods.mixture import mixture
 from scsi_jax.methods.mixture.initialisation import Draws, starts
 from scsi_jax.methods.mixture.mixture import Mixture
-from scsi_jax.methods.mixture.rows import Scaling, Signals, TrainingRows, take
+from scsi_jax.methods.mixture.rows import Scaling, Signals, TrainingRows, effective, take
 from scsi_jax.methods.mixture.simulations import Pairs
-from scsi_jax.methods.mixture.stored_pairs import effective, in_cells
+from scsi_jax.methods.mixture.stored_pairs import in_cells
 
 _LOG = logging.getLogger(__name__)
 _DEGREES = 6, 3, 2  # the highest of ``h``, by the number of columns

@@ -92,6 +92,11 @@ def centre(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     return np.array([np.median(column) if len(column) else 0.0 for column in kept])
 
 
+def effective(weight: Float[np.ndarray, " n"]) -> float:
+    """Kish's number of independent rows that so many weighted ones are worth."""
+    return float(weight.sum() ** 2 / np.sum(weight**2))
+
+
 class TrainingRows(NamedTuple):
     """The real rows, with their encoded covariates and their weights."""
 

@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Float, Int
 
 from scsi_jax.methods.mixture.fitted import FittedMixture
-from scsi_jax.methods.mixture.rows import TrainingRows
+from scsi_jax.methods.mixture.rows import TrainingRows, effective
 from scsi_jax.methods.mixture.simulations import Pairs
 
 _FEWEST_CELLS, _MOST_CELLS = 8, 256
@@ -19,11 +19,6 @@ _FOR_A_CELL = 25  # effective pairs and rows, with which δ is small beside 1
 _NEIGHBOURS = 32  # the pairs among which each draw of the law shares its weight
 _FEWEST_DRAWS, _MOST_DRAWS = 2**14, 2**18
 _FARTHEST = 4  # standard deviations, beyond which a row would lead a regression
-
-
-def effective(weight: Float[np.ndarray, " n"]) -> float:
-    """Kish's number of independent rows that so many weighted ones are worth."""
-    return float(weight.sum() ** 2 / np.sum(weight**2))
 
 
 def in_cells(

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed
@@ -34,6 +33,7 @@ from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.pure import Prior, PureNetwork
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.stages import Stage
+from scsi_jax.methods.scsi.start.slopes import dense
 from scsi_jax.methods.scsi.training.forecast import restorable
 from scsi_jax.methods.setup import Setup, from_header, require_own_channel
 from scsi_jax.methods.transfer import Request, try_out, with_known
@@ -263,7 +263,7 @@ class NetworkLaw(Law):
         flow, declared = self.network.flow, super().linear_response()
         if declared or not isinstance(flow, FactorFlow) or flow.gaussian.linear is None:
             return declared
-        slopes = sparse.csr_array(flow.gaussian.linear.slopes[0]).toarray()
+        slopes = dense(flow.gaussian.linear.slopes[0])
         return Linear(slopes, np.broadcast_to(flow.units.scale, self.space.shape))
 
     def advice(self, comparison: Comparison) -> str:
