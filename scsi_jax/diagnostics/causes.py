@@ -40,6 +40,7 @@ _REMEDIES = {
 
 # Of the difference between two simulations, which makes the variance 1.8 times as large.
 _LOUDER = 0.3
+_CHEAPER = 4  # The test has found the difference, so a quarter of its values will show it move.
 _WHITE = 0.2  # in spreads of the values, where there is no second simulation
 # Moves along the witness that count: away and nearer under more noise, on in another round, and
 # back without the wild rows.
@@ -145,7 +146,7 @@ def _experiments(
     seed: int,
 ) -> tuple[dict[str, float], bool]:
     """Where each changed sample lies along the witness, and whether the noise `_outweighs`."""
-    most, rng = most_rows(schema.shape), np.random.default_rng(seed)
+    most, rng = most_rows((_CHEAPER, *schema.shape)), np.random.default_rng(seed)
     some, own = (
         np.arange(min(n, most)) * n // min(n, most) for n in (len(real.y), len(simulated.y))
     )
@@ -205,16 +206,21 @@ def _louder(rng: np.random.Generator, y: Examples, twin: Examples | None) -> Exa
 
 
 def _wild(real: Examples, simulated: Examples, space: Space) -> Bool[np.ndarray, " n"]:
-    """The real rows beyond all simulations in some value or texture, if they are only a few."""
+    """The real rows beyond all simulations in some value or texture, if they are only a few.
+
+    A row is not wild for being smooth, as a grey photograph is beside a network's faint grain.
+    """
     with np.errstate(all="ignore"):
         pool = np.concatenate([real, simulated], dtype=float)
-        flat = pool.reshape(len(pool), -1)
+        flat, roughness = pool.reshape(len(pool), -1), np.empty((len(pool), 0))
         if not space.is_table:
             standard = (pool - np.nanmedian(real)) / (np.nanstd(real) or 1)
             ends = [end.reduce(flat, axis=1) for end in (np.fmin, np.fmax)]
-            flat = np.column_stack([*ends, textures(np.clip(standard, -1e6, 1e6))])
-        middle, scale = robust_units(flat[len(real) :])
-        flat = np.nan_to_num((flat - middle) / scale).clip(-1e12, 1e12)
+            levels, roughness = np.hsplit(textures(standard.clip(-1e6, 1e6).astype("f")), [2])
+            flat = np.column_stack([*ends, levels])
+        least = np.repeat([-1e12, 0], [flat.shape[1], roughness.shape[1]])
+        middle, scale = robust_units((flat := np.hstack([flat, roughness]))[len(real) :])
+        flat = np.nan_to_num((flat - middle) / scale).clip(least, 1e12)
         low, high = np.quantile(flat[len(real) :], [_REACH, 1 - _REACH], axis=0)
         distance = np.maximum(flat / np.maximum(high, 1), flat / np.minimum(low, -1)).max(axis=1)
     is_wild = distance[: len(real)] > _FAR * np.quantile(distance[len(real) :], 1 - _REACH)

@@ -98,5 +98,8 @@ def _log_rms(x: Examples) -> Float[np.ndarray, " n"]:
 
 def _mean_of_seen(x: Examples) -> Float[np.ndarray, " n"]:
     x = x.reshape(len(x), -1)
+    with np.errstate(all="ignore"):
+        if x.size and np.isfinite(means := x.mean(axis=1)).all():
+            return means
     totals = np.fmax(x, 0).sum(axis=1) + np.fmin(x, 0).sum(axis=1)  # Far quicker than nansum.
     return totals / np.maximum(np.count_nonzero(x == x, axis=1), 1).astype(x.dtype)

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import scsi_jax as scsi
+from scsi_jax.diagnostics import causes
 from scsi_jax.methods import Archive, Law
+from scsi_jax.spaces.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::scsi_jax.VerdictWarning")
 
@@ -93,3 +96,13 @@ def test_wild_rows_are_named_by_their_places_among_the_rows_given():
 def test_noisier_rows_are_not_blamed_on_a_training_that_has_passed():
     verdict = fit(observed(0.3, 0.3), 0.3, bounds=(-3, 3)).check(observed(0.9, 0.3, seed=1))
     assert verdict.causes[0] == "too little noise"
+
+
+def test_a_grey_picture_is_not_wild_beside_grainy_ones_but_a_blank_or_a_noisy_one_is():
+    rng, space = np.random.default_rng(0), Space((12, 12, 3))
+    x = ndimage.gaussian_filter(rng.normal(size=(300, 12, 12, 3)), (0, 2, 2, 1))
+    x[:8] = x[:8].mean(axis=-1, keepdims=True)
+    real, simulated = x.copy(), rng.normal(x, 0.01)
+    real[8:10], real[10:12] = 0, rng.normal(0, 0.1, (2, 12, 12, 3))
+    found = np.flatnonzero(causes._wild(real, simulated, space))
+    assert found.tolist() == [8, 9, 10, 11]
