@@ -26,7 +26,7 @@ from scsi_jax.methods.scsi import device_defaults
 from scsi_jax.methods.scsi.flows import inference
 from scsi_jax.methods.scsi.flows.categorical import CategoricalFlow
 from scsi_jax.methods.scsi.flows.factors import FactorFlow, FactorGenerator, FactorPosterior
-from scsi_jax.methods.scsi.flows.flow import Flow
+from scsi_jax.methods.scsi.flows.flow import Flow, SignalFlow
 from scsi_jax.methods.scsi.flows.generative import UNCORRUPTED, GenerativeFlow, Prototypes
 from scsi_jax.methods.scsi.flows.lifted import LiftedFlow
 from scsi_jax.methods.scsi.flows.spectrum import Spectrum
@@ -202,17 +202,16 @@ class Network:
             fields["gaussian"] = Gaussian.from_state(gaussian)
         if evidence := state.inner("evidence"):
             fields["evidence"] = Evidence(**evidence.arrays)
-        if evidence or (kind != GenerativeFlow.kind and gaussian):
-            fields["y_units"] = Units(*map(np.array, header["observed_units"]))
-            fields["signal"] = Space(shape, header["signal_axes"], categories=schema.categories)
-        elif kind == LiftedFlow.kind:
-            fields["y_units"] = Units(*map(np.array, header["observed_units"]))
-            fields |= {"lifted_shape": shape, "lifted_axes": header.get("signal_axes")}
-            fields["guided"] = header.get("start") != "noise"
-        elif prototypes := state.inner("prototypes"):
+        if prototypes := state.inner("prototypes"):
             fields["prototypes"] = Prototypes(**prototypes.arrays)
         flows = _UNROLLED if header["recipe"].get("network.stages") else _FLOWS
-        flow = (_OF_FACTORS if gaussian else flows)[kind](
+        build = (_OF_FACTORS if gaussian else flows)[kind]
+        if issubclass(build, SignalFlow):
+            fields["y_units"] = Units(*map(np.array, header["observed_units"]))
+            fields["signal"] = Space(shape, header.get("signal_axes"), categories=schema.categories)
+        if issubclass(build, LiftedFlow):
+            fields["guided"] = header.get("start") != "noise"
+        flow = build(
             Recipe().override(header["recipe"]),
             UNCORRUPTED if kind == GenerativeFlow.kind else channel,
             schema,

@@ -168,10 +168,9 @@ def _lifted(
         *(recipe, channel, schema, units, measure_facts(sample, shape)),
         residual_scale=recipe.start.guess_error if has_guess else 1.0,
         bounds=bounds,
-        lifted_shape=shape,
+        signal=Space(shape, space.axes),
         y_units=robust_units(y) if not guided and recipe.is_per_value(schema.shape) else y_units,
         guided=guided,
-        lifted_axes=space.axes,
     )
 
 
@@ -276,9 +275,8 @@ def prepare_posterior(
     flow = LiftedFlow(
         *(recipe, channel, schema, units, facts),
         bounds=bounds,
-        lifted_shape=shape,
+        signal=Space(shape, space.axes),
         y_units=measure_signal(y, schema.space, recipe),
-        lifted_axes=space.axes,
     )
     error = float(jit_once(flow.error_of_guess)(key, given.y, given.known))
     raise_if_failed(channel)

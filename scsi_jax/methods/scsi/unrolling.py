@@ -27,6 +27,7 @@ from scsi_jax.methods.scsi.recipe import (
 from scsi_jax.observations.schema import Schema
 from scsi_jax.spaces.bounds import Bounds
 from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units, in_jax_types, measure_units
 
 _ROWS = 16  # which give the units, and the noise to a few percent
@@ -119,7 +120,6 @@ def unrolled_flow(
     return UnrolledFlow(
         *(recipe, channel, schema, units, facts, noise, recipe.start.guess_error),
         bounds=bounds,
-        lifted_shape=shape,
+        signal=Space(shape, "YXC"[: len(shape)]),
         y_units=_size(made.y),
-        lifted_axes="YXC"[: len(shape)],
     )

@@ -25,6 +25,7 @@ from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.training.job import self_consistent_job
 from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.schema import trace_schema
+from scsi_jax.spaces.space import Space
 from scsi_jax.spaces.units import Units
 
 pytestmark = pytest.mark.brief
@@ -102,7 +103,7 @@ def make_flow(network, channel, kind=Flow, **fields):
 
 @pytest.mark.parametrize(
     ("kind", "fields"),
-    [(GenerativeFlow, {}), (LiftedFlow, {"lifted_shape": (4, 4, 3), "y_units": UNITS})],
+    [(GenerativeFlow, {}), (LiftedFlow, {"signal": Space((4, 4, 3)), "y_units": UNITS})],
     ids=["generator", "posterior"],
 )
 @pytest.mark.parametrize("network", ["mlp", "compact"])

@@ -15,47 +15,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scsi_jax.core.batch import Batch
-from scsi_jax.methods.scsi.flows.flow import Call, Flow
+from scsi_jax.methods.scsi.flows.flow import Call, SignalFlow
 from scsi_jax.networks.spread import Spread
-from scsi_jax.spaces.shapes import Shape, with_channel_axis
-from scsi_jax.spaces.space import Space
-from scsi_jax.spaces.units import Units
+from scsi_jax.spaces.shapes import with_channel_axis
 
 _RESOLVED_ERROR = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class LiftedFlow(Flow):
+class LiftedFlow(SignalFlow):
     """``g`` is `Batch.guess`, and ``residual_scale`` is ``s``.
 
     Attributes:
-        lifted_shape: The shape of one signal.
-        y_units: The standardisation of the observations.
         guided: Whether ``y`` is any guide to the signal. If not, it is only told to the network.
-        lifted_axes: Those of one signal, with any channels last. By default they are guessed.
     """
 
     kind: ClassVar[str] = "posterior"
-    lifted_shape: Shape
-    y_units: Units
     guided: bool = True
-    lifted_axes: str | None = None
 
     @property
     def start(self) -> str:
         return "guess" if self.guided else "noise"
-
-    @property
-    def shape(self) -> Shape:
-        return self.lifted_shape
-
-    @property
-    def space(self) -> Space:
-        return Space(self.lifted_shape, self.lifted_axes)
-
-    @property
-    def observed_units(self) -> Units:
-        return self.y_units
 
     def _lift_one(self, row: Batch) -> Batch:
         return row._replace(guess=self._guess(row))
