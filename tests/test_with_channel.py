@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -75,3 +76,28 @@ def test_a_network_trains_a_sampler_that_saves_and_loads(tiny_budget, tmp_path):
 def test_frames_say_what_to_do():
     with pytest.raises(scsi.InputError, match="Fit the new instrument's frames"):
         scsi.load(RUNS / "frames" / "saved").with_channel(gaussian_noise(0.1))
+
+
+def test_a_law_of_two_peaks_serves_other_instruments_as_the_true_one_would():
+    """By Bayes' rule on a grid: under more noise, and as the prior of Langevin's dynamics."""
+    rng, grid = np.random.default_rng(0), np.linspace(-5, 5, 1001)
+    x = rng.normal(rng.choice([-2.0, 2.0], (2000, 1)), 0.4)
+    model = scsi.fit(rng.normal(x, 0.5), gaussian_noise(0.5), progress=False)
+    law, y = stats.norm.pdf(abs(grid), 2, 0.4), rng.normal(x, 1.2)
+    weight = law * stats.norm.pdf(y, grid, 1.2)
+    least = np.mean((weight @ grid / weight.sum(axis=1) - x[:, 0]) ** 2)
+    noisier = model.with_channel(gaussian_noise(1.2))
+    assert np.mean((noisier.posterior_mean(y) - x) ** 2) < 1.05 * least
+
+    f, step, std = model.functional(), 0.002, 0.1
+
+    def langevin(x, key):
+        score = (f.denoise(f.params, x, std) - x) / std**2 + x**2 * (12 - x**3) / 3
+        return x + step * score + (2 * step) ** 0.5 * jax.random.normal(key, x.shape), None
+
+    keys = jax.random.split(jax.random.key(0), 300)
+    draws = jax.lax.scan(langevin, np.full((500, 1), 2, "f"), keys)[0]
+    weight = law * stats.norm.pdf(12, grid**3, 3)
+    mean = np.average(grid, weights=weight)
+    spread = np.sqrt(np.average((grid - mean) ** 2, weights=weight))
+    assert_allclose([draws.mean(), draws.std()], [mean, spread], atol=0.035)
