@@ -19,11 +19,11 @@ from scsi_jax.diagnostics.memorisation import Nearness, nearness
 from scsi_jax.errors import InputError, warns_once
 from scsi_jax.methods.complex_problem import for_signals
 from scsi_jax.methods.scsi.generator import GenerativeLaw
-from scsi_jax.methods.scsi.given import Given
 from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.samplers import plan_generator, plan_posterior
+from scsi_jax.methods.scsi.sources import Given
 from scsi_jax.methods.scsi.stages import Stage
 from scsi_jax.model import Posterior, require_shape
 from scsi_jax.observations.arrays import as_examples, require_count

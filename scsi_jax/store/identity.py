@@ -23,7 +23,6 @@ _CHECKSUM = "checksum"
 _OPAQUE = {
     "fingerprint": "on other data",
     "blur": "with another blur",
-    "model": "from an earlier state of the run's model",
 }
 
 

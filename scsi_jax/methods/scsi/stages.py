@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 from scsi_jax.core.regression import Params
 from scsi_jax.methods.law import Law
-from scsi_jax.methods.scsi.given import Given
 from scsi_jax.methods.scsi.network import Network
 from scsi_jax.methods.scsi.post_training import finished
 from scsi_jax.methods.scsi.recipe import Recipe
 from scsi_jax.methods.scsi.resuming import saved_scales
+from scsi_jax.methods.scsi.sources import Given, Restored
 from scsi_jax.methods.scsi.training.forecast import warn_of_cpu
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.methods.scsi.training.loop import train_in
@@ -80,15 +80,7 @@ class Stage:
 
         def sampler(network: Network) -> Sampler:
             made = build(network)
-            if not isinstance(parent, Law):
-                return made
-            is_alike = made.space.shape == parent.space.shape  # unless it generates observations
-            made.setup = dataclasses.replace(
-                made.setup,
-                space=parent.space if is_alike else made.space,
-                given_axes=parent.setup.axes if is_alike else None,
-                fingerprint=parent.setup.fingerprint if made.kind == "posterior" else None,
-            )
+            made.setup = self._source.setup_of(made)
             return made
 
         def write(path: Path, params: Params) -> None:
@@ -99,8 +91,8 @@ class Stage:
                 self._earlier()  # in case one began meanwhile
                 workdir.require_no_later_checkpoint(folder, job.steps)
                 workdir.ledger(folder).require_free(folder / METRICS_FILE)
-                run = {"model": self._source(), "seed": job.seed, "recipe": flow.recipe.flatten()}
-                workdir.describe_run(folder / STAGE_FILE, run)
+                run = self._source.record(), flow.recipe.flatten(), job.seed
+                workdir.describe_run(folder / STAGE_FILE, dict(zip(_RECORDED, run, strict=True)))
             params = train_in(folder, job, write, self.checkpoint_minutes, self.progress)
             made = sampler(finished(Network(flow, params), job))
             if folder:
@@ -109,9 +101,9 @@ class Stage:
                 workdir.write_metrics(folder, figures)
         return made
 
-    def _source(self) -> Any:
-        """What the folder records of the examples."""
-        return self.parent.digest() if isinstance(self.parent, Law) else self.parent.record()
+    @property
+    def _source(self) -> Given | Restored:
+        return Restored(self.parent) if isinstance(self.parent, Law) else self.parent
 
     def _earlier(self) -> tuple[dict[str, Any], int] | None:
         """The settings and the seed of an earlier start, which those typed may only extend."""
@@ -124,15 +116,9 @@ class Stage:
             return None
         old = Recipe().override(earlier["recipe"])
         new = old.override(self.typed).flatten()
-        fixed = {k: v for k, v in new.items() if k not in (STEPS, *workdir.MEMORY_KEYS)}
-        if isinstance(self.parent, Law):
-            asked = {"model": self.parent.digest(), **fixed}
-        elif not isinstance(earlier["model"], dict):
-            raise another_run(folder, "a sampler of a model", remedy)
-        elif difference := self.parent.difference(earlier["model"]):
+        asked = {k: v for k, v in new.items() if k not in (STEPS, *workdir.MEMORY_KEYS)}
+        if difference := self._source.difference(earlier["model"]):
             raise another_run(folder, difference, remedy)
-        else:
-            asked = fixed
         if self.is_seed_typed:
             asked["seed"] = self.seed
         require_same(folder, earlier | old.flatten(), asked, remedy)

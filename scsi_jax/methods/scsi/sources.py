@@ -1,8 +1,4 @@
-"""Examples that a user gives for a sampler, and what tells them from others in a work directory.
-
-They are usually a model's restorations, whose last digits differ from one device to another. So
-they are compared by a sketch (sums with random signs), where observations are compared by a hash.
-"""
+"""Where a sampler's examples come from, and what tells them from others in a work directory."""
 
 import dataclasses
 import functools
@@ -16,6 +12,8 @@ from jaxtyping import Float
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel
+from scsi_jax.methods.law import Law
+from scsi_jax.methods.setup import Setup
 from scsi_jax.observations.arrays import row_blocks
 from scsi_jax.observations.observations import Observations
 from scsi_jax.store.identity import digest
@@ -33,8 +31,36 @@ def _columns(batch: Batch) -> Float[np.ndarray, "rows column"]:
 
 
 @dataclasses.dataclass(frozen=True)
+class Restored:
+    """Examples that a model's law gives."""
+
+    law: Law
+
+    def record(self) -> str:
+        """What a work directory keeps of them."""
+        return self.law.digest()
+
+    def difference(self, earlier: Any) -> str:
+        """From an earlier `record`, in words. It is empty if there is none."""
+        return "" if earlier == self.record() else "one from an earlier state of the run's model"
+
+    def setup_of(self, sampler: Law) -> Setup:
+        """With the model's names and axes, unless the sampler generates observations."""
+        model, is_alike = self.law.setup, sampler.space.shape == self.law.space.shape
+        return dataclasses.replace(
+            sampler.setup,
+            space=model.space if is_alike else sampler.space,
+            given_axes=model.axes if is_alike else None,
+            fingerprint=model.fingerprint if sampler.kind == "posterior" else None,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
 class Given:
-    """The parent of a `Stage` that no model stands behind.
+    """Examples that a user gives, in place of `Restored` ones.
+
+    They are usually a model's restorations, whose last digits differ from one device to another.
+    So they are compared by a sketch (sums with random signs), and not by a hash.
 
     Attributes:
         channel: That of a posterior sampler.
@@ -52,13 +78,16 @@ class Given:
         return {}
 
     def record(self) -> dict[str, Any]:
-        """What a work directory keeps of them."""
         simulator = self.simulator and self.simulator.to_text()
         found = {"count": len(self.examples), "shape": list(self.examples.schema.shape)}
         return found | {"sketch": self._sketch, "channel": self._channel, "simulator": simulator}
 
-    def difference(self, earlier: Mapping[str, Any]) -> str:
-        """From an earlier `record`, in words. It is empty if there is none."""
+    def setup_of(self, sampler: Law) -> Setup:
+        return sampler.setup
+
+    def difference(self, earlier: Any) -> str:
+        if not isinstance(earlier, Mapping):
+            return "a sampler of a model"
         if not self._has_same_examples(earlier):
             return "one on other examples"
         if earlier["channel"] != self._channel:
