@@ -22,7 +22,7 @@ from scsi_jax.methods.law import Law
 from scsi_jax.methods.patches.routing import takes_patches, warn_of_a_bare_frame
 from scsi_jax.methods.pose import with_pose_settled
 from scsi_jax.methods.problem import Problem, read_problem
-from scsi_jax.methods.scsi.identifying import with_operator, with_structure
+from scsi_jax.methods.scsi.identifying import with_gaps, with_operator, with_structure
 from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.resuming import resumed_settings
 from scsi_jax.methods.selection import auto, identifying_settings, prepared, read_method
@@ -44,7 +44,9 @@ def settle_method(problem: Problem, method: Method | None) -> tuple[Method, Prob
     warn_of_a_bare_frame(problem)
     if method is not None:
         _require_symmetry_followed(method, problem)
-    if method is None or isinstance(method, SCSI):
+    if isinstance(method, SCSI | GaussianMixture | None):
+        problem = with_gaps(problem)
+    if isinstance(method, SCSI | None):
         problem = with_operator(problem)
     if not (isinstance(method, Patches) or takes_patches(problem)):
         problem = with_pose_settled(problem)

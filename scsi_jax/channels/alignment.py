@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scsi_jax.channels.simulators.calls import Request, Simulated
 from scsi_jax.channels.simulators.host import call_on_host
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel, as_given, from_runner
+from scsi_jax.core.channel import Channel, from_runner
 from scsi_jax.errors import InputError
 from scsi_jax.spaces.symmetry import Rows, Symmetry, nearest_rotation, rotated, shifted, where
 
@@ -116,7 +116,6 @@ def aligned(channel: Channel, symmetry: Symmetry | None) -> Channel:
     """``A`` for the channel ``F``, if the symmetry `aligns`. Otherwise the channel as it is."""
     if not (symmetry and symmetry.aligns):
         return channel
-    channel = as_given(channel)
     runner, wrap = channel.runner, functools.partial(_on_device, symmetry)
 
     def in_units(*units: np.ndarray) -> Callable[..., Batch]:

@@ -22,9 +22,9 @@ def is_bare(channel: Channel) -> bool:
 
 def identified(channel: Channel, facts: Structure | None) -> Channel:
     """The channel as if it had declared these facts. `as_given` returns the original."""
+    channel = as_given(channel)
     if facts is None:
         return channel
-    channel = as_given(channel)
     made_with = channel.embed, channel.guess, channel.structure
     return declared(dataclasses.replace(channel.runner, made_with=made_with, inner=channel), facts)
 

@@ -264,7 +264,7 @@ def from_runner(
 
 def as_given(channel: Channel) -> Channel:
     """The channel before `fit` aligned or identified it."""
-    return channel.runner.inner or channel
+    return as_given(channel.runner.inner) if channel.runner.inner else channel
 
 
 def final_masks(stages: Sequence[Channel]) -> list[int]:

@@ -13,12 +13,13 @@ from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.categorical import on_categories
 from scsi_jax.channels.identification.fingerprint import Fingerprint
 from scsi_jax.channels.prober import Prober
-from scsi_jax.channels.redeclaring import with_nan_as_gaps
+from scsi_jax.channels.redeclaring import identified, with_nan_as_gaps
 from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.core.batch import Batch, Observation
 from scsi_jax.core.channel import Channel
+from scsi_jax.core.structure import Structure
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS, most_rows
 from scsi_jax.errors import InputError, require_between, require_integer, require_seed
 from scsi_jax.methods.complex_problem import as_real_problem
@@ -39,7 +40,7 @@ from scsi_jax.observations.reading import (
     read_like,
     read_observations,
 )
-from scsi_jax.observations.schema import Schema, schema_of, shared_axes
+from scsi_jax.observations.schema import Schema, schema_of, shared_axes, trace_schema
 from scsi_jax.observations.stacks import to_fit
 from scsi_jax.spaces import space
 from scsi_jax.spaces.axes import (
@@ -187,6 +188,19 @@ class Problem:
         """With that many taken from any budget. One is left, since 0 would pass for no budget."""
         most = self.max_simulations
         return dataclasses.replace(self, max_simulations=most and max(1, most - simulations))
+
+    def identified(self, facts: Structure | None) -> "Problem":
+        """As if the channel had declared these facts, which may mark gaps in the observations."""
+        if facts is None:
+            return self
+        channel, held_out = identified(self.channel, facts), self.held_out
+        schema = trace_schema(channel, self.shape, self.schema)
+        return dataclasses.replace(
+            self,
+            channel=channel,
+            observations=self.observations.marked_as(schema),
+            held_out=held_out.marked_as(schema) if isinstance(held_out, Observations) else held_out,
+        )
 
     def without_outliers(self) -> "Problem":
         """One gross outlier would set the units of all other rows. A warning names each."""

@@ -13,6 +13,7 @@ from scsi_jax.channels.registry import describe, facts_from_json, facts_to_json,
 from scsi_jax.channels.simulators.channel_first import on_channels_last
 from scsi_jax.channels.simulators.complex_values import on_pairs
 from scsi_jax.core.channel import Channel, as_given
+from scsi_jax.core.structure import Structure
 from scsi_jax.errors import InputError
 from scsi_jax.observations.schema import Schema, require_same_schema, shared_axes
 from scsi_jax.spaces.axes import is_rearranged
@@ -55,6 +56,12 @@ class Setup:
         """Those of ``x`` in the user's order."""
         shared = shared_axes(self.schema.axes, self.schema.shape, self.space.shape)
         return self.given_axes or shared or self.space.axes
+
+    @property
+    def identified(self) -> Structure | None:
+        """The channel's structure, if `fit` measured more of it than was declared."""
+        facts = self.channel.structure
+        return None if facts is as_given(self.channel).structure else facts
 
 
 def space_of(
@@ -128,8 +135,8 @@ def to_header(setup: Setup) -> dict[str, Any]:
     }
     if setup.fingerprint:
         header["simulator"] = setup.fingerprint.to_text()
-    if setup.channel.structure is not as_given(setup.channel).structure:
-        header["identified"] = facts_to_json(setup.channel.structure)
+    if setup.identified:
+        header["identified"] = facts_to_json(setup.identified)
     if setup.symmetry:
         header["symmetry"] = setup.symmetry.to_json()
     return header

@@ -1,5 +1,6 @@
 """Checked observations, which are read a few rows at a time."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping
@@ -97,6 +98,13 @@ class Observations:
             known = gaps.with_marked_gaps(schema.known_by_name(given.known), seen)
             given = given._replace(known=schema.as_known(known))
         return given._replace(y=np.where(seen, given.y, np.nan), mask=seen.astype(np.float32))
+
+    def marked_as(self, schema: Schema) -> "Observations":
+        """With the gaps that the marker of that schema shows, if it has one."""
+        if schema.marker is None or schema.marker == self.schema.marker:
+            return self
+        own = dataclasses.replace(self.schema, mask=schema.mask, marker=schema.marker)
+        return Observations(self.stored, own, self.table)
 
     def all(self) -> Batch:
         return self.take(np.arange(len(self)))

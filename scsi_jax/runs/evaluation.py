@@ -7,6 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import plots
+from scsi_jax.channels.redeclaring import identified
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
 from scsi_jax.config.schema import flatten
@@ -85,7 +86,8 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     split_cpu(config.cpu_devices)
     model = load_model(folder, build_channel(trained))
     shape, channel = model.shape, build_channel(config)
-    require_same_schema(channel, model.law.schema, shape, model.space.bounds)
+    as_fitted = identified(channel, model.law.setup.identified)
+    require_same_schema(as_fitted, model.law.schema, shape, model.space.bounds)
     extra = _extra_metrics(config, shape)
     test = scoring_set(config, channel, model.law.schema, shape)
     clean = test.truth[:0] if is_only_for_scoring(config) else clean_splits(config).train

@@ -255,5 +255,6 @@ class Run:
         if self._record:
             found = {"fingerprint": data.fingerprint or problem.fingerprint()}
             require_same(self._folder, self._record._asdict(), found, "Give that data")
-        require_own_channel(self.model.law.setup, problem.channel)
+        require_own_channel(setup := self.model.law.setup, problem.channel)
+        problem = problem.identified(setup.identified)
         return problem if self.model.law.is_local else problem.without_outliers()

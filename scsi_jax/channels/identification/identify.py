@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from scsi_jax.channels.complex_observing import as_pairs, holds_complex
-from scsi_jax.channels.identification import linear, response, sensitivity
+from scsi_jax.channels.identification import linear, markers, response, sensitivity
 from scsi_jax.channels.identification.images.measure import measure
 from scsi_jax.channels.observing import as_host_examples
 from scsi_jax.channels.prober import Prober
@@ -74,9 +74,9 @@ def identify(
 
     It measures ``linear`` and ``exact`` on rows of up to 64 columns, ``response`` on frames of 48
     pixels a side or more, and ``like_signal`` and ``discrete`` wherever ``y`` has the shape of
-    ``x``. On images it finds a mask's ``marker``, ``exact``, ``pointwise`` and ``kernel``, and
-    gives a linear instrument an ``invert``, a ``back_project`` or an ``operator``. For complex
-    examples the facts are those of their real and imaginary parts.
+    ``x``. It finds a mask's ``marker``. On images it also finds ``exact``, ``pointwise`` and
+    ``kernel``, and gives a linear instrument an ``invert``, a ``back_project`` or an
+    ``operator``. For complex examples the facts are those of their real and imaginary parts.
 
     A fact is left at its default if the simulations speak against it, or if there are too few. It
     was tested only near ``x``. `fit` makes the same measurements as it needs them.
@@ -123,11 +123,11 @@ def identify(
     if is_frame(shape) and made.y.shape[1:] == shape and prober.left >= response.MOST_FRAMES:
         measured = {} if facts.response else _response(prober, y)
         facts = dataclasses.replace(facts, **measured | facts.facts())
-    if is_image(shape) and not is_small(shape) and has_user_code(channel) and is_bare(channel):
-        real = Batch(made.seen, latents=made.latents, known=prober.known_of(rows))
-        seen = measure(prober, real.rows(made.detected), shape, limits)
+    real = Batch(made.seen, latents=made.latents, known=prober.known_of(rows)).rows(made.detected)
+    if has_user_code(channel) and is_bare(channel) and not (is_image(shape) and is_small(shape)):
+        seen = (measure if is_image(shape) else markers.measure)(prober, real, shape, limits)
         facts = dataclasses.replace(facts, **seen.facts() | facts.facts())
-    elif x.ndim == made.y.ndim == 2 and max(*shape, made.y.shape[1]) <= _MOST_COLUMNS:
+    if x.ndim == made.y.ndim == 2 and max(*shape, made.y.shape[1]) <= _MOST_COLUMNS:
         is_open = not (facts.linear or facts.limits or facts.error_bars)
         if is_open and (found := _linear(prober, x, limits)):
             is_exact = found.is_identity and not np.any(found.std) and found.mask_from is None

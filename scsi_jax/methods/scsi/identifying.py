@@ -1,22 +1,22 @@
-"""Giving a black box for images what a built-in channel declares, before a network is trained."""
+"""Giving a black box what a built-in channel declares: its gaps, and what it does to images."""
 
 import dataclasses
 import logging
 import math
 from collections.abc import Callable
 
+from scsi_jax.channels.identification import markers
 from scsi_jax.channels.identification.images.measure import measure, measure_operator
 from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.channels.prober import Prober
-from scsi_jax.channels.redeclaring import identified, is_bare
+from scsi_jax.channels.redeclaring import is_bare
 from scsi_jax.channels.registry import facts_from_json, facts_to_json, has_user_code
 from scsi_jax.core.structure import Structure
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.start.choice import MOST_PIXELS
 from scsi_jax.methods.scsi.start.warm import WarmStart
-from scsi_jax.observations.observations import Observations
-from scsi_jax.observations.schema import trace_schema
 from scsi_jax.spaces.shapes import is_image, is_small
+from scsi_jax.spaces.sizes import is_frame
 from scsi_jax.store import hosts
 
 _LOG = logging.getLogger(__name__)
@@ -36,28 +36,42 @@ def _is_wanted(problem: Problem) -> bool:
     channel, warm = problem.channel, problem.warm_start
     usual = warm.flow.recipe.start.identify if isinstance(warm, WarmStart) else True
     is_black_box = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
-    is_picture = is_image(problem.shape) and len(problem.space.grid) == 2
     is_open = is_black_box and is_bare(channel) and not channel.runner.inner
-    is_asked = problem.overrides.get(_KEY, usual)
-    return bool(is_asked and is_open and is_picture and not is_small(problem.shape))
+    return bool(problem.overrides.get(_KEY, usual) and is_open)
+
+
+def _is_picture(problem: Problem) -> bool:
+    return is_image(problem.shape) and len(problem.space.grid) == 2 and not is_small(problem.shape)
+
+
+def with_gaps(problem: Problem) -> Problem:
+    """With the marker of a row's or a line's gaps declared, before it can pass for an outlier."""
+    shape = problem.schema.shape
+    is_plain = not (is_image(shape) or is_frame(shape) or problem.schema.pairings)
+    if is_plain and len(problem.space.grid) < 2 and _is_wanted(problem):
+        return _declared(problem, markers.measure)
+    return problem
 
 
 def with_structure(problem: Problem) -> Problem:
     """With the measured structure declared. The simulations are taken from the budget."""
-    if not _is_wanted(problem):
-        return problem
-    problem = dataclasses.replace(problem, overrides={**problem.overrides, _KEY: True})
-    return _declared(problem, measure)
+    if _is_picture(problem) and _is_wanted(problem):
+        return _recorded(_declared(problem, measure))
+    return _recorded(problem) if problem.setup.identified else problem
 
 
 def with_operator(problem: Problem) -> Problem:
     """The same for complex k-space alone, which is to be known before any method cuts it up."""
-    if not (problem.schema.pairings.y and _is_wanted(problem)):
+    if not (problem.schema.pairings.y and _is_picture(problem) and _is_wanted(problem)):
         return problem
     if not (problem := _declared(problem, measure_operator)).channel.structure.operator:
         return problem
-    overrides = {**problem.overrides, _KEY: True}
-    return dataclasses.replace(problem, overrides=overrides, signal_shape=problem.shape)
+    return dataclasses.replace(_recorded(problem), signal_shape=problem.shape)
+
+
+def _recorded(problem: Problem) -> Problem:
+    """With the setting by which a resumed run, or one that starts from this, measures again."""
+    return dataclasses.replace(problem, overrides={**problem.overrides, _KEY: True})
 
 
 def _declared(problem: Problem, measured: Callable[..., Structure]) -> Problem:
@@ -73,18 +87,5 @@ def _declared(problem: Problem, measured: Callable[..., Structure]) -> Problem:
     if plain == facts_to_json(channel.structure):
         return problem
     for name in plain.keys() & _FOUND.keys() - channel.structure.facts().keys():
-        _LOG.info("The simulator %s, so training starts from a first estimate.", _FOUND[name])
-    channel = identified(channel, facts_from_json(plain))
-    schema = trace_schema(channel, shape, problem.schema)
-    marks = {"mask": schema.mask, "marker": schema.marker or problem.schema.marker}
-
-    def marked(rows: Observations) -> Observations:
-        return Observations(rows.stored, dataclasses.replace(rows.schema, **marks), rows.table)  # type: ignore[arg-type]
-
-    held_out = problem.held_out
-    return dataclasses.replace(
-        problem,
-        channel=channel,
-        observations=marked(problem.observations),
-        held_out=marked(held_out) if isinstance(held_out, Observations) else held_out,
-    )
+        _LOG.info("The simulator %s, and the fit will use that.", _FOUND[name])
+    return problem.identified(facts_from_json(plain))

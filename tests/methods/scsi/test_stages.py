@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import scsi_jax as scsi
-from scsi_jax.methods.scsi.given import Given
+from scsi_jax.methods.scsi.sources import Given
 from scsi_jax.methods.scsi.training.job import Job
 from scsi_jax.observations.reading import read_examples
 from scsi_jax.store.identity import as_json

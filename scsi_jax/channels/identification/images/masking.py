@@ -60,7 +60,7 @@ def _white(x: np.ndarray) -> Images:
     return (x - x.mean((0, 1, 2))) / x.std((0, 1, 2)).clip(1e-300)
 
 
-def _candidates(made: Batch) -> Iterator[Marker]:
+def candidates(made: Batch) -> Iterator[Marker]:
     """A mask comes before a value of ``y``, since the signal may hold that value too."""
     y = made.y
     sizes = (y.size, y.size // y.shape[-1]) if has_channel_axis(y.shape[1:]) else (y.size,)
@@ -77,7 +77,7 @@ def find_marker(x: Float[np.ndarray, "n *signal"], made: Batch) -> Marker | None
     """What shows the places that were hidden when the white noise ``x`` gave ``made``."""
     white, y = _white(x), _as_images(made.y, x)
     everywhere = np.ones(y.shape, bool)
-    for marker in _candidates(made):
+    for marker in candidates(made):
         seen = _as_images(marked_mask(marker, made), x)
         if not _FEWEST_HIDDEN < 1 - seen.mean() < 1:
             continue
