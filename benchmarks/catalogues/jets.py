@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import scsi_jax as scsi
-from benchmarks.catalogues.study import Figure, Measures, fit, means
+from benchmarks.catalogues.study import Figure, Measures, fit, graded, means
 from benchmarks.laws.sources import Rows
 
 _BINS, _MOST_ITERATIONS = 30, 50
@@ -60,11 +60,12 @@ def measure(path: Path, seed: int) -> Measures:
         found[f"Total variation, from {name}"] = _distance(truth, ours)
         iterates = itertools.islice(_iterates(truth, observed, x, y), _MOST_ITERATIONS)
         found[f"Unfolding's, from {name}"] = min(_distance(truth, each) for each in iterates)
-        found[f"Share graded wrong, from {name}"] = float(model.verdict.grade == "wrong")
+        found |= graded(model, f"from {name}")
     return found
 
 
 def figures(runs: list[Measures]) -> Iterator[Figure]:
     figures = list(means()(runs))
-    for ours, theirs, wrong in zip(*[iter(figures)] * 3, strict=True):
-        yield from (ours._replace(most=theirs.found), theirs, wrong)
+    for name in _SIMULATIONS:
+        ours, theirs, *verdict = (figure for figure in figures if figure.name.endswith(name))
+        yield from (ours._replace(most=theirs.found), theirs, *verdict)

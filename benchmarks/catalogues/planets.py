@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import scsi_jax as scsi
-from benchmarks.catalogues.study import Figure, Measures, fit, means
+from benchmarks.catalogues.study import Figure, Measures, fit, graded, means
 
 _RADII, _WINDOW = (1.35, 1.8, 2.4), 0.07  # a peak, the valley and a peak; in log radius
 
@@ -24,10 +24,11 @@ def measure(path: Path, seed: int) -> Measures:
     for way, facts in (("known", {}), ("covariates", {"covariates": std})):
         model = fit(y, scsi.channels.error_bars(), seed, known=std, **facts)
         found[f"The valley, with `{way}`"] = valley(model.generate(200_000))
-        found[f"Share graded wrong, with `{way}`"] = float(model.verdict.grade == "wrong")
+        found |= graded(model, f"with `{way}`")
     return found
 
 
 def figures(runs: list[Measures]) -> Iterator[Figure]:
-    raw, *plain, depth, wrong = means()(runs)
-    yield from (raw, *plain, depth._replace(most=raw.found), wrong._replace(most=0))
+    raw, *plain, depth, gap, consistent, wrong = means()(runs)
+    yield from (raw, *plain, depth._replace(most=raw.found), gap, consistent)
+    yield wrong._replace(most=0)
