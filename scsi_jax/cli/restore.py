@@ -22,7 +22,7 @@ def run(args: Namespace, overrides: Mapping[str, str]) -> None:
             raise scsi.InputError(f"--picture is {args.picture}. Give a .png file of its own.")
         opened.check_picture(args.picture)
     opened.model.restore_to(args.output, **given, seed=args.seed, estimate=args.estimate)
-    print(f"Wrote {shape[0]:,} restored example{'s' * (shape[0] != 1)} to {args.output}.")
+    print(f"Wrote the restoration, of shape {shape}, to {args.output}.")
     if args.std:
         opened.model.restore_to(args.std, **given, seed=args.seed, estimate="std")
         print(f"Wrote the standard deviations to {args.std}.")

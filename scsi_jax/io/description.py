@@ -20,8 +20,10 @@ def describe(table: Table) -> str:
     columns = _of_matrix(table) if variables_of(table) else list(table.fields) or _unnamed(table)
     rows = [_HEADING, *map(_row, columns[:_MOST_COLUMNS])]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    lines = [f"{table.source}: {len(table):,} examples of shape {table.shape[1:]}."]
-    lines += [*_about_axes(table), ""]
+    axes = _about_axes(table)  # A fit may take a stack's planes as one example, or as many.
+    noun = "plane" if axes else "example"
+    count = f"{len(table):,} {noun}{'s' * (len(table) != 1)}"
+    lines = [f"{table.source}: {count} of shape {table.shape[1:]}.", *axes, ""]
     lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if more := len(columns[_MOST_COLUMNS:]):
         lines.append(f"and {more:,} more columns")
