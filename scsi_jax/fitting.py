@@ -44,8 +44,10 @@ def settle_method(problem: Problem, method: Method | None) -> tuple[Method, Prob
     warn_of_a_bare_frame(problem)
     if method is not None:
         _require_symmetry_followed(method, problem)
-    if isinstance(method, SCSI | GaussianMixture | None):
-        problem = with_gaps(problem)
+    is_cut = isinstance(method, Patches) or takes_patches(problem)
+    is_own = isinstance(method, SCSI) and method.network is not None  # A mask adds to its input.
+    if isinstance(method, SCSI | GaussianMixture | Patches | None) and (is_cut or not is_own):
+        problem = with_gaps(problem, is_cut and problem.shape == problem.schema.shape)
     if isinstance(method, SCSI | None):
         problem = with_operator(problem)
     if not (isinstance(method, Patches) or takes_patches(problem)):

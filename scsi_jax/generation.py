@@ -14,7 +14,7 @@ from scsi_jax.channels.registry import describe
 from scsi_jax.channels.simulators.plain import as_channel
 from scsi_jax.compiling import precise_on_accelerators
 from scsi_jax.core.batch import Batch, named
-from scsi_jax.core.channel import Channel
+from scsi_jax.core.channel import Channel, as_given
 from scsi_jax.diagnostics.memorisation import Nearness, nearness
 from scsi_jax.errors import InputError, warns_once
 from scsi_jax.methods.complex_problem import for_signals
@@ -25,6 +25,7 @@ from scsi_jax.methods.scsi.preparation import settings
 from scsi_jax.methods.scsi.samplers import plan_generator, plan_posterior
 from scsi_jax.methods.scsi.sources import Given
 from scsi_jax.methods.scsi.stages import Stage
+from scsi_jax.methods.transfer import with_gaps
 from scsi_jax.model import Posterior, require_shape
 from scsi_jax.observations.arrays import as_examples, require_count
 from scsi_jax.observations.outliers import without_outliers
@@ -168,8 +169,9 @@ def fit_posterior(
     examples = without_outliers(read_examples(restored, "The restored examples"), "the training")[0]
     schema = examples.schema
     channel, _, pairings = for_signals(channel, schema.pairings.x, schema.space)
-    simulator = examine(channel, examples, examples.schema.shape, None, None)
-    given = Given(examples, channel, describe(channel), simulator)
+    own = as_given(channel := with_gaps(channel, examples, None))
+    simulator = examine(own, examples, examples.schema.shape, None, None)
+    given = Given(examples, own, describe(own), simulator)
 
     def build(network: Network) -> NetworkLaw:
         law = NetworkLaw(network)

@@ -355,8 +355,8 @@ class Model(Saved):
         channel = on_channels_last(on_categories(channel, self.space.categories), axes)
         request = Request(channel, known, steps, seed, max_simulations, progress, axes)
         law = self.law.with_channel(request)
-        symmetry = self.law.setup.symmetry
-        symmetry = symmetry and dataclasses.replace(symmetry, aligns=False)
+        own = self.law.setup.symmetry
+        symmetry = law.setup.symmetry or (own and dataclasses.replace(own, aligns=False))
         schema = dataclasses.replace(law.schema, pairings=pairings)
         law.setup = dataclasses.replace(
             law.setup, space=self.law.space, schema=schema, given_axes=axes, symmetry=symmetry

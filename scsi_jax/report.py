@@ -34,7 +34,6 @@ _TOO_DEAR = "No calibration report: it would be long beside this training. Use c
 def estimates(model: Model, observations: Observations) -> dict[str, np.ndarray]:
     """The observations, with NaN where unseen, then a sample and the mean for each."""
     names = ("sample", "mean")[: 1 + model.law.has_mean]
-    observations = observations.marked_as(model.law.schema)
     found = {name: model.law.estimates(observations, name, 0) for name in names}
     found = {name: magnitudes.of_signals(model.law, x) for name, x in found.items()}
     return {"observed": magnitudes.of_observations(model.law, observations.all()), **found}
@@ -123,5 +122,6 @@ def write(
     except InputError as error:
         _LOG.warning("The model is saved, but its report is incomplete. %s", error)
     if model.law.is_local:
+        whole = whole.marked_as(model.law.schema)
         draw(folder, "restored", functools.partial(pictures.of_frame, model.law, whole))
     write_metrics(folder, {"seconds": round(time.monotonic() - started, 1), **figures})

@@ -6,6 +6,8 @@ from typing import Any
 
 from scsi_jax.channels.compose import chain
 from scsi_jax.channels.inpainting import declared
+from scsi_jax.channels.pairs import StoredPairs
+from scsi_jax.channels.registry import has_user_code
 from scsi_jax.core.channel import Channel, as_given, as_observed
 from scsi_jax.core.structure import Marker, Structure, marker_from_json
 
@@ -18,6 +20,12 @@ def is_bare(channel: Channel) -> bool:
     return (has_none or usual) and not any(
         (facts.invert, facts.back_project, facts.operator, facts.error_bars)
     )
+
+
+def is_black_box(channel: Channel) -> bool:
+    """Whether it is a user's simulator that `is_bare`, and that nothing was declared for yet."""
+    is_code = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
+    return is_code and is_bare(channel) and not channel.runner.inner
 
 
 def identified(channel: Channel, facts: Structure | None) -> Channel:

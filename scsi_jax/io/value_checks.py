@@ -22,21 +22,24 @@ _HUGE = 1e6  # times the next largest value, as 1e20 is
 _FEWEST_OTHERS = 6  # distinct values, among which -1 is no category
 
 
-def warn(table: Table, known: bool = False, limits: bool = False) -> None:
+def warn(table: Table, known: bool = False, limits: bool = False, gap: float | None = None) -> None:
     """Warn before training or restoring.
 
     Args:
         known: Facts about each row were given, so that its error bars are probably in use.
         limits: The caller treats limits as such.
+        gap: A value that the caller takes as missing.
     """
-    for doubt in about(table, known, limits):
+    for doubt in about(table, known, limits, gap):
         errors.warn(doubt)
 
 
-def about(table: Table, known: bool = False, limits: bool = False) -> list[str]:
+def about(
+    table: Table, known: bool = False, limits: bool = False, gap: float | None = None
+) -> list[str]:
     """The sentences of `warn`."""
     has_no_bars = known or table.annotations  # Genes have names such as unc-5.
-    return about_values(table, limits) + ([] if has_no_bars else _about_error_bars(table))
+    return about_values(table, limits, gap) + ([] if has_no_bars else _about_error_bars(table))
 
 
 def _about_error_bars(table: Table) -> list[str]:
@@ -57,7 +60,7 @@ def _about_error_bars(table: Table) -> list[str]:
     return found
 
 
-def about_values(table: Table, limits: bool = False) -> list[str]:
+def about_values(table: Table, limits: bool = False, gap: float | None = None) -> list[str]:
     """The reader's own warnings, and those about limits and about numbers that mean "missing"."""
     if len(table.shape) != 2 or table.values.dtype.kind == "c":
         return list(table.doubts)
@@ -66,7 +69,7 @@ def about_values(table: Table, limits: bool = False) -> list[str]:
             f"{table.source} holds uint8, which is taken for pixels and divided by 255. If these "
             "are counts, give them as floats: y.astype(float)."
         ]
-    return [*table.doubts, *_about_sentinels(table), *([] if limits else _about_limits(table))]
+    return [*table.doubts, *_about_sentinels(table, gap), *([] if limits else _about_limits(table))]
 
 
 def _about_limits(table: Table) -> list[str]:
@@ -87,7 +90,7 @@ def _about_limits(table: Table) -> list[str]:
     ]
 
 
-def _about_sentinels(table: Table) -> list[str]:
+def _about_sentinels(table: Table, gap: float | None) -> list[str]:
     step = math.ceil(len(table) / max(1, min(_MOST_ROWS, _MOST_VALUES // table.shape[1])))
     sample = np.asarray(table.values[::step], float)
     names = table.columns or range(1, table.shape[1] + 1)
@@ -100,11 +103,13 @@ def _about_sentinels(table: Table) -> list[str]:
     found: dict[float, list[object]] = {}
     for name, cells in columns:
         for value in _sentinels(cells[np.isfinite(cells)], is_signal=name in signal):
-            found.setdefault(value, []).append(name)
+            if value != gap or name not in signal:
+                found.setdefault(value, []).append(name)
     return [
         f"{table.source}: {value:.12g} stands apart from the other values in column "
         f'{listing(where)}, and may mean "missing". If it does, set {setting("missing")} to '
-        f"{value:.12g}. If not, it is read as a number."
+        f"{value:.12g}, unless your simulator writes that value in its own gaps. If not, it is "
+        "read as a number."
         for value, where in list(found.items())[:_MOST_WARNINGS]
     ]
 

@@ -12,8 +12,14 @@ from scsi_jax.channels.identification.pose import MOST_SIMULATIONS, Pose, hidden
 from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.registry import has_user_code
+from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.methods.problem import Problem
+from scsi_jax.methods.transfer import Trial
+from scsi_jax.observations.observations import Observations
+from scsi_jax.observations.schema import Schema
+from scsi_jax.spaces.bounds import Bounds
+from scsi_jax.spaces.shapes import Shape
 from scsi_jax.spaces.symmetry import NAMES, Symmetry, rank_of, why_not
 from scsi_jax.spaces.units import filled
 from scsi_jax.store import hosts
@@ -37,12 +43,12 @@ def _candidates(problem: Problem) -> list[Symmetry]:
     return [given, *(other for other in others if other.identity() != given.identity())]
 
 
-def _may_hide_a_pose(problem: Problem) -> bool:
+def _may_hide_a_pose(channel: Channel, schema: Schema, shape: Shape, most: int | None) -> bool:
     """A simulator that returns latents is taken to return its pose."""
-    channel, facts, most = problem.channel, problem.channel.structure, problem.max_simulations
+    facts = channel.structure
     is_black_box = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
     is_declared = facts.pointwise or facts.linear or facts.kernel is not None
-    is_alike = problem.shape == problem.schema.shape and not problem.schema.latents
+    is_alike = shape == schema.shape and not schema.latents
     is_affordable = most is None or most >= _SHARE_OF_A_BUDGET * MOST_SIMULATIONS
     return is_black_box and is_alike and is_affordable and not is_declared
 
@@ -58,8 +64,33 @@ def _warn_of(pose: Pose) -> None:
     )
 
 
+def _poses(
+    prober: Prober, x: np.ndarray, bounds: Bounds | None, candidates: list[Symmetry]
+) -> list[Pose]:
+    try:
+        with np.errstate(all="ignore"):
+            return hidden_poses(prober, filled(x.astype(float)), bounds, candidates)
+    except InputError:  # The method says what is wrong with the simulator.
+        return []
+
+
+def _has_fact_of_each_value(schema: Schema) -> bool:
+    return any(math.prod(field.shape) >= schema.shape[0] for field in schema.known)
+
+
+def behind(
+    symmetry: Symmetry, trial: Trial, examples: Observations, bounds: Bounds | None
+) -> Symmetry:
+    """A model's symmetry, which `aligns` if the trial's new channel hides such a pose."""
+    some, schema, poses = examples.spread(_ROWS).all(), trial.schema, []
+    is_possible = _may_hide_a_pose(trial.channel, schema, examples.schema.shape, None)
+    if is_possible and not _has_fact_of_each_value(schema):
+        poses = _poses(Prober(trial.channel, 0, some.known), some.y, bounds, [symmetry])
+    return dataclasses.replace(symmetry, aligns=any(pose.is_uniform for pose in poses))
+
+
 def _with_alignment(problem: Problem, symmetry: Symmetry) -> Problem:
-    if any(math.prod(field.shape) >= problem.shape[0] for field in problem.schema.known):
+    if _has_fact_of_each_value(problem.schema):
         warn(
             "The simulator hides each example's pose, but known has a fact for each value, which "
             "cannot move with it. So the learnt law may be a blur of all poses. Give one fact for "
@@ -77,15 +108,12 @@ def with_pose_settled(problem: Problem) -> Problem:
 
     Any other hidden pose gets a warning. The simulations are taken from the budget.
     """
-    if not (_may_hide_a_pose(problem) and (candidates := _candidates(problem))):
+    about = problem.channel, problem.schema, problem.shape, problem.max_simulations
+    if not (_may_hide_a_pose(*about) and (candidates := _candidates(problem))):
         return problem
     real, given = problem.observations.spread(_ROWS).all(), problem.symmetry
     prober = Prober(problem.channel, 0, real.known)
-    try:
-        with np.errstate(all="ignore"):
-            poses = hidden_poses(prober, filled(real.y.astype(float)), problem.bounds, candidates)
-    except InputError:  # The method says what is wrong with the simulator.
-        poses = []
+    poses = _poses(prober, real.y, problem.bounds, candidates)
     own = next((pose for pose in poses if pose.symmetry is given), None)
     aligns, calls = hosts.exchange((bool(own and own.is_uniform), prober.tally.calls))[0]
     if poses and not (own and own.symmetry.functions):

@@ -7,11 +7,14 @@ import numpy as np
 
 from scsi_jax import io
 from scsi_jax.arrays import is_mapping
+from scsi_jax.channels.identification import markers
 from scsi_jax.channels.identification.compatibility import examine
 from scsi_jax.channels.identification.fingerprint import Fingerprint
+from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.redeclaring import identified, is_black_box, with_nan_as_gaps
 from scsi_jax.channels.simulators.rows import simulate_rows
 from scsi_jax.core.batch import Batch
-from scsi_jax.core.channel import Channel
+from scsi_jax.core.channel import Channel, as_given
 from scsi_jax.diagnostics.verdict import FEWEST_PAIRS
 from scsi_jax.errors import InputError
 from scsi_jax.observations.facts import column_names
@@ -19,6 +22,8 @@ from scsi_jax.observations.observations import Observations
 from scsi_jax.observations.reading import outline_of, read_observations
 from scsi_jax.observations.schema import Schema, trace_schema
 from scsi_jax.spaces.bounds import Bounds
+
+_FOR_GAPS = 64  # examples
 
 
 class Request(NamedTuple):
@@ -37,6 +42,7 @@ class Trial(NamedTuple):
     """Some examples of a law, through a new channel.
 
     Attributes:
+        channel: That one, `with_gaps`.
         schema: What one of its observations consists of.
         rows: Those observations, with NaN where unseen or undetected.
         detected: Which of them were recorded.
@@ -45,6 +51,7 @@ class Trial(NamedTuple):
         simulator: The fingerprint of the user's code.
     """
 
+    channel: Channel
     schema: Schema
     rows: Batch
     detected: np.ndarray
@@ -82,9 +89,28 @@ def with_known(examples: Observations, request: Request) -> Observations:
     return Observations(examples.stored._replace(known=dealt), schema)
 
 
+def with_gaps(channel: Channel, examples: Observations, bounds: Bounds | None) -> Channel:
+    """With a mask, as `fit` would give it, if it hides values of these examples."""
+    if channel.structure.masked or not is_black_box(channel):
+        return channel
+    given = examples.spread(_FOR_GAPS).all()
+    if marked := with_nan_as_gaps(channel, whole_pixels=False):
+        found = Prober(marked, known=given.known)(given.y)
+        seen = np.zeros(1) if found.mask is None else found.mask[found.detected]
+        if seen.any() and not seen.all():
+            return marked
+    found = (prober := Prober(channel, known=given.known))(given.y)
+    if examples.schema.categories or examples.schema.pairings or not found.detected.all():
+        return channel
+    made = Batch(found.y, latents=found.latents, known=given.known)
+    facts = markers.measure(prober, made, examples.schema.shape, bounds)
+    return identified(channel, facts) if facts.marker else channel
+
+
 def try_out(examples: Observations, request: Request, bounds: Bounds | None) -> Trial:
     """Simulate each example once. A channel that cannot serve fails here."""
-    channel, given, shape = request.channel, examples.all(), examples.schema.shape
+    given, shape = examples.all(), examples.schema.shape
+    channel = with_gaps(request.channel, examples, bounds)
     found = simulate_rows(channel, given.y, request.seed, given.known, strict=False)
     if found.detected.sum() < min(FEWEST_PAIRS, len(examples)):
         raise found.error or InputError(
@@ -97,6 +123,6 @@ def try_out(examples: Observations, request: Request, bounds: Bounds | None) -> 
     rows = schema.labelled(Batch(found.y, found.mask, found.latents))
     rows = rows._replace(y=rows.seen, known=given.known, covariates=given.covariates)
     observations = Observations.of(rows.rows(found.detected), schema)
-    simulator = examine(channel, observations, shape, bounds, request.max_simulations)
+    simulator = examine(as_given(channel), observations, shape, bounds, request.max_simulations)
     efficiency = float(found.detected.sum() / np.sum(~found.failed))
-    return Trial(schema, rows, found.detected, efficiency, found.calls, simulator)
+    return Trial(channel, schema, rows, found.detected, efficiency, found.calls, simulator)

@@ -103,7 +103,8 @@ class Observations:
         """With the gaps that the marker of that schema shows, if it has one."""
         if schema.marker is None or schema.marker == self.schema.marker:
             return self
-        own = dataclasses.replace(self.schema, mask=schema.mask, marker=schema.marker)
+        mask = schema.resized(self.schema.shape).mask
+        own = dataclasses.replace(self.schema, mask=mask, marker=schema.marker)
         return Observations(self.stored, own, self.table)
 
     def all(self) -> Batch:
@@ -136,6 +137,9 @@ class Observations:
                 self.table,
                 known=bool(self.schema.known or self.schema.latents),
                 limits=self.schema.has_limits or _cuts_at_limits(channel, self.table),
+                gap=marker.value
+                if (marker := self.schema.marker) and marker.source == "y"
+                else None,
             )
 
     def locate(self, row: int, at: int | None = None) -> str:

@@ -311,7 +311,8 @@ def _read_latents(latents: Any, schema: Schema, table: io.Table) -> OrderedDict[
         raise InputError("Latents were given, but this channel has none. Leave them out.")
     fit = all(facts.has_shape(a, len(table), s) for a, s in zip(given, shapes, strict=False))
     if not fit or len(given) not in (len(shapes), len(schema.latents)):
-        wanted = " and ".join(str((len(table), *shape)) for shape in shapes)
+        needed = shapes[:-1] if schema.marker and schema.latents else shapes
+        wanted = " and ".join(str((len(table), *shape)) for shape in needed)
         found = " and ".join(str(values.shape) for values in given) or "none"
         raise InputError(
             f"This channel needs latents of shape {wanted}, one for each observation, but got "

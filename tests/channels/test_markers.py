@@ -56,10 +56,15 @@ def test_a_value_that_says_nothing_of_the_signal_marks_a_gap(simulate, marker):
     assert marker_of(simulate) == marker
 
 
-def test_a_known_mask_and_the_gaps_of_a_line_are_found():
-    holes = RNG.random(X.shape) < 0.3
-    found = marker_of(lambda rng, x, known: rng.normal(x, 0.5) * ~known, known=holes)
-    assert found == c.Marker(1, "known")
+@pytest.mark.parametrize(("value", "marker"), [(0, None), (-999, c.Marker(1, "known"))])
+def test_gaps_that_known_facts_show_need_a_marker_only_for_a_far_value(value, marker):
+    def simulate(rng, x, known):
+        return np.where(known, value, rng.normal(x, 0.5))
+
+    assert marker_of(simulate, known=RNG.random(X.shape) < 0.3) == marker
+
+
+def test_the_gaps_of_a_line_are_found():
     lines = RNG.normal(size=(100, 80)).cumsum(axis=1)
     assert marker_of(lambda rng, x: lost(rng, rng.normal(x, 0.5)), lines) == c.Marker(-999)
 
@@ -96,6 +101,13 @@ def test_a_value_that_depends_on_the_signal_marks_none(simulate, seed):
     assert marker_of(simulate, seed=seed) is None
 
 
+def exact_means(y, is_seen, std=0.5):
+    """Those of the posterior under the Gaussian law of `X`."""
+    covariance = 1 + 0.3**2 * np.eye(6)
+    among = covariance + np.where(is_seen, std**2, 1e12)[:, None] * np.eye(6)
+    return 2 + np.linalg.solve(among, np.where(is_seen, y - 2, 0)[..., None])[..., 0] @ covariance
+
+
 def coded(rng, x):
     """So few rows hold the code that they would be left out as outliers."""
     return lost(rng, rng.normal(x, 0.5), share=0.005)
@@ -106,14 +118,7 @@ def test_a_fit_takes_a_code_as_it_takes_nan_and_a_saved_model_does_too(tmp_path)
     model = scsi.fit(y, channel, progress=False)
     assert model.verdict.consistent
     found = model.posterior_mean(y)
-    covariance = 1 + 0.09 * np.eye(6)
-    has_gaps = (y == -999).any(axis=1)
-    for row, mean in zip(y[has_gaps], found[has_gaps], strict=True):
-        seen = row != -999
-        among = covariance[seen][:, seen] + 0.25 * np.eye(seen.sum())
-        assert_allclose(
-            mean, 2 + covariance[:, seen] @ np.linalg.solve(among, row[seen] - 2), atol=0.2
-        )
+    assert_allclose(found, exact_means(y, y != -999), atol=0.2)
     assert_array_equal(model.posterior_mean(np.where(y == -999, np.nan, y)), found)
     model.save(tmp_path / "model")
     for again in scsi.load(tmp_path / "model", channel=channel), pickle.loads(pickle.dumps(model)):
@@ -129,7 +134,7 @@ def test_a_run_resumes_with_the_marker_that_it_was_begun_with(
     y, channel = coded(np.random.default_rng(1), X), c.from_numpy(coded, batched=True)
     with monkeypatch.context() as patch:
         if marker is None:
-            patch.setattr("scsi_jax.fitting.with_gaps", lambda problem: problem)
+            patch.setattr("scsi_jax.fitting.with_gaps", lambda problem, _: problem)
         scsi.fit(y, channel, steps=4, workdir=tmp_path, progress=False)
     tiny_budget["train.steps"] = 8
     model = scsi.fit(y, channel, steps=8, workdir=tmp_path, progress=False)
@@ -151,3 +156,44 @@ def test_gaps_stay_marked_where_the_pose_is_hidden(tmp_path, tiny_budget, no_rep
         assert each.law.setup.symmetry.aligns
         assert each.law.channel.structure.marker == c.Marker(-999)
         assert abs(each.restore(y)).max() < 10
+    behind = model.with_channel(channel, progress=False)
+    assert behind.law.setup.symmetry.aligns
+    assert not model.with_channel(c.gaussian_noise(0.1), progress=False).law.setup.symmetry.aligns
+
+
+@pytest.mark.parametrize("marker", [-999.0, np.nan])
+def test_a_law_goes_behind_a_new_simulator_that_hides_values(marker, tmp_path, tiny_budget):
+    def hiding(rng, x):
+        return lost(rng, rng.normal(x, 0.5), marker)
+
+    channel, y = c.from_numpy(hiding, batched=True), hiding(RNG, X)
+    mixture = scsi.fit(RNG.normal(X, 0.2), c.gaussian_noise(0.2), progress=False)
+    network = scsi.fit_posterior(X, channel, progress=False)
+    models = mixture.with_channel(channel), network, network.with_channel(channel, progress=False)
+    is_seen = y > -999
+    least = np.mean((exact_means(y, is_seen) - X) ** 2)
+    untrained = np.mean((np.where(is_seen, y, 2) - X) ** 2)
+    for i, (model, most) in enumerate(zip(models, (least, untrained, untrained), strict=True)):
+        model.save(tmp_path / str(i))
+        loaded = scsi.load(tmp_path / str(i), channel=channel)
+        assert np.mean((loaded.posterior_mean(y) - X) ** 2) < 1.1 * most
+
+
+def test_gaps_behind_a_new_simulator_may_have_their_channels_first(tiny_budget, no_report):
+    def hiding(rng, x):
+        assert x.shape == (2, 8, 9)
+        return lost(rng, x, np.nan)
+
+    x = RNG.normal(size=(64, 2, 8, 9))
+    model = scsi.fit(x, c.gaussian_noise(0.1), axes="CYX", progress=False)
+    found = model.with_channel(hiding, progress=False).posterior_mean(y := lost(RNG, x, np.nan))
+    assert np.corrcoef(found[~np.isnan(y)], x[~np.isnan(y)])[0, 1] > 0.8
+
+
+def test_a_few_dead_pixels_of_a_frame_are_gaps_and_no_outliers(tiny_budget, no_report):
+    def camera(rng, x):
+        return lost(rng, rng.normal(x, 0.1), share=0.02)
+
+    x = np.sin(np.add.outer(np.arange(64) / 5, np.arange(64) / 9))[None]
+    model = scsi.fit(y := camera(RNG, x), camera, progress=False)
+    assert np.mean((model.posterior_mean(y) - x) ** 2) < 2 * 0.1**2

@@ -1,35 +1,58 @@
-"""Does a simulator of rows or lines hide values, and what does it write in their place?
+"""Does a simulator hide values, and what does it write in their place?
 
 A marked value is a gap only if it says nothing of ``x``: a count of 0 and a clipped value do. So a
 few very different signals are each simulated many times, and an analysis of variance compares them.
 The marks must be as common under each signal as in the real rows, while the other values differ.
+An image has values enough for a cheaper test, in ``images/masking.py``.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from scsi_jax.channels.identification.images import masking
+from scsi_jax.channels.identification.images.measure import measure_marker
 from scsi_jax.channels.prober import Prober
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.structure import Marker, Structure, marked_mask
 from scsi_jax.spaces.bounds import Bounds
-from scsi_jax.spaces.shapes import Shape
+from scsi_jax.spaces.shapes import Shape, is_image, is_small
 from scsi_jax.spaces.units import filled
 
 _SIGNALS, _REPEATS, _FEWEST_REPEATS = 4, 64, 16
+_MOST_VALUES = 2**14  # of an example, since hundreds are simulated
 _SURPRISE = 5.0  # standard errors
 
 
+def _is_apart(y: np.ndarray, is_hidden: np.ndarray) -> bool:
+    """Whether the marked value is farther from all the others than those are from each other."""
+    return bool(abs(y[~is_hidden] - y[is_hidden][0]).min() > np.ptp(y[~is_hidden]))
+
+
+def _are_known(real: Batch, is_hidden: np.ndarray) -> bool:
+    """Whether one value of a known fact shows just these places, as an error bar of 0 does."""
+    facts = (
+        a.reshape(is_hidden.shape) for a in jax.tree.leaves(real.known) if a.size == is_hidden.size
+    )
+    return any(np.array_equal(fact == fact[is_hidden][0], is_hidden) for fact in facts)
+
+
 def _candidates(real: Batch) -> Iterator[Marker]:
-    """Those under which the real rows hold one value again and again, though no column always."""
+    """Those under which the real rows hold one value again and again, though no column always.
+
+    Every method reads gaps from known facts by itself, unless their value spoils the units.
+    """
     ends = (Marker(float(end(real.y))) for end in (np.min, np.max))
     for marker in dict.fromkeys((*masking.candidates(real), *ends)):
         is_hidden = ~np.broadcast_to(marked_mask(marker, real), real.y.shape)
         is_repeated = is_hidden.sum() > 1 and not np.ptp(real.y[is_hidden])
-        if is_repeated and not is_hidden.all(axis=0).any():
+        if not is_repeated or is_hidden.all(axis=0).any():
+            continue
+        if _is_apart(real.y, is_hidden) or not _are_known(real, is_hidden):
             yield marker
 
 
@@ -63,8 +86,7 @@ def _marks_gaps(marker: Marker, made: Batch, real: Batch) -> bool:
     if seen.all() or np.ptp(y[~seen]) or masking.is_ambiguous(marker, made, real):
         return False
     # A rare value among the others may be the highest count, which the test below cannot expose.
-    others = real.y.reshape(really_seen.shape)[really_seen]
-    is_apart = abs(others - y[~seen][0]).min() > np.ptp(others)
+    is_apart = _is_apart(real.y.reshape(really_seen.shape), ~really_seen)
     if not is_apart and seen.reshape(_SIGNALS, -1).all(axis=1).any():
         return False
     values = filled(np.where(seen, y, np.nan)).reshape(_SIGNALS, repeats, -1)
@@ -83,8 +105,12 @@ def measure(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) ->
         bounds: No trial leaves them.
     """
     declared, made = prober.channel.structure, None
+    if declared.masked or not np.isfinite(real.y).all():
+        return declared
+    if is_image(shape) and not is_small(shape):
+        return measure_marker(prober, real, shape, bounds)
     repeats = min(_REPEATS, len(real.y), prober.left // _SIGNALS)
-    if declared.masked or repeats < _FEWEST_REPEATS or not np.isfinite(real.y).all():
+    if repeats < _FEWEST_REPEATS or math.prod(shape) > _MOST_VALUES:
         return declared
     for marker in _candidates(real):
         if made is None:

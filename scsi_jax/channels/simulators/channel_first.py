@@ -65,6 +65,9 @@ def _transposed(stage: Channel, axes: str) -> Channel:
         request = dataclasses.replace(request, x=from_channels_last(request.x, axes))
         return moved(runner.rows(request), to_channels_last, batch_axes=1)  # type: ignore[misc]
 
+    def keeping_nan() -> Runner:
+        return _transposed(Channel(runner.keeping_nan()), axes).runner  # type: ignore[misc]
+
     def back_project(observation: Any, shape: tuple[int, ...]) -> Any:
         return around(lambda y: facts.back_project(y, given_order(shape, axes)))(observation)
 
@@ -74,6 +77,7 @@ def _transposed(stage: Channel, axes: str) -> Channel:
         "given": with_known(runner.given),
         "in_units": runner.in_units and in_units,
         "rows": runner.rows and rows,
+        "keeping_nan": runner.keeping_nan and keeping_nan,
         "hosts": tuple(_Host(host, axes) for host in runner.hosts),
     }
     return from_runner(

@@ -140,7 +140,7 @@ class MixtureLaw(Law):
 
     def with_channel(self, request: Request) -> Law:
         fitted, trial = behind(self.fitted, self.setup, request, self.names)
-        setup = Setup(self.space, request.channel, trial.schema, self.setup.method, trial.simulator)
+        setup = Setup(self.space, trial.channel, trial.schema, self.setup.method, trial.simulator)
         law = MixtureLaw(setup, fitted, self.form, self.replicas, not fitted.can_transport)
         law.efficiency, law.simulations = trial.efficiency, trial.calls
         law.tilts, law.population = self.tilts, self.population

@@ -52,7 +52,7 @@ def behind(
             f"The new channel gives observations of shape {shape}, and a mixture takes rows of "
             f"up to {WIDEST} columns. Use scsi.fit_posterior(model.generate(20_000), channel)."
         )
-    simulations = Simulations(rng, request.channel, trial.rows, max(budget - trial.calls, 1))
+    simulations = Simulations(rng, trial.channel, trial.rows, max(budget - trial.calls, 1))
     pool = law.sample(rng, POOL)
     instrument = _additive(simulations, law, pool)
     has_limits = trial.schema.has_limits and np.any(trial.rows.known["limit"])

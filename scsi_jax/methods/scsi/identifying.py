@@ -7,21 +7,21 @@ from collections.abc import Callable
 
 from scsi_jax.channels.identification import markers
 from scsi_jax.channels.identification.images.measure import measure, measure_operator
-from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.channels.prober import Prober
-from scsi_jax.channels.redeclaring import is_bare
-from scsi_jax.channels.registry import facts_from_json, facts_to_json, has_user_code
+from scsi_jax.channels.redeclaring import is_black_box
+from scsi_jax.channels.registry import facts_from_json, facts_to_json
 from scsi_jax.core.structure import Structure
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.start.choice import MOST_PIXELS
 from scsi_jax.methods.scsi.start.warm import WarmStart
 from scsi_jax.spaces.shapes import is_image, is_small
-from scsi_jax.spaces.sizes import is_frame
+from scsi_jax.spaces.tiles import Window
 from scsi_jax.store import hosts
 
 _LOG = logging.getLogger(__name__)
 _KEY = "start.identify"
 _VALUES, _MOST_ROWS = 2**19, 1024  # of the real rows that are read
+_WINDOW = 128  # pixels a side
 _SHARE_OF_A_BUDGET = 10
 _FOUND = {
     "marker": "hides values",
@@ -33,24 +33,30 @@ _FOUND = {
 
 def _is_wanted(problem: Problem) -> bool:
     """A run that was begun without, or a warm start's weights, would not fit what it changes."""
-    channel, warm = problem.channel, problem.warm_start
+    warm = problem.warm_start
     usual = warm.flow.recipe.start.identify if isinstance(warm, WarmStart) else True
-    is_black_box = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
-    is_open = is_black_box and is_bare(channel) and not channel.runner.inner
-    return bool(problem.overrides.get(_KEY, usual) and is_open)
+    return bool(problem.overrides.get(_KEY, usual) and is_black_box(problem.channel))
 
 
 def _is_picture(problem: Problem) -> bool:
     return is_image(problem.shape) and len(problem.space.grid) == 2 and not is_small(problem.shape)
 
 
-def with_gaps(problem: Problem) -> Problem:
-    """With the marker of a row's or a line's gaps declared, before it can pass for an outlier."""
-    shape = problem.schema.shape
-    is_plain = not (is_image(shape) or is_frame(shape) or problem.schema.pairings)
-    if is_plain and len(problem.space.grid) < 2 and _is_wanted(problem):
+def with_gaps(problem: Problem, is_cut: bool) -> Problem:
+    """With the marker of any gaps declared, before it can pass for an outlier or pick the method.
+
+    That of whole images is left to `with_structure`. Frames that will be cut are tried on a window.
+    """
+    grid = problem.space.grid
+    if problem.schema.pairings or len(grid) > 2 or not _is_wanted(problem):
+        return problem
+    if not _is_picture(problem):
         return _declared(problem, markers.measure)
-    return problem
+    sides = (min(n, _WINDOW) for n in grid)
+    window = tuple(
+        slice((n - side) // 2, (n + side) // 2) for n, side in zip(grid, sides, strict=True)
+    )
+    return _declared(problem, markers.measure, window) if is_cut else problem
 
 
 def with_structure(problem: Problem) -> Problem:
@@ -74,10 +80,12 @@ def _recorded(problem: Problem) -> Problem:
     return dataclasses.replace(problem, overrides={**problem.overrides, _KEY: True})
 
 
-def _declared(problem: Problem, measured: Callable[..., Structure]) -> Problem:
+def _declared(problem: Problem, measured: Callable[..., Structure], window: Window = ()) -> Problem:
     channel, most, shape = problem.channel, problem.max_simulations, problem.shape
     count = min(_MOST_ROWS, _VALUES // math.prod(problem.schema.shape) + 1)
-    real = problem.observations.spread(count).all()
+    some = problem.observations.spread(count)
+    real = (some.cropped(window) if window else some).all()
+    shape = real.y.shape[1:] if window else shape
     prober = Prober(channel, 0, real.known, most // _SHARE_OF_A_BUDGET if most else 2**62)
     found = measured(prober, real, shape, problem.bounds)
     if math.prod(shape) <= MOST_PIXELS:  # A factor network finds its own.

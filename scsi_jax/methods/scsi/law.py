@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from scsi_jax.channels.alignment import aligned
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.channel import Channel, as_observed
 from scsi_jax.diagnostics.null_space import Linear
@@ -25,6 +26,7 @@ from scsi_jax.methods.law import (
     Seed,
     independent_seeds,
 )
+from scsi_jax.methods.pose import behind
 from scsi_jax.methods.scsi import samplers
 from scsi_jax.methods.scsi.flows.factors import FactorFlow
 from scsi_jax.methods.scsi.generator import GenerativeLaw, setup_of
@@ -241,18 +243,19 @@ class NetworkLaw(Law):
         typed, bounds = settings(None, request.steps), self.space.bounds
         examples = with_known(self._examples_of_law("train a posterior on"), request)
         trial = try_out(examples.spread(_TRIED), request, bounds)
-        budget = request.max_simulations
+        budget, symmetry = request.max_simulations, self.setup.symmetry
+        symmetry = symmetry and behind(symmetry, trial, examples, bounds)
         plan = functools.partial(
             samplers.plan_posterior,
             examples,
-            request.channel,
+            aligned(trial.channel, symmetry),
             bounds,
             budget,
-            symmetry=self.setup.symmetry,
+            symmetry=symmetry,
         )
         stage = Stage(self, typed=typed, seed=request.seed, progress=request.progress)
         law = stage.train(plan, NetworkLaw)
-        law.setup = dataclasses.replace(law.setup, fingerprint=trial.simulator)
+        law.setup = dataclasses.replace(law.setup, fingerprint=trial.simulator, symmetry=symmetry)
         law.stage = Stage(law, seed=request.seed, progress=request.progress)
         law.budget, law.examples = budget, examples
         law.samplers = {name: found for name in _OF_THE_LAW if (found := self._find(name))}

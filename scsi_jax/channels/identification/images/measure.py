@@ -133,6 +133,18 @@ def measure_operator(prober: Prober, real: Batch, shape: Shape, bounds: Bounds |
     return declared
 
 
+def measure_marker(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) -> Structure:
+    """`measure`, but only of a mask, and only if the real rows may hold one."""
+    declared = prober.channel.structure
+    with contextlib.suppress(_FailedError):
+        if real.y.shape[1:] == shape and any(masking.candidates(real)):
+            trials = _Trials(prober, shape, *_range(real.y, shape, bounds))
+            made = trials.run(x := trials.white(trials.count))
+            if made.y.shape == x.shape and "marker" in (facts := _of_masks(trials, x, made, real)):
+                return dataclasses.replace(declared, **facts | declared.facts())
+    return declared
+
+
 def measure(prober: Prober, real: Batch, shape: Shape, bounds: Bounds | None) -> Structure:
     """The channel's structure, with what its action on images of this shape adds to that.
 

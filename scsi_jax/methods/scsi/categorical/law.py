@@ -186,9 +186,7 @@ class CategoricalLaw(NetworkLaw):
         trial = try_out(
             examples.spread(min(_TRIED, (most or 2**62) // 10)), request, self.space.bounds
         )
-        prober = Prober(
-            request.channel, request.seed, budget=budget.for_start(recipe, most or 2**62)
-        )
+        prober = Prober(trial.channel, request.seed, budget=budget.for_start(recipe, most or 2**62))
         given = {key: v for key, v in recipe.flatten().items() if key.startswith("network.")}
         rows = Observations.of(trial.rows.rows(trial.detected), trial.schema)
         flow = prepare(rows, self.space, prober, given | settings(None, request.steps))
@@ -197,7 +195,7 @@ class CategoricalLaw(NetworkLaw):
             flow, recipe=budget.afresh(flow.recipe, left), symmetry=self.setup.symmetry
         )
         weights = train(supervised_job(flow, examples, request.seed), progress=request.progress).ema
-        setup = Setup(self.space, request.channel, trial.schema, fingerprint=trial.simulator)
+        setup = Setup(self.space, trial.channel, trial.schema, fingerprint=trial.simulator)
         law = CategoricalLaw(Network(flow, weights), setup)
         law.population = self.population
         return law
