@@ -21,10 +21,11 @@ def run(args: Namespace, overrides: Mapping[str, str]) -> None:
         if not args.picture.lower().endswith(".png") or args.picture in (args.output, args.std):
             raise scsi.InputError(f"--picture is {args.picture}. Give a .png file of its own.")
         opened.check_picture(args.picture)
+    sampler = opened.posterior()[0] if args.std else None  # A network's is trained here, once.
     opened.model.restore_to(args.output, **given, seed=args.seed, estimate=args.estimate)
     print(f"Wrote the restoration, of shape {shape}, to {args.output}.")
-    if args.std:
-        opened.model.restore_to(args.std, **given, seed=args.seed, estimate="std")
+    if sampler:
+        sampler.restore_to(args.std, **given, seed=args.seed, estimate="std")
         print(f"Wrote the standard deviations to {args.std}.")
     if args.picture:
         opened.draw_frame(args.picture, given)

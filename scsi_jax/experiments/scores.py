@@ -9,12 +9,14 @@ from ml_collections import ConfigDict
 from scsi_jax.diagnostics import metrics, perceptual
 from scsi_jax.experiments.data.synthetic import moons_width
 from scsi_jax.experiments.datasets import TestSet
-from scsi_jax.spaces.shapes import Shape, grid_shape, is_image
+from scsi_jax.spaces.shapes import grid_shape, is_image
+from scsi_jax.spaces.units import filled
 
 Metric = Callable[[np.ndarray, np.ndarray], float]
 Scores = dict[str, dict[str, float]]
 
 _SSIM_WINDOW = 7
+_MOST_CLIPPED = 0.02  # of the true values
 _OCTAVES = 3  # Coarser ones are seldom wrong.
 
 
@@ -22,13 +24,23 @@ def _power(octave: int, estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(metrics.power_by_octave(estimate, truth)[octave])
 
 
-def basic(config: ConfigDict, shape: Shape) -> dict[str, Metric]:
+def _in_range_of_truth(metric: Metric, estimate: np.ndarray, truth: np.ndarray) -> float:
+    """Metrics of images clip to [0, 1]. A truth in other units is first stretched to that."""
+    if np.mean((truth < 0) | (truth > 1)) <= _MOST_CLIPPED:
+        return metric(estimate, truth)
+    low, width = truth.min(), np.ptp(truth) or 1
+    return metric((estimate - low) / width, (truth - low) / width)
+
+
+def basic(config: ConfigDict, truth: np.ndarray) -> dict[str, Metric]:
     """The metrics that suit the data and cost next to nothing."""
     chosen: dict[str, Metric] = {"mse": metrics.mse}
-    if is_image(shape) and min(grid_shape(shape)) >= _SSIM_WINDOW:
-        chosen |= {"psnr": metrics.psnr, "ssim": metrics.ssim, "sharpness": metrics.sharpness}
+    if is_image(shape := truth.shape[1:]) and min(grid_shape(shape)) >= _SSIM_WINDOW:
+        own: dict[str, Metric] = {"psnr": metrics.psnr, "ssim": metrics.ssim}
+        own["sharpness"] = metrics.sharpness
         for i in range(min(_OCTAVES, int(np.log2(max(grid_shape(shape)))) - 1)):
-            chosen[f"power_{i + 1}"] = functools.partial(_power, i)
+            own[f"power_{i + 1}"] = functools.partial(_power, i)
+        chosen |= {name: functools.partial(_in_range_of_truth, each) for name, each in own.items()}
     if config.data.name == "two_moons" and not config.data.path:
         chosen["arm_width"] = lambda estimate, truth: moons_width(estimate) / moons_width(truth)
     return chosen
@@ -41,13 +53,14 @@ def load(name: str, weights: str) -> Metric:
 
 
 def score(found: Mapping[str, np.ndarray], test: TestSet, chosen: Mapping[str, Metric]) -> Scores:
-    """Each metric of each estimate. Unseen values of the observations count as zero."""
-    filled = {**found, "observed": np.nan_to_num(found["observed"])}
-    if filled["observed"].shape != test.truth.shape:
-        del filled["observed"]
+    """Each metric of each estimate. A gap counts as black in an image, and else as its mean."""
+    y, estimates = found["observed"], dict(found)
+    estimates["observed"] = np.nan_to_num(y) if is_image(y.shape[1:]) else filled(y)
+    if y.shape != test.truth.shape:
+        del estimates["observed"]
     return {
         row: {name: float(metric(x, test.truth)) for name, metric in chosen.items()}
-        for row, x in filled.items()
+        for row, x in estimates.items()
     }
 
 

@@ -63,6 +63,19 @@ class Setup:
         facts = self.channel.structure
         return None if facts is as_given(self.channel).structure else facts
 
+    def adapted(self, channel: Channel) -> Channel:
+        """A user's channel with all that `fit` added to the model's own, such as a mask."""
+        channel = _as_read(channel, self.schema, describe(as_given(self.channel)), self.axes)
+        return aligned(identified(channel, self.identified), self.symmetry)
+
+
+def _as_read(
+    channel: Channel, schema: Schema, saved: list[dict[str, Any]], axes: str | None
+) -> Channel:
+    """As `read_problem` left the model's own channel, which is described as ``saved``."""
+    channel = on_pairs(on_categories(channel, schema.categories), schema.pairings)
+    return on_channels_last(with_gaps_as_saved(channel, saved), axes)
+
 
 def space_of(
     schema: Schema, shape: Shape, bounds: Bounds | None = None, axes: str | None = None
@@ -166,9 +179,7 @@ def from_header(
     fingerprint = Fingerprint.from_text(header["simulator"]) if "simulator" in header else None
     facts = facts_from_json(header["identified"]) if "identified" in header else None
     if channel is not None and not is_own:
-        channel = on_categories(channel, schema.categories)
-        channel = with_gaps_as_saved(on_pairs(channel, schema.pairings), header["channel"])
-        channel = on_channels_last(channel, axes)
+        channel = _as_read(channel, schema, header["channel"], axes)
         require_same_schema(identified(channel, facts), schema, space.shape, bounds)
         channel = same_channel(channel, header["channel"], fingerprint)
     usual = tuple(filter(None, map(Bounds.from_json, header.get("usual", ()))))

@@ -98,14 +98,16 @@ def _observed(config: ConfigDict) -> dict[str, Any]:
     return {"y": table, **facts, "held_out": held_out, "signal_shape": shape} | kind
 
 
-def scoring_set(config: ConfigDict, channel: Channel, schema: Schema, shape: Shape) -> TestSet:
-    """The config's clean test examples, for a model of that schema and signal shape."""
+def scoring_set(
+    config: ConfigDict, channel: Channel, schema: Schema, shape: Shape | None
+) -> TestSet:
+    """The config's clean test examples, for a model of that schema and signal shape, or of any."""
     if schema.pairings.x:
         raise InputError("data.path scores real values only. Leave it out, and score in Python.")
-    if len(shape) == 1 and is_only_for_scoring(config):
+    if shape and len(shape) == 1 and is_only_for_scoring(config):
         return _table_test_set(config, channel, schema, shape)
     truth = clean_splits(config).test
-    _require_shape(truth.shape[1:], shape)
+    _require_shape(truth.shape[1:], shape or truth.shape[1:])
     return make_test_set(config, truth, channel)
 
 
@@ -202,7 +204,8 @@ def require_channels_last(config: ConfigDict) -> None:
     if _is_channel_first(config) and (config.data.path or config.data.name):
         raise InputError(
             f"data.axes is {config.data.axes}, but data.path and data.name hold examples with "
-            "their channels last. Leave out the clean data, or store all files in that order."
+            "an axis of channels last, even if there is only one. Leave out the clean data, or "
+            f"store all files as {read_axes(config.data.axes).replace('C', '')}C."
         )
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from scsi_jax import plots
-from scsi_jax.channels.redeclaring import identified
 from scsi_jax.config.channels import build_channel
 from scsi_jax.config.loading import apply_overrides, from_values
 from scsi_jax.config.schema import flatten
@@ -85,10 +84,10 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
     record.require_free(*(output / name for name in (_PICTURE, METRICS_FILE, _TABLE)))
     split_cpu(config.cpu_devices)
     model = load_model(folder, build_channel(trained))
-    shape, channel = model.shape, build_channel(config)
-    as_fitted = identified(channel, model.law.setup.identified)
-    require_same_schema(as_fitted, model.law.schema, shape, model.space.bounds)
-    extra = _extra_metrics(config, shape)
+    channel = model.law.setup.adapted(build_channel(config))
+    require_same_schema(channel, model.law.schema, model.law.space.shape, model.space.bounds)
+    extra = _extra_metrics(config, model.shape)
+    shape = None if model.law.is_local else model.shape
     test = scoring_set(config, channel, model.law.schema, shape)
     clean = test.truth[:0] if is_only_for_scoring(config) else clean_splits(config).train
     names = _baselines(config, clean, typed="evaluate.baselines" in overrides)
@@ -100,7 +99,7 @@ def evaluate(folder: Path, trained: ConfigDict, overrides: Mapping[str, str]) ->
         mark = _CLEAN_MARK * BASELINES[name].saw_clean_data
         results = BASELINES[name].run(Experiment(folder, config, model, clean, test))
         found |= {label + mark: x for label, x in results.items()}
-    scores = scoring.score(found, test, scoring.basic(config, shape) | extra)
+    scores = scoring.score(found, test, scoring.basic(config, test.truth) | extra)
     count = len(test.truth)
     between = {name: metric for name, metric in extra.items() if name in _BETWEEN_SETS}
     if between and len(clean):

@@ -1,5 +1,6 @@
 """A work directory or a saved model, opened: its input files, its samplers and its scores."""
 
+import dataclasses
 import functools
 import logging
 import math
@@ -27,6 +28,7 @@ from scsi_jax.io.complex_tables import require_room
 from scsi_jax.io.registry import for_writing
 from scsi_jax.io.volumes import as_stored
 from scsi_jax.loading import load, load_model
+from scsi_jax.methods.patches.routing import cut_into_patches
 from scsi_jax.methods.problem import Problem
 from scsi_jax.methods.scsi.law import NetworkLaw
 from scsi_jax.methods.scsi.stages import GROUPS
@@ -257,4 +259,9 @@ class Run:
             require_same(self._folder, self._record._asdict(), found, "Give that data")
         require_own_channel(setup := self.model.law.setup, problem.channel)
         problem = problem.identified(setup.identified)
-        return problem if self.model.law.is_local else problem.without_outliers()
+        if not (law := self.model.law).is_local:
+            return problem.without_outliers()
+        if not isinstance(law, NetworkLaw):
+            return problem
+        side = {"train.crop": law.network.flow.recipe.train.crop}
+        return cut_into_patches(dataclasses.replace(problem, overrides=side)) or problem

@@ -22,7 +22,7 @@ from scsi_jax.methods.selection import read_method
 from scsi_jax.model import Model
 from scsi_jax.report import draw, estimates, picture_of
 from scsi_jax.runs import dry_run, intervals, resuming
-from scsi_jax.runs.data import load_run_data
+from scsi_jax.runs.data import load_run_data, scoring_set
 from scsi_jax.store import hosts, workdir
 from scsi_jax.store.identity import read_earlier, require_same
 from scsi_jax.store.workdir import Workdir, split_name
@@ -177,6 +177,8 @@ class Training:
         figures = workdir.read_metrics(self._folder)
         lines, figures["scores"] = [], {}
         if self._data and (test := self._data.test):
+            if (law := model.law).channel.runner.inner:  # The fit has marked or aligned its output.
+                test = scoring_set(self._config, law.channel, law.schema, test.truth.shape[1:])
             count, total = model.law.affordable(len(test.truth)), len(test.truth)
             if count < total:
                 some = test.observations.subset(np.arange(count))
@@ -185,7 +187,7 @@ class Training:
             found = estimates(model, test.observations)
             panels = {**found, "truth": test.truth}
             draw(self._folder, "restored", picture_of(model, panels, model.columns))
-            figures["scores"] = scores.score(found, test, scores.basic(self._config, model.shape))
+            figures["scores"] = scores.score(found, test, scores.basic(self._config, test.truth))
             lines.append(scores.format_table(figures["scores"]))
         if self._config.replicas:
             figures["intervals"] = intervals.of(model)

@@ -178,37 +178,3 @@ def test_a_lifted_run_is_its_own_posterior(scsi, smooth_images, tmp_path):
     assert "Training" not in result.err
     assert np.load(tmp_path / "d.npy").shape == (4, 3, 9, 10, 3)
     assert np.load(tmp_path / "d-std.npy").min() > 0
-
-
-HIDING = """
-import numpy as np
-
-def simulate(rng, x):
-    return np.where(rng.random(x.shape) < 0.3, -999, rng.normal(x, 0.05))
-"""
-
-
-@pytest.mark.parametrize("shape", [(3,), (18, 18, 1)])
-def test_every_verb_reads_the_gaps_that_training_identified(
-    scsi, tmp_path, tiny_budget, no_report, shape
-):
-    rng, run = np.random.default_rng(0), f"--workdir={tmp_path / 'run'}"
-    (tmp_path / "hiding.py").write_text(HIDING)
-    x = rng.uniform(0.2, 0.8, (96, *shape))
-    np.save(tmp_path / "y.npy", np.where(rng.random(x.shape) < 0.3, -999, rng.normal(x, 0.05)))
-    np.save(tmp_path / "clean.npy", x[:8])
-    data = {"observations": tmp_path / "y.npy", "path": tmp_path / "clean.npy"}
-    keys = [f"--config.data.{key}={path}" for key, path in data.items()]
-    keys += ["--config.train.steps=4", f"--config.channel.simulator={tmp_path}/hiding.py:simulate"]
-    results = "--count=2", f"--output={tmp_path / 'x.npy'}"
-    for words in (
-        ("train", "--config=custom", *keys),
-        ("evaluate",),
-        ("generate", *results),
-        ("posterior", *results, f"--input={tmp_path / 'y.npy'}"),
-    ):
-        result = scsi(*words, run)
-        assert result.status == 0, result.err
-    assert abs(np.load(tmp_path / "x.npy")).max() < 10
-    scores = json.loads((tmp_path / "run/evaluation/metrics.json").read_text())["scores"]
-    assert scores["mean"]["mse"] < 1

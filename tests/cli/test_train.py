@@ -121,7 +121,7 @@ def test_a_strangers_files_are_not_overwritten(refused, tmp_path, name):
         ("--config.channel.std=1", "does not use it"),
         ("--config.channel.name=jpeg", "needs channel.min_quality"),
         ("--config.transport.solver=rk4", "midpoint, euler, heun"),
-        ("--config.data.axes=CX", "with their channels last"),
+        ("--config.data.axes=CX", "store all files as XC"),
         ("--config.mixture.folds=1", "In the config's mixture: folds is 1"),
         ("--config.mixture.folds=3", "trains no network"),
         ("--config.patches.image_scales=((8,2),", "Write rows of numbers"),

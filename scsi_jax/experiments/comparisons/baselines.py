@@ -64,6 +64,10 @@ class Baseline(NamedTuple):
     trains: bool = False  # on observations of the training split
 
 
+def _channel(experiment: Experiment) -> Channel:
+    return experiment.model.law.setup.adapted(build_channel(experiment.config))
+
+
 def _zero_filled(observations: Observations) -> np.ndarray:
     return np.nan_to_num(observations.all().y)
 
@@ -72,7 +76,7 @@ def _wiener(experiment: Experiment) -> dict[str, np.ndarray]:
     _, config, _, clean, test = experiment
     count = _VALUES_FOR_WIENER // math.prod(clean.shape[1:])
     x = to_float(clean[:count])
-    observed = corrupt(x, build_channel(config), config.seed)
+    observed = corrupt(x, _channel(experiment), config.seed)
     return {"wiener": fit_wiener(x, _zero_filled(observed))(_zero_filled(test.observations))}
 
 
@@ -97,7 +101,7 @@ def _flow(experiment: Experiment) -> Flow:
     _, config, model, clean, _ = experiment
     if isinstance(model.law, NetworkLaw):
         return model.law.network.flow
-    observations = corrupt(clean, channel := build_channel(config), config.seed)
+    observations = corrupt(clean, channel := _channel(experiment), config.seed)
     kind = "observed" if model.shape == observations.schema.shape else "guess"
     return prepare(
         observations, channel, {}, config.seed, Start(kind, model.shape, model.space.bounds)

@@ -46,7 +46,7 @@ def _judged(
 
     def judge() -> tuple[Arrays, Figures]:
         (found, figures), truth = make(), task.test.truth
-        for name, metric in scores.basic(task.config, truth.shape[1:]).items():
+        for name, metric in scores.basic(task.config, truth).items():
             figures[name] = metric(found["sample"], truth)
             if "mean" in found and name in ("mse", "psnr", "ssim"):
                 figures[f"mean_{name}"] = metric(found["mean"], truth)
