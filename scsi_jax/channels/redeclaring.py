@@ -22,10 +22,14 @@ def is_bare(channel: Channel) -> bool:
     )
 
 
+def runs_user_code(channel: Channel) -> bool:
+    """Whether it can be tried on any signal through a user's code. Stored pairs cannot."""
+    return has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
+
+
 def is_black_box(channel: Channel) -> bool:
     """Whether it is a user's simulator that `is_bare`, and that nothing was declared for yet."""
-    is_code = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
-    return is_code and is_bare(channel) and not channel.runner.inner
+    return runs_user_code(channel) and is_bare(channel) and not channel.runner.inner
 
 
 def identified(channel: Channel, facts: Structure | None) -> Channel:

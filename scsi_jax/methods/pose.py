@@ -9,9 +9,8 @@ import numpy as np
 
 from scsi_jax.channels.alignment import aligned
 from scsi_jax.channels.identification.pose import MOST_SIMULATIONS, Pose, hidden_poses
-from scsi_jax.channels.pairs import StoredPairs
 from scsi_jax.channels.prober import Prober
-from scsi_jax.channels.registry import has_user_code
+from scsi_jax.channels.redeclaring import runs_user_code
 from scsi_jax.core.channel import Channel
 from scsi_jax.errors import InputError, warn
 from scsi_jax.methods.problem import Problem
@@ -46,11 +45,10 @@ def _candidates(problem: Problem) -> list[Symmetry]:
 def _may_hide_a_pose(channel: Channel, schema: Schema, shape: Shape, most: int | None) -> bool:
     """A simulator that returns latents is taken to return its pose."""
     facts = channel.structure
-    is_black_box = has_user_code(channel) and not isinstance(channel.runner.source, StoredPairs)
     is_declared = facts.pointwise or facts.linear or facts.kernel is not None
     is_alike = shape == schema.shape and not schema.latents
     is_affordable = most is None or most >= _SHARE_OF_A_BUDGET * MOST_SIMULATIONS
-    return is_black_box and is_alike and is_affordable and not is_declared
+    return runs_user_code(channel) and is_alike and is_affordable and not is_declared
 
 
 def _warn_of(pose: Pose) -> None:

@@ -12,6 +12,7 @@ import optax
 from scsi_jax.channels.camera import in_fractions
 from scsi_jax.channels.categorical import on_categories
 from scsi_jax.channels.identification.fingerprint import Fingerprint
+from scsi_jax.channels.identification.markers import has_gaps
 from scsi_jax.channels.prober import Prober
 from scsi_jax.channels.redeclaring import identified, with_nan_as_gaps
 from scsi_jax.channels.registry import describe
@@ -306,9 +307,7 @@ def _with_gaps(
     x = box.inside(shape, len(rows), np.random.default_rng(0))
     if shape == real.y.shape[1:]:
         x = bounds.clip(filled(real.y)[rows]) if bounds else filled(real.y)[rows]
-    made = Prober(channel, known=real.known)(x, rows=rows)
-    seen = np.zeros(1) if made.mask is None else made.mask[made.detected]
-    return channel if seen.any() and not seen.all() else None
+    return channel if has_gaps(Prober(channel, known=real.known)(x, rows=rows)) else None
 
 
 def read_problem(

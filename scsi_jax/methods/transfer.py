@@ -94,13 +94,13 @@ def with_gaps(channel: Channel, examples: Observations, bounds: Bounds | None) -
     if channel.structure.masked or not is_black_box(channel):
         return channel
     given = examples.spread(_FOR_GAPS).all()
-    if marked := with_nan_as_gaps(channel, whole_pixels=False):
-        found = Prober(marked, known=given.known)(given.y)
-        seen = np.zeros(1) if found.mask is None else found.mask[found.detected]
-        if seen.any() and not seen.all():
-            return marked
-    found = (prober := Prober(channel, known=given.known))(given.y)
-    if examples.schema.categories or examples.schema.pairings or not found.detected.all():
+    marked = with_nan_as_gaps(channel, whole_pixels=False)
+    if marked and markers.has_gaps(Prober(marked, known=given.known)(given.y)):
+        return marked
+    if examples.schema.categories or examples.schema.pairings:
+        return channel
+    prober = Prober(channel, known=given.known)
+    if not (found := prober(given.y)).detected.all():
         return channel
     made = Batch(found.y, latents=found.latents, known=given.known)
     facts = markers.measure(prober, made, examples.schema.shape, bounds)

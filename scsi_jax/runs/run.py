@@ -257,9 +257,10 @@ class Run:
         if self._record:
             found = {"fingerprint": data.fingerprint or problem.fingerprint()}
             require_same(self._folder, self._record._asdict(), found, "Give that data")
-        require_own_channel(setup := self.model.law.setup, problem.channel)
-        problem = problem.identified(setup.identified)
-        if not (law := self.model.law).is_local:
+        law = self.model.law
+        require_own_channel(law.setup, problem.channel)
+        problem = problem.identified(law.setup.identified)
+        if not law.is_local:
             return problem.without_outliers()
         if not isinstance(law, NetworkLaw):
             return problem

@@ -16,6 +16,12 @@ X = 2 + RNG.normal(size=(1500, 1)) + 0.3 * RNG.normal(size=(1500, 6))
 MIXING = RNG.normal(size=(6, 9))
 
 
+@pytest.fixture
+def random():
+    """Each test's own, so that its data do not depend on which tests ran before it."""
+    return np.random.default_rng(1)
+
+
 def lost(rng, y, marker=-999.0, share=0.3):
     return np.where(rng.random(y.shape) < share, marker, y)
 
@@ -57,15 +63,15 @@ def test_a_value_that_says_nothing_of_the_signal_marks_a_gap(simulate, marker):
 
 
 @pytest.mark.parametrize(("value", "marker"), [(0, None), (-999, c.Marker(1, "known"))])
-def test_gaps_that_known_facts_show_need_a_marker_only_for_a_far_value(value, marker):
+def test_gaps_that_known_facts_show_need_a_marker_only_for_a_far_value(random, value, marker):
     def simulate(rng, x, known):
         return np.where(known, value, rng.normal(x, 0.5))
 
-    assert marker_of(simulate, known=RNG.random(X.shape) < 0.3) == marker
+    assert marker_of(simulate, known=random.random(X.shape) < 0.3) == marker
 
 
-def test_the_gaps_of_a_line_are_found():
-    lines = RNG.normal(size=(100, 80)).cumsum(axis=1)
+def test_the_gaps_of_a_line_are_found(random):
+    lines = random.normal(size=(100, 80)).cumsum(axis=1)
     assert marker_of(lambda rng, x: lost(rng, rng.normal(x, 0.5)), lines) == c.Marker(-999)
 
 
@@ -146,10 +152,10 @@ def rolled(rng, x):
     return lost(rng, rng.normal(y, 0.1), share=0.1)
 
 
-def test_gaps_stay_marked_where_the_pose_is_hidden(tmp_path, tiny_budget, no_report):
+def test_gaps_stay_marked_where_the_pose_is_hidden(random, tmp_path, tiny_budget, no_report):
     place = np.arange(16)
-    x = RNG.uniform(1, 2, (90, 1)) * (np.exp(-((place - 4) ** 2) / 4) + 0.5 * (place == 9))
-    y, channel = rolled(RNG, x), c.from_numpy(rolled, batched=True)
+    x = random.uniform(1, 2, (90, 1)) * (np.exp(-((place - 4) ** 2) / 4) + 0.5 * (place == 9))
+    y, channel = rolled(random, x), c.from_numpy(rolled, batched=True)
     model = scsi.fit(y, channel, symmetry="shift", progress=False)
     model.save(tmp_path / "model")
     for each in model, scsi.load(tmp_path / "model", channel=channel):
@@ -162,12 +168,12 @@ def test_gaps_stay_marked_where_the_pose_is_hidden(tmp_path, tiny_budget, no_rep
 
 
 @pytest.mark.parametrize("marker", [-999.0, np.nan])
-def test_a_law_goes_behind_a_new_simulator_that_hides_values(marker, tmp_path, tiny_budget):
+def test_a_law_goes_behind_a_new_simulator_that_hides_values(random, marker, tmp_path, tiny_budget):
     def hiding(rng, x):
         return lost(rng, rng.normal(x, 0.5), marker)
 
-    channel, y = c.from_numpy(hiding, batched=True), hiding(RNG, X)
-    mixture = scsi.fit(RNG.normal(X, 0.2), c.gaussian_noise(0.2), progress=False)
+    channel, y = c.from_numpy(hiding, batched=True), hiding(random, X)
+    mixture = scsi.fit(random.normal(X, 0.2), c.gaussian_noise(0.2), progress=False)
     network = scsi.fit_posterior(X, channel, progress=False)
     models = mixture.with_channel(channel), network, network.with_channel(channel, progress=False)
     is_seen = y > -999
@@ -179,21 +185,21 @@ def test_a_law_goes_behind_a_new_simulator_that_hides_values(marker, tmp_path, t
         assert np.mean((loaded.posterior_mean(y) - X) ** 2) < 1.1 * most
 
 
-def test_gaps_behind_a_new_simulator_may_have_their_channels_first(tiny_budget, no_report):
+def test_gaps_behind_a_new_simulator_may_have_their_channels_first(random, tiny_budget, no_report):
     def hiding(rng, x):
         assert x.shape == (2, 8, 9)
         return lost(rng, x, np.nan)
 
-    x = RNG.normal(size=(64, 2, 8, 9))
+    x = random.normal(size=(64, 2, 8, 9))
     model = scsi.fit(x, c.gaussian_noise(0.1), axes="CYX", progress=False)
-    found = model.with_channel(hiding, progress=False).posterior_mean(y := lost(RNG, x, np.nan))
+    found = model.with_channel(hiding, progress=False).posterior_mean(y := lost(random, x, np.nan))
     assert np.corrcoef(found[~np.isnan(y)], x[~np.isnan(y)])[0, 1] > 0.8
 
 
-def test_a_few_dead_pixels_of_a_frame_are_gaps_and_no_outliers(tiny_budget, no_report):
+def test_a_few_dead_pixels_of_a_frame_are_gaps_and_no_outliers(random, tiny_budget, no_report):
     def camera(rng, x):
         return lost(rng, rng.normal(x, 0.1), share=0.02)
 
     x = np.sin(np.add.outer(np.arange(64) / 5, np.arange(64) / 9))[None]
-    model = scsi.fit(y := camera(RNG, x), camera, progress=False)
+    model = scsi.fit(y := camera(random, x), camera, progress=False)
     assert np.mean((model.posterior_mean(y) - x) ** 2) < 2 * 0.1**2

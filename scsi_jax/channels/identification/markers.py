@@ -17,6 +17,7 @@ from jaxtyping import Float
 from scsi_jax.channels.identification.images import masking
 from scsi_jax.channels.identification.images.measure import measure_marker
 from scsi_jax.channels.prober import Prober
+from scsi_jax.channels.simulators.calls import Simulated
 from scsi_jax.core.batch import Batch
 from scsi_jax.core.structure import Marker, Structure, marked_mask
 from scsi_jax.spaces.bounds import Bounds
@@ -26,6 +27,12 @@ from scsi_jax.spaces.units import filled
 _SIGNALS, _REPEATS, _FEWEST_REPEATS = 4, 64, 16
 _MOST_VALUES = 2**14  # of an example, since hundreds are simulated
 _SURPRISE = 5.0  # standard errors
+
+
+def has_gaps(made: Simulated) -> bool:
+    """Whether a mask hid some values of the detected rows, and not all."""
+    seen = np.zeros(1) if made.mask is None else made.mask[made.detected]
+    return bool(seen.any() and not seen.all())
 
 
 def _is_apart(y: np.ndarray, is_hidden: np.ndarray) -> bool:

@@ -52,11 +52,13 @@ def with_gaps(problem: Problem, is_cut: bool) -> Problem:
         return problem
     if not _is_picture(problem):
         return _declared(problem, markers.measure)
+    if not is_cut:
+        return problem
     sides = (min(n, _WINDOW) for n in grid)
     window = tuple(
         slice((n - side) // 2, (n + side) // 2) for n, side in zip(grid, sides, strict=True)
     )
-    return _declared(problem, markers.measure, window) if is_cut else problem
+    return _declared(problem, markers.measure, window)
 
 
 def with_structure(problem: Problem) -> Problem:

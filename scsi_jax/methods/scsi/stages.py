@@ -91,8 +91,9 @@ class Stage:
                 self._earlier()  # in case one began meanwhile
                 workdir.require_no_later_checkpoint(folder, job.steps)
                 workdir.ledger(folder).require_free(folder / METRICS_FILE)
-                run = self._source.record(), flow.recipe.flatten(), job.seed
-                workdir.describe_run(folder / STAGE_FILE, dict(zip(_RECORDED, run, strict=True)))
+                model, recipe = self._source.record(), flow.recipe.flatten()
+                run = {"model": model, "seed": job.seed, "recipe": recipe}
+                workdir.describe_run(folder / STAGE_FILE, run)
             params = train_in(folder, job, write, self.checkpoint_minutes, self.progress)
             made = sampler(finished(Network(flow, params), job))
             if folder:
